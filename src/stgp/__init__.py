@@ -1,0 +1,27 @@
+"""Bayesian space-time exposure models on JAX.
+
+Importing stgp turns on JAX's float64 mode and, if JAX has not started, makes each core a device.
+"""
+
+from stgp import _runtime  # noqa: F401  # First, before anything can start JAX.
+
+# isort: split
+from stgp import data, distributions, inference, kernels, solvers
+from stgp._version import __version__
+from stgp.inference import ConvergenceWarning
+from stgp.models import DNNGP, load
+from stgp.results import Fit, Prediction
+
+__all__ = [
+    "DNNGP",
+    "ConvergenceWarning",
+    "Fit",
+    "Prediction",
+    "__version__",
+    "data",
+    "distributions",
+    "inference",
+    "kernels",
+    "load",
+    "solvers",
+]

@@ -1,0 +1,53 @@
+"""Process-wide JAX settings, applied when stgp is imported."""
+
+import os
+import re
+
+import jax
+
+# Each device repeats the serial part of a program, so more than this wastes memory.
+_MAX_CPU_DEVICES = 8
+
+
+def usable_cores() -> int:
+    """Count the cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def solver_devices() -> list[jax.Device]:
+    """List the devices that solvers may share work among."""
+    devices = jax.local_devices()
+    if devices[0].platform == "cpu" and _threads_needed(len(devices)) > _threads:
+        return devices[:1]
+    return devices
+
+
+def _threads_needed(devices: int) -> int:
+    """Count the threads with which XLA's CPU runtime cannot deadlock.
+
+    Each device can block two of them: one that waits for the other devices or for a batched
+    LAPACK call, and one that waits to launch the next program. Another has to stay free.
+    """
+    return 2 * devices + 1
+
+
+def _configure() -> int:
+    """Make each core a device, unless the user chose a count. Return XLA's thread count."""
+    jax.config.update("jax_enable_x64", True)
+    flag = re.search(r"host_platform_device_count=(\d+)", os.environ.get("XLA_FLAGS", ""))
+    setting = jax.config.values["jax_num_cpu_devices"]
+    default = int(flag[1]) if flag else min(usable_cores(), _MAX_CPU_DEVICES)
+    devices = setting if setting > 0 else default
+    try:
+        jax.config.update("jax_num_cpu_devices", devices + 1)  # Any change fails once JAX runs.
+        jax.config.update("jax_num_cpu_devices", devices)
+    except RuntimeError:
+        return int(os.environ.get("PJRT_NPROC", 0))
+    if devices > 1:
+        os.environ.setdefault("PJRT_NPROC", str(max(usable_cores(), _threads_needed(devices))))
+    return int(os.environ.get("PJRT_NPROC", 0))
+
+
+_threads = _configure()

@@ -1,0 +1,77 @@
+"""Times: from dates, date strings or numbers to one numeric axis."""
+
+import dataclasses
+import re
+
+import numpy as np
+import pandas as pd
+
+from stgp.data.checks import numbers, refuse_missing, refuse_rows
+
+_NUMBERS = "numbers"
+_OFFSET = re.compile(r":\d\d(\.\d+)?\s*(Z|[+-]\d\d(:?\d\d)?)$")
+
+
+@dataclasses.dataclass(frozen=True)
+class Clock:
+    """The time column, what it holds, and the origin from which times are counted.
+
+    Its methods take columns that have been through `as_times`.
+    """
+
+    column: str
+    kind: str
+    origin: float | pd.Timestamp
+
+    @classmethod
+    def learn(cls, column: pd.Series) -> "Clock":
+        return cls(str(column.name), _kind(column), column.min())
+
+    def elapsed(self, table: pd.DataFrame) -> np.ndarray:
+        """Return times since the origin, in days if they are dates."""
+        column = table[self.column]
+        if _kind(column) != self.kind:
+            raise ValueError(
+                f"Column {self.column!r} holds {_kind(column)}, but the model was fitted to "
+                f"{self.kind}. Convert it to match."
+            )
+        since = column - self.origin
+        return (since if self.kind == _NUMBERS else since / pd.Timedelta(days=1)).to_numpy(float)
+
+    @property
+    def unit(self) -> str:
+        return f"the units of {self.column}" if self.kind == _NUMBERS else "days"
+
+
+def as_times(column: pd.Series) -> pd.Series:
+    """Return a checked column of floats or of datetimes. Text has to be in ISO 8601 form."""
+    refuse_missing(column, column.isna())
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    if pd.api.types.infer_dtype(column) in {"integer", "floating", "mixed-integer-float"}:
+        return pd.Series(numbers(column), column.index, name=column.name)
+    if isinstance(column.dtype, pd.DatetimeTZDtype) or pd.api.types.is_datetime64_dtype(column):
+        return column
+    codes, texts = pd.factorize(column.astype(str).str.strip())
+    dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
+    if dates.isna().any():
+        refuse_rows(
+            column,
+            dates.isna()[codes],
+            f"holds values such as {texts[dates.isna()][0]!r}, not dates like 2005-01-31,",
+            "Convert it with pandas.to_datetime(..., format=...), or to numbers.",
+        )
+    zoned = np.array([_OFFSET.search(text) is not None for text in texts])
+    if zoned.any():
+        refuse_rows(column, ~zoned[codes], "has no time zone", "Give all rows one, or none.")
+    else:
+        dates = dates.tz_localize(None)
+    return pd.Series(dates[codes], column.index, name=column.name)
+
+
+def _kind(column: pd.Series) -> str:
+    if column.dtype.kind != "M":
+        return _NUMBERS
+    return "dates without a time zone" if column.dt.tz is None else "dates with a time zone"

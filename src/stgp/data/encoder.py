@@ -1,0 +1,108 @@
+"""Turn a training table into arrays, and later tables into arrays in the same units."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from stgp.data.checks import numbers, require_columns
+from stgp.data.clock import Clock, as_times
+from stgp.data.design import Design, clean_covariate
+from stgp.data.formula import Formula
+from stgp.data.space import Space
+from stgp.data.transforms import transform_response
+
+_SPARE_ROWS = 3  # Rows needed beyond one per coefficient, to say anything about a covariance.
+
+
+class Rows(NamedTuple):
+    """Cartesian coordinates (n, dimension), times (n,) and the design matrix (n, p)."""
+
+    coords: np.ndarray
+    times: np.ndarray
+    design: np.ndarray
+
+
+class Encoder:
+    """A checked training table, with the units and factor levels that it sets.
+
+    Attributes
+    ----------
+    table
+        The rows that have a response, and the columns in use. It rebuilds an equal encoder.
+    y
+        Their responses, transformed.
+    left_out
+        How many rows had no response.
+    """
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        formula: Formula,
+        *,
+        coords: tuple[str, str],
+        time: str | None,
+        lonlat: bool | None,
+        transform: str | None,
+    ) -> None:
+        response = formula.response
+        self._inputs = list(dict.fromkeys([*coords, *([time] if time else []), *formula.covariates]))
+        require_columns(table, [response, *self._inputs])
+        y = transform_response(table[response], transform)
+        observed = ~np.isnan(y)
+        self.y, self.left_out = y[observed], int((~observed).sum())
+        self._require_rows(response, _SPARE_ROWS)
+        self.table = table = pd.DataFrame(table.loc[observed, [response, *self._inputs]]).copy()
+        for name in (response, *coords):
+            table[name] = numbers(table[name])
+        self.space = Space.learn(table, coords, lonlat)
+        self.clock = None
+        if time is not None:
+            table[time] = as_times(table[time])
+            self.clock = Clock.learn(table[time])
+        for name in formula.covariates:
+            table[name] = clean_covariate(table[name], formula)
+        self.design = Design(formula, table)
+        self._require_rows(response, len(self.design.names) + _SPARE_ROWS)
+        self.design.refuse_collinear()
+        if self.residual_variance <= 1e-24 * np.mean(self.y**2):
+            raise ValueError(
+                f"Column {response!r} is constant, or fully explained by the covariates, in all "
+                f"{len(self.y):,} rows. There is no variation to model: check the formula."
+            )
+
+    @property
+    def residual_variance(self) -> float:
+        """The variance that least squares leaves."""
+        matrix = self.design.matrix / np.linalg.norm(self.design.matrix, axis=0)
+        residuals = self.y - matrix @ np.linalg.lstsq(matrix, self.y)[0]
+        return float(np.sum(residuals**2) / (len(matrix) - matrix.shape[1]))
+
+    def training_rows(self) -> Rows:
+        return Rows(self.space.points(self.table), self._times(self.table), self.design.matrix)
+
+    def new_rows(self, table: pd.DataFrame) -> Rows:
+        require_columns(table, self._inputs)
+        table = pd.DataFrame(table[self._inputs]).copy()
+        if self.clock is not None:
+            table[self.clock.column] = as_times(table[self.clock.column])
+        return Rows(self.space.points(table), self._times(table), self.design.for_rows(table))
+
+    def describe(self) -> str:
+        """Say how many readings there are, and in which units they are modelled."""
+        text = f"{len(self.y):,} readings"
+        if self.left_out:
+            text += f" ({self.left_out:,} more rows have no response and are left out)"
+        text += f"; distances in {self.space.unit}"
+        return text if self.clock is None else f"{text}, lags in {self.clock.unit}"
+
+    def _times(self, table: pd.DataFrame) -> np.ndarray:
+        return np.zeros(len(table)) if self.clock is None else self.clock.elapsed(table)
+
+    def _require_rows(self, response: str, needed: int) -> None:
+        if len(self.y) < needed:
+            raise ValueError(
+                f"Too few rows: column {response!r} has {len(self.y)} readings, and this formula "
+                f"needs at least {needed}. Add readings, or remove covariates."
+            )

@@ -1,0 +1,30 @@
+"""Transforms of the response, and their inverses."""
+
+import numpy as np
+import pandas as pd
+
+from stgp.data.checks import numbers, refuse_rows
+
+TRANSFORMS = (None, "sqrt", "log")
+
+
+def transform_response(column: pd.Series, transform: str | None) -> np.ndarray:
+    """Return the response on the model's scale, with NaN where it is missing."""
+    values = numbers(column, allow_missing=True)
+    if transform == "sqrt":
+        remedy = "Set those readings to NaN or 0, or use transform=None."
+        refuse_rows(column, values < 0, "is negative, which transform='sqrt' cannot take,", remedy)
+        return np.sqrt(values)
+    if transform == "log":
+        remedy = "Set those readings to NaN, or use transform='sqrt' or None."
+        problem = "is not positive, which transform='log' cannot take,"
+        refuse_rows(column, values <= 0, problem, remedy)
+        return np.log(values)
+    return values
+
+
+def transform_back(draws: np.ndarray, transform: str | None) -> np.ndarray:
+    """Return draws in the data's own units. A negative square root becomes 0."""
+    if transform == "sqrt":
+        return np.maximum(draws, 0.0) ** 2
+    return np.exp(draws) if transform == "log" else draws

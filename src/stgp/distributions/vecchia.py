@@ -1,0 +1,82 @@
+"""A nearest-neighbour Gaussian process as a NumPyro distribution."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from numpyro.distributions import Distribution, constraints
+
+from stgp.kernels import Kernel
+from stgp.solvers.plan import VecchiaPlan
+from stgp.solvers.vecchia import log_density
+from stgp.solvers.weights import all_weights, color
+
+
+class Vecchia(Distribution):
+    """The Vecchia approximation to ``N(loc, K + nugget * I)``: (3.2) of Datta et al. (2016).
+
+    Parameters
+    ----------
+    kernel
+        The covariance function, with values for all its parameters.
+    plan
+        The points and their conditioning sets, from `stgp.solvers.vecchia_plan`.
+    nugget
+        The variance of independent noise. It has to be positive if any points coincide.
+    loc
+        The mean: a scalar, or an array (n,).
+
+    Values are in the order of the points given to the plan. Gradients are reverse-mode only.
+    For a batch of parameters, use ``jax.vmap``.
+    """
+
+    support = constraints.real_vector
+    pytree_data_fields = ("kernel", "plan", "nugget", "loc")
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        plan: VecchiaPlan,
+        *,
+        nugget: Any = 0.0,
+        loc: Any = 0.0,
+        validate_args: bool | None = None,
+    ) -> None:
+        size = len(plan.sets)
+        if jnp.ndim(nugget):
+            raise ValueError(f"nugget must be a scalar, but has shape {jnp.shape(nugget)}.")
+        if jnp.shape(loc) not in {(), (size,)}:
+            raise ValueError(f"loc must be a scalar or have shape ({size},), not {jnp.shape(loc)}.")
+        self.kernel, self.plan, self.nugget, self.loc = kernel, plan, nugget, loc
+        super().__init__(event_shape=(size,), validate_args=validate_args)
+
+    @property
+    def mean(self) -> jax.Array:
+        return jnp.broadcast_to(self.loc, self.event_shape)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
+        return over_batch(
+            lambda row: log_density(self.kernel, self.nugget, self.plan, row), self.center(value)
+        )
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        weights = all_weights(self.kernel, self.nugget, self.plan)
+        innovations = jax.random.normal(key, sample_shape + self.event_shape)
+        return self.loc + over_batch(lambda row: color(self.plan, weights, row), innovations)
+
+    def center(self, value: Any) -> jax.Array:
+        """Subtract the mean from values (..., n)."""
+        if jnp.shape(value)[-1:] != self.event_shape:
+            raise ValueError(
+                f"The plan has {self.event_shape[0]} points, but the values have shape "
+                f"{jnp.shape(value)}. Build the plan from the rows that have values."
+            )
+        return jnp.asarray(value, float) - self.loc
+
+
+def over_batch(function: Callable[[jax.Array], jax.Array], values: jax.Array) -> jax.Array:
+    """Apply a function of one vector along the last axis."""
+    for _ in values.shape[:-1]:
+        function = jax.vmap(function)
+    return function(values)

@@ -1,0 +1,75 @@
+"""R-hat and effective sample sizes, by ArviZ, and the verdict on convergence."""
+
+import warnings
+from collections.abc import Mapping
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+MAX_R_HAT = 1.01
+
+
+class ConvergenceWarning(UserWarning):
+    """The draws may not represent the posterior."""
+
+
+class Diagnostics(NamedTuple):
+    """Rank-normalised split R-hat, and bulk and tail ESS, one entry per parameter."""
+
+    r_hat: np.ndarray
+    ess_bulk: np.ndarray
+    ess_tail: np.ndarray
+
+    def failing(self, target_ess: float) -> np.ndarray:
+        return ~((self.r_hat <= MAX_R_HAT) & (self.ess_bulk >= target_ess))
+
+
+def import_arviz() -> ModuleType:
+    """Import ArviZ, which takes seconds, only when it is needed."""
+    with warnings.catch_warnings():  # 0.23 announces its successor.
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+    return arviz
+
+
+def diagnose(draws: np.ndarray) -> Diagnostics:
+    """Diagnose draws (chain, draw, parameter). Too few draws give NaN."""
+    if draws.shape[1] < 8 or draws.shape[2] == 0:
+        return Diagnostics(*np.full((3, draws.shape[2]), np.nan))
+    arviz = import_arviz()
+    whole = xr.Dataset({"x": (("chain", "draw", "parameter"), draws)})
+    compared = whole
+    if len(draws) == 1:  # ArviZ wants two chains for R-hat: compare the halves.
+        halves = draws[0, draws.shape[1] % 2 :].reshape(2, -1, draws.shape[2])
+        compared = xr.Dataset({"x": (whole.x.dims, halves)})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # A stuck chain gives NaN, which fails.
+        return Diagnostics(
+            arviz.rhat(compared, method="rank")["x"].to_numpy(),
+            arviz.ess(whole, method="bulk")["x"].to_numpy(),
+            arviz.ess(whole, method="tail", prob=(0.05, 0.95))["x"].to_numpy(),
+        )
+
+
+def flatten(values: Mapping[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
+    """Turn sites (chain, draw, ...) into names and one array (chain, draw, parameter)."""
+    names = [
+        f"{name}[{', '.join(map(str, index))}]" if index else name
+        for name, array in values.items()
+        for index in np.ndindex(array.shape[2:])
+    ]
+    columns = [array.reshape(*array.shape[:2], -1) for array in values.values()]
+    return names, np.concatenate(columns, axis=2, dtype=float)
+
+
+def describe_failure(names: list[str], found: Diagnostics, target_ess: float) -> str:
+    """Name the parameters that fall short, the worst first."""
+    failing = np.flatnonzero(found.failing(target_ess))
+    failing = failing[np.argsort(found.ess_bulk[failing])]
+    shown = ", ".join(
+        f"{names[i]} (R-hat {found.r_hat[i]:.3f}, ESS {found.ess_bulk[i]:.0f})" for i in failing[:12]
+    )
+    more = f" and {len(failing) - 12} more" if len(failing) > 12 else ""
+    return f"R-hat <= {MAX_R_HAT} and bulk ESS >= {target_ess:g} were not reached for {shown}{more}."

@@ -1,0 +1,36 @@
+"""Messages and progress bars, for terminals, notebooks and log files."""
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+
+class Progress:
+    """Reports a long job's stages, or stays silent."""
+
+    def __init__(self, enabled: bool) -> None:
+        self.enabled = enabled
+
+    def say(self, message: str) -> None:
+        if self.enabled:
+            print(message, flush=True)
+
+    @contextlib.contextmanager
+    def bar(self, label: str, total: int | None = None, unit: str = "draws") -> Iterator[Any]:
+        """Show a tqdm bar while a stage runs."""
+        with warnings.catch_warnings():  # Without ipywidgets, tqdm warns and then uses text.
+            warnings.filterwarnings("ignore", message="IProgress not found")
+            from tqdm.auto import tqdm
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        with tqdm(
+            desc=label,
+            total=total,
+            unit=f" {unit}",
+            disable=not self.enabled,
+            mininterval=0.2 if watched else 30.0,
+            maxinterval=60.0,
+            smoothing=0.1,
+        ) as bar:
+            yield bar

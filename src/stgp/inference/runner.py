@@ -1,0 +1,91 @@
+"""The one chain runner: vmapped chains, advanced in compiled chunks."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from stgp.inference.target import Sites, Target
+
+_BUFFER = 64  # The most steps in a chunk.
+_CHUNK_SECONDS = 1.0
+
+
+class Record(NamedTuple):
+    """What one step reports."""
+
+    values: Sites
+    stats: dict[str, jax.Array]  # Kept for ArviZ's sample_stats.
+    tuning: Any  # For the sampler's own adaptation.
+
+
+Step = Callable[[Target, Any, jax.Array, Any], tuple[Any, Record]]
+"""One chain's transition: ``(target, settings, key, state) -> (state, record)``."""
+
+
+class Chains:
+    """Chains that share a transition. Their `states` are stacked along a leading axis.
+
+    A step's key depends only on the chain and the iteration. So draws do not depend on where
+    chunks end, and chunks can be sized by the clock.
+    """
+
+    def __init__(
+        self, step: Step, target: Target, settings: Any, states: Any, key: jax.Array
+    ) -> None:
+        self.step, self.target, self.settings, self.states = step, target, settings, states
+        self.count = len(jax.tree.leaves(states)[0])
+        self._keys = jax.random.split(key, self.count)
+        self._iteration = 0
+        self._chunk = 1
+
+    def advance(self, steps: int, tick: Callable[[int], Any]) -> Record:
+        """Take `steps` steps in every chain; return NumPy records shaped (chain, step, ...)."""
+        parts, stop = [], self._iteration + steps
+        while self._iteration < stop:
+            size, started = min(self._chunk, stop - self._iteration), time.perf_counter()
+            # Host arrays keep the compiled function's input layout the same from call to call.
+            self.states, records = jax.device_get(
+                _run_chunk(
+                    self.step,
+                    self.target,
+                    *jax.device_get((self.settings, self.states)),
+                    self._keys,
+                    np.array([self._iteration, size]),
+                )
+            )
+            parts.append(jax.tree.map(lambda a, size=size: a[:size].swapaxes(0, 1), records))
+            self._iteration += size
+            fitting = size * _CHUNK_SECONDS / (time.perf_counter() - started)
+            self._chunk = int(np.clip(fitting, 1, _BUFFER))
+            tick(size * self.count)
+        return join(parts)
+
+
+def join(parts: list[Record]) -> Record:
+    """Join records (chain, step, ...) along their steps."""
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=1), *parts)
+
+
+@eqx.filter_jit
+def _run_chunk(
+    step: Step, target: Target, settings: Any, states: Any, keys: jax.Array, span: jax.Array
+) -> tuple[Any, Record]:
+    @jax.jit  # Traced once, although it is used twice.
+    def step_all(iteration: jax.Array, states: Any) -> tuple[Any, Record]:
+        return jax.vmap(
+            lambda key, state: step(target, settings, jax.random.fold_in(key, iteration), state)
+        )(keys, states)
+
+    def body(index: jax.Array, carry: tuple[Any, Record]) -> tuple[Any, Record]:
+        states, record = step_all(span[0] + index, carry[0])
+        return states, jax.tree.map(lambda kept, new: kept.at[index].set(new), carry[1], record)
+
+    shapes = jax.eval_shape(step_all, span[0], states)[1]
+    buffers = jax.tree.map(lambda s: jnp.zeros((_BUFFER, *s.shape), s.dtype), shapes)
+    return lax.fori_loop(0, span[1], body, (states, buffers))

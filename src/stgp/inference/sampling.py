@@ -1,0 +1,204 @@
+"""From a NumPyro program to converged draws: choose a sampler, and run it long enough."""
+
+import dataclasses
+import math
+import numbers
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from stgp.inference.diagnostics import ConvergenceWarning, describe_failure, diagnose, flatten
+from stgp.inference.metropolis import Metropolis
+from stgp.inference.mode import MAX_DENSE, Laplace, locate_mode
+from stgp.inference.progress import Progress
+from stgp.inference.runner import Chains, Record, join
+from stgp.inference.target import Target, make_target
+
+SAMPLERS = ("auto", "metropolis", "nuts")
+
+_MAX_PILOT_DIMENSION = 20  # Beyond this, "auto" does not try independence Metropolis.
+_MIN_ACCEPTANCE = 0.15  # Below this, the proposal does not describe the posterior.
+_CAP = 50  # Draws over all chains, per effective draw that is asked for.
+_FIRST_CAP = 10  # The same, before a proposal that is doing badly is fitted again.
+
+Reporter = Callable[[Mapping[str, np.ndarray]], tuple[list[str], np.ndarray]]
+"""From draws of all sites to the names and draws (chain, draw, parameter) that must converge."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Samples:
+    """Posterior draws by site, shaped (chain, draw, ...), with the sampler's statistics."""
+
+    draws: dict[str, np.ndarray]
+    stats: dict[str, np.ndarray]
+    sampler: str
+    converged: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The checked arguments of a sampling run."""
+
+    chains: int
+    draws: int | None
+    target_ess: float
+    sampler: str
+    seed: int
+
+    def __post_init__(self) -> None:
+        check_whole("chains", self.chains, 1)
+        check_whole("seed", self.seed, 0)
+        if self.draws is not None:
+            check_whole("draws", self.draws, 1)
+        if not (isinstance(self.target_ess, numbers.Real) and 0 < self.target_ess < math.inf):
+            raise ValueError(f"target_ess must be a positive number, not {self.target_ess!r}.")
+        if self.sampler not in SAMPLERS:
+            raise ValueError(f"sampler must be one of {SAMPLERS}, not {self.sampler!r}.")
+
+    def cap(self, per_effective_draw: int) -> int:
+        """Return the most draws per chain. R-hat needs some hundreds, whatever the target."""
+        return math.ceil(per_effective_draw * max(self.target_ess, 400) / self.chains)
+
+
+class _Attempt(NamedTuple):
+    sampler: str
+    chains: Chains
+    cap: int
+    learn: Callable[[Record], Any] = lambda record: None
+
+
+def check_whole(name: str, value: Any, least: int) -> None:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def find_mode(program: Callable[..., Any], *arguments: Any) -> dict[str, np.ndarray]:
+    """Return each site's value at the posterior mode of ``program(*arguments)``.
+
+    The mode is that of the unconstrained parameters (logarithms, logits), as samplers see them.
+    """
+    target, start = make_target(program, *arguments)
+    return target.values(locate_mode(target, start).position)
+
+
+def sample_posterior(
+    program: Callable[..., Any],
+    *arguments: Any,
+    chains: int = 4,
+    draws: int | None = None,
+    target_ess: float = 400,
+    sampler: str = "auto",
+    seed: int = 0,
+    progress: bool = True,
+) -> Samples:
+    """Sample the posterior of the NumPyro program ``program(*arguments)``.
+
+    Arrays among the arguments are traced, so new data of the same shape do not compile again.
+    The keywords are those of a model's ``fit``. Sites whose names start with an underscore are
+    not kept; all other latent and deterministic sites have to converge.
+    """
+    options, reporter = Options(chains, draws, target_ess, sampler, seed), Progress(progress)
+    target, start = make_target(program, *arguments)
+    return run(target, approximate(target, start, None, reporter), options, reporter, _varying)
+
+
+def _varying(values: Mapping[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
+    """Report all but constant elements, such as the diagonal of a correlation matrix."""
+    names, draws = flatten(values)
+    varies = ~(np.ptp(draws, axis=(0, 1)) == 0)
+    varies = varies if varies.any() else ~varies
+    return [name for name, keep in zip(names, varies, strict=True) if keep], draws[..., varies]
+
+
+def approximate(
+    target: Target,
+    start: np.ndarray,
+    root: np.ndarray | None,
+    progress: Progress,
+    *,
+    label: str = "Finding the mode",
+    tolerance: float = 0.01,
+) -> Laplace:
+    """Find the mode, with a progress bar."""
+    with progress.bar(label, unit="gradients") as bar:
+        return locate_mode(target, start, root, tolerance=tolerance, tick=bar.update)
+
+
+def run(
+    target: Target, laplace: Laplace, options: Options, progress: Progress, report: Reporter
+) -> Samples:
+    """Sample from a target whose mode is known, and warn if the draws fall short."""
+    for attempt in _attempts(target, laplace, options, progress):
+        record, failure = _collect(attempt, options, progress, report)
+        if failure is None or options.draws is not None:
+            break
+        attempt.learn(record)
+    if failure is not None:
+        advice = "draws=None, " * (options.draws is not None) + "sampler='nuts', " * (
+            attempt.sampler != "nuts"
+        )
+        _warn(f"{failure} Try {advice}tighter priors for those parameters, or a simpler model.")
+    if (diverging := np.mean(record.stats.get("diverging", 0))) > 0.01:
+        _warn(f"{diverging:.0%} of NUTS steps diverged. Try tighter priors, or reparameterize.")
+    return Samples(record.values, record.stats, attempt.sampler, failure is None)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+
+def _attempts(
+    target: Target, laplace: Laplace, options: Options, progress: Progress
+) -> Iterator[_Attempt]:
+    """Yield warmed-up chains. Each is asked for only if those before it did not converge."""
+    metropolis_key, nuts_key = jax.random.split(jax.random.key(options.seed))
+    size, auto = len(laplace.position), options.sampler == "auto"
+    if options.sampler == "metropolis" and size > MAX_DENSE:
+        raise ValueError(f"{size} parameters are too many for 'metropolis'. Use sampler='nuts'.")
+    reason = f"there are {size} parameters" if auto else "as asked"
+    if size == 0 or options.sampler == "metropolis" or (auto and size <= _MAX_PILOT_DIMENSION):
+        metropolis = Metropolis(target, laplace, options.chains, metropolis_key)
+        with progress.bar("Fitting a proposal") as bar:
+            acceptance = metropolis.warm_up(bar.update)
+        reason = f"{acceptance:.0%} of a pilot run's proposals were accepted"
+        if acceptance >= _MIN_ACCEPTANCE or not auto:
+            progress.say(f"Sampling by independence Metropolis: {reason}.")
+            yield _Attempt("metropolis", metropolis.chains, options.cap(_FIRST_CAP), metropolis.learn)
+            progress.say("The chains mix slowly. Starting again, with the proposal refitted.")
+            yield _Attempt("metropolis", metropolis.chains, options.cap(_CAP))
+            if not auto or size == 0:
+                return
+            reason = "independence Metropolis did not converge"
+    from stgp.inference import nuts  # Importing BlackJAX is slow, and starts JAX's backend.
+
+    progress.say(f"Sampling by NUTS: {reason}.")
+    with progress.bar("Warming up") as bar:
+        chains = nuts.warm_up(target, laplace, options.chains, nuts_key, bar.update)
+    yield _Attempt("nuts", chains, options.cap(_CAP))
+
+
+def _collect(
+    attempt: _Attempt, options: Options, progress: Progress, report: Reporter
+) -> tuple[Record, str | None]:
+    """Draw until convergence or the limit. Return the draws, and what fell short, if anything."""
+    count, parts, done = options.chains, [], 0
+    limit = options.draws or attempt.cap
+    wanted = options.draws or min(limit, max(100, math.ceil(1.5 * options.target_ess / count)))
+    with progress.bar("Sampling", total=wanted * count) as bar:
+        while True:
+            parts.append(attempt.chains.advance(wanted - done, bar.update))
+            record, done = join(parts), wanted
+            names, draws = report(record.values)
+            found = diagnose(draws)
+            r_hat, ess = found.r_hat.max(initial=1.0), found.ess_bulk.min(initial=math.inf)
+            bar.set_postfix_str(f"R-hat {r_hat:.3f}, ESS {ess:.0f}", refresh=False)
+            if not found.failing(options.target_ess).any():
+                return record, None
+            if done >= limit:
+                return record, describe_failure(names, found, options.target_ess)
+            growth = np.clip(np.nan_to_num(1.05 * options.target_ess / ess, nan=1.5), 1.2, 1.5)
+            wanted = min(limit, math.ceil(done * growth))
+            bar.total = wanted * count

@@ -1,0 +1,113 @@
+"""A NumPyro program and its data, seen as a log density over one unconstrained vector."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers
+from numpyro.distributions import biject_to
+from numpyro.infer import init_to_median
+
+Sites = dict[str, jax.Array]
+
+COMPOSED = {"composed": True}
+"""``infer=COMPOSED`` marks a sample site whose distribution is already its exact posterior given
+the earlier sites. Samplers leave it out of their state and draw it afterwards."""
+
+
+class Target(eqx.Module):
+    """The posterior of ``program(*arguments)``. The arguments' arrays are its pytree leaves."""
+
+    program: Callable[..., Any] = eqx.field(static=True)
+    arguments: tuple[Any, ...]
+    layout: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+
+    def log_density(self, position: jax.Array) -> jax.Array:
+        return self.evaluate(position, jax.random.key(0))[0]
+
+    def evaluate(self, position: jax.Array, key: jax.Array) -> tuple[jax.Array, Sites]:
+        """Return the log density, and the value of every unobserved and deterministic site.
+
+        Names that start with an underscore are left out.
+        `key` draws the composed sites. Where the density is not a number, it is minus infinity.
+        """
+        pieces, start = {}, 0
+        for name, shape in self.layout:
+            size = int(np.prod(shape))
+            pieces[name], start = position[start : start + size].reshape(shape), start + size
+        terms = [jnp.zeros(())]
+
+        def constrain(site: dict[str, Any]) -> jax.Array | None:
+            if site["type"] != "sample" or site["name"] not in pieces:
+                return None
+            transform, free = biject_to(site["fn"].support), pieces[site["name"]]
+            value = transform(free)
+            terms.append(jnp.sum(transform.log_abs_det_jacobian(free, value)))
+            return value
+
+        values = {}
+        for name, site in _trace(self.program, self.arguments, key, constrain).items():
+            if site["type"] == "sample" and not _is_composed(site):
+                scale = 1.0 if site["scale"] is None else site["scale"]
+                terms.append(jnp.sum(scale * site["fn"].log_prob(site["value"])))
+            if (site["type"] == "deterministic" or _is_sampled(site)) and name[0] != "_":
+                values[name] = jnp.asarray(site["value"])
+        total = sum(terms[1:], terms[0])
+        return jnp.where(jnp.isfinite(total), total, -jnp.inf), values
+
+    def values(self, position: np.ndarray, names: Sequence[str] | None = None) -> dict[str, Any]:
+        """Return sites' values at a position. Naming them spares compiling the likelihood."""
+        return jax.device_get(_values(self, position, None if names is None else tuple(names)))
+
+
+@eqx.filter_jit
+def _values(target: Target, position: jax.Array, names: tuple[str, ...] | None) -> Sites:
+    values = target.evaluate(position, jax.random.key(0))[1]
+    return values if names is None else {name: values[name] for name in names}
+
+
+def make_target(program: Callable[..., Any], *arguments: Any) -> tuple[Target, np.ndarray]:
+    """Wrap a program, and return the position of its priors' medians with it."""
+    # NumPy arrays are moved to the device now, and not again at every call.
+    arguments = jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, arguments)
+    start = _prior_medians(program, arguments)
+    layout = tuple((name, value.shape) for name, value in start.items())
+    position = np.concatenate([np.zeros(0), *(np.ravel(value) for value in start.values())])
+    return Target(program, arguments, layout), position
+
+
+@eqx.filter_jit
+def _prior_medians(program: Callable[..., Any], arguments: tuple[Any, ...]) -> Sites:
+    def initialize(site: dict[str, Any]) -> jax.Array | None:
+        if not _is_sampled(site) or _is_composed(site):
+            return None
+        if site["fn"].support.is_discrete:
+            raise ValueError(
+                f"The site {site['name']!r} is discrete, and the samplers need continuous "
+                "parameters. Sum it out of the program."
+            )
+        return init_to_median(site, num_samples=41)
+
+    return {
+        name: biject_to(site["fn"].support).inv(site["value"])
+        for name, site in _trace(program, arguments, jax.random.key(0), initialize).items()
+        if _is_sampled(site) and not _is_composed(site)
+    }
+
+
+def _trace(
+    program: Callable[..., Any], arguments: tuple[Any, ...], key: jax.Array, supply: Any
+) -> dict[str, Any]:
+    supplied = handlers.substitute(handlers.seed(program, key), substitute_fn=supply)
+    return handlers.trace(supplied).get_trace(*arguments)
+
+
+def _is_sampled(site: dict[str, Any]) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def _is_composed(site: dict[str, Any]) -> bool:
+    return bool(site["infer"].get("composed"))

@@ -1,0 +1,21 @@
+"""Covariance functions of distance and time lag, as pytrees that compose with ``+`` and ``*``."""
+
+from stgp.kernels.base import Kernel, Parameter, Product, Sum
+from stgp.kernels.bessel import bessel_k
+from stgp.kernels.gneiting import Gneiting
+from stgp.kernels.matern import Exponential, Matern, TemporalExponential, TemporalMatern
+from stgp.kernels.station import StationEffect
+
+__all__ = [
+    "Exponential",
+    "Gneiting",
+    "Kernel",
+    "Matern",
+    "Parameter",
+    "Product",
+    "StationEffect",
+    "Sum",
+    "TemporalExponential",
+    "TemporalMatern",
+    "bessel_k",
+]

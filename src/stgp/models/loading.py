@@ -1,0 +1,30 @@
+"""Open a saved fit."""
+
+import os
+from collections.abc import Sequence
+
+from stgp.kernels import Kernel
+from stgp.models.dnngp import DNNGP
+from stgp.models.serialization import from_json
+from stgp.results import Fit, storage
+
+_MODELS = {"DNNGP": DNNGP}
+
+
+def load(path: str | os.PathLike[str], *, kernels: Sequence[type[Kernel]] = ()) -> Fit:
+    """Open a file that `Fit.save` wrote, in this release or an earlier one.
+
+    No code in the file is run. If the fit uses kernel classes of your own, list them in `kernels`.
+    """
+    tree, settings, table = storage.read(path)
+    if settings["model"] not in _MODELS:
+        raise ValueError(f"{path} holds a {settings['model']}, which this stgp does not have.")
+    model = _MODELS[settings["model"]](**from_json(settings["arguments"], kernels))
+    encoder = model._encode(table, settings["lonlat"])
+    encoder.left_out = settings["left_out"]
+    if encoder.design.names != settings["terms"]:
+        raise ValueError(
+            f"The formula in {path} had the terms {settings['terms']}, but now gives "
+            f"{encoder.design.names}. Install the version of formulaic that it was fitted with."
+        )
+    return Fit(tree, model._train(encoder, from_json(settings["choices"], kernels)))

@@ -1,0 +1,100 @@
+"""Kernels and priors as JSON. Reading builds only classes that are known, and runs no code."""
+
+import dataclasses
+import inspect
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints, transforms
+
+from stgp import kernels
+from stgp.kernels import Kernel
+
+_NUMPYRO = {
+    name: value
+    for module in (dist, transforms)
+    for name, value in vars(module).items()
+    if isinstance(value, type) and issubclass(value, dist.Distribution | transforms.Transform)
+}
+_KERNELS = {name: getattr(kernels, name) for name in kernels.__all__}
+
+
+class UnsavedPrior(dist.Distribution):
+    """Stands in for a prior of the user's own class. Summaries and predictions do not need it."""
+
+    support = constraints.real
+    pytree_aux_fields = ("label",)
+
+    def __init__(self, label: str) -> None:
+        self.label = label
+        super().__init__()
+
+
+def to_json(value: Any) -> Any:
+    """Turn a model's settings into plain dicts, lists, strings and numbers."""
+    name = type(value).__name__
+    if isinstance(value, Kernel):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        kind = "kernel" if _KERNELS.get(name) is type(value) else "user_kernel"
+        return {kind: name, "fields": to_json(fields)}
+    if isinstance(value, dist.Distribution):
+        try:
+            saved = _numpyro_to_json(value)
+            from_json(saved)
+        except (AttributeError, KeyError, TypeError, ValueError):
+            return {"unsaved_prior": getattr(value, "label", name)}
+        return saved
+    if isinstance(value, transforms.Transform):
+        return _numpyro_to_json(value)
+    if isinstance(value, Mapping):
+        return {"items": {key: to_json(item) for key, item in value.items()}}
+    if isinstance(value, list | tuple):
+        return {type(value).__name__: [to_json(item) for item in value]}
+    if value is None or isinstance(value, str | bool):
+        return value
+    if isinstance(value, numbers.Real):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    if hasattr(value, "shape"):
+        return {"array": np.asarray(value).tolist()}
+    raise TypeError(f"Cannot save {value!r}: a kernel's fields must be numbers, arrays or text.")
+
+
+def from_json(saved: Any, own: Sequence[type[Kernel]] = ()) -> Any:
+    """Undo `to_json`. `own` lists the user's kernel classes."""
+    match saved:
+        case {"kernel": name, "fields": fields} if issubclass(_KERNELS[name], Kernel):
+            return _KERNELS[name](**from_json(fields, own))
+        case {"user_kernel": name, "fields": fields}:
+            for candidate in own:
+                if candidate.__name__ == name:
+                    return candidate(**from_json(fields, own))
+            raise ValueError(
+                f"This fit uses the kernel class {name}, which is not part of stgp. Define or "
+                f"import it, and call stgp.load(path, kernels=[{name}])."
+            )
+        case {"numpyro": name, "fields": fields}:
+            return _NUMPYRO[name](**from_json(fields))
+        case {"unsaved_prior": label}:
+            return UnsavedPrior(label)
+        case {"items": items}:
+            return {key: from_json(item, own) for key, item in items.items()}
+        case {"list": items}:
+            return [from_json(item, own) for item in items]
+        case {"tuple": items}:
+            return tuple(from_json(item, own) for item in items)
+        case {"array": values}:
+            return np.array(values)
+    return saved
+
+
+def _numpyro_to_json(value: Any) -> dict[str, Any]:
+    if _NUMPYRO.get(type(value).__name__) is not type(value):
+        raise TypeError(f"{type(value).__name__} is not one of NumPyro's classes.")
+    fields = {}
+    for name in inspect.signature(type(value)).parameters:
+        if name not in ("validate_args", "domain"):
+            fields[name] = getattr(value, "base_dist" if name == "base_distribution" else name)
+    return {"numpyro": type(value).__name__, "fields": to_json(fields)}

@@ -1,0 +1,101 @@
+"""The file format: one NetCDF file of ArviZ groups, the training table and JSON settings."""
+
+import json
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stgp._version import __version__
+
+FORMAT_VERSION = 1
+
+_GROUP = "stgp"
+
+
+def write(
+    path: str | os.PathLike[str], tree: xr.DataTree, settings: dict[str, Any], table: pd.DataFrame
+) -> None:
+    """Write a fit atomically: a reader sees the whole earlier file, or the whole new one."""
+    path = Path(path).expanduser().resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save the fit: there is no folder {path.parent}.")
+    arrays, columns = {}, []
+    for position, (name, column) in enumerate(table.items()):
+        values, details = _encode(column)
+        arrays[f"column_{position}"] = ("reading", values)
+        columns.append({"name": name, **details})
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "library_version": __version__,
+        "settings": json.dumps(settings),
+        "columns": json.dumps(columns),
+    }
+    groups = {name: node.to_dataset() for name, node in tree.children.items()}
+    whole = xr.DataTree.from_dict({**groups, _GROUP: xr.Dataset(arrays, attrs=attributes)})
+    encoding = {
+        node.path: {
+            name: {"zlib": True, "fletcher32": True}
+            for name, variable in node.data_vars.items()
+            if variable.size
+        }
+        for node in whole.children.values()
+    }
+    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        whole.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+        with scratch.open("r+b") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> tuple[xr.DataTree, dict[str, Any], pd.DataFrame]:
+    """Return a saved fit's ArviZ groups, settings and training table."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as opened:
+            groups = {name: node.to_dataset().load() for name, node in opened.children.items()}
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise ValueError(f"{path} is damaged, or is not a NetCDF file: {error}") from error
+    own = groups.pop(_GROUP, xr.Dataset())
+    if "format_version" not in own.attrs:
+        raise ValueError(f"{path} is not a fit saved by stgp. Only Fit.save writes those.")
+    if own.attrs["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {own.attrs['format_version']}, and this stgp reads up to "
+            f"{FORMAT_VERSION}. Upgrade to stgp {own.attrs['library_version']} or later."
+        )
+    table = {
+        details["name"]: _decode(own[f"column_{position}"].to_numpy(), details)
+        for position, details in enumerate(json.loads(own.attrs["columns"]))
+    }
+    return xr.DataTree.from_dict(groups), json.loads(own.attrs["settings"]), pd.DataFrame(table)
+
+
+def _encode(column: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        details = {"levels": list(column.cat.categories), "ordered": bool(column.cat.ordered)}
+        return column.cat.codes.to_numpy(np.int32), details
+    if column.dtype.kind == "M":
+        dates = pd.DatetimeIndex(column)
+        zone = None if dates.tz is None else str(dates.tz)
+        naive = dates if zone is None else dates.tz_convert("UTC").tz_localize(None)
+        return naive.to_numpy().view(np.int64), {"unit": dates.unit, "zone": zone}
+    return column.to_numpy(), {}
+
+
+def _decode(values: np.ndarray, details: dict[str, Any]) -> Any:
+    if "levels" in details:
+        return pd.Categorical.from_codes(values, details["levels"], ordered=details["ordered"])
+    if "unit" in details:
+        dates = pd.DatetimeIndex(values.astype(f"datetime64[{details['unit']}]"))
+        return dates.tz_localize("UTC").tz_convert(details["zone"]) if details["zone"] else dates
+    return values

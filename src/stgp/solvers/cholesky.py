@@ -1,0 +1,125 @@
+"""Cholesky factors of many small matrices at once, with the batch on the last axis.
+
+Every operation is elementwise along the batch, so it vectorises. Columns are factorised in
+narrow panels. Each panel keeps the inverse of its diagonal block, which turns the triangular
+solves into products.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from stgp.solvers.chunks import apart, gather
+
+_WIDTH = 3
+
+
+class Panel(NamedTuple):
+    """Consecutive columns of the factor L."""
+
+    columns: jax.Array  # (width, rows from the panel's first on, batch)
+    inverse: jax.Array  # (width, width, batch): the inverse of the diagonal block
+
+
+def triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows and columns of a lower triangle, in the order in which it is packed."""
+    columns, rows = np.triu_indices(size)
+    return rows, columns
+
+
+@jax.jit
+def factorize(packed: jax.Array, diagonal: jax.Array, rhs: jax.Array | None = None) -> list[Panel]:
+    """Factorise a batch of symmetric matrices as ``L @ L.T``.
+
+    Parameters
+    ----------
+    packed : (size * (size + 1) / 2, batch)
+        The lower triangles, ordered as by `triangle`.
+    diagonal : (size, batch)
+        Added to the diagonals.
+    rhs : (size, batch), optional
+        Carried along as one more row, which becomes ``inv(L) @ rhs``: see `carried`.
+    """
+    size = len(diagonal)
+    rows, columns = triangle(size)
+    position = np.empty((size, size), np.int32)
+    position[rows, columns] = position[columns, rows] = np.arange(len(rows))
+    panels: list[Panel] = []
+    for start in range(0, size, _WIDTH):
+        stop = min(start + _WIDTH, size)
+        block = gather(packed, position[start:stop, start:])
+        block += np.eye(stop - start, size - start)[:, :, None] * diagonal[start:stop, None]
+        if rhs is not None:
+            block = jnp.concatenate([block, rhs[start:stop, None]], axis=1)
+        for earlier in panels:
+            for column in _unstack(earlier.columns[:, -block.shape[1] :]):
+                block = lax.sub(block, _outer(lax.slice_in_dim(column, 0, len(block)), column))
+        inverse = apart(_invert_factor, block)
+        panels.append(Panel(apart(_multiply, inverse, block), inverse))
+    return panels
+
+
+def carried(panels: list[Panel]) -> jax.Array:
+    """Return ``inv(L) @ rhs``, (size, batch), for the `rhs` given to `factorize`."""
+    return jnp.concatenate([panel.columns[:, -1] for panel in panels])
+
+
+@jax.jit
+def solve_transposed(panels: list[Panel], rhs: jax.Array) -> jax.Array:
+    """Solve ``L.T @ x = rhs`` for `rhs` of shape (size, right-hand sides, batch)."""
+    parts: list[jax.Array] = []
+    solved: list[jax.Array] = []
+    for columns, inverse in reversed(panels):
+        stop = len(rhs) - len(solved)
+        rest = rhs[stop - len(columns) : stop]
+        for row, value in enumerate(solved, start=len(columns)):
+            rest = lax.sub(rest, _outer(lax.index_in_dim(columns, row, 1, False), value))
+        parts.insert(0, apart(_multiply_transposed, inverse, rest))
+        solved = _unstack(parts[0]) + solved
+    return jnp.concatenate(parts)
+
+
+def last_unit(like: jax.Array) -> jax.Array:
+    """Return a batch of copies of the last unit vector, (size, batch)."""
+    return jnp.zeros_like(like).at[-1].set(1.0)
+
+
+# These helpers run size**2 times while tracing, so they use lax: jnp's indexing is much slower.
+def _unstack(array: jax.Array) -> list[jax.Array]:
+    return [lax.index_in_dim(array, index, keepdims=False) for index in range(len(array))]
+
+
+def _outer(left: jax.Array, right: jax.Array) -> jax.Array:
+    shape = (len(left), *right.shape)
+    return lax.mul(
+        lax.broadcast_in_dim(left, shape, (0, 2)), lax.broadcast_in_dim(right, shape, (1, 2))
+    )
+
+
+def _multiply(matrix: jax.Array, block: jax.Array) -> jax.Array:
+    return _multiply_transposed(matrix.swapaxes(0, 1), block)
+
+
+def _multiply_transposed(matrix: jax.Array, block: jax.Array) -> jax.Array:
+    first, *rest = map(_outer, _unstack(matrix), _unstack(block))
+    return sum(rest, first)
+
+
+def _invert_factor(block: jax.Array) -> jax.Array:
+    """Return the inverse Cholesky factor of a panel's leading square block."""
+    width = len(block)
+    entries = [_unstack(column) for column in _unstack(block[:, :width])]
+    lower = [[jnp.zeros_like(entries[0][0])] * width for _ in range(width)]
+    inverse = [list(row) for row in lower]
+    for i in range(width):
+        for j in range(i + 1):
+            rest = entries[j][i] - sum(lower[i][k] * lower[j][k] for k in range(j))
+            if j < i:
+                lower[i][j] = rest * inverse[j][j]
+        inverse[i][i] = lax.rsqrt(rest)
+        for j in range(i):
+            inverse[i][j] = -inverse[i][i] * sum(lower[i][k] * inverse[k][j] for k in range(j, i))
+    return jnp.stack([jnp.stack(row) for row in inverse])

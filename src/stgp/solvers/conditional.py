@@ -1,0 +1,61 @@
+"""Joint draws of a field at new points, given noisy values at known ones.
+
+The Vecchia product is continued over the new points. Each is conditioned on its nearest known
+points and on its nearest earlier new points. The two kinds have separate budgets, because on a
+dense grid new points would otherwise crowd the readings out.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stgp.kernels import Kernel
+from stgp.solvers.dense import JITTER
+from stgp.solvers.neighbors import earlier_neighbors, nearest_neighbors
+from stgp.solvers.ordering import order_points
+from stgp.solvers.plan import VecchiaPlan, lay_out
+from stgp.solvers.points import Points, distinct_rows
+from stgp.solvers.weights import all_weights, color
+
+
+class Extension(eqx.Module):
+    """How to continue a field from known points to new ones."""
+
+    plan: VecchiaPlan | None  # None if there is nothing to draw.
+    position: jax.Array  # Of each new row, among the known points followed by the drawn ones.
+
+    def draw(self, key: jax.Array, kernel: Kernel, nugget: Any, known: jax.Array) -> jax.Array:
+        """Draw the noiseless field at the new rows, given its values plus noise at known points."""
+        if self.plan is None:
+            return known[self.position]
+        jitter = JITTER * kernel(0.0) + 1e-100
+        weights = all_weights(kernel, jnp.maximum(nugget, jitter), self.plan, jitter)
+        innovations = jax.random.normal(key, (len(self.plan.sets),))
+        return color(self.plan, weights, innovations, known)[self.position]
+
+
+def extend(
+    known: Points, new: Points, neighbors: int, guide: Kernel | None = None, *, exact: bool = False
+) -> Extension:
+    """Plan draws at `new`. Equal new points share a draw.
+
+    Each has `neighbors` known and `neighbors` new points to condition on. If the known values are
+    `exact`, a new point that coincides with a known one copies it.
+    """
+    count = len(known.times)
+    pool = known.join(new) if exact else new
+    first, kind = distinct_rows(np.column_stack(pool))
+    position = kind[count:] if exact else kind + count
+    targets = pool.take(first[count:] if exact else first)
+    if len(targets.times) == 0:
+        return Extension(None, jnp.asarray(position))
+    order = order_points(targets)
+    ordered = targets.take(order)
+    among_known = nearest_neighbors(known, ordered, min(neighbors, count), guide)
+    among_new = earlier_neighbors(ordered, min(neighbors, len(order) - 1), guide)
+    sets = np.hstack([among_known, np.where(among_new < 0, -1, order[among_new] + count)])
+    plan = lay_out(known.join(targets), order + count, sets, noisy=count)
+    return Extension(plan, jnp.asarray(position))

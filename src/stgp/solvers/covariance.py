@@ -1,0 +1,105 @@
+"""The covariance matrices of one chunk of conditioning sets, and gradients through them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stgp.kernels import Kernel
+from stgp.solvers.cholesky import triangle
+from stgp.solvers.chunks import apart, gather, scatter_add
+from stgp.solvers.plan import EMPTY, EXACT, NOISY, Layout, VecchiaPlan
+
+_EMPTY_VARIANCE = 1e150
+
+
+class Source(NamedTuple):
+    """All that the covariance matrices are differentiable in."""
+
+    kernel: Any  # A kernel, or its values on the plan's table of separations.
+    nugget: jax.Array
+    jitter: jax.Array  # Stands in for the nugget on exact values.
+
+
+def make_source(kernel: Kernel, nugget: Any, plan: VecchiaPlan, jitter: Any = 0.0) -> Source:
+    if plan.dimension > kernel.max_dimension:
+        raise ValueError(
+            f"The kernel is positive definite in at most {kernel.max_dimension} dimensions, but "
+            f"the coordinates have {plan.dimension}. Project them, as lonlat_to_km(dimension=2) "
+            "does, or use Gneiting(time_tail=0.5)."
+        )
+    source = Source(kernel if plan.table is None else kernel(*plan.table), nugget, jitter)
+    return jax.tree.map(lambda value: jnp.asarray(value, float), source)
+
+
+def covariance(source: Source, layout: Layout) -> tuple[jax.Array, jax.Array]:
+    """Return a chunk's packed covariance matrices, and the noise on their diagonals."""
+    if isinstance(source.kernel, Kernel):
+        return source.kernel(*_separations(layout)), _noise(source, layout)
+    return gather(source.kernel, layout.geometry), _noise(source, layout)
+
+
+def covariance_with_pullback(
+    source: Source, layout: Layout
+) -> tuple[jax.Array, jax.Array, Callable[[Source, jax.Array, jax.Array], Source]]:
+    """As `covariance`, with ``add(totals, u, v)``, which pulls back the cotangent ``sym(u v')``."""
+    tabulated = not isinstance(source.kernel, Kernel)
+    if tabulated:
+        packed = gather(source.kernel, layout.geometry)
+    else:
+        distance, lag = _separations(layout)
+        copies = jax.tree.map(lambda p: jnp.broadcast_to(p, lag.shape + p.shape), source.kernel)
+        evaluate = jax.vmap(jax.vmap(lambda kernel, distance, lag: kernel(distance, lag)))
+        packed, pullback = jax.vjp(lambda kernels: evaluate(kernels, distance, lag), copies)
+
+    def add(totals: Source, u: jax.Array, v: jax.Array) -> Source:
+        if tabulated:
+            kernel = scatter_add(totals.kernel, layout.geometry, apart(_symmetric_outer, u, v))
+        else:
+            kernel = jax.tree.map(jnp.add, totals.kernel, pullback(_symmetric_outer(u, v))[0])
+        return Source(
+            kernel,
+            totals.nugget + (layout.kinds == NOISY) * u * v,
+            totals.jitter + (layout.kinds == EXACT) * u * v,
+        )
+
+    return packed, _noise(source, layout), add
+
+
+def empty_totals(source: Source, layout: Layout) -> Source:
+    """Start the totals of a gradient, with one entry per matrix element; see `sum_totals`.
+
+    Reducing them in every chunk would cost XLA as much as the factorisation does.
+    """
+    size, batch = layout.kinds.shape[-2:]
+    elements = (size * (size + 1) // 2, batch) if isinstance(source.kernel, Kernel) else ()
+    kernel = jax.tree.map(lambda value: jnp.zeros(elements + value.shape), source.kernel)
+    return Source(kernel, jnp.zeros((size, batch)), jnp.zeros((size, batch)))
+
+
+def sum_totals(totals: Source, source: Source) -> Source:
+    """Reduce totals to the gradient with respect to `source`."""
+    return jax.tree.map(lambda t, like: t.reshape(-1, *like.shape).sum(axis=0), totals, source)
+
+
+def _symmetric_outer(u: jax.Array, v: jax.Array) -> jax.Array:
+    """Pack ``sym(u v')``, counting each off-diagonal element for its mirror image too."""
+    rows, columns = triangle(len(u))
+    both = gather(u, rows) * gather(v, columns) + gather(v, rows) * gather(u, columns)
+    return both * np.where(rows == columns, 0.5, 1.0)[:, None]
+
+
+def _noise(source: Source, layout: Layout) -> jax.Array:
+    other = jnp.where(layout.kinds == EMPTY, _EMPTY_VARIANCE, source.jitter)
+    return jnp.where(layout.kinds == NOISY, source.nugget, other)
+
+
+def _separations(layout: Layout) -> tuple[jax.Array, jax.Array]:
+    axes, times = layout.geometry
+    rows, columns = triangle(len(layout.kinds))
+    distance = jnp.sqrt(sum((gather(axis, rows) - gather(axis, columns)) ** 2 for axis in axes))
+    if times is None:
+        return distance, jnp.zeros_like(distance)
+    return distance, gather(times, rows) - gather(times, columns)

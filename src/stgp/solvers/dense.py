@@ -1,0 +1,32 @@
+"""Full covariance matrices, for a modest number of points."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from stgp.kernels import Kernel
+
+JITTER = 1e-10
+"""The share of its variance added to an exact value, so that smooth kernels can be factorised."""
+
+
+def covariance_matrix(kernel: Kernel, coords: Any, times: Any = None) -> jax.Array:
+    """Return the covariance (n, n) at Cartesian coordinates (n, dimension) and times (n,).
+
+    It is differentiable in the kernel and in the coordinates, even where points coincide.
+    """
+    coords = jnp.asarray(coords, float).reshape(len(coords), -1)
+    squared = sum((axis[:, None] - axis) ** 2 for axis in coords.T)
+    distance = jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1.0)), 0.0)
+    if times is None:
+        return kernel(distance)
+    times = jnp.asarray(times, float)
+    return kernel(distance, times[:, None] - times)
+
+
+def covariance_root(kernel: Kernel, coords: jax.Array) -> jax.Array:
+    """Return the lower Cholesky factor of a spatial covariance matrix, with jitter."""
+    matrix = covariance_matrix(kernel, coords)
+    # The last term lets a variance be fixed at zero.
+    return jnp.linalg.cholesky(matrix + (JITTER * matrix[0, 0] + 1e-300) * jnp.eye(len(matrix)))

@@ -1,0 +1,65 @@
+"""Share a solver's work among the devices: on a CPU, one per core."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from stgp._runtime import solver_devices
+
+_AXIS = "shares"
+_MIN_ITEMS_PER_DEVICE = 256  # With fewer, waiting for the other devices costs what they save.
+
+
+def device_count(items: int) -> int:
+    """Choose how many devices to use for so many factorisations: all of them, or one."""
+    devices = len(solver_devices())
+    return devices if items > _MIN_ITEMS_PER_DEVICE * devices else 1
+
+
+def place(array: np.ndarray, devices: int) -> jax.Array:
+    """Put equal slices of an array's leading axis on the devices."""
+    if devices == 1:
+        return jnp.asarray(array)
+    return jax.device_put(array, NamedSharding(_mesh(), PartitionSpec(_AXIS)))
+
+
+def sum_over_devices(function: Callable[..., Any], devices: int, shared: Any, split: Any) -> Any:
+    """Add up ``function(shared, slice of split)`` over the devices."""
+    return _run(function, lambda parts: parts.sum(axis=0), devices, shared, split)
+
+
+def join_over_devices(function: Callable[..., Any], devices: int, shared: Any, split: Any) -> Any:
+    """Concatenate ``function(shared, slice of split)`` over the devices."""
+    return _run(function, lambda parts: lax.collapse(parts, 0, 2), devices, shared, split)
+
+
+def _run(function: Callable[..., Any], combine: Any, devices: int, shared: Any, split: Any) -> Any:
+    """Devices meet once, at the end, and every one of them gets the whole result.
+
+    Inputs and outputs all carry a device axis, so that neither the function nor its gradient
+    holds a ``psum``. All of those share one channel, and jaxlib 0.10 mixes up two that run at the
+    same time. The exchanges that XLA itself inserts each have their own.
+    """
+    if devices == 1:
+        return function(shared, split)
+
+    def run_share(copies: Any, split: Any) -> Any:
+        result = function(jax.tree.map(lambda copy: copy[0], copies), split)
+        return jax.tree.map(lambda part: part[None], result)
+
+    def everywhere(array: jax.Array) -> jax.Array:
+        return lax.with_sharding_constraint(array, NamedSharding(_mesh(), PartitionSpec()))
+
+    copies = jax.tree.map(lambda array: lax.broadcast(everywhere(array), (devices,)), shared)
+    spec = PartitionSpec(_AXIS)
+    run = jax.shard_map(run_share, mesh=_mesh(), in_specs=spec, out_specs=spec, check_vma=False)
+    return jax.tree.map(lambda parts: everywhere(combine(parts)), run(copies, split))
+
+
+def _mesh() -> Mesh:
+    return Mesh(np.array(solver_devices()), (_AXIS,))

@@ -1,0 +1,114 @@
+"""Integrate regression coefficients and station levels out of a Vecchia likelihood.
+
+With ``y = A a + e``, effects ``a ~ N(0, I)`` and errors e of Vecchia precision Q, the effects'
+posterior has precision ``I + A'QA`` and mean ``inv(I + A'QA) A'Q y``. The station columns of A
+are indicators, so their products with Q are sums over patterns, and A is never formed.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import solve_triangular
+
+from stgp.kernels import Kernel
+from stgp.solvers.cholesky import triangle
+from stgp.solvers.chunks import apart, from_chunks, gather, scatter_add, sweep
+from stgp.solvers.covariance import make_source
+from stgp.solvers.devices import sum_over_devices
+from stgp.solvers.plan import Share, VecchiaPlan
+from stgp.solvers.weights import log_normalizer, share_weights, whiten
+
+
+class Levels(NamedTuple):
+    """A level per station: each row's station (n,), and a root of the levels' covariance."""
+
+    station: jax.Array
+    root: jax.Array
+
+
+class Integrated(NamedTuple):
+    """The marginal density, and the posterior of the standardised effects.
+
+    That posterior is the distribution of ``inv(factor.T) @ (shift + z)`` for standard normal z.
+    """
+
+    log_density: jax.Array
+    factor: jax.Array
+    shift: jax.Array
+
+
+@jax.jit
+def integrate_effects(
+    kernel: Kernel,
+    nugget: Any,
+    plan: VecchiaPlan,
+    y: jax.Array,
+    design: jax.Array,
+    levels: Levels | None,
+) -> Integrated:
+    """Integrate out the coefficients of `design` (n, p), then the levels, from values y (n,)."""
+    station, count = (None, 0) if levels is None else (levels.station, len(levels.root))
+
+    def products(shared: Any, share: Share) -> tuple[jax.Array, ...]:
+        source, columns, station = shared
+        weights = share_weights(source, share.layout)
+        white = whiten(share, weights, columns)
+        common = log_normalizer(share, weights), white.T @ white
+        if station is None:
+            return common
+        stations = gather(station, share.members)
+        by_pattern = jax.ops.segment_sum(white, share.pattern[0], share.counts.size)
+        cells, flat = from_chunks(stations), from_chunks(weights)
+        cross = scatter_add(jnp.zeros((count, white.shape[1])), cells, flat[..., None] * by_pattern)
+        return *common, cross, _half_gram(jnp.zeros((count, count)), weights, stations, share.counts)
+
+    shared = make_source(kernel, nugget, plan), jnp.column_stack([y, design]), station
+    normalizer, gram, *by_station = sum_over_devices(products, plan.devices, shared, plan.share)
+    if levels is not None:
+        (cross, half), root = by_station, levels.root
+        gram = jnp.block([[gram, cross.T @ root], [root.T @ cross, root.T @ (half + half.T) @ root]])
+    factor = jnp.linalg.cholesky(jnp.eye(len(gram) - 1) + gram[1:, 1:])
+    shift = solve_triangular(factor, gram[1:, 0], lower=True)
+    log_density = normalizer - (gram[0, 0] - shift @ shift) / 2
+    return Integrated(log_density - jnp.log(jnp.diag(factor)).sum(), factor, shift)
+
+
+@sequential_vmap
+def _scatter_pass(start: jax.Array, *chunks: jax.Array) -> jax.Array:
+    def entries(u: jax.Array, stations: jax.Array, counts: jax.Array) -> tuple[jax.Array, ...]:
+        rows, columns = triangle(len(u))
+        products = gather(u * counts, rows) * gather(u, columns)
+        products *= np.where(rows == columns, 0.5, 1.0)[:, None]
+        return gather(stations * len(start), rows) + gather(stations, columns), products
+
+    def step(total: jax.Array, chunk: Any) -> tuple[jax.Array, None]:
+        return scatter_add(total, *apart(entries, *chunk)), None
+
+    return sweep(step, chunks, start.ravel())[0].reshape(start.shape)
+
+
+@sequential_vmap
+def _gather_pass(cotangent: jax.Array, *chunks: jax.Array) -> jax.Array:
+    symmetric = (cotangent + cotangent.T).ravel()
+
+    def step(_: None, chunk: Any) -> tuple[None, jax.Array]:
+        u, stations, counts = chunk
+        entries = gather(symmetric, stations[:, None] * len(cotangent) + stations)
+        return None, counts / 2 * sum(entries[slot] * u[slot] for slot in range(len(u)))
+
+    return sweep(step, chunks)[1]
+
+
+@jax.custom_vjp
+def _half_gram(zeros: jax.Array, u: jax.Array, stations: jax.Array, counts: jax.Array) -> jax.Array:
+    """Return H such that ``H + H' = Z'QZ``, for the station indicators Z."""
+    return _scatter_pass(zeros, u, stations, counts)
+
+
+_half_gram.defvjp(
+    lambda zeros, *chunks: (_scatter_pass(zeros, *chunks), chunks),
+    lambda chunks, g: (None, _gather_pass(g, *chunks), None, None),
+)

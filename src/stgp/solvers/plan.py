@@ -1,0 +1,145 @@
+"""Everything about a Vecchia approximation that does not depend on the parameters."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stgp.kernels import Kernel
+from stgp.solvers.chunks import CHUNK, to_chunks
+from stgp.solvers.devices import device_count, place
+from stgp.solvers.neighbors import earlier_neighbors
+from stgp.solvers.ordering import order_points
+from stgp.solvers.patterns import distinct_patterns, tabulate_pairs
+from stgp.solvers.points import Points, as_points, distinct_sites
+
+# What a slot of a conditioning set holds, which decides what is added to its variance.
+NOISY, EXACT, EMPTY = 0, 1, 2
+
+
+class Layout(NamedTuple):
+    """What the covariance matrices of conditioning sets are built from."""
+
+    geometry: Any  # The packed triangle's indices into a table, or else (axes, times).
+    kinds: jax.Array  # For each slot: NOISY, EXACT or EMPTY.
+
+
+class Share(NamedTuple):
+    """The arrays that are split among the devices, along their leading axes."""
+
+    # One item per pattern, as chunks. Rows with one pattern have one covariance matrix.
+    layout: Layout
+    counts: jax.Array  # How many rows have the pattern; 0 in padding.
+    members: jax.Array  # (m + 1,): the set of one row that has it.
+    # The rows whose patterns a device holds, padded to one length.
+    pattern: jax.Array  # (devices, rows): counted from the device's first; -1 in padding.
+    sets: jax.Array  # (devices, m + 1, rows)
+
+
+class VecchiaPlan(eqx.Module):
+    """Conditioning sets, laid out for the solver. Build one with `vecchia_plan`.
+
+    A plan is a pytree of arrays: pass it to compiled functions as an argument. Its `order` and
+    `neighbors` are public, and its fields are not.
+    """
+
+    # (rows, m + 1), in Vecchia order: each row's neighbours, then the row itself. An empty slot
+    # repeats the row, and is given so much noise that its weight vanishes.
+    sets: jax.Array
+    pattern: jax.Array  # (rows,)
+    share: Share
+    table: tuple[jax.Array, jax.Array] | None  # The distinct distances and lags, if they are few.
+    dimension: int = eqx.field(static=True)
+    devices: int = eqx.field(static=True)
+    repeats: bool = eqx.field(static=True)  # Whether any two rows have one pattern.
+
+    @property
+    def order(self) -> np.ndarray:
+        """The rows, (n,), in the order in which they are conditioned."""
+        return np.asarray(self.sets)[:, -1]
+
+    @property
+    def neighbors(self) -> np.ndarray:
+        """The rows, (n, m), on which each row is conditioned; -1 pads the short sets."""
+        sets = np.asarray(self.sets)[np.argsort(self.order)]
+        return np.where(sets[:, :-1] == sets[:, -1:], -1, sets[:, :-1])
+
+
+def vecchia_plan(
+    coords: Any, times: Any = None, *, neighbors: int = 25, guide: Kernel | None = None
+) -> VecchiaPlan:
+    """Order points and choose their conditioning sets, in about n log n time.
+
+    Parameters
+    ----------
+    coords : (n, dimension)
+        Cartesian coordinates. `stgp.data.lonlat_to_km` makes them from degrees.
+    times : (n,), optional
+        Numbers. Points are ordered by time, and simultaneous ones by max-min distance.
+    neighbors
+        The size of a conditioning set. At n - 1 or more, the approximation is exact.
+    guide
+        A kernel with values for all its parameters. Each point then gets the earlier points that
+        are most correlated with it. Without one, a time step counts as twice the sites' spacing.
+    """
+    check_neighbors(neighbors)
+    points = as_points(coords, times)
+    order = order_points(points)
+    found = earlier_neighbors(points.take(order), min(neighbors, len(order) - 1), guide)
+    return lay_out(points, order, np.where(found < 0, -1, order[found]))
+
+
+def check_neighbors(neighbors: Any) -> None:
+    if not isinstance(neighbors, numbers.Integral) or isinstance(neighbors, bool) or neighbors < 1:
+        raise ValueError(f"neighbors must be a whole number of at least 1, not {neighbors!r}.")
+
+
+def lay_out(
+    points: Points, rows: np.ndarray, neighbors: np.ndarray, noisy: int | None = None
+) -> VecchiaPlan:
+    """Build the plan in which ``rows[i]`` is conditioned on ``neighbors[i]``.
+
+    The first `noisy` points (by default, all) carry the nugget; the others are exact values.
+    """
+    sets = np.column_stack([neighbors, rows]).astype(np.int32)
+    kinds = np.where(sets < (len(points.times) if noisy is None else noisy), NOISY, EXACT)
+    kinds = np.where(sets < 0, EMPTY, kinds).astype(np.int8)
+    sets = np.where(sets < 0, sets[:, -1:], sets)
+    sites, site = distinct_sites(points.coords)
+    first, pattern = distinct_patterns(site[sets], points.times[sets], kinds)
+    devices = device_count(len(first))
+    if repeats := len(first) < len(rows):  # Shuffled, common patterns fall evenly on the devices.
+        shuffle = np.random.default_rng(0).permutation(len(first))
+        first, pattern = first[shuffle], np.argsort(shuffle)[pattern]
+    members = sets[first]
+    times = points.times[members]
+    geometry: Any
+    if (tabulated := tabulate_pairs(sites, site[members], times)) is not None:
+        geometry = to_chunks(tabulated.entries, devices)
+        table = jnp.asarray(tabulated.distance), jnp.asarray(tabulated.lag)
+    else:
+        axes = tuple(to_chunks(axis[members], devices) for axis in points.coords.T)
+        geometry, table = (axes, to_chunks(times, devices) if np.ptp(points.times) else None), None
+    share = Share(
+        Layout(geometry, to_chunks(kinds[first], devices)),
+        to_chunks(np.bincount(pattern).astype(float), devices, fill=0),
+        to_chunks(members, devices),
+        *_deal_rows(sets, pattern, devices),
+    )
+    sizes = points.coords.shape[1], devices, repeats
+    return VecchiaPlan(jnp.asarray(sets), jnp.asarray(pattern.astype(np.int32)), share, table, *sizes)
+
+
+def _deal_rows(sets: np.ndarray, pattern: np.ndarray, devices: int) -> tuple[jax.Array, jax.Array]:
+    """Give each row to the device that holds its pattern."""
+    owner, position = np.divmod(pattern, CHUNK * (pattern.max() // (devices * CHUNK) + 1))
+    sizes = np.bincount(owner, minlength=devices)
+    positions = np.full((devices, sizes.max()), -1, np.int32)
+    members = np.zeros((devices, sets.shape[1], sizes.max()), np.int32)
+    for device, size in enumerate(sizes):
+        positions[device, :size] = position[owner == device]
+        members[device, :, :size] = sets[owner == device].T
+    return place(positions, devices), place(members, devices)

@@ -1,0 +1,84 @@
+"""Places and times as NumPy arrays, and the scales that they span."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+
+class Points(NamedTuple):
+    """Cartesian coordinates (n, dimension) and times (n,); spatial data have time zero."""
+
+    coords: np.ndarray
+    times: np.ndarray
+
+    def take(self, rows: Any) -> "Points":
+        return Points(self.coords[rows], self.times[rows])
+
+    def join(self, other: "Points") -> "Points":
+        return Points(np.vstack([self.coords, other.coords]), np.append(self.times, other.times))
+
+
+def as_points(coords: Any, times: Any = None) -> Points:
+    """Check and convert a caller's coordinates and times."""
+    coords = np.asarray(coords, float)
+    coords = coords[:, None] if coords.ndim == 1 else coords
+    if coords.ndim != 2 or coords.size == 0:
+        raise ValueError(f"coords must have shape (n, dimension), not {coords.shape}.")
+    if times is not None and np.asarray(times).dtype.kind not in "iuf":
+        raise ValueError("times must be numbers. Convert dates to days since some origin.")
+    times = np.zeros(len(coords)) if times is None else np.asarray(times, float)
+    if times.shape != (len(coords),):
+        raise ValueError(f"times must have shape ({len(coords)},), not {times.shape}.")
+    bad = np.flatnonzero(~(np.isfinite(coords).all(axis=1) & np.isfinite(times)))
+    if bad.size:
+        raise ValueError(f"coords or times are not finite in rows {bad[:8].tolist()}. Drop them.")
+    return Points(coords, times)
+
+
+def distinct_rows(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Find equal rows: return the first of each kind, and each row's position among those."""
+    array = np.ascontiguousarray(array + 0)  # Adding zero turns -0.0 into 0.0.
+    as_bytes = array.view(np.dtype((np.void, array.itemsize * array.shape[1]))).ravel()
+    _, first, kind = np.unique(as_bytes, return_index=True, return_inverse=True)
+    by_appearance = np.argsort(first)
+    return first[by_appearance], np.argsort(by_appearance)[kind]
+
+
+def distinct_sites(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct coordinates, sorted, and the site of each row."""
+    first, site = distinct_rows(coords)
+    order = np.lexsort(coords[first].T[::-1])
+    return coords[first[order]], np.argsort(order)[site]
+
+
+class Scales(NamedTuple):
+    """Typical small and large separations of a set of points; 1 where there is no spread."""
+
+    spacing: float
+    extent: float
+    step: float
+    duration: float
+    repeated: bool  # Whether most readings come from sites that were visited at several times.
+
+
+def measure(points: Points) -> Scales:
+    """Measure how far apart points are, in space and in time."""
+    sites, site = distinct_sites(points.coords)
+    spacing = extent = 1.0
+    if len(sites) > 1:
+        # The diagonal of a square with the same spread; unlike a box, it survives rotation.
+        extent = float(np.sqrt(12 * sites.var(axis=0).sum()))
+        spacing = float(np.median(KDTree(sites).query(sites, [2])[0]))
+    duration = float(np.ptp(points.times)) or 1.0
+    order = np.lexsort((points.times, site))
+    gaps = np.diff(points.times[order])[np.diff(site[order]) == 0]
+    gaps = gaps[gaps > 0]
+    repeated = len(gaps) >= len(site) / 2
+    if repeated:
+        step = float(np.median(gaps))
+    else:  # Think of the points as a cubic lattice in space and time.
+        visits = max(len(np.unique(points.times)) - 1, 1)
+        step = duration / min(visits, len(site) ** (1 / 3))
+        spacing = max(spacing, extent * np.sqrt(duration / step / len(site))) if visits > 1 else spacing
+    return Scales(spacing, extent, step, duration, repeated)

@@ -1,0 +1,85 @@
+"""The Vecchia log density. `stgp.solvers.weights` derives its gradient."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
+
+from stgp.kernels import Kernel
+from stgp.solvers.cholesky import Panel, carried, factorize, last_unit, solve_transposed
+from stgp.solvers.chunks import gather, sweep
+from stgp.solvers.covariance import (
+    Source,
+    covariance,
+    covariance_with_pullback,
+    empty_totals,
+    make_source,
+    sum_totals,
+)
+from stgp.solvers.devices import sum_over_devices
+from stgp.solvers.plan import Layout, Share, VecchiaPlan
+from stgp.solvers.weights import log_normalizer, share_weights, whiten
+
+
+@jax.jit
+def log_density(kernel: Kernel, nugget: Any, plan: VecchiaPlan, values: jax.Array) -> jax.Array:
+    """Return the zero-mean Vecchia log density of values (n,)."""
+
+    def one_share(shared: tuple[Source, jax.Array], share: Share) -> jax.Array:
+        source, values = shared
+        if plan.repeats:
+            weights = share_weights(source, share.layout)
+            innovations = whiten(share, weights, values[:, None])
+            return log_normalizer(share, weights) - (innovations**2).sum() / 2
+        # Every row has a factorisation of its own, so one pass can give value and gradient.
+        return _log_density(source, share.layout, gather(values, share.members), share.counts)
+
+    shared = make_source(kernel, nugget, plan), values
+    return sum_over_devices(one_share, plan.devices, shared, plan.share)
+
+
+def _log_conditionals(panels: list[Panel]) -> jax.Array:
+    innovation, last_weight = panels[-1].columns[-1, -1], panels[-1].inverse[-1, -1]
+    return jnp.log(last_weight) - (innovation**2 + math.log(2 * math.pi)) / 2
+
+
+@sequential_vmap
+def _value_pass(source: Source, layout: Layout, values: jax.Array, counts: jax.Array) -> jax.Array:
+    def step(_: None, chunk: Any) -> tuple[None, jax.Array]:
+        layout, y, counts = chunk
+        return None, counts * _log_conditionals(factorize(*covariance(source, layout), y))
+
+    return sweep(step, (layout, values, counts))[1].sum()
+
+
+@sequential_vmap
+def _gradient_pass(
+    source: Source, layout: Layout, values: jax.Array, counts: jax.Array
+) -> tuple[jax.Array, Any]:
+    def step(totals: Source, chunk: Any) -> tuple[Source, Any]:
+        layout, y, counts = chunk
+        packed, noise, add = covariance_with_pullback(source, layout)
+        panels = factorize(packed, noise, y)
+        # The cotangent on u is g = e / u[-1] - (u'y) y, so inv(L) g follows from z = inv(L) y.
+        z, last = carried(panels), last_unit(y)
+        rhs = counts * jnp.where(last > 0, (z[-1] ** 2 - 1) / 2, z[-1] * z)
+        solution = solve_transposed(panels, jnp.stack([last, rhs], axis=1))
+        u, v = solution[:, 0], solution[:, 1]
+        return add(totals, u, v), (counts * _log_conditionals(panels), -counts * z[-1] * u)
+
+    chunks = layout, values, counts
+    totals, (terms, by_value) = sweep(step, chunks, empty_totals(source, layout))
+    return terms.sum(), (sum_totals(totals, source), by_value)
+
+
+@jax.custom_vjp
+def _log_density(source: Source, layout: Layout, values: jax.Array, counts: jax.Array) -> jax.Array:
+    return _value_pass(source, layout, values, counts)
+
+
+_log_density.defvjp(
+    lambda *arguments: _gradient_pass(*arguments),
+    lambda saved, g: (jax.tree.map(lambda part: g * part, saved[0]), None, g * saved[1], None),
+)

@@ -1,0 +1,117 @@
+r"""The Vecchia approximation as a sparse whitening transform.
+
+Let C be the covariance of a conditioning set with its point last, ``C = L L'``, and e the last
+unit vector. The weights ``u = inv(L') e`` turn the set's values y into the standardised
+innovation ``u'y``, and the last weight is one over the conditional standard deviation.
+Differentiating ``u = inv(C) e / sqrt(e' inv(C) e)`` shows that a cotangent g on u pulls back to
+
+.. math:: \bar C = \operatorname{sym}(u v'), \qquad v = \tfrac12 (g'u)\, u - C^{-1} g,
+
+which has rank two. So a gradient costs triangular solves, not a differentiated factorisation.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+
+from stgp.kernels import Kernel
+from stgp.solvers.cholesky import carried, factorize, last_unit, solve_transposed
+from stgp.solvers.chunks import from_chunks, gather, sweep
+from stgp.solvers.covariance import (
+    Source,
+    covariance,
+    covariance_with_pullback,
+    empty_totals,
+    make_source,
+    sum_totals,
+)
+from stgp.solvers.devices import join_over_devices
+from stgp.solvers.plan import Layout, Share, VecchiaPlan
+
+
+@jax.jit
+def all_weights(kernel: Kernel, nugget: Any, plan: VecchiaPlan, jitter: Any = 0.0) -> jax.Array:
+    """Return the whitening weights of every pattern, (patterns and padding, m + 1)."""
+    return join_over_devices(
+        lambda source, layout: from_chunks(share_weights(source, layout)).T,
+        plan.devices,
+        make_source(kernel, nugget, plan, jitter),
+        plan.share.layout,
+    )
+
+
+def whiten(share: Share, weights: jax.Array, values: jax.Array) -> jax.Array:
+    """Turn columns of values (n, k) into the innovations of one device's rows, (rows, k)."""
+    pattern = jnp.maximum(share.pattern[0], 0)
+
+    def add_slot(total: jax.Array, slot: Any) -> tuple[jax.Array, None]:
+        weight, members = slot
+        return total + gather(weight, pattern)[:, None] * gather(values, members), None
+
+    zeros = jnp.zeros((len(pattern), values.shape[1]))
+    total, _ = lax.scan(add_slot, zeros, (from_chunks(weights), share.sets[0]))
+    return jnp.where(share.pattern[0, :, None] < 0, 0.0, total)
+
+
+def log_normalizer(share: Share, weights: jax.Array) -> jax.Array:
+    """Return one device's part of the log density at the mean."""
+    return (share.counts * (jnp.log(weights[:, -1]) - math.log(2 * math.pi) / 2)).sum()
+
+
+def color(
+    plan: VecchiaPlan, weights: jax.Array, innovations: jax.Array, known: jax.Array | None = None
+) -> jax.Array:
+    """Turn innovations (n,) into values, given `all_weights` and any `known` leading values."""
+    values = jnp.zeros(len(plan.sets))
+    values = values if known is None else jnp.concatenate([known, values])
+
+    def solve_row(values: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+        members, pattern, innovation = row
+        weight = weights[pattern]
+        # The row's own value is still zero, so it adds nothing to the sum.
+        value = (innovation - (weight * gather(values, members)).sum()) / weight[-1]
+        return lax.dynamic_update_index_in_dim(values, value, members[-1], 0), None
+
+    return lax.scan(solve_row, values, (plan.sets, plan.pattern, innovations))[0]
+
+
+# Chains under vmap take turns, because a chunk for all of them at once would not stay in cache.
+@sequential_vmap
+def _forward_pass(source: Source, layout: Layout) -> jax.Array:
+    def step(_: None, layout: Layout) -> tuple[None, jax.Array]:
+        packed, noise = covariance(source, layout)
+        return None, solve_transposed(factorize(packed, noise), last_unit(noise)[:, None])[:, 0]
+
+    return sweep(step, layout)[1]
+
+
+@sequential_vmap
+def _backward_pass(source: Source, layout: Layout, weights: jax.Array, g: jax.Array) -> Source:
+    def step(totals: Source, chunk: Any) -> tuple[Source, None]:
+        layout, u, g = chunk
+        packed, noise, add = covariance_with_pullback(source, layout)
+        panels = factorize(packed, noise, g)
+        # inv(L) g ends in g'u, so halving that entry adds the multiple of u that v needs.
+        rhs = carried(panels) * (last_unit(g) / 2 - 1)
+        return add(totals, u, solve_transposed(panels, rhs[:, None])[:, 0]), None
+
+    totals, _ = sweep(step, (layout, weights, g), empty_totals(source, layout))
+    return sum_totals(totals, source)
+
+
+@jax.custom_vjp
+def share_weights(source: Source, layout: Layout) -> jax.Array:
+    """Return the weights of one device's patterns, as chunks (chunks, m + 1, CHUNK)."""
+    return _forward_pass(source, layout)
+
+
+def _weights_and_residuals(source: Source, layout: Layout) -> tuple[jax.Array, Any]:
+    weights = _forward_pass(source, layout)
+    return weights, (source, layout, weights)
+
+
+share_weights.defvjp(_weights_and_residuals, lambda saved, g: (_backward_pass(*saved, g), None))
