@@ -20,13 +20,13 @@ def clean_covariate(column: pd.Series, formula: Formula) -> pd.Series:
     if column.dtype.kind == "M":
         return column
     kind = pd.api.types.infer_dtype(column)
-    if kind in _NUMERIC:
-        values = numbers(column)
-        return pd.Series(values.astype(int) if kind == "integer" else values, column.index)
+    bare = any(column.name in e.columns and not e.is_factor for e in formula.expressions.values())
+    if kind in _NUMERIC:  # Integers make tidy labels, but their powers overflow in silence.
+        whole = kind == "integer" and not bare
+        return pd.Series(numbers(column).astype(int if whole else float), column.index)
     if kind == "categorical":
         column = column.cat.remove_unused_categories()
         return column.cat.rename_categories([_label(level) for level in column.cat.categories])
-    bare = any(column.name in e.columns and not e.is_factor for e in formula.expressions.values())
     if bare and pd.to_numeric(column.astype(object), errors="coerce").notna().mean() > 0.5:
         numbers(column)  # Names the rows that are not numbers, if there are any.
         raise ValueError(
@@ -63,7 +63,7 @@ class Design:
     def refuse_collinear(self) -> None:
         """Raise a ValueError if one column is a linear combination of those before it."""
         scaled = self.matrix / np.maximum(np.linalg.norm(self.matrix, axis=0), 1e-300)
-        upper = np.linalg.qr(scaled, mode="r")
+        upper: Any = np.linalg.qr(scaled, mode="r")
         for index in np.flatnonzero(np.abs(np.diag(upper)) < 1e-9):
             shares = np.linalg.solve(upper[:index, :index], upper[:index, index])
             others = [self.names[i] for i in np.flatnonzero(np.abs(shares) > 1e-6)]

@@ -47,7 +47,9 @@ class Encoder:
         transform: str | None,
     ) -> None:
         response = formula.response
-        self._inputs = list(dict.fromkeys([*coords, *([time] if time else []), *formula.covariates]))
+        self._inputs = list(
+            dict.fromkeys([*coords, *([time] if time else []), *formula.covariates])
+        )
         require_columns(table, [response, *self._inputs])
         y = transform_response(table[response], transform)
         observed = ~np.isnan(y)

@@ -5,6 +5,7 @@ pass an allow-list before anything in it runs.
 """
 
 import ast
+import contextlib
 import re
 from typing import Any
 
@@ -34,8 +35,11 @@ class Expression:
         self.text = text
         self._quoted: dict[str, str] = {}
         self.columns: list[str] = []
-        source = re.sub("`([^`]*)`", self._alias, f"`{text}`" if is_name else text)
-        self._tree = ast.parse(source, mode="eval").body
+        if is_name:
+            self._tree: ast.expr = ast.Name("_name", ast.Load())
+            self._quoted["_name"] = text
+        else:
+            self._tree = self._parse(text)
         self._check(self._tree)
 
     @property
@@ -46,9 +50,23 @@ class Expression:
     def levels(self, table: pd.DataFrame) -> pd.Series:
         """Evaluate a categorical expression to the level of each row."""
         tree: Any = self._tree
-        code = compile(ast.Expression(tree.args[0] if self.is_factor else tree), "formula", "eval")
+        inner = ast.fix_missing_locations(ast.Expression(tree.args[0] if self.is_factor else tree))
+        code = compile(inner, "formula", "eval")
         names = {**table, **{alias: table[name] for alias, name in self._quoted.items()}}
         return pd.Series(eval(code, {"__builtins__": {}, "np": np}, names), table.index)
+
+    def _parse(self, text: str) -> ast.expr:
+        """Parse Python in which `quoted names` stand for columns."""
+        with contextlib.suppress(SyntaxError):
+            tree = ast.parse(re.sub(r"`([^`'\"\\]*)`", self._alias, text), mode="eval").body
+            names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+            # A backquote inside a string or a comment could hide code from the check.
+            if names >= set(self._quoted) and text.count("`") == 2 * len(self._quoted):
+                return tree
+        raise ValueError(
+            f"The formula's term {text!r} is not allowed. Backquotes may only enclose a column's "
+            "name, and inside a function that name cannot hold quotes: rename the column."
+        )
 
     def _alias(self, match: re.Match[str]) -> str:
         alias = f"_quoted_{len(self._quoted)}"

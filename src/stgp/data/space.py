@@ -67,7 +67,9 @@ class Space:
         if self.lonlat:
             remedy = "Check the order of the columns, or pass lonlat=False if they are not degrees."
             for column, axis, limit in zip(self.columns, values.T, (360, 90), strict=True):
-                refuse_rows(table[column], np.abs(axis) > limit, f"is beyond {limit} degrees", remedy)
+                refuse_rows(
+                    table[column], np.abs(axis) > limit, f"is beyond {limit} degrees", remedy
+                )
         return values
 
     def points(self, table: pd.DataFrame) -> np.ndarray:

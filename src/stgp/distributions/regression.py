@@ -80,7 +80,12 @@ class VecchiaRegression(Distribution):
             return last[1]
         errors = self.errors
         result = integrate_effects(
-            errors.kernel, errors.nugget, errors.plan, errors.center(value), self.design, self.levels
+            errors.kernel,
+            errors.nugget,
+            errors.plan,
+            errors.center(value),
+            self.design,
+            self.levels,
         )
         if isinstance(value, jax.core.Tracer):  # Anything else may change, or outlive the trace.
             self._last = value, result

@@ -31,6 +31,7 @@ class Vecchia(Distribution):
     For a batch of parameters, use ``jax.vmap``.
     """
 
+    arg_constraints = {"nugget": constraints.nonnegative}  # noqa: RUF012
     support = constraints.real_vector
     pytree_data_fields = ("kernel", "plan", "nugget", "loc")
 

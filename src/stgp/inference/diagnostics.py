@@ -69,7 +69,10 @@ def describe_failure(names: list[str], found: Diagnostics, target_ess: float) ->
     failing = np.flatnonzero(found.failing(target_ess))
     failing = failing[np.argsort(found.ess_bulk[failing])]
     shown = ", ".join(
-        f"{names[i]} (R-hat {found.r_hat[i]:.3f}, ESS {found.ess_bulk[i]:.0f})" for i in failing[:12]
+        f"{names[i]} (R-hat {found.r_hat[i]:.3f}, ESS {found.ess_bulk[i]:.0f})"
+        for i in failing[:12]
     )
     more = f" and {len(failing) - 12} more" if len(failing) > 12 else ""
-    return f"R-hat <= {MAX_R_HAT} and bulk ESS >= {target_ess:g} were not reached for {shown}{more}."
+    return (
+        f"R-hat <= {MAX_R_HAT} and bulk ESS >= {target_ess:g} were not reached for {shown}{more}."
+    )

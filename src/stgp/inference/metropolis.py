@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,8 +18,8 @@ _ENOUGH = (0.8, 0.65, 0.5, 0.4, 0.0)  # The importance ESS per draw that ends wa
 
 
 class State(NamedTuple):
-    position: jax.Array
-    log_density: jax.Array
+    position: Any
+    log_density: Any
     values: Sites
 
 
@@ -44,10 +43,10 @@ class Metropolis:
         self._size = max(len(laplace.position), 1)
         self._history: list[Evidence] = []
         # With no density yet, each chain starts at its first proposal.
-        values = eqx.filter_eval_shape(Target.evaluate, target, laplace.position, key)[1]
+        values = target.shapes(laplace.position)
         states = State(
-            np.tile(laplace.position, (chains, 1)),  # type: ignore[arg-type]
-            np.full(chains, -np.inf),  # type: ignore[arg-type]
+            np.tile(laplace.position, (chains, 1)),
+            np.full(chains, -np.inf),
             jax.tree.map(lambda s: np.zeros((chains, *s.shape), s.dtype), values),
         )
         proposal = laplace_proposal(laplace, stray=min(0.3, 2 / self._size))
@@ -70,7 +69,7 @@ class Metropolis:
         positions = positions.reshape(log_target.size, -1)
         self._history.append(Evidence(self.chains.settings, positions, log_target.ravel()))
         stray = np.array(min(0.1, 0.7 / self._size))
-        self.chains.settings = refit(self._history)._replace(stray=stray)  # type: ignore[arg-type]
+        self.chains.settings = refit(self._history)._replace(stray=stray)
 
 
 def _efficiency(log_weight: np.ndarray) -> float:

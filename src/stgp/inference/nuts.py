@@ -34,7 +34,9 @@ def step(target: Target, settings: Settings, key: jax.Array, state: State) -> tu
     """Take one NUTS step, then draw the composed sites at the new position."""
     move_key, site_key = jax.random.split(key)
     averaging = state.step_size
-    size = jnp.exp(jnp.where(settings.adapting, averaging.log_step_size, averaging.log_step_size_avg))
+    size = jnp.exp(
+        jnp.where(settings.adapting, averaging.log_step_size, averaging.log_step_size_avg)
+    )
     moved, info = nuts.build_kernel()(
         move_key, state.hamiltonian, target.log_density, size, settings.inverse_mass
     )

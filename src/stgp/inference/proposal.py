@@ -6,7 +6,7 @@ wide Student t instead. Doing that coordinate by coordinate suits posteriors in 
 identified parameters stray while the others stay put.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,21 +28,21 @@ _RIDGE = 1.0  # Pulls a fit towards the Laplace approximation, about as a few dr
 class Component(NamedTuple):
     """The fitted part of a proposal. All zeros is the Laplace approximation."""
 
-    log_weight: jax.Array
-    skew: jax.Array
-    log_tail: jax.Array
-    shift: jax.Array
-    mixing: jax.Array  # Lower triangular, with the logarithm on its diagonal.
+    log_weight: Any
+    skew: Any
+    log_tail: Any
+    shift: Any
+    mixing: Any  # Lower triangular, with the logarithm on its diagonal.
 
 
 class Proposal(NamedTuple):
     """A distribution of positions; `components` are stacked along a leading axis."""
 
-    center: jax.Array
-    scale: jax.Array  # Two Laplace standard deviations: where the bend sets in.
-    whitener: jax.Array  # Lower triangular.
+    center: Any
+    scale: Any  # Two Laplace standard deviations: where the bend sets in.
+    whitener: Any  # Lower triangular.
     components: Component
-    stray: jax.Array  # The probability that a coordinate comes from the Student t.
+    stray: Any  # The probability that a coordinate comes from the Student t.
 
     def sample(self, key: jax.Array) -> jax.Array:
         size = len(self.center)
@@ -74,7 +74,9 @@ class Proposal(NamedTuple):
         return jax.nn.logsumexp(parts, axis=0) - jax.nn.logsumexp(self.components.log_weight)
 
     def _matrix(self, part: Component) -> jax.Array:
-        return (jnp.tril(part.mixing, -1) + jnp.diag(jnp.exp(jnp.diag(part.mixing)))) @ self.whitener
+        return (
+            jnp.tril(part.mixing, -1) + jnp.diag(jnp.exp(jnp.diag(part.mixing)))
+        ) @ self.whitener
 
 
 def laplace_proposal(laplace: Laplace, stray: float) -> Proposal:

@@ -20,7 +20,7 @@ class Record(NamedTuple):
     """What one step reports."""
 
     values: Sites
-    stats: dict[str, jax.Array]  # Kept for ArviZ's sample_stats.
+    stats: dict[str, Any]  # Kept for ArviZ's sample_stats.
     tuning: Any  # For the sampler's own adaptation.
 
 
@@ -50,15 +50,9 @@ class Chains:
         while self._iteration < stop:
             size, started = min(self._chunk, stop - self._iteration), time.perf_counter()
             # Host arrays keep the compiled function's input layout the same from call to call.
-            self.states, records = jax.device_get(
-                _run_chunk(
-                    self.step,
-                    self.target,
-                    *jax.device_get((self.settings, self.states)),
-                    self._keys,
-                    np.array([self._iteration, size]),
-                )
-            )
+            settings, span = jax.device_get(self.settings), np.array([self._iteration, size])
+            result = _run_chunk(self.step, self.target, settings, self.states, self._keys, span)
+            self.states, records = jax.device_get(result)
             parts.append(jax.tree.map(lambda a, size=size: a[:size].swapaxes(0, 1), records))
             self._iteration += size
             fitting = size * _CHUNK_SECONDS / (time.perf_counter() - started)
@@ -74,7 +68,7 @@ def join(parts: list[Record]) -> Record:
 
 @eqx.filter_jit
 def _run_chunk(
-    step: Step, target: Target, settings: Any, states: Any, keys: jax.Array, span: jax.Array
+    step: Step, target: Target, settings: Any, states: Any, keys: jax.Array, span: Any
 ) -> tuple[Any, Record]:
     @jax.jit  # Traced once, although it is used twice.
     def step_all(iteration: jax.Array, states: Any) -> tuple[Any, Record]:

@@ -166,7 +166,9 @@ def _attempts(
         reason = f"{acceptance:.0%} of a pilot run's proposals were accepted"
         if acceptance >= _MIN_ACCEPTANCE or not auto:
             progress.say(f"Sampling by independence Metropolis: {reason}.")
-            yield _Attempt("metropolis", metropolis.chains, options.cap(_FIRST_CAP), metropolis.learn)
+            yield _Attempt(
+                "metropolis", metropolis.chains, options.cap(_FIRST_CAP), metropolis.learn
+            )
             progress.say("The chains mix slowly. Starting again, with the proposal refitted.")
             yield _Attempt("metropolis", metropolis.chains, options.cap(_CAP))
             if not auto or size == 0:

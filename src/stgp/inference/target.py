@@ -11,7 +11,7 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer import init_to_median
 
-Sites = dict[str, jax.Array]
+Sites = dict[str, Any]  # JAX arrays inside compiled code, and NumPy arrays outside it.
 
 COMPOSED = {"composed": True}
 """``infer=COMPOSED`` marks a sample site whose distribution is already its exact posterior given
@@ -62,9 +62,13 @@ class Target(eqx.Module):
         """Return sites' values at a position. Naming them spares compiling the likelihood."""
         return jax.device_get(_values(self, position, None if names is None else tuple(names)))
 
+    def shapes(self, position: np.ndarray) -> Sites:
+        """Return the shape and type of each site that `evaluate` gives, without computing any."""
+        return eqx.filter_eval_shape(_values, self, position, None)
+
 
 @eqx.filter_jit
-def _values(target: Target, position: jax.Array, names: tuple[str, ...] | None) -> Sites:
+def _values(target: Target, position: Any, names: tuple[str, ...] | None) -> Sites:
     values = target.evaluate(position, jax.random.key(0))[1]
     return values if names is None else {name: values[name] for name in names}
 

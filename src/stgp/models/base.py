@@ -22,7 +22,7 @@ from stgp.inference.sampling import Options, Samples, run
 from stgp.inference.target import Target
 from stgp.models.coefficients import all_coefficients, free_terms
 from stgp.models.priors import check_priors
-from stgp.models.serialization import to_json
+from stgp.models.serialization import refuse_unsaved, to_json
 from stgp.results import Fit
 
 
@@ -55,7 +55,9 @@ class Model(abc.ABC):
         if time is not None and (not isinstance(time, str) or time in names):
             raise ValueError(f"time must name a column that is not in coords, not {time!r}.")
         if self._formula.response in (*names, time):
-            raise ValueError(f"The response {self._formula.response!r} cannot be in coords or time.")
+            raise ValueError(
+                f"The response {self._formula.response!r} cannot be in coords or time."
+            )
         if lonlat not in (None, True, False):
             raise ValueError(f"lonlat must be True, False or None, not {lonlat!r}.")
         if transform not in TRANSFORMS:
@@ -95,6 +97,7 @@ class Model(abc.ABC):
             Whether to print the units and the sampler that were chosen, and show progress bars.
         """
         options, reporter = Options(chains, draws, target_ess, sampler, seed), Progress(progress)
+        refuse_unsaved(self._priors)
         trained = self._train(self._encode(data, self._lonlat))
         reporter.say(trained.describe())
         problem = trained.prepare(reporter)

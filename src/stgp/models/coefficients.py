@@ -84,9 +84,7 @@ def free_terms(names: list[str], chosen: Mapping[str, Prior]) -> list[str]:
     return [name for name in names if not isinstance(chosen.get(name), float)]
 
 
-def all_coefficients(
-    names: list[str], chosen: Mapping[str, Prior], free: np.ndarray
-) -> np.ndarray:
+def all_coefficients(names: list[str], chosen: Mapping[str, Prior], free: np.ndarray) -> np.ndarray:
     """Put the fixed coefficients back among draws (draws, free) of the others."""
     columns = dict(zip(free_terms(names, chosen), free.T, strict=True))
     result = np.empty((len(free), len(names)))

@@ -37,7 +37,9 @@ def sample_parameters(
         change = transforms.ComposeTransform(
             [
                 log,
-                transforms.AffineTransform(2 * (exponent if isinstance(exponent, float) else 0.5) * jnp.log(step), 1.0),
+                transforms.AffineTransform(
+                    2 * (exponent if isinstance(exponent, float) else 0.5) * jnp.log(step), 1.0
+                ),
                 transforms.SoftplusTransform(),
                 log,
                 transforms.AffineTransform(jnp.log(values[interaction]), 1.0),

@@ -33,6 +33,15 @@ class UnsavedPrior(dist.Distribution):
         super().__init__()
 
 
+def refuse_unsaved(priors: Mapping[str, Any]) -> None:
+    for name, prior in priors.items():
+        if isinstance(prior, UnsavedPrior):
+            raise ValueError(
+                f"The prior of {name!r} was a {prior.label}, which a saved fit cannot hold. "
+                "To fit again, build the model anew with that prior."
+            )
+
+
 def to_json(value: Any) -> Any:
     """Turn a model's settings into plain dicts, lists, strings and numbers."""
     name = type(value).__name__

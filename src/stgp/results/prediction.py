@@ -67,7 +67,8 @@ class Prediction:
         groups = self._table.reset_index(drop=True).groupby(keys, observed=True)
         group, sizes = groups.ngroup().to_numpy(), groups.size()
         averaging = csr_array((1 / sizes.to_numpy()[group], (group, np.arange(len(group)))))
-        table = sizes.index.to_frame(allow_duplicates=True)
+        table = sizes.index.set_names(range(len(keys))).to_frame()
+        table = table.set_axis(sizes.index).set_axis(sizes.index.names, axis=1)
         return Prediction((averaging @ self._draws.T).T, table, self._name)
 
     def __repr__(self) -> str:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import uuid
 from pathlib import Path
 from typing import Any
@@ -86,10 +87,20 @@ def _encode(column: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
         return column.cat.codes.to_numpy(np.int32), details
     if column.dtype.kind == "M":
         dates = pd.DatetimeIndex(column)
-        zone = None if dates.tz is None else str(dates.tz)
+        zone = None if dates.tz is None else _zone_name(dates)
         naive = dates if zone is None else dates.tz_convert("UTC").tz_localize(None)
         return naive.to_numpy().view(np.int64), {"unit": dates.unit, "zone": zone}
     return column.to_numpy(), {}
+
+
+def _zone_name(dates: pd.DatetimeIndex) -> str:
+    """Name a time zone so that pandas finds it again, or else fall back to UTC."""
+    name = re.sub(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", r"\1", str(dates.tz))  # From dateutil.
+    try:
+        dates[:1].tz_convert(name)
+    except (KeyError, ValueError):
+        return "UTC"
+    return name
 
 
 def _decode(values: np.ndarray, details: dict[str, Any]) -> Any:

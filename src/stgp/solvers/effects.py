@@ -63,13 +63,19 @@ def integrate_effects(
         by_pattern = jax.ops.segment_sum(white, share.pattern[0], share.counts.size)
         cells, flat = from_chunks(stations), from_chunks(weights)
         cross = scatter_add(jnp.zeros((count, white.shape[1])), cells, flat[..., None] * by_pattern)
-        return *common, cross, _half_gram(jnp.zeros((count, count)), weights, stations, share.counts)
+        return (
+            *common,
+            cross,
+            _half_gram(jnp.zeros((count, count)), weights, stations, share.counts),
+        )
 
     shared = make_source(kernel, nugget, plan), jnp.column_stack([y, design]), station
     normalizer, gram, *by_station = sum_over_devices(products, plan.devices, shared, plan.share)
     if levels is not None:
         (cross, half), root = by_station, levels.root
-        gram = jnp.block([[gram, cross.T @ root], [root.T @ cross, root.T @ (half + half.T) @ root]])
+        gram = jnp.block(
+            [[gram, cross.T @ root], [root.T @ cross, root.T @ (half + half.T) @ root]]
+        )
     factor = jnp.linalg.cholesky(jnp.eye(len(gram) - 1) + gram[1:, 1:])
     shift = solve_triangular(factor, gram[1:, 0], lower=True)
     log_density = normalizer - (gram[0, 0] - shift @ shift) / 2

@@ -36,9 +36,11 @@ def distinct_patterns(
 
 def tabulate_pairs(coords: np.ndarray, sites: np.ndarray, times: np.ndarray) -> PairTable | None:
     """List the distinct (site, site, lag) triples within sets, if that saves most of the work."""
+    if len(coords) ** 2 > _MAX_KEYS:
+        return None
     ticks, offsets = _ticks(times)
     _, first, offset = np.unique(ticks, return_index=True, return_inverse=True)
-    if len(first) > _MAX_OFFSETS or len(coords) ** 2 > _MAX_KEYS:
+    if len(first) > _MAX_OFFSETS:
         return None
     ticks, offsets = ticks.ravel()[first], offsets.ravel()[first]
     _, first, lag_of = np.unique(

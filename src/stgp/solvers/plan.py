@@ -130,7 +130,9 @@ def lay_out(
         *_deal_rows(sets, pattern, devices),
     )
     sizes = points.coords.shape[1], devices, repeats
-    return VecchiaPlan(jnp.asarray(sets), jnp.asarray(pattern.astype(np.int32)), share, table, *sizes)
+    return VecchiaPlan(
+        jnp.asarray(sets), jnp.asarray(pattern.astype(np.int32)), share, table, *sizes
+    )
 
 
 def _deal_rows(sets: np.ndarray, pattern: np.ndarray, devices: int) -> tuple[jax.Array, jax.Array]:

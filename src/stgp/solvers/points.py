@@ -80,5 +80,7 @@ def measure(points: Points) -> Scales:
     else:  # Think of the points as a cubic lattice in space and time.
         visits = max(len(np.unique(points.times)) - 1, 1)
         step = duration / min(visits, len(site) ** (1 / 3))
-        spacing = max(spacing, extent * np.sqrt(duration / step / len(site))) if visits > 1 else spacing
+        spacing = (
+            max(spacing, extent * np.sqrt(duration / step / len(site))) if visits > 1 else spacing
+        )
     return Scales(spacing, extent, step, duration, repeated)

@@ -14,7 +14,7 @@ from stgp.inference.progress import Progress
 from stgp.inference.sampling import approximate
 from stgp.inference.target import make_target
 from stgp.kernels import Exponential, Gneiting, Kernel, StationEffect
-from stgp.kernels.base import split_by_time
+from stgp.kernels.base import slots, split_by_time
 from stgp.models.base import Model, Problem, Trained
 from stgp.models.coefficients import coefficient_prior
 from stgp.models.dnngp.prediction import Predictor
@@ -97,6 +97,12 @@ class DNNGP(Model):
         kernel = kernel.with_parameters(
             {k: v if isinstance(v, float) else None for k, v in self._priors.items() if k in names}
         )
+        temporal = [n for n, s in slots(kernel).items() if s.field == "time_decay"]
+        if encoder.clock is None and temporal:
+            raise ValueError(
+                f"The kernel has {temporal[0]}, but the model has no time. Name the time column "
+                "with time=, or use a spatial kernel such as Exponential()."
+            )
         if too_wide and kernel.max_dimension < 3:
             raise ValueError(
                 f"The kernel is valid only in a plane, and columns {encoder.space.columns} reach "
@@ -132,7 +138,9 @@ class TrainedDNNGP(Trained):
 
     def describe(self) -> str:
         sites = len(distinct_rows(self.rows.coords)[0])
-        kernel = f"Kernel {self.covariance.kernel!r} at {sites:,} sites, {self.neighbors} neighbours"
+        kernel = (
+            f"Kernel {self.covariance.kernel!r} at {sites:,} sites, {self.neighbors} neighbours"
+        )
         return f"{super().describe()}\n{kernel}"
 
     def prepare(self, progress: Progress) -> Problem:
@@ -152,7 +160,14 @@ class TrainedDNNGP(Trained):
             plan = vecchia_plan(rows.coords, rows.times, neighbors=neighbors, guide=guide)
             stations = (rows.coords[first], station) if levels else (None, None)
             inputs = Inputs(
-                encoder.y, rows.design, plan, self.covariance, sampled, step, coefficients, *stations
+                encoder.y,
+                rows.design,
+                plan,
+                self.covariance,
+                sampled,
+                step,
+                coefficients,
+                *stations,
             )
             return make_target(program, inputs)
 
@@ -165,7 +180,8 @@ class TrainedDNNGP(Trained):
             self._choices["guide"] = {name: float(value) for name, value in values.items()}
             guide = self.covariance.bind(values).field
         target, start = posterior(self.neighbors, guide)
-        laplace = approximate(target, *(pilot or (start, None)), progress)
+        start, root = pilot or (start, None)
+        laplace = approximate(target, start, root, progress)
         if not levels:
             return Problem(target, laplace, {}, {})
         places = encoder.space.read(encoder.table)[first].T
@@ -182,7 +198,9 @@ class TrainedDNNGP(Trained):
         key: jax.Array,
         tick: Any,
     ) -> np.ndarray:
-        predictor = Predictor(self.rows, self.encoder.y, new, self.covariance, self.neighbors, typical)
+        predictor = Predictor(
+            self.rows, self.encoder.y, new, self.covariance, self.neighbors, typical
+        )
         return predictor.draw_all(draws, noisy=noisy, key=key, tick=tick)
 
     def _refuse_singular(self) -> None:

@@ -1,0 +1,25 @@
+"""What the benchmarks share: running in a cold process, and printing tables."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+from importlib.metadata import version
+
+
+def run_cold(script, *arguments):
+    """Run a script in a new process, and return the JSON on the last line that it prints."""
+    command = [sys.executable, script, *map(str, arguments)]
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def print_table(rows):
+    """Print dicts with equal keys as a Markdown table, and the versions behind it."""
+    print("\n| " + " | ".join(rows[0]) + " |")
+    print("|" + "---|" * len(rows[0]))
+    for row in rows:
+        print("| " + " | ".join(map(str, row.values())) + " |")
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("jax", "gpboost"))
+    print(f"\nPython {platform.python_version()}, {libraries}, {os.cpu_count()} cores", flush=True)

@@ -1,0 +1,118 @@
+"""Fit and score real data beside GPBoost: python benchmarks/real_data.py FOLDER [DATA_SET ...]
+
+Every fit has default settings and a new process. Its time runs from that process's start,
+before any import, to the finished fit. Both methods model the square root.
+"""
+
+import argparse
+import json
+import resource
+import time
+from pathlib import Path
+
+from common import print_table, run_cold
+
+STARTED = time.perf_counter()
+
+DATA_SETS = {
+    "ny_ozone.csv": ("ozone", ["max_temp", "wind", "humidity"], ("lon", "lat")),
+    "de_pm10_2005.csv": ("pm10", [], ("x_m", "y_m")),
+    "de_pm10.csv.gz": ("pm10", [], ("lon", "lat")),
+}
+
+
+def with_stgp(train, test, response, covariates, coords):
+    import stgp
+
+    formula = f"{response} ~ {' + '.join(covariates) or 1}"
+    fit = stgp.DNNGP(formula, coords=coords, time="date", transform="sqrt").fit(train)
+    fitted = time.perf_counter()
+    summary = fit.summary()
+    checks = f"{summary['r_hat'].max():.3f}", f"{summary['ess_bulk'].min():.0f}"
+    return fitted, fit.predict(test).draws.to_numpy(), checks
+
+
+def with_gpboost(train, test, response, covariates, coords):
+    import gpboost
+    import numpy as np
+    import pandas as pd
+
+    def arrays(table):
+        days = (pd.to_datetime(table["date"]) - pd.Timestamp("2000-01-01")).dt.days
+        scale = [1e-3, 1e-3]
+        if coords == ("lon", "lat"):
+            scale = [111.2 * np.cos(np.radians(train["lat"].mean())), 111.2]
+        points = np.column_stack([days, table[list(coords)] * scale])
+        return points, np.column_stack([np.ones(len(table)), table[covariates]])
+
+    train = train.dropna(subset=response)
+    points, design = arrays(train)
+    model = gpboost.GPModel(
+        gp_coords=points,
+        cov_function="matern_space_time",
+        cov_fct_shape=0.5,
+        gp_approx="vecchia",
+        num_neighbors=25,
+    )
+    model.fit(y=np.sqrt(train[response].to_numpy()), X=design)
+    fitted = time.perf_counter()
+    points, design = arrays(test)
+    moments = model.predict(gp_coords_pred=points, X_pred=design, predict_var=True)
+    roots = np.random.default_rng(0).normal(moments["mu"], moments["var"] ** 0.5, (500, len(test)))
+    return fitted, np.maximum(roots, 0) ** 2, ("", "")
+
+
+METHODS = {"stgp": with_stgp, "GPBoost": with_gpboost}
+
+
+def measure(folder, name, method):
+    import pandas as pd
+
+    table = pd.read_csv(folder / name)
+    train, test = table[table["holdout"] == 0], table[table["holdout"] == 1]
+    fitted, draws, (r_hat, ess) = METHODS[method](train, test, *DATA_SETS[name])
+    predicted = time.perf_counter()
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # Linux counts KiB.
+
+    from stgp import Prediction
+
+    response = DATA_SETS[name][0]
+    scores = Prediction(draws, test, response).score(test[response])
+    return {
+        "Data": name,
+        "Method": method,
+        "RMSE": f"{scores['rmse']:.2f}",
+        "CRPS": f"{scores['crps']:.2f}",
+        "Coverage": f"{scores['coverage']:.3f}",
+        "Largest R-hat": r_hat,
+        "Smallest ESS": ess,
+        "Fit, s": f"{fitted - STARTED:.0f}",
+        "Predict, s": f"{predicted - fitted:.0f}",
+        "Peak GB": f"{memory:.1f}",
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="holds the files that docs/benchmarks.md lists")
+    parser.add_argument("names", nargs="*", default=list(DATA_SETS), metavar="data_set")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    for name in options.names:
+        if name not in DATA_SETS or not (options.folder / name).is_file():
+            parser.error(f"{name} must be one of {list(DATA_SETS)}, and lie in {options.folder}")
+    if options.child:
+        print(json.dumps(measure(options.folder, options.names[0], options.methods[0])))
+        return
+    print_table(
+        [
+            run_cold(__file__, options.folder, name, "--child", "--methods", method)
+            for name in options.names
+            for method in options.methods
+        ]
+    )
+
+
+if __name__ == "__main__":
+    main()

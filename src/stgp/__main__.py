@@ -1,0 +1,5 @@
+"""``python -m stgp``."""
+
+from stgp.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,51 @@
+"""``stgp demo``: fit a simulated network, check it against the truth, and map one day."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from stgp.data import example
+from stgp.models import DNNGP
+from stgp.plots.maps import map_panels
+
+_LIMIT = 50  # The EU's daily limit for PM10, in ug/m3.
+_CELLS = 30
+
+
+def run_demo(output: Path, seed: int) -> bool:
+    """Run the demonstration, and return whether its fit converged."""
+    started = time.perf_counter()
+    table = example.example_network(seed=seed)
+    train, test = table[~table["holdout"]], table[table["holdout"]]
+    model = DNNGP("pm10 ~ altitude", coords=("lon", "lat"), time="date", transform="sqrt")
+    fit = model.fit(train, seed=seed)
+
+    summary = fit.summary().drop(columns=["sd", "ess_tail"])
+    summary.insert(0, "truth", pd.Series(example.TRUTH))
+    formats = {"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
+    print("\nEstimates with 95% intervals, beside the values that were simulated from")
+    print(summary.to_string(float_format="{:.3g}".format, formatters=formats, index_names=False))
+
+    scores = fit.predict(test, seed=seed).score(test["pm10"])
+    print(f"\nScores on {scores.name} at {test['station'].nunique()} held-out stations, in ug/m3")
+    print(scores.to_string(float_format="{:.2f}".format), end="\n\n")
+
+    worst_day = train.groupby("date")["pm10"].mean().idxmax()
+    lon, lat = np.meshgrid(
+        np.linspace(*example.LONGITUDES, _CELLS), np.linspace(*example.LATITUDES, _CELLS)
+    )
+    grid = pd.DataFrame({"lon": lon.ravel(), "lat": lat.ravel(), "date": worst_day})
+    grid["altitude"] = example.altitude(lon, lat).ravel()
+    prediction = fit.predict(grid, kind="latent", seed=seed)
+    cells = prediction.summary()
+    panels = {
+        "Mean (µg/m³)": cells["mean"],
+        "Standard deviation (µg/m³)": cells["sd"],
+        f"Probability above {_LIMIT} µg/m³": prediction.exceedance(_LIMIT),
+    }
+    title = f"Simulated PM10 on {worst_day:%Y-%m-%d}, the most polluted day"
+    map_panels(grid, panels, train.drop_duplicates("station"), title).savefig(output, dpi=110)
+    print(f"Wrote the map to {output}. All that took {time.perf_counter() - started:.0f} s.")
+    return fit.converged

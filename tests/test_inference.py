@@ -1,0 +1,137 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from reference import finite_differences
+from scipy import stats
+
+from stgp.inference import COMPOSED, ConvergenceWarning, find_mode, runner, sample_posterior
+from stgp.inference.mode import Laplace, locate_mode, value_and_gradient
+from stgp.inference.proposal import laplace_proposal
+from stgp.inference.target import make_target
+
+Y = np.array([1.2, 0.3, 2.9, 1.1, -0.4])
+TRACES = []
+
+
+def conjugate(y):
+    TRACES.append(None)
+    variance = numpyro.sample("variance", dist.InverseGamma(3.0, 2.0))
+    mean = numpyro.sample("mean", dist.Normal(0.0, jnp.sqrt(variance)))
+    numpyro.sample("y", dist.Normal(mean, jnp.sqrt(variance)), obs=y)
+    numpyro.sample("copy", dist.Normal(mean, 1.0), infer=COMPOSED)
+
+
+def sample(program, *arguments, **options):
+    return sample_posterior(program, *arguments, progress=False, **options)
+
+
+@pytest.mark.parametrize("sampler", ["metropolis", "nuts"])
+def test_matches_a_conjugate_posterior(sampler):
+    samples = sample(conjugate, Y, sampler=sampler, target_ess=4000)
+    assert samples.converged
+    assert samples.sampler == sampler
+    shape, rate = 3 + 5 / 2, 2 + (Y @ Y - Y.sum() ** 2 / 6) / 2
+    exact = {
+        "variance": stats.invgamma(shape, scale=rate),
+        "mean": stats.t(2 * shape, Y.sum() / 6, np.sqrt(rate / shape / 6)),
+    }
+    for name, posterior in exact.items():
+        assert stats.kstest(samples.draws[name].ravel(), posterior.cdf).statistic < 0.025
+    noise = (samples.draws["copy"] - samples.draws["mean"]).ravel()
+    assert stats.kstest(noise, "norm").statistic < 0.025
+
+
+def test_seeds_reproduce_whatever_the_chunks(monkeypatch):
+    first = sample(conjugate, Y, seed=3).draws["mean"]
+    monkeypatch.setattr(runner, "_CHUNK_SECONDS", 0.0)
+    np.testing.assert_array_equal(sample(conjugate, Y, seed=3).draws["mean"], first)
+    assert not np.array_equal(first[0], first[1])
+    assert sample(conjugate, Y, seed=4).draws["mean"][0, 0] != first[0, 0]
+
+
+def test_new_data_of_one_shape_are_not_traced_again():
+    sample(conjugate, Y)
+    TRACES.clear()
+    assert sample(conjugate, Y + 6).draws["mean"].mean() == pytest.approx(Y.sum() / 6 + 5, abs=0.3)
+    assert not TRACES
+
+
+def test_a_short_run_warns_and_names_parameters():
+    with pytest.warns(ConvergenceWarning, match=r"variance \(R-hat .*Try draws=None"):
+        samples = sample(conjugate, Y, draws=20)
+    assert not samples.converged
+    assert samples.draws["mean"].shape == (4, 20)
+
+
+def test_one_chain():
+    samples = sample(conjugate, Y, chains=1)
+    assert samples.converged
+    assert len(samples.draws["mean"]) == 1
+
+
+def test_auto_tries_both_samplers_and_stops_at_the_cap(monkeypatch, capsys):
+    monkeypatch.setattr("stgp.inference.diagnostics.MAX_R_HAT", 0.5)
+    with pytest.warns(ConvergenceWarning, match=r"not reached for .*mean"):
+        samples = sample_posterior(conjugate, Y)
+    assert not samples.converged
+    assert samples.draws["mean"].size == 50 * 400
+    assert "NUTS: independence Metropolis did not converge" in capsys.readouterr().out
+
+
+def test_auto_uses_nuts_in_many_dimensions(capsys):
+    scales = np.geomspace(0.01, 10, 120)
+    samples = sample_posterior(lambda s: numpyro.sample("x", dist.Normal(1.0, s)), scales)
+    np.testing.assert_allclose(samples.draws["x"].std(axis=(0, 1)), scales, rtol=0.25)
+    printed = capsys.readouterr()
+    assert "NUTS: there are 120 parameters" in printed.out
+    assert "Sampling: 100%" in printed.err
+
+
+def test_auto_falls_back_to_nuts_when_the_pilot_fails(monkeypatch):
+    monkeypatch.setattr("stgp.inference.sampling._MIN_ACCEPTANCE", 1.0)
+    assert sample(conjugate, Y).sampler == "nuts"
+
+
+def test_mode_and_curvature_of_a_badly_scaled_normal():
+    scales = np.array([1e-3, 1.0, 50.0])
+    matrix = np.outer(scales, scales) * (0.9 + 0.1 * np.eye(3))
+
+    def program():
+        numpyro.sample("x", dist.MultivariateNormal(np.array([1.0, -4.0, 300.0]), matrix))
+
+    laplace = locate_mode(make_target(program)[0], np.zeros(3))
+    assert np.all(np.abs(laplace.position - [1, -4, 300]) < 0.2 * scales)
+    np.testing.assert_allclose(laplace.root @ laplace.root.T, matrix, rtol=1e-3)
+    assert find_mode(conjugate, Y)["mean"] == pytest.approx(Y.sum() / 6, abs=0.05)
+
+
+def test_target_gradient():
+    target, start = make_target(conjugate, Y)
+    differences = finite_differences(lambda x: value_and_gradient(target, x)[0], start)
+    np.testing.assert_allclose(value_and_gradient(target, start)[1], differences, rtol=1e-6)
+
+
+def test_proposal_density_is_that_of_its_draws():
+    rng = np.random.default_rng(0)
+    proposal = laplace_proposal(Laplace(np.array([1.0, -2]), np.array([[1, 0], [0.5, 0.4]])), 0.3)
+    bent = jax.tree.map(lambda a: rng.normal(0, 0.3, a.shape), proposal.components)
+    proposal = proposal._replace(components=jax.device_put(bent))
+    draws = jax.jit(jax.vmap(proposal.sample))(jax.random.split(jax.random.key(0), 200_000))
+    edges = np.linspace(-3, 5, 201), np.linspace(-5, 1, 201)
+    grid = np.stack(np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in edges), indexing="ij"), axis=-1)
+    mass = np.exp(proposal.log_prob(grid)).reshape(10, 20, 10, 20).sum(axis=(1, 3)) * 0.04 * 0.03
+    counts = np.histogram2d(*np.array(draws).T, bins=[e[::20] for e in edges])[0]
+    assert np.all(np.abs(counts - 200_000 * mass) < 5 * np.sqrt(200_000 * mass) + 1)
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="not finite"):
+        sample(conjugate, Y * np.nan)
+    with pytest.raises(ValueError, match="'k' is discrete"):
+        sample(lambda: numpyro.sample("k", dist.Poisson(1.0)))
+    for name, value in {"chains": 0, "draws": 1.5, "sampler": "gibs", "target_ess": -1}.items():
+        with pytest.raises(ValueError, match=f"{name} must be"):
+            sample(conjugate, Y, **{name: value})

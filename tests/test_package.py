@@ -1,0 +1,98 @@
+"""The layers, the public surface, and working in any import order."""
+
+import ast
+import doctest
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import stgp
+
+# From the bottom up: what each layer must not import, besides the layers above it.
+LAYERS = {
+    "data": {"jax", "numpyro"},
+    "kernels": {"stgp.data", "numpyro", "pandas"},
+    "solvers": {"numpyro", "pandas"},
+    "distributions": {"pandas"},
+    "inference": {"pandas"},
+    "results": set(),
+    "models": {"stgp.inference.runner", "stgp.inference.nuts", "stgp.inference.metropolis"},
+    "plots": {"stgp.solvers"},
+}
+
+# Released names. A release may add to these, and never remove one.
+RELEASED = {
+    "": "DNNGP ConvergenceWarning Fit Prediction __version__ load",
+    "data": "example_network lonlat_to_km",
+    "kernels": "Exponential Gneiting Kernel Matern Parameter Product StationEffect Sum "
+    "TemporalExponential TemporalMatern bessel_k",
+    "solvers": "VecchiaPlan covariance_matrix vecchia_plan",
+    "distributions": "Vecchia VecchiaRegression",
+    "inference": "COMPOSED ConvergenceWarning Samples find_mode sample_posterior",
+}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down(layer):
+    above = [*list(LAYERS)[list(LAYERS).index(layer) + 1 :], "demo", "cli"]
+    banned = tuple(f"{name}." for name in LAYERS[layer] | {f"stgp.{name}" for name in above})
+    paths = list((Path(stgp.__file__).parent / layer).rglob("*.py"))
+    assert paths
+    assert not [(p.name, n) for p in paths for n in imports(p) if f"{n}.".startswith(banned)]
+
+
+@pytest.mark.parametrize("package", RELEASED)
+def test_released_names_stay_public(package):
+    module = getattr(stgp, package) if package else stgp
+    assert set(RELEASED[package].split()) <= set(module.__all__) <= set(dir(module))
+
+
+def test_docstring_example():
+    assert doctest.testmod(stgp.kernels.base) == (0, 2)
+
+
+# Two likelihoods, one of them in a loop, beside a batched LAPACK call, with many calls in flight:
+# each of these has hung or crashed XLA's CPU runtime when devices were used without care.
+STRESS = """
+import jax, jax.numpy as jnp, numpy as np
+from stgp.distributions import Vecchia
+from stgp.kernels import Exponential
+from stgp.solvers import vecchia_plan
+
+rng = np.random.default_rng(0)
+plan, y = vecchia_plan(rng.random((3000, 2)), neighbors=2), rng.normal(size=3000)
+
+def total(t, plan):
+    one = lambda variance: Vecchia(Exponential(variance, 3.0), plan, nugget=0.1).log_prob(y)
+    batch = jnp.linalg.cholesky(t * jnp.ones((100, 1, 1)) * jnp.eye(50))
+    return jax.lax.map(one, t * jnp.arange(1.0, 3.0)).sum() + one(3 * t) + batch.sum()
+
+gradient = jax.jit(jax.grad(total))
+print(plan.devices, float(sum([gradient(1 + i / 100, plan) for i in range(80)])))
+"""
+
+
+def test_any_import_order_gives_the_same_result():
+    def run(first):
+        inherited = {k: v for k, v in os.environ.items() if k != "PJRT_NPROC"}
+        output = subprocess.check_output(
+            [sys.executable, "-c", first + STRESS],
+            env=inherited | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"},
+            timeout=200,
+        )
+        return [float(word) for word in output.split()]
+
+    shared, alone = run("import stgp"), run("import blackjax, jax; jax.devices()")
+    assert (shared[0], alone[0]) == (2, 1)
+    assert shared[1] == pytest.approx(alone[1], rel=1e-10)

@@ -1,0 +1,142 @@
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+import xarray as xr
+from reference import KERNELS, Cauchy
+
+import stgp
+from stgp.inference.diagnostics import import_arviz
+from stgp.models.serialization import from_json, to_json
+from stgp.results.storage import FORMAT_VERSION
+
+FIXTURES = Path(__file__).with_name("fixtures")
+
+
+@pytest.fixture
+def saved(tmp_path):
+    return Path(shutil.copy(FIXTURES / f"dnngp_format_{FORMAT_VERSION}.nc", tmp_path / "fit.nc"))
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_every_format_version_opens_whole(version):
+    fit = stgp.load(FIXTURES / f"dnngp_format_{version}.nc")
+    expected = json.loads((FIXTURES / f"dnngp_format_{version}.json").read_text())
+    assert fit.converged
+    assert fit.summary()["mean"].to_dict() == pytest.approx(expected["summary"])
+    found = fit.predict(pd.DataFrame(expected["new"]), draws=4000, progress=False).summary()
+    mean, sd = (np.array(expected["prediction"][name]) for name in ("mean", "sd"))
+    assert (abs(found["mean"] - mean) < 0.08 * sd).all()
+    np.testing.assert_allclose(found["sd"], sd, rtol=0.08)
+
+
+def test_a_fresh_process_predicts_the_same(saved, tmp_path):
+    fit = stgp.load(saved)
+    fit.save(tmp_path / "again.nc")
+    new = json.loads((FIXTURES / "dnngp_format_1.json").read_text())["new"]
+    script = (
+        "import numpy, pandas, stgp; fit = stgp.load('again.nc');"
+        f"numpy.save('draws', fit.predict(pandas.DataFrame({new!a}), seed=5).draws)"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, timeout=200)
+    here = fit.predict(pd.DataFrame(new), seed=5, progress=False).draws
+    np.testing.assert_array_equal(np.load(tmp_path / "draws.npy"), here)
+    assert not np.array_equal(fit.predict(pd.DataFrame(new), seed=6, progress=False).draws, here)
+
+
+def test_round_trip_with_an_own_kernel_and_awkward_columns(table, tmp_path):
+    table = table.assign(
+        date=table["date"].dt.tz_localize("dateutil/Europe/Berlin"),
+        kind=pd.Categorical(np.where(table.index % 2, 20, 3), [20, 3]),
+    ).rename(columns={"pm10": "µg/m³"})
+    model = stgp.DNNGP(
+        "`µg/m³` ~ kind + I(date.dt.day)",
+        coords=("lon", "lat"),
+        time="date",
+        kernel=Cauchy(time_decay=0.5),
+        priors={"I(date.dt.day)": 0.1},
+        neighbors=2,
+    )
+    fit = model.fit(table, progress=False)
+    fit.save(tmp_path / "fit.nc")
+    with pytest.raises(ValueError, match=r"kernels=\[Cauchy\]"):
+        stgp.load(tmp_path / "fit.nc")
+    loaded = stgp.load(tmp_path / "fit.nc", kernels=[Cauchy])
+    assert (repr(loaded), repr(loaded.model)) == (repr(fit), repr(model))
+    pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
+    draws = [one.predict(table, draws=5, progress=False).draws for one in (fit, loaded)]
+    xr.testing.assert_identical(*draws)
+
+
+def test_arviz_opens_the_file(saved):
+    posterior = import_arviz().from_netcdf(str(saved))["posterior"]
+    assert "scale(altitude)" in posterior["coefficients"]["term"]
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_kernels_survive_json(name):
+    kernel = KERNELS[name][0]
+    assert from_json(json.loads(json.dumps(to_json(kernel))), [Cauchy]) == kernel
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        dist.InverseGamma(2.0, 0.1),
+        dist.Uniform(0.1, 5),
+        dist.LogUniform(0.1, 5),
+        dist.Beta(2, 3),
+        dist.TruncatedNormal(1.0, 2.0, low=0.0),
+        dist.TransformedDistribution(dist.Normal(), dist.transforms.ExpTransform()),
+    ],
+)
+def test_priors_survive_json(prior):
+    assert from_json(json.loads(json.dumps(to_json(prior)))).log_prob(0.7) == prior.log_prob(0.7)
+
+
+def test_a_prior_of_the_users_own_class_is_not_replaced_in_silence(table):
+    class Mine(dist.HalfNormal):
+        pass
+
+    priors = from_json(to_json({"nugget": Mine()}))
+    with pytest.raises(ValueError, match="'nugget' was a Mine"):
+        stgp.DNNGP("pm10 ~ 1", coords=("lon", "lat"), priors=priors).fit(table)
+
+
+def test_a_failed_save_leaves_the_earlier_file(saved, monkeypatch):
+    fit, before = stgp.load(saved), saved.read_bytes()
+
+    def write_half(self, path, **_):
+        path.write_bytes(b"half")
+        raise OSError("disk full")
+
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", write_half)
+    with pytest.raises(OSError, match="disk full"):
+        fit.save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_files_that_are_refused(saved, tmp_path):
+    (tmp_path / "cut.nc").write_bytes(saved.read_bytes()[:20_000])
+    with pytest.raises(ValueError, match="damaged"):
+        stgp.load(tmp_path / "cut.nc")
+    xr.Dataset({"a": ("x", [1])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    with pytest.raises(ValueError, match="not a fit saved by stgp"):
+        stgp.load(tmp_path / "other.nc")
+    with h5py.File(saved, "r+") as file:
+        attributes = file["stgp"].attrs
+        attributes["settings"] = attributes["settings"].replace("scale(altitude)", "open(altitude)")
+    with pytest.raises(ValueError, match="not allowed"):
+        stgp.load(saved)
+    with h5py.File(saved, "r+") as file:
+        file["stgp"].attrs["format_version"] = FORMAT_VERSION + 1
+    with pytest.raises(ValueError, match="Upgrade"):
+        stgp.load(saved)
