@@ -111,15 +111,12 @@ def _multiply_transposed(matrix: jax.Array, block: jax.Array) -> jax.Array:
 def _invert_factor(block: jax.Array) -> jax.Array:
     """Return the inverse Cholesky factor of a panel's leading square block."""
     width = len(block)
-    entries = [_unstack(column) for column in _unstack(block[:, :width])]
-    lower = [[jnp.zeros_like(entries[0][0])] * width for _ in range(width)]
-    inverse = [list(row) for row in lower]
-    for i in range(width):
-        for j in range(i + 1):
-            rest = entries[j][i] - sum(lower[i][k] * lower[j][k] for k in range(j))
-            if j < i:
-                lower[i][j] = rest * inverse[j][j]
-        inverse[i][i] = lax.rsqrt(rest)
-        for j in range(i):
-            inverse[i][j] = -inverse[i][i] * sum(lower[i][k] * inverse[k][j] for k in range(j, i))
-    return jnp.stack([jnp.stack(row) for row in inverse])
+    square, row = block[:, :width], np.arange(width)[:, None, None]
+    inverse = jnp.broadcast_to(jnp.eye(width)[:, :, None], square.shape)
+    for pivot in range(width):  # Eliminate, and do the same to the identity.
+        scale = lax.rsqrt(square[pivot, pivot])
+        column, done = square[pivot] * scale, inverse[pivot] * scale
+        inverse = jnp.where(row > pivot, inverse - _outer(column, done), inverse)
+        inverse = jnp.where(row == pivot, done, inverse)
+        square -= _outer(column, column)
+    return inverse
