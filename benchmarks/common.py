@@ -5,7 +5,17 @@ import os
 import platform
 import subprocess
 import sys
+import time
 from importlib.metadata import version
+
+
+def seconds(call):
+    """Time a call that may return JAX arrays."""
+    import jax  # Not at the top: a cold process has to pay for its own imports.
+
+    started = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - started
 
 
 def run_cold(script, *arguments):

@@ -10,7 +10,7 @@ import time
 import gpboost
 import jax
 import numpy as np
-from common import print_table
+from common import print_table, seconds
 
 from stgp.distributions import Vecchia, VecchiaRegression
 from stgp.kernels import Exponential, Kernel, Parameter
@@ -33,12 +33,6 @@ def log_prob(kernel, nugget, plan, y):
 
 def log_prob_with_intercept(kernel, nugget, plan, y):
     return VecchiaRegression(Vecchia(kernel, plan, nugget=nugget), np.ones((len(y), 1))).log_prob(y)
-
-
-def seconds(call):
-    started = time.perf_counter()
-    jax.block_until_ready(call())
-    return time.perf_counter() - started
 
 
 def main():

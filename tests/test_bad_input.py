@@ -67,6 +67,8 @@ class Odd(Kernel):
         ({"formula": "pm10 ~ lon + altitude + I(2 * altitude)"}, r"collinear with \['altitude'\]"),
         ({"formula": "pm10 ~ I(0 * lon + 3)"}, r"collinear with \['Intercept'\]"),
         ({"formula": "pm10 ~ np.log(altitude - altitude)"}, r"np.log.* is not finite in \d+ rows"),
+        ({"formula": "pm10 ~ cr(lon, df=3)"}, "constraints='center'"),
+        ({"formula": "pm10 ~ date.dt.day"}, r"C\(date.dt.day\)"),
         ({"formula": "pm10 ~ date"}, "'date' holds dates"),
         ({"formula": "np.log(pm10) ~ 1"}, "transform="),
         ({"formula": "altitude + lon"}, "needs a response"),
@@ -126,5 +128,9 @@ def test_bad_tables(table):
         fit(table.assign(nugget=table["lon"]), formula="pm10 ~ nugget")
     with pytest.raises(ValueError, match=r"valid only in a plane.*time_tail=0\.5"):
         fit(table.assign(lon=table["lon"] * 25), kernel=Gneiting())
+    with pytest.raises(ValueError, match=r"'pm10' repeats an earlier reading.* 3 rows \(0, 1, 2\)"):
+        fit(pd.concat([table, table[:3]]))
+    with pytest.raises(ValueError, match="'date' holds dates written as numbers, such as 20250101"):
+        fit(table.assign(date=table["date"].dt.strftime("%Y%m%d").astype(int)))
     with pytest.raises(TypeError, match="pandas DataFrame"):
         fit(table.to_numpy())

@@ -29,8 +29,8 @@ def test_distances_are_close_to_great_circles(lon, lat, east, north):
 
 def test_degrees_are_recognised_by_name_in_either_order(table):
     expected = encode(table).training_rows().coords
-    renamed = table.rename(columns={"lon": "Longitude", "lat": "site_lat"})
-    swapped = encode(renamed, coords=("site_lat", "Longitude"))
+    renamed = table.rename(columns={"lon": "Longitude", "lat": "SiteLat"})
+    swapped = encode(renamed, coords=("SiteLat", "Longitude"))
     np.testing.assert_array_equal(swapped.training_rows().coords, expected)
     assert "km" in swapped.describe()
     planar = encode(table, lonlat=False).training_rows().coords
@@ -60,7 +60,15 @@ def test_spellings_of_time(table, convert):
 
 @pytest.mark.parametrize(
     "terms",
-    ["station", "C(number)", "scale(altitude) + bs(lat, df=3)", "C(date.dt.day) + `é t`", "0"],
+    [
+        "station",
+        "C(number)",
+        "C(center(lon) > 0)",
+        "cr(lon, df=3, constraints='center')",
+        "scale(altitude) + bs(lat, df=3)",
+        "C(date.dt.day) + `é t`",
+        "0",
+    ],
 )
 def test_new_rows_get_the_training_design(table, terms):
     table = table.assign(number=table["station"].str[1:].astype(int), **{"é t": table["lon"] > 9})
@@ -74,6 +82,13 @@ def test_powers_of_integers_do_not_overflow(table):
     table["north"] = (table["lat"] * 111_000).astype(int)
     cubes = encode(table, "pm10 ~ I(north**3)").design.matrix[:, 1]
     np.testing.assert_allclose(cubes, table["north"].astype(float) ** 3)
+
+
+def test_numbered_categories_stay_numbers(table):
+    table["zone"] = pd.Categorical(table.index % 3)
+    encoder = encode(table, "pm10 ~ I(1.0 * (zone == 2))")
+    np.testing.assert_array_equal(encoder.design.matrix[:, 1], table["zone"] == 2)
+    assert encoder.new_rows(table[:1].assign(zone=2.0)).design[0, 1] == 1
 
 
 def test_factors_keep_their_order_and_lose_unused_levels(table):
@@ -91,7 +106,7 @@ def test_factors_keep_their_order_and_lose_unused_levels(table):
         ("altitude", {"altitude": np.nan}, r"'altitude' is missing .* \(3, 4\)"),
         ("altitude", {"altitude": "high"}, "'altitude' holds text"),
         ("np.log(altitude)", {"altitude": 0}, r"is not finite in 2 rows \(3, 4\)"),
-        ("bs(altitude, df=3)", {"altitude": 1e6}, "altitude"),
+        ("bs(altitude, df=3)", {"altitude": 1e6}, r"'altitude' leaves the range.*\(3, 4\)"),
         ("1", {"date": 3}, "'date' holds numbers, but the model was fitted to dates"),
         ("1", {"lat": 100}, "'lat' is beyond 90"),
     ],

@@ -60,7 +60,11 @@ def test_aggregates_are_means_draw_by_draw():
     np.testing.assert_allclose(by_site.draws.sel(row="b"), DRAWS[:, ::2].mean(axis=1))
     both = PREDICTION.aggregate(["site", TABLE["year"]])
     assert both.summary()["mean"]["b", 2] == pytest.approx(DRAWS[:, [2, 4]].mean())
-    assert both.draws.shape == (200, 4)
+    np.testing.assert_allclose(both.draws.sel(site="a", year=1), DRAWS[:, 1])
+    by_index = Prediction(DRAWS, TABLE.set_index("site"), "pm10").aggregate("site")
+    assert by_index.summary().equals(by_site.summary())
+    with pytest.raises(ValueError, match="Group the values in the same way"):
+        PREDICTION.aggregate("year").score(pd.Series(np.arange(5.0)))
     np.testing.assert_allclose(both.aggregate("year").draws[:, 0], DRAWS[:, :2].mean(axis=1))
     with pytest.raises(ValueError, match="no column 'city'"):
         PREDICTION.aggregate("city")

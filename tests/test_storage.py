@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+from datetime import timedelta, timezone
 from pathlib import Path
 
 import h5py
@@ -15,6 +16,7 @@ from reference import KERNELS, Cauchy
 import stgp
 from stgp.inference.diagnostics import import_arviz
 from stgp.models.serialization import from_json, to_json
+from stgp.results import storage
 from stgp.results.storage import FORMAT_VERSION
 
 FIXTURES = Path(__file__).with_name("fixtures")
@@ -73,6 +75,15 @@ def test_round_trip_with_an_own_kernel_and_awkward_columns(table, tmp_path):
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
     draws = [one.predict(table, draws=5, progress=False).draws for one in (fit, loaded)]
     xr.testing.assert_identical(*draws)
+
+
+@pytest.mark.parametrize("name", ["CET", "PST"])
+def test_fixed_offsets_keep_their_wall_clock(name, tmp_path):
+    dates = pd.date_range(
+        "2025-01-01", periods=3, freq="100D", tz=timezone(timedelta(hours=1), name)
+    )
+    storage.write(tmp_path / "fit.nc", xr.DataTree(), {}, pd.DataFrame({"date": dates}))
+    assert storage.read(tmp_path / "fit.nc")[2]["date"].dt.hour.tolist() == [0, 0, 0]
 
 
 def test_arviz_opens_the_file(saved):

@@ -28,17 +28,19 @@ def run_demo(output: Path, seed: int) -> bool:
     print("\nEstimates with 95% intervals, beside the values that were simulated from")
     print(summary.to_string(float_format="{:.3g}".format, formatters=formats, index_names=False))
 
-    scores = fit.predict(test, seed=seed).score(test["pm10"])
-    print(f"\nScores on {scores.name} at {test['station'].nunique()} held-out stations, in ug/m3")
-    print(scores.to_string(float_format="{:.2f}".format), end="\n\n")
-
     worst_day = train.groupby("date")["pm10"].mean().idxmax()
     lon, lat = np.meshgrid(
         np.linspace(*example.LONGITUDES, _CELLS), np.linspace(*example.LATITUDES, _CELLS)
     )
     grid = pd.DataFrame({"lon": lon.ravel(), "lat": lat.ravel(), "date": worst_day})
     grid["altitude"] = example.altitude(lon, lat).ravel()
-    prediction = fit.predict(grid, kind="latent", seed=seed)
+    new = pd.concat([grid, test], ignore_index=True)  # One call compiles once.
+    print()
+    prediction = fit.predict(new, seed=seed)
+    scores = prediction.score(new["pm10"])
+    print(f"\nScores on {scores.name} at {test['station'].nunique()} held-out stations, in ug/m3")
+    print(scores.to_string(float_format="{:.2f}".format), end="\n\n")
+
     cells = prediction.summary()
     panels = {
         "Mean (µg/m³)": cells["mean"],

@@ -25,6 +25,8 @@ class Clock:
 
     @classmethod
     def learn(cls, column: pd.Series) -> "Clock":
+        if _kind(column) == _NUMBERS:
+            _refuse_packed_dates(column)
         return cls(str(column.name), _kind(column), column.min())
 
     def elapsed(self, table: pd.DataFrame) -> np.ndarray:
@@ -66,9 +68,25 @@ def as_times(column: pd.Series) -> pd.Series:
     zoned = np.array([_OFFSET.search(text) is not None for text in texts])
     if zoned.any():
         refuse_rows(column, ~zoned[codes], "has no time zone", "Give all rows one, or none.")
+        zones = {pd.Timestamp(text).tz for text in texts}
+        dates = dates.tz_convert(zones.pop()) if len(zones) == 1 else dates
     else:
         dates = dates.tz_localize(None)
     return pd.Series(dates[codes], column.index, name=column.name)
+
+
+def _refuse_packed_dates(column: pd.Series) -> None:
+    """As numbers, 20050131 and 20050201 would be 70 days apart."""
+    values = column.unique()
+    for layout, scale in (("%Y%m%d", 1), ("%Y%m%d%H", 100), ("%Y%m%d%H%M", 10_000)):
+        if np.all((values % 1 == 0) & (values > 1.9e7 * scale) & (values < 2.1e7 * scale)):
+            texts = values.astype(np.int64).astype(str)
+            if pd.to_datetime(texts, format=layout, errors="coerce").notna().all():
+                raise ValueError(
+                    f"Column {column.name!r} holds dates written as numbers, such as {texts[0]}, "
+                    f"in all rows. Convert it with pandas.to_datetime(..., format={layout!r}), "
+                    "or, if they are plain numbers, subtract the smallest."
+                )
 
 
 def _kind(column: pd.Series) -> str:

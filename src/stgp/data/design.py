@@ -6,7 +6,7 @@ from typing import Any
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
+from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from stgp.data.checks import describe_rows, numbers, refuse_missing, refuse_rows
 from stgp.data.formula import Formula
@@ -14,8 +14,12 @@ from stgp.data.formula import Formula
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
 
 
+class _EvaluationError(ValueError):
+    """formulaic could not evaluate a term."""
+
+
 def clean_covariate(column: pd.Series, formula: Formula) -> pd.Series:
-    """Reduce a column to plain numbers, dates, or a categorical with text labels."""
+    """Reduce a column to plain numbers, dates, or a categorical of numbers or text."""
     refuse_missing(column, column.isna())
     if column.dtype.kind == "M":
         return column
@@ -26,6 +30,8 @@ def clean_covariate(column: pd.Series, formula: Formula) -> pd.Series:
         return pd.Series(numbers(column).astype(int if whole else float), column.index)
     if kind == "categorical":
         column = column.cat.remove_unused_categories()
+        if column.cat.categories.dtype.kind in "iuf":
+            return column
         return column.cat.rename_categories([_label(level) for level in column.cat.categories])
     if bare and pd.to_numeric(column.astype(object), errors="coerce").notna().mean() > 0.5:
         numbers(column)  # Names the rows that are not numbers, if there are any.
@@ -53,12 +59,17 @@ class Design:
         table = table.copy(deep=False)
         for name in self.formula.covariates:
             table[name] = self._match(table[name], self._training[name])
-        for text, (kind, state) in self._spec.encoder_state.items():
-            if kind.value == "categorical":
-                expression = self.formula.expressions[text]
-                levels = expression.levels(table).rename(", ".join(expression.columns))
-                _refuse_unseen(levels, list(state["categories"]))
-        return self._finite(self._build(table), table.index)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            try:
+                return self._finite(self._build(table), table.index)
+            except (DataMismatchWarning, _EvaluationError) as error:
+                self._blame_rows(table, str(error))
+                raise ValueError(str(error)) from None
+
+    def sizes(self) -> np.ndarray:
+        """Return a fingerprint (p,) of the training matrix."""
+        return np.linspace(1, 2, len(self.matrix)) @ np.abs(self.matrix)
 
     def refuse_collinear(self) -> None:
         """Raise a ValueError if one column is a linear combination of those before it."""
@@ -68,16 +79,37 @@ class Design:
             shares = np.linalg.solve(upper[:index, :index], upper[:index, index])
             others = [self.names[i] for i in np.flatnonzero(np.abs(shares) > 1e-6)]
             problem = f"is collinear with {others}" if others else "is zero"
+            spline = self.names[index].startswith(("cr(", "cc(", "cs("))
+            remedy = "Add constraints='center' to it." if spline else "Remove it from the formula."
             raise ValueError(
                 f"The covariate {self.names[index]!r} {problem} in all {len(scaled):,} rows that "
-                "have a response, so its effect cannot be estimated. Remove it from the formula."
+                f"have a response, so its effect cannot be estimated. {remedy}"
             )
+
+    def _blame_rows(self, table: pd.DataFrame, message: str) -> None:
+        """Raise a ValueError that names the new rows that formulaic could not take."""
+        for text, (kind, state) in self._spec.encoder_state.items():
+            expression = self.formula.expressions[text]
+            if kind.value == "categorical":
+                levels = expression.levels(table).rename(", ".join(expression.columns))
+                _refuse_unseen(levels, list(state["categories"]))
+            elif text in message:
+                for name in expression.columns:
+                    low, high = self._training[name].min(), self._training[name].max()
+                    refuse_rows(
+                        table[name],
+                        ~table[name].between(low, high),
+                        f"leaves the range that {text} was fitted on, {low} to {high},",
+                        "Clip it to that range, or fit with extrapolation='clip' in the spline.",
+                    )
 
     def _match(self, column: pd.Series, like: pd.Series) -> pd.Series:
         """Give a new column the type that it had in training."""
         refuse_missing(column, column.isna())
         if isinstance(like.dtype, pd.CategoricalDtype):
-            labels = column.astype(object).map(_label)
+            labels = column.astype(object)
+            if like.cat.categories.dtype.kind not in "iuf":
+                labels = labels.map(_label)
             _refuse_unseen(labels, list(like.cat.categories))
             return labels.astype(like.dtype)
         if like.dtype.kind != "M":
@@ -99,7 +131,7 @@ class Design:
                 warnings.simplefilter("ignore", RuntimeWarning)  # `_finite` names the rows.
                 return self._spec.get_model_matrix(columns, context={})
         except FormulaicError as error:
-            raise ValueError(f"Cannot evaluate {self.formula.text!r}: {error}") from error
+            raise _EvaluationError(f"Cannot evaluate {self.formula.text!r}: {error}") from error
 
     def _finite(self, built: pd.DataFrame, index: pd.Index) -> np.ndarray:
         matrix = built.to_numpy(float).reshape(len(index), len(self.names))

@@ -10,9 +10,9 @@ import re
 from typing import Any
 
 import formulaic
-import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
+from formulaic.transforms import TRANSFORMS
 
 _FUNCTIONS = frozenset(
     "C I bs cc cr cs center scale standardize poly log log2 log10 exp exp2 exp10 "  # noqa: SIM905
@@ -35,6 +35,8 @@ class Expression:
         self.text = text
         self._quoted: dict[str, str] = {}
         self.columns: list[str] = []
+        if is_name and ".dt." in text:
+            raise ValueError(f"Write the term {text} as C({text}) for a factor, or as I({text}).")
         if is_name:
             self._tree: ast.expr = ast.Name("_name", ast.Load())
             self._quoted["_name"] = text
@@ -53,7 +55,7 @@ class Expression:
         inner = ast.fix_missing_locations(ast.Expression(tree.args[0] if self.is_factor else tree))
         code = compile(inner, "formula", "eval")
         names = {**table, **{alias: table[name] for alias, name in self._quoted.items()}}
-        return pd.Series(eval(code, {"__builtins__": {}, "np": np}, names), table.index)
+        return pd.Series(eval(code, {"__builtins__": {}, **TRANSFORMS}, names), table.index)
 
     def _parse(self, text: str) -> ast.expr:
         """Parse Python in which `quoted names` stand for columns."""
@@ -92,7 +94,8 @@ class Expression:
             case _:
                 raise ValueError(
                     f"The formula's term {self.text!r} uses {ast.unparse(node)!r}, which is not "
-                    "allowed. Compute it as a column of the table, or use arithmetic and these: "
+                    "allowed. Put a column's name in `backquotes` if it has dots. Compute "
+                    "other terms as columns of the table, or use arithmetic and these: "
                     f"{', '.join(sorted(_FUNCTIONS))}."
                 )
 

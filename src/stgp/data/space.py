@@ -53,7 +53,7 @@ class Space:
         """Decide whether the columns are degrees. Names settle which of them is the latitude."""
         roles = [_role(column) for column in columns]
         lonlat = set(roles) == {"lon", "lat"} if lonlat is None else lonlat
-        if lonlat and roles == ["lat", "lon"]:
+        if lonlat and (roles[0] == "lat" or roles[1] == "lon") and roles[0] != roles[1]:
             columns = (columns[1], columns[0])
         space = cls(columns, lonlat)
         return dataclasses.replace(space, center=_center(space.read(table))) if lonlat else space
@@ -84,7 +84,7 @@ class Space:
 
 
 def _role(column: str) -> str | None:
-    words = set(re.split(r"[^a-z]+", str(column).lower()))
+    words = {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", column)}
     if words & {"lon", "long", "lng", "longitude"}:
         return "lon"
     return "lat" if words & {"lat", "latitude"} else None

@@ -2,9 +2,10 @@
 
 import contextlib
 import sys
-import warnings
 from collections.abc import Iterator
 from typing import Any
+
+from tqdm.auto import tqdm
 
 
 class Progress:
@@ -20,9 +21,6 @@ class Progress:
     @contextlib.contextmanager
     def bar(self, label: str, total: int | None = None, unit: str = "draws") -> Iterator[Any]:
         """Show a tqdm bar while a stage runs."""
-        with warnings.catch_warnings():  # Without ipywidgets, tqdm warns and then uses text.
-            warnings.filterwarnings("ignore", message="IProgress not found")
-            from tqdm.auto import tqdm
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         with tqdm(
             desc=label,

@@ -38,6 +38,8 @@ class Problem(NamedTuple):
 class Model(abc.ABC):
     """A model's settings. It holds no data, so one model can be fitted to many tables."""
 
+    _name: str  # Under which it is saved, and its subclasses too.
+
     def __init__(
         self,
         formula: str,
@@ -214,12 +216,13 @@ class Trained(abc.ABC):
 
     def to_storage(self) -> tuple[dict[str, Any], pd.DataFrame]:
         settings = {
-            "model": type(self.model).__name__,
+            "model": self.model._name,
             "arguments": to_json(self.model._arguments()),
             "choices": to_json(self.choices()),
             "lonlat": self.encoder.space.lonlat,
             "left_out": self.encoder.left_out,
             "terms": self.encoder.design.names,
+            "term_sizes": self.encoder.design.sizes().tolist(),
         }
         return settings, self.encoder.table
 

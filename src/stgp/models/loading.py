@@ -3,12 +3,14 @@
 import os
 from collections.abc import Sequence
 
+import numpy as np
+
 from stgp.kernels import Kernel
 from stgp.models.dnngp import DNNGP
 from stgp.models.serialization import from_json
 from stgp.results import Fit, storage
 
-_MODELS = {"DNNGP": DNNGP}
+_MODELS = {model._name: model for model in (DNNGP,)}
 
 
 def load(path: str | os.PathLike[str], *, kernels: Sequence[type[Kernel]] = ()) -> Fit:
@@ -22,9 +24,10 @@ def load(path: str | os.PathLike[str], *, kernels: Sequence[type[Kernel]] = ()) 
     model = _MODELS[settings["model"]](**from_json(settings["arguments"], kernels))
     encoder = model._encode(table, settings["lonlat"])
     encoder.left_out = settings["left_out"]
-    if encoder.design.names != settings["terms"]:
+    design = encoder.design
+    if design.names != settings["terms"] or not np.allclose(design.sizes(), settings["term_sizes"]):
         raise ValueError(
-            f"The formula in {path} had the terms {settings['terms']}, but now gives "
-            f"{encoder.design.names}. Install the version of formulaic that it was fitted with."
+            f"The formula in {path} no longer gives the columns {settings['terms']} that were "
+            "fitted. Install the version of formulaic that it was fitted with."
         )
     return Fit(tree, model._train(encoder, from_json(settings["choices"], kernels)))

@@ -20,9 +20,12 @@ class Prediction:
     @property
     def draws(self) -> xr.DataArray:
         """The draws, (draw, row), with rows labelled by the table's index."""
-        labels = {"draw": np.arange(len(self._draws)), "row": self._table.index.to_flat_index()}
-        coords = {dim: (dim, np.asarray(values)) for dim, values in labels.items()}
-        return xr.DataArray(self._draws, dims=("draw", "row"), coords=coords, name=self._name)
+        index = self._table.index
+        draws = xr.DataArray(self._draws, dims=("draw", "row"), name=self._name)
+        draws = draws.assign_coords(draw=np.arange(len(draws)))
+        if isinstance(index, pd.MultiIndex):
+            return draws.assign_coords(xr.Coordinates.from_pandas_multiindex(index, "row"))
+        return draws.assign_coords(row=np.asarray(index))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Return each row's mean, sd, median and equal-tailed interval (lower, upper)."""
@@ -59,7 +62,7 @@ class Prediction:
     def aggregate(self, by: Any) -> "Prediction":
         """Average the rows of each group, draw by draw, which keeps their joint uncertainty.
 
-        `by` is a column of the predicted table, a Series with a label per row, or a list of those.
+        `by` is a column or index name of the table, a label per row, or a list of those.
         """
         keys = [self._key(item) for item in (by if isinstance(by, list | tuple) else [by])]
         if not keys:
@@ -76,7 +79,9 @@ class Prediction:
         return f"<Prediction of {self._name}: {count:,} joint draws at {rows:,} rows>"
 
     def _key(self, by: Any) -> pd.Series:
-        if np.ndim(by) == 0:
+        if isinstance(by, str) and by not in self._table and by in self._table.index.names:
+            by = self._table.index.get_level_values(by).to_series(self._table.index)
+        elif np.ndim(by) == 0:
             require_columns(self._table, [by])
             by = self._table[by]
         key = self._aligned(by, "by")
@@ -95,6 +100,12 @@ class Prediction:
             return pd.Series(values, index, name=argument)
         if values.index.equals(index):
             return values
+        if len(values) != len(index) and values.index.names != index.names:
+            # Groups numbered 1, 2, 3 must not be looked up as row numbers.
+            raise ValueError(
+                f"{argument} has {len(values):,} values, but the prediction has {len(index):,} "
+                f"rows, indexed by {list(index.names)}. Group the values in the same way."
+            )
         absent = ~index.isin(values.index)
         if absent.any() or not values.index.is_unique:
             problem = f"lacks {describe_rows(index, absent)}" if absent.any() else "has duplicates"

@@ -1,5 +1,6 @@
 """The file format: one NetCDF file of ArviZ groups, the training table and JSON settings."""
 
+import contextlib
 import json
 import os
 import re
@@ -83,7 +84,7 @@ def read(path: str | os.PathLike[str]) -> tuple[xr.DataTree, dict[str, Any], pd.
 
 def _encode(column: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
     if isinstance(column.dtype, pd.CategoricalDtype):
-        details = {"levels": list(column.cat.categories), "ordered": bool(column.cat.ordered)}
+        details = {"levels": column.cat.categories.tolist(), "ordered": bool(column.cat.ordered)}
         return column.cat.codes.to_numpy(np.int32), details
     if column.dtype.kind == "M":
         dates = pd.DatetimeIndex(column)
@@ -94,13 +95,14 @@ def _encode(column: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
 
 
 def _zone_name(dates: pd.DatetimeIndex) -> str:
-    """Name a time zone so that pandas finds it again, or else fall back to UTC."""
+    """Name a time zone so that pandas finds the same wall-clock times again, or else use UTC."""
     name = re.sub(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", r"\1", str(dates.tz))  # From dateutil.
-    try:
-        dates[:1].tz_convert(name)
-    except (KeyError, ValueError):
-        return "UTC"
-    return name
+    offset = f"{dates[0]:%z}"
+    for candidate in (name, f"{offset[:3]}:{offset[3:5]}"):
+        with contextlib.suppress(KeyError, ValueError):
+            if dates.tz_convert(candidate).tz_localize(None).equals(dates.tz_localize(None)):
+                return candidate
+    return "UTC"
 
 
 def _decode(values: np.ndarray, details: dict[str, Any]) -> Any:

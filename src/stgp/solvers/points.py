@@ -64,6 +64,7 @@ class Scales(NamedTuple):
 
 def measure(points: Points) -> Scales:
     """Measure how far apart points are, in space and in time."""
+    points = points.take(distinct_rows(np.column_stack(points))[0])  # Co-located monitors.
     sites, site = distinct_sites(points.coords)
     spacing = extent = 1.0
     if len(sites) > 1:
@@ -73,7 +74,6 @@ def measure(points: Points) -> Scales:
     duration = float(np.ptp(points.times)) or 1.0
     order = np.lexsort((points.times, site))
     gaps = np.diff(points.times[order])[np.diff(site[order]) == 0]
-    gaps = gaps[gaps > 0]
     repeated = len(gaps) >= len(site) / 2
     if repeated:
         step = float(np.median(gaps))

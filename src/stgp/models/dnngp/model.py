@@ -7,16 +7,16 @@ import jax
 import numpy as np
 from numpyro.distributions import Distribution
 
-from stgp.data.checks import describe_rows
 from stgp.data.encoder import Encoder, Rows
 from stgp.data.space import PLANAR_RADIUS
 from stgp.inference.progress import Progress
 from stgp.inference.sampling import approximate
 from stgp.inference.target import make_target
 from stgp.kernels import Exponential, Gneiting, Kernel, StationEffect
-from stgp.kernels.base import slots, split_by_time
+from stgp.kernels.base import split_by_time
 from stgp.models.base import Model, Problem, Trained
 from stgp.models.coefficients import coefficient_prior
+from stgp.models.dnngp.checks import check_coincident, check_kernel
 from stgp.models.dnngp.prediction import Predictor
 from stgp.models.dnngp.program import Covariance, Inputs, program
 from stgp.models.priors import covariance_priors, refuse_unknown
@@ -54,6 +54,8 @@ class DNNGP(Model):
         How many readings each reading is conditioned on. At n - 1 the process is exact.
     """
 
+    _name = "DNNGP"
+
     def __init__(
         self,
         formula: str,
@@ -84,8 +86,8 @@ class DNNGP(Model):
         """Choose the kernel, the geometry, and how time-constant terms are treated."""
         rows = encoder.training_rows()
         repeated = measure(Points(rows.coords, rows.times)).repeated
-        radius = np.linalg.norm(rows.coords, axis=1).max()
-        too_wide = encoder.space.lonlat and radius > PLANAR_RADIUS
+        radius = np.linalg.norm(rows.coords, axis=1) * encoder.space.lonlat
+        too_wide = radius.max() > PLANAR_RADIUS
         kernel = self._kernel
         if kernel is None and encoder.clock is None:
             kernel = Exponential()
@@ -97,18 +99,7 @@ class DNNGP(Model):
         kernel = kernel.with_parameters(
             {k: v if isinstance(v, float) else None for k, v in self._priors.items() if k in names}
         )
-        temporal = [n for n, s in slots(kernel).items() if s.field == "time_decay"]
-        if encoder.clock is None and temporal:
-            raise ValueError(
-                f"The kernel has {temporal[0]}, but the model has no time. Name the time column "
-                "with time=, or use a spatial kernel such as Exponential()."
-            )
-        if too_wide and kernel.max_dimension < 3:
-            raise ValueError(
-                f"The kernel is valid only in a plane, and columns {encoder.space.columns} reach "
-                f"{radius:,.0f} km from their centre, too far to project. Check them for mistakes, "
-                "or use Gneiting(time_tail=0.5), which is valid on the sphere."
-            )
+        check_kernel(kernel, encoder, radius)
         few = len(distinct_rows(rows.coords)[0]) <= _MAX_LEVELS
         return {
             "kernel": kernel,
@@ -145,7 +136,7 @@ class TrainedDNNGP(Trained):
 
     def prepare(self, progress: Progress) -> Problem:
         rows, encoder, levels = self.rows, self.encoder, self.covariance.levels
-        self._refuse_singular()
+        check_coincident(self.covariance, encoder, rows)
         first, station = distinct_rows(rows.coords)
         scales = measure(Points(rows.coords, rows.times))
         kernel, variance = self.covariance.kernel, encoder.residual_variance
@@ -202,16 +193,3 @@ class TrainedDNNGP(Trained):
             self.rows, self.encoder.y, new, self.covariance, self.neighbors, typical
         )
         return predictor.draw_all(draws, noisy=noisy, key=key, tick=tick)
-
-    def _refuse_singular(self) -> None:
-        if self.covariance.nugget != 0:
-            return
-        rows = self.rows
-        times = rows.times * (not self.covariance.kernel.constant_in_time)
-        _, kind = distinct_rows(np.column_stack([rows.coords, times]))
-        if (shared := np.bincount(kind)[kind] > 1).any():
-            raise ValueError(
-                f"The nugget is fixed at 0, but columns {self.encoder.space.columns} put "
-                f"{describe_rows(self.encoder.table.index, shared)} at points that the kernel "
-                "cannot tell apart. Estimate the nugget, or average those readings."
-            )
