@@ -65,9 +65,10 @@ def test_equals_a_product_of_conditionals_with_few_neighbors(name, plan_for):
     assert abs(Vecchia(kernel, plan, nugget=0.1).log_prob(y) - expected) < 1e-8
 
 
-def test_the_default_size_of_set():
+@pytest.mark.parametrize("neighbors", [25, 39])
+def test_large_sets(neighbors):
     (kernel, formula), points = KERNELS["network"], network(20, 60)
-    y, plan = normal(len(points[1])), vecchia_plan(*points)
+    y, plan = normal(len(points[1])), vecchia_plan(*points, neighbors=neighbors)
     matrix = covariance(formula, *points) + 0.1 * np.eye(len(y))
     expected = product_of_conditionals(matrix, plan.neighbors, y)
     assert abs(Vecchia(kernel, plan, nugget=0.1).log_prob(y) - expected) < 1e-8

@@ -5,7 +5,7 @@ narrow panels. Each panel keeps the inverse of its diagonal block, which turns t
 solves into products.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,9 @@ from jax import lax
 
 from stgp.solvers.chunks import apart, gather
 
-_WIDTH = 3
+# Narrow panels, fully unrolled, are the fastest up to this size. Beyond it, wide ones run about
+# as fast and compile in half the time.
+_NARROW, _WIDE, _LARGEST_NARROW_SIZE = 3, 7, 32
 
 
 class Panel(NamedTuple):
@@ -48,8 +50,9 @@ def factorize(packed: jax.Array, diagonal: jax.Array, rhs: jax.Array | None = No
     position = np.empty((size, size), np.int32)
     position[rows, columns] = position[columns, rows] = np.arange(len(rows))
     panels: list[Panel] = []
-    for start in range(0, size, _WIDTH):
-        stop = min(start + _WIDTH, size)
+    width = _NARROW if size <= _LARGEST_NARROW_SIZE else _WIDE
+    for start in range(0, size, width):
+        stop = min(start + width, size)
         block = gather(packed, position[start:stop, start:])
         block += np.eye(stop - start, size - start)[:, :, None] * diagonal[start:stop, None]
         if rhs is not None:
@@ -112,11 +115,18 @@ def _invert_factor(block: jax.Array) -> jax.Array:
     """Return the inverse Cholesky factor of a panel's leading square block."""
     width = len(block)
     square, row = block[:, :width], np.arange(width)[:, None, None]
-    inverse = jnp.broadcast_to(jnp.eye(width)[:, :, None], square.shape)
-    for pivot in range(width):  # Eliminate, and do the same to the identity.
+
+    def eliminate(pivot: Any, both: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        """Eliminate one column of the block, and do the same to the identity."""
+        square, inverse = both
         scale = lax.rsqrt(square[pivot, pivot])
         column, done = square[pivot] * scale, inverse[pivot] * scale
         inverse = jnp.where(row > pivot, inverse - _outer(column, done), inverse)
-        inverse = jnp.where(row == pivot, done, inverse)
-        square -= _outer(column, column)
-    return inverse
+        return square - _outer(column, column), jnp.where(row == pivot, done, inverse)
+
+    both = square, jnp.broadcast_to(jnp.eye(width)[:, :, None], square.shape)
+    if width > _NARROW:
+        return lax.fori_loop(0, width, eliminate, both)[1]
+    for pivot in range(width):
+        both = eliminate(pivot, both)
+    return both[1]
