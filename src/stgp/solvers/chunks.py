@@ -10,7 +10,7 @@ from jax import lax
 
 from stgp.solvers.devices import place
 
-CHUNK = 32  # At m = 25, a chunk and its factors then fit in 512 kB of cache.
+CHUNK = 64  # At m = 25, a chunk and its factors then take about 512 kB of cache.
 
 
 def to_chunks(array: np.ndarray, devices: int, fill: float | None = None) -> jax.Array:
