@@ -14,7 +14,7 @@ from stgp.inference.runner import Chains, Record
 from stgp.inference.target import Sites, Target
 
 _ROUNDS = (160, 160, 320, 640, 1280)  # Draws in each round of warm-up, over all chains.
-_ENOUGH = (0.8, 0.65, 0.5, 0.4, 0.0)  # The importance ESS per draw that ends warm-up after each.
+_ENOUGH = (0.8, 0.45, 0.3, 0.2, 0.0)  # The importance ESS per draw that ends warm-up after each.
 
 
 class State(NamedTuple):

@@ -201,6 +201,6 @@ def _collect(
                 return record, None
             if done >= limit:
                 return record, describe_failure(names, found, options.target_ess)
-            growth = np.clip(np.nan_to_num(1.05 * options.target_ess / ess, nan=1.5), 1.2, 1.5)
+            growth = np.clip(np.nan_to_num(1.05 * options.target_ess / ess, nan=1.5), 1.1, 1.5)
             wanted = min(limit, math.ceil(done * growth))
             bar.total = wanted * count

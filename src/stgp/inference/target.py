@@ -62,6 +62,10 @@ class Target(eqx.Module):
         """Return sites' values at a position. Naming them spares compiling the likelihood."""
         return jax.device_get(_values(self, position, None if names is None else tuple(names)))
 
+    def with_arguments(self, *arguments: Any) -> "Target":
+        """Give the program other data, which leave its sites as they are."""
+        return Target(self.program, _on_device(arguments), self.layout)
+
     def shapes(self, position: np.ndarray) -> Sites:
         """Return the shape and type of each site that `evaluate` gives, without computing any."""
         return eqx.filter_eval_shape(_values, self, position, None)
@@ -75,8 +79,7 @@ def _values(target: Target, position: Any, names: tuple[str, ...] | None) -> Sit
 
 def make_target(program: Callable[..., Any], *arguments: Any) -> tuple[Target, np.ndarray]:
     """Wrap a program, and return the position of its priors' medians with it."""
-    # NumPy arrays are moved to the device now, and not again at every call.
-    arguments = jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, arguments)
+    arguments = _on_device(arguments)
     start = _prior_medians(program, arguments)
     layout = tuple((name, value.shape) for name, value in start.items())
     position = np.concatenate([np.zeros(0), *(np.ravel(value) for value in start.values())])
@@ -100,6 +103,11 @@ def _prior_medians(program: Callable[..., Any], arguments: tuple[Any, ...]) -> S
         for name, site in _trace(program, arguments, jax.random.key(0), initialize).items()
         if _is_sampled(site) and not _is_composed(site)
     }
+
+
+def _on_device(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Move NumPy arrays to the device now, and not again at every call."""
+    return jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, arguments)
 
 
 def _trace(

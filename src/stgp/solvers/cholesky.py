@@ -5,6 +5,7 @@ narrow panels. Each panel keeps the inverse of its diagonal block, which turns t
 solves into products.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -32,8 +33,10 @@ def triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
     return rows, columns
 
 
-@jax.jit
-def factorize(packed: jax.Array, diagonal: jax.Array, rhs: jax.Array | None = None) -> list[Panel]:
+@functools.partial(jax.jit, static_argnames="compact")
+def factorize(
+    packed: jax.Array, diagonal: jax.Array, rhs: jax.Array | None = None, *, compact: bool = False
+) -> list[Panel]:
     """Factorise a batch of symmetric matrices as ``L @ L.T``.
 
     Parameters
@@ -44,13 +47,15 @@ def factorize(packed: jax.Array, diagonal: jax.Array, rhs: jax.Array | None = No
         Added to the diagonals.
     rhs : (size, batch), optional
         Carried along as one more row, which becomes ``inv(L) @ rhs``: see `carried`.
+    compact
+        Whether to prefer a short compilation to a fast run.
     """
     size = len(diagonal)
     rows, columns = triangle(size)
     position = np.empty((size, size), np.int32)
     position[rows, columns] = position[columns, rows] = np.arange(len(rows))
     panels: list[Panel] = []
-    width = _NARROW if size <= _LARGEST_NARROW_SIZE else _WIDE
+    width = _WIDE if compact or size > _LARGEST_NARROW_SIZE else _NARROW
     for start in range(0, size, width):
         stop = min(start + width, size)
         block = gather(packed, position[start:stop, start:])

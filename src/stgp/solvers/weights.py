@@ -20,7 +20,7 @@ from jax.custom_batching import sequential_vmap
 
 from stgp.kernels import Kernel
 from stgp.solvers.cholesky import carried, factorize, last_unit, solve_transposed
-from stgp.solvers.chunks import from_chunks, gather, sweep
+from stgp.solvers.chunks import CHUNK, from_chunks, gather, sweep
 from stgp.solvers.covariance import (
     Source,
     covariance,
@@ -31,6 +31,8 @@ from stgp.solvers.covariance import (
 )
 from stgp.solvers.devices import join_over_devices
 from stgp.solvers.plan import Layout, Share, VecchiaPlan
+
+_FEW_PATTERNS = 8192  # On one device.
 
 
 @jax.jit
@@ -79,22 +81,31 @@ def color(
     return lax.scan(solve_row, values, (plan.sets, plan.pattern, innovations))[0]
 
 
-# Chains under vmap take turns, because a chunk for all of them at once would not stay in cache.
-@sequential_vmap
-def _forward_pass(source: Source, layout: Layout) -> jax.Array:
-    def step(_: None, layout: Layout) -> tuple[None, jax.Array]:
-        packed, noise = covariance(source, layout)
-        return None, solve_transposed(factorize(packed, noise), last_unit(noise)[:, None])[:, 0]
+def _is_small(layout: Layout) -> bool:
+    """Whether compiling a gradient takes longer than finding the mode with it."""
+    return len(layout.kinds) * CHUNK <= _FEW_PATTERNS
 
-    return sweep(step, layout)[1]
+
+def _forward_pass(source: Source, layout: Layout, *, compact: bool) -> jax.Array:
+    # Chains under vmap take turns: a chunk for all of them at once would not stay in cache.
+    @sequential_vmap
+    def run(source: Source, layout: Layout) -> jax.Array:
+        def step(_: None, layout: Layout) -> tuple[None, jax.Array]:
+            packed, noise = covariance(source, layout)
+            panels = factorize(packed, noise, compact=compact)
+            return None, solve_transposed(panels, last_unit(noise)[:, None])[:, 0]
+
+        return sweep(step, layout)[1]
+
+    return run(source, layout)
 
 
 @sequential_vmap
 def _backward_pass(source: Source, layout: Layout, weights: jax.Array, g: jax.Array) -> Source:
     def step(totals: Source, chunk: Any) -> tuple[Source, None]:
-        layout, u, g = chunk
-        packed, noise, add = covariance_with_pullback(source, layout)
-        panels = factorize(packed, noise, g)
+        part, u, g = chunk
+        packed, noise, add = covariance_with_pullback(source, part)
+        panels = factorize(packed, noise, g, compact=_is_small(layout))
         # inv(L) g ends in g'u, so halving that entry adds the multiple of u that v needs.
         rhs = carried(panels) * (last_unit(g) / 2 - 1)
         return add(totals, u, solve_transposed(panels, rhs[:, None])[:, 0]), None
@@ -106,11 +117,11 @@ def _backward_pass(source: Source, layout: Layout, weights: jax.Array, g: jax.Ar
 @jax.custom_vjp
 def share_weights(source: Source, layout: Layout) -> jax.Array:
     """Return the weights of one device's patterns, as chunks (chunks, m + 1, CHUNK)."""
-    return _forward_pass(source, layout)
+    return _forward_pass(source, layout, compact=False)
 
 
 def _weights_and_residuals(source: Source, layout: Layout) -> tuple[jax.Array, Any]:
-    weights = _forward_pass(source, layout)
+    weights = _forward_pass(source, layout, compact=_is_small(layout))
     return weights, (source, layout, weights)
 
 

@@ -147,10 +147,10 @@ class TrainedDNNGP(Trained):
         sampled = jax.tree.map(lambda value: np.asarray(value, float), sampled)
         coefficients = coefficient_prior(encoder.design.names, rows.design, encoder.y, self.priors)
 
-        def posterior(neighbors: int, guide: Kernel | None) -> Any:
+        def inputs(neighbors: int, guide: Kernel | None = None) -> Inputs:
             plan = vecchia_plan(rows.coords, rows.times, neighbors=neighbors, guide=guide)
             stations = (rows.coords[first], station) if levels else (None, None)
-            inputs = Inputs(
+            return Inputs(
                 encoder.y,
                 rows.design,
                 plan,
@@ -160,18 +160,20 @@ class TrainedDNNGP(Trained):
                 coefficients,
                 *stations,
             )
-            return make_target(program, inputs)
 
-        guide = pilot = None
         if np.ptp(rows.times) > 0 and self.neighbors < len(rows.times) - 1:
             # Which readings are nearest depends on the kernel: a quick fit estimates it.
-            target, start = posterior(min(self.neighbors, _PILOT_NEIGHBORS), None)
-            pilot = approximate(target, start, None, progress, label="Pilot fit", tolerance=0.5)
-            values = target.values(pilot.position, self.parameters)
+            target, start = make_target(program, inputs(min(self.neighbors, _PILOT_NEIGHBORS)))
+            start, root = approximate(
+                target, start, None, progress, label="Pilot fit", tolerance=0.5
+            )
+            values = target.values(start, self.parameters)
             self._choices["guide"] = {name: float(value) for name, value in values.items()}
-            guide = self.covariance.bind(values).field
-        target, start = posterior(self.neighbors, guide)
-        start, root = pilot or (start, None)
+            target = target.with_arguments(
+                inputs(self.neighbors, self.covariance.bind(values).field)
+            )
+        else:
+            (target, start), root = make_target(program, inputs(self.neighbors)), None
         laplace = approximate(target, start, root, progress)
         if not levels:
             return Problem(target, laplace, {}, {})
