@@ -14,7 +14,7 @@ from stgp.inference.runner import Chains, Record
 from stgp.inference.target import Sites, Target
 
 _ROUNDS = (160, 160, 320, 640, 1280)  # Draws in each round of warm-up, over all chains.
-_ENOUGH = (0.8, 0.45, 0.3, 0.2, 0.0)  # The importance ESS per draw that ends warm-up after each.
+_ENOUGH = (0.85, 0.75, 0.25, 0.2, 0.0)  # The importance ESS per draw that ends warm-up after each.
 
 
 class State(NamedTuple):
@@ -68,7 +68,7 @@ class Metropolis:
             return
         positions = positions.reshape(log_target.size, -1)
         self._history.append(Evidence(self.chains.settings, positions, log_target.ravel()))
-        stray = np.array(min(0.1, 0.7 / self._size))
+        stray = np.array(min(0.15, 1.2 / self._size))
         self.chains.settings = refit(self._history)._replace(stray=stray)
 
 
