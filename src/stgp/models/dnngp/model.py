@@ -14,12 +14,13 @@ from stgp.inference.sampling import approximate
 from stgp.inference.target import make_target
 from stgp.kernels import Exponential, Gneiting, Kernel, StationEffect
 from stgp.kernels.base import split_by_time
-from stgp.models.base import Model, Problem, Trained
+from stgp.models.base import Model
 from stgp.models.coefficients import coefficient_prior
 from stgp.models.dnngp.checks import check_coincident, check_kernel
 from stgp.models.dnngp.prediction import Predictor
 from stgp.models.dnngp.program import Covariance, Inputs, program
 from stgp.models.priors import covariance_priors, refuse_unknown
+from stgp.models.trained import Problem, Trained
 from stgp.solvers import vecchia_plan
 from stgp.solvers.plan import check_neighbors
 from stgp.solvers.points import Points, distinct_rows, measure
