@@ -178,9 +178,9 @@ class TrainedDNNGP(Trained):
         laplace = approximate(target, start, root, progress)
         if not levels:
             return Problem(target, laplace, {}, {})
-        places = encoder.space.read(encoder.table)[first].T
-        coords = {"station_x": ("station", places[0]), "station_y": ("station", places[1])}
-        return Problem(target, laplace, {"station_level": ("station",)}, coords)
+        # One label per station: ArviZ 1 cannot summarise a dimension with further coordinates.
+        labels = np.array([f"{x} {y}" for x, y in encoder.space.read(encoder.table)[first]])
+        return Problem(target, laplace, {"station_level": ("station",)}, {"station": labels})
 
     def draw(
         self,
