@@ -37,18 +37,23 @@ def check_kernel(kernel: Kernel, encoder: Encoder, radius: np.ndarray) -> None:
 
 def check_coincident(covariance: Covariance, encoder: Encoder, rows: Rows) -> None:
     """Refuse readings at one point that would make the covariance singular."""
-    times = rows.times * (not covariance.kernel.constant_in_time)
-    coincident = _repeats(np.column_stack([rows.coords, times]))
-    if covariance.nugget == 0 and coincident.any():
-        raise ValueError(
-            f"The nugget is fixed at 0, but columns {encoder.space.columns} put "
-            f"{describe_rows(encoder.table.index, coincident)} at the same point as an earlier "
-            "row. Estimate the nugget, or average those readings."
-        )
+    if covariance.nugget is None:
+        _check_copies(encoder, rows)
+    elif covariance.nugget == 0:
+        times = rows.times * (not covariance.kernel.constant_in_time)
+        if (coincident := _repeats(np.column_stack([rows.coords, times]))).any():
+            raise ValueError(
+                f"The nugget is fixed at 0, but columns {encoder.space.columns} put "
+                f"{describe_rows(encoder.table.index, coincident)} at the same point as an earlier "
+                "row. Estimate the nugget, or average those readings."
+            )
+
+
+def _check_copies(encoder: Encoder, rows: Rows) -> None:
     # Rounded readings from two monitors tie now and then. Copies tie nearly always.
     copies = _repeats(np.column_stack([rows.coords, rows.times, encoder.y]))
     simultaneous = _repeats(np.column_stack([rows.coords, rows.times]))
-    if covariance.nugget is None and copies.sum() > simultaneous.sum() / 2:
+    if copies.sum() > simultaneous.sum() / 2:
         message = (
             f"Column {encoder.design.formula.response!r} repeats an earlier reading, at the same "
             f"place and time, in {describe_rows(encoder.table.index, copies)}. Copies pull the "
@@ -56,7 +61,7 @@ def check_coincident(covariance: Covariance, encoder: Encoder, rows: Rows) -> No
         )
         if copies.mean() > 0.01:
             raise ValueError(message)
-        warnings.warn(message, stacklevel=4)
+        warnings.warn(message, stacklevel=5)
 
 
 def _repeats(array: np.ndarray) -> np.ndarray:
