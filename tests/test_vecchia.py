@@ -108,6 +108,16 @@ def test_gradients_under_vmap(name, plan_for):
     np.testing.assert_allclose(jax.vmap(jax.grad(log_prob))(batch), expected, rtol=1e-5)
 
 
+def test_the_gradient_that_large_problems_use(monkeypatch):
+    monkeypatch.setattr("stgp.solvers.weights._FEW_PATTERNS", 0)
+    plan, y = vecchia_plan(*network(5, 24), neighbors=8), normal(102)
+    assert plan.repeats
+    start, rebuild = ravel_pytree(KERNELS["network"][0])
+    log_prob = jax.jit(lambda flat: Vecchia(rebuild(flat), plan, nugget=0.1).log_prob(y))
+    expected = finite_differences(log_prob, np.array(start))
+    np.testing.assert_allclose(jax.grad(log_prob)(start), expected, rtol=1e-6)
+
+
 def test_samples_have_the_implied_covariance():
     (kernel, formula), points = KERNELS["network"], network(4, 5)
     plan = vecchia_plan(*points, neighbors=3)
