@@ -6,7 +6,7 @@ Importing stgp turns on JAX's float64 mode and, if JAX has not started, makes ea
 from stgp import _runtime  # noqa: F401  # First, before anything can start JAX.
 
 # isort: split
-from stgp import data, distributions, inference, kernels, solvers
+from stgp import data, distributions, inference, kernels, simulate, solvers
 from stgp._version import __version__
 from stgp.inference import ConvergenceWarning
 from stgp.models import DNNGP, load
@@ -23,5 +23,6 @@ __all__ = [
     "inference",
     "kernels",
     "load",
+    "simulate",
     "solvers",
 ]

@@ -9,18 +9,22 @@ from stgp.data.checks import numbers, require_columns
 from stgp.data.clock import Clock, as_times
 from stgp.data.design import Design, clean_covariate
 from stgp.data.formula import Formula
+from stgp.data.observation import Observation
 from stgp.data.space import Space
 from stgp.data.transforms import transform_response
 
 _SPARE_ROWS = 3  # Rows needed beyond one per coefficient, to say anything about a covariance.
+_PLAIN = Observation()
 
 
 class Rows(NamedTuple):
-    """Cartesian coordinates (n, dimension), times (n,) and the design matrix (n, p)."""
+    """Cartesian coordinates (n, dimension), times (n,), the design matrix (n, p), and counts' sizes."""
 
     coords: np.ndarray
     times: np.ndarray
     design: np.ndarray
+    offset: np.ndarray
+    trials: np.ndarray
 
 
 class Encoder:
@@ -32,6 +36,8 @@ class Encoder:
         The rows that have a response, and the columns in use. It rebuilds an equal encoder.
     y
         Their responses, transformed.
+    censored
+        Whether each response is a detection limit, or None if none is.
     left_out
         How many rows had no response.
     """
@@ -45,19 +51,33 @@ class Encoder:
         time: str | None,
         lonlat: bool | None,
         transform: str | None,
+        observation: Observation = _PLAIN,
     ) -> None:
         response = formula.response
         self._inputs = list(
-            dict.fromkeys([*coords, *([time] if time else []), *formula.covariates])
+            dict.fromkeys(
+                [*coords, *([time] if time else []), *formula.covariates, *observation.inputs]
+            )
         )
-        require_columns(table, [response, *self._inputs])
+        flags = [] if observation.censored is None else [observation.censored]
+        if response in (*flags, *observation.inputs):
+            raise ValueError(f"Column {response!r} is the response, and can have no other role.")
+        columns, self._observation = (
+            list(dict.fromkeys([response, *self._inputs, *flags])),
+            observation,
+        )
+        require_columns(table, columns)
         y = transform_response(table[response], transform)
         observed = ~np.isnan(y)
         self.y, self.left_out = y[observed], int((~observed).sum())
         self._require_rows(response, _SPARE_ROWS)
-        self.table = table = pd.DataFrame(table.loc[observed, [response, *self._inputs]]).copy()
-        for name in (response, *coords):
+        censored = observation.read_censored(table, response)[observed]
+        self.censored = censored if censored.any() else None
+        self.table = table = pd.DataFrame(table.loc[observed, columns]).copy()
+        for name in (response, *coords, *flags, *observation.inputs):
             table[name] = numbers(table[name])
+        observation.read_sizes(table)
+        observation.check_counts(table, response)
         self.space = Space.learn(table, coords, lonlat)
         self.clock = None
         if time is not None:
@@ -82,14 +102,14 @@ class Encoder:
         return float(np.sum(residuals**2) / (len(matrix) - matrix.shape[1]))
 
     def training_rows(self) -> Rows:
-        return Rows(self.space.points(self.table), self._times(self.table), self.design.matrix)
+        return self._rows(self.table, self.design.matrix)
 
     def new_rows(self, table: pd.DataFrame) -> Rows:
         require_columns(table, self._inputs)
         table = pd.DataFrame(table[self._inputs]).copy()
         if self.clock is not None:
             table[self.clock.column] = as_times(table[self.clock.column])
-        return Rows(self.space.points(table), self._times(table), self.design.for_rows(table))
+        return self._rows(table, self.design.for_rows(table))
 
     def describe(self) -> str:
         """Say how many readings there are, and in which units they are modelled."""
@@ -99,8 +119,9 @@ class Encoder:
         text += f"; distances in {self.space.unit}"
         return text if self.clock is None else f"{text}, lags in {self.clock.unit}"
 
-    def _times(self, table: pd.DataFrame) -> np.ndarray:
-        return np.zeros(len(table)) if self.clock is None else self.clock.elapsed(table)
+    def _rows(self, table: pd.DataFrame, design: np.ndarray) -> Rows:
+        times = np.zeros(len(table)) if self.clock is None else self.clock.elapsed(table)
+        return Rows(self.space.points(table), times, design, *self._observation.read_sizes(table))
 
     def _require_rows(self, response: str, needed: int) -> None:
         if len(self.y) < needed:

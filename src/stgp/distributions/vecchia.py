@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from numpyro.distributions import Distribution, constraints
 
 from stgp.kernels import Kernel
+from stgp.solvers.adaptive import AdaptivePlan
 from stgp.solvers.plan import VecchiaPlan
 from stgp.solvers.vecchia import log_density
-from stgp.solvers.weights import all_weights, color
+from stgp.solvers.weights import whitener
 
 
 class Vecchia(Distribution):
@@ -21,7 +22,8 @@ class Vecchia(Distribution):
     kernel
         The covariance function, with values for all its parameters.
     plan
-        The points and their conditioning sets, from `stgp.solvers.vecchia_plan`.
+        The points and their conditioning sets, from `stgp.solvers.vecchia_plan` or
+        `stgp.solvers.adaptive_plan`.
     nugget
         The variance of independent noise. It has to be positive if any points coincide.
     loc
@@ -38,12 +40,13 @@ class Vecchia(Distribution):
     def __init__(
         self,
         kernel: Kernel,
-        plan: VecchiaPlan,
+        plan: VecchiaPlan | AdaptivePlan,
         *,
         nugget: Any = 0.0,
         loc: Any = 0.0,
         validate_args: bool | None = None,
     ) -> None:
+        plan = plan.select(kernel) if isinstance(plan, AdaptivePlan) else plan
         size = len(plan.sets)
         if jnp.ndim(nugget):
             raise ValueError(f"nugget must be a scalar, but has shape {jnp.shape(nugget)}.")
@@ -62,9 +65,9 @@ class Vecchia(Distribution):
         )
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
-        weights = all_weights(self.kernel, self.nugget, self.plan)
+        matrix = whitener(self.kernel, self.nugget, self.plan)
         innovations = jax.random.normal(key, sample_shape + self.event_shape)
-        return self.loc + over_batch(lambda row: color(self.plan, weights, row), innovations)
+        return self.loc + over_batch(matrix.color, innovations)
 
     def center(self, value: Any) -> jax.Array:
         """Subtract the mean from values (..., n)."""

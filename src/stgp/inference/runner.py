@@ -1,4 +1,4 @@
-"""The one chain runner: vmapped chains, advanced in compiled chunks."""
+"""The one chain runner: chains side by side, advanced in compiled chunks."""
 
 import time
 from collections.abc import Callable
@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh, PartitionSpec
 
-from stgp.inference.target import Sites, Target
+from stgp._runtime import solver_devices
+from stgp.inference.target import Sites
 
 _BUFFER = 64  # The most steps in a chunk.
 _CHUNK_SECONDS = 1.0
@@ -24,7 +26,7 @@ class Record(NamedTuple):
     tuning: Any  # For the sampler's own adaptation.
 
 
-Step = Callable[[Target, Any, jax.Array, Any], tuple[Any, Record]]
+Step = Callable[[Any, Any, jax.Array, Any], tuple[Any, Record]]
 """One chain's transition: ``(target, settings, key, state) -> (state, record)``."""
 
 
@@ -33,14 +35,26 @@ class Chains:
 
     A step's key depends only on the chain and the iteration. So draws do not depend on where
     chunks end, and chunks can be sized by the clock.
+
+    Chains are vmapped, and a step may share its work among the devices. With `spread`, the chains
+    are dealt to the devices instead, which suits steps that cannot be divided.
     """
 
     def __init__(
-        self, step: Step, target: Target, settings: Any, states: Any, key: jax.Array
+        self,
+        step: Step,
+        target: Any,
+        settings: Any,
+        states: Any,
+        key: jax.Array,
+        *,
+        spread: bool = False,
     ) -> None:
         self.step, self.target, self.settings, self.states = step, target, settings, states
         self.count = len(jax.tree.leaves(states)[0])
         self._keys = jax.random.split(key, self.count)
+        divisors = [n for n in range(1, len(solver_devices()) + 1) if self.count % n == 0]
+        self._devices = max(divisors) if spread else None
         self._iteration = 0
         self._chunk = 1
 
@@ -51,7 +65,9 @@ class Chains:
             size, started = min(self._chunk, stop - self._iteration), time.perf_counter()
             # Host arrays keep the compiled function's input layout the same from call to call.
             settings, span = jax.device_get(self.settings), np.array([self._iteration, size])
-            result = _run_chunk(self.step, self.target, settings, self.states, self._keys, span)
+            result = _run_chunk(
+                self.step, self.target, settings, self.states, self._keys, span, self._devices
+            )
             self.states, records = jax.device_get(result)
             parts.append(jax.tree.map(lambda a, size=size: a[:size].swapaxes(0, 1), records))
             self._iteration += size
@@ -68,18 +84,33 @@ def join(parts: list[Record]) -> Record:
 
 @eqx.filter_jit
 def _run_chunk(
-    step: Step, target: Target, settings: Any, states: Any, keys: jax.Array, span: Any
+    step: Step,
+    target: Any,
+    settings: Any,
+    states: Any,
+    keys: jax.Array,
+    span: Any,
+    devices: int | None,
 ) -> tuple[Any, Record]:
     @jax.jit  # Traced once, although it is used twice.
-    def step_all(iteration: jax.Array, states: Any) -> tuple[Any, Record]:
-        return jax.vmap(
-            lambda key, state: step(target, settings, jax.random.fold_in(key, iteration), state)
-        )(keys, states)
+    def step_all(iteration: jax.Array, keys: jax.Array, states: Any) -> tuple[Any, Record]:
+        def one(chain: tuple[jax.Array, Any]) -> tuple[Any, Record]:
+            return step(target, settings, jax.random.fold_in(chain[0], iteration), chain[1])
 
-    def body(index: jax.Array, carry: tuple[Any, Record]) -> tuple[Any, Record]:
-        states, record = step_all(span[0] + index, carry[0])
-        return states, jax.tree.map(lambda kept, new: kept.at[index].set(new), carry[1], record)
+        return jax.vmap(one)((keys, states)) if devices is None else lax.map(one, (keys, states))
 
-    shapes = jax.eval_shape(step_all, span[0], states)[1]
-    buffers = jax.tree.map(lambda s: jnp.zeros((_BUFFER, *s.shape), s.dtype), shapes)
-    return lax.fori_loop(0, span[1], body, (states, buffers))
+    def run(keys: jax.Array, states: Any) -> tuple[Any, Record]:
+        def body(index: jax.Array, carry: tuple[Any, Record]) -> tuple[Any, Record]:
+            states, record = step_all(span[0] + index, keys, carry[0])
+            return states, jax.tree.map(lambda kept, new: kept.at[index].set(new), carry[1], record)
+
+        shapes = jax.eval_shape(step_all, span[0], keys, states)[1]
+        buffers = jax.tree.map(lambda s: jnp.zeros((_BUFFER, *s.shape), s.dtype), shapes)
+        return lax.fori_loop(0, span[1], body, (states, buffers))
+
+    if devices in (None, 1):
+        return run(keys, states)
+    mesh, split = Mesh(np.array(solver_devices()[:devices]), ("chains",)), PartitionSpec("chains")
+    outputs = split, PartitionSpec(None, "chains")
+    spread = jax.shard_map(run, mesh=mesh, in_specs=split, out_specs=outputs, check_vma=False)
+    return spread(keys, states)

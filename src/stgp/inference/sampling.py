@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from stgp.inference.diagnostics import ConvergenceWarning, describe_failure, diagnose, flatten
+from stgp.inference.diagnostics import ConvergenceWarning, describe_failure, diagnose
+from stgp.inference.gibbs import Gibbs, GibbsChains
 from stgp.inference.metropolis import Metropolis
 from stgp.inference.mode import MAX_DENSE, Laplace, locate_mode
 from stgp.inference.progress import Progress
 from stgp.inference.runner import Chains, Record, join
-from stgp.inference.target import Target, make_target
+from stgp.inference.target import Target
 
 SAMPLERS = ("auto", "metropolis", "nuts")
 
@@ -30,12 +31,17 @@ Reporter = Callable[[Mapping[str, np.ndarray]], tuple[list[str], np.ndarray]]
 
 @dataclasses.dataclass(frozen=True)
 class Samples:
-    """Posterior draws by site, shaped (chain, draw, ...), with the sampler's statistics."""
+    """Posterior draws by site, shaped (chain, draw, ...), with the sampler's statistics.
+
+    Entries that a Gibbs sampler thinned are in `thinned`, at the draws numbered `thinned_draws`.
+    """
 
     draws: dict[str, np.ndarray]
     stats: dict[str, np.ndarray]
     sampler: str
     converged: bool
+    thinned: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    thinned_draws: np.ndarray | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +53,7 @@ class Options:
     target_ess: float
     sampler: str
     seed: int
+    samplers: tuple[str, ...] = SAMPLERS  # Those that the model has.
 
     def __post_init__(self) -> None:
         check_whole("chains", self.chains, 1)
@@ -55,8 +62,8 @@ class Options:
             check_whole("draws", self.draws, 1)
         if not (isinstance(self.target_ess, numbers.Real) and 0 < self.target_ess < math.inf):
             raise ValueError(f"target_ess must be a positive number, not {self.target_ess!r}.")
-        if self.sampler not in SAMPLERS:
-            raise ValueError(f"sampler must be one of {SAMPLERS}, not {self.sampler!r}.")
+        if self.sampler not in self.samplers:
+            raise ValueError(f"sampler must be one of {self.samplers}, not {self.sampler!r}.")
 
     def cap(self, per_effective_draw: int) -> int:
         """Return the most draws per chain. R-hat needs some hundreds, whatever the target."""
@@ -65,7 +72,7 @@ class Options:
 
 class _Attempt(NamedTuple):
     sampler: str
-    chains: Chains
+    chains: Chains | GibbsChains
     cap: int
     learn: Callable[[Record], Any] = lambda record: None
 
@@ -73,44 +80,6 @@ class _Attempt(NamedTuple):
 def check_whole(name: str, value: Any, least: int) -> None:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-
-
-def find_mode(program: Callable[..., Any], *arguments: Any) -> dict[str, np.ndarray]:
-    """Return each site's value at the posterior mode of ``program(*arguments)``.
-
-    The mode is that of the unconstrained parameters (logarithms, logits), as samplers see them.
-    """
-    target, start = make_target(program, *arguments)
-    return target.values(locate_mode(target, start).position)
-
-
-def sample_posterior(
-    program: Callable[..., Any],
-    *arguments: Any,
-    chains: int = 4,
-    draws: int | None = None,
-    target_ess: float = 400,
-    sampler: str = "auto",
-    seed: int = 0,
-    progress: bool = True,
-) -> Samples:
-    """Sample the posterior of the NumPyro program ``program(*arguments)``.
-
-    Arrays among the arguments are traced, so new data of the same shape do not compile again.
-    The keywords are those of a model's ``fit``. Sites whose names start with an underscore are
-    not kept; all other latent and deterministic sites have to converge.
-    """
-    options, reporter = Options(chains, draws, target_ess, sampler, seed), Progress(progress)
-    target, start = make_target(program, *arguments)
-    return run(target, approximate(target, start, None, reporter), options, reporter, _varying)
-
-
-def _varying(values: Mapping[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
-    """Report all but constant elements, such as the diagonal of a correlation matrix."""
-    names, draws = flatten(values)
-    varies = ~(np.ptp(draws, axis=(0, 1)) == 0)
-    varies = varies if varies.any() else ~varies
-    return [name for name, keep in zip(names, varies, strict=True) if keep], draws[..., varies]
 
 
 def approximate(
@@ -131,23 +100,50 @@ def run(
     target: Target, laplace: Laplace, options: Options, progress: Progress, report: Reporter
 ) -> Samples:
     """Sample from a target whose mode is known, and warn if the draws fall short."""
+    if options.sampler == "mode":
+        return _at_mode(target, laplace, options, progress)
     for attempt in _attempts(target, laplace, options, progress):
         record, failure = _collect(attempt, options, progress, report)
         if failure is None or options.draws is not None:
             break
         attempt.learn(record)
-    if failure is not None:
-        advice = "draws=None, " * (options.draws is not None) + "sampler='nuts', " * (
-            attempt.sampler != "nuts"
-        )
-        _warn(f"{failure} Try {advice}tighter priors for those parameters, or a simpler model.")
-    if (diverging := np.mean(record.stats.get("diverging", 0))) > 0.01:
-        _warn(f"{diverging:.0%} of NUTS steps diverged. Try tighter priors, or reparameterize.")
+    _review(record, failure, options, attempt.sampler)
     return Samples(record.values, record.stats, attempt.sampler, failure is None)
 
 
+def run_gibbs(gibbs: Gibbs, options: Options, progress: Progress, report: Reporter) -> Samples:
+    """Tune a Gibbs sampler, sample, and warn if the draws fall short."""
+    chains = GibbsChains(gibbs, options.chains, jax.random.key(options.seed))
+    progress.say("Sampling by Gibbs steps.")
+    with progress.bar("Warming up") as bar:
+        chains.warm_up(bar.update)
+    attempt = _Attempt("gibbs", chains, options.cap(_CAP))
+    record, failure = _collect(attempt, options, progress, report)
+    _review(record, failure, options, "gibbs")
+    numbers, thinned = chains.thinned()
+    return Samples(record.values, record.stats, "gibbs", failure is None, thinned, numbers)
+
+
+def _at_mode(target: Target, laplace: Laplace, options: Options, progress: Progress) -> Samples:
+    """Hold the parameters at the mode, and draw only the composed sites."""
+    progress.say("Holding the covariance parameters at their mode: their uncertainty is ignored.")
+    shape = options.chains, options.draws or math.ceil(options.target_ess / options.chains)
+    keys = jax.random.split(jax.random.key(options.seed), shape)
+    log_density, values = target.compose(laplace.position, keys)
+    return Samples(values, {"lp": log_density}, "mode", converged=False)
+
+
+def _review(record: Record, failure: str | None, options: Options, sampler: str) -> None:
+    if failure is not None:
+        advice = "draws=None, " * (options.draws is not None)
+        advice += "sampler='nuts', " * (sampler == "metropolis" and "nuts" in options.samplers)
+        _warn(f"{failure} Try {advice}tighter priors for those parameters, or a simpler model.")
+    if (diverging := np.mean(record.stats.get("diverging", 0))) > 0.01:
+        _warn(f"{diverging:.0%} of NUTS steps diverged. Try tighter priors, or reparameterize.")
+
+
 def _warn(message: str) -> None:
-    warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
 
 def _attempts(
@@ -155,11 +151,13 @@ def _attempts(
 ) -> Iterator[_Attempt]:
     """Yield warmed-up chains. Each is asked for only if those before it did not converge."""
     metropolis_key, nuts_key = jax.random.split(jax.random.key(options.seed))
-    size, auto = len(laplace.position), options.sampler == "auto"
-    if options.sampler == "metropolis" and size > MAX_DENSE:
+    size, sampler = len(laplace.position), options.sampler
+    sampler = sampler if "nuts" in options.samplers else "metropolis"
+    auto = sampler == "auto"
+    if sampler == "metropolis" and size > MAX_DENSE:
         raise ValueError(f"{size} parameters are too many for 'metropolis'. Use sampler='nuts'.")
     reason = f"there are {size} parameters" if auto else "as asked"
-    if size == 0 or options.sampler == "metropolis" or (auto and size <= _MAX_PILOT_DIMENSION):
+    if size == 0 or sampler == "metropolis" or (auto and size <= _MAX_PILOT_DIMENSION):
         metropolis = Metropolis(target, laplace, options.chains, metropolis_key)
         with progress.bar("Fitting a proposal") as bar:
             acceptance = metropolis.warm_up(bar.update)

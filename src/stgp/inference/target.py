@@ -62,6 +62,10 @@ class Target(eqx.Module):
         """Return sites' values at a position. Naming them spares compiling the likelihood."""
         return jax.device_get(_values(self, position, None if names is None else tuple(names)))
 
+    def compose(self, position: np.ndarray, keys: jax.Array) -> tuple[np.ndarray, Sites]:
+        """Evaluate one position with keys (chain, draw). What they share is computed once."""
+        return jax.device_get(_compose(self, position, keys))
+
     def with_arguments(self, *arguments: Any) -> "Target":
         """Give the program other data, which leave its sites as they are."""
         return Target(self.program, _on_device(arguments), self.layout)
@@ -75,6 +79,11 @@ class Target(eqx.Module):
 def _values(target: Target, position: Any, names: tuple[str, ...] | None) -> Sites:
     values = target.evaluate(position, jax.random.key(0))[1]
     return values if names is None else {name: values[name] for name in names}
+
+
+@eqx.filter_jit
+def _compose(target: Target, position: Any, keys: jax.Array) -> tuple[jax.Array, Sites]:
+    return jax.vmap(jax.vmap(lambda key: target.evaluate(position, key)))(keys)
 
 
 def make_target(program: Callable[..., Any], *arguments: Any) -> tuple[Target, np.ndarray]:

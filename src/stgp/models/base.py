@@ -10,9 +10,11 @@ import pandas as pd
 
 from stgp.data.encoder import Encoder
 from stgp.data.formula import Formula
+from stgp.data.observation import Observation
 from stgp.data.transforms import TRANSFORMS
+from stgp.inference.gibbs import Gibbs
 from stgp.inference.progress import Progress
-from stgp.inference.sampling import Options, run
+from stgp.inference.sampling import SAMPLERS, Options, run, run_gibbs
 from stgp.models.priors import check_priors
 from stgp.models.serialization import refuse_unsaved
 from stgp.models.trained import Trained
@@ -23,16 +25,17 @@ class Model(abc.ABC):
     """A model's settings. It holds no data, so one model can be fitted to many tables."""
 
     _name: str  # Under which it is saved, and its subclasses too.
+    _observation = Observation()
 
     def __init__(
         self,
         formula: str,
         *,
         coords: Sequence[str],
-        time: str | None,
-        lonlat: bool | None,
-        transform: str | None,
-        priors: Mapping[str, Any] | None,
+        time: str | None = None,
+        lonlat: bool | None = None,
+        transform: str | None = None,
+        priors: Mapping[str, Any] | None = None,
     ) -> None:
         self._formula = Formula(formula)
         names = [coords] if isinstance(coords, str) else list(coords)
@@ -75,19 +78,24 @@ class Model(abc.ABC):
             R-hat <= 1.01 and bulk ESS >= `target_ess`, up to ``50 * max(target_ess, 400)`` draws
             over all chains. A fit that ends short gives a `stgp.ConvergenceWarning`.
         sampler
-            ``"nuts"``, ``"metropolis"`` (independence Metropolis with a fitted proposal), or
-            ``"auto"`` to choose by a pilot run. Both are exact.
+            ``"nuts"``, ``"metropolis"`` (independence Metropolis with a fitted proposal),
+            ``"gibbs"`` (for a latent field), or ``"auto"`` to choose. All are exact. ``"mode"``
+            is not: it holds the covariance parameters at their posterior mode.
         seed
             The same seed gives the same draws, on the same machine and library versions.
         progress
             Whether to print the units and the sampler that were chosen, and show progress bars.
         """
-        options, reporter = Options(chains, draws, target_ess, sampler, seed), Progress(progress)
+        options = Options(chains, draws, target_ess, sampler, seed, self._samplers)
+        reporter = Progress(progress)
         refuse_unsaved(self._priors)
         trained = self._train(self._encode(data, self._lonlat))
         reporter.say(trained.describe())
         problem = trained.prepare(reporter)
-        samples = run(problem.target, problem.laplace, options, reporter, trained.report)
+        if isinstance(problem.target, Gibbs):
+            samples = run_gibbs(problem.target, options, reporter, trained.report)
+        else:
+            samples = run(problem.target, problem.laplace, options, reporter, trained.report)
         return Fit(trained.to_tree(samples, problem), trained)
 
     def __repr__(self) -> str:
@@ -95,6 +103,10 @@ class Model(abc.ABC):
         shown = [repr(arguments.pop("formula"))]
         shown += [f"{key}={value!r}" for key, value in arguments.items() if value not in (None, {})]
         return f"{type(self).__name__}({', '.join(shown)})"
+
+    @property
+    def _samplers(self) -> tuple[str, ...]:
+        return (*SAMPLERS, "mode")
 
     def _arguments(self) -> dict[str, Any]:
         """Return the arguments that build an equal model."""
@@ -115,6 +127,7 @@ class Model(abc.ABC):
             time=self._time,
             lonlat=lonlat,
             transform=self._transform,
+            observation=self._observation,
         )
 
     @abc.abstractmethod

@@ -35,9 +35,13 @@ class Coefficients(eqx.Module):
             center += self.shift[:, index] * numpyro.sample(f"_coefficient_{index}", prior)
         return center
 
+    def values(self, center: jax.Array, effects: jax.Array) -> jax.Array:
+        """Return the free coefficients. `effects` starts with their standardised values."""
+        return (center + self.root @ effects[: self.root.shape[1]])[self.free]
+
     def record(self, center: jax.Array, effects: jax.Array) -> None:
         """Record the free coefficients in a NumPyro program."""
-        numpyro.deterministic("coefficients", (center + self.root @ effects)[self.free])
+        numpyro.deterministic("coefficients", self.values(center, effects))
 
 
 def coefficient_prior(

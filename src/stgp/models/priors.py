@@ -5,12 +5,14 @@ import numbers
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import Distribution
 
 from stgp.kernels import Kernel
 from stgp.kernels.base import RANGES, Slot, slots
+from stgp.models.families import DEGREES
 from stgp.solvers.points import Scales
 
 Prior: TypeAlias = Distribution | float
@@ -58,9 +60,25 @@ def covariance_priors(
             priors[name] = _within(name, chosen[name], *RANGES.get(slot.field, (None, None))[:2])
         elif value is None:
             priors[name] = _default(name, slot, variance, scales)
-    default = _around(variance / 10)
-    priors["nugget"] = _within("nugget", chosen.get("nugget", default), 0.0, math.inf)
-    return priors
+    return priors | {"nugget": nugget_prior(chosen, variance / 10)}
+
+
+def nugget_prior(chosen: Mapping[str, Prior], median: float) -> Prior:
+    return _within("nugget", chosen.get("nugget", _around(median)), 0.0, math.inf)
+
+
+def degrees_prior(chosen: Mapping[str, Prior]) -> Prior:
+    """By default, one over the degrees of freedom is uniform, and the variance is finite."""
+    prior = _within(DEGREES, chosen.get(DEGREES, dist.Pareto(2.0, 1.0)), 0.0, math.inf)
+    if prior == 0:
+        raise ValueError(f"{DEGREES} must be positive.")
+    return prior
+
+
+def sampled_priors(priors: Mapping[str, Prior]) -> dict[str, Distribution]:
+    """Leave out fixed values. As arrays, the others' parameters are traced and not compiled in."""
+    sampled = {name: prior for name, prior in priors.items() if isinstance(prior, Distribution)}
+    return jax.tree.map(lambda value: np.asarray(value, float), sampled)
 
 
 def _around(median: float, spread: float = _SPREAD) -> Distribution:

@@ -15,21 +15,29 @@ from stgp._version import __version__
 from stgp.data.checks import describe_rows
 from stgp.data.encoder import Encoder, Rows
 from stgp.data.transforms import transform_back
+from stgp.inference.gibbs import Gibbs
 from stgp.inference.mode import Laplace
 from stgp.inference.progress import Progress
 from stgp.inference.sampling import Samples
 from stgp.inference.target import Target
+from stgp.kernels import Kernel
+from stgp.models import assessment
+from stgp.models.assessment import Fitted
 from stgp.models.coefficients import all_coefficients, free_terms
+from stgp.models.families import DEGREES, Family
 from stgp.models.serialization import to_json
 
 if TYPE_CHECKING:
     from stgp.models.base import Model
 
+# What a reading's log likelihood is conditioned on, besides the parameters.
+LEAVE_ONE_OUT, GIVEN_FIELD = "all other readings", "the field"
+
 
 class Problem(NamedTuple):
     """A posterior that is ready for sampling."""
 
-    target: Target
+    target: Target | Gibbs
     laplace: Laplace
     dims: dict[str, tuple[str, ...]]  # Of the sites that are not scalars, besides `coefficients`.
     coords: dict[str, Any]
@@ -80,6 +88,71 @@ class Trained(abc.ABC):
         scale = f" on the {model._transform} scale" if model._transform else ""
         return f"{type(model).__name__} of {model._formula.text}{scale}\n{self.encoder.describe()}"
 
+    def kernel_at(self, values: Mapping[str, Any]) -> Kernel:
+        """Return the field's kernel at values of the estimated parameters."""
+        raise ValueError(f"A {type(self.model).__name__} has no kernel.")
+
+    def family_of(self, rows: Rows) -> Family:
+        return Family(self.model._observation.family, rows.offset, rows.trials)
+
+    def dispersion(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Return draws of the family's own parameters, whether estimated or fixed."""
+        found, shape = {**self.priors, **draws}, (len(draws["coefficients"]),)
+        return {k: np.broadcast_to(found[k], shape) for k in ("nugget", DEGREES) if k in found}
+
+    def draw_linear(
+        self,
+        new: Rows,
+        draws: Mapping[str, np.ndarray],
+        typical: Mapping[str, float],
+        key: jax.Array,
+        tick: Any,
+    ) -> np.ndarray:
+        """Draw the linear predictor (draws, rows), without any offset."""
+        return self.draw(new, draws, typical, noisy=False, key=key, tick=tick)
+
+    def fitted(
+        self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any
+    ) -> Fitted:
+        """Draw all that the training readings depend on, given which they are independent."""
+        dispersion = self.dispersion(draws)
+        if np.any(dispersion.get("nugget", 1.0) == 0):
+            raise ValueError("With the nugget fixed at 0, the deviance is infinite. Estimate it.")
+        rows = self.encoder.training_rows()
+        return Fitted(self.draw_linear(rows, draws, typical, key, tick), dispersion)
+
+    def conditionals(
+        self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any
+    ) -> tuple[Fitted, str]:
+        """Describe each reading given all the others, or else given the field, and say which."""
+        return self.fitted(draws, typical, key, tick), GIVEN_FIELD
+
+    def criteria(
+        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
+    ) -> pd.Series:
+        with progress.bar("Drawing the field", total=len(chosen)) as bar:
+            fitted = self.fitted(*self._select(posterior, chosen), key, bar.update)
+        family = self.family_of(self.encoder.training_rows())
+        return assessment.criteria(family, fitted, self.encoder.y, self.encoder.censored)
+
+    def log_likelihood(
+        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, progress: Progress
+    ) -> tuple[np.ndarray, str]:
+        with progress.bar("Log likelihood", total=len(chosen)) as bar:
+            draws, typical = self._select(posterior, chosen)
+            fitted, given = self.conditionals(draws, typical, jax.random.key(0), bar.update)
+        family, encoder = self.family_of(self.encoder.training_rows()), self.encoder
+        return assessment.log_likelihood(family, fitted, encoder.y, encoder.censored), given
+
+    def _select(
+        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray
+    ) -> tuple[dict[str, np.ndarray], dict[str, float]]:
+        """Return the chosen draws of the joined chains, and the parameters' medians."""
+        draws = {k: v[np.divmod(chosen, v.shape[1])] for k, v in posterior.items()}
+        names = self.encoder.design.names
+        draws["coefficients"] = all_coefficients(names, self.priors, draws["coefficients"])
+        return draws, {name: float(np.median(posterior[name])) for name in self.parameters}
+
     def report(self, posterior: Mapping[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
         columns = [posterior["coefficients"], *(posterior[n][..., None] for n in self.parameters)]
         return self.terms + self.parameters, np.concatenate(columns, axis=-1)
@@ -95,10 +168,7 @@ class Trained(abc.ABC):
         progress: Progress,
     ) -> np.ndarray:
         new = self.encoder.new_rows(table)
-        draws = {name: np.concatenate(list(array))[chosen] for name, array in posterior.items()}
-        names = self.encoder.design.names
-        draws["coefficients"] = all_coefficients(names, self.priors, draws["coefficients"])
-        typical = {name: float(np.median(posterior[name])) for name in self.parameters}
+        draws, typical = self._select(posterior, chosen)
         with progress.bar("Predicting", total=len(chosen)) as bar:
             values = self.draw(new, draws, typical, noisy=noisy, key=key, tick=bar.update)
         with np.errstate(over="ignore"):
@@ -126,7 +196,7 @@ class Trained(abc.ABC):
     def to_tree(self, samples: Samples, problem: Problem) -> xr.DataTree:
         """Label the draws for ArviZ."""
         dims = {"coefficients": ("term",), **problem.dims}
-        chains, draws = samples.stats["lp"].shape
+        chains, draws = samples.draws["coefficients"].shape[:2]
         axes = {"chain": np.arange(chains), "draw": np.arange(draws)}
         names = ["coefficients", *self.parameters, *problem.dims]
         posterior = xr.Dataset(
@@ -142,4 +212,7 @@ class Trained(abc.ABC):
         stats = xr.Dataset({name: (tuple(axes), a) for name, a in samples.stats.items()}, axes)
         observed = xr.Dataset({"y": ("reading", self.encoder.table[self.response].to_numpy())})
         groups = {"posterior": posterior, "sample_stats": stats, "observed_data": observed}
+        if samples.thinned:
+            fields = {k: ((*axes, f"{k}_point"), v) for k, v in samples.thinned.items()}
+            groups["thinned"] = xr.Dataset(fields, axes | {"draw": samples.thinned_draws})
         return xr.DataTree.from_dict(groups)

@@ -43,6 +43,17 @@ class Trained(Protocol):
     ) -> np.ndarray:
         """Draw (draws, rows) in the data's units, from the `chosen` draws of the joined chains."""
 
+    def criteria(
+        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
+    ) -> pd.Series: ...
+
+    def log_likelihood(
+        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, progress: Progress
+    ) -> tuple[np.ndarray, str]:
+        """Return the values (draws, readings), and what they are conditioned on."""
+
+    def kernel_at(self, values: Mapping[str, Any]) -> Any: ...
+
     def to_storage(self) -> tuple[dict[str, Any], pd.DataFrame]:
         """Return the settings, fit for JSON, and the training table."""
 
@@ -71,9 +82,7 @@ class Fit:
     @property
     def idata(self) -> Any:
         """A copy of the draws for ArviZ: InferenceData before 1.0, a DataTree since."""
-        groups = {name: self._tree[name].to_dataset().copy(deep=True) for name in _ARVIZ_GROUPS}
-        tree, arviz = xr.DataTree.from_dict(groups), import_arviz()
-        return arviz.from_datatree(tree) if hasattr(arviz, "from_datatree") else tree
+        return _for_arviz(self._groups())
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Return a row per estimated parameter, with an equal-tailed interval at `level`."""
@@ -108,17 +117,51 @@ class Fit:
         check_whole("seed", seed, 0)
         if kind not in ("response", "latent"):
             raise ValueError(f"kind must be 'response' or 'latent', not {kind!r}.")
-        sizes = self._tree["posterior"].sizes
-        chosen = (2 * np.arange(draws) + 1) * sizes["chain"] * sizes["draw"] // (2 * draws)
+        posterior, chosen = self._whole_draws(draws)
         values = self._trained.predict(
             new,
-            self._posterior(),
+            posterior,
             chosen,
             noisy=kind == "response",
             key=jax.random.key(seed),
             progress=Progress(progress),
         )
         return Prediction(values, pd.DataFrame(new).copy(), self._trained.response)
+
+    def criteria(self, *, draws: int = 500, seed: int = 0, progress: bool = True) -> pd.Series:
+        """Return DIC and the posterior predictive loss on the training rows. Lower is better.
+
+        The entries are `dic` with its effective number of parameters `p_d`, given the field, and
+        the loss `d`: the squared error `g` plus the replicates' variance `p`. They are on the
+        transformed scale, so compare only fits with one transform and the same rows.
+        """
+        check_whole("draws", draws, 2)
+        check_whole("seed", seed, 0)
+        posterior, chosen = self._whole_draws(draws)
+        return self._trained.criteria(posterior, chosen, jax.random.key(seed), Progress(progress))
+
+    def with_log_likelihood(self, *, draws: int = 1000, progress: bool = True) -> Any:
+        """Return `idata`, thinned to at most `draws`, with the group that ``arviz.loo`` needs.
+
+        The group's attribute ``given`` says what each reading's density, on the transformed scale,
+        is conditioned on besides the parameters: ``"all other readings"`` or ``"the field"``.
+        """
+        posterior, numbers = self._whole_draws(1)[0], self._whole_numbers()
+        chains = len(posterior["coefficients"])
+        check_whole("draws", draws, chains)
+        kept = _evenly(min(draws // chains, len(numbers)), len(numbers))
+        chosen = (np.arange(chains)[:, None] * len(numbers) + kept).ravel()
+        reporter, groups = Progress(progress), self._groups()
+        values, given = self._trained.log_likelihood(posterior, chosen, reporter)
+        reporter.say(f"Each reading's log likelihood is given {given}.")
+        for name in ("posterior", "sample_stats"):
+            groups[name] = groups[name].sel(draw=numbers[kept])
+        groups["log_likelihood"] = xr.Dataset(
+            {"y": (("chain", "draw", "reading"), values.reshape(chains, len(kept), -1))},
+            {name: groups["posterior"][name] for name in ("chain", "draw")},
+            {"given": given},
+        )
+        return _for_arviz(groups)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its training data, to one NetCDF file. `stgp.load` reads it."""
@@ -127,6 +170,7 @@ class Fit:
     def __repr__(self) -> str:
         sizes = self._tree["posterior"].sizes
         verdict = "converged" if self.converged else "NOT converged"
+        verdict = "covariance parameters not sampled" if self.sampler == "mode" else verdict
         return (
             f"{self._trained.describe()}\n"
             f"{sizes['chain']} chains of {sizes['draw']:,} draws by {self.sampler}: {verdict}"
@@ -134,3 +178,28 @@ class Fit:
 
     def _posterior(self) -> dict[str, np.ndarray]:
         return {str(k): v.to_numpy() for k, v in self._tree["posterior"].data_vars.items()}
+
+    def _groups(self) -> dict[str, xr.Dataset]:
+        return {name: self._tree[name].to_dataset().copy(deep=True) for name in _ARVIZ_GROUPS}
+
+    def _whole_numbers(self) -> np.ndarray:
+        """Number each chain's draws of which everything was kept, a latent field included."""
+        group = "thinned" if "thinned" in self._tree.children else "posterior"
+        return self._tree[group]["draw"].to_numpy()
+
+    def _whole_draws(self, count: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """Return those draws, and `count` positions that are spread over the joined chains."""
+        numbers = self._whole_numbers()
+        posterior = {name: array[:, numbers] for name, array in self._posterior().items()}
+        if "thinned" in self._tree.children:
+            posterior |= {str(k): v.to_numpy() for k, v in self._tree["thinned"].data_vars.items()}
+        return posterior, _evenly(count, len(posterior["coefficients"]) * len(numbers))
+
+
+def _evenly(count: int, total: int) -> np.ndarray:
+    return (2 * np.arange(count) + 1) * total // (2 * count)
+
+
+def _for_arviz(groups: dict[str, xr.Dataset]) -> Any:
+    tree, arviz = xr.DataTree.from_dict(groups), import_arviz()
+    return arviz.from_datatree(tree) if hasattr(arviz, "from_datatree") else tree

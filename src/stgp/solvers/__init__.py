@@ -1,6 +1,7 @@
 """Structured linear algebra for Gaussian fields."""
 
+from stgp.solvers.adaptive import AdaptivePlan, adaptive_plan
 from stgp.solvers.dense import covariance_matrix
 from stgp.solvers.plan import VecchiaPlan, vecchia_plan
 
-__all__ = ["VecchiaPlan", "covariance_matrix", "vecchia_plan"]
+__all__ = ["AdaptivePlan", "VecchiaPlan", "adaptive_plan", "covariance_matrix", "vecchia_plan"]

@@ -18,7 +18,7 @@ from stgp.solvers.neighbors import earlier_neighbors, nearest_neighbors
 from stgp.solvers.ordering import order_points
 from stgp.solvers.plan import VecchiaPlan, lay_out
 from stgp.solvers.points import Points, distinct_rows
-from stgp.solvers.weights import all_weights, color
+from stgp.solvers.weights import whitener
 
 
 class Extension(eqx.Module):
@@ -32,9 +32,9 @@ class Extension(eqx.Module):
         if self.plan is None:
             return known[self.position]
         jitter = JITTER * kernel(0.0) + 1e-100
-        weights = all_weights(kernel, jnp.maximum(nugget, jitter), self.plan, jitter)
+        matrix = whitener(kernel, jnp.maximum(nugget, jitter), self.plan, jitter)
         innovations = jax.random.normal(key, (len(self.plan.sets),))
-        return color(self.plan, weights, innovations, known)[self.position]
+        return matrix.extend(known, innovations)[self.position]
 
 
 def extend(

@@ -61,7 +61,7 @@ def covariance_with_pullback(
             kernel = jax.tree.map(jnp.add, totals.kernel, pullback(_symmetric_outer(u, v))[0])
         return Source(
             kernel,
-            totals.nugget + (layout.kinds == NOISY) * u * v,
+            totals.nugget + _scaled(layout, (layout.kinds == NOISY) * u * v),
             totals.jitter + (layout.kinds == EXACT) * u * v,
         )
 
@@ -93,7 +93,11 @@ def _symmetric_outer(u: jax.Array, v: jax.Array) -> jax.Array:
 
 def _noise(source: Source, layout: Layout) -> jax.Array:
     other = jnp.where(layout.kinds == EMPTY, _EMPTY_VARIANCE, source.jitter)
-    return jnp.where(layout.kinds == NOISY, source.nugget, other)
+    return jnp.where(layout.kinds == NOISY, _scaled(layout, source.nugget), other)
+
+
+def _scaled(layout: Layout, values: jax.Array) -> jax.Array:
+    return values if layout.scales is None else values * layout.scales
 
 
 def _separations(layout: Layout) -> tuple[jax.Array, jax.Array]:

@@ -59,27 +59,37 @@ def integrate_effects(
         common = log_normalizer(share, weights), white.T @ white
         if station is None:
             return common
-        stations = gather(station, share.members)
-        by_pattern = jax.ops.segment_sum(white, share.pattern[0], share.counts.size)
-        cells, flat = from_chunks(stations), from_chunks(weights)
-        cross = scatter_add(jnp.zeros((count, white.shape[1])), cells, flat[..., None] * by_pattern)
-        return (
-            *common,
-            cross,
-            _half_gram(jnp.zeros((count, count)), weights, stations, share.counts),
-        )
+        return (*common, *station_products(share, weights, white, station, count))
 
     shared = make_source(kernel, nugget, plan), jnp.column_stack([y, design]), station
     normalizer, gram, *by_station = sum_over_devices(products, plan.devices, shared, plan.share)
     if levels is not None:
-        (cross, half), root = by_station, levels.root
-        gram = jnp.block(
-            [[gram, cross.T @ root], [root.T @ cross, root.T @ (half + half.T) @ root]]
-        )
+        gram = assemble_gram(gram, by_station[0], by_station[1], levels.root)
+    return integrate_gram(normalizer, gram)
+
+
+def integrate_gram(normalizer: jax.Array, gram: jax.Array) -> Integrated:
+    """Finish from the errors' log density at zero, and the Gram matrix of whitened [y, A]."""
     factor = jnp.linalg.cholesky(jnp.eye(len(gram) - 1) + gram[1:, 1:])
     shift = solve_triangular(factor, gram[1:, 0], lower=True)
     log_density = normalizer - (gram[0, 0] - shift @ shift) / 2
     return Integrated(log_density - jnp.log(jnp.diag(factor)).sum(), factor, shift)
+
+
+def station_products(
+    share: Share, weights: jax.Array, white: jax.Array, station: jax.Array, count: int
+) -> tuple[jax.Array, jax.Array]:
+    """Multiply the whitened station indicators by whitened columns, and by themselves (halved)."""
+    stations = gather(station, share.members)
+    by_pattern = jax.ops.segment_sum(white, share.pattern[0], share.counts.size)
+    cells, flat = from_chunks(stations), from_chunks(weights)
+    cross = scatter_add(jnp.zeros((count, white.shape[1])), cells, flat[..., None] * by_pattern)
+    return cross, _half_gram(jnp.zeros((count, count)), weights, stations, share.counts)
+
+
+def assemble_gram(gram: jax.Array, cross: jax.Array, half: jax.Array, root: jax.Array) -> jax.Array:
+    """Border a Gram matrix with the levels' columns, from `station_products`."""
+    return jnp.block([[gram, cross.T @ root], [root.T @ cross, root.T @ (half + half.T) @ root]])
 
 
 @sequential_vmap

@@ -30,21 +30,20 @@ def distinct_patterns(
     rows = np.arange(len(sites))
     if len(np.unique(sites[:, -1])) == len(rows):
         return rows, rows
-    ticks, _ = _ticks(times)
-    return distinct_rows(np.hstack([ticks, 4 * sites.astype(np.int64) + kinds]))
+    return distinct_rows(np.hstack([ticks(times)[0], 4 * sites.astype(np.int64) + kinds]))
 
 
 def tabulate_pairs(coords: np.ndarray, sites: np.ndarray, times: np.ndarray) -> PairTable | None:
     """List the distinct (site, site, lag) triples within sets, if that saves most of the work."""
     if len(coords) ** 2 > _MAX_KEYS:
         return None
-    ticks, offsets = _ticks(times)
-    _, first, offset = np.unique(ticks, return_index=True, return_inverse=True)
+    counts, offsets = ticks(times)
+    _, first, offset = np.unique(counts, return_index=True, return_inverse=True)
     if len(first) > _MAX_OFFSETS:
         return None
-    ticks, offsets = ticks.ravel()[first], offsets.ravel()[first]
+    counts, offsets = counts.ravel()[first], offsets.ravel()[first]
     _, first, lag_of = np.unique(
-        np.abs(ticks[:, None] - ticks), return_index=True, return_inverse=True
+        np.abs(counts[:, None] - counts), return_index=True, return_inverse=True
     )
     lags = np.abs(offsets[:, None] - offsets).ravel()[first]
 
@@ -68,7 +67,7 @@ def tabulate_pairs(coords: np.ndarray, sites: np.ndarray, times: np.ndarray) -> 
     return PairTable(np.linalg.norm(coords[one] - coords[other], axis=1), lags[lag], index)
 
 
-def _ticks(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def ticks(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return times relative to each set's last, as integers and as they are.
 
     A tick is a little coarser than rounding error, so that 1/24 of a day is the same lag all year.

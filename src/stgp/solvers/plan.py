@@ -1,5 +1,6 @@
 """Everything about a Vecchia approximation that does not depend on the parameters."""
 
+import dataclasses
 import numbers
 from typing import Any, NamedTuple
 
@@ -9,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from stgp.kernels import Kernel
-from stgp.solvers.chunks import CHUNK, to_chunks
+from stgp.solvers.chunks import CHUNK, gather, to_chunks
 from stgp.solvers.devices import device_count, place
 from stgp.solvers.neighbors import earlier_neighbors
 from stgp.solvers.ordering import order_points
 from stgp.solvers.patterns import distinct_patterns, tabulate_pairs
 from stgp.solvers.points import Points, as_points, distinct_sites
+from stgp.solvers.simple import simple_neighbors
 
 # What a slot of a conditioning set holds, which decides what is added to its variance.
 NOISY, EXACT, EMPTY = 0, 1, 2
@@ -25,6 +27,7 @@ class Layout(NamedTuple):
 
     geometry: Any  # The packed triangle's indices into a table, or else (axes, times).
     kinds: jax.Array  # For each slot: NOISY, EXACT or EMPTY.
+    scales: jax.Array | None = None  # For each slot: what multiplies the nugget.
 
 
 class Share(NamedTuple):
@@ -67,6 +70,12 @@ class VecchiaPlan(eqx.Module):
         sets = np.asarray(self.sets)[np.argsort(self.order)]
         return np.where(sets[:, :-1] == sets[:, -1:], -1, sets[:, :-1])
 
+    def _with_noise_scales(self, scales: jax.Array) -> "VecchiaPlan":
+        """Multiply each point's nugget by a constant. Rows then cannot share patterns."""
+        assert not self.repeats
+        layout = self.share.layout._replace(scales=gather(scales, self.share.members))
+        return dataclasses.replace(self, share=self.share._replace(layout=layout))
+
 
 def vecchia_plan(
     coords: Any, times: Any = None, *, neighbors: int = 25, guide: Kernel | None = None
@@ -87,9 +96,19 @@ def vecchia_plan(
     """
     check_neighbors(neighbors)
     points = as_points(coords, times)
+    return lay_out(points, *choose_sets(points, neighbors, guide))
+
+
+def choose_sets(
+    points: Points, neighbors: int, guide: Kernel | None = None, *, simple: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the order of the points, and the neighbours of each in that order."""
     order = order_points(points)
-    found = earlier_neighbors(points.take(order), min(neighbors, len(order) - 1), guide)
-    return lay_out(points, order, np.where(found < 0, -1, order[found]))
+    if simple:
+        found = simple_neighbors(points.take(order), neighbors)
+    else:
+        found = earlier_neighbors(points.take(order), min(neighbors, len(order) - 1), guide)
+    return order, np.where(found < 0, -1, order[found])
 
 
 def check_neighbors(neighbors: Any) -> None:
@@ -98,19 +117,28 @@ def check_neighbors(neighbors: Any) -> None:
 
 
 def lay_out(
-    points: Points, rows: np.ndarray, neighbors: np.ndarray, noisy: int | None = None
+    points: Points,
+    rows: np.ndarray,
+    neighbors: np.ndarray,
+    noisy: int | None = None,
+    *,
+    devices: int | None = None,
+    shared: bool = True,
 ) -> VecchiaPlan:
     """Build the plan in which ``rows[i]`` is conditioned on ``neighbors[i]``.
 
     The first `noisy` points (by default, all) carry the nugget; the others are exact values.
+    Rows with equal covariance matrices share a pattern, if `shared`.
     """
     sets = np.column_stack([neighbors, rows]).astype(np.int32)
     kinds = np.where(sets < (len(points.times) if noisy is None else noisy), NOISY, EXACT)
     kinds = np.where(sets < 0, EMPTY, kinds).astype(np.int8)
     sets = np.where(sets < 0, sets[:, -1:], sets)
     sites, site = distinct_sites(points.coords)
-    first, pattern = distinct_patterns(site[sets], points.times[sets], kinds)
-    devices = device_count(len(first))
+    first = pattern = np.arange(len(rows))
+    if shared:
+        first, pattern = distinct_patterns(site[sets], points.times[sets], kinds)
+    devices = devices or device_count(len(first))
     if repeats := len(first) < len(rows):  # Shuffled, common patterns fall evenly on the devices.
         shuffle = np.random.default_rng(0).permutation(len(first))
         first, pattern = first[shuffle], np.argsort(shuffle)[pattern]
@@ -127,7 +155,7 @@ def lay_out(
         Layout(geometry, to_chunks(kinds[first], devices)),
         to_chunks(np.bincount(pattern).astype(float), devices, fill=0),
         to_chunks(members, devices),
-        *_deal_rows(sets, pattern, devices),
+        *deal_rows(sets, pattern, devices),
     )
     sizes = points.coords.shape[1], devices, repeats
     return VecchiaPlan(
@@ -135,7 +163,7 @@ def lay_out(
     )
 
 
-def _deal_rows(sets: np.ndarray, pattern: np.ndarray, devices: int) -> tuple[jax.Array, jax.Array]:
+def deal_rows(sets: np.ndarray, pattern: np.ndarray, devices: int) -> tuple[jax.Array, jax.Array]:
     """Give each row to the device that holds its pattern."""
     owner, position = np.divmod(pattern, CHUNK * (pattern.max() // (devices * CHUNK) + 1))
     sizes = np.bincount(owner, minlength=devices)

@@ -31,19 +31,21 @@ from stgp.solvers.covariance import (
 )
 from stgp.solvers.devices import join_over_devices
 from stgp.solvers.plan import Layout, Share, VecchiaPlan
+from stgp.solvers.triangular import Triangular
 
 _FEW_PATTERNS = 8192  # On one device.
 
 
 @jax.jit
-def all_weights(kernel: Kernel, nugget: Any, plan: VecchiaPlan, jitter: Any = 0.0) -> jax.Array:
-    """Return the whitening weights of every pattern, (patterns and padding, m + 1)."""
-    return join_over_devices(
+def whitener(kernel: Kernel, nugget: Any, plan: VecchiaPlan, jitter: Any = 0.0) -> Triangular:
+    """Return the matrix that turns values into innovations."""
+    weights = join_over_devices(
         lambda source, layout: from_chunks(share_weights(source, layout)).T,
         plan.devices,
         make_source(kernel, nugget, plan, jitter),
         plan.share.layout,
     )
+    return Triangular(plan.sets, plan.pattern, weights)
 
 
 def whiten(share: Share, weights: jax.Array, values: jax.Array) -> jax.Array:
@@ -62,23 +64,6 @@ def whiten(share: Share, weights: jax.Array, values: jax.Array) -> jax.Array:
 def log_normalizer(share: Share, weights: jax.Array) -> jax.Array:
     """Return one device's part of the log density at the mean."""
     return (share.counts * (jnp.log(weights[:, -1]) - math.log(2 * math.pi) / 2)).sum()
-
-
-def color(
-    plan: VecchiaPlan, weights: jax.Array, innovations: jax.Array, known: jax.Array | None = None
-) -> jax.Array:
-    """Turn innovations (n,) into values, given `all_weights` and any `known` leading values."""
-    values = jnp.zeros(len(plan.sets))
-    values = values if known is None else jnp.concatenate([known, values])
-
-    def solve_row(values: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
-        members, pattern, innovation = row
-        weight = weights[pattern]
-        # The row's own value is still zero, so it adds nothing to the sum.
-        value = (innovation - (weight * gather(values, members)).sum()) / weight[-1]
-        return lax.dynamic_update_index_in_dim(values, value, members[-1], 0), None
-
-    return lax.scan(solve_row, values, (plan.sets, plan.pattern, innovations))[0]
 
 
 def _is_small(layout: Layout) -> bool:

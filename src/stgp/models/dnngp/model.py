@@ -1,35 +1,31 @@
 """The DNNGP's settings, and the choices that it makes from the data."""
 
+import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
-from numpyro.distributions import Distribution
 
-from stgp.data.encoder import Encoder, Rows
-from stgp.data.space import PLANAR_RADIUS
-from stgp.inference.progress import Progress
-from stgp.inference.sampling import approximate
-from stgp.inference.target import make_target
-from stgp.kernels import Exponential, Gneiting, Kernel, StationEffect
+from stgp.data.encoder import Encoder
+from stgp.data.observation import COUNTS, Observation
+from stgp.kernels import Kernel
 from stgp.kernels.base import split_by_time
-from stgp.models.base import Model
-from stgp.models.coefficients import coefficient_prior
-from stgp.models.dnngp.checks import check_coincident, check_kernel
-from stgp.models.dnngp.prediction import Predictor
-from stgp.models.dnngp.program import Covariance, Inputs, program
-from stgp.models.priors import covariance_priors, refuse_unknown
-from stgp.models.trained import Problem, Trained
-from stgp.solvers import vecchia_plan
+from stgp.kernels.monotone import rises_with_lag
+from stgp.models.dnngp.latent import LatentDNNGP
+from stgp.models.dnngp.response import ResponseDNNGP
+from stgp.models.families import DEGREES
+from stgp.models.kernel_model import KernelModel, has_stations
+from stgp.models.trained import Trained
 from stgp.solvers.plan import check_neighbors
-from stgp.solvers.points import Points, distinct_rows, measure
+from stgp.solvers.points import distinct_rows
 
+_NEIGHBOR_SETS = ("auto", "simple", "adaptive")
 _MAX_LEVELS = 1000  # Stations whose levels are integrated out, at a cost cubic in their number.
-_PILOT_NEIGHBORS = 8
+_MIN_FILL = 0.5  # The share of a grid of stations and times that has readings, for it to be used.
 
 
-class DNNGP(Model):
+class DNNGP(KernelModel):
     """A regression plus a nearest-neighbour Gaussian process in space and time, plus noise.
 
     Parameters
@@ -52,7 +48,21 @@ class DNNGP(Model):
         the default is ``Gneiting() + Exponential(name="static") + StationEffect()``, for other
         space-time data ``Gneiting()``, and for spatial data ``Exponential()``.
     neighbors
-        How many readings each reading is conditioned on. At n - 1 the process is exact.
+        How many points each point is conditioned on. At n - 1 the process is exact.
+    neighbor_sets
+        ``"auto"``: the most correlated under a pilot fit. ``"simple"``: the nearest few at each of
+        the last few times. ``"adaptive"``: the most correlated under each draw of the parameters.
+    latent
+        Whether to approximate the field alone and sample it, as the paper does, or else the field
+        plus the noise, which is faster. `censored` and any other `family` imply True.
+    family
+        ``"gaussian"``, ``"student_t"``, ``"poisson"`` (log link) or ``"binomial"`` (logit link).
+    censored
+        A column that is true where the response holds a detection limit that the value was below.
+    offset
+        For counts, a column that is added to the linear predictor, such as a log population.
+    trials
+        For ``"binomial"``, the column of the number of trials. Without it, there is one.
     """
 
     _name = "DNNGP"
@@ -68,131 +78,85 @@ class DNNGP(Model):
         priors: Mapping[str, Any] | None = None,
         kernel: Kernel | None = None,
         neighbors: int = 25,
+        neighbor_sets: str = "auto",
+        latent: bool = False,
+        family: str = "gaussian",
+        censored: str | None = None,
+        offset: str | None = None,
+        trials: str | None = None,
     ) -> None:
         super().__init__(
-            formula, coords=coords, time=time, lonlat=lonlat, transform=transform, priors=priors
+            formula,
+            coords=coords,
+            time=time,
+            lonlat=lonlat,
+            transform=transform,
+            priors=priors,
+            kernel=kernel,
         )
-        if kernel is not None and not isinstance(kernel, Kernel):
-            raise TypeError(f"kernel must be like stgp.kernels.Gneiting(), not {kernel!r}.")
         check_neighbors(neighbors)
-        self._kernel, self._neighbors = kernel, int(neighbors)
+        if neighbor_sets not in _NEIGHBOR_SETS:
+            raise ValueError(
+                f"neighbor_sets must be one of {_NEIGHBOR_SETS}, not {neighbor_sets!r}."
+            )
+        if neighbor_sets != "auto" and time is None:
+            raise ValueError(
+                f"neighbor_sets={neighbor_sets!r} needs time=. In space alone, the default already "
+                "takes the nearest points."
+            )
+        if neighbor_sets == "simple" and math.isqrt(neighbors) ** 2 != neighbors:
+            raise ValueError(f"Simple sets need a square, such as neighbors=25, not {neighbors}.")
+        if latent not in (True, False):
+            raise ValueError(f"latent must be True or False, not {latent!r}.")
+        self._observation = Observation(family, censored, offset, trials)
+        if family in COUNTS and transform is not None:
+            raise ValueError(f"family={family!r} models the counts as they are. Drop transform=.")
+        self._neighbors, self._neighbor_sets = int(neighbors), neighbor_sets
+        self._latent = bool(latent) or self._observation != Observation()
+        if self._latent and self._priors.get("nugget") == 0:
+            raise ValueError(
+                "The latent form needs a positive nugget. Without noise, use latent=False."
+            )
+
+    @property
+    def _samplers(self) -> tuple[str, ...]:
+        if self._latent:
+            return ("auto", "gibbs")
+        # Adaptive sets make the density jump, so gradients do not apply.
+        return ("auto", "metropolis") if self._neighbor_sets == "adaptive" else super()._samplers
 
     def _arguments(self) -> dict[str, Any]:
-        return {**super()._arguments(), "kernel": self._kernel, "neighbors": self._neighbors}
+        own = {"neighbor_sets": self._neighbor_sets, "latent": self._latent}
+        own |= dataclasses.asdict(self._observation)
+        usual = {"neighbor_sets": "auto", "latent": False, "family": "gaussian"}
+        unusual = {name: value for name, value in own.items() if value != usual.get(name)}
+        return {**super()._arguments(), "neighbors": self._neighbors, **unusual}
 
     def _train(self, encoder: Encoder, choices: dict[str, Any] | None = None) -> Trained:
-        return TrainedDNNGP(self, encoder, self._neighbors, choices or self._choose(encoder))
+        form = LatentDNNGP if self._latent else ResponseDNNGP
+        choices = choices or self._choose(encoder)
+        return form(self, encoder, choices, self._neighbors, self._neighbor_sets)
 
     def _choose(self, encoder: Encoder) -> dict[str, Any]:
-        """Choose the kernel, the geometry, and how time-constant terms are treated."""
-        rows = encoder.training_rows()
-        repeated = measure(Points(rows.coords, rows.times)).repeated
-        radius = np.linalg.norm(rows.coords, axis=1) * encoder.space.lonlat
-        too_wide = radius.max() > PLANAR_RADIUS
-        kernel = self._kernel
-        if kernel is None and encoder.clock is None:
-            kernel = Exponential()
-        elif kernel is None:
-            kernel = Gneiting(time_tail=0.5 if too_wide else 0.0)
-            kernel = kernel + Exponential(name="static") + StationEffect() if repeated else kernel
-        names = kernel.parameters()
-        refuse_unknown(self._priors, encoder.design.names, [*names, "nugget"])
-        kernel = kernel.with_parameters(
-            {k: v if isinstance(v, float) else None for k, v in self._priors.items() if k in names}
+        """Choose the kernel, how its time-constant terms are treated, and the reference set."""
+        family, rows, repeated = (
+            self._observation.family,
+            encoder.training_rows(),
+            has_stations(encoder),
         )
-        check_kernel(kernel, encoder, radius)
-        few = len(distinct_rows(rows.coords)[0]) <= _MAX_LEVELS
-        return {
-            "kernel": kernel,
-            "sphere": bool(encoder.space.lonlat and kernel.max_dimension >= 3),
-            "levels": bool(repeated and few and all(p is not None for p in split_by_time(kernel))),
-        }
-
-
-class TrainedDNNGP(Trained):
-    """A DNNGP joined to its readings."""
-
-    def __init__(
-        self, model: DNNGP, encoder: Encoder, neighbors: int, choices: dict[str, Any]
-    ) -> None:
-        super().__init__(model, encoder)
-        self._choices, self.neighbors = choices, neighbors
-        if choices["sphere"]:
-            encoder.space = encoder.space.on_sphere()
-        self.rows = encoder.training_rows()
-        nugget = self.priors.get("nugget")
-        fixed = nugget if isinstance(nugget, float) else None
-        self.covariance = Covariance(choices["kernel"], fixed, choices["levels"])
-        self.parameters = self.covariance.free_parameters()
-
-    def choices(self) -> dict[str, Any]:
-        return self._choices
-
-    def describe(self) -> str:
-        sites = len(distinct_rows(self.rows.coords)[0])
-        kernel = (
-            f"Kernel {self.covariance.kernel!r} at {sites:,} sites, {self.neighbors} neighbours"
-        )
-        return f"{super().describe()}\n{kernel}"
-
-    def prepare(self, progress: Progress) -> Problem:
-        rows, encoder, levels = self.rows, self.encoder, self.covariance.levels
-        check_coincident(self.covariance, encoder, rows)
-        first, station = distinct_rows(rows.coords)
-        scales = measure(Points(rows.coords, rows.times))
-        kernel, variance = self.covariance.kernel, encoder.residual_variance
-        priors = covariance_priors(kernel, self.priors, variance, scales)
-        sampled = {k: v for k, v in priors.items() if isinstance(v, Distribution)}
-        step = np.array(scales.step)
-        # As arrays, the priors' parameters are traced, so other data reuse compiled programs.
-        sampled = jax.tree.map(lambda value: np.asarray(value, float), sampled)
-        coefficients = coefficient_prior(encoder.design.names, rows.design, encoder.y, self.priors)
-
-        def inputs(neighbors: int, guide: Kernel | None = None) -> Inputs:
-            plan = vecchia_plan(rows.coords, rows.times, neighbors=neighbors, guide=guide)
-            stations = (rows.coords[first], station) if levels else (None, None)
-            return Inputs(
-                encoder.y,
-                rows.design,
-                plan,
-                self.covariance,
-                sampled,
-                step,
-                coefficients,
-                *stations,
+        others = ["nugget"] * (family not in COUNTS) + [DEGREES] * (family == "student_t")
+        choices = self._choose_kernel(encoder, station_terms=repeated, others=others)
+        sites, times = len(distinct_rows(rows.coords)[0]), len(np.unique(rows.times))
+        parts = split_by_time(choices["kernel"])
+        choices["levels"] = bool(repeated and sites <= _MAX_LEVELS and None not in parts)
+        if self._neighbor_sets == "adaptive":
+            rises_with_lag(parts[0] if choices["levels"] else choices["kernel"])
+        if self._neighbor_sets == "simple" and not repeated and times > len(rows.times) / 2:
+            raise ValueError(
+                f"Simple sets need readings at shared times, but column {self._time!r} has "
+                f"{times:,} values in {len(rows.times):,} rows. Use neighbor_sets='auto'."
             )
-
-        if np.ptp(rows.times) > 0 and self.neighbors < len(rows.times) - 1:
-            # Which readings are nearest depends on the kernel: a quick fit estimates it.
-            target, start = make_target(program, inputs(min(self.neighbors, _PILOT_NEIGHBORS)))
-            start, root = approximate(
-                target, start, None, progress, label="Pilot fit", tolerance=0.5
-            )
-            values = target.values(start, self.parameters)
-            self._choices["guide"] = {name: float(value) for name, value in values.items()}
-            target = target.with_arguments(
-                inputs(self.neighbors, self.covariance.bind(values).field)
-            )
-        else:
-            (target, start), root = make_target(program, inputs(self.neighbors)), None
-        laplace = approximate(target, start, root, progress)
-        if not levels:
-            return Problem(target, laplace, {}, {})
-        # One label per station: ArviZ 1 cannot summarise a dimension with further coordinates.
-        labels = np.array([f"{x} {y}" for x, y in encoder.space.read(encoder.table)[first]])
-        return Problem(target, laplace, {"station_level": ("station",)}, {"station": labels})
-
-    def draw(
-        self,
-        new: Rows,
-        draws: Mapping[str, np.ndarray],
-        typical: Mapping[str, float],
-        *,
-        noisy: bool,
-        key: jax.Array,
-        tick: Any,
-    ) -> np.ndarray:
-        predictor = Predictor(
-            self.rows, self.encoder.y, new, self.covariance, self.neighbors, typical
-        )
-        return predictor.draw_all(draws, noisy=noisy, key=key, tick=tick)
+        if self._latent:
+            cells = len(distinct_rows(np.column_stack([rows.coords, rows.times]))[0])
+            choices["grid"] = bool(repeated and cells >= _MIN_FILL * sites * times)
+        return choices

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stgp.data.encoder import Rows
-from stgp.models.dnngp.program import Covariance
+from stgp.models.covariance import Covariance
 from stgp.solvers.conditional import Extension, extend
 from stgp.solvers.points import Points, as_points, distinct_rows
 
@@ -18,7 +18,7 @@ class Predictor(eqx.Module):
     """All that one joint draw at the new rows needs, apart from the parameters."""
 
     covariance: Covariance
-    y: jax.Array
+    y: jax.Array | None  # None in the latent form, whose draws hold the field.
     design: jax.Array
     new_design: jax.Array
     field: Extension
@@ -28,22 +28,28 @@ class Predictor(eqx.Module):
     def __init__(
         self,
         known: Rows,
-        y: np.ndarray,
+        given: np.ndarray | Points,
         new: Rows,
         covariance: Covariance,
         neighbors: int,
         typical: Mapping[str, float],
     ) -> None:
-        """Plan the draws. The `typical` parameter values choose the neighbours."""
+        """Plan the draws, `given` the readings or else the latent field at its reference points.
+
+        The `typical` parameter values choose the neighbours.
+        """
         first, station = distinct_rows(known.coords)
         self.covariance = covariance
-        self.y, self.station = jnp.asarray(y), jnp.asarray(station)
+        self.y = None if isinstance(given, Points) else jnp.asarray(given)
+        self.station = jnp.asarray(station)
         self.design, self.new_design = jnp.asarray(known.design), jnp.asarray(new.design)
         guide = covariance.bind(typical).field
         # To a kernel that ignores time, all the rows at one place are one point.
         times = np.zeros_like(new.times) if guide.constant_in_time else new.times
-        points = Points(known.coords, known.times), Points(new.coords, times)
-        self.field = extend(*points, neighbors, guide)
+        points = given if isinstance(given, Points) else Points(known.coords, known.times)
+        self.field = extend(
+            points, Points(new.coords, times), neighbors, guide, exact=self.y is None
+        )
         self.levels = None
         if covariance.levels:
             sites = as_points(known.coords[first]), as_points(new.coords)
@@ -64,10 +70,12 @@ class Predictor(eqx.Module):
     def _draw(self, values: dict[str, Any], key: jax.Array, index: Any, noisy: Any) -> jax.Array:
         field_key, level_key, noise_key = jax.random.split(jax.random.fold_in(key, index), 3)
         field, static, nugget = self.covariance.bind(values)
-        residuals = self.y - self.design @ values["coefficients"]
+        explained = self.design @ values["coefficients"]
         total = self.new_design @ values["coefficients"]
         if self.levels is not None:
-            residuals -= values["station_level"][self.station]
+            explained += values["station_level"][self.station]
             total += self.levels.draw(level_key, static, 0.0, values["station_level"])
-        total += self.field.draw(field_key, field, nugget, residuals)
+        if self.y is None:
+            return total + self.field.draw(field_key, field, 0.0, values["field"])
+        total += self.field.draw(field_key, field, nugget, self.y - explained)
         return total + noisy * jnp.sqrt(nugget) * jax.random.normal(noise_key, total.shape)

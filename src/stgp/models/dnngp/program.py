@@ -1,46 +1,16 @@
 """The response form of the DNNGP, as a NumPyro program."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpyro
 from numpyro.distributions import Distribution
 
 from stgp.distributions import Vecchia, VecchiaRegression
 from stgp.inference import COMPOSED
-from stgp.kernels import Kernel
-from stgp.kernels.base import split_by_time
 from stgp.models.coefficients import Coefficients
+from stgp.models.covariance import Covariance
 from stgp.models.parameters import sample_parameters
-from stgp.solvers import VecchiaPlan
 from stgp.solvers.dense import covariance_root
-
-
-class Parts(NamedTuple):
-    """The kernel inside the Vecchia covariance, that of the station levels, and the nugget."""
-
-    field: Any
-    static: Any
-    nugget: Any
-
-
-class Covariance(eqx.Module):
-    """The covariance, with None for the parameters that are estimated."""
-
-    kernel: Kernel
-    nugget: float | None
-    levels: bool = eqx.field(static=True)  # Whether time-constant terms become station levels.
-
-    def free_parameters(self) -> list[str]:
-        values = {**self.kernel.parameters(), "nugget": self.nugget}
-        return [name for name, value in values.items() if value is None]
-
-    def bind(self, values: Mapping[str, Any]) -> Parts:
-        free = [name for name in self.free_parameters() if name != "nugget"]
-        kernel = self.kernel.with_parameters({name: values[name] for name in free})
-        field, static = split_by_time(kernel) if self.levels else (kernel, None)
-        return Parts(field, static, values.get("nugget", self.nugget))
 
 
 class Inputs(NamedTuple):
@@ -48,7 +18,7 @@ class Inputs(NamedTuple):
 
     y: Any  # (n,), or None to simulate it.
     design: Any  # (n, p)
-    plan: VecchiaPlan
+    plan: Any  # Of either kind.
     covariance: Covariance
     priors: dict[str, Distribution]
     step: Any  # The usual lag between readings.
@@ -74,6 +44,6 @@ def program(inputs: Inputs) -> None:
     y = numpyro.sample("_y", readings, obs=inputs.y)
 
     effects: Any = numpyro.sample("_effects", readings.posterior(y), infer=COMPOSED)
-    inputs.coefficients.record(center, effects[: design.shape[1]])
+    inputs.coefficients.record(center, effects)
     if root is not None:
         numpyro.deterministic("station_level", root @ effects[design.shape[1] :])

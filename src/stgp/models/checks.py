@@ -9,7 +9,7 @@ from stgp.data.encoder import Encoder, Rows
 from stgp.data.space import PLANAR_RADIUS
 from stgp.kernels import Kernel
 from stgp.kernels.base import slots
-from stgp.models.dnngp.program import Covariance
+from stgp.models.covariance import Covariance
 from stgp.solvers.points import distinct_rows
 
 
@@ -32,7 +32,7 @@ def check_kernel(kernel: Kernel, encoder: Encoder, radius: np.ndarray) -> None:
             "those rows, or use Gneiting(time_tail=0.5), which is valid on the sphere."
         )
     if 0 < far.mean() < 0.2:
-        warnings.warn(f"{where} Check them for a placeholder such as (0, 0).", stacklevel=5)
+        warnings.warn(f"{where} Check them for a placeholder such as (0, 0).", stacklevel=6)
 
 
 def check_coincident(covariance: Covariance, encoder: Encoder, rows: Rows) -> None:
@@ -53,6 +53,8 @@ def _check_copies(encoder: Encoder, rows: Rows) -> None:
     # Rounded readings from two monitors tie now and then. Copies tie nearly always.
     copies = _repeats(np.column_stack([rows.coords, rows.times, encoder.y]))
     simultaneous = _repeats(np.column_stack([rows.coords, rows.times]))
+    if encoder.censored is not None:  # Two monitors that were both below one limit are no copies.
+        copies, simultaneous = copies & ~encoder.censored, simultaneous & ~encoder.censored
     if copies.sum() > simultaneous.sum() / 2:
         message = (
             f"Column {encoder.design.formula.response!r} repeats an earlier reading, at the same "

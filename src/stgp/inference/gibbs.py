@@ -1,0 +1,122 @@
+"""Compose blocks into a Gibbs sampler, tune them, and keep large entries thinned."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stgp.inference.blocks import Block, Move, State
+from stgp.inference.runner import Chains, Record, join
+
+_WINDOW = 10  # Sweeps between changes of tuning.
+_MIN_WINDOWS, _MAX_WINDOWS = 5, 100
+_REMEMBERED = 25  # The most windows whose positions are held.
+_MAX_THINNED_DRAWS, _MAX_THINNED_BYTES = 1200, 400e6
+
+
+class Gibbs(eqx.Module):
+    """Blocks that are applied in turn, their data, and where the chains start."""
+
+    blocks: tuple[Block, ...]
+    data: Any
+    start: State
+    thinned: tuple[str, ...] = eqx.field(static=True, default=())
+
+
+def sweep(gibbs: Gibbs, tunings: Any, key: jax.Array, state: State) -> tuple[State, Record]:
+    """Apply every block once."""
+    moves, stats = [], {}
+    keys = jax.random.split(key, len(gibbs.blocks))
+    for index, (block, tuning) in enumerate(zip(gibbs.blocks, tunings, strict=True)):
+        move = block.step(keys[index], state, gibbs.data, tuning)
+        _check_updates(index, move.updates, state)
+        state = state | move.updates
+        moves.append(move._replace(updates={}))
+        if move.acceptance is not None:
+            stats[f"acceptance_rate_{index}"] = move.acceptance
+        if move.diverging is not None:
+            stats["diverging"] = stats.get("diverging", False) | move.diverging
+    values = {k: v for k, v in state.items() if k[0] != "_" and k not in gibbs.thinned}
+    return state, Record(values, stats, moves)
+
+
+def _check_updates(index: int, updates: State, state: State) -> None:
+    for name, value in updates.items():
+        new, old = (jax.tree.map(jnp.shape, entry) for entry in (value, state.get(name)))
+        if name not in state or new != old:
+            found = f"has shape {old}" if name in state else "lacks it"
+            raise ValueError(
+                f"Block {index} gives {name!r} with shape {new}, but the start {found}. "
+                "Give every entry a starting value of its own shape."
+            )
+
+
+class GibbsChains:
+    """Chains that also hold evenly spaced draws of the thinned entries, in bounded memory."""
+
+    def __init__(self, gibbs: Gibbs, count: int, key: jax.Array) -> None:
+        self._blocks, self._names = gibbs.blocks, gibbs.thinned
+        start = jax.tree.map(np.asarray, gibbs.start)
+        tunings = [block.start(start) for block in gibbs.blocks]
+        states = jax.tree.map(lambda value: np.broadcast_to(value, (count, *value.shape)), start)
+        data = jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, gibbs.data)
+        target = Gibbs(gibbs.blocks, data, {}, gibbs.thinned)
+        self._chains = Chains(sweep, target, tunings, states, key, spread=True)
+        size = max(1, sum(start[name].nbytes for name in self._names))
+        self._room = max(2, int(min(_MAX_THINNED_DRAWS, _MAX_THINNED_BYTES / size) // count))
+        self._stride, self._done = 1, 0
+        self._kept: dict[int, State] = {}
+
+    def warm_up(self, tick: Callable[[int], Any]) -> None:
+        """Tune the blocks until all are content, within limits."""
+        history: list[Record] = []
+        for window in range(1, _MAX_WINDOWS + 1):
+            latest = self._step(_WINDOW, tick)
+            history = [*history, latest._replace(values={})][-min(-(-window // 2), _REMEMBERED) :]
+            pooled: Sequence[Move] = join(history).tuning
+            results = [
+                block.adapt(tuning, now._replace(position=past.position), window**-0.5)
+                for block, tuning, now, past in zip(
+                    self._blocks, self._chains.settings, latest.tuning, pooled, strict=True
+                )
+            ]
+            self._chains.settings = [tuning for tuning, _ in results]
+            if window >= _MIN_WINDOWS and all(content for _, content in results):
+                break
+
+    def advance(self, steps: int, tick: Callable[[int], Any]) -> Record:
+        """Take steps that are kept."""
+        parts, stop = [], self._done + steps
+        while self._done < stop:
+            size = -self._done % self._stride + 1 if self._names else steps
+            size = min(size, stop - self._done)
+            parts.append(self._step(size, tick)._replace(tuning=None))
+            self._done += size
+            if self._names and (self._done - 1) % self._stride == 0:
+                self._keep(self._done - 1)
+        return join(parts)
+
+    def thinned(self) -> tuple[np.ndarray, State]:
+        """Return the numbers of the draws that were held, and their entries (chain, draw, ...)."""
+        kept = self._kept.values()
+        arrays = {name: np.stack([state[name] for state in kept], axis=1) for name in self._names}
+        return np.array(list(self._kept), int), arrays
+
+    def _keep(self, draw: int) -> None:
+        self._kept[draw] = {name: np.array(self._chains.states[name]) for name in self._names}
+        if len(self._kept) > self._room:
+            self._stride *= 2
+            self._kept = {k: v for k, v in self._kept.items() if k % self._stride == 0}
+
+    def _step(self, steps: int, tick: Callable[[int], Any]) -> Record:
+        record = self._chains.advance(steps, tick)
+        for name, value in self._chains.states.items():
+            if name[0] != "_" and np.isnan(value).any():
+                raise FloatingPointError(
+                    f"The sampler gave NaN for {name!r}. Check that its start lies where the "
+                    "density is positive, and that the priors suit the data's units."
+                )
+        return record

@@ -1,0 +1,115 @@
+"""A Metropolis block whose proposal ranges from a random walk to an independent draw."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from numpyro.distributions.constraints import Constraint
+
+from stgp.inference.blocks import Block, Move, State, Unconstrained, accept, adapt_step_size
+
+_DEGREES = 6  # Of the Student t.
+_ACCEPTANCE = 0.3
+_MAX_ANGLE = 4.0  # So far past a quarter turn that every draw is independent.
+
+
+class _Tuning(NamedTuple):
+    center: Any
+    root: Any  # Lower triangular.
+    angle: Any
+    guess: Any  # The first root.
+
+
+class MetropolisBlock(Block):
+    """A Metropolis step for a few continuous entries. It needs no gradient.
+
+    Warm-up fits a Student t to the entries' unconstrained values. A proposal turns the current
+    value towards a fresh draw from it, as far as keeps about 30% accepted.
+
+    Parameters
+    ----------
+    supports
+        The entries to move, each with its NumPyro constraint, such as ``constraints.positive``.
+    log_density
+        ``log_density(state, data)``, up to terms that do not depend on those entries.
+    cache
+        The name of an entry that holds the current log density, to spare computing it again.
+        `log_density` then returns a dict of that entry and any others that change with the move.
+        Blocks that alter the density must keep the entry up to date.
+    covariance
+        A first guess at the posterior covariance of the unconstrained values, sorted by name.
+    repeats
+        How many proposals to make in each sweep.
+    """
+
+    supports: Mapping[str, Constraint]
+    log_density: Callable[[State, Any], Any] = eqx.field(static=True)
+    cache: str | None = eqx.field(static=True, default=None, kw_only=True)
+    covariance: Any = eqx.field(default=None, kw_only=True)
+    repeats: int = eqx.field(static=True, default=1, kw_only=True)
+
+    def start(self, state: State) -> _Tuning:
+        center = np.asarray(Unconstrained(self.supports, state).position)
+        guess = np.eye(len(center)) if self.covariance is None else self.covariance
+        root = np.linalg.cholesky(guess)
+        return _Tuning(center, root, np.array(0.3 if self.covariance is None else 1.0), root)
+
+    def step(self, key: jax.Array, state: State, data: Any, tuning: _Tuning) -> Move:
+        entries, cache = Unconstrained(self.supports, state), self.cache or "_log_density"
+
+        def evaluate(state: State) -> State:
+            found = self.log_density(state, data)
+            return found if self.cache else {cache: found}
+
+        def attempt(state: State, key: jax.Array) -> tuple[State, jax.Array]:
+            proposal_key, accept_key = jax.random.split(key)
+            old = Unconstrained(self.supports, state).position
+            new, log_ratio = _propose(proposal_key, old, tuning)
+            values, log_jacobian = entries.constrain(new)
+            values |= evaluate(state | values)
+            log_ratio += values[cache] + log_jacobian - state[cache] - entries.constrain(old)[1]
+            updates, probability = accept(accept_key, log_ratio, values, state)
+            return state | updates, probability
+
+        start = state if self.cache else state | evaluate(state)
+        moved, probabilities = lax.scan(attempt, start, jax.random.split(key, self.repeats))
+        position = Unconstrained(self.supports, moved).position
+        return Move({name: moved[name] for name in state}, probabilities.mean(), position)
+
+    def adapt(self, tuning: _Tuning, recent: Move, gain: float) -> tuple[_Tuning, bool]:
+        size = len(tuning.center)
+        if size == 0:
+            return tuning, True
+        angle = adapt_step_size(tuning.angle, recent.acceptance, _ACCEPTANCE, gain)
+        tuning = tuning._replace(angle=np.minimum(angle, _MAX_ANGLE))
+        white = recent.position @ np.linalg.inv(tuning.guess).T
+        pooled, jumps = white.reshape(-1, size), np.diff(white, axis=1).reshape(-1, size)
+        if jumps.any(axis=1).sum() <= 2 * size:
+            return tuning, False
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(pooled.T)))
+        variances = np.maximum(variances, 1e-12 * variances.max())
+        # About how many independent draws there are, along the axis that has the fewest.
+        worth = (((jumps @ axes) ** 2).sum(axis=0) / (3 * variances)).min()
+        # The guess counts as some draws too. A geometric mean forgets one that is far out.
+        root = tuning.guess @ axes * variances ** (worth / (worth + size + 2) / 2)
+        center = recent.position.mean(axis=(0, 1))
+        tuning = tuning._replace(center=center, root=np.linalg.cholesky(root @ root.T))
+        return tuning, worth >= 4 * size + 10
+
+
+def _propose(key: jax.Array, old: jax.Array, tuning: _Tuning) -> tuple[jax.Array, jax.Array]:
+    """Take a step that is reversible under the Student t; return it with its Hastings term."""
+    size = len(old)
+    white = solve_triangular(tuning.root, old - tuning.center, lower=True)
+    normal = jax.random.normal(key, (2 * size + _DEGREES + 1,))
+    fresh, chi, jitter = normal[:size], normal[size:-1], normal[-1]
+    fresh *= jnp.sqrt((_DEGREES + white @ white) / (chi @ chi))
+    angle = jnp.minimum(tuning.angle * jnp.exp(0.3 * jitter), jnp.pi / 2)
+    moved = jnp.cos(angle) * white + jnp.sin(angle) * fresh
+    ratio = (_DEGREES + moved @ moved) / (_DEGREES + white @ white)
+    return tuning.center + tuning.root @ moved, (_DEGREES + size) / 2 * jnp.log(ratio)

@@ -1,0 +1,50 @@
+"""Criteria of fit, from draws of the linear predictor at the training rows."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+
+from stgp.models.families import Family
+
+
+class Fitted(NamedTuple):
+    """Draws of all that the readings depend on directly."""
+
+    linear: np.ndarray  # (draws, readings)
+    values: Mapping[str, np.ndarray]  # The family's parameters, with a leading axis of draws.
+
+    def at(self, draw: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        return self.linear[draw], {k: np.asarray(v[draw]) for k, v in self.values.items()}
+
+
+@eqx.filter_jit
+def _pointwise(family: Family, linear: Any, values: Any, y: Any, censored: Any) -> tuple[Any, ...]:
+    replicate = family.distribution(linear, values)
+    return family.log_likelihood(linear, values, y, censored), replicate.mean, replicate.variance
+
+
+def log_likelihood(family: Family, fitted: Fitted, y: np.ndarray, censored: Any) -> np.ndarray:
+    """Return the log likelihood (draws, readings)."""
+    draws = range(len(fitted.linear))
+    return np.stack([_pointwise(family, *fitted.at(draw), y, censored)[0] for draw in draws])
+
+
+def criteria(family: Family, fitted: Fitted, y: np.ndarray, censored: Any) -> pd.Series:
+    """Return DIC (Spiegelhalter et al., 2002) and the loss of Gelfand and Ghosh (1998)."""
+    count, sums = len(fitted.linear), np.zeros((4, len(y)))
+    for draw in range(count):
+        density, mean, variance = map(np.asarray, _pointwise(family, *fitted.at(draw), y, censored))
+        sums += [density, mean - y, (mean - y) ** 2, variance]
+    density, error, squared, variance = sums / count
+    means = {name: np.asarray(value.mean(axis=0)) for name, value in fitted.values.items()}
+    at_means = np.asarray(_pointwise(family, fitted.linear.mean(axis=0), means, y, censored)[0])
+    effective = 2 * (at_means.sum() - density.sum())
+    spread = (squared - error**2) * count / (count - 1)  # Of the replicate's mean.
+    # A censored reading is matched by any mean below its limit. Monte Carlo error is taken out.
+    counted = True if censored is None else ~censored | (error > 0)
+    fit, penalty = np.sum(counted * (error**2 - spread / count)), np.sum(variance + spread)
+    values = {"dic": effective - 2 * density.sum(), "p_d": effective, "g": fit, "p": penalty}
+    return pd.Series({**values, "d": fit + penalty}, dtype=float)

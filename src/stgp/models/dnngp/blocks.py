@@ -1,0 +1,128 @@
+"""The latent form's Gibbs sampler: its blocks, and where it starts."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import log_ndtr, ndtri
+from numpyro.distributions import Distribution, constraints
+
+from stgp.data.observation import COUNTS
+from stgp.inference import ConjugateBlock, MetropolisBlock
+from stgp.inference.blocks import Block, State
+from stgp.inference.gibbs import Gibbs
+from stgp.inference.mode import Laplace
+from stgp.inference.target import make_target
+from stgp.models.dnngp.collapsed import Data, factorize, gaussian_part, restore, standardize
+from stgp.models.dnngp.counts import CountFieldBlock
+from stgp.models.dnngp.latent_program import LatentInputs, parameter_program
+from stgp.models.families import DEGREES, Family
+
+_PROPOSALS = 3  # Of the covariance parameters, for each draw of the field.
+_FIRST_DEGREES = 5.0
+
+
+def build_gibbs(inputs: LatentInputs, scales: np.ndarray, laplace: Laplace) -> Gibbs:
+    """Start near `laplace`, with working readings whose variances are the nugget times `scales`."""
+    data = Data(inputs, make_target(parameter_program, inputs.working._replace(plan=None))[0])
+    family, covariance = inputs.family.name, laplace.root @ laplace.root.T
+    blocks: list[Block] = [
+        MetropolisBlock(
+            {"_position": constraints.real},
+            restore,
+            cache="_weight",
+            covariance=covariance,
+            repeats=_PROPOSALS,
+        ),
+        CountFieldBlock() if family in COUNTS else ConjugateBlock(draw_field),
+    ]
+    start: State = {"_position": laplace.position, "_scales": scales, "_working": inputs.working.y}
+    if inputs.censored is not None:
+        blocks.append(ConjugateBlock(draw_censored))
+    if isinstance(inputs.degrees, Distribution):
+        support = inputs.degrees.support
+        assert support is not None
+        blocks.append(MetropolisBlock({DEGREES: support}, degrees_density, repeats=3))
+        inside = support(_FIRST_DEGREES)
+        start[DEGREES] = np.array(
+            _FIRST_DEGREES if inside else inputs.degrees.sample(jax.random.key(0))
+        )
+    if family == "student_t":
+        blocks.append(ConjugateBlock(draw_scales))
+    blocks += [ConjugateBlock(standardize), ConjugateBlock(record)]
+
+    # With no weight yet, the first proposal is accepted, and fills in all that is zero here.
+    shapes = eqx.filter_eval_shape(_derived, start, data)
+    start |= jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes)
+    white = np.random.default_rng(0).normal(size=len(start["_x"]) + len(scales))
+    start |= {"_white": white, "_weight": np.array(-np.inf)}
+    return Gibbs(tuple(blocks), data, start, ("field",))
+
+
+def _derived(state: State, data: Data) -> State:
+    factors = factorize(state, data)
+    x = jnp.zeros(factors.marginal.effects.size + len(factors.field.sets))
+    entries = {"_factors": factors, "_x": x}
+    return entries | record(jax.random.key(0), state | entries, data)
+
+
+def draw_field(key: jax.Array, state: State, data: Data) -> State:
+    """Draw the coefficients, the levels and the whole field together."""
+    model, known = gaussian_part(state, data)
+    return {"_x": model.draw(key, state["_working"] - known)}
+
+
+def draw_censored(key: jax.Array, state: State, data: Data) -> State:
+    """Draw the values that lay below their detection limits."""
+    limit, (model, _) = data.inputs.y, gaussian_part(state, data)
+    mean, sd = _linear(state, data), jnp.sqrt(model.noise)
+    values = mean + sd * normal_below(key, (limit - mean) / sd)
+    return {"_working": jnp.where(data.inputs.censored, values, limit)}
+
+
+def normal_below(key: jax.Array, bound: jax.Array) -> jax.Array:
+    """Draw standard normal values below `bound`, however far out it lies."""
+    level = log_ndtr(bound) + jnp.log(jax.random.uniform(key, bound.shape, minval=1e-300))
+    # Where the probability underflows, Newton's method on its logarithm inverts it.
+    far = -jnp.sqrt(-2 * jnp.minimum(level, -600.0))
+    for _ in range(3):
+        far -= (jnp.minimum(level, -600.0) - log_ndtr(far)) / (far + 1 / far)
+    return jnp.minimum(jnp.where(level > -600, ndtri(jnp.exp(level)), far), bound)
+
+
+def degrees_density(state: State, data: Data) -> jax.Array:
+    """The degrees of freedom's log density, with the readings' scales integrated out."""
+    values = {"nugget": _nugget(state, data), DEGREES: state[DEGREES]}
+    family: Family = data.inputs.family
+    terms = family.log_likelihood(_linear(state, data), values, state["_working"])
+    return data.inputs.degrees.log_prob(state[DEGREES]) + terms.sum()
+
+
+def draw_scales(key: jax.Array, state: State, data: Data) -> State:
+    """Draw each reading's variance, over the nugget: a Student t is a mixture of normals."""
+    degrees = state.get(DEGREES, data.inputs.degrees)
+    squares = (state["_working"] - _linear(state, data)) ** 2 / _nugget(state, data)
+    gamma = jax.random.gamma(key, (degrees + 1) / 2, squares.shape)
+    return {"_scales": (degrees + squares) / (2 * gamma)}
+
+
+def record(key: jax.Array, state: State, data: Data) -> State:
+    """Give the entries that a fit keeps their names and units."""
+    model, values = gaussian_part(state, data)[0], dict(state["_factors"].values)
+    (effects, values["field"]), matrix = model.split(state["_x"]), model.marginal.effects
+    coefficients = data.inputs.working.coefficients
+    values["coefficients"] = coefficients.values(values.pop("center"), effects)
+    if matrix.levels is not None:
+        values["station_level"] = matrix.station_levels(effects)
+    return values
+
+
+def _linear(state: State, data: Data) -> jax.Array:
+    model, known = gaussian_part(state, data)
+    return known + model.observe(state["_x"])
+
+
+def _nugget(state: State, data: Data) -> Any:
+    return data.inputs.working.covariance.bind(state["_factors"].values).nugget

@@ -1,0 +1,115 @@
+"""The latent form's state, and its update of the covariance parameters.
+
+Given the field, those parameters can barely move. So the field moves with them. Write x for the
+effects and the field, y for the working readings, and R for the map from readings to the
+posterior mean of x.
+
+1. Draw companion readings c from the response form q, which is close to their true marginal.
+2. ``x + R(c - y)`` and c are then nearly a draw from the prior. Standardise them to z.
+3. Propose new parameters, and undo steps 2 and 1 from the same z.
+
+The map from (x, c) to z is two shears and a triangular matrix, so its Jacobian is known, and
+Metropolis on ``p(parameters, x | y) q(c)`` with z held fixed is exact. If q were the true
+marginal, z would be independent of the parameters, and the field would be integrated out.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from stgp.data.observation import COUNTS
+from stgp.inference.blocks import State
+from stgp.inference.target import Target
+from stgp.models.dnngp.latent_program import LatentInputs, effects_of, jitter_of
+from stgp.solvers import AdaptivePlan
+from stgp.solvers.latent import LatentGaussian
+from stgp.solvers.marginal import Effects, Marginal, factorize_marginal
+from stgp.solvers.triangular import Triangular
+from stgp.solvers.weights import whitener
+
+_ROUGH = 0.1  # R's error here costs only acceptance, since any R gives a shear.
+
+
+class Data(NamedTuple):
+    """What every block is given."""
+
+    inputs: LatentInputs
+    prior: Target  # Of the parameters, over the state's `_position`.
+
+
+class Factors(NamedTuple):
+    """All that the parameters decide. The state holds them, so that each is computed once."""
+
+    log_prior: jax.Array
+    values: dict[str, jax.Array]
+    field: Triangular
+    marginal: Marginal
+
+
+def gaussian_part(state: State, data: Data) -> tuple[LatentGaussian, jax.Array]:
+    """Return the Gaussian model of the working readings, and the known part of their mean."""
+    factors, working = state["_factors"], data.inputs.working
+    noise = working.covariance.bind(factors.values).nugget * state["_scales"]
+    model = LatentGaussian(factors.field, data.inputs.cell, noise, factors.marginal)
+    return model, working.design @ factors.values["center"]
+
+
+def log_likelihood(state: State, data: Data, x: jax.Array) -> jax.Array:
+    model, known = gaussian_part(state, data)
+    linear, inputs = known + model.observe(x), data.inputs
+    if inputs.family.name in COUNTS:
+        return inputs.family.count_kernel(linear, inputs.y).sum()
+    return -jnp.sum((state["_working"] - linear) ** 2 / model.noise + jnp.log(model.noise)) / 2
+
+
+def factorize(state: State, data: Data) -> Factors:
+    """Evaluate everything that follows from the state's parameters."""
+    log_prior, values = data.prior.evaluate(state["_position"], jax.random.key(0))
+    working, plan = data.inputs.working, data.inputs.plan
+    kernel, static, _ = working.covariance.bind(values)
+    plan = plan.select(kernel) if isinstance(plan, AdaptivePlan) else plan
+    marginal = _marginal(state, data, values, effects_of(working, static))
+    return Factors(log_prior, values, whitener(kernel, jitter_of(kernel), plan), marginal)
+
+
+def _marginal(state: State, data: Data, values: dict[str, Any], effects: Effects) -> Marginal:
+    working = data.inputs.working
+    kernel, _, nugget = working.covariance.bind(values)
+    plan = working.plan
+    if data.inputs.family.name == "student_t":
+        plan = plan._with_noise_scales(state["_scales"])
+    return factorize_marginal(kernel, nugget, plan, effects)
+
+
+def standardize(key: jax.Array, state: State, data: Data) -> State:
+    """Steps 1 and 2."""
+    factors = state["_factors"]
+    if data.inputs.family.name == "student_t":  # The readings' scales have been drawn anew.
+        marginal = _marginal(state, data, factors.values, factors.marginal.effects)
+        factors = factors._replace(marginal=marginal)
+    state = state | {"_factors": factors}
+    model, known = gaussian_part(state, data)
+    companion = factors.marginal.sample(key)
+    x = state["_x"] - model.regress(state["_working"] - known - companion, _ROUGH)
+    weight = _weight(state, data, state["_x"], companion)
+    return {"_factors": factors, "_white": model.standardize(x, companion), "_weight": weight}
+
+
+def restore(state: State, data: Data) -> State:
+    """Step 3: rebuild x at the state's parameters, and weigh the result."""
+    factors = factorize(state, data)
+    state = state | {"_factors": factors}
+    model, known = gaussian_part(state, data)
+    x, companion = model.simulate(state["_white"])
+    x += model.regress(state["_working"] - known - companion, _ROUGH)
+    return {"_factors": factors, "_x": x, "_weight": _weight(state, data, x, companion)}
+
+
+def _weight(state: State, data: Data, x: jax.Array, companion: jax.Array) -> jax.Array:
+    """Return the log density of the parameters and z. U's determinant cancels in the Jacobian."""
+    model, factors = gaussian_part(state, data)[0], state["_factors"]
+    posterior = (
+        factors.log_prior - jnp.sum(model.whiten(x) ** 2) / 2 + log_likelihood(state, data, x)
+    )
+    return posterior + factors.marginal.log_density(companion) + jnp.log(model.noise).sum() / 2

@@ -1,0 +1,81 @@
+"""What the response form and the latent form of the DNNGP share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from stgp.data.encoder import Encoder
+from stgp.inference.mode import Laplace
+from stgp.inference.progress import Progress
+from stgp.inference.sampling import approximate
+from stgp.inference.target import Target, make_target
+from stgp.kernels import Kernel
+from stgp.models.coefficients import coefficient_prior
+from stgp.models.dnngp.program import Inputs, program
+from stgp.models.kernel_model import KernelModel, TrainedKernelModel
+from stgp.solvers.points import distinct_rows
+
+PILOT_NEIGHBORS = 8
+
+
+class TrainedDNNGP(TrainedKernelModel):
+    """A DNNGP joined to its readings."""
+
+    def __init__(
+        self,
+        model: KernelModel,
+        encoder: Encoder,
+        choices: dict[str, Any],
+        neighbors: int,
+        neighbor_sets: str,
+    ) -> None:
+        super().__init__(model, encoder, choices)
+        self.neighbors, self.neighbor_sets = neighbors, neighbor_sets
+
+    def describe(self) -> str:
+        kind = "" if self.neighbor_sets == "auto" else f" {self.neighbor_sets}"
+        return f"{super().describe()}, {self.neighbors}{kind} neighbours"
+
+    def inputs(self, typical_y: np.ndarray, variance: float) -> Inputs:
+        """Return the response form's data, still without a plan. The arguments scale priors."""
+        rows = self.rows
+        first, station = distinct_rows(rows.coords)
+        stations = (rows.coords[first], station) if self.covariance.levels else (None, None)
+        priors, step = self.covariance_priors(variance)
+        prior = coefficient_prior(self.encoder.design.names, rows.design, typical_y, self.priors)
+        return Inputs(
+            self.encoder.y, rows.design, None, self.covariance, priors, step, prior, *stations
+        )
+
+    def fit_mode(
+        self, inputs: Callable[[int, Kernel | None], Inputs], progress: Progress
+    ) -> tuple[Target, Laplace]:
+        """Find the response form's mode. ``inputs(neighbors, guide)`` gives data with a plan."""
+        if np.ptp(self.rows.times) == 0 or self.neighbors >= len(self.rows.times) - 1:
+            target, start = make_target(program, inputs(self.neighbors, None))
+            return target, approximate(target, start, None, progress)
+        # Which readings are nearest depends on the kernel: a quick fit estimates it.
+        target, start = make_target(program, inputs(min(self.neighbors, PILOT_NEIGHBORS), None))
+        start, root = approximate(target, start, None, progress, label="Pilot fit", tolerance=0.5)
+        target = target.with_arguments(inputs(self.neighbors, self.note_guide(target, start)))
+        return target, approximate(target, start, root, progress)
+
+    def note_guide(self, target: Target, position: np.ndarray) -> Kernel:
+        """Record the parameters that choose the neighbours, and return their kernel."""
+        values = target.values(position, self.covariance.free_parameters())
+        self._choices["guide"] = {name: float(value) for name, value in values.items()}
+        return self.covariance.bind(values).field
+
+    def guide(self) -> Kernel | None:
+        values = self._choices.get("guide")
+        return None if values is None else self.covariance.bind(values).field
+
+    def labels(self) -> tuple[dict[str, tuple[str, ...]], dict[str, Any]]:
+        """Return the dimensions and coordinates of the station levels, if there are any."""
+        if not self.covariance.levels:
+            return {}, {}
+        places = self.encoder.space.read(self.encoder.table)[distinct_rows(self.rows.coords)[0]]
+        # One label per station: ArviZ 1 cannot summarise a dimension with further coordinates.
+        labels = np.array([f"{x} {y}" for x, y in places])
+        return {"station_level": ("station",)}, {"station": labels}

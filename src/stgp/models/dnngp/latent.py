@@ -1,0 +1,165 @@
+"""The latent form of the DNNGP, in which the field has the sparse density and is sampled."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from stgp.data.encoder import Encoder, Rows
+from stgp.data.observation import COUNTS
+from stgp.inference.mode import Laplace
+from stgp.inference.progress import Progress
+from stgp.inference.sampling import approximate
+from stgp.inference.target import make_target
+from stgp.kernels import Kernel
+from stgp.models.checks import check_coincident
+from stgp.models.covariance import Covariance
+from stgp.models.dnngp import counts
+from stgp.models.dnngp.blocks import build_gibbs
+from stgp.models.dnngp.common import PILOT_NEIGHBORS, TrainedDNNGP
+from stgp.models.dnngp.latent_program import LatentInputs, parameter_program
+from stgp.models.dnngp.prediction import Predictor
+from stgp.models.dnngp.program import Inputs, program
+from stgp.models.families import DEGREES
+from stgp.models.kernel_model import KernelModel
+from stgp.models.priors import degrees_prior
+from stgp.models.trained import Problem
+from stgp.solvers import AdaptivePlan, VecchiaPlan
+from stgp.solvers.adaptive import lay_out_adaptive
+from stgp.solvers.plan import choose_sets, lay_out
+from stgp.solvers.points import Points, distinct_rows
+
+_ROUNDS, _STEPS = 4, 6  # Of fitting the parameters to working readings, and those to the counts.
+
+
+class LatentDNNGP(TrainedDNNGP):
+    """The latent form, joined to its readings."""
+
+    def __init__(
+        self,
+        model: KernelModel,
+        encoder: Encoder,
+        choices: dict[str, Any],
+        neighbors: int,
+        neighbor_sets: str,
+    ) -> None:
+        super().__init__(model, encoder, choices, neighbors, neighbor_sets)
+        self.family = self.family_of(self.rows)
+        if self.family.name in COUNTS:  # Their working readings carry their own variances.
+            self.covariance = Covariance(choices["kernel"], 1.0, choices["levels"])
+        self.parameters = self.covariance.free_parameters()
+        if self.family.name == "student_t" and not isinstance(self.priors.get(DEGREES), float):
+            self.parameters.append(DEGREES)
+        self.reference, self.cell = self._reference_set()
+
+    def describe(self) -> str:
+        size, censored = len(self.reference.times), self.encoder.censored
+        text = f"Latent field at {size:,} points ({size - len(np.unique(self.cell)):,} without a "
+        text += f"reading); family {self.family.name}"
+        text += "" if censored is None else f", {censored.sum():,} readings censored"
+        return f"{super().describe()}\n{text}"
+
+    def prepare(self, progress: Progress) -> Problem:
+        encoder, family = self.encoder, self.family
+        degrees = degrees_prior(self.priors) if family.name == "student_t" else None
+        if family.name in COUNTS:
+            working, scales, laplace = self._start_counts(progress)
+        else:
+            check_coincident(self.covariance, encoder, self.rows)
+            common = self.inputs(encoder.y, encoder.residual_variance)
+            target, laplace = self.fit_mode(
+                lambda *choice: common._replace(plan=self._working_plan(*choice)), progress
+            )
+            working, scales = target.arguments[0], np.ones(len(encoder.y))
+        plan = self._field_plan()
+        inputs = LatentInputs(
+            working, plan, self.cell, family, encoder.y, encoder.censored, degrees
+        )
+        return Problem(build_gibbs(inputs, scales, laplace), laplace, *self.labels())
+
+    def draw(
+        self,
+        new: Rows,
+        draws: Mapping[str, np.ndarray],
+        typical: Mapping[str, float],
+        *,
+        noisy: bool,
+        key: jax.Array,
+        tick: Any,
+    ) -> np.ndarray:
+        field_key, noise_key = jax.random.split(key)
+        linear = self.draw_linear(new, draws, typical, field_key, tick)
+        values = {name: value[:, None] for name, value in self.dispersion(draws).items()}
+        return self.family_of(new).readings(noise_key if noisy else None, linear, values)
+
+    def draw_linear(
+        self,
+        new: Rows,
+        draws: Mapping[str, np.ndarray],
+        typical: Mapping[str, float],
+        key: jax.Array,
+        tick: Any,
+    ) -> np.ndarray:
+        predictor = Predictor(
+            self.rows, self.reference, new, self.covariance, self.neighbors, typical
+        )
+        return predictor.draw_all(draws, noisy=False, key=key, tick=tick)
+
+    def _reference_set(self) -> tuple[Points, np.ndarray]:
+        """Return the points at which the field is sampled, and each reading's among them.
+
+        Saved draws of the field are in this order, so it must not change.
+        """
+        coords, times = self.points
+        if self.covariance.kernel.constant_in_time:
+            times = np.zeros_like(times)
+        if not self._choices["grid"]:
+            first, cell = distinct_rows(np.column_stack([coords, times]))
+            return Points(coords[first], times[first]), cell
+        (first, site), (calendar, moment) = (
+            distinct_rows(coords),
+            np.unique(times, return_inverse=True),
+        )
+        grid = Points(np.tile(coords[first], (len(calendar), 1)), np.repeat(calendar, len(first)))
+        return grid, moment * len(first) + site
+
+    # Chains are spread over the devices, so each plan stays on one.
+    def _field_plan(self) -> VecchiaPlan | AdaptivePlan:
+        if self.neighbor_sets == "adaptive":
+            kernel = self.covariance.field_kernel
+            return lay_out_adaptive(self.reference, self.neighbors, kernel, devices=1)
+        simple = self.neighbor_sets == "simple"
+        sets = choose_sets(self.reference, self.neighbors, self.guide(), simple=simple)
+        return lay_out(self.reference, *sets, devices=1)
+
+    def _working_plan(self, neighbors: int, guide: Kernel | None) -> VecchiaPlan:
+        sets = choose_sets(self.points, neighbors, guide)
+        return lay_out(self.points, *sets, devices=1, shared=self.family.name == "gaussian")
+
+    def _start_counts(self, progress: Progress) -> tuple[Inputs, np.ndarray, Laplace]:
+        """Fit working readings and the parameters to each other, in turns."""
+        family, y = self.family, self.encoder.y
+        # The priors are those of a response with variance 1 on the scale of the link.
+        inputs = self.inputs(counts.overall_level(family, y) + np.array([-1.0, 1.0]), 1.0)
+        prior, position = make_target(parameter_program, inputs)
+        (working, scales), root = counts.first_working(family, y), None
+        plan = self._working_plan(min(self.neighbors, PILOT_NEIGHBORS), None)
+        for _ in range(_ROUNDS):
+            values = prior.values(position)
+            for _ in range(_STEPS):
+                inputs = inputs._replace(y=working, plan=plan)
+                working, scales = jax.device_get(
+                    counts.improve_working(inputs, values, family, y, scales)
+                )
+            inputs = inputs._replace(y=working, plan=plan._with_noise_scales(scales))
+            target = make_target(program, inputs)[0]
+            position, root = approximate(
+                target, position, root, progress, label="Pilot fit", tolerance=0.1
+            )
+        plan = self._working_plan(self.neighbors, self.note_guide(prior, position))
+        return (
+            inputs._replace(plan=plan._with_noise_scales(scales)),
+            scales,
+            Laplace(position, root),
+        )

@@ -1,0 +1,94 @@
+"""The response form of the DNNGP, in which the field plus the noise has the sparse density."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from stgp.data.encoder import Rows
+from stgp.inference.progress import Progress
+from stgp.kernels import Kernel
+from stgp.models.assessment import Fitted
+from stgp.models.checks import check_coincident
+from stgp.models.covariance import Covariance
+from stgp.models.dnngp.common import TrainedDNNGP
+from stgp.models.dnngp.prediction import Predictor
+from stgp.models.dnngp.program import Inputs
+from stgp.models.trained import LEAVE_ONE_OUT, Problem
+from stgp.solvers import AdaptivePlan, VecchiaPlan
+from stgp.solvers.adaptive import lay_out_adaptive
+from stgp.solvers.plan import choose_sets, lay_out
+from stgp.solvers.points import distinct_rows
+from stgp.solvers.weights import whitener
+
+
+class ResponseDNNGP(TrainedDNNGP):
+    """The response form, joined to its readings."""
+
+    def prepare(self, progress: Progress) -> Problem:
+        check_coincident(self.covariance, self.encoder, self.rows)
+        common = self.inputs(self.encoder.y, self.encoder.residual_variance)
+
+        def inputs(neighbors: int, guide: Kernel | None) -> Inputs:
+            return common._replace(plan=self._fixed_plan(neighbors, guide))
+
+        # Adaptive sets start from the mode under fixed ones, where gradients apply.
+        target, laplace = self.fit_mode(inputs, progress)
+        if self.neighbor_sets == "adaptive":
+            target = target.with_arguments(common._replace(plan=self._adaptive_plan()))
+        return Problem(target, laplace, *self.labels())
+
+    def draw(
+        self,
+        new: Rows,
+        draws: Mapping[str, np.ndarray],
+        typical: Mapping[str, float],
+        *,
+        noisy: bool,
+        key: jax.Array,
+        tick: Any,
+    ) -> np.ndarray:
+        predictor = Predictor(
+            self.rows, self.encoder.y, new, self.covariance, self.neighbors, typical
+        )
+        return predictor.draw_all(draws, noisy=noisy, key=key, tick=tick)
+
+    def conditionals(
+        self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any
+    ) -> tuple[Fitted, str]:
+        plan: VecchiaPlan | AdaptivePlan
+        if self.neighbor_sets == "adaptive":
+            plan = self._adaptive_plan()
+        else:
+            plan = self._fixed_plan(self.neighbors, self.guide())
+        y, station = self.encoder.y, distinct_rows(self.rows.coords)[1]
+        mean, variance = np.empty((2, len(draws["coefficients"]), len(y)))
+        for index, coefficients in enumerate(draws["coefficients"]):
+            residuals = y - self.rows.design @ coefficients
+            if self.covariance.levels:
+                residuals -= draws["station_level"][index, station]
+            values = {name: np.asarray(draws[name][index]) for name in self.parameters}
+            error, variance[index] = _left_out(self.covariance, values, plan, residuals)
+            mean[index] = y - error
+            tick()
+        return Fitted(mean, {"nugget": variance}), LEAVE_ONE_OUT
+
+    def _fixed_plan(self, neighbors: int, guide: Kernel | None) -> VecchiaPlan:
+        simple = self.neighbor_sets == "simple" and neighbors == self.neighbors
+        return lay_out(self.points, *choose_sets(self.points, neighbors, guide, simple=simple))
+
+    def _adaptive_plan(self) -> AdaptivePlan:
+        return lay_out_adaptive(self.points, self.neighbors, self.covariance.field_kernel)
+
+
+@eqx.filter_jit
+def _left_out(
+    covariance: Covariance, values: Any, plan: VecchiaPlan | AdaptivePlan, residuals: Any
+) -> tuple[jax.Array, jax.Array]:
+    """Return each reading's error and variance when it is predicted from all the others."""
+    field, _, nugget = covariance.bind(values)
+    matrix = whitener(field, nugget, plan.select(field) if isinstance(plan, AdaptivePlan) else plan)
+    variance = 1 / matrix.precision_diagonal()
+    return variance * matrix.whiten_transposed(matrix.whiten(residuals)), variance

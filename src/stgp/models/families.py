@@ -1,0 +1,65 @@
+"""The distribution of a reading, given its linear predictor."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.scipy.special import log_ndtr
+
+from stgp.data.observation import COUNTS
+
+DEGREES = "degrees_of_freedom"
+
+
+class Family(eqx.Module):
+    """The family of some rows' readings, with their offsets and numbers of trials.
+
+    Its methods take the linear predictor without the offset, and a mapping that holds the
+    ``nugget`` and the ``degrees_of_freedom`` if the family has them.
+    """
+
+    name: str = eqx.field(static=True)
+    offset: Any
+    trials: Any
+
+    def distribution(self, linear: Any, values: Mapping[str, Any]) -> dist.Distribution:
+        linear = linear + self.offset
+        match self.name:
+            case "poisson":
+                return dist.Poisson(jnp.exp(linear), validate_args=False)
+            case "binomial":
+                return dist.BinomialLogits(linear, self.trials, validate_args=False)
+            case "student_t":
+                scale = jnp.sqrt(values["nugget"])
+                return dist.StudentT(values[DEGREES], linear, scale, validate_args=False)
+        return dist.Normal(linear, jnp.sqrt(values["nugget"]), validate_args=False)
+
+    def readings(self, key: jax.Array | None, linear: Any, values: Mapping[str, Any]) -> np.ndarray:
+        """Draw readings. Without a key, leave out their error: counts are then expected counts."""
+        if key is not None:
+            return np.asarray(self.distribution(linear, values).sample(key), float)
+        return np.asarray(self.distribution(linear, values).mean if self.name in COUNTS else linear)
+
+    def log_likelihood(
+        self, linear: Any, values: Mapping[str, Any], y: Any, censored: Any = None
+    ) -> jax.Array:
+        """Return each reading's log density, or if censored, its log probability of being <= y."""
+        distribution = self.distribution(linear, values)
+        if censored is None:
+            return distribution.log_prob(y)
+        if self.name == "gaussian":
+            below = log_ndtr((y - linear) / jnp.sqrt(values["nugget"]))
+        else:
+            below = jnp.log(distribution.cdf(y))
+        return jnp.where(censored, below, distribution.log_prob(y))
+
+    def count_kernel(self, linear: Any, y: Any) -> jax.Array:
+        """Return each count's log probability, but for a constant."""
+        linear = linear + self.offset
+        if self.name == "poisson":
+            return y * linear - jnp.exp(linear)
+        return y * linear - self.trials * jax.nn.softplus(linear)

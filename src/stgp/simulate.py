@@ -1,0 +1,87 @@
+"""Simulate the designs of the papers, with known parameters."""
+
+import jax
+import numpy as np
+import pandas as pd
+
+from stgp.distributions import Vecchia
+from stgp.kernels import Gneiting
+from stgp.solvers import adaptive_plan, covariance_matrix
+
+__all__ = ["dnngp_cube", "dnngp_network"]
+
+# Table 1 of Datta et al. (2016): time_decay, space_decay and interaction.
+_CUBES = {1: (50.0, 25.0, 0.75), 2: (500.0, 2.5, 0.5), 3: (2000.0, 2.5, 0.95)}
+_MAX_POINTS = 10_000
+_HELD_OUT_DAYS = 5
+_OUTAGE_DAYS = 10
+
+
+def dnngp_cube(design: int, *, side: int = 15, holdout: int = 500, seed: int = 0) -> pd.DataFrame:
+    """Simulate data set 1, 2 or 3 of Datta et al. (2016), section 6, from the exact process.
+
+    The rows are a grid of ``side**3`` points in the unit cube, then `holdout` random points in it.
+    The columns are x, y, t, the covariate z, the response ``value``, the true ``field`` and
+    ``holdout``. ``table.attrs["truth"]`` holds the parameters.
+    """
+    if design not in _CUBES:
+        raise ValueError(f"design must be 1, 2 or 3, not {design!r}.")
+    if side < 2 or holdout < 0 or side**3 + holdout > _MAX_POINTS:
+        raise ValueError(f"side must be 2 or more, and side**3 + holdout at most {_MAX_POINTS:,}.")
+    rng = np.random.default_rng([seed, design])
+    truth = dict(zip(("time_decay", "space_decay", "interaction"), _CUBES[design], strict=True))
+    truth = {"Intercept": 1.0, "z": 5.0, "variance": 1.0, **truth, "nugget": 0.1}
+    grid = np.stack(np.meshgrid(*[np.linspace(0, 1, side)] * 3), axis=-1).reshape(-1, 3)
+    points = np.vstack([grid, rng.random((holdout, 3))])
+    matrix = np.array(jax.jit(covariance_matrix)(_kernel(truth), points[:, :2], points[:, 2]))
+    matrix[np.diag_indices(len(points))] += 1e-10
+    table = pd.DataFrame(points, columns=["x", "y", "t"]).assign(z=rng.normal(size=len(points)))
+    table["field"] = np.linalg.cholesky(matrix) @ rng.normal(size=len(points))
+    table["value"] = _response(table, "z", truth, rng)
+    table["holdout"] = table.index >= len(grid)
+    table.attrs["truth"] = truth
+    return table
+
+
+def dnngp_network(
+    *, stations: int = 308, days: int = 730, missing: float = 0.19, seed: int = 0
+) -> pd.DataFrame:
+    """Simulate the application of Datta et al. (2016) from its fit with 25 adaptive neighbours.
+
+    The parameters, in ``table.attrs["truth"]``, are those of their Table 2. The stations, the
+    transport model and the outages, of ten days on average, are made up. The columns are station,
+    x_km, y_km, date, sqrt_ctm, the response sqrt_pm10, the true ``field``, and ``holdout``, which
+    marks five days in a row at each station.
+    """
+    if stations < 1 or days <= _HELD_OUT_DAYS or not 0 <= missing < 0.9:
+        raise ValueError("There must be a station and six days, and missing must lie in [0, 0.9).")
+    rng = np.random.default_rng(seed)
+    truth = {"Intercept": 2.62, "sqrt_ctm": 0.45, "variance": 1.64, "space_decay": 0.07}
+    truth |= {"time_decay": 0.44, "interaction": 0.5, "nugget": 0.14}
+    sites = rng.normal(0, (500, 380), (stations, 2)).round(1)
+    day, site = np.divmod(np.arange(stations * days), stations)
+    table = pd.DataFrame({"station": site + 1, "x_km": sites[site, 0], "y_km": sites[site, 1]})
+    table["date"] = pd.Timestamp("2008-01-01") + pd.to_timedelta(day, unit="D")
+    level = rng.normal(3.3, 0.5, stations)[site] + rng.normal(0, 0.5, days)[day]
+    table["sqrt_ctm"] = np.abs(level + rng.normal(0, 0.4, len(day)))
+    plan = adaptive_plan(sites[site], day, kernel=_kernel(truth))
+    table["field"] = np.array(Vecchia(_kernel(truth), plan).sample(jax.random.key(seed)))
+    out = [rng.random(stations) < missing]
+    for chance in rng.random((days - 1, stations)) * _OUTAGE_DAYS:
+        out.append(np.where(out[-1], chance >= 1, chance < missing / (1 - missing)))
+    table["sqrt_pm10"] = _response(table, "sqrt_ctm", truth, rng).mask(np.concatenate(out))
+    since = day - rng.integers(0, days - _HELD_OUT_DAYS + 1, stations)[site]
+    table["holdout"] = (since >= 0) & (since < _HELD_OUT_DAYS)
+    table.attrs["truth"] = truth
+    return table
+
+
+def _kernel(truth: dict[str, float]) -> Gneiting:
+    return Gneiting(*(truth[k] for k in ("variance", "space_decay", "time_decay", "interaction")))
+
+
+def _response(
+    table: pd.DataFrame, covariate: str, truth: dict[str, float], rng: np.random.Generator
+) -> pd.Series:
+    mean = truth["Intercept"] + truth[covariate] * table[covariate] + table["field"]
+    return mean + rng.normal(0, np.sqrt(truth["nugget"]), len(table))

@@ -1,0 +1,159 @@
+"""Conditioning sets that follow the parameters: Algorithm 1 of Datta et al. (2016)."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from scipy.spatial.distance import cdist
+
+from stgp.kernels import Kernel
+from stgp.kernels.monotone import rises_with_lag
+from stgp.solvers.cholesky import triangle
+from stgp.solvers.chunks import CHUNK, gather
+from stgp.solvers.devices import device_count
+from stgp.solvers.eligible import eligible_sets
+from stgp.solvers.ordering import order_points
+from stgp.solvers.plan import (
+    EMPTY,
+    NOISY,
+    Layout,
+    Share,
+    VecchiaPlan,
+    check_neighbors,
+    deal_rows,
+)
+from stgp.solvers.points import Points, as_points, distinct_rows
+
+_MAX_AXIS = 2048  # Sites, or times, whose separations are tabulated pair by pair.
+
+
+class _Table(NamedTuple):
+    """Every distinct distance with every distinct lag."""
+
+    site: Any  # Of each point.
+    moment: Any
+    by_sites: Any  # (sites, sites): this plus `by_moments` is a pair's entry in `separations`.
+    by_moments: Any
+    separations: tuple[Any, Any]
+
+
+class AdaptivePlan(eqx.Module):
+    """Eligible sets, from which a kernel picks conditioning sets. `adaptive_plan` builds one."""
+
+    points: Points
+    order: jax.Array
+    pattern: jax.Array
+    # For each pattern, and for the padding that fills the last chunks:
+    first: jax.Array
+    counts: jax.Array
+    offsets: jax.Array
+    entries: jax.Array  # Of the candidates, in `separations`.
+    separations: tuple[jax.Array, jax.Array]
+    dealt: tuple[jax.Array, jax.Array]  # The patterns and the rows of each device.
+    table: _Table | None
+    neighbors: int = eqx.field(static=True)
+    repeats: bool = eqx.field(static=True)
+
+    def select(self, kernel: Kernel) -> VecchiaPlan:
+        """Give each point its most correlated earlier points. This works under ``jit``."""
+        # Single precision makes the ranking fast. It keeps the order, and only widens the ties.
+        correlation = lax.stop_gradient(kernel(*self.separations) / kernel(0.0)).astype("float32")
+        scores = jnp.where(self.offsets > 0, gather(correlation, self.entries), -jnp.inf)
+        best = lax.top_k(scores, self.neighbors)[1]  # Ties go to the earlier candidate.
+        offsets = jnp.take_along_axis(self.offsets, best, axis=1, mode="promise_in_bounds")
+        offsets = jnp.pad(offsets, ((0, 0), (0, 1)))
+        kinds = jnp.where(offsets > 0, NOISY, EMPTY).at[:, -1].set(NOISY).astype("int8")
+        rows = jnp.arange(len(self.order), dtype="int32")
+        sets = gather(self.order, rows[:, None] - gather(offsets, self.pattern))
+        members = _chunked(gather(self.order, self.first[:, None] - offsets))
+        patterns, dealt = self.dealt
+        share = Share(
+            Layout(self._geometry(members), _chunked(kinds)),
+            _chunked(self.counts),
+            members,
+            patterns,
+            gather(sets, dealt[:, 0]).swapaxes(1, 2),
+        )
+        table = None if self.table is None else self.table.separations
+        sizes = self.points.coords.shape[1], len(patterns), self.repeats
+        return VecchiaPlan(sets, self.pattern, share, table, *sizes)
+
+    def _geometry(self, members: jax.Array) -> Any:
+        if self.table is None:
+            coords, times = jax.tree.map(jnp.asarray, self.points)
+            return tuple(gather(axis, members) for axis in coords.T), gather(times, members)
+        rows, columns = triangle(members.shape[1])
+
+        def look_up(labels: jax.Array, by_pair: jax.Array) -> jax.Array:
+            slots = gather(labels, members)
+            return gather(by_pair.ravel(), slots[:, rows] * len(by_pair) + slots[:, columns])
+
+        site, moment, by_sites, by_moments, _ = self.table
+        return look_up(site, by_sites) + look_up(moment, by_moments)
+
+
+def adaptive_plan(coords: Any, times: Any, *, kernel: Kernel, neighbors: int = 25) -> AdaptivePlan:
+    """Prepare conditioning sets that are chosen anew for each value of a kernel's parameters.
+
+    The arguments are as for `vecchia_plan`, but only the form of `kernel` matters, and its values
+    may be None. A `Vecchia` density over this plan jumps where a set changes, so sample it without
+    gradients. Without stations that report repeatedly, building it takes time quadratic in n.
+    """
+    check_neighbors(neighbors)
+    return lay_out_adaptive(as_points(coords, times), neighbors, kernel)
+
+
+def lay_out_adaptive(
+    points: Points, neighbors: int, kernel: Kernel, devices: int | None = None
+) -> AdaptivePlan:
+    by_speed, order = rises_with_lag(kernel), order_points(points)
+    ordered, neighbors = points.take(order), max(1, min(neighbors, len(order) - 1))
+    offsets, first, pattern = eligible_sets(ordered, neighbors, by_speed=by_speed)
+    devices, repeats = devices or device_count(len(first)), len(first) < len(order)
+    padded = np.minimum(np.arange(len(first) + -len(first) % (devices * CHUNK)), len(first) - 1)
+    offsets, first = offsets[padded], first[padded]
+    candidates = first[:, None] - offsets
+    distance = np.sqrt(
+        sum((axis[candidates] - axis[first, None]) ** 2 for axis in ordered.coords.T)
+    )
+    lag = ordered.times[first, None] - ordered.times[candidates]
+    pairs, entries = np.unique(distance + 1j * lag, return_inverse=True)
+    arrays = (
+        points,
+        order.astype(np.int32),
+        pattern.astype(np.int32),
+        first.astype(np.int32),
+        np.bincount(pattern, minlength=len(padded)).astype(float),
+        offsets,
+        entries.reshape(offsets.shape).astype(np.int32),
+        (pairs.real, pairs.imag),
+        deal_rows(np.arange(len(order))[:, None], pattern, devices),
+        _tabulate(points, budget=len(first) * neighbors**2 // 8),
+    )
+    return AdaptivePlan(*jax.tree.map(jnp.asarray, arrays), neighbors, repeats)  # type: ignore[call-arg]
+
+
+def _tabulate(points: Points, budget: int) -> _Table | None:
+    """Tabulate the separations of a lattice or a small network, if there are few enough."""
+    labels, entries, values = [], [], []
+    for axis in (points.coords, points.times[:, None]):
+        first, label = distinct_rows(axis)
+        if len(first) > _MAX_AXIS:
+            return None
+        apart = cdist(axis[first], axis[first])
+        rounded = np.round(apart / (apart.max() or 1.0), 13)
+        _, example, entry = np.unique(rounded, return_index=True, return_inverse=True)
+        labels.append(label.astype(np.int32))
+        entries.append(entry.reshape(apart.shape).astype(np.int32))
+        values.append(apart.ravel()[example])
+    if len(values[0]) * len(values[1]) > budget:
+        return None
+    distance, lag = (grid.ravel() for grid in np.meshgrid(*values, indexing="ij"))
+    return _Table(labels[0], labels[1], entries[0] * len(values[1]), entries[1], (distance, lag))
+
+
+def _chunked(array: jax.Array) -> jax.Array:
+    return jnp.moveaxis(array.reshape(-1, CHUNK, *array.shape[1:]), 1, -1)

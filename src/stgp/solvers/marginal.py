@@ -1,0 +1,91 @@
+"""A Vecchia regression's covariance ``A A' + inv(U'U)``, factorised for repeated use."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+
+from stgp.kernels import Kernel
+from stgp.solvers.chunks import from_chunks, gather, scatter_add
+from stgp.solvers.covariance import make_source
+from stgp.solvers.effects import Levels, assemble_gram, station_products
+from stgp.solvers.plan import VecchiaPlan
+from stgp.solvers.triangular import Triangular
+from stgp.solvers.weights import share_weights, whiten
+
+
+class Effects(NamedTuple):
+    """The matrix A: the columns of a design, followed by those of any station levels."""
+
+    design: jax.Array
+    levels: Levels | None
+
+    @property
+    def size(self) -> int:
+        return self.design.shape[1] + (0 if self.levels is None else len(self.levels.root))
+
+    def station_levels(self, effects: jax.Array) -> jax.Array:
+        assert self.levels is not None
+        return self.levels.root @ effects[self.design.shape[1] :]
+
+    def multiply(self, effects: jax.Array) -> jax.Array:
+        total = self.design @ effects[: self.design.shape[1]]
+        if self.levels is None:
+            return total
+        return total + gather(self.station_levels(effects), self.levels.station)
+
+    def multiply_transposed(self, values: jax.Array) -> jax.Array:
+        if self.levels is None:
+            return values @ self.design
+        sums = scatter_add(jnp.zeros(len(self.levels.root)), self.levels.station, values)
+        return jnp.concatenate([values @ self.design, sums @ self.levels.root])
+
+
+class Marginal(NamedTuple):
+    """The distribution of ``A a + e``, for standard normal a and errors e that U whitens."""
+
+    errors: Triangular
+    effects: Effects
+    white_design: jax.Array  # U times the design.
+    factor: jax.Array  # The Cholesky factor of I + A'U'UA.
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        white = jax.random.normal(key, (self.effects.size + len(self.white_design),))
+        effects, innovations = jnp.split(white, [self.effects.size])
+        return self.effects.multiply(effects) + self.errors.color(innovations)
+
+    def log_density(self, values: jax.Array) -> jax.Array:
+        innovations, effects = self._explain(values)
+        squares = innovations @ innovations + effects @ effects + len(values) * math.log(math.tau)
+        return self.errors.log_determinant() - jnp.log(jnp.diag(self.factor)).sum() - squares / 2
+
+    def solve(self, values: jax.Array) -> jax.Array:
+        """Multiply by the inverse of the covariance."""
+        return self.errors.whiten_transposed(self._explain(values)[0])
+
+    def _explain(self, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the innovations that the effects' posterior mean leaves, and that mean."""
+        white = self.errors.whiten(values)
+        if self.effects.levels is None:
+            effects = cho_solve((self.factor, True), white @ self.white_design)
+            return white - self.white_design @ effects, effects
+        products = self.effects.multiply_transposed(self.errors.whiten_transposed(white))
+        effects = cho_solve((self.factor, True), products)
+        return white - self.errors.whiten(self.effects.multiply(effects)), effects
+
+
+def factorize_marginal(
+    kernel: Kernel, nugget: Any, plan: VecchiaPlan, effects: Effects
+) -> Marginal:
+    """Factorise over a plan that is on one device."""
+    share, (design, levels) = plan.share, effects
+    weights = share_weights(make_source(kernel, nugget, plan), share.layout)
+    white = whiten(share, weights, design)
+    gram = white.T @ white
+    if levels is not None:
+        by_station = station_products(share, weights, white, levels.station, len(levels.root))
+        gram = assemble_gram(gram, *by_station, levels.root)
+    errors = Triangular(plan.sets, plan.pattern, from_chunks(weights).T)
+    return Marginal(errors, effects, white, jnp.linalg.cholesky(jnp.eye(len(gram)) + gram))
