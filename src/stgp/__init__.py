@@ -6,23 +6,27 @@ Importing stgp turns on JAX's float64 mode and, if JAX has not started, makes ea
 from stgp import _runtime  # noqa: F401  # First, before anything can start JAX.
 
 # isort: split
-from stgp import data, distributions, inference, kernels, simulate, solvers
+from stgp import data, distributions, inference, kernels, plots, simulate, solvers
 from stgp._version import __version__
 from stgp.inference import ConvergenceWarning
-from stgp.models import DNNGP, load
+from stgp.models import DNNGP, ExactGP, PredictiveProcess, Regression, load
 from stgp.results import Fit, Prediction
 
 __all__ = [
     "DNNGP",
     "ConvergenceWarning",
+    "ExactGP",
     "Fit",
     "Prediction",
+    "PredictiveProcess",
+    "Regression",
     "__version__",
     "data",
     "distributions",
     "inference",
     "kernels",
     "load",
+    "plots",
     "simulate",
     "solvers",
 ]

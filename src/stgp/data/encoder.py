@@ -18,7 +18,7 @@ _PLAIN = Observation()
 
 
 class Rows(NamedTuple):
-    """Cartesian coordinates (n, dimension), times (n,), the design matrix (n, p), and counts' sizes."""
+    """Cartesian coordinates (n, dimension), times (n,), the design (n, p), offsets and trials."""
 
     coords: np.ndarray
     times: np.ndarray

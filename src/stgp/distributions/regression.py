@@ -11,11 +11,38 @@ from stgp.distributions.vecchia import Vecchia, over_batch
 from stgp.solvers.effects import Integrated, Levels, integrate_effects
 
 
-class VecchiaRegression(Distribution):
+class Collapsed(Distribution):
+    """A distribution from which standard normal effects have been integrated out."""
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
+        if jnp.ndim(value) == 1:
+            return self._integrate(value).log_density
+        return over_batch(lambda row: self._integrate(row).log_density, jnp.asarray(value))
+
+    def posterior(self, value: Any) -> Distribution:
+        """Return the distribution of the effects, given values (n,)."""
+        integrated = self._integrate(value)
+        return _EffectsPosterior(integrated.factor, integrated.shift)
+
+    def _compute(self, value: Any) -> Integrated:
+        raise NotImplementedError
+
+    def _integrate(self, value: Any) -> Integrated:
+        # A program asks for the posterior and the density of the same values: do the work once.
+        last = getattr(self, "_last", None)
+        if last is not None and last[0] is value:
+            return last[1]
+        result = self._compute(value)
+        if isinstance(value, jax.core.Tracer):  # Anything else may change, or outlive the trace.
+            self._last = value, result
+        return result
+
+
+class VecchiaRegression(Collapsed):
     """The marginal distribution of ``design @ a + (root @ b)[station] + errors``.
 
     The effects a and b are standard normal, so scale the columns of `design` to set their priors.
-    They are integrated out exactly; `posterior` brings them back.
+    They are integrated out exactly; `posterior` brings them back, a followed by b.
 
     Parameters
     ----------
@@ -54,11 +81,6 @@ class VecchiaRegression(Distribution):
     def mean(self) -> jax.Array:
         return self.errors.mean
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
-        if jnp.ndim(value) == 1:
-            return self._integrate(value).log_density
-        return over_batch(lambda row: self._integrate(row).log_density, jnp.asarray(value))
-
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         error_key, design_key, level_key = jax.random.split(key, 3)
         effects = jax.random.normal(design_key, (*sample_shape, self.design.shape[1]))
@@ -68,28 +90,11 @@ class VecchiaRegression(Distribution):
         effects = jax.random.normal(level_key, (*sample_shape, len(self.levels.root)))
         return total + (effects @ self.levels.root.T)[..., self.levels.station]
 
-    def posterior(self, value: Any) -> Distribution:
-        """Return the distribution of the effects, a followed by b, given values (n,)."""
-        integrated = self._integrate(value)
-        return _EffectsPosterior(integrated.factor, integrated.shift)
-
-    def _integrate(self, value: Any) -> Integrated:
-        # A program asks for the posterior and the density of the same values: do the work once.
-        last = getattr(self, "_last", None)
-        if last is not None and last[0] is value:
-            return last[1]
-        errors = self.errors
-        result = integrate_effects(
-            errors.kernel,
-            errors.nugget,
-            errors.plan,
-            errors.center(value),
-            self.design,
-            self.levels,
+    def _compute(self, value: Any) -> Integrated:
+        errors, centered = self.errors, self.errors.center(value)
+        return integrate_effects(
+            errors.kernel, errors.nugget, errors.plan, centered, self.design, self.levels
         )
-        if isinstance(value, jax.core.Tracer):  # Anything else may change, or outlive the trace.
-            self._last = value, result
-        return result
 
 
 class _EffectsPosterior(Distribution):

@@ -98,6 +98,11 @@ class TrainedKernelModel(Trained):
         free = {k: v for k, v in priors.items() if k in self.covariance.free_parameters()}
         return sampled_priors(free), np.array(scales.step)
 
-    def kernel_at(self, values: Mapping[str, Any]) -> Kernel:
-        kernel = self.covariance.kernel
-        return kernel.with_parameters({k: values[k] for k in kernel.parameters() if k in values})
+    def kernels(self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray) -> tuple[Any, Any]:
+        clock, covariance = self.encoder.clock, Covariance(self.covariance.kernel, 0.0, levels=True)
+        if clock is None or covariance.kernel.constant_in_time:
+            raise ValueError("This fit's kernel does not change with time. Plot a space-time fit.")
+        draws, names = self._select(posterior, chosen)[0], covariance.free_parameters()
+        values = [{name: np.asarray(draws[name][i]) for name in names} for i in range(len(chosen))]
+        units = f" ({self.encoder.space.unit})", f" ({clock.unit})"
+        return [covariance.bind(one).field for one in values], units

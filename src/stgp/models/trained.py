@@ -20,7 +20,6 @@ from stgp.inference.mode import Laplace
 from stgp.inference.progress import Progress
 from stgp.inference.sampling import Samples
 from stgp.inference.target import Target
-from stgp.kernels import Kernel
 from stgp.models import assessment
 from stgp.models.assessment import Fitted
 from stgp.models.coefficients import all_coefficients, free_terms
@@ -88,8 +87,7 @@ class Trained(abc.ABC):
         scale = f" on the {model._transform} scale" if model._transform else ""
         return f"{type(model).__name__} of {model._formula.text}{scale}\n{self.encoder.describe()}"
 
-    def kernel_at(self, values: Mapping[str, Any]) -> Kernel:
-        """Return the field's kernel at values of the estimated parameters."""
+    def kernels(self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray) -> tuple[Any, Any]:
         raise ValueError(f"A {type(self.model).__name__} has no kernel.")
 
     def family_of(self, rows: Rows) -> Family:

@@ -1,1 +1,5 @@
-"""Figures. They are drawn without pyplot, so they need no screen."""
+"""Figures, drawn with matplotlib."""
+
+from stgp.plots.correlation import correlation_surface
+
+__all__ = ["correlation_surface"]

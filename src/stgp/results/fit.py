@@ -52,7 +52,8 @@ class Trained(Protocol):
     ) -> tuple[np.ndarray, str]:
         """Return the values (draws, readings), and what they are conditioned on."""
 
-    def kernel_at(self, values: Mapping[str, Any]) -> Any: ...
+    def kernels(self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray) -> tuple[Any, Any]:
+        """Return the chosen draws of the space-time kernel, and the labels of its two units."""
 
     def to_storage(self) -> tuple[dict[str, Any], pd.DataFrame]:
         """Return the settings, fit for JSON, and the training table."""
@@ -178,6 +179,12 @@ class Fit:
 
     def _posterior(self) -> dict[str, np.ndarray]:
         return {str(k): v.to_numpy() for k, v in self._tree["posterior"].data_vars.items()}
+
+    def _kernels(self, draws: int) -> tuple[Any, Any]:
+        sizes = self._tree["posterior"].sizes
+        return self._trained.kernels(
+            self._posterior(), _evenly(draws, sizes["chain"] * sizes["draw"])
+        )
 
     def _groups(self) -> dict[str, xr.Dataset]:
         return {name: self._tree[name].to_dataset().copy(deep=True) for name in _ARVIZ_GROUPS}

@@ -14,7 +14,7 @@ import xarray as xr
 
 from stgp._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # It only adds to version 1, whose files open as they are.
 
 _GROUP = "stgp"
 

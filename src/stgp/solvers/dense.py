@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from stgp.kernels import Kernel
+from stgp.solvers.points import Points
 
 JITTER = 1e-10
 """The share of its variance added to an exact value, so that smooth kernels can be factorised."""
@@ -23,6 +24,13 @@ def covariance_matrix(kernel: Kernel, coords: Any, times: Any = None) -> jax.Arr
         return kernel(distance)
     times = jnp.asarray(times, float)
     return kernel(distance, times[:, None] - times)
+
+
+def cross_covariance(kernel: Kernel, rows: Points, columns: Points) -> jax.Array:
+    """Return the covariance between two sets of points. It is differentiable in the kernel."""
+    pairs = zip(rows.coords.T, columns.coords.T, strict=True)
+    distance = jnp.sqrt(sum((one[:, None] - other) ** 2 for one, other in pairs))
+    return kernel(distance, rows.times[:, None] - columns.times)
 
 
 def covariance_root(kernel: Kernel, coords: jax.Array) -> jax.Array:

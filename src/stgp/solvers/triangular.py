@@ -58,19 +58,35 @@ class Triangular(NamedTuple):
         return squared.whiten_transposed(jnp.ones(len(self.sets)))
 
 
-# The loops below touch one number at a time. XLA turns such a loop into one native function,
-# where jaxlib 0.10 would interpret a loop over whole rows, thirty times more slowly.
+# The loops below touch a few numbers at a time. XLA turns such a loop into one native function,
+# where jaxlib 0.10 would interpret a loop over whole rows, a hundred times more slowly. It does
+# that too if more than five slots are unrolled.
+_UNROLL = 5
+
+
 def _get(array: jax.Array, *index: Any) -> jax.Array:
-    start = [jnp.int32(value) for value in index]
-    return lax.dynamic_slice(array, start, (1,) * len(index), allow_negative_indices=False).sum()
+    start = [jnp.asarray(value).astype("uint32") for value in index]
+    return lax.dynamic_slice(array, start, (1,) * len(index)).reshape(())
 
 
 def _set(array: jax.Array, index: Any, value: jax.Array) -> jax.Array:
     return lax.dynamic_update_slice(array, value[None], (index,), allow_negative_indices=False)
 
 
-def _loop(count: int, body: Any, start: Any) -> Any:
-    return lax.fori_loop(jnp.int32(0), jnp.int32(count), body, start)
+def _loop(count: int, body: Any, start: Any, unroll: int = 1) -> Any:
+    """Run ``value = body(index, value)`` for each index below `count`."""
+
+    def advance(state: tuple[Any, Any]) -> tuple[Any, Any]:
+        index, value = state
+        for _ in range(unroll):
+            index, value = index + 1, body(index, value)
+        return index, value
+
+    whole = count - count % unroll
+    value = lax.while_loop(lambda state: state[0] < whole, advance, (jnp.uint32(0), start))[1]
+    if whole == count:
+        return value
+    return _loop(count - whole, lambda index, value: body(whole + index, value), value)
 
 
 @sequential_vmap
@@ -84,7 +100,7 @@ def _substitute(matrix: Triangular, innovations: jax.Array, values: jax.Array) -
         def subtract(slot: jax.Array, rest: jax.Array) -> jax.Array:
             return rest - _get(weights, pattern, slot) * _get(values, _get(sets, row, slot))
 
-        rest = _loop(last, subtract, _get(innovations, row))
+        rest = _loop(last, subtract, _get(innovations, row), _UNROLL)
         return _set(values, _get(sets, row, last), rest / _get(weights, pattern, last))
 
     return _loop(len(sets), solve_row, values)
@@ -99,7 +115,7 @@ def _add_row(matrix: Triangular, row: Any, times: jax.Array, slots: int, total: 
         entry = _get(matrix.weights, pattern, slot)
         return _set(total, column, _get(total, column) + times * entry)
 
-    return _loop(slots, add, total)
+    return _loop(slots, add, total, _UNROLL)
 
 
 @sequential_vmap

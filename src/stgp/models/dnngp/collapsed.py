@@ -69,14 +69,16 @@ def factorize(state: State, data: Data) -> Factors:
     working, plan = data.inputs.working, data.inputs.plan
     kernel, static, _ = working.covariance.bind(values)
     plan = plan.select(kernel) if isinstance(plan, AdaptivePlan) else plan
-    marginal = _marginal(state, data, values, effects_of(working, static))
+    # On the field's own sets, q jumps when they do, and the two jumps nearly cancel.
+    readings = plan if working.plan is None else working.plan
+    marginal = _marginal(state, data, values, readings, effects_of(working, static))
     return Factors(log_prior, values, whitener(kernel, jitter_of(kernel), plan), marginal)
 
 
-def _marginal(state: State, data: Data, values: dict[str, Any], effects: Effects) -> Marginal:
-    working = data.inputs.working
-    kernel, _, nugget = working.covariance.bind(values)
-    plan = working.plan
+def _marginal(
+    state: State, data: Data, values: dict[str, Any], plan: Any, effects: Effects
+) -> Marginal:
+    kernel, _, nugget = data.inputs.working.covariance.bind(values)
     if data.inputs.family.name == "student_t":
         plan = plan._with_noise_scales(state["_scales"])
     return factorize_marginal(kernel, nugget, plan, effects)
@@ -86,7 +88,9 @@ def standardize(key: jax.Array, state: State, data: Data) -> State:
     """Steps 1 and 2."""
     factors = state["_factors"]
     if data.inputs.family.name == "student_t":  # The readings' scales have been drawn anew.
-        marginal = _marginal(state, data, factors.values, factors.marginal.effects)
+        marginal = _marginal(
+            state, data, factors.values, data.inputs.working.plan, factors.marginal.effects
+        )
         factors = factors._replace(marginal=marginal)
     state = state | {"_factors": factors}
     model, known = gaussian_part(state, data)

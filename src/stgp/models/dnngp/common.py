@@ -14,6 +14,7 @@ from stgp.kernels import Kernel
 from stgp.models.coefficients import coefficient_prior
 from stgp.models.dnngp.program import Inputs, program
 from stgp.models.kernel_model import KernelModel, TrainedKernelModel
+from stgp.solvers.plan import choose_sets
 from stgp.solvers.points import distinct_rows
 
 PILOT_NEIGHBORS = 8
@@ -60,6 +61,11 @@ class TrainedDNNGP(TrainedKernelModel):
         start, root = approximate(target, start, None, progress, label="Pilot fit", tolerance=0.5)
         target = target.with_arguments(inputs(self.neighbors, self.note_guide(target, start)))
         return target, approximate(target, start, root, progress)
+
+    def reading_sets(self, neighbors: int, guide: Kernel | None) -> tuple[np.ndarray, np.ndarray]:
+        """Order the readings, and choose fixed sets for them. A pilot's are never the simple."""
+        simple = self.neighbor_sets == "simple" and neighbors == self.neighbors
+        return choose_sets(self.points, neighbors, guide, simple=simple)
 
     def note_guide(self, target: Target, position: np.ndarray) -> Kernel:
         """Record the parameters that choose the neighbours, and return their kernel."""

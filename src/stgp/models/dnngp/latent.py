@@ -73,6 +73,10 @@ class LatentDNNGP(TrainedDNNGP):
             )
             working, scales = target.arguments[0], np.ones(len(encoder.y))
         plan = self._field_plan()
+        if family.name == "gaussian" and np.array_equal(
+            self.cell, np.arange(len(self.reference.times))
+        ):
+            working = working._replace(plan=None)
         inputs = LatentInputs(
             working, plan, self.cell, family, encoder.y, encoder.censored, degrees
         )
@@ -134,7 +138,7 @@ class LatentDNNGP(TrainedDNNGP):
         return lay_out(self.reference, *sets, devices=1)
 
     def _working_plan(self, neighbors: int, guide: Kernel | None) -> VecchiaPlan:
-        sets = choose_sets(self.points, neighbors, guide)
+        sets = self.reading_sets(neighbors, guide)
         return lay_out(self.points, *sets, devices=1, shared=self.family.name == "gaussian")
 
     def _start_counts(self, progress: Progress) -> tuple[Inputs, np.ndarray, Laplace]:

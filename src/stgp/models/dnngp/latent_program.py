@@ -21,7 +21,7 @@ class LatentInputs(NamedTuple):
     """The program's data."""
 
     # The design and the priors. Its plan and its y serve only the sampler: they describe Gaussian
-    # readings that say about as much as the real ones.
+    # readings that say about as much as the real ones. Without a plan, it uses the field's.
     working: Inputs
     plan: VecchiaPlan | AdaptivePlan  # Over the reference set.
     cell: Any  # (n,): each reading's place in the reference set.

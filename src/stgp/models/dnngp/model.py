@@ -158,5 +158,5 @@ class DNNGP(KernelModel):
             )
         if self._latent:
             cells = len(distinct_rows(np.column_stack([rows.coords, rows.times]))[0])
-            choices["grid"] = bool(repeated and cells >= _MIN_FILL * sites * times)
+            choices["grid"] = bool(repeated and _MIN_FILL <= cells / (sites * times) < 1)
         return choices

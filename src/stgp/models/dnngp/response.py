@@ -19,7 +19,7 @@ from stgp.models.dnngp.program import Inputs
 from stgp.models.trained import LEAVE_ONE_OUT, Problem
 from stgp.solvers import AdaptivePlan, VecchiaPlan
 from stgp.solvers.adaptive import lay_out_adaptive
-from stgp.solvers.plan import choose_sets, lay_out
+from stgp.solvers.plan import lay_out
 from stgp.solvers.points import distinct_rows
 from stgp.solvers.weights import whitener
 
@@ -76,8 +76,7 @@ class ResponseDNNGP(TrainedDNNGP):
         return Fitted(mean, {"nugget": variance}), LEAVE_ONE_OUT
 
     def _fixed_plan(self, neighbors: int, guide: Kernel | None) -> VecchiaPlan:
-        simple = self.neighbor_sets == "simple" and neighbors == self.neighbors
-        return lay_out(self.points, *choose_sets(self.points, neighbors, guide, simple=simple))
+        return lay_out(self.points, *self.reading_sets(neighbors, guide))
 
     def _adaptive_plan(self) -> AdaptivePlan:
         return lay_out_adaptive(self.points, self.neighbors, self.covariance.field_kernel)

@@ -1,0 +1,71 @@
+"""What the baselines share: their programs' data and last step, and drawing in runs."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from numpyro.distributions import Distribution
+
+from stgp.data.encoder import Rows
+from stgp.distributions.linear import LinearGaussian
+from stgp.inference import COMPOSED
+from stgp.inference.progress import Progress
+from stgp.inference.sampling import approximate
+from stgp.inference.target import make_target
+from stgp.models.coefficients import Coefficients, coefficient_prior
+from stgp.models.trained import Problem, Trained
+
+
+class Inputs(NamedTuple):
+    """A program's data."""
+
+    y: Any  # (n,), or None to simulate it.
+    rows: Rows
+    coefficients: Coefficients
+    priors: dict[str, Distribution]
+    own: Any  # Whatever else the model needs.
+
+
+def observe(inputs: Inputs, root: jax.Array, basis: jax.Array | None = None) -> jax.Array:
+    """Observe the regression, plus standard normal multiples of a `basis`, plus errors.
+
+    `root` describes the errors, as for `LinearGaussian`. Returns the multiples.
+    """
+    center, design = inputs.coefficients.sample_center(), inputs.rows.design
+    columns = design @ inputs.coefficients.root
+    columns = columns if basis is None else jnp.hstack([columns, basis])
+    readings = LinearGaussian(design @ center, columns, root)
+    y = numpyro.sample("_y", readings, obs=inputs.y)
+    effects: Any = numpyro.sample("_effects", readings.posterior(y), infer=COMPOSED)
+    inputs.coefficients.record(center, effects)
+    return effects[inputs.coefficients.root.shape[1] :]
+
+
+def pose(
+    trained: Trained, program: Callable[[Inputs], None], priors: Any, own: Any, progress: Progress
+) -> Problem:
+    """Join a program to the training data, and find its mode."""
+    encoder, rows = trained.encoder, trained.encoder.training_rows()
+    coefficients = coefficient_prior(encoder.design.names, rows.design, encoder.y, trained.priors)
+    target, start = make_target(program, Inputs(encoder.y, rows, coefficients, priors, own))
+    return Problem(target, approximate(target, start, None, progress), {}, {})
+
+
+def runs(
+    draws: Mapping[str, np.ndarray], names: list[str], tick: Any
+) -> Iterator[tuple[dict[str, np.ndarray], slice]]:
+    """Yield each run of draws with equal covariance parameters, which one factorisation serves."""
+    count = len(draws["coefficients"])
+    table = np.column_stack([np.zeros(count), *(draws[name] for name in names)])
+    starts = [0, *(1 + np.flatnonzero(np.diff(table, axis=0).any(axis=1)))]
+    for start, stop in zip(starts, [*starts[1:], count], strict=True):
+        yield {name: np.asarray(draws[name][start]) for name in names}, slice(start, stop)
+        tick(stop - start)
+
+
+def add_noise(key: jax.Array, linear: np.ndarray, nugget: np.ndarray) -> np.ndarray:
+    """Turn draws (draws, rows) into readings, given the nugget of each draw."""
+    return linear + np.sqrt(nugget)[:, None] * np.asarray(jax.random.normal(key, linear.shape))

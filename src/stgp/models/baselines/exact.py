@@ -1,0 +1,118 @@
+"""The Gaussian process without any approximation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from stgp.data.encoder import Encoder, Rows
+from stgp.inference.progress import Progress
+from stgp.models.assessment import Fitted
+from stgp.models.baselines.common import Inputs, add_noise, observe, pose, runs
+from stgp.models.checks import check_coincident
+from stgp.models.covariance import Covariance
+from stgp.models.kernel_model import KernelModel, TrainedKernelModel, has_stations
+from stgp.models.parameters import sample_parameters
+from stgp.models.trained import LEAVE_ONE_OUT, Problem, Trained
+from stgp.solvers.dense import JITTER, cross_covariance
+from stgp.solvers.points import Points, distinct_rows
+
+_MAX_POINTS = 10_000  # One matrix then takes 0.8 GB, and a gradient about ten of them.
+
+
+class ExactGP(KernelModel):
+    """The model that `stgp.DNNGP` approximates, with its first seven arguments and its defaults.
+
+    Time grows with the cube of the number of readings. Beyond about a thousand, consider
+    ``fit(sampler="mode")``.
+    """
+
+    _name = "ExactGP"
+
+    def _train(self, encoder: Encoder, choices: dict[str, Any] | None = None) -> Trained:
+        _refuse_many(len(encoder.y), "readings", "Use stgp.DNNGP, or a part of the table.")
+        choices = choices or self._choose_kernel(encoder, station_terms=has_stations(encoder))
+        return _TrainedExactGP(self, encoder, choices)
+
+
+def _refuse_many(count: int, what: str, remedy: str) -> None:
+    if count > _MAX_POINTS:
+        raise ValueError(
+            f"An ExactGP takes at most {_MAX_POINTS:,} {what}, not {count:,}. {remedy}"
+        )
+
+
+def program(inputs: Inputs) -> None:
+    covariance, step = inputs.own
+    values = sample_parameters(covariance.kernel, inputs.priors, step)
+    observe(inputs, _root(covariance, values, Points(inputs.rows.coords, inputs.rows.times)))
+
+
+def _root(covariance: Covariance, values: Any, points: Points) -> jax.Array:
+    kernel, _, nugget = covariance.bind(values)
+    matrix = cross_covariance(kernel, points, points)
+    return jnp.linalg.cholesky(matrix + nugget * jnp.eye(len(matrix)))
+
+
+@eqx.filter_jit
+def _krige(covariance: Covariance, values: Any, known: Points, new: Points) -> tuple[Any, Any]:
+    """Return the kriging weights (known, new), and a root of the errors' covariance."""
+    kernel, root = covariance.bind(values).field, _root(covariance, values, known)
+    white = solve_triangular(root, cross_covariance(kernel, known, new), lower=True)
+    rest = cross_covariance(kernel, new, new) - white.T @ white
+    rest += 100 * JITTER * kernel(0.0) * jnp.eye(len(rest))
+    return solve_triangular(root, white, lower=True, trans="T"), jnp.linalg.cholesky(rest)
+
+
+@eqx.filter_jit
+def _precision(covariance: Covariance, values: Any, points: Points) -> jax.Array:
+    return cho_solve((_root(covariance, values, points), True), jnp.eye(len(points.times)))
+
+
+class _TrainedExactGP(TrainedKernelModel):
+    def prepare(self, progress: Progress) -> Problem:
+        check_coincident(self.covariance, self.encoder, self.rows)
+        priors, step = self.covariance_priors(self.encoder.residual_variance)
+        return pose(self, program, priors, (self.covariance, step), progress)
+
+    def draw(
+        self,
+        new: Rows,
+        draws: Mapping[str, np.ndarray],
+        typical: Mapping[str, float],
+        *,
+        noisy: bool,
+        key: jax.Array,
+        tick: Any,
+    ) -> np.ndarray:
+        first, position = distinct_rows(np.column_stack([new.coords, new.times]))
+        _refuse_many(len(first), "new points at once", "Predict them in parts, or use stgp.DNNGP.")
+        targets, (field_key, noise_key) = (
+            Points(new.coords, new.times).take(first),
+            jax.random.split(key),
+        )
+        residuals = self._residuals(draws)
+        field = np.array(jax.random.normal(field_key, (len(residuals), len(first))))
+        for values, run in runs(draws, self.parameters, tick):
+            weights, root = jax.device_get(_krige(self.covariance, values, self.points, targets))
+            field[run] = residuals[run] @ weights + field[run] @ root.T
+        linear = draws["coefficients"] @ new.design.T + field[:, position]
+        return add_noise(noise_key, linear, self.dispersion(draws)["nugget"]) if noisy else linear
+
+    def conditionals(
+        self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any
+    ) -> tuple[Fitted, str]:
+        errors = self._residuals(draws)
+        variance = np.empty_like(errors)
+        for values, run in runs(draws, self.parameters, tick):
+            precision = np.asarray(_precision(self.covariance, values, self.points))
+            variance[run] = 1 / np.diag(precision)
+            errors[run] = errors[run] @ precision * variance[run]
+        return Fitted(self.encoder.y - errors, {"nugget": variance}), LEAVE_ONE_OUT
+
+    def _residuals(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        return self.encoder.y - draws["coefficients"] @ self.rows.design.T

@@ -1,0 +1,175 @@
+"""The bias-corrected predictive process of Finley, Sang, Banerjee and Gelfand (2009)."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import pandas as pd
+from jax.scipy.linalg import solve_triangular
+
+from stgp.data.encoder import Encoder, Rows
+from stgp.inference.progress import Progress
+from stgp.inference.sampling import check_whole
+from stgp.kernels import Kernel
+from stgp.models.assessment import Fitted
+from stgp.models.baselines.common import Inputs, add_noise, observe, pose, runs
+from stgp.models.covariance import Covariance
+from stgp.models.kernel_model import KernelModel, TrainedKernelModel
+from stgp.models.parameters import sample_parameters
+from stgp.models.trained import Problem, Trained
+from stgp.solvers.dense import JITTER, cross_covariance
+from stgp.solvers.points import Points, distinct_rows
+
+_MAX_ENTRIES = 10**8  # Knots times rows, or knots squared: one such matrix takes 0.8 GB.
+
+
+class PredictiveProcess(KernelModel):
+    """A low-rank process: the field kriged from a grid of knots, plus a correction.
+
+    The correction is independent from point to point, and restores the variance that the knots
+    lose. The other arguments are those of `stgp.DNNGP`, but the default kernel is ``Gneiting()``
+    for stations too, since knots cannot carry a station's own level.
+
+    Parameters
+    ----------
+    knots
+        How many knots lie along each of the two coordinates and along time, across the range of
+        the training data. The default is 8 for each.
+    """
+
+    _name = "PredictiveProcess"
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        coords: Sequence[str],
+        time: str | None = None,
+        lonlat: bool | None = None,
+        transform: str | None = None,
+        priors: Mapping[str, Any] | None = None,
+        kernel: Kernel | None = None,
+        knots: Sequence[int] | None = None,
+    ) -> None:
+        super().__init__(
+            formula,
+            coords=coords,
+            time=time,
+            lonlat=lonlat,
+            transform=transform,
+            priors=priors,
+            kernel=kernel,
+        )
+        axes = 2 if time is None else 3
+        knots = (8,) * axes if knots is None else knots
+        if np.shape(knots) != (axes,):
+            raise ValueError(
+                f"knots must give a count per axis, like {(8,) * axes}, not {knots!r}."
+            )
+        for count in knots:
+            check_whole("Each count of knots", count, 1)
+        self._knots = tuple(int(count) for count in knots)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {**super()._arguments(), "knots": self._knots}
+
+    def _train(self, encoder: Encoder, choices: dict[str, Any] | None = None) -> Trained:
+        _refuse_many(math.prod(self._knots), len(encoder.y), "Use fewer knots, or stgp.DNNGP.")
+        choices = choices or self._choose_kernel(encoder, station_terms=False)
+        return _TrainedPredictiveProcess(self, encoder, choices)
+
+
+def _refuse_many(knots: int, rows: int, remedy: str) -> None:
+    if knots * max(knots, rows) > _MAX_ENTRIES:
+        raise ValueError(f"{knots:,} knots and {rows:,} rows need too much memory. {remedy}")
+
+
+def program(inputs: Inputs) -> None:
+    covariance, step, knots = inputs.own
+    values = sample_parameters(covariance.kernel, inputs.priors, step)
+    basis, lost = _basis(covariance, values, knots, Points(inputs.rows.coords, inputs.rows.times))
+    weights = observe(inputs, jnp.sqrt(covariance.bind(values).nugget + lost), basis)
+    numpyro.deterministic("knot_weight", weights)
+
+
+@eqx.filter_jit
+def _basis(covariance: Covariance, values: Any, knots: Points, points: Points) -> tuple[Any, Any]:
+    """Return the field's loadings (points, knots) on whitened knots, and the variance left over."""
+    kernel = covariance.bind(values).field
+    jitter = JITTER * kernel(0.0)
+    root = jnp.linalg.cholesky(
+        cross_covariance(kernel, knots, knots) + jitter * jnp.eye(len(knots.times))
+    )
+    basis = solve_triangular(root, cross_covariance(kernel, knots, points), lower=True).T
+    return basis, jnp.maximum(kernel(0.0) - jnp.sum(basis**2, axis=1), jitter)
+
+
+class _TrainedPredictiveProcess(TrainedKernelModel):
+    def __init__(self, model: PredictiveProcess, encoder: Encoder, choices: dict[str, Any]) -> None:
+        super().__init__(model, encoder, choices)
+        space = encoder.space
+        places = space.read(encoder.table)
+        if space.lonlat:  # A network may lie across the date line.
+            places[:, 0] = places[0, 0] + (places[:, 0] - places[0, 0] + 180) % 360 - 180
+        counts = dict(zip(model._coords, model._knots, strict=False))
+        sizes = [*(counts[name] for name in space.columns), *model._knots[2:], 1][:3]
+        axes = [
+            np.linspace(axis.min(), axis.max(), size) if size > 1 else [np.median(axis)]
+            for axis, size in zip([*places.T, self.rows.times], sizes, strict=True)
+        ]
+        grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
+        grid = grid[distinct_rows(grid)[0]]
+        grid[:, 0] = (grid[:, 0] + 180) % 360 - 180 if space.lonlat else grid[:, 0]
+        self.knots = Points(
+            space.points(pd.DataFrame(grid[:, :2], columns=space.columns)), grid[:, 2]
+        )
+
+    def describe(self) -> str:
+        return f"{super().describe()}, {len(self.knots.times):,} knots"
+
+    def prepare(self, progress: Progress) -> Problem:
+        priors, step = self.covariance_priors(self.encoder.residual_variance)
+        problem = pose(self, program, priors, (self.covariance, step, self.knots), progress)
+        return problem._replace(dims={"knot_weight": ("knot",)})
+
+    def draw(
+        self,
+        new: Rows,
+        draws: Mapping[str, np.ndarray],
+        typical: Mapping[str, float],
+        *,
+        noisy: bool,
+        key: jax.Array,
+        tick: Any,
+    ) -> np.ndarray:
+        _refuse_many(len(self.knots.times), len(new.times), "Predict the rows in parts.")
+        (linear, lost), (field_key, noise_key) = (
+            self._smooth(new, draws, tick),
+            jax.random.split(key),
+        )
+        first, position = distinct_rows(np.column_stack([new.coords, new.times]))
+        white = np.asarray(jax.random.normal(field_key, (len(linear), len(first))))
+        linear += np.sqrt(lost) * white[:, position]
+        return add_noise(noise_key, linear, self.dispersion(draws)["nugget"]) if noisy else linear
+
+    def fitted(
+        self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any
+    ) -> Fitted:
+        linear, lost = self._smooth(self.rows, draws, tick)  # The correction counts as noise.
+        return Fitted(linear, {"nugget": self.dispersion(draws)["nugget"][:, None] + lost})
+
+    def _smooth(
+        self, rows: Rows, draws: Mapping[str, np.ndarray], tick: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the regression plus the low-rank field, and the correction's variance."""
+        linear = draws["coefficients"] @ rows.design.T
+        lost, points = np.empty_like(linear), Points(rows.coords, rows.times)
+        for values, run in runs(draws, self.parameters, tick):
+            basis, lost[run] = jax.device_get(_basis(self.covariance, values, self.knots, points))
+            linear[run] += draws["knot_weight"][run] @ basis.T
+        return linear, lost
