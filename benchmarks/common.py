@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from importlib.metadata import version
+from importlib.util import find_spec
 
 
 def seconds(call):
@@ -31,5 +32,7 @@ def print_table(rows):
     print("|" + "---|" * len(rows[0]))
     for row in rows:
         print("| " + " | ".join(map(str, row.values())) + " |")
-    libraries = ", ".join(f"{name} {version(name)}" for name in ("jax", "gpboost"))
+    libraries = ", ".join(
+        f"{name} {version(name)}" for name in ("jax", "gpboost") if find_spec(name)
+    )
     print(f"\nPython {platform.python_version()}, {libraries}, {os.cpu_count()} cores", flush=True)

@@ -1,6 +1,8 @@
 """Dense NumPy and SciPy computations that share no code with the library."""
 
 import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
@@ -119,3 +121,20 @@ def assert_moments(draws, mean, matrix):
 def finite_differences(function, point, step=1e-5):
     steps = step * np.eye(len(point))
     return np.array([(function(point + h) - function(point - h)) / (2 * step) for h in steps])
+
+
+PLACE = {"coords": ("x", "y"), "time": "t"}
+COEFFICIENTS = {"Intercept": dist.Normal(1.0, 2.0), "z": dist.Normal(0.0, 1.0)}
+
+
+def frame(coords, times, seed=0):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame({"x": coords[:, 0], "y": coords[:, 1], "t": times})
+    table["z"] = rng.normal(size=len(table))
+    return table.assign(v=1 + table["z"] / 2 + rng.normal(size=len(table)))
+
+
+def prior_covariance(formula, table):
+    """Return the covariance of the field plus the regression, under COEFFICIENTS."""
+    field = covariance(formula, table[["x", "y"]], table["t"].to_numpy())
+    return field + 4 + np.outer(table["z"], table["z"])

@@ -6,7 +6,18 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpyro import handlers
-from reference import KERNELS, assert_moments, condition, covariance, gneiting, network
+from reference import (
+    COEFFICIENTS,
+    KERNELS,
+    PLACE,
+    assert_moments,
+    condition,
+    covariance,
+    frame,
+    gneiting,
+    network,
+    prior_covariance,
+)
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
@@ -14,22 +25,6 @@ import stgp
 from stgp.inference.progress import Progress
 from stgp.kernels import Exponential, Gneiting, Matern
 from stgp.models.dnngp.program import program
-
-PLACE = {"coords": ("x", "y"), "time": "t"}
-COEFFICIENTS = {"Intercept": dist.Normal(1.0, 2.0), "z": dist.Normal(0.0, 1.0)}
-
-
-def frame(coords, times, seed=0):
-    rng = np.random.default_rng(seed)
-    table = pd.DataFrame({"x": coords[:, 0], "y": coords[:, 1], "t": times})
-    table["z"] = rng.normal(size=len(table))
-    return table.assign(v=1 + table["z"] / 2 + rng.normal(size=len(table)))
-
-
-def prior_covariance(formula, table):
-    """Return the covariance of the field plus the regression, under COEFFICIENTS."""
-    field = covariance(formula, table[["x", "y"]], table["t"].to_numpy())
-    return field + 4 + np.outer(table["z"], table["z"])
 
 
 @pytest.mark.parametrize("sampler", ["metropolis", "nuts"])

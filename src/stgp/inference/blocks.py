@@ -36,11 +36,11 @@ class Block(eqx.Module):
         """Return the first tuning: arrays, which all chains share."""
         return None
 
-    def adapt(self, tuning: Any, recent: Move, gain: float) -> tuple[Any, bool]:
+    def adapt(self, tuning: Any, recent: Move, window: int) -> tuple[Any, bool]:
         """Return a better tuning, and whether it is good enough for warm-up to end.
 
         `recent` holds NumPy arrays (chain, step, ...): the acceptance of the last few steps, and
-        the positions of the second half of warm-up so far. `gain` falls from 1 towards 0.
+        the positions of the second half of warm-up so far. `window` counts the calls from 1.
         """
         return tuning, True
 
@@ -81,7 +81,14 @@ def accept(key: jax.Array, log_ratio: jax.Array, new: State, state: State) -> tu
     return jax.tree.map(lambda a, b: jnp.where(taken, a, b), new, old), probability
 
 
-def adapt_step_size(size: Any, acceptance: np.ndarray, target: float, gain: float) -> np.ndarray:
-    """Move a step size towards the one that is accepted at the target rate."""
+def adapt_step_size(
+    size: Any, acceptance: np.ndarray, target: float, window: int, power: float
+) -> np.ndarray:
+    """Move a step size towards the one that is accepted at the target rate.
+
+    The odds of rejection are taken to grow as the step size to the `power`.
+    """
     found = np.clip(np.mean(acceptance), 0.01, 0.99)
-    return np.asarray(size * (found / (1 - found) * (1 - target) / target) ** (gain / 2))
+    return np.asarray(
+        size * (found / (1 - found) * (1 - target) / target) ** (window**-0.5 / power)
+    )

@@ -62,8 +62,7 @@ class GibbsChains:
         start = jax.tree.map(np.asarray, gibbs.start)
         tunings = [block.start(start) for block in gibbs.blocks]
         states = jax.tree.map(lambda value: np.broadcast_to(value, (count, *value.shape)), start)
-        data = jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, gibbs.data)
-        target = Gibbs(gibbs.blocks, data, {}, gibbs.thinned)
+        target = Gibbs(gibbs.blocks, gibbs.data, {}, gibbs.thinned)
         self._chains = Chains(sweep, target, tunings, states, key, spread=True)
         size = max(1, sum(start[name].nbytes for name in self._names))
         self._room = max(2, int(min(_MAX_THINNED_DRAWS, _MAX_THINNED_BYTES / size) // count))
@@ -78,7 +77,7 @@ class GibbsChains:
             history = [*history, latest._replace(values={})][-min(-(-window // 2), _REMEMBERED) :]
             pooled: Sequence[Move] = join(history).tuning
             results = [
-                block.adapt(tuning, now._replace(position=past.position), window**-0.5)
+                block.adapt(tuning, now._replace(position=past.position), window)
                 for block, tuning, now, past in zip(
                     self._blocks, self._chains.settings, latest.tuning, pooled, strict=True
                 )

@@ -14,8 +14,9 @@ from numpyro.distributions.constraints import Constraint
 from stgp.inference.blocks import Block, Move, State, Unconstrained, accept, adapt_step_size
 
 _DEGREES = 6  # Of the Student t.
-_ACCEPTANCE = 0.3
-_MAX_ANGLE = 4.0  # So far past a quarter turn that every draw is independent.
+_ACCEPTANCE = 0.17
+_MAX_ANGLE = 4.0  # So far past a quarter turn that nearly every proposal takes one.
+_SEARCH_WIDTH, _SEARCH_WINDOWS = 2.2, 2
 
 
 class _Tuning(NamedTuple):
@@ -29,7 +30,7 @@ class MetropolisBlock(Block):
     """A Metropolis step for a few continuous entries. It needs no gradient.
 
     Warm-up fits a Student t to the entries' unconstrained values. A proposal turns the current
-    value towards a fresh draw from it, as far as keeps about 30% accepted.
+    value towards a fresh draw from it, as far as keeps about a sixth accepted.
 
     Parameters
     ----------
@@ -81,11 +82,11 @@ class MetropolisBlock(Block):
         position = Unconstrained(self.supports, moved).position
         return Move({name: moved[name] for name in state}, probabilities.mean(), position)
 
-    def adapt(self, tuning: _Tuning, recent: Move, gain: float) -> tuple[_Tuning, bool]:
+    def adapt(self, tuning: _Tuning, recent: Move, window: int) -> tuple[_Tuning, bool]:
         size = len(tuning.center)
         if size == 0:
             return tuning, True
-        angle = adapt_step_size(tuning.angle, recent.acceptance, _ACCEPTANCE, gain)
+        angle = adapt_step_size(tuning.angle, recent.acceptance, _ACCEPTANCE, window, 2)
         tuning = tuning._replace(angle=np.minimum(angle, _MAX_ANGLE))
         white = recent.position @ np.linalg.inv(tuning.guess).T
         pooled, jumps = white.reshape(-1, size), np.diff(white, axis=1).reshape(-1, size)
@@ -93,13 +94,32 @@ class MetropolisBlock(Block):
             return tuning, False
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(pooled.T)))
         variances = np.maximum(variances, 1e-12 * variances.max())
-        # About how many independent draws there are, along the axis that has the fewest.
-        worth = (((jumps @ axes) ** 2).sum(axis=0) / (3 * variances)).min()
+        # About how many independent draws there are, along each axis.
+        worth = ((jumps @ axes) ** 2).sum(axis=0) / (3 * variances)
         # The guess counts as some draws too. A geometric mean forgets one that is far out.
         root = tuning.guess @ axes * variances ** (worth / (worth + size + 2) / 2)
         center = recent.position.mean(axis=(0, 1))
         tuning = tuning._replace(center=center, root=np.linalg.cholesky(root @ root.T))
-        return tuning, worth >= 4 * size + 10
+        return tuning, worth.min() >= 4 * size + 10
+
+
+class SearchingBlock(MetropolisBlock):
+    """For a density that jumps, and so may be highest far from where its gradient leads.
+
+    Warm-up begins with independent proposals that are much wider than the guess.
+    """
+
+    def start(self, state: State) -> _Tuning:
+        tuning = super().start(state)
+        return tuning._replace(root=_SEARCH_WIDTH * tuning.root, angle=np.array(_MAX_ANGLE))
+
+    def adapt(self, tuning: _Tuning, recent: Move, window: int) -> tuple[_Tuning, bool]:
+        if window < _SEARCH_WINDOWS:
+            return tuning, False
+        if window == _SEARCH_WINDOWS:
+            center = recent.position[:, -1].mean(axis=0)
+            return _Tuning(center, tuning.guess, np.array(1.0), tuning.guess), False
+        return super().adapt(tuning, recent, window)
 
 
 def _propose(key: jax.Array, old: jax.Array, tuning: _Tuning) -> tuple[jax.Array, jax.Array]:
@@ -108,8 +128,10 @@ def _propose(key: jax.Array, old: jax.Array, tuning: _Tuning) -> tuple[jax.Array
     white = solve_triangular(tuning.root, old - tuning.center, lower=True)
     normal = jax.random.normal(key, (2 * size + _DEGREES + 1,))
     fresh, chi, jitter = normal[:size], normal[size:-1], normal[-1]
-    fresh *= jnp.sqrt((_DEGREES + white @ white) / (chi @ chi))
-    angle = jnp.minimum(tuning.angle * jnp.exp(0.3 * jitter), jnp.pi / 2)
+    angle = jnp.minimum(tuning.angle * jnp.exp(0.5 * jitter), jnp.pi / 2)
+    # The t is a normal with a random scale. A quarter turn draws that anew, and less, given `old`.
+    given = (_DEGREES + white @ white) / (chi @ chi)
+    fresh *= jnp.sqrt(jnp.where(angle < jnp.pi / 2, given, _DEGREES / jnp.sum(chi[:_DEGREES] ** 2)))
     moved = jnp.cos(angle) * white + jnp.sin(angle) * fresh
     ratio = (_DEGREES + moved @ moved) / (_DEGREES + white @ white)
     return tuning.center + tuning.root @ moved, (_DEGREES + size) / 2 * jnp.log(ratio)

@@ -50,8 +50,8 @@ class NutsBlock(Block):
         updates = entries.constrain(moved.position)[0]
         return Move(updates, info.acceptance_rate, moved.position, info.is_divergent)
 
-    def adapt(self, tuning: _Tuning, recent: Move, gain: float) -> tuple[_Tuning, bool]:
-        size = adapt_step_size(tuning.step_size, recent.acceptance, _ACCEPTANCE, gain / 2)
+    def adapt(self, tuning: _Tuning, recent: Move, window: int) -> tuple[_Tuning, bool]:
+        size = adapt_step_size(tuning.step_size, recent.acceptance, _ACCEPTANCE, window, 4)
         variance = recent.position.var(axis=(0, 1))
         if recent.position.shape[1] < 20 or not variance.all():
             return tuning._replace(step_size=size), False

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from stgp._runtime import solver_devices
 from stgp.inference.target import Sites
 
 _BUFFER = 64  # The most steps in a chunk.
 _CHUNK_SECONDS = 1.0
+_BY_CHAIN = PartitionSpec("chains")
 
 
 class Record(NamedTuple):
@@ -53,8 +54,13 @@ class Chains:
         self.step, self.target, self.settings, self.states = step, target, settings, states
         self.count = len(jax.tree.leaves(states)[0])
         self._keys = jax.random.split(key, self.count)
-        divisors = [n for n in range(1, len(solver_devices()) + 1) if self.count % n == 0]
-        self._devices = max(divisors) if spread else None
+        self._mesh = None
+        if spread:  # The states stay on their devices, since they can be large.
+            devices = solver_devices()
+            used = max(n for n in range(1, len(devices) + 1) if self.count % n == 0)
+            self._mesh = Mesh(np.array(devices[:used]), ("chains",))
+            self.states = jax.device_put(states, NamedSharding(self._mesh, _BY_CHAIN))
+            self.target = eqx.filter_shard(target, NamedSharding(self._mesh, PartitionSpec()))
         self._iteration = 0
         self._chunk = 1
 
@@ -66,9 +72,10 @@ class Chains:
             # Host arrays keep the compiled function's input layout the same from call to call.
             settings, span = jax.device_get(self.settings), np.array([self._iteration, size])
             result = _run_chunk(
-                self.step, self.target, settings, self.states, self._keys, span, self._devices
+                self.step, self.target, settings, self.states, self._keys, span, self._mesh
             )
-            self.states, records = jax.device_get(result)
+            self.states = result[0] if self._mesh else jax.device_get(result[0])
+            records = jax.device_get(result[1])
             parts.append(jax.tree.map(lambda a, size=size: a[:size].swapaxes(0, 1), records))
             self._iteration += size
             fitting = size * _CHUNK_SECONDS / (time.perf_counter() - started)
@@ -90,27 +97,31 @@ def _run_chunk(
     states: Any,
     keys: jax.Array,
     span: Any,
-    devices: int | None,
+    mesh: Mesh | None,
 ) -> tuple[Any, Record]:
-    @jax.jit  # Traced once, although it is used twice.
-    def step_all(iteration: jax.Array, keys: jax.Array, states: Any) -> tuple[Any, Record]:
-        def one(chain: tuple[jax.Array, Any]) -> tuple[Any, Record]:
-            return step(target, settings, jax.random.fold_in(chain[0], iteration), chain[1])
+    arrays, rest = eqx.partition((target, settings, span), eqx.is_array)
 
-        return jax.vmap(one)((keys, states)) if devices is None else lax.map(one, (keys, states))
+    def run(arrays: Any, keys: jax.Array, states: Any) -> tuple[Any, Record]:
+        target, settings, span = eqx.combine(arrays, rest)
 
-    def run(keys: jax.Array, states: Any) -> tuple[Any, Record]:
+        @jax.jit  # Traced once, although it is used twice.
+        def step_all(iteration: jax.Array, states: Any) -> tuple[Any, Record]:
+            def one(chain: tuple[jax.Array, Any]) -> tuple[Any, Record]:
+                return step(target, settings, jax.random.fold_in(chain[0], iteration), chain[1])
+
+            return jax.vmap(one)((keys, states)) if mesh is None else lax.map(one, (keys, states))
+
         def body(index: jax.Array, carry: tuple[Any, Record]) -> tuple[Any, Record]:
-            states, record = step_all(span[0] + index, keys, carry[0])
+            states, record = step_all(span[0] + index, carry[0])
             return states, jax.tree.map(lambda kept, new: kept.at[index].set(new), carry[1], record)
 
-        shapes = jax.eval_shape(step_all, span[0], keys, states)[1]
+        shapes = jax.eval_shape(step_all, span[0], states)[1]
         buffers = jax.tree.map(lambda s: jnp.zeros((_BUFFER, *s.shape), s.dtype), shapes)
         return lax.fori_loop(0, span[1], body, (states, buffers))
 
-    if devices in (None, 1):
-        return run(keys, states)
-    mesh, split = Mesh(np.array(solver_devices()[:devices]), ("chains",)), PartitionSpec("chains")
-    outputs = split, PartitionSpec(None, "chains")
-    spread = jax.shard_map(run, mesh=mesh, in_specs=split, out_specs=outputs, check_vma=False)
-    return spread(keys, states)
+    if mesh is None:
+        return run(arrays, keys, states)
+    inputs = PartitionSpec(), _BY_CHAIN, _BY_CHAIN
+    outputs = _BY_CHAIN, PartitionSpec(None, "chains")
+    spread = jax.shard_map(run, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
+    return spread(arrays, keys, states)

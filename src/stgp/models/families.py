@@ -32,7 +32,7 @@ class Family(eqx.Module):
             case "poisson":
                 return dist.Poisson(jnp.exp(linear), validate_args=False)
             case "binomial":
-                return dist.BinomialLogits(linear, self.trials, validate_args=False)
+                return dist.BinomialLogits(linear, self.trials.astype(int), validate_args=False)
             case "student_t":
                 scale = jnp.sqrt(values["nugget"])
                 return dist.StudentT(values[DEGREES], linear, scale, validate_args=False)

@@ -5,15 +5,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.linalg import cho_solve
 
 from stgp.kernels import Kernel
-from stgp.solvers.chunks import from_chunks, gather, scatter_add
+from stgp.solvers.chunks import gather, scatter_add
 from stgp.solvers.covariance import make_source
 from stgp.solvers.effects import Levels, assemble_gram, station_products
 from stgp.solvers.plan import VecchiaPlan
 from stgp.solvers.triangular import Triangular
-from stgp.solvers.weights import share_weights, whiten
+from stgp.solvers.weights import by_pattern, share_weights
 
 
 class Effects(NamedTuple):
@@ -82,10 +83,10 @@ def factorize_marginal(
     """Factorise over a plan that is on one device."""
     share, (design, levels) = plan.share, effects
     weights = share_weights(make_source(kernel, nugget, plan), share.layout)
-    white = whiten(share, weights, design)
+    errors = Triangular(plan.sets, plan.pattern, by_pattern(weights))
+    white = lax.map(errors.whiten, design.T).T
     gram = white.T @ white
     if levels is not None:
         by_station = station_products(share, weights, white, levels.station, len(levels.root))
         gram = assemble_gram(gram, *by_station, levels.root)
-    errors = Triangular(plan.sets, plan.pattern, from_chunks(weights).T)
     return Marginal(errors, effects, white, jnp.linalg.cholesky(jnp.eye(len(gram)) + gram))

@@ -73,7 +73,7 @@ class VecchiaPlan(eqx.Module):
     def _with_noise_scales(self, scales: jax.Array) -> "VecchiaPlan":
         """Multiply each point's nugget by a constant. Rows then cannot share patterns."""
         assert not self.repeats
-        layout = self.share.layout._replace(scales=gather(scales, self.share.members))
+        layout = self.share.layout._replace(scales=gather(jnp.asarray(scales), self.share.members))
         return dataclasses.replace(self, share=self.share._replace(layout=layout))
 
 
@@ -139,7 +139,8 @@ def lay_out(
     if shared:
         first, pattern = distinct_patterns(site[sets], points.times[sets], kinds)
     devices = devices or device_count(len(first))
-    if repeats := len(first) < len(rows):  # Shuffled, common patterns fall evenly on the devices.
+    repeats = len(first) < len(rows)
+    if repeats and devices > 1:  # Shuffled, common patterns fall evenly on the devices.
         shuffle = np.random.default_rng(0).permutation(len(first))
         first, pattern = first[shuffle], np.argsort(shuffle)[pattern]
     members = sets[first]

@@ -25,11 +25,7 @@ class Triangular(NamedTuple):
 
     def whiten(self, values: jax.Array) -> jax.Array:
         """Return ``U @ values``: the innovations."""
-        first, *rest = (
-            gather(self.weights[:, slot], self.pattern) * gather(values, self.sets[:, slot])
-            for slot in range(self.sets.shape[1])
-        )
-        return sum(rest, first)
+        return _multiply(self, values)
 
     def whiten_transposed(self, innovations: jax.Array) -> jax.Array:
         """Return ``U.T @ innovations``."""
@@ -38,7 +34,7 @@ class Triangular(NamedTuple):
     def color(self, innovations: jax.Array) -> jax.Array:
         """Solve ``U @ values = innovations``, differentiably."""
         return lax.custom_linear_solve(
-            self.whiten,
+            lambda values: (self.weights[self.pattern] * values[self.sets]).sum(axis=1),
             innovations,
             lambda _, rhs: _substitute(self, rhs, jnp.zeros_like(rhs)),
             lambda _, rhs: _substitute_transposed(self, rhs),
@@ -89,21 +85,35 @@ def _loop(count: int, body: Any, start: Any, unroll: int = 1) -> Any:
     return _loop(count - whole, lambda index, value: body(whole + index, value), value)
 
 
+def _row_product(matrix: Triangular, row: Any, slots: int, values: jax.Array) -> jax.Array:
+    """Multiply a row's first entries by `values`."""
+    pattern = _get(matrix.pattern, row)
+
+    def add(slot: jax.Array, total: jax.Array) -> jax.Array:
+        column = _get(matrix.sets, row, slot)
+        return total + _get(matrix.weights, pattern, slot) * _get(values, column)
+
+    return _loop(slots, add, jnp.zeros(()), _UNROLL)
+
+
+@sequential_vmap
+def _multiply(matrix: Triangular, values: jax.Array) -> jax.Array:
+    def multiply(row: jax.Array, result: jax.Array) -> jax.Array:
+        return _set(result, row, _row_product(matrix, row, matrix.sets.shape[1], values))
+
+    return _loop(len(values), multiply, jnp.zeros_like(values))
+
+
 @sequential_vmap
 def _substitute(matrix: Triangular, innovations: jax.Array, values: jax.Array) -> jax.Array:
-    sets, patterns, weights = matrix
-    last = sets.shape[1] - 1
+    last = matrix.sets.shape[1] - 1
 
-    def solve_row(row: jax.Array, values: jax.Array) -> jax.Array:
-        pattern = _get(patterns, row)
+    def solve(row: jax.Array, values: jax.Array) -> jax.Array:
+        rest = _get(innovations, row) - _row_product(matrix, row, last, values)
+        diagonal = _get(matrix.weights, _get(matrix.pattern, row), last)
+        return _set(values, _get(matrix.sets, row, last), rest / diagonal)
 
-        def subtract(slot: jax.Array, rest: jax.Array) -> jax.Array:
-            return rest - _get(weights, pattern, slot) * _get(values, _get(sets, row, slot))
-
-        rest = _loop(last, subtract, _get(innovations, row), _UNROLL)
-        return _set(values, _get(sets, row, last), rest / _get(weights, pattern, last))
-
-    return _loop(len(sets), solve_row, values)
+    return _loop(len(innovations), solve, values)
 
 
 def _add_row(matrix: Triangular, row: Any, times: jax.Array, slots: int, total: Any) -> jax.Array:

@@ -40,12 +40,17 @@ _FEW_PATTERNS = 8192  # On one device.
 def whitener(kernel: Kernel, nugget: Any, plan: VecchiaPlan, jitter: Any = 0.0) -> Triangular:
     """Return the matrix that turns values into innovations."""
     weights = join_over_devices(
-        lambda source, layout: from_chunks(share_weights(source, layout)).T,
+        lambda source, layout: by_pattern(share_weights(source, layout)),
         plan.devices,
         make_source(kernel, nugget, plan, jitter),
         plan.share.layout,
     )
     return Triangular(plan.sets, plan.pattern, weights)
+
+
+def by_pattern(weights: jax.Array) -> jax.Array:
+    """Turn chunks of weights into (patterns and padding, m + 1)."""
+    return weights.swapaxes(1, 2).reshape(-1, weights.shape[1])
 
 
 def whiten(share: Share, weights: jax.Array, values: jax.Array) -> jax.Array:

@@ -13,14 +13,16 @@ from stgp.data.observation import COUNTS
 from stgp.inference import ConjugateBlock, MetropolisBlock
 from stgp.inference.blocks import Block, State
 from stgp.inference.gibbs import Gibbs
+from stgp.inference.metropolis_block import SearchingBlock
 from stgp.inference.mode import Laplace
 from stgp.inference.target import make_target
 from stgp.models.dnngp.collapsed import Data, factorize, gaussian_part, restore, standardize
 from stgp.models.dnngp.counts import CountFieldBlock
 from stgp.models.dnngp.latent_program import LatentInputs, parameter_program
 from stgp.models.families import DEGREES, Family
+from stgp.solvers import AdaptivePlan
 
-_PROPOSALS = 3  # Of the covariance parameters, for each draw of the field.
+_PROPOSALS = 4  # Of the covariance parameters, for each draw of the field.
 _FIRST_DEGREES = 5.0
 
 
@@ -28,8 +30,9 @@ def build_gibbs(inputs: LatentInputs, scales: np.ndarray, laplace: Laplace) -> G
     """Start near `laplace`, with working readings whose variances are the nugget times `scales`."""
     data = Data(inputs, make_target(parameter_program, inputs.working._replace(plan=None))[0])
     family, covariance = inputs.family.name, laplace.root @ laplace.root.T
+    kind = SearchingBlock if isinstance(inputs.plan, AdaptivePlan) else MetropolisBlock
     blocks: list[Block] = [
-        MetropolisBlock(
+        kind(
             {"_position": constraints.real},
             restore,
             cache="_weight",

@@ -28,7 +28,7 @@ from stgp.solvers.marginal import Effects, Marginal, factorize_marginal
 from stgp.solvers.triangular import Triangular
 from stgp.solvers.weights import whitener
 
-_ROUGH = 0.1  # R's error here costs only acceptance, since any R gives a shear.
+_ROUGH = 0.5  # R's error here costs only acceptance, since any R gives a shear.
 
 
 class Data(NamedTuple):

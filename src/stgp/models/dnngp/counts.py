@@ -70,8 +70,8 @@ class CountFieldBlock(Block):
     def start(self, state: State) -> Any:
         return np.array(0.3)
 
-    def adapt(self, tuning: Any, recent: Move, gain: float) -> tuple[Any, bool]:
-        size = adapt_step_size(tuning, recent.acceptance, _ACCEPTANCE, gain / 2)
+    def adapt(self, tuning: Any, recent: Move, window: int) -> tuple[Any, bool]:
+        size = adapt_step_size(tuning, recent.acceptance, _ACCEPTANCE, window, 4)
         return np.minimum(size, np.pi / 2), bool(recent.acceptance.mean() > 0.4)
 
     def step(self, key: jax.Array, state: State, data: Data, tuning: Any) -> Move:

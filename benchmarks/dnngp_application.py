@@ -1,0 +1,89 @@
+"""Fit the latent DNNGP with adaptive neighbours at the size of Datta et al.'s application.
+
+Usage: python benchmarks/dnngp_application.py
+"""
+
+import json
+import resource
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from common import print_table, run_cold
+
+DRAWS = 100  # For each of 4 chains.
+
+
+def measure(path):
+    started = time.perf_counter()
+    import numpyro.distributions as dist
+    import pandas as pd
+
+    import stgp
+    from stgp.inference.gibbs import GibbsChains
+
+    sampling, advance = [], GibbsChains.advance
+
+    def timed(*arguments):
+        before, record = time.perf_counter(), advance(*arguments)
+        sampling.append(time.perf_counter() - before)
+        return record
+
+    GibbsChains.advance = timed
+    table = pd.read_csv(path)
+    fit = stgp.DNNGP(
+        "sqrt_pm10 ~ sqrt_ctm",
+        coords=("x_km", "y_km"),
+        time="date",
+        kernel=stgp.kernels.Gneiting(interaction=0.5),
+        priors={
+            "variance": dist.InverseGamma(2, 1),
+            "nugget": dist.InverseGamma(2, 0.1),
+            "time_decay": dist.Uniform(0.1, 5),
+            "space_decay": dist.Uniform(0.01, 0.5),
+        },
+        latent=True,
+        neighbor_sets="adaptive",
+    ).fit(table[~table["holdout"]], draws=DRAWS, target_ess=100)
+    seconds, test = time.perf_counter() - started, table[table["holdout"]]
+    scores = fit.predict(test).score(test["sqrt_pm10"])
+    totals = {
+        "Fit, s": f"{seconds:,.0f}",
+        "Sampling, s": f"{sum(sampling):,.0f}",
+        "Seconds per iteration": f"{sum(sampling) / (4 * DRAWS):.2f}",
+        "Peak GB": f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f}",
+        "RMSPE": f"{scores['rmse']:.3f}",
+        "Coverage": f"{scores['coverage']:.3f}",
+    }
+    return {"totals": totals, "summary": fit.summary().to_dict("index")}
+
+
+def main():
+    import stgp
+
+    table = stgp.simulate.dnngp_network()
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(Path(folder, "network.csv"), index=False)
+        found = run_cold(__file__, Path(folder, "network.csv"))
+    print_table([found["totals"]])
+    print_table(
+        [
+            {
+                "Parameter": name,
+                "Truth": table.attrs["truth"][name],
+                "Mean": f"{row['mean']:.4g}",
+                "95% interval": f"{row['lower']:.4g} to {row['upper']:.4g}",
+                "R-hat": f"{row['r_hat']:.3f}",
+                "ESS": f"{row['ess_bulk']:.0f}",
+            }
+            for name, row in found["summary"].items()
+        ]
+    )
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        print(json.dumps(measure(sys.argv[1])))
+    else:
+        main()
