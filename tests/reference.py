@@ -138,3 +138,10 @@ def prior_covariance(formula, table):
     """Return the covariance of the field plus the regression, under COEFFICIENTS."""
     field = covariance(formula, table[["x", "y"]], table["t"].to_numpy())
     return field + 4 + np.outer(table["z"], table["z"])
+
+
+def most_correlated(function, points, row, count):
+    """Rank all earlier points. Ties go to the smaller lag, then distance, then the later point."""
+    h = cdist(points.coords[:row], points.coords[[row]])[:, 0]
+    u = points.times[row] - points.times[:row]
+    return np.lexsort((-np.arange(row), h, u, -function(h, u)))[:count]

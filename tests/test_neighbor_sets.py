@@ -6,7 +6,15 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import KERNELS, Cauchy, covariance, gneiting, network, product_of_conditionals
+from reference import (
+    KERNELS,
+    Cauchy,
+    covariance,
+    gneiting,
+    most_correlated,
+    network,
+    product_of_conditionals,
+)
 from scipy.spatial.distance import cdist
 
 from stgp.distributions import Vecchia
@@ -35,13 +43,6 @@ def layout(kind, seed):
     if kind == "ties":
         return rng.integers(0, 4, (100, 2)).astype(float), rng.integers(0, 9, 100).astype(float)
     return rng.random((100, 2)), 10 * rng.random(100)
-
-
-def most_correlated(function, points, row, count):
-    """Rank all earlier points. Ties go to the smaller lag, then distance, then the later point."""
-    h = cdist(points.coords[:row], points.coords[[row]])[:, 0]
-    u = points.times[row] - points.times[:row]
-    return np.lexsort((-np.arange(row), h, u, -function(h, u)))[:count]
 
 
 def missed(function, coords, times, count, by_speed):

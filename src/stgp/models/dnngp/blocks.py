@@ -37,7 +37,8 @@ def build_gibbs(inputs: LatentInputs, scales: np.ndarray, laplace: Laplace) -> G
             restore,
             cache="_weight",
             covariance=covariance,
-            repeats=_PROPOSALS,
+            # With Student t errors, it is the readings' scales that mix slowest.
+            repeats=2 if family == "student_t" else _PROPOSALS,
         ),
         CountFieldBlock() if family in COUNTS else ConjugateBlock(draw_field),
     ]
