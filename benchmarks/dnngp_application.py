@@ -12,7 +12,7 @@ from pathlib import Path
 
 from common import print_table, run_cold
 
-DRAWS = 100  # For each of 4 chains.
+MAX_R_HAT, TARGET_ESS = 1.05, 100
 
 
 def measure(path):
@@ -21,6 +21,7 @@ def measure(path):
     import pandas as pd
 
     import stgp
+    from stgp.inference import diagnostics
     from stgp.inference.gibbs import GibbsChains
 
     sampling, advance = [], GibbsChains.advance
@@ -30,7 +31,7 @@ def measure(path):
         sampling.append(time.perf_counter() - before)
         return record
 
-    GibbsChains.advance = timed
+    GibbsChains.advance, diagnostics.MAX_R_HAT = timed, MAX_R_HAT
     table = pd.read_csv(path)
     fit = stgp.DNNGP(
         "sqrt_pm10 ~ sqrt_ctm",
@@ -45,13 +46,15 @@ def measure(path):
         },
         latent=True,
         neighbor_sets="adaptive",
-    ).fit(table[~table["holdout"]], draws=DRAWS, target_ess=100)
+    ).fit(table[~table["holdout"]], target_ess=TARGET_ESS)
     seconds, test = time.perf_counter() - started, table[table["holdout"]]
     scores = fit.predict(test).score(test["sqrt_pm10"])
+    iterations = fit.idata["posterior"]["nugget"].size
     totals = {
         "Fit, s": f"{seconds:,.0f}",
         "Sampling, s": f"{sum(sampling):,.0f}",
-        "Seconds per iteration": f"{sum(sampling) / (4 * DRAWS):.2f}",
+        "Iterations kept": iterations,
+        "Seconds per iteration": f"{sum(sampling) / iterations:.2f}",
         "Peak GB": f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f}",
         "RMSPE": f"{scores['rmse']:.3f}",
         "Coverage": f"{scores['coverage']:.3f}",

@@ -82,7 +82,7 @@ def test_loo_matches_leaving_each_reading_out(fitted):
     fit, matrix, lost = fitted
     precision = np.linalg.inv(matrix[:14, :14] + np.diag(0.3 + lost[:14]))
     errors, sd = precision @ (TABLE["v"] - 1) / np.diag(precision), np.diag(precision) ** -0.5
-    idata = fit.with_log_likelihood(draws=4000, progress=False)
+    idata = fit.idata_for_loo(draws=4000, progress=False)
     given = "the field" if lost.any() else "all other readings"
     assert idata["log_likelihood"].attrs["given"] == given
     loo = import_arviz().loo(idata, pointwise=True)

@@ -112,6 +112,16 @@ def test_thinned_entries_are_evenly_spaced_and_bounded(monkeypatch):
     [
         (draw_mean, TypeError, "ConjugateBlock"),
         (MetropolisBlock({"sd": constraints.positive}, log_density), ValueError, "moves.*'sd'"),
+        (
+            MetropolisBlock({"mean": constraints.positive}, log_density),
+            ValueError,
+            "start of 'mean'",
+        ),
+        (
+            MetropolisBlock({"mean": constraints.real}, lambda *_: jnp.nan),
+            FloatingPointError,
+            "accepted nothing",
+        ),
         (ConjugateBlock(draw_y), ValueError, "'_y'.*lacks it"),
         (ConjugateBlock(lambda *_: {"mean": jnp.zeros(2)}), ValueError, r"has shape \(\)"),
         (ConjugateBlock(lambda *_: {"mean": jnp.log(-1.0)}), FloatingPointError, "NaN for 'mean'"),

@@ -53,7 +53,7 @@ def test_posterior_and_predictions_match_dense_algebra(tmp_path):
     spread = np.tensordot(mass, spreads, 1) + np.cov(means.T, aweights=mass, ddof=0)
     draws = fit.predict(new, draws=700, kind="latent", progress=False).draws.to_numpy()
     assert_moments(draws, 1 + mass @ means, spread)
-    idata = fit.with_log_likelihood(draws=100, progress=False)
+    idata = fit.idata_for_loo(draws=100, progress=False)
     assert idata["log_likelihood"].attrs["given"] == "the field"
     assert (
         idata["log_likelihood"]["y"].shape == (*idata["posterior"]["nugget"].shape, 7) == (4, 25, 7)
@@ -155,6 +155,7 @@ def test_families_match_scipy(name):
         ({"latent": True, "priors": {"nugget": 0}}, {}, "positive nugget"),
         ({"family": "student_t", "priors": {"degrees_of_freedom": -1}}, {}, "degrees_of_freedom"),
         ({"neighbor_sets": "simple", "neighbors": 10}, {}, "a square"),
+        ({"neighbor_sets": "simple", "time": "z"}, {}, "times that the stations share"),
         ({"neighbor_sets": "nearest"}, {}, "neighbor_sets must be"),
         ({"neighbor_sets": "adaptive", "time": None}, {}, "needs time="),
     ],

@@ -20,6 +20,7 @@ from stgp.inference.progress import Progress
 from stgp.kernels import Gneiting, StationEffect
 from stgp.models.dnngp import blocks, collapsed, common, latent
 from stgp.models.dnngp.latent_program import latent_program
+from stgp.models.families import normal_below
 from stgp.solvers import vecchia_plan
 from stgp.solvers.effects import Levels
 from stgp.solvers.latent import LatentGaussian
@@ -69,6 +70,10 @@ class WithStateData(Block):
     """Give a block the readings that the state holds."""
 
     inner: Block
+
+    @property
+    def label(self):
+        return self.inner.label
 
     def start(self, state):
         return self.inner.start(state)
@@ -194,5 +199,5 @@ def test_conjugate_gradients_match_dense_algebra():
 
 @pytest.mark.parametrize("bound", [-60.0, -30.0, -1.0, 3.0])
 def test_truncated_normal_draws_reach_the_far_tail(bound):
-    draws = jax.jit(blocks.normal_below)(jax.random.key(0), jnp.full(4000, bound))
+    draws = jax.jit(normal_below)(jax.random.key(0), jnp.full(4000, bound))
     assert stats.kstest(draws, stats.truncnorm(-np.inf, bound).cdf).statistic < 0.025

@@ -1,5 +1,7 @@
 """The simple and the adaptive neighbour sets."""
 
+from unittest import mock
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -75,7 +77,8 @@ def test_eligible_sets_hold_the_true_nearest_neighbors(kind, seed, count, values
         "separable": lambda h, u: np.exp(-c * h - a * u),
         "space only": lambda h, u: np.exp(-c * h),
     }[form]
-    assert missed(function, *layout(kind, seed), count, form in ("gneiting", "sum")) == 0
+    with mock.patch("stgp.solvers.eligible._BLOCK", 16):  # Several blocks, as in a large network.
+        assert missed(function, *layout(kind, seed), count, form in ("gneiting", "sum")) == 0
 
 
 def test_rectangles_are_not_enough_for_gneitings_kernel():
@@ -83,6 +86,12 @@ def test_rectangles_are_not_enough_for_gneitings_kernel():
         return gneiting(h, u, 1.0, 20.0, 1.0, 1.0)
 
     assert missed(function, *layout("scattered", 0), 5, by_speed=False) > 0
+
+
+def test_eligible_sets_that_would_not_fit_in_memory_are_refused(monkeypatch):
+    monkeypatch.setattr("stgp.solvers.eligible._MAX_ENTRIES", 1000)
+    with pytest.raises(ValueError, match="too much memory"):
+        adaptive_plan(*layout("scattered", 0), kernel=Gneiting())
 
 
 def test_eligible_sets_are_small_and_shared():

@@ -25,13 +25,17 @@ LAYERS = {
 
 # Released names. A release may add to these, and never remove one.
 RELEASED = {
-    "": "DNNGP ConvergenceWarning Fit Prediction __version__ load",
+    "": "DNNGP ConvergenceWarning ExactGP Fit Prediction PredictiveProcess Regression __version__ "
+    "load",
     "data": "example_network lonlat_to_km",
     "kernels": "Exponential Gneiting Kernel Matern Parameter Product StationEffect Sum "
     "TemporalExponential TemporalMatern bessel_k",
-    "solvers": "VecchiaPlan covariance_matrix vecchia_plan",
+    "solvers": "AdaptivePlan VecchiaPlan adaptive_plan covariance_matrix vecchia_plan",
     "distributions": "Vecchia VecchiaRegression",
-    "inference": "COMPOSED ConvergenceWarning Samples find_mode sample_posterior",
+    "inference": "COMPOSED ConjugateBlock ConvergenceWarning MetropolisBlock NutsBlock Samples "
+    "find_mode sample_gibbs sample_posterior",
+    "plots": "correlation_surface",
+    "simulate": "dnngp_cube dnngp_network",
 }
 
 
@@ -45,7 +49,7 @@ def imports(path):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
-    above = [*list(LAYERS)[list(LAYERS).index(layer) + 1 :], "demo", "cli"]
+    above = [*list(LAYERS)[list(LAYERS).index(layer) + 1 :], "simulate", "demo", "cli"]
     banned = tuple(f"{name}." for name in LAYERS[layer] | {f"stgp.{name}" for name in above})
     paths = list((Path(stgp.__file__).parent / layer).rglob("*.py"))
     assert paths

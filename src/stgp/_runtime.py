@@ -1,5 +1,7 @@
 """Process-wide JAX settings, applied when stgp is imported."""
 
+import contextlib
+import ctypes
 import os
 import re
 
@@ -22,6 +24,12 @@ def solver_devices() -> list[jax.Device]:
     if devices[0].platform == "cpu" and _threads_needed(len(devices)) > _threads:
         return devices[:1]
     return devices
+
+
+def release_memory() -> None:
+    """Return freed memory to the system. glibc keeps it for each of XLA's threads, by the GB."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # Not glibc.
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _threads_needed(devices: int) -> int:

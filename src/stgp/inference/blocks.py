@@ -26,7 +26,15 @@ class Move(NamedTuple):
 
 
 class Block(eqx.Module):
-    """A transition that leaves the posterior unchanged, for any fixed tuning."""
+    """A transition that leaves the posterior unchanged, for any fixed tuning.
+
+    The constructors of the exported blocks are public. Their methods are not.
+    """
+
+    @property
+    def label(self) -> str:
+        """What the block moves, for the name of its acceptance rate."""
+        return "field"
 
     @abc.abstractmethod
     def step(self, key: jax.Array, state: State, data: Any, tuning: Any) -> Move:
@@ -71,6 +79,13 @@ class Unconstrained:
             values[name] = self._maps[name](free)
             total += jnp.sum(self._maps[name].log_abs_det_jacobian(free, values[name]))
         return values, total
+
+
+def starting_position(supports: Mapping[str, Constraint], state: State) -> np.ndarray:
+    for name, support in supports.items():
+        if not np.isfinite(Unconstrained({name: support}, state).position).all():
+            raise ValueError(f"The start of {name!r} is not strictly inside {support}. Move it.")
+    return np.asarray(Unconstrained(supports, state).position)
 
 
 def accept(key: jax.Array, log_ratio: jax.Array, new: State, state: State) -> tuple[State, Any]:

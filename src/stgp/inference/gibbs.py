@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stgp._runtime import release_memory
 from stgp.inference.blocks import Block, Move, State
 from stgp.inference.runner import Chains, Record, join
 
 _WINDOW = 10  # Sweeps between changes of tuning.
 _MIN_WINDOWS, _MAX_WINDOWS = 5, 100
 _REMEMBERED = 25  # The most windows whose positions are held.
-_MAX_THINNED_DRAWS, _MAX_THINNED_BYTES = 1200, 400e6
+_MAX_THINNED_DRAWS, _MAX_THINNED_BYTES = 1200, 300e6
 
 
 class Gibbs(eqx.Module):
@@ -32,26 +33,32 @@ def sweep(gibbs: Gibbs, tunings: Any, key: jax.Array, state: State) -> tuple[Sta
     keys = jax.random.split(key, len(gibbs.blocks))
     for index, (block, tuning) in enumerate(zip(gibbs.blocks, tunings, strict=True)):
         move = block.step(keys[index], state, gibbs.data, tuning)
-        _check_updates(index, move.updates, state)
-        state = state | move.updates
+        state = state | {k: _checked(index, k, v, state) for k, v in move.updates.items()}
         moves.append(move._replace(updates={}))
         if move.acceptance is not None:
-            stats[f"acceptance_rate_{index}"] = move.acceptance
+            stats[f"acceptance_rate_{block.label}"] = move.acceptance
         if move.diverging is not None:
             stats["diverging"] = stats.get("diverging", False) | move.diverging
     values = {k: v for k, v in state.items() if k[0] != "_" and k not in gibbs.thinned}
     return state, Record(values, stats, moves)
 
 
-def _check_updates(index: int, updates: State, state: State) -> None:
-    for name, value in updates.items():
-        new, old = (jax.tree.map(jnp.shape, entry) for entry in (value, state.get(name)))
-        if name not in state or new != old:
-            found = f"has shape {old}" if name in state else "lacks it"
-            raise ValueError(
-                f"Block {index} gives {name!r} with shape {new}, but the start {found}. "
-                "Give every entry a starting value of its own shape."
-            )
+def _checked(index: int, name: str, value: Any, state: State) -> Any:
+    """Give a block's new value the types of the entry that it replaces."""
+    new, old = (jax.tree.map(jnp.shape, entry) for entry in (value, state.get(name)))
+    if name not in state or new != old:
+        found = f"has shape {old}" if name in state else "lacks it"
+        raise ValueError(
+            f"Block {index} gives {name!r} with shape {new}, but the start {found}. "
+            "Give every entry a starting value of its own shape."
+        )
+
+    def cast(array: Any, like: jax.Array) -> jax.Array:
+        if not np.can_cast(jnp.result_type(array), like.dtype, "same_kind"):
+            raise ValueError(f"Block {index} gives floats for {name!r}. Start it with floats too.")
+        return jnp.asarray(array, like.dtype)
+
+    return jax.tree.map(cast, value, state[name])
 
 
 class GibbsChains:
@@ -63,6 +70,7 @@ class GibbsChains:
         tunings = [block.start(start) for block in gibbs.blocks]
         states = jax.tree.map(lambda value: np.broadcast_to(value, (count, *value.shape)), start)
         target = Gibbs(gibbs.blocks, gibbs.data, {}, gibbs.thinned)
+        release_memory()
         self._chains = Chains(sweep, target, tunings, states, key, spread=True)
         size = max(1, sum(start[name].nbytes for name in self._names))
         self._room = max(2, int(min(_MAX_THINNED_DRAWS, _MAX_THINNED_BYTES / size) // count))
@@ -85,6 +93,12 @@ class GibbsChains:
             self._chains.settings = [tuning for tuning, _ in results]
             if window >= _MIN_WINDOWS and all(content for _, content in results):
                 break
+        for block, moves in zip(self._blocks, pooled, strict=True):
+            if moves.acceptance is not None and not (moves.acceptance > 0).any(axis=1).all():
+                raise FloatingPointError(
+                    f"The block for {block.label!r} accepted nothing in warm-up. Check that its "
+                    "log density is finite around the start."
+                )
 
     def advance(self, steps: int, tick: Callable[[int], Any]) -> Record:
         """Take steps that are kept."""

@@ -66,7 +66,7 @@ def sample_gibbs(
     data
         Handed to every block. Its arrays are traced.
     thinned
-        Large entries, such as a field. At most 1,200 evenly spaced draws, or 400 MB, are kept.
+        Large entries, such as a field. At most 1,200 evenly spaced draws, or 300 MB, are kept.
 
     The other keywords are those of a model's ``fit``.
     """
@@ -75,9 +75,14 @@ def sample_gibbs(
         raise TypeError("blocks must be a list of ConjugateBlock, MetropolisBlock or NutsBlock.")
     if absent := sorted(set(thinned) - set(start)):
         raise ValueError(f"thinned names {absent}, but the start has only {list(start)}.")
-    state = {name: float(v) if isinstance(v, int) else v for name, v in start.items()}
+    state = {name: _as_array(value) for name, value in start.items()}
     gibbs = Gibbs(tuple(blocks), data, state, tuple(thinned))
     return run_gibbs(gibbs, options, Progress(progress), _varying)
+
+
+def _as_array(value: Any) -> Any:
+    """Take Python numbers and lists as floats. Arrays keep their types."""
+    return np.array(value, float) if isinstance(value, int | float | list) else value
 
 
 def _varying(values: Mapping[str, np.ndarray]) -> tuple[list[str], np.ndarray]:

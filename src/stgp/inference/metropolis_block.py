@@ -11,7 +11,17 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from numpyro.distributions.constraints import Constraint
 
-from stgp.inference.blocks import Block, Move, State, Unconstrained, accept, adapt_step_size
+from stgp.inference.blocks import (
+    Block,
+    Move,
+    State,
+    Unconstrained,
+    accept,
+    adapt_step_size,
+    starting_position,
+)
+
+WEIGHT = "_weight"
 
 _DEGREES = 6  # Of the Student t.
 _ACCEPTANCE = 0.17
@@ -38,10 +48,6 @@ class MetropolisBlock(Block):
         The entries to move, each with its NumPyro constraint, such as ``constraints.positive``.
     log_density
         ``log_density(state, data)``, up to terms that do not depend on those entries.
-    cache
-        The name of an entry that holds the current log density, to spare computing it again.
-        `log_density` then returns a dict of that entry and any others that change with the move.
-        Blocks that alter the density must keep the entry up to date.
     covariance
         A first guess at the posterior covariance of the unconstrained values, sorted by name.
     repeats
@@ -50,34 +56,33 @@ class MetropolisBlock(Block):
 
     supports: Mapping[str, Constraint]
     log_density: Callable[[State, Any], Any] = eqx.field(static=True)
-    cache: str | None = eqx.field(static=True, default=None, kw_only=True)
     covariance: Any = eqx.field(default=None, kw_only=True)
     repeats: int = eqx.field(static=True, default=1, kw_only=True)
 
+    @property
+    def label(self) -> str:
+        return "_".join(name.strip("_") for name in self.supports)
+
     def start(self, state: State) -> _Tuning:
-        center = np.asarray(Unconstrained(self.supports, state).position)
+        center = starting_position(self.supports, state)
         guess = np.eye(len(center)) if self.covariance is None else self.covariance
         root = np.linalg.cholesky(guess)
         return _Tuning(center, root, np.array(0.3 if self.covariance is None else 1.0), root)
 
     def step(self, key: jax.Array, state: State, data: Any, tuning: _Tuning) -> Move:
-        entries, cache = Unconstrained(self.supports, state), self.cache or "_log_density"
-
-        def evaluate(state: State) -> State:
-            found = self.log_density(state, data)
-            return found if self.cache else {cache: found}
+        entries = Unconstrained(self.supports, state)
 
         def attempt(state: State, key: jax.Array) -> tuple[State, jax.Array]:
             proposal_key, accept_key = jax.random.split(key)
             old = Unconstrained(self.supports, state).position
             new, log_ratio = _propose(proposal_key, old, tuning)
             values, log_jacobian = entries.constrain(new)
-            values |= evaluate(state | values)
-            log_ratio += values[cache] + log_jacobian - state[cache] - entries.constrain(old)[1]
+            values |= self._evaluate(state | values, data)
+            log_ratio += values[WEIGHT] - state[WEIGHT] + log_jacobian - entries.constrain(old)[1]
             updates, probability = accept(accept_key, log_ratio, values, state)
             return state | updates, probability
 
-        start = state if self.cache else state | evaluate(state)
+        start = self._begin(state, data)
         moved, probabilities = lax.scan(attempt, start, jax.random.split(key, self.repeats))
         position = Unconstrained(self.supports, moved).position
         return Move({name: moved[name] for name in state}, probabilities.mean(), position)
@@ -102,8 +107,28 @@ class MetropolisBlock(Block):
         tuning = tuning._replace(center=center, root=np.linalg.cholesky(root @ root.T))
         return tuning, worth.min() >= 4 * size + 10
 
+    def _evaluate(self, state: State, data: Any) -> State:
+        return {WEIGHT: self.log_density(state, data)}
 
-class SearchingBlock(MetropolisBlock):
+    def _begin(self, state: State, data: Any) -> State:
+        return state | self._evaluate(state, data)
+
+
+class CachingBlock(MetropolisBlock):
+    """For a costly density, whose value and by-products the state holds.
+
+    Its `log_density` returns a dict: the value under `WEIGHT`, and the other entries that change
+    with the move. Blocks that alter the density must keep `WEIGHT` up to date.
+    """
+
+    def _evaluate(self, state: State, data: Any) -> State:
+        return self.log_density(state, data)
+
+    def _begin(self, state: State, data: Any) -> State:
+        return state
+
+
+class SearchingBlock(CachingBlock):
     """For a density that jumps, and so may be highest far from where its gradient leads.
 
     Warm-up begins with independent proposals that are much wider than the guess.

@@ -8,7 +8,14 @@ import jax
 import numpy as np
 from numpyro.distributions.constraints import Constraint
 
-from stgp.inference.blocks import Block, Move, State, Unconstrained, adapt_step_size
+from stgp.inference.blocks import (
+    Block,
+    Move,
+    State,
+    Unconstrained,
+    adapt_step_size,
+    starting_position,
+)
 
 _ACCEPTANCE = 0.85
 _ENOUGH = 200  # Draws behind the metric.
@@ -33,8 +40,12 @@ class NutsBlock(Block):
     supports: Mapping[str, Constraint]
     log_density: Callable[[State, Any], Any] = eqx.field(static=True)
 
+    @property
+    def label(self) -> str:
+        return "_".join(name.strip("_") for name in self.supports)
+
     def start(self, state: State) -> _Tuning:
-        return _Tuning(np.array(0.1), np.ones(len(Unconstrained(self.supports, state).position)))
+        return _Tuning(np.array(0.1), np.ones(len(starting_position(self.supports, state))))
 
     def step(self, key: jax.Array, state: State, data: Any, tuning: _Tuning) -> Move:
         from blackjax.mcmc import nuts  # Importing BlackJAX is slow, and starts JAX's backend.

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from stgp._runtime import solver_devices
+from stgp._runtime import release_memory, solver_devices
 from stgp.inference.target import Sites
 
 _BUFFER = 64  # The most steps in a chunk.
@@ -80,6 +80,8 @@ class Chains:
             self._iteration += size
             fitting = size * _CHUNK_SECONDS / (time.perf_counter() - started)
             self._chunk = int(np.clip(fitting, 1, _BUFFER))
+            if fitting < 0.5:  # Only steps on large data are this slow.
+                release_memory()
             tick(size * self.count)
         return join(parts)
 

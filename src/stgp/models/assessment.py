@@ -28,8 +28,10 @@ def _pointwise(family: Family, linear: Any, values: Any, y: Any, censored: Any) 
 
 def log_likelihood(family: Family, fitted: Fitted, y: np.ndarray, censored: Any) -> np.ndarray:
     """Return the log likelihood (draws, readings)."""
-    draws = range(len(fitted.linear))
-    return np.stack([_pointwise(family, *fitted.at(draw), y, censored)[0] for draw in draws])
+    result = np.empty_like(fitted.linear)
+    for draw in range(len(result)):
+        result[draw] = _pointwise(family, *fitted.at(draw), y, censored)[0]
+    return result
 
 
 def criteria(family: Family, fitted: Fitted, y: np.ndarray, censored: Any) -> pd.Series:

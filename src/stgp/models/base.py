@@ -15,6 +15,7 @@ from stgp.data.transforms import TRANSFORMS
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.progress import Progress
 from stgp.inference.sampling import SAMPLERS, Options, run, run_gibbs
+from stgp.models.labels import to_tree
 from stgp.models.priors import check_priors
 from stgp.models.serialization import refuse_unsaved
 from stgp.models.trained import Trained
@@ -96,7 +97,7 @@ class Model(abc.ABC):
             samples = run_gibbs(problem.target, options, reporter, trained.report)
         else:
             samples = run(problem.target, problem.laplace, options, reporter, trained.report)
-        return Fit(trained.to_tree(samples, problem), trained)
+        return Fit(to_tree(trained, samples, problem), trained)
 
     def __repr__(self) -> str:
         arguments = self._arguments()

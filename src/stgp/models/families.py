@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.special import log_ndtr
+from jax.scipy.special import log_ndtr, ndtri
 
 from stgp.data.observation import COUNTS
 
@@ -63,3 +63,13 @@ class Family(eqx.Module):
         if self.name == "poisson":
             return y * linear - jnp.exp(linear)
         return y * linear - self.trials * jax.nn.softplus(linear)
+
+
+def normal_below(key: jax.Array, bound: jax.Array) -> jax.Array:
+    """Draw standard normal values below `bound`, however far out it lies."""
+    level = log_ndtr(bound) + jnp.log(jax.random.uniform(key, bound.shape, minval=1e-300))
+    # Where the probability underflows, Newton's method on its logarithm inverts it.
+    far = -jnp.sqrt(-2 * jnp.minimum(level, -600.0))
+    for _ in range(3):
+        far -= (jnp.minimum(level, -600.0) - log_ndtr(far)) / (far + 1 / far)
+    return jnp.minimum(jnp.where(level > -600, ndtri(jnp.exp(level)), far), bound)

@@ -9,16 +9,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from stgp._version import __version__
 from stgp.data.checks import describe_rows
 from stgp.data.encoder import Encoder, Rows
 from stgp.data.transforms import transform_back
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.mode import Laplace
 from stgp.inference.progress import Progress
-from stgp.inference.sampling import Samples
 from stgp.inference.target import Target
 from stgp.models import assessment
 from stgp.models.assessment import Fitted
@@ -49,9 +46,12 @@ class Trained(abc.ABC):
     ----------
     parameters
         The names of the estimated scalar parameters, in the order in which they are reported.
+    thinned
+        The sites that are too large to keep at every draw.
     """
 
     parameters: list[str]
+    thinned: tuple[str, ...] = ()
 
     def __init__(self, model: Model, encoder: Encoder) -> None:
         self.model, self.encoder, self.priors = model, encoder, model._priors
@@ -146,7 +146,13 @@ class Trained(abc.ABC):
         self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray
     ) -> tuple[dict[str, np.ndarray], dict[str, float]]:
         """Return the chosen draws of the joined chains, and the parameters' medians."""
-        draws = {k: v[np.divmod(chosen, v.shape[1])] for k, v in posterior.items()}
+        index = np.divmod(chosen, posterior["coefficients"].shape[1])
+        draws: dict[str, Any] = {  # Views of large sites take no memory, however often they repeat.
+            name: [array[at] for at in zip(*index, strict=True)]
+            if name in self.thinned
+            else array[index]
+            for name, array in posterior.items()
+        }
         names = self.encoder.design.names
         draws["coefficients"] = all_coefficients(names, self.priors, draws["coefficients"])
         return draws, {name: float(np.median(posterior[name])) for name in self.parameters}
@@ -190,27 +196,3 @@ class Trained(abc.ABC):
             "term_sizes": self.encoder.design.sizes().tolist(),
         }
         return settings, self.encoder.table
-
-    def to_tree(self, samples: Samples, problem: Problem) -> xr.DataTree:
-        """Label the draws for ArviZ."""
-        dims = {"coefficients": ("term",), **problem.dims}
-        chains, draws = samples.draws["coefficients"].shape[:2]
-        axes = {"chain": np.arange(chains), "draw": np.arange(draws)}
-        names = ["coefficients", *self.parameters, *problem.dims]
-        posterior = xr.Dataset(
-            {name: ((*axes, *dims.get(name, ())), samples.draws[name]) for name in names},
-            coords={**axes, "term": np.array(self.terms, str), **problem.coords},
-            attrs={
-                "inference_library": "stgp",
-                "inference_library_version": __version__,
-                "sampler": samples.sampler,
-                "converged": int(samples.converged),
-            },
-        )
-        stats = xr.Dataset({name: (tuple(axes), a) for name, a in samples.stats.items()}, axes)
-        observed = xr.Dataset({"y": ("reading", self.encoder.table[self.response].to_numpy())})
-        groups = {"posterior": posterior, "sample_stats": stats, "observed_data": observed}
-        if samples.thinned:
-            fields = {k: ((*axes, f"{k}_point"), v) for k, v in samples.thinned.items()}
-            groups["thinned"] = xr.Dataset(fields, axes | {"draw": samples.thinned_draws})
-        return xr.DataTree.from_dict(groups)

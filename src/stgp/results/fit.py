@@ -139,9 +139,11 @@ class Fit:
         check_whole("draws", draws, 2)
         check_whole("seed", seed, 0)
         posterior, chosen = self._whole_draws(draws)
+        if "thinned" in self._tree.children and chosen[-1] > chosen[0]:
+            chosen = np.unique(chosen)  # A stored field that repeats adds nothing.
         return self._trained.criteria(posterior, chosen, jax.random.key(seed), Progress(progress))
 
-    def with_log_likelihood(self, *, draws: int = 1000, progress: bool = True) -> Any:
+    def idata_for_loo(self, *, draws: int = 1000, progress: bool = True) -> Any:
         """Return `idata`, thinned to at most `draws`, with the group that ``arviz.loo`` needs.
 
         The group's attribute ``given`` says what each reading's density, on the transformed scale,

@@ -41,7 +41,10 @@ class _Table(NamedTuple):
 
 
 class AdaptivePlan(eqx.Module):
-    """Eligible sets, from which a kernel picks conditioning sets. `adaptive_plan` builds one."""
+    """Eligible sets, from which a kernel picks conditioning sets. `adaptive_plan` builds one.
+
+    Like a `VecchiaPlan`, it is a pytree of arrays. `select` is public, and its fields are not.
+    """
 
     points: Points
     order: jax.Array

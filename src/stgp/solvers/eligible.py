@@ -17,6 +17,9 @@ import numpy as np
 from stgp.solvers.patterns import ticks
 from stgp.solvers.points import Points, distinct_rows
 
+_BLOCK = 96  # Candidates that are compared pair by pair at once.
+_MAX_ENTRIES = 30_000_000  # Patterns times the largest set; each entry takes about 100 bytes.
+
 
 class Eligible(NamedTuple):
     """The eligible sets of ordered points. Those that differ by a shift in time are one pattern."""
@@ -42,6 +45,12 @@ def eligible_sets(points: Points, count: int, *, by_speed: bool) -> Eligible:
         distance = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
         lag = points.times[row] - points.times[past][::-1]
         found.append(1 + _unbeaten(distance, lag, count, by_speed))
+        if len(first) * len(found[-1]) > _MAX_ENTRIES:
+            raise ValueError(
+                f"Adaptive neighbours would need too much memory: {len(first):,} points have up "
+                f"to {len(found[-1]):,} candidates each. Use neighbor_sets='auto', or for stations "
+                "with gaps, latent=True, whose full grid repeats its sets."
+            )
     padded = np.zeros((len(first), max(count, *map(len, found))), np.int32)
     for target, members in zip(padded, found, strict=True):
         target[: len(members)] = members
@@ -80,4 +89,10 @@ def _few_smaller_before(
         kept = np.concatenate([kept, stop + np.flatnonzero(key[stop : 2 * stop] <= bar)])
         stop *= 2
     kept = kept[np.lexsort((distance[kept], lag[kept]))]
-    return kept[np.tril(key[kept] <= key[kept, None], -1).sum(axis=1) < count]
+    smallest, eligible = np.empty(0), [np.zeros(0, bool)]
+    for start in range(0, len(kept), _BLOCK):
+        block = key[kept[start : start + _BLOCK]]
+        beaten = np.tril(block <= block[:, None], -1).sum(axis=1)
+        eligible.append(beaten + np.searchsorted(smallest, block, side="right") < count)
+        smallest = np.sort(np.append(smallest, block))[:count]
+    return kept[np.concatenate(eligible)]

@@ -70,7 +70,7 @@ class VecchiaPlan(eqx.Module):
         sets = np.asarray(self.sets)[np.argsort(self.order)]
         return np.where(sets[:, :-1] == sets[:, -1:], -1, sets[:, :-1])
 
-    def _with_noise_scales(self, scales: jax.Array) -> "VecchiaPlan":
+    def _with_noise_scales(self, scales: Any) -> "VecchiaPlan":
         """Multiply each point's nugget by a constant. Rows then cannot share patterns."""
         assert not self.repeats
         layout = self.share.layout._replace(scales=gather(jnp.asarray(scales), self.share.members))

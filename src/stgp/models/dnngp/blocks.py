@@ -6,20 +6,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import log_ndtr, ndtri
 from numpyro.distributions import Distribution, constraints
 
 from stgp.data.observation import COUNTS
 from stgp.inference import ConjugateBlock, MetropolisBlock
 from stgp.inference.blocks import Block, State
 from stgp.inference.gibbs import Gibbs
-from stgp.inference.metropolis_block import SearchingBlock
+from stgp.inference.metropolis_block import WEIGHT, CachingBlock, SearchingBlock
 from stgp.inference.mode import Laplace
 from stgp.inference.target import make_target
 from stgp.models.dnngp.collapsed import Data, factorize, gaussian_part, restore, standardize
 from stgp.models.dnngp.counts import CountFieldBlock
 from stgp.models.dnngp.latent_program import LatentInputs, parameter_program
-from stgp.models.families import DEGREES, Family
+from stgp.models.families import DEGREES, Family, normal_below
 from stgp.solvers import AdaptivePlan
 
 _PROPOSALS = 4  # Of the covariance parameters, for each draw of the field.
@@ -30,12 +29,11 @@ def build_gibbs(inputs: LatentInputs, scales: np.ndarray, laplace: Laplace) -> G
     """Start near `laplace`, with working readings whose variances are the nugget times `scales`."""
     data = Data(inputs, make_target(parameter_program, inputs.working._replace(plan=None))[0])
     family, covariance = inputs.family.name, laplace.root @ laplace.root.T
-    kind = SearchingBlock if isinstance(inputs.plan, AdaptivePlan) else MetropolisBlock
+    kind = SearchingBlock if isinstance(inputs.plan, AdaptivePlan) else CachingBlock
     blocks: list[Block] = [
         kind(
             {"_position": constraints.real},
             restore,
-            cache="_weight",
             covariance=covariance,
             # With Student t errors, it is the readings' scales that mix slowest.
             repeats=2 if family == "student_t" else _PROPOSALS,
@@ -61,7 +59,7 @@ def build_gibbs(inputs: LatentInputs, scales: np.ndarray, laplace: Laplace) -> G
     shapes = eqx.filter_eval_shape(_derived, start, data)
     start |= jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes)
     white = np.random.default_rng(0).normal(size=len(start["_x"]) + len(scales))
-    start |= {"_white": white, "_weight": np.array(-np.inf)}
+    start |= {"_white": white, WEIGHT: np.array(-np.inf)}
     return Gibbs(tuple(blocks), data, start, ("field",))
 
 
@@ -84,16 +82,6 @@ def draw_censored(key: jax.Array, state: State, data: Data) -> State:
     mean, sd = _linear(state, data), jnp.sqrt(model.noise)
     values = mean + sd * normal_below(key, (limit - mean) / sd)
     return {"_working": jnp.where(data.inputs.censored, values, limit)}
-
-
-def normal_below(key: jax.Array, bound: jax.Array) -> jax.Array:
-    """Draw standard normal values below `bound`, however far out it lies."""
-    level = log_ndtr(bound) + jnp.log(jax.random.uniform(key, bound.shape, minval=1e-300))
-    # Where the probability underflows, Newton's method on its logarithm inverts it.
-    far = -jnp.sqrt(-2 * jnp.minimum(level, -600.0))
-    for _ in range(3):
-        far -= (jnp.minimum(level, -600.0) - log_ndtr(far)) / (far + 1 / far)
-    return jnp.minimum(jnp.where(level > -600, ndtri(jnp.exp(level)), far), bound)
 
 
 def degrees_density(state: State, data: Data) -> jax.Array:

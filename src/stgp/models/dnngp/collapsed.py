@@ -20,6 +20,7 @@ import jax.numpy as jnp
 
 from stgp.data.observation import COUNTS
 from stgp.inference.blocks import State
+from stgp.inference.metropolis_block import WEIGHT
 from stgp.inference.target import Target
 from stgp.models.dnngp.latent_program import LatentInputs, effects_of, jitter_of
 from stgp.solvers import AdaptivePlan
@@ -97,7 +98,7 @@ def standardize(key: jax.Array, state: State, data: Data) -> State:
     companion = factors.marginal.sample(key)
     x = state["_x"] - model.regress(state["_working"] - known - companion, _ROUGH)
     weight = _weight(state, data, state["_x"], companion)
-    return {"_factors": factors, "_white": model.standardize(x, companion), "_weight": weight}
+    return {"_factors": factors, "_white": model.standardize(x, companion), WEIGHT: weight}
 
 
 def restore(state: State, data: Data) -> State:
@@ -107,7 +108,7 @@ def restore(state: State, data: Data) -> State:
     model, known = gaussian_part(state, data)
     x, companion = model.simulate(state["_white"])
     x += model.regress(state["_working"] - known - companion, _ROUGH)
-    return {"_factors": factors, "_x": x, "_weight": _weight(state, data, x, companion)}
+    return {"_factors": factors, "_x": x, WEIGHT: _weight(state, data, x, companion)}
 
 
 def _weight(state: State, data: Data, x: jax.Array, companion: jax.Array) -> jax.Array:

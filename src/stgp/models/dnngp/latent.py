@@ -1,5 +1,6 @@
 """The latent form of the DNNGP, in which the field has the sparse density and is sampled."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -36,6 +37,8 @@ _ROUNDS, _STEPS = 4, 6  # Of fitting the parameters to working readings, and tho
 class LatentDNNGP(TrainedDNNGP):
     """The latent form, joined to its readings."""
 
+    thinned = ("field",)
+
     def __init__(
         self,
         model: KernelModel,
@@ -63,6 +66,8 @@ class LatentDNNGP(TrainedDNNGP):
     def prepare(self, progress: Progress) -> Problem:
         encoder, family = self.encoder, self.family
         degrees = degrees_prior(self.priors) if family.name == "student_t" else None
+        # Eligible sets need no pilot fit, and may be refused.
+        adaptive = self._field_plan() if self.neighbor_sets == "adaptive" else None
         if family.name in COUNTS:
             working, scales, laplace = self._start_counts(progress)
         else:
@@ -72,7 +77,7 @@ class LatentDNNGP(TrainedDNNGP):
                 lambda *choice: common._replace(plan=self._working_plan(*choice)), progress
             )
             working, scales = target.arguments[0], np.ones(len(encoder.y))
-        plan = self._field_plan()
+        plan = self._field_plan() if adaptive is None else adaptive
         if family.name == "gaussian" and np.array_equal(
             self.cell, np.arange(len(self.reference.times))
         ):
@@ -92,6 +97,12 @@ class LatentDNNGP(TrainedDNNGP):
         key: jax.Array,
         tick: Any,
     ) -> np.ndarray:
+        if noisy and self.family.name == "student_t" and self.model._transform == "log":
+            warnings.warn(
+                "The exponential of a Student t has no mean, so means, sds and the scores that use "
+                "them are erratic. Use the median and the intervals, or kind='latent'.",
+                stacklevel=4,
+            )
         field_key, noise_key = jax.random.split(key)
         linear = self.draw_linear(new, draws, typical, field_key, tick)
         values = {name: value[:, None] for name, value in self.dispersion(draws).items()}
@@ -158,12 +169,13 @@ class LatentDNNGP(TrainedDNNGP):
                 )
             inputs = inputs._replace(y=working, plan=plan._with_noise_scales(scales))
             target = make_target(program, inputs)[0]
-            position, root = approximate(
+            laplace = approximate(
                 target, position, root, progress, label="Pilot fit", tolerance=0.1
             )
+            position, root = laplace
         plan = self._working_plan(self.neighbors, self.note_guide(prior, position))
         return (
             inputs._replace(plan=plan._with_noise_scales(scales)),
             scales,
-            Laplace(position, root),
+            laplace,
         )

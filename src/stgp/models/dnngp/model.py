@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stgp.data.encoder import Encoder
+from stgp.data.encoder import Encoder, Rows
 from stgp.data.observation import COUNTS, Observation
 from stgp.kernels import Kernel
 from stgp.kernels.base import split_by_time
@@ -150,13 +150,20 @@ class DNNGP(KernelModel):
         parts = split_by_time(choices["kernel"])
         choices["levels"] = bool(repeated and sites <= _MAX_LEVELS and None not in parts)
         if self._neighbor_sets == "adaptive":
-            rises_with_lag(parts[0] if choices["levels"] else choices["kernel"])
-        if self._neighbor_sets == "simple" and not repeated and times > len(rows.times) / 2:
-            raise ValueError(
-                f"Simple sets need readings at shared times, but column {self._time!r} has "
-                f"{times:,} values in {len(rows.times):,} rows. Use neighbor_sets='auto'."
-            )
+            rises_with_lag(choices["kernel"])
+        if self._neighbor_sets == "simple":
+            self._check_calendar(1 if choices["kernel"].constant_in_time else times, sites, rows)
         if self._latent:
             cells = len(distinct_rows(np.column_stack([rows.coords, rows.times]))[0])
             choices["grid"] = bool(repeated and _MIN_FILL <= cells / (sites * times) < 1)
         return choices
+
+    def _check_calendar(self, times: int, sites: int, rows: Rows) -> None:
+        """Refuse times that would leave simple sets mostly empty."""
+        wanted, count = min(sites, math.isqrt(self._neighbors)), len(rows.times)
+        if times == 1 or count / times < wanted / 2:
+            raise ValueError(
+                f"Simple sets need several times that the stations share, but the kernel sees "
+                f"{times:,} in the {count:,} rows of column {self._time!r}. Round the times, or "
+                "use neighbor_sets='auto'."
+            )

@@ -29,6 +29,7 @@ class ResponseDNNGP(TrainedDNNGP):
 
     def prepare(self, progress: Progress) -> Problem:
         check_coincident(self.covariance, self.encoder, self.rows)
+        adaptive = self._adaptive_plan() if self.neighbor_sets == "adaptive" else None
         common = self.inputs(self.encoder.y, self.encoder.residual_variance)
 
         def inputs(neighbors: int, guide: Kernel | None) -> Inputs:
@@ -36,8 +37,8 @@ class ResponseDNNGP(TrainedDNNGP):
 
         # Adaptive sets start from the mode under fixed ones, where gradients apply.
         target, laplace = self.fit_mode(inputs, progress)
-        if self.neighbor_sets == "adaptive":
-            target = target.with_arguments(common._replace(plan=self._adaptive_plan()))
+        if adaptive is not None:
+            target = target.with_arguments(common._replace(plan=adaptive))
         return Problem(target, laplace, *self.labels())
 
     def draw(

@@ -1,0 +1,33 @@
+"""Label a model's draws with its own names."""
+
+import numpy as np
+import xarray as xr
+
+from stgp._version import __version__
+from stgp.inference.sampling import Samples
+from stgp.models.trained import Problem, Trained
+
+
+def to_tree(trained: Trained, samples: Samples, problem: Problem) -> xr.DataTree:
+    """Return ArviZ's groups, and one for any thinned sites."""
+    dims = {"coefficients": ("term",), **problem.dims}
+    chains, draws = samples.draws["coefficients"].shape[:2]
+    axes = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    names = ["coefficients", *trained.parameters, *problem.dims]
+    posterior = xr.Dataset(
+        {name: ((*axes, *dims.get(name, ())), samples.draws[name]) for name in names},
+        coords={**axes, "term": np.array(trained.terms, str), **problem.coords},
+        attrs={
+            "inference_library": "stgp",
+            "inference_library_version": __version__,
+            "sampler": samples.sampler,
+            "converged": int(samples.converged),
+        },
+    )
+    stats = xr.Dataset({name: (tuple(axes), a) for name, a in samples.stats.items()}, axes)
+    observed = xr.Dataset({"y": ("reading", trained.encoder.table[trained.response].to_numpy())})
+    groups = {"posterior": posterior, "sample_stats": stats, "observed_data": observed}
+    if samples.thinned:
+        fields = {k: ((*axes, f"{k}_point"), v) for k, v in samples.thinned.items()}
+        groups["thinned"] = xr.Dataset(fields, axes | {"draw": samples.thinned_draws})
+    return xr.DataTree.from_dict(groups)
