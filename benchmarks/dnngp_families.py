@@ -20,7 +20,7 @@ STATIONS, DAYS = 40, 30
 
 def simulate(case):
     """Return a table, the model's own arguments, and the true values."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(min(CASES.index(case), 3))  # The last two cases share their data.
     day, site = np.divmod(np.arange(STATIONS * DAYS), STATIONS)
     table = pd.DataFrame(rng.random((STATIONS, 2))[site], columns=["x", "y"])
     table = table.assign(t=day, z=rng.normal(size=len(day)), size=rng.integers(1, 11, len(day)))
