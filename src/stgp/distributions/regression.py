@@ -27,6 +27,14 @@ class Collapsed(Distribution):
     def _compute(self, value: Any) -> Integrated:
         raise NotImplementedError
 
+    @staticmethod
+    def _checked_design(errors: Distribution, design: Any) -> jax.Array:
+        if jnp.ndim(design) != 2 or jnp.shape(design)[:1] != errors.event_shape:
+            raise ValueError(
+                f"design must have shape ({errors.event_shape[0]}, p), not {jnp.shape(design)}."
+            )
+        return jnp.asarray(design, float)
+
     def _integrate(self, value: Any) -> Integrated:
         # A program asks for the posterior and the density of the same values: do the work once.
         last = getattr(self, "_last", None)
@@ -67,13 +75,9 @@ class VecchiaRegression(Collapsed):
         root: Any = None,
         validate_args: bool | None = None,
     ) -> None:
-        if jnp.ndim(design) != 2 or jnp.shape(design)[:1] != errors.event_shape:
-            raise ValueError(
-                f"design must have shape ({errors.event_shape[0]}, p), not {jnp.shape(design)}."
-            )
         if (station is None) != (root is None):
             raise ValueError("Give both station and root, or neither.")
-        self.errors, self.design = errors, jnp.asarray(design, float)
+        self.errors, self.design = errors, self._checked_design(errors, design)
         self.levels = None if root is None else Levels(jnp.asarray(station), jnp.asarray(root))
         super().__init__(event_shape=errors.event_shape, validate_args=validate_args)
 

@@ -78,6 +78,11 @@ class Kernel(eqx.Module):
         return False
 
     @property
+    def constant_in_space(self) -> bool:
+        """Whether the distance is ignored, which suits it to be a separable field's time factor."""
+        return False
+
+    @property
     def max_dimension(self) -> float:
         """The highest spatial dimension in which the kernel is positive definite."""
         return math.inf
@@ -151,6 +156,10 @@ class Pair(Kernel):
     @property
     def constant_in_time(self) -> bool:
         return self.left.constant_in_time and self.right.constant_in_time
+
+    @property
+    def constant_in_space(self) -> bool:
+        return self.left.constant_in_space and self.right.constant_in_space
 
     @property
     def max_dimension(self) -> float:

@@ -79,6 +79,10 @@ class TemporalExponential(Kernel):
     variance: Parameter = None
     time_decay: Parameter = None
 
+    @property
+    def constant_in_space(self) -> bool:
+        return True
+
     def evaluate(self, distance: jax.Array, lag: jax.Array) -> jax.Array:
         return self.variance * jnp.exp(-self.time_decay * lag)
 
@@ -94,6 +98,10 @@ class TemporalMatern(Kernel):
     variance: Parameter = None
     time_decay: Parameter = None
     smoothness: Parameter = eqx.field(default=None, converter=keep_concrete)
+
+    @property
+    def constant_in_space(self) -> bool:
+        return True
 
     def evaluate(self, distance: jax.Array, lag: jax.Array) -> jax.Array:
         return self.variance * matern_correlation(self.time_decay * lag, self.smoothness)

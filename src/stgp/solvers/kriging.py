@@ -1,0 +1,101 @@
+"""Condition a network's separable fields on its readings, at any sites and times.
+
+A draw is a draw from the prior, moved by the kriged difference between the readings and simulated
+ones. At the network's sites, that is the simulation smoother of Durbin and Koopman (2002). At other
+sites, a separable field is its kriged value at that same time, plus an independent separable error.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from stgp.kernels import Kernel
+from stgp.solvers.conditional import Extension, extend
+from stgp.solvers.dense import JITTER, covariance_matrix, covariance_root, cross_covariance
+from stgp.solvers.network import NetworkCovariance, NetworkPlan
+from stgp.solvers.points import Points, as_points, distinct_rows
+
+MAX_DENSE_SITES = 500
+_NEIGHBORS = 15
+_MAX_CELLS = 30_000_000
+
+
+class NewSites(eqx.Module):
+    """Distinct sites to which a spatial field is kriged from known ones."""
+
+    known: jax.Array
+    sites: jax.Array
+    vecchia: Extension | None  # For the errors, if there are too many sites for dense algebra.
+
+    def __init__(self, known: np.ndarray, sites: np.ndarray) -> None:
+        self.known, self.sites, self.vecchia = jnp.asarray(known), jnp.asarray(sites), None
+        if len(sites) > MAX_DENSE_SITES:
+            self.vecchia = extend(as_points(known), as_points(sites), _NEIGHBORS, exact=True)
+
+    def covariance(self, kernel: Kernel) -> jax.Array:
+        """Return the covariance (known, sites)."""
+        both = (Points(x, jnp.zeros(len(x))) for x in (self.known, self.sites))  # type: ignore[arg-type]
+        return cross_covariance(kernel, *both)
+
+    def errors(self, key: jax.Array, kernel: Kernel, count: int) -> jax.Array:
+        """Draw independent kriging errors (count, sites)."""
+        if (vecchia := self.vecchia) is not None:
+            zeros, keys = jnp.zeros(len(self.known)), jax.random.split(key, count)
+            return jax.vmap(lambda key: vecchia.draw(key, kernel, 0.0, zeros))(keys)
+        root = covariance_root(kernel, self.known)
+        white = solve_triangular(root, self.covariance(kernel), lower=True)
+        rest = covariance_matrix(kernel, self.sites) - white.T @ white
+        rest += (100 * JITTER * kernel(0.0) + 1e-300) * jnp.eye(len(rest))
+        return jax.random.normal(key, (count, len(rest))) @ jnp.linalg.cholesky(rest).T
+
+
+class Targets(eqx.Module):
+    """New points, on the grid of their distinct times and sites."""
+
+    sites: NewSites
+    site: jax.Array  # Of each point.
+    moment: jax.Array
+    calendar: jax.Array  # The network's times and the new ones.
+    known: jax.Array  # Where each kind lies in that calendar.
+    wanted: jax.Array
+
+    def __init__(self, plan: NetworkPlan, new: Points) -> None:
+        first, site = distinct_rows(new.coords)
+        times, moment = np.unique(new.times, return_inverse=True)
+        if len(times) * max(len(first), len(plan.sites)) > _MAX_CELLS:
+            raise ValueError(
+                f"The new rows have {len(first):,} distinct sites and {len(times):,} distinct "
+                f"times, and the fields are drawn on a grid of at most {_MAX_CELLS:,} cells. "
+                "Round the times, or predict the rows in parts."
+            )
+        calendar = np.union1d(plan.calendar, times)
+        self.sites = NewSites(np.asarray(plan.sites), new.coords[first])
+        self.site, self.moment, self.calendar = map(jnp.asarray, (site, moment, calendar))
+        self.known = jnp.asarray(np.searchsorted(calendar, plan.calendar))
+        self.wanted = jnp.asarray(np.searchsorted(calendar, times))
+
+
+@eqx.filter_jit
+def krige(
+    covariance: NetworkCovariance, targets: Targets, values: jax.Array, key: jax.Array | None
+) -> jax.Array:
+    """Draw each field (points, fields), given readings of mean zero. No key gives the means."""
+    plan, calendar, results = covariance.plan, targets.calendar, []
+    if key is not None:
+        prior_key, *error_keys = jax.random.split(key, 1 + len(covariance.fields))
+        simulated, series = covariance.simulate(prior_key, calendar, targets.known)
+        values = values - simulated
+    solved = covariance.weights * covariance.solve(values)[:, None]
+    solved = plan.to_grid(solved, len(calendar), targets.known)
+    for index, field in enumerate(covariance.fields):
+        multiples, errors = field.smear(solved[..., index], calendar)[targets.wanted], 0.0
+        if key is not None:
+            prior = series[index, targets.wanted].T
+            multiples += solve_triangular(field.root(plan.sites), prior, lower=True, trans="T").T
+            white = targets.sites.errors(error_keys[index], field.space, len(multiples))
+            errors = field.color(white, calendar[targets.wanted])
+        grid = multiples @ targets.sites.covariance(field.space) + errors
+        results.append(grid[targets.moment, targets.site])
+    return jnp.stack(results, axis=1)

@@ -1,0 +1,111 @@
+"""One separable field plus noise on a grid of times and sites, by diagonalising both factors.
+
+The covariance of a grid X is the map ``X -> T X S + nugget X``, and the product of T and S is never
+formed. Missing cells are exact too. If Q is the full grid's precision, and m those cells, then the
+readings' precision is ``Q - Q[:, m] inv(Q[m, m]) Q[m, :]``, and their covariance's determinant is
+the full one's times that of ``Q[m, m]``.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve
+
+from stgp.solvers.dense import covariance_matrix
+from stgp.solvers.network import NetworkCovariance, NetworkPlan
+from stgp.solvers.separable import Separable
+
+MAX_TIMES = 2000
+_MAX_MISSING = 5000
+
+
+class Spectrum(NamedTuple):
+    """The eigenvectors of T and of S, and the eigenvalues (times, sites) of their product."""
+
+    time_axes: jax.Array
+    space_axes: jax.Array
+    values: jax.Array
+
+    def rotate(self, grid: jax.Array) -> jax.Array:
+        """Take grids (..., times, sites) to the basis in which the field is independent."""
+        return self.time_axes.T @ (grid @ self.space_axes)
+
+    def rotate_back(self, grid: jax.Array) -> jax.Array:
+        return self.time_axes @ (grid @ self.space_axes.T)
+
+
+def factors(field: Separable, plan: NetworkPlan, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return T and S, for a field that is scaled by a weight (sites,)."""
+    space = covariance_matrix(field.space, plan.sites) * weight[:, None] * weight
+    return field.correlation(plan.calendar), space
+
+
+def diagonalize(time: jax.Array, space: jax.Array) -> Spectrum:
+    """Find the spectrum. Only its values carry gradients, which is all that a determinant needs.
+
+    The eigenvectors have none where eigenvalues repeat, as they do if two sites have weight 0.
+    """
+    axes = [jnp.linalg.eigh(lax.stop_gradient(matrix))[1] for matrix in (time, space)]
+    values = [
+        jnp.sum(a * (matrix @ a), axis=0) for a, matrix in zip(axes, (time, space), strict=True)
+    ]
+    products = jnp.outer(*values)
+    return Spectrum(*axes, products + lax.stop_gradient(jnp.maximum(-products, 0)))  # type: ignore[call-arg]
+
+
+class KroneckerProduct(NetworkCovariance):
+    """The covariance of one field, with one weight per site and one noise variance."""
+
+    weight: jax.Array  # (sites,)
+
+    def solve(self, values: jax.Array) -> jax.Array:
+        return self._solve(values)[0]
+
+    def log_density(self, values: jax.Array) -> jax.Array:
+        solved, log_determinant = self._solve(values)
+        return -(values @ solved + log_determinant + len(values) * math.log(math.tau)) / 2
+
+    def _solve(self, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+        plan, nugget = self.plan, self.noise[0]
+        time, space = factors(self.fields[0], plan, self.weight)
+        spectrum = diagonalize(time, space)
+        variances = spectrum.values + nugget
+
+        def precision(grid: jax.Array) -> jax.Array:
+            return lax.custom_linear_solve(
+                lambda x: time @ x @ space + nugget * x,
+                grid,
+                lambda _, x: spectrum.rotate_back(spectrum.rotate(x) / variances),
+                symmetric=True,
+            )
+
+        solved, log_determinant = precision(plan.to_grid(values)), jnp.log(variances).sum()
+        if count := solved.size - len(values):
+            absent = jnp.nonzero(plan.to_grid(jnp.ones(len(values))) == 0, size=count)
+            zeros = jnp.zeros_like(solved)
+
+            @jax.checkpoint
+            def column(cell: Any) -> jax.Array:
+                return precision(zeros.at[cell].set(1.0))[absent]
+
+            root = jnp.linalg.cholesky(lax.map(column, absent))
+            solved -= precision(zeros.at[absent].set(cho_solve((root, True), solved[absent])))
+            log_determinant += 2 * jnp.log(jnp.diag(root)).sum()
+        return solved[plan.moment, plan.site], log_determinant
+
+
+def refuse_unsuited(plan: NetworkPlan) -> None:
+    times = len(plan.calendar)
+    missing = times * len(plan.sites) - len(plan.site)
+    if plan.repeats:
+        problem = "one reading in a cell, but some cells have several"
+    elif times > MAX_TIMES:
+        problem = f"{MAX_TIMES:,} times, not {times:,}"
+    elif missing > _MAX_MISSING:
+        problem = f"{_MAX_MISSING:,} missing cells, not {missing:,}"
+    else:
+        return
+    raise ValueError(f"A Kronecker distribution takes at most {problem}. Use StateSpace.")

@@ -1,0 +1,97 @@
+"""Readings at a limited number of sites and times, and the covariance that its solvers share."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stgp.solvers.points import as_points, distinct_rows
+from stgp.solvers.separable import Separable
+
+MAX_SITES = 2000
+
+
+class NetworkPlan(eqx.Module):
+    """Where each reading lies on the grid of sites and times. `network_plan` builds one.
+
+    It is a pytree of arrays. These attributes are public:
+
+    Attributes
+    ----------
+    sites : (sites, dimension)
+        The distinct coordinates, in order of first appearance.
+    calendar : (times,)
+        The distinct times, rising.
+    """
+
+    sites: jax.Array
+    calendar: jax.Array
+    site: jax.Array  # Of each row.
+    moment: jax.Array
+    slot: jax.Array  # Each row's rank among those of its time.
+    slots: int = eqx.field(static=True)  # The most rows at one time.
+    repeats: bool = eqx.field(static=True)  # Whether any cell has several rows.
+
+    def to_grid(self, values: jax.Array, moments: int | None = None, at: Any = None) -> jax.Array:
+        """Sum values (rows, ...) by cell. `at` places the calendar in a longer one."""
+        shape = (moments or len(self.calendar), len(self.sites), *values.shape[1:])
+        moment = self.moment if at is None else at[self.moment]
+        return jnp.zeros(shape).at[moment, self.site].add(values)
+
+    def to_slots(self, values: jax.Array, fill: float = 0) -> jax.Array:
+        """Arrange values (rows, ...) as (times, slots, ...)."""
+        empty = jnp.full((len(self.calendar), self.slots, *values.shape[1:]), fill, values.dtype)
+        return empty.at[self.moment, self.slot].set(values)
+
+
+def network_plan(coords: Any, times: Any) -> NetworkPlan:
+    """Lay out readings at Cartesian coordinates (n, dimension) and times (n,), in any order.
+
+    Missing cells are simply absent, and time steps may be uneven.
+    """
+    points = as_points(coords, times)
+    first, site = distinct_rows(points.coords)
+    if len(first) > MAX_SITES:
+        raise ValueError(
+            f"There are {len(first):,} distinct sites, and the cost of a network solver grows with "
+            f"their cube. It takes at most {MAX_SITES:,}. Use stgp.DNNGP or a Vecchia distribution."
+        )
+    calendar, moment, counts = np.unique(points.times, return_inverse=True, return_counts=True)
+    slot = np.argsort(np.argsort(moment, kind="stable")) - (np.cumsum(counts) - counts)[moment]
+    repeats = len(np.unique(moment * len(first) + site)) < len(site)
+    arrays = map(jnp.asarray, (points.coords[first], calendar, site, moment, slot))
+    return NetworkPlan(*arrays, int(counts.max()), repeats)  # type: ignore[call-arg]
+
+
+class NetworkCovariance(eqx.Module):
+    """The covariance of readings that are weighted sums of independent fields, plus noise."""
+
+    fields: tuple[Separable, ...]
+    plan: NetworkPlan
+    weights: jax.Array  # (rows, fields)
+    noise: jax.Array  # (rows,): variances.
+
+    @abc.abstractmethod
+    def solve(self, values: jax.Array) -> jax.Array:
+        """Multiply values (rows,) by the inverse covariance."""
+
+    @abc.abstractmethod
+    def log_density(self, values: jax.Array) -> jax.Array:
+        """Evaluate the normal density of mean zero at values (rows,)."""
+
+    def simulate(self, key: jax.Array, calendar: jax.Array, at: Any) -> tuple[jax.Array, jax.Array]:
+        """Draw readings, and the fields behind them on a `calendar` that holds the plan's `at`.
+
+        The fields (fields, times, sites) are returned still white in space.
+        """
+        field_key, noise_key = jax.random.split(key)
+        plan = self.plan
+        white = jax.random.normal(field_key, (len(self.fields), len(calendar), len(plan.sites)))
+        series = jnp.stack([f.color(z, calendar) for f, z in zip(self.fields, white, strict=True)])
+        roots = jnp.stack([field.root(plan.sites) for field in self.fields])
+        values = jnp.einsum("fts,frs->trf", series, roots)[at[plan.moment], plan.site]
+        errors = jnp.sqrt(self.noise) * jax.random.normal(noise_key, self.noise.shape)
+        return (self.weights * values).sum(axis=1) + errors, series

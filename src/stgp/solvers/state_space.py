@@ -1,0 +1,102 @@
+"""The Kalman filter, for weighted sums of separable fields that are Markov in time.
+
+The state holds every field at every site. The filter is a Cholesky factorisation of the readings'
+covariance by blocks of time: with H the weights of a time's readings, P the state's covariance
+given earlier ones, and F the decay from time s to time t, the factor has ``L = chol(HPH' + noise)``
+on its diagonal, and ``H_t F G_s'`` below, where ``G = inv(L) H P``.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import block_diag, solve_triangular
+
+from stgp.solvers.dense import covariance_matrix
+from stgp.solvers.network import NetworkCovariance, NetworkPlan
+
+_MAX_BYTES = 8e9  # For a gradient, which holds the state's covariance at every time.
+
+
+class _Moment(NamedTuple):
+    """One time's readings. An empty slot has weights 0, and noise 1."""
+
+    kept: jax.Array  # (state,): the decay since the time before.
+    entries: jax.Array  # (slots, fields): where in the state each reading looks.
+    weights: jax.Array
+    noise: jax.Array
+
+    def observe(self, states: jax.Array) -> jax.Array:
+        """Multiply columns (state, k) by H."""
+        pairs = zip(self.weights.T, self.entries.T, strict=True)
+        return sum(w[:, None] * states.at[e].get(mode="promise_in_bounds") for w, e in pairs)  # type: ignore[return-value]
+
+
+class MarkovSum(NetworkCovariance):
+    """A covariance whose every operation takes time linear in the length of the calendar."""
+
+    def whiten(self, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the log density at zero, and the innovations of columns (rows, k)."""
+        roots, _, white = self._filter(columns)
+        scales = roots[1].sum() + len(columns) * math.log(math.tau) / 2
+        return -scales, white.reshape(-1, columns.shape[1])
+
+    def log_density(self, values: jax.Array) -> jax.Array:
+        normalizer, white = self.whiten(values[:, None])
+        return normalizer - jnp.sum(white**2) / 2
+
+    def solve(self, values: jax.Array) -> jax.Array:
+        def step(later: jax.Array, now: Any) -> tuple[jax.Array, jax.Array]:
+            moment, root, gain, white = now
+            solved = solve_triangular(root, white[:, 0] - gain @ later, lower=True, trans="T")
+            later = later.at[moment.entries].add(moment.weights * solved[:, None])
+            return moment.kept * later, solved
+
+        (roots, _), gains, white = self._filter(values[:, None])
+        steps = self._moments(), roots, gains, white
+        solved = lax.scan(step, jnp.zeros(gains.shape[2]), steps, reverse=True)[1]
+        return solved[self.plan.moment, self.plan.slot]
+
+    def _moments(self) -> _Moment:
+        plan, count = self.plan, len(self.plan.sites)
+        kept = jnp.stack([field.persistence(plan.calendar) for field in self.fields], axis=1)
+        return _Moment(
+            jnp.repeat(kept, count, axis=1),
+            plan.to_slots(plan.site[:, None] + count * jnp.arange(len(self.fields))),
+            plan.to_slots(self.weights),
+            plan.to_slots(self.noise, 1.0),
+        )
+
+    def _filter(self, columns: jax.Array) -> tuple[Any, jax.Array, jax.Array]:
+        """Return each time's L with its log determinant, G, and innovations."""
+        prior = block_diag(*(covariance_matrix(f.space, self.plan.sites) for f in self.fields))
+        size = len(prior)
+
+        @jax.checkpoint
+        def step(state: Any, now: Any) -> tuple[Any, Any]:
+            # `explained` is the prior covariance less P. Unlike P, it only decays between times.
+            (explained, mean), (moment, values) = state, now
+            explained *= moment.kept[:, None] * moment.kept
+            mean *= moment.kept[:, None]
+            cross = moment.observe(prior - explained)
+            root = jnp.linalg.cholesky(moment.observe(cross.T) + jnp.diag(moment.noise))
+            both = jnp.hstack([cross, values - moment.observe(mean)])
+            gain, white = jnp.split(solve_triangular(root, both, lower=True), [size], axis=1)
+            state = explained + gain.T @ gain, mean + gain.T @ white
+            return state, ((root, jnp.log(jnp.diag(root)).sum()), gain, white)
+
+        start = jnp.zeros_like(prior), jnp.zeros((size, columns.shape[1]))
+        return lax.scan(step, start, (self._moments(), self.plan.to_slots(columns)))[1]
+
+
+def refuse_large(plan: NetworkPlan, fields: int) -> None:
+    times, sites = len(plan.calendar), len(plan.sites)
+    needed = 8 * times * (fields * sites + plan.slots) ** 2
+    if needed > _MAX_BYTES:
+        raise ValueError(
+            f"A state-space solver for {fields} fields at {sites:,} sites and {times:,} times "
+            f"needs about {needed / 1e9:,.0f} GB. Average over longer periods, as "
+            "stgp.data.weekly_means does, or use stgp.DNNGP or a Vecchia distribution."
+        )
