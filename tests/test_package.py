@@ -20,22 +20,24 @@ LAYERS = {
     "inference": {"pandas"},
     "results": set(),
     "models": {"stgp.inference.runner", "stgp.inference.nuts", "stgp.inference.metropolis"},
+    "simulate": {"stgp.inference"},
     "plots": {"stgp.solvers"},
 }
 
 # Released names. A release may add to these, and never remove one.
 RELEASED = {
-    "": "DNNGP ConvergenceWarning ExactGP Fit Prediction PredictiveProcess Regression __version__ "
-    "load",
-    "data": "example_network lonlat_to_km",
+    "": "DNNGP ConvergenceWarning ExactGP Fit Prediction PredictiveProcess Regression RuralUrban "
+    "__version__ load",
+    "data": "example_network lonlat_to_km scale_density weekly_means",
     "kernels": "Exponential Gneiting Kernel Matern Parameter Product StationEffect Sum "
     "TemporalExponential TemporalMatern bessel_k",
-    "solvers": "AdaptivePlan VecchiaPlan adaptive_plan covariance_matrix vecchia_plan",
-    "distributions": "Vecchia VecchiaRegression",
+    "solvers": "AdaptivePlan NetworkPlan VecchiaPlan adaptive_plan covariance_matrix "
+    "network_plan vecchia_plan",
+    "distributions": "Kronecker StateSpace StateSpaceRegression Vecchia VecchiaRegression",
     "inference": "COMPOSED ConjugateBlock ConvergenceWarning MetropolisBlock NutsBlock Samples "
     "find_mode sample_gibbs sample_posterior",
-    "plots": "correlation_surface",
-    "simulate": "dnngp_cube dnngp_network",
+    "plots": "correlation_surface residual_series residuals station_series",
+    "simulate": "dnngp_cube dnngp_network rural_urban_grid rural_urban_network",
 }
 
 
@@ -49,7 +51,7 @@ def imports(path):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
-    above = [*list(LAYERS)[list(LAYERS).index(layer) + 1 :], "simulate", "demo", "cli"]
+    above = [*list(LAYERS)[list(LAYERS).index(layer) + 1 :], "demo", "cli"]
     banned = tuple(f"{name}." for name in LAYERS[layer] | {f"stgp.{name}" for name in above})
     paths = list((Path(stgp.__file__).parent / layer).rglob("*.py"))
     assert paths

@@ -48,3 +48,24 @@ def test_a_fits_surface_has_units_and_an_interval():
     axes = stgp.plots.correlation_surface(fit, max_distance=9000, max_lag=9, ax=Figure().subplots())
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("Distance (km)", "Time lag (days)")
     assert len(axes.collections) == 4
+
+
+def test_the_rural_urban_design_has_the_papers_size():
+    table, grid = stgp.simulate.rural_urban_network(), stgp.simulate.rural_urban_grid()
+    train = table[~table["holdout"]]
+    assert (train["site"].nunique(), len(train), train["pm25"].isna().sum()) == (114, 5928, 273)
+    assert (table["site"].nunique(), len(grid)) == (124, 3210)
+    assert 0.75 < train["urban"].mean() < 0.97
+
+
+def test_the_rural_urban_fields_have_their_covariance():
+    table = stgp.simulate.rural_urban_network(sites=40, holdout=0, weeks=3000, missing=0)
+    root = table.pivot(index="date", columns="site", values="pm25") ** 0.5
+    residuals = (root - root.groupby(root.index.month).transform("mean")).to_numpy()
+    places, weight = table[["x_km", "y_km"]][:40].to_numpy(), table["weight"][:40].to_numpy()
+    distance = np.linalg.norm(places[:, None] - places, axis=2)
+    fields = 0.395 * np.exp(-0.02 * distance) + 0.062 * np.outer(weight, weight) * np.exp(
+        -0.05 * distance
+    )
+    np.testing.assert_allclose(np.cov(residuals.T), fields + 0.066 * np.eye(40), atol=0.05)
+    np.testing.assert_allclose(residuals[1:].T @ residuals[:-1] / 3000, fields / np.e, atol=0.05)

@@ -9,7 +9,7 @@ from stgp import _runtime  # noqa: F401  # First, before anything can start JAX.
 from stgp import data, distributions, inference, kernels, plots, simulate, solvers
 from stgp._version import __version__
 from stgp.inference import ConvergenceWarning
-from stgp.models import DNNGP, ExactGP, PredictiveProcess, Regression, load
+from stgp.models import DNNGP, ExactGP, PredictiveProcess, Regression, RuralUrban, load
 from stgp.results import Fit, Prediction
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "Prediction",
     "PredictiveProcess",
     "Regression",
+    "RuralUrban",
     "__version__",
     "data",
     "distributions",

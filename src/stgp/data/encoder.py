@@ -1,5 +1,6 @@
 """Turn a training table into arrays, and later tables into arrays in the same units."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,8 @@ class Rows(NamedTuple):
 class Encoder:
     """A checked training table, with the units and factor levels that it sets.
 
+    `own` names further numeric columns to keep, which the model reads itself.
+
     Attributes
     ----------
     table
@@ -52,6 +55,7 @@ class Encoder:
         lonlat: bool | None,
         transform: str | None,
         observation: Observation = _PLAIN,
+        own: Sequence[str] = (),
     ) -> None:
         response = formula.response
         self._inputs = list(
@@ -60,12 +64,10 @@ class Encoder:
             )
         )
         flags = [] if observation.censored is None else [observation.censored]
-        if response in (*flags, *observation.inputs):
+        if response in (*flags, *observation.inputs, *own):
             raise ValueError(f"Column {response!r} is the response, and can have no other role.")
-        columns, self._observation = (
-            list(dict.fromkeys([response, *self._inputs, *flags])),
-            observation,
-        )
+        self._observation = observation
+        columns = list(dict.fromkeys([response, *self._inputs, *flags, *own]))
         require_columns(table, columns)
         y = transform_response(table[response], transform)
         observed = ~np.isnan(y)
@@ -74,7 +76,7 @@ class Encoder:
         censored = observation.read_censored(table, response)[observed]
         self.censored = censored if censored.any() else None
         self.table = table = pd.DataFrame(table.loc[observed, columns]).copy()
-        for name in (response, *coords, *flags, *observation.inputs):
+        for name in (response, *coords, *flags, *observation.inputs, *own):
             table[name] = numbers(table[name])
         observation.read_sizes(table)
         observation.check_counts(table, response)

@@ -24,7 +24,8 @@ def transform_response(column: pd.Series, transform: str | None) -> np.ndarray:
 
 
 def transform_back(draws: np.ndarray, transform: str | None) -> np.ndarray:
-    """Return draws in the data's own units. A negative square root becomes 0."""
+    """Return draws to the data's own units, in place. A negative square root becomes 0."""
+    draws = np.require(draws, float, "W")
     if transform == "sqrt":
-        return np.maximum(draws, 0.0) ** 2
-    return np.exp(draws) if transform == "log" else draws
+        return np.square(np.maximum(draws, 0.0, out=draws), out=draws)
+    return np.exp(draws, out=draws) if transform == "log" else draws

@@ -64,6 +64,12 @@ def flatten(values: Mapping[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
     return names, np.concatenate(columns, axis=2, dtype=float)
 
 
+def scalars(values: Mapping[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
+    """Flatten the sites that have one value per draw."""
+    found = {name: array for name, array in values.items() if array.ndim == 2}
+    return flatten(found) if found else ([], next(iter(values.values()))[..., :0])
+
+
 def describe_failure(names: list[str], found: Diagnostics, target_ess: float) -> str:
     """Name the parameters that fall short, the worst first."""
     failing = np.flatnonzero(found.failing(target_ess))

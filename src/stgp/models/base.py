@@ -12,6 +12,7 @@ from stgp.data.encoder import Encoder
 from stgp.data.formula import Formula
 from stgp.data.observation import Observation
 from stgp.data.transforms import TRANSFORMS
+from stgp.inference.diagnostics import scalars
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.progress import Progress
 from stgp.inference.sampling import SAMPLERS, Options, run, run_gibbs
@@ -27,6 +28,7 @@ class Model(abc.ABC):
 
     _name: str  # Under which it is saved, and its subclasses too.
     _observation = Observation()
+    _own_columns: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -80,7 +82,7 @@ class Model(abc.ABC):
             over all chains. A fit that ends short gives a `stgp.ConvergenceWarning`.
         sampler
             ``"nuts"``, ``"metropolis"`` (independence Metropolis with a fitted proposal),
-            ``"gibbs"`` (for a latent field), or ``"auto"`` to choose. All are exact. ``"mode"``
+            ``"gibbs"`` (where the model has it), or ``"auto"`` to choose. All are exact. ``"mode"``
             is not: it holds the covariance parameters at their posterior mode.
         seed
             The same seed gives the same draws, on the same machine and library versions.
@@ -92,12 +94,16 @@ class Model(abc.ABC):
         refuse_unsaved(self._priors)
         trained = self._train(self._encode(data, self._lonlat))
         reporter.say(trained.describe())
-        problem = trained.prepare(reporter)
+        problem = trained.prepare_for(sampler, reporter)
         if isinstance(problem.target, Gibbs):
             samples = run_gibbs(problem.target, options, reporter, trained.report)
         else:
+            assert problem.laplace is not None
             samples = run(problem.target, problem.laplace, options, reporter, trained.report)
-        return Fit(to_tree(trained, samples, problem), trained)
+        if (submodel := trained.submodel(reporter)) is None:
+            return Fit(to_tree(trained, samples, problem), trained)
+        beside = run_gibbs(submodel, options, reporter, scalars)
+        return Fit(to_tree(trained, samples, problem, beside), trained)
 
     def __repr__(self) -> str:
         arguments = self._arguments()
@@ -129,6 +135,7 @@ class Model(abc.ABC):
             lonlat=lonlat,
             transform=self._transform,
             observation=self._observation,
+            own=self._own_columns,
         )
 
     @abc.abstractmethod

@@ -67,7 +67,12 @@ class Family(eqx.Module):
 
 def normal_below(key: jax.Array, bound: jax.Array) -> jax.Array:
     """Draw standard normal values below `bound`, however far out it lies."""
-    level = log_ndtr(bound) + jnp.log(jax.random.uniform(key, bound.shape, minval=1e-300))
+    return quantile_below(jnp.log(jax.random.uniform(key, bound.shape, minval=1e-300)), bound)
+
+
+def quantile_below(log_share: jax.Array, bound: jax.Array) -> jax.Array:
+    """Return the value below which lies that share of a standard normal's mass below `bound`."""
+    level = log_ndtr(bound) + log_share
     # Where the probability underflows, Newton's method on its logarithm inverts it.
     far = -jnp.sqrt(-2 * jnp.minimum(level, -600.0))
     for _ in range(3):

@@ -70,9 +70,9 @@ def has_stations(encoder: Encoder) -> bool:
 
 
 class TrainedKernelModel(Trained):
-    """A `KernelModel` joined to its readings."""
+    """A model with a kernel and a nugget, joined to its readings."""
 
-    def __init__(self, model: KernelModel, encoder: Encoder, choices: dict[str, Any]) -> None:
+    def __init__(self, model: Model, encoder: Encoder, choices: dict[str, Any]) -> None:
         super().__init__(model, encoder)
         self._choices = choices
         if choices["sphere"]:

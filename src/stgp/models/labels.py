@@ -8,8 +8,10 @@ from stgp.inference.sampling import Samples
 from stgp.models.trained import Problem, Trained
 
 
-def to_tree(trained: Trained, samples: Samples, problem: Problem) -> xr.DataTree:
-    """Return ArviZ's groups, and one for any thinned sites."""
+def to_tree(
+    trained: Trained, samples: Samples, problem: Problem, submodel: Samples | None = None
+) -> xr.DataTree:
+    """Return ArviZ's groups, one for any thinned sites, and one for any submodel."""
     dims = {"coefficients": ("term",), **problem.dims}
     chains, draws = samples.draws["coefficients"].shape[:2]
     axes = {"chain": np.arange(chains), "draw": np.arange(draws)}
@@ -21,7 +23,7 @@ def to_tree(trained: Trained, samples: Samples, problem: Problem) -> xr.DataTree
             "inference_library": "stgp",
             "inference_library_version": __version__,
             "sampler": samples.sampler,
-            "converged": int(samples.converged),
+            "converged": int(samples.converged and (submodel is None or submodel.converged)),
         },
     )
     stats = xr.Dataset({name: (tuple(axes), a) for name, a in samples.stats.items()}, axes)
@@ -30,4 +32,8 @@ def to_tree(trained: Trained, samples: Samples, problem: Problem) -> xr.DataTree
     if samples.thinned:
         fields = {k: ((*axes, f"{k}_point"), v) for k, v in samples.thinned.items()}
         groups["thinned"] = xr.Dataset(fields, axes | {"draw": samples.thinned_draws})
+    if submodel is not None:
+        sites = {k: ((*axes, f"{k}_point")[: v.ndim], v) for k, v in submodel.draws.items()}
+        count = next(iter(submodel.draws.values())).shape[1]
+        groups["submodel"] = xr.Dataset(sites, axes | {"draw": np.arange(count)})
     return xr.DataTree.from_dict(groups)

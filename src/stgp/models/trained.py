@@ -34,7 +34,7 @@ class Problem(NamedTuple):
     """A posterior that is ready for sampling."""
 
     target: Target | Gibbs
-    laplace: Laplace
+    laplace: Laplace | None  # A Gibbs sampler needs none.
     dims: dict[str, tuple[str, ...]]  # Of the sites that are not scalars, besides `coefficients`.
     coords: dict[str, Any]
 
@@ -61,10 +61,22 @@ class Trained(abc.ABC):
     def prepare(self, progress: Progress) -> Problem:
         """Build the posterior, and find its mode."""
 
+    def prepare_for(self, sampler: str, progress: Progress) -> Problem:
+        """Like `prepare`, for a model whose samplers need different forms of its posterior."""
+        return self.prepare(progress)
+
+    def submodel(self, progress: Progress) -> Gibbs | None:
+        """Return the sampler of an independent model that prediction needs too, if there is one."""
+        return None
+
+    def new_rows(self, table: pd.DataFrame, *, noisy: bool) -> Any:
+        """Check a table, and return what `draw` takes for it."""
+        return self.encoder.new_rows(table)
+
     @abc.abstractmethod
     def draw(
         self,
-        new: Rows,
+        new: Any,
         draws: Mapping[str, np.ndarray],
         typical: Mapping[str, float],
         *,
@@ -116,7 +128,7 @@ class Trained(abc.ABC):
         dispersion = self.dispersion(draws)
         if np.any(dispersion.get("nugget", 1.0) == 0):
             raise ValueError("With the nugget fixed at 0, the deviance is infinite. Estimate it.")
-        rows = self.encoder.training_rows()
+        rows = self.new_rows(self.encoder.table, noisy=False)
         return Fitted(self.draw_linear(rows, draws, typical, key, tick), dispersion)
 
     def conditionals(
@@ -132,6 +144,19 @@ class Trained(abc.ABC):
             fitted = self.fitted(*self._select(posterior, chosen), key, bar.update)
         family = self.family_of(self.encoder.training_rows())
         return assessment.criteria(family, fitted, self.encoder.y, self.encoder.censored)
+
+    def residuals(
+        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
+    ) -> pd.DataFrame:
+        table, rows = self.encoder.table, self.encoder.training_rows()
+        if clashes := sorted({"fitted", "residual"} & set(table)):
+            raise ValueError(f"The model uses a column named {clashes[0]!r}. Rename it, and refit.")
+        with progress.bar("Drawing the field", total=len(chosen)) as bar:
+            new = self.new_rows(table, noisy=False)
+            linear = self.draw_linear(new, *self._select(posterior, chosen), key, bar.update)
+        means = self.family_of(rows).readings(None, linear, {"nugget": 1.0, DEGREES: 3.0})
+        fitted = means.mean(axis=0)
+        return table.assign(fitted=fitted, residual=self.encoder.y - fitted)
 
     def log_likelihood(
         self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, progress: Progress
@@ -171,7 +196,7 @@ class Trained(abc.ABC):
         key: jax.Array,
         progress: Progress,
     ) -> np.ndarray:
-        new = self.encoder.new_rows(table)
+        new = self.new_rows(table, noisy=noisy)
         draws, typical = self._select(posterior, chosen)
         with progress.bar("Predicting", total=len(chosen)) as bar:
             values = self.draw(new, draws, typical, noisy=noisy, key=key, tick=bar.update)

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stgp.inference.diagnostics import diagnose, import_arviz
+from stgp.inference.diagnostics import diagnose, import_arviz, scalars
 from stgp.inference.progress import Progress
 from stgp.inference.sampling import check_whole
 from stgp.results import scores, storage
 from stgp.results.prediction import Prediction
 
-_ARVIZ_GROUPS = ("posterior", "sample_stats", "observed_data")
+_ARVIZ_GROUPS = ("posterior", "sample_stats", "observed_data", "submodel")
 
 
 class Trained(Protocol):
@@ -46,6 +46,10 @@ class Trained(Protocol):
     def criteria(
         self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
     ) -> pd.Series: ...
+
+    def residuals(
+        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
+    ) -> pd.DataFrame: ...
 
     def log_likelihood(
         self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, progress: Progress
@@ -87,12 +91,10 @@ class Fit:
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Return a row per estimated parameter, with an equal-tailed interval at `level`."""
-        names, draws = self._trained.report(self._posterior())
-        pooled = np.concatenate(list(draws))
-        lower, upper = scores.interval(pooled, level)
-        columns = {"mean": pooled.mean(axis=0), "sd": scores.spread(pooled)}
-        columns |= {"lower": lower, "upper": upper, **diagnose(draws)._asdict()}
-        return pd.DataFrame(columns, pd.Index(names, name="parameter"))
+        parts = [self._trained.report(self._arrays("posterior"))]
+        if submodel := self._arrays("submodel"):
+            parts += [part for part in [scalars(submodel)] if part[0]]
+        return pd.concat([_summarize(*part, level) for part in parts])
 
     def predict(
         self,
@@ -143,6 +145,16 @@ class Fit:
             chosen = np.unique(chosen)  # A stored field that repeats adds nothing.
         return self._trained.criteria(posterior, chosen, jax.random.key(seed), Progress(progress))
 
+    def residuals(self, *, draws: int = 200, seed: int = 0, progress: bool = True) -> pd.DataFrame:
+        """Return the training rows and the columns in use, with `fitted` and `residual` added.
+
+        `fitted` is the posterior mean of a reading without its error, on the transformed scale.
+        """
+        check_whole("draws", draws, 1)
+        check_whole("seed", seed, 0)
+        key, reporter = jax.random.key(seed), Progress(progress)
+        return self._trained.residuals(*self._whole_draws(draws), key, reporter)
+
     def idata_for_loo(self, *, draws: int = 1000, progress: bool = True) -> Any:
         """Return `idata`, thinned to at most `draws`, with the group that ``arviz.loo`` needs.
 
@@ -179,17 +191,19 @@ class Fit:
             f"{sizes['chain']} chains of {sizes['draw']:,} draws by {self.sampler}: {verdict}"
         )
 
-    def _posterior(self) -> dict[str, np.ndarray]:
-        return {str(k): v.to_numpy() for k, v in self._tree["posterior"].data_vars.items()}
+    def _arrays(self, group: str) -> dict[str, np.ndarray]:
+        if group not in self._tree.children:
+            return {}
+        return {str(k): v.to_numpy() for k, v in self._tree[group].data_vars.items()}
 
     def _kernels(self, draws: int) -> tuple[Any, Any]:
         sizes = self._tree["posterior"].sizes
-        return self._trained.kernels(
-            self._posterior(), _evenly(draws, sizes["chain"] * sizes["draw"])
-        )
+        chosen = _evenly(draws, sizes["chain"] * sizes["draw"])
+        return self._trained.kernels(self._arrays("posterior"), chosen)
 
     def _groups(self) -> dict[str, xr.Dataset]:
-        return {name: self._tree[name].to_dataset().copy(deep=True) for name in _ARVIZ_GROUPS}
+        names = [name for name in _ARVIZ_GROUPS if name in self._tree.children]
+        return {name: self._tree[name].to_dataset().copy(deep=True) for name in names}
 
     def _whole_numbers(self) -> np.ndarray:
         """Number each chain's draws of which everything was kept, a latent field included."""
@@ -199,10 +213,19 @@ class Fit:
     def _whole_draws(self, count: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Return those draws, and `count` positions that are spread over the joined chains."""
         numbers = self._whole_numbers()
-        posterior = {name: array[:, numbers] for name, array in self._posterior().items()}
-        if "thinned" in self._tree.children:
-            posterior |= {str(k): v.to_numpy() for k, v in self._tree["thinned"].data_vars.items()}
+        posterior = {name: array[:, numbers] for name, array in self._arrays("posterior").items()}
+        posterior |= self._arrays("thinned")
+        for name, array in self._arrays("submodel").items():  # Independent: any pairing will do.
+            posterior[name] = array[:, _evenly(len(numbers), array.shape[1])]
         return posterior, _evenly(count, len(posterior["coefficients"]) * len(numbers))
+
+
+def _summarize(names: list[str], draws: np.ndarray, level: float) -> pd.DataFrame:
+    pooled = np.concatenate(list(draws))
+    lower, upper = scores.interval(pooled, level)
+    columns = {"mean": pooled.mean(axis=0), "sd": scores.spread(pooled)}
+    columns |= {"lower": lower, "upper": upper, **diagnose(draws)._asdict()}
+    return pd.DataFrame(columns, pd.Index(names, name="parameter"))
 
 
 def _evenly(count: int, total: int) -> np.ndarray:

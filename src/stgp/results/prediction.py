@@ -72,7 +72,8 @@ class Prediction:
         averaging = csr_array((1 / sizes.to_numpy()[group], (group, np.arange(len(group)))))
         table = sizes.index.set_names(range(len(keys))).to_frame()
         table = table.set_axis(sizes.index).set_axis(sizes.index.names, axis=1)
-        return Prediction((averaging @ self._draws.T).T, table, self._name)
+        # One product with all the draws would copy them first.
+        return Prediction(np.array([averaging @ draw for draw in self._draws]), table, self._name)
 
     def __repr__(self) -> str:
         count, rows = self._draws.shape

@@ -1,4 +1,4 @@
-"""Simulate the designs of the papers, with known parameters."""
+"""The designs of Datta et al. (2016)."""
 
 import jax
 import numpy as np
@@ -7,8 +7,6 @@ import pandas as pd
 from stgp.distributions import Vecchia
 from stgp.kernels import Gneiting
 from stgp.solvers import adaptive_plan, covariance_matrix
-
-__all__ = ["dnngp_cube", "dnngp_network"]
 
 # Table 1 of Datta et al. (2016): time_decay, space_decay and interaction.
 _CUBES = {1: (50.0, 25.0, 0.75), 2: (500.0, 2.5, 0.5), 3: (2000.0, 2.5, 0.95)}

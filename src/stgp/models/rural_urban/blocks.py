@@ -1,0 +1,160 @@
+"""Block Gibbs with fixed decays, after the appendix of Sahu, Gelfand and Holland (2006).
+
+Each field is diagonalised once. In its own basis it can be integrated out at no cost, so its turn
+moves the variances and draws the coefficients without it, and then draws it whole. The other field
+is held in units of its standard deviation, which lets its variance move too.
+
+That basis needs a full grid with even noise. So a site's values are scaled to its largest count,
+and a cell with a smaller count, or none, is treated as a noisier view of a complete value.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from stgp.inference import ConjugateBlock, MetropolisBlock
+from stgp.inference.blocks import Block, State
+from stgp.inference.gibbs import Gibbs
+from stgp.inference.target import make_target
+from stgp.models.rural_urban.program import Inputs, field_kernels, program
+from stgp.solvers.effects import integrate_gram
+from stgp.solvers.kronecker import Spectrum, diagonalize, factors
+from stgp.solvers.separable import separate
+
+VARIANCES = ("variance", "urban_variance")
+
+
+class Data(NamedTuple):
+    """What every block is given. Grids are (times, sites)."""
+
+    priors: dict[str, Any]
+    fixed: dict[str, Any]
+    coefficients: Any
+    spectra: list[Spectrum]  # At variance 1.
+    design: jax.Array  # (effects, times, sites), and zero in missing cells.
+    rotated: list[jax.Array]  # The design in each field's basis.
+    share: jax.Array  # Each cell's count over its site's largest.
+
+
+def build_gibbs(inputs: Inputs, fixed: dict[str, float]) -> Gibbs:
+    """`fixed` holds the variances that have no prior."""
+    data, y = _prepare(inputs, fixed)
+    target, position = make_target(program, inputs)
+    start = target.values(position, list(inputs.priors))
+    count = len(data.spectra)
+    start |= {
+        "_y": y,
+        "_complete": y,
+        "_unit_fields": np.zeros((count, *y.shape)),
+        "_rotated": np.zeros((count, *y.shape)),
+        "_effects": np.zeros(len(data.design)),
+        "coefficients": np.zeros(len(inputs.coefficients.free)),
+    }
+    blocks: list[Block] = []
+    for index in range(count):
+        blocks.append(ConjugateBlock(_ROTATE[index]))
+        # Given the background's shape, its variance is known too well to be worth moving.
+        moved = [name for name in (*VARIANCES[index:], "nugget") if name in inputs.priors]
+        if moved:
+            supports: Any = {name: inputs.priors[name].support for name in moved}
+            blocks.append(MetropolisBlock(supports, _DENSITY[index], repeats=3))
+        blocks.append(ConjugateBlock(_DRAW[index]))
+    return Gibbs((*blocks, ConjugateBlock(complete)), data, start)
+
+
+@eqx.filter_jit
+def _prepare(inputs: Inputs, fixed: dict[str, float]) -> tuple[Data, jax.Array]:
+    readings, plan = inputs.readings, inputs.readings.plan
+    counts = plan.to_grid(readings.count)
+    scale = jnp.sqrt(counts.max(axis=0))
+    kernel = readings.covariance.bind(dict.fromkeys(inputs.priors, 1.0)).field
+    spectra = []
+    for one, name, weight in zip(
+        field_kernels(kernel), VARIANCES, readings.weights.T, strict=False
+    ):
+        field = separate(one.with_parameters({name: 1.0}))
+        spectra.append(diagonalize(*factors(field, plan, scale.at[plan.site].set(weight) * scale)))
+    coefficients = inputs.coefficients
+    design = jnp.moveaxis(plan.to_grid(readings.design @ coefficients.root), 2, 0) * scale
+    rotated = [spectrum.rotate(design) for spectrum in spectra]
+    share = counts / counts.max(axis=0)
+    y = plan.to_grid(readings.y - readings.design @ coefficients.center) * scale
+    return Data(inputs.priors, fixed, coefficients, spectra, design, rotated, share), y
+
+
+def rotate(index: int, key: jax.Array, state: State, data: Data) -> State:
+    """Take the residuals of the regression, and the other field, to one field's basis."""
+    residuals = state["_complete"] - jnp.tensordot(state["_effects"], data.design, 1)
+    return {"_rotated": data.spectra[index].rotate(state["_unit_fields"].at[index].set(residuals))}
+
+
+def _marginal(index: int, state: State, data: Data) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Return one field plus the noise in its basis, with the variances of each of the two."""
+    values = data.fixed | state
+    multiples = -_deviations(state, data).at[index].set(-1.0)
+    field = values[VARIANCES[index]] * data.spectra[index].values
+    return (
+        sum(m * grid for m, grid in zip(multiples, state["_rotated"], strict=True)),
+        field,
+        values["nugget"],
+    )  # type: ignore[return-value]
+
+
+def _deviations(state: State, data: Data) -> jax.Array:
+    values = data.fixed | state
+    return jnp.sqrt(jnp.array([values[name] for name in VARIANCES[: len(data.spectra)]]))
+
+
+def log_density(index: int, state: State, data: Data) -> jax.Array:
+    """The variances' log density, with one field integrated out."""
+    residuals, field, nugget = _marginal(index, state, data)
+    deviance = residuals**2 / (field + nugget) + jnp.log(field + nugget)
+    fewer = (data.share > 0) & (data.share < 1)
+    gaps = (state["_y"] - state["_complete"]) ** 2 * data.share / (1 - fewer * data.share)
+    deviance += jnp.where(fewer, gaps / nugget + jnp.log(nugget), 0.0)
+    return sum(prior.log_prob(state[k]) for k, prior in data.priors.items()) - deviance.sum() / 2
+
+
+def draw_field(index: int, key: jax.Array, state: State, data: Data) -> State:
+    """Draw the coefficients and one field together."""
+    effect_key, field_key = jax.random.split(key)
+    (residuals, field, nugget), design = _marginal(index, state, data), data.rotated[index]
+    residuals += jnp.tensordot(state["_effects"], design, 1)
+    white = jnp.concatenate([residuals[None], design]) / jnp.sqrt(field + nugget)
+    white = white.reshape(len(white), -1)
+    _, factor, shift = integrate_gram(jnp.zeros(()), white @ white.T)
+    shift += jax.random.normal(effect_key, shift.shape)
+    effects = solve_triangular(factor, shift, lower=True, trans="T")
+    residuals -= jnp.tensordot(effects, design, 1)
+    spectrum = data.spectra[index]
+    unit = spectrum.values / (field + nugget)  # The gain, over the field's variance.
+    mean = unit * _deviations(state, data)[index] * residuals
+    drawn = mean + jnp.sqrt(unit * nugget) * jax.random.normal(field_key, mean.shape)
+    return {
+        "_effects": effects,
+        "coefficients": data.coefficients.values(data.coefficients.center, effects),
+        "_unit_fields": state["_unit_fields"].at[index].set(spectrum.rotate_back(drawn)),
+    }
+
+
+def signal(state: State, data: Data) -> jax.Array:
+    fields = jnp.tensordot(_deviations(state, data), state["_unit_fields"], 1)
+    return fields + jnp.tensordot(state["_effects"], data.design, 1)
+
+
+def complete(key: jax.Array, state: State, data: Data) -> State:
+    """Draw the value that each cell would have had with its site's largest count."""
+    mean, variance = signal(state, data), (data.fixed | state)["nugget"] * (1 - data.share)
+    mean += data.share * (state["_y"] - mean)
+    return {"_complete": mean + jnp.sqrt(variance) * jax.random.normal(key, mean.shape)}
+
+
+# Made once, so that a second fit finds the compiled sampler.
+_ROTATE, _DENSITY, _DRAW = (
+    [partial(step, index) for index in range(2)] for step in (rotate, log_density, draw_field)
+)

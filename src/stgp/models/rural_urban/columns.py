@@ -1,0 +1,58 @@
+"""The rural/urban model's own columns, and the checks on them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from stgp.data.checks import numbers, refuse_rows, require_columns
+
+
+class Columns(NamedTuple):
+    """The names of the columns, each None if it is not used."""
+
+    weight: str | None
+    count: str | None
+    indicator: str | None
+
+    def read_weights(self, table: pd.DataFrame) -> np.ndarray:
+        """Return each row's weights (rows, fields), the background's first."""
+        if self.weight is None:
+            return np.ones((len(table), 1))
+        require_columns(table, [self.weight])
+        weight = numbers(table[self.weight])
+        remedy = "A weight scales the urban field: make one with stgp.data.scale_density."
+        refuse_rows(table[self.weight], weight < 0, "is negative", remedy)
+        return np.column_stack([np.ones(len(table)), weight])
+
+    def read_counts(self, table: pd.DataFrame) -> np.ndarray:
+        if self.count is None:
+            return np.ones(len(table))
+        if self.count not in table:
+            raise ValueError(
+                f"The table has no column {self.count!r}, which sets a new reading's noise. Add "
+                "the number of readings behind each average, or predict with kind='latent'."
+            )
+        count = numbers(table[self.count])
+        remedy = "Give the number of readings behind each average."
+        refuse_rows(table[self.count], count <= 0, "is not positive", remedy)
+        return count
+
+    def read_indicator(self, table: pd.DataFrame) -> np.ndarray:
+        """Return 1, 0, or NaN where it is unknown."""
+        if self.indicator not in table:
+            return np.full(len(table), np.nan)
+        column = table[self.indicator]
+        values = numbers(column, allow_missing=True)
+        unclear = ~(np.isin(values, (0, 1)) | np.isnan(values))
+        refuse_rows(column, unclear, "is neither true nor false", "Use 1 for urban, 0 for rural.")
+        return values
+
+
+def by_site(column: pd.Series, site: np.ndarray, needed_by: str) -> np.ndarray:
+    """Return the one value that a column has at each site."""
+    values = numbers(column)
+    first = values[np.unique(site, return_index=True)[1]]
+    problem = "differs from an earlier row at the same site"
+    refuse_rows(column, values != first[site], problem, f"{needed_by} needs one value per site.")
+    return first

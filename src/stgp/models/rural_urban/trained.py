@@ -1,0 +1,183 @@
+"""The rural/urban model, joined to its readings."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+
+from stgp.data.encoder import Encoder
+from stgp.inference.gibbs import Gibbs
+from stgp.inference.progress import Progress
+from stgp.inference.sampling import approximate
+from stgp.inference.target import make_target
+from stgp.kernels import Exponential
+from stgp.models.assessment import Fitted
+from stgp.models.base import Model
+from stgp.models.checks import check_coincident
+from stgp.models.coefficients import coefficient_prior
+from stgp.models.kernel_model import TrainedKernelModel
+from stgp.models.priors import covariance_priors, sampled_priors
+from stgp.models.rural_urban import blocks, indicator
+from stgp.models.rural_urban.columns import Columns, by_site
+from stgp.models.rural_urban.prediction import NewRows, Unknown, draw_rows, leave_one_out
+from stgp.models.rural_urban.program import Inputs, Readings, field_kernels, program
+from stgp.models.trained import LEAVE_ONE_OUT, Problem
+from stgp.solvers import network_plan
+from stgp.solvers.kriging import Targets
+from stgp.solvers.kronecker import MAX_TIMES
+from stgp.solvers.points import Points, measure
+from stgp.solvers.state_space import refuse_large
+
+
+class TrainedRuralUrban(TrainedKernelModel):
+    """A `RuralUrban` joined to its readings."""
+
+    def __init__(
+        self, model: Model, encoder: Encoder, choices: dict[str, Any], columns: Columns
+    ) -> None:
+        super().__init__(model, encoder, choices)
+        self.columns, table = columns, encoder.table
+        plan, weights = network_plan(*self.points), columns.read_weights(table)
+        if not weights.any(axis=0).all():
+            raise ValueError(
+                f"Column {columns.weight!r} is 0 in all rows, so the readings say nothing of the "
+                "urban field. Use weight=None."
+            )
+        refuse_large(plan, weights.shape[1])
+        counts = columns.read_counts(table)
+        self.readings = Readings(
+            encoder.y, self.rows.design, plan, weights, counts, self.covariance
+        )
+        self.sites = None if columns.indicator is None else self._indicator_sites()
+
+    def describe(self) -> str:
+        plan, weight = self.readings.plan, self.columns.weight
+        fields = "One field" if weight is None else f"A background field and one times {weight}"
+        text = f"{fields}, at {len(plan.sites):,} sites and {len(plan.calendar):,} times"
+        return f"{super(TrainedKernelModel, self).describe()}\n{text}"
+
+    def inputs(self) -> Inputs:
+        encoder, readings = self.encoder, self.readings
+        check_coincident(self.covariance, encoder, self.rows)
+        priors = self.covariance_priors(encoder.residual_variance)[0]
+        # Defaults describe what a typical reading sees, whatever the weight's and count's units.
+        typical = {"urban_variance": np.mean(readings.weights[:, -1] ** 2)}
+        typical["nugget"] = np.mean(1 / readings.count)
+        for name in typical.keys() & priors.keys() - self.priors.keys():
+            default: Any = priors[name]
+            priors[name] = dist.LogNormal(default.loc - np.log(typical[name]), default.scale)
+        names = encoder.design.names
+        coefficients = coefficient_prior(names, readings.design, encoder.y, self.priors)
+        return Inputs(readings, sampled_priors(priors), coefficients)
+
+    def prepare(self, progress: Progress) -> Problem:
+        target, start = make_target(program, self.inputs())
+        return Problem(target, approximate(target, start, None, progress), {}, {})
+
+    def prepare_for(self, sampler: str, progress: Progress) -> Problem:
+        if sampler != "gibbs":
+            return self.prepare(progress)
+        inputs = self.inputs()
+        self._check_gibbs(inputs)
+        known = {**self.covariance.kernel.parameters(), "nugget": self.covariance.nugget}
+        fixed = {k: known[k] for k in (*blocks.VARIANCES, "nugget") if known.get(k) is not None}
+        return Problem(blocks.build_gibbs(inputs, fixed), None, {}, {})
+
+    def submodel(self, progress: Progress) -> Gibbs | None:
+        if self.sites is None:
+            return None
+        progress.say(f"Fitting the clipped field of {self.columns.indicator}.")
+        return indicator.build_gibbs(self.sites)
+
+    def new_rows(self, table: pd.DataFrame, *, noisy: bool) -> NewRows:
+        columns, name, unknown = self.columns, self.columns.indicator, None
+        if name is None or not isinstance(table, pd.DataFrame):
+            rows, urban = self.encoder.new_rows(table), np.zeros(0)
+        else:
+            urban = columns.read_indicator(table)
+            rows = self.encoder.new_rows(table.assign(**{name: np.nan_to_num(urban)}))
+        weights = columns.read_weights(table)
+        count = columns.read_counts(table) if noisy else np.ones(len(table))
+        targets = Targets(self.readings.plan, Points(rows.coords, rows.times))
+        if name and self.sites and np.isnan(urban).any():
+            other = self.encoder.new_rows(table.assign(**{name: np.nan_to_num(urban, nan=1.0)}))
+            weight = by_site(
+                table[columns.weight], np.asarray(targets.site), "An unknown indicator"
+            )
+            unknown = Unknown(self.sites, weight, other.design - rows.design)
+        return NewRows(targets, rows.design, weights, count, unknown)
+
+    def draw(
+        self,
+        new: NewRows,
+        draws: Mapping[str, np.ndarray],
+        typical: Mapping[str, float],
+        *,
+        noisy: bool,
+        key: jax.Array,
+        tick: Any,
+    ) -> np.ndarray:
+        result = np.empty((len(draws["coefficients"]), len(new.design)))
+        readings, new = jax.tree.map(_to_device, (self.readings, new))
+        for index, key in enumerate(jax.random.split(key, len(result))):  # noqa: B020
+            result[index] = draw_rows(readings, new, _one(draws, index), key, noisy)
+            tick()
+        return result
+
+    def dispersion(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        nugget = super().dispersion(draws)["nugget"]
+        return {"nugget": nugget[:, None] / self.readings.count if self.columns.count else nugget}
+
+    def conditionals(
+        self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any
+    ) -> tuple[Fitted, str]:
+        moments = np.empty((2, len(draws["coefficients"]), len(self.encoder.y)))
+        for index in range(moments.shape[1]):
+            moments[:, index] = leave_one_out(self.readings, _one(draws, index))
+            tick()
+        return Fitted(moments[0], {"nugget": moments[1]}), LEAVE_ONE_OUT
+
+    def kernels(self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray) -> tuple[Any, Any]:
+        kernels, units = super().kernels(posterior, chosen)
+        return [field_kernels(kernel)[0] for kernel in kernels], units
+
+    def _check_gibbs(self, inputs: Inputs) -> None:
+        plan, instead = self.readings.plan, "or use sampler='auto'"
+        if free := [name for name in self.parameters if name.endswith("decay")]:
+            raise ValueError(f"Gibbs needs fixed decays. Give {free} values in priors, {instead}.")
+        if sampled := [self.encoder.design.names[i] for i in inputs.coefficients.sampled]:
+            raise ValueError(f"Gibbs needs normal priors for {sampled}. Change them, {instead}.")
+        if plan.repeats or len(plan.calendar) > MAX_TIMES:
+            raise ValueError(
+                f"Gibbs takes at most {MAX_TIMES:,} times, and one row for each site and time. "
+                f"Average the rows, as stgp.data.weekly_means does, {instead}."
+            )
+        if self.columns.weight is not None:
+            by_site(self.encoder.table[self.columns.weight], np.asarray(plan.site), "Gibbs")
+
+    def _indicator_sites(self) -> indicator.Sites:
+        table, columns, plan = self.encoder.table, self.columns, self.readings.plan
+        columns.read_indicator(table)
+        urban, weight = (
+            by_site(table[name], np.asarray(plan.site), "The indicator's model")
+            for name in (columns.indicator, columns.weight)
+        )
+        kernel = Exponential(1.0, name="indicator")
+        priors = covariance_priors(kernel, self.priors, 1.0, measure(self.points))
+        priors["indicator_intercept"] = dist.Normal(0.0, 2.0)
+        priors["indicator_slope"] = dist.Normal(0.0, 2 / np.sqrt(np.mean(weight**2)))
+        priors = {name: priors[name] for name in indicator.PARAMETERS}
+        priors |= {name: prior for name, prior in self.priors.items() if name in priors}
+        fixed = {name: prior for name, prior in priors.items() if isinstance(prior, float)}
+        return indicator.Sites(plan.sites, weight, 2 * urban - 1, sampled_priors(priors), fixed)
+
+
+def _one(draws: Mapping[str, np.ndarray], index: int) -> dict[str, np.ndarray]:
+    return {name: np.asarray(array[index]) for name, array in draws.items()}
+
+
+def _to_device(leaf: Any) -> Any:
+    return jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf

@@ -1,0 +1,129 @@
+"""Checks of a fit: its residuals, and its predictions at stations through time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stgp.data.checks import require_columns
+from stgp.data.clock import as_times
+from stgp.inference.sampling import check_whole
+from stgp.results import Prediction
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_BLUE, _ORANGE = "#0072B2", "#D55E00"
+_MAX_PANELS = 48
+
+
+def residuals(table: pd.DataFrame, against: str | Sequence[str] = "fitted") -> Figure:
+    """Plot the result of `Fit.residuals` against some of its columns, a panel for each.
+
+    Dates are grouped by month of the year.
+    """
+    names = [against] if isinstance(against, str) else list(against)
+    require_columns(table, ["residual", *names])
+    figure, axes = _panels(len(names), columns=1, size=(7.0, 2.6))
+    for axis, name in zip(axes, names, strict=True):
+        values = table[name]
+        if values.dtype.kind == "M":
+            values, name = values.dt.month, f"Month of {name}"
+            axis.set_xticks(np.unique(values))
+        values = values if values.dtype.kind in "iuf" else values.astype(str)
+        axis.scatter(values, table["residual"], s=6, color=_BLUE, alpha=0.35, linewidths=0)
+        axis.axhline(0, color="black", linewidth=0.8)
+        axis.set(xlabel=name, ylabel="Residual")
+    return figure
+
+
+def residual_series(
+    table: pd.DataFrame, *, by: str | Sequence[str], time: str, stations: int = 15, seed: int = 0
+) -> Figure:
+    """Plot the result of `Fit.residuals` through time, at `stations` that are chosen at random.
+
+    `by` is the column or columns that identify a station, such as the coordinates.
+    """
+    check_whole("stations", stations, 1)
+    require_columns(table, ["residual"])
+    groups = _series(table, by, time)
+    count = min(stations, len(groups))
+    figure, axes = _panels(count, columns=3, size=(3.6, 1.7), sharex=True, sharey=True)
+    chosen = np.sort(np.random.default_rng(seed).choice(len(groups), count, replace=False))
+    for axis, index in zip(axes, chosen, strict=True):
+        title, rows = groups[index]
+        axis.plot(rows[time], rows["residual"], ".-", color=_BLUE, markersize=3, linewidth=0.8)
+        axis.axhline(0, color="black", linewidth=0.8)
+        _label(axis, title, rows[time])
+    figure.supylabel("Residual")
+    figure.supxlabel(time)
+    return figure
+
+
+def station_series(
+    prediction: Prediction, *, by: str | Sequence[str], time: str, level: float = 0.95
+) -> Figure:
+    """Plot a prediction's mean and interval through time, with a panel for each station.
+
+    `by` and `time` are columns of the predicted table. If that holds the readings, they are shown.
+    """
+    if not isinstance(prediction, Prediction):
+        raise TypeError(f"Pass the result of fit.predict, not a {type(prediction).__name__}.")
+    table, name = prediction._table.reset_index(drop=True), prediction._name
+    summary = prediction.summary(level).reset_index(drop=True)
+    groups = _series(table, by, time)
+    figure, axes = _panels(len(groups), columns=2, size=(5.4, 1.9), sharex=True, sharey=True)
+    for axis, (title, rows) in zip(axes, groups, strict=True):
+        band = summary.loc[rows.index]
+        style = {"color": _BLUE, "alpha": 0.25, "linewidth": 0}
+        label = f"{100 * level:g}% interval"
+        axis.fill_between(rows[time], band["lower"], band["upper"], label=label, **style)
+        axis.plot(rows[time], band["mean"], color=_BLUE, linewidth=1, label="Predicted mean")
+        if name in rows:
+            axis.plot(rows[time], rows[name], ".", color=_ORANGE, markersize=4, label="Reading")
+        _label(axis, title, rows[time])
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    figure.supylabel(name)
+    figure.supxlabel(time)
+    return figure
+
+
+def _series(table: pd.DataFrame, by: Any, time: str) -> list[tuple[str, pd.DataFrame]]:
+    """Return each station's title, and its rows in order of time."""
+    keys = [by] if isinstance(by, str) else list(by)
+    require_columns(table, [*keys, time])
+    table = table.assign(**{time: as_times(table[time]).array}).sort_values(time)
+    return [
+        (", ".join(f"{key} {value}" for key, value in zip(keys, label, strict=True)), rows)
+        for label, rows in table.groupby(keys, observed=True, dropna=False)
+    ]
+
+
+def _panels(count: int, columns: int, size: tuple[float, float], **shared: Any) -> tuple[Any, Any]:
+    if not 1 <= count <= _MAX_PANELS:
+        raise ValueError(f"A figure has 1 to {_MAX_PANELS} panels, not {count:,}. Choose some.")
+    from matplotlib import pyplot  # Slow to import.
+
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    inches = size[0] * columns + 0.4, size[1] * rows + 0.6
+    figure, axes = pyplot.subplots(
+        rows, columns, figsize=inches, layout="constrained", squeeze=False, **shared
+    )
+    for index in range(count, axes.size):
+        axes.flat[index].remove()
+        axes.flat[index - columns].tick_params(labelbottom=True)
+    return figure, axes.flat[:count]
+
+
+def _label(axis: Any, title: str, times: pd.Series) -> None:
+    from matplotlib import dates
+
+    axis.set_title(title, fontsize="small")
+    if times.dtype.kind == "M":
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        axis.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
