@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import resource
 import subprocess
 import sys
 import time
@@ -17,6 +18,10 @@ def seconds(call):
     started = time.perf_counter()
     jax.block_until_ready(call())
     return time.perf_counter() - started
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # Linux counts KiB.
 
 
 def run_cold(script, *arguments):

@@ -4,13 +4,12 @@ Usage: python benchmarks/dnngp_application.py
 """
 
 import json
-import resource
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-from common import print_table, run_cold
+from common import peak_gigabytes, print_table, run_cold
 
 MAX_R_HAT, TARGET_ESS = 1.05, 100
 
@@ -55,7 +54,7 @@ def measure(path):
         "Sampling, s": f"{sum(sampling):,.0f}",
         "Iterations kept": iterations,
         "Seconds per iteration": f"{sum(sampling) / iterations:.2f}",
-        "Peak GB": f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f}",
+        "Peak GB": f"{peak_gigabytes():.1f}",
         "RMSPE": f"{scores['rmse']:.3f}",
         "Coverage": f"{scores['coverage']:.3f}",
     }

@@ -6,11 +6,10 @@ before any import, to the finished fit. Both methods model the square root.
 
 import argparse
 import json
-import resource
 import time
 from pathlib import Path
 
-from common import print_table, run_cold
+from common import peak_gigabytes, print_table, run_cold
 
 STARTED = time.perf_counter()
 
@@ -72,7 +71,7 @@ def measure(folder, name, method):
     train, test = table[table["holdout"] == 0], table[table["holdout"] == 1]
     fitted, draws, (r_hat, ess) = METHODS[method](train, test, *DATA_SETS[name])
     predicted = time.perf_counter()
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # Linux counts KiB.
+    memory = peak_gigabytes()
 
     from stgp import Prediction
 
