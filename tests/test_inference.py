@@ -9,7 +9,9 @@ from scipy import stats
 
 from stgp.inference import COMPOSED, ConvergenceWarning, find_mode, runner, sample_posterior
 from stgp.inference.mode import Laplace, locate_mode, value_and_gradient
+from stgp.inference.progress import Progress
 from stgp.inference.proposal import laplace_proposal
+from stgp.inference.sampling import approximate_best
 from stgp.inference.target import make_target
 
 Y = np.array([1.2, 0.3, 2.9, 1.1, -0.4])
@@ -135,3 +137,19 @@ def test_refusals():
     for name, value in {"chains": 0, "draws": 1.5, "sampler": "gibs", "target_ess": -1}.items():
         with pytest.raises(ValueError, match=f"{name} must be"):
             sample(conjugate, Y, **{name: value})
+
+
+def test_the_mode_of_most_mass_is_kept_and_a_rival_is_reported():
+    def program(share):
+        parts = dist.Normal(jnp.array([-5.0, 5.0]), jnp.array([0.001, 0.5]))
+        numpyro.sample(
+            "x", dist.MixtureSameFamily(dist.Categorical(jnp.array([share, 1 - share])), parts)
+        )
+
+    def best(share):
+        target, starts = make_target(program, np.array(share))[0], np.array([[-5.0], [4.0]])
+        return approximate_best(target, list(starts), Progress(False)).position
+
+    assert best(0.01) == pytest.approx(5, abs=0.1)  # The other is the higher, but narrow.
+    with pytest.warns(ConvergenceWarning, match="second mode, with about 25%"):
+        assert best(0.8) == pytest.approx(-5, abs=0.1)

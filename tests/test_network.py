@@ -128,7 +128,9 @@ def test_errors_at_many_sites_are_close_to_exact(monkeypatch):
     prior = covariance(
         lambda h, u: 1.3 * np.exp(-2 * h), points[[*range(30), *range(29, 110)]], np.zeros(111)
     )
-    assert_moments(np.asarray(draws), *condition(prior, np.zeros(30), 0.0))
+    mean, matrix = condition(prior, np.zeros(30), 0.0)
+    assert not np.asarray(draws)[:, 0].any()  # The first new site is a known one.
+    assert_moments(np.asarray(draws)[:, 1:], mean[1:], matrix[1:, 1:])
 
 
 def test_regression_integrates_its_effects_out():
@@ -168,8 +170,8 @@ LINE = np.arange(2001.0)
     [
         (lambda: StateSpace([Gneiting(1.0, 1.0, 1.0, 0.5)], PLAN), "not separable"),
         (lambda: StateSpace([FIELD * TemporalMatern(1.0, 1.0, 1.5)], PLAN), "not Markov"),
-        (lambda: StateSpace([FIELD], PLAN, weights=np.ones(26)), r"shape \(26, 1\)"),
-        (lambda: StateSpace([FIELD], PLAN).log_prob(jnp.ones(30)), "has 26 rows"),
+        (lambda: StateSpace([FIELD], PLAN, nugget=1, weights=np.ones(26)), r"shape \(26, 1\)"),
+        (lambda: StateSpace([FIELD], PLAN, nugget=1).log_prob(jnp.ones(30)), "has 26 rows"),
         (lambda: StateSpace([FIELD], network_plan(LINE[1:], LINE[1:])), "GB. Average"),
         (lambda: Kronecker(FIELD, PLAN), "some cells have several"),
         (lambda: Kronecker(FIELD, network_plan(LINE[:99], LINE[:99])), "missing cells"),
@@ -179,3 +181,12 @@ LINE = np.arange(2001.0)
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("nugget", "message"), [(-0.1, "negative"), (0.0, "positive nugget")])
+def test_a_nugget_that_leaves_no_inverse_is_refused(nugget, message):
+    plan, kernel = network_plan(np.zeros((2, 2)), [0.0, 1.0]), Exponential(1.0, 1.0)
+    with pytest.raises(ValueError, match=message):
+        Kronecker(kernel, plan, nugget=nugget)
+    with pytest.raises(ValueError, match=message):
+        StateSpace([kernel], plan, nugget=nugget)

@@ -36,6 +36,12 @@ def test_weekly_means_refuses_text_that_changes(table):
         weekly_means(table.assign(note=table.index.astype(str)), "pm10", by="station", time="date")
 
 
+@pytest.mark.parametrize("start", [0, 20050103, "03/01/2005"])
+def test_weekly_means_refuses_an_unclear_start(table, start):
+    with pytest.raises(ValueError, match="start"):
+        weekly_means(table, "pm10", by="station", time="date", start=start)
+
+
 def test_scale_density():
     density = pd.Series([0, 25, 100], list("abc"), name="people")
     assert scale_density(density).to_dict() == {"a": 0, "b": 0.5, "c": 1}

@@ -1,6 +1,7 @@
 """The rural/urban model, from a table to predictions, criteria, figures and files."""
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from matplotlib import pyplot
@@ -67,6 +68,17 @@ def test_predictions_match_dense_joint_conditioning(fit, kind):
     assert_moments(draws, mean, matrix + (kind == "response") * np.diag(0.3 / NEW["n"]))
 
 
+def test_station_effects_match_dense_joint_conditioning():
+    fit = model(FIXED | {"station_variance": 0.7}, station_effect=True).fit(TABLE, progress=False)
+    both = pd.concat([TABLE, NEW])
+    matrix = dense(both) + covariance(
+        lambda h, u: 0.7 * (h == 0), both[["x", "y"]], both["t"].values
+    )
+    mean, matrix = condition(matrix, TABLE["v"].to_numpy() - 1, 0.3 / TABLE["n"].to_numpy())
+    draws = fit.predict(NEW, draws=600, kind="latent", progress=False).draws.to_numpy()
+    assert_moments(draws, mean + 1, matrix)
+
+
 def test_pmcc_and_residuals_match_dense_algebra(fit):
     mean, matrix = dense_prediction(TABLE)
     found = fit.criteria(draws=2000, progress=False)
@@ -93,22 +105,32 @@ def test_the_search_scores_each_combination():
     np.testing.assert_allclose(found.sort_values("space_decay")["vmse"], expected, rtol=0.02)
 
 
+class OwnPrior(dist.LogNormal):
+    """A saved fit cannot hold this class."""
+
+
 def test_an_unknown_indicator_is_drawn_and_survives_saving(tmp_path):
-    table = TABLE.assign(urban=TABLE["x"] > 0.5, v=TABLE["v"] + 30 * (TABLE["x"] > 0.5))
+    table = TABLE.assign(urban=1 * (TABLE["x"] > 0.5), v=TABLE["v"] + 30 * (TABLE["x"] > 0.5))
     priors = FIXED | {name: INDICATOR[name] for name in list(INDICATOR)[1:]}
+    priors["indicator_space_decay"] = OwnPrior(1.1, 0.1)
     settings = {"weight": "w", "indicator": "urban", "priors": priors}
-    fit = stgp.RuralUrban("v ~ z + urban", **PLACE, **settings).fit(table, progress=False)
-    assert list(fit.summary().index) == ["Intercept", "z", "urban", "indicator_intercept"]
+    fit = stgp.RuralUrban("v ~ z + C(urban)", **PLACE, **settings).fit(table, progress=False)
+    assert list(fit.summary().index[2:4]) == ["C(urban)[T.1]", "indicator_intercept"]
     assert "indicator_field" in fit.idata["submodel"]
     fit.save(tmp_path / "fit.nc")
     loaded = stgp.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
-    new = NEW.assign(urban=np.where(NEW.index == 8, 1, np.nan))
+    new = NEW.assign(urban=np.nan)
+    with pytest.raises(ValueError, match=r"whose class other rows give, in 2 rows \(2, 5\)"):
+        fit.predict(new.assign(urban=np.where(NEW.index == 8, 1, np.nan)))
+    with pytest.raises(ValueError, match="Did you mean 'Urban'"):
+        fit.predict(NEW.assign(Urban=1))
+    new.loc[9] = new.loc[8].to_dict() | {"x": 0.42, "urban": 1}
     draws, again = (one.predict(new, progress=False).draws.to_numpy() for one in (fit, loaded))
     np.testing.assert_array_equal(draws, again)
     urban = draws > 15
     assert (urban[:, 0] == table.loc[0, "urban"]).all()  # A monitored site is known.
-    assert urban[:, 8].all()
+    assert urban[:, 9].all()
     assert 0.05 < urban[:, 1].mean() < 0.95
     np.testing.assert_array_equal(urban[:, 1], urban[:, 4])  # A site keeps its class.
     assert np.corrcoef(urban[:, 1], urban[:, 2])[0, 1] > 0.3
@@ -158,6 +180,7 @@ ONCE = TABLE.drop_duplicates(["x", "y", "t"])
         ),
         (lambda: model({"nugget": 0}), "positive nugget"),
         (lambda: model({}).fit(ONCE, sampler="gibbs"), "needs fixed decays"),
+        (lambda: model(station_effect=True).fit(ONCE, sampler="gibbs"), "no station effects"),
         (lambda: model().fit(TABLE, sampler="gibbs"), "one row for each site and time"),
         (lambda: model().fit(ONCE.assign(w=ONCE["t"]), sampler="gibbs"), "one value per site"),
         (lambda: model().search_decays(TABLE, NEW, {"nugget": [1]}), "grid must be"),
@@ -174,11 +197,14 @@ def test_a_new_reading_needs_its_count(fit):
         fit.predict(NEW.drop(columns="n"))
 
 
+@pytest.mark.optimized
 def test_new_york(shared_data):
     table = pd.read_csv(shared_data / "ny_ozone.csv")
     warmth = table.groupby("station")["max_temp"].transform("mean")
     table["weight"] = (warmth - warmth.min()) / np.ptp(warmth)
     formula, test = "ozone ~ max_temp + wind + humidity", table[table["holdout"] == 1]
     settings = {"coords": ("lon", "lat"), "time": "date", "transform": "sqrt", "weight": "weight"}
-    fit = stgp.RuralUrban(formula, **settings).fit(table[table["holdout"] == 0], progress=False)
+    fit = stgp.RuralUrban(formula, **settings, station_effect=True).fit(
+        table[table["holdout"] == 0]
+    )
     assert fit.predict(test, progress=False).score(test["ozone"])["rmse"] <= 6.8

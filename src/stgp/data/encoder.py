@@ -76,7 +76,8 @@ class Encoder:
         censored = observation.read_censored(table, response)[observed]
         self.censored = censored if censored.any() else None
         self.table = table = pd.DataFrame(table.loc[observed, columns]).copy()
-        for name in (response, *coords, *flags, *observation.inputs, *own):
+        others = [name for name in own if name not in formula.covariates]  # Those keep their type.
+        for name in (response, *coords, *flags, *observation.inputs, *others):
             table[name] = numbers(table[name])
         observation.read_sizes(table)
         observation.check_counts(table, response)

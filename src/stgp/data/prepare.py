@@ -74,6 +74,9 @@ def _week(column: pd.Series, start: Any) -> pd.Series:
     if dates.dtype.kind != "M":
         raise ValueError(f"Column {column.name!r} holds numbers. Convert it to dates.")
     days = dates.dt.tz_localize(None).dt.normalize()  # By the wall clock, whatever its changes.
-    first = days.min() if start is None else pd.Timestamp(start).tz_localize(None).normalize()
+    given = days if start is None else as_times(pd.Series([start], name="start"))
+    if given.dtype.kind != "M":
+        raise ValueError(f"start must be a date, such as '2005-01-03', not {start!r}.")
+    first = given.min().tz_localize(None).normalize()
     week = days - pd.to_timedelta((days - first).dt.days % 7, unit="D")
     return week.dt.tz_localize(dates.dt.tz, ambiguous=True, nonexistent="shift_forward")

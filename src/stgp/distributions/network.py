@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from numpyro.distributions import Distribution, constraints
 
 from stgp.distributions.regression import Collapsed
@@ -108,6 +109,7 @@ class Kronecker(_Network):
         validate_args: bool | None = None,
     ) -> None:
         refuse_unsuited(_checked(plan))
+        _check_nugget(nugget, [kernel], plan)
         weight = _broadcast("weight", weight, (len(plan.sites),))
         noise = jnp.full(len(plan.site), _broadcast("nugget", nugget, ()))
         matrix = KroneckerProduct((separate(kernel),), plan, weight[plan.site, None], noise, weight)
@@ -156,6 +158,7 @@ class StateSpace(_Network):
                     "temporal factor, or the Kronecker distribution."
                 )
         refuse_large(plan, len(fields))
+        _check_nugget(nugget, kernels, plan)
         weights = _broadcast("weights", weights, (size, len(fields)))
         matrix = MarkovSum(fields, plan, weights, _broadcast("nugget", nugget, (size,)))
         super().__init__(matrix, loc, validate_args)
@@ -195,6 +198,20 @@ def _checked(plan: NetworkPlan) -> NetworkPlan:
     if not isinstance(plan, NetworkPlan):
         raise TypeError(f"plan must come from network_plan, not be a {type(plan).__name__}.")
     return plan
+
+
+def _check_nugget(nugget: Any, kernels: Sequence[Kernel], plan: NetworkPlan) -> None:
+    """Refuse a fixed nugget that leaves the covariance without an inverse."""
+    if not isinstance(nugget, int | float | np.ndarray):
+        return
+    if not np.all(nugget >= 0):
+        raise ValueError("nugget is a variance, and cannot be negative or NaN.")
+    static = all(kernel.constant_in_time for kernel in kernels) and len(plan.site) > len(plan.sites)
+    if (plan.repeats or static) and not np.any(nugget):
+        raise ValueError(
+            "Some readings share a site, and the kernels cannot tell them apart. "
+            "Give a positive nugget."
+        )
 
 
 def _broadcast(name: str, value: Any, shape: tuple[int, ...]) -> jax.Array:

@@ -25,6 +25,7 @@ class Gibbs(eqx.Module):
     data: Any
     start: State
     thinned: tuple[str, ...] = eqx.field(static=True, default=())
+    patience: int = eqx.field(static=True, default=1)  # Multiplies the cap, if sweeps are cheap.
 
 
 def sweep(gibbs: Gibbs, tunings: Any, key: jax.Array, state: State) -> tuple[State, Record]:

@@ -13,7 +13,7 @@ import numpy as np
 from stgp.inference.diagnostics import ConvergenceWarning, describe_failure, diagnose
 from stgp.inference.gibbs import Gibbs, GibbsChains
 from stgp.inference.metropolis import Metropolis
-from stgp.inference.mode import MAX_DENSE, Laplace, locate_mode
+from stgp.inference.mode import MAX_DENSE, Laplace, locate_mode, value_and_gradient
 from stgp.inference.progress import Progress
 from stgp.inference.runner import Chains, Record, join
 from stgp.inference.target import Target
@@ -24,6 +24,7 @@ _MAX_PILOT_DIMENSION = 20  # Beyond this, "auto" does not try independence Metro
 _MIN_ACCEPTANCE = 0.15  # Below this, the proposal does not describe the posterior.
 _CAP = 50  # Draws over all chains, per effective draw that is asked for.
 _FIRST_CAP = 10  # The same, before a proposal that is doing badly is fitted again.
+_RIVAL_MASS, _RIVAL_DISTANCE = 0.05, 6.0  # Relative to the best mode, and in its deviations.
 
 Reporter = Callable[[Mapping[str, np.ndarray]], tuple[list[str], np.ndarray]]
 """From draws of all sites to the names and draws (chain, draw, parameter) that must converge."""
@@ -96,6 +97,25 @@ def approximate(
         return locate_mode(target, start, root, tolerance=tolerance, tick=bar.update)
 
 
+def approximate_best(target: Target, starts: list[np.ndarray], progress: Progress) -> Laplace:
+    """Climb from each start, and keep the mode of most mass. Warn if a distant one rivals it."""
+    modes = [approximate(target, start, None, progress) for start in starts]
+    if len(modes) == 1:
+        return modes[0]
+    heights = [value_and_gradient(target, mode.position)[0] for mode in modes]
+    masses = np.array(heights) + [np.linalg.slogdet(mode.root)[1] for mode in modes]
+    best = modes[masses.argmax()]
+    for mode, ratio in zip(modes, np.exp(masses - masses.max()), strict=True):
+        distance = np.linalg.norm(np.linalg.solve(best.root, mode.position - best.position))
+        if ratio > _RIVAL_MASS and distance > _RIVAL_DISTANCE:
+            _warn(
+                f"The posterior has a second mode, with about {ratio:.0%} of the first one's mass, "
+                "which the chains may miss whatever R-hat says. Fix a decay, or tighten its prior."
+            )
+            break
+    return best
+
+
 def run(
     target: Target, laplace: Laplace, options: Options, progress: Progress, report: Reporter
 ) -> Samples:
@@ -117,7 +137,7 @@ def run_gibbs(gibbs: Gibbs, options: Options, progress: Progress, report: Report
     progress.say("Sampling by Gibbs steps.")
     with progress.bar("Warming up") as bar:
         chains.warm_up(bar.update)
-    attempt = _Attempt("gibbs", chains, options.cap(_CAP))
+    attempt = _Attempt("gibbs", chains, options.cap(_CAP * gibbs.patience))
     record, failure = _collect(attempt, options, progress, report)
     _review(record, failure, options, "gibbs")
     numbers, thinned = chains.thinned()

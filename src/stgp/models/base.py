@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from stgp.data.encoder import Encoder
 from stgp.data.formula import Formula
@@ -79,7 +80,8 @@ class Model(abc.ABC):
         draws
             Draws per chain. With None, sampling goes on until every reported parameter has
             R-hat <= 1.01 and bulk ESS >= `target_ess`, up to ``50 * max(target_ess, 400)`` draws
-            over all chains. A fit that ends short gives a `stgp.ConvergenceWarning`.
+            over all chains, or more if they are cheap. A fit that ends short gives a
+            `stgp.ConvergenceWarning`.
         sampler
             ``"nuts"``, ``"metropolis"`` (independence Metropolis with a fitted proposal),
             ``"gibbs"`` (where the model has it), or ``"auto"`` to choose. All are exact. ``"mode"``
@@ -94,15 +96,16 @@ class Model(abc.ABC):
         refuse_unsaved(self._priors)
         trained = self._train(self._encode(data, self._lonlat))
         reporter.say(trained.describe())
-        problem = trained.prepare_for(sampler, reporter)
-        if isinstance(problem.target, Gibbs):
-            samples = run_gibbs(problem.target, options, reporter, trained.report)
-        else:
-            assert problem.laplace is not None
-            samples = run(problem.target, problem.laplace, options, reporter, trained.report)
-        if (submodel := trained.submodel(reporter)) is None:
-            return Fit(to_tree(trained, samples, problem), trained)
-        beside = run_gibbs(submodel, options, reporter, scalars)
+        with threadpool_limits(trained.blas_threads, "blas"):
+            problem = trained.prepare_for(sampler, reporter)
+            if isinstance(problem.target, Gibbs):
+                samples = run_gibbs(problem.target, options, reporter, trained.report)
+            else:
+                assert problem.laplace is not None
+                samples = run(problem.target, problem.laplace, options, reporter, trained.report)
+            if (submodel := trained.submodel(reporter)) is None:
+                return Fit(to_tree(trained, samples, problem), trained)
+            beside = run_gibbs(submodel, options, reporter, scalars)
         return Fit(to_tree(trained, samples, problem, beside), trained)
 
     def __repr__(self) -> str:

@@ -48,10 +48,13 @@ class Trained(abc.ABC):
         The names of the estimated scalar parameters, in the order in which they are reported.
     thinned
         The sites that are too large to keep at every draw.
+    blas_threads
+        A limit on the threads of BLAS while fitting, if its matrices are too small to share out.
     """
 
     parameters: list[str]
     thinned: tuple[str, ...] = ()
+    blas_threads: int | None = None
 
     def __init__(self, model: Model, encoder: Encoder) -> None:
         self.model, self.encoder, self.priors = model, encoder, model._priors

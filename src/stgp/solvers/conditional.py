@@ -38,7 +38,13 @@ class Extension(eqx.Module):
 
 
 def extend(
-    known: Points, new: Points, neighbors: int, guide: Kernel | None = None, *, exact: bool = False
+    known: Points,
+    new: Points,
+    neighbors: int,
+    guide: Kernel | None = None,
+    *,
+    exact: bool = False,
+    devices: int | None = None,
 ) -> Extension:
     """Plan draws at `new`. Equal new points share a draw.
 
@@ -57,5 +63,5 @@ def extend(
     among_known = nearest_neighbors(known, ordered, min(neighbors, count), guide)
     among_new = earlier_neighbors(ordered, min(neighbors, len(order) - 1), guide)
     sets = np.hstack([among_known, np.where(among_new < 0, -1, order[among_new] + count)])
-    plan = lay_out(known.join(targets), order + count, sets, noisy=count)
+    plan = lay_out(known.join(targets), order + count, sets, noisy=count, devices=devices)
     return Extension(plan, jnp.asarray(position))

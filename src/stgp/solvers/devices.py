@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,6 +37,24 @@ def sum_over_devices(function: Callable[..., Any], devices: int, shared: Any, sp
 def join_over_devices(function: Callable[..., Any], devices: int, shared: Any, split: Any) -> Any:
     """Concatenate ``function(shared, slice of split)`` over the devices."""
     return _run(function, lambda parts: lax.collapse(parts, 0, 2), devices, shared, split)
+
+
+def copy_to_devices(tree: Any) -> Any:
+    """Give every device a copy of a tree's arrays."""
+    return eqx.filter_shard(tree, NamedSharding(_mesh(), PartitionSpec()))
+
+
+def map_over_devices(function: Callable[..., Any], shared: Any, each: Any) -> Any:
+    """Stack ``function(shared, item)`` for one item per device. The devices never meet."""
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+
+    def run(arrays: Any, item: Any) -> jax.Array:
+        return function(eqx.combine(arrays, rest), jax.tree.map(lambda a: a[0], item))[None]
+
+    spec = PartitionSpec(_AXIS)
+    inputs = PartitionSpec(), spec
+    mapped = jax.shard_map(run, mesh=_mesh(), in_specs=inputs, out_specs=spec, check_vma=False)
+    return mapped(arrays, each)
 
 
 def _run(function: Callable[..., Any], combine: Any, devices: int, shared: Any, split: Any) -> Any:

@@ -32,7 +32,9 @@ class NewSites(eqx.Module):
     def __init__(self, known: np.ndarray, sites: np.ndarray) -> None:
         self.known, self.sites, self.vecchia = jnp.asarray(known), jnp.asarray(sites), None
         if len(sites) > MAX_DENSE_SITES:
-            self.vecchia = extend(as_points(known), as_points(sites), _NEIGHBORS, exact=True)
+            # Spread over the devices, the plan would make each repeat all the rest of a draw.
+            points = as_points(known), as_points(sites)
+            self.vecchia = extend(*points, _NEIGHBORS, exact=True, devices=1)
 
     def covariance(self, kernel: Kernel) -> jax.Array:
         """Return the covariance (known, sites)."""

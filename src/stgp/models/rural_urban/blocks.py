@@ -64,7 +64,7 @@ def build_gibbs(inputs: Inputs, fixed: dict[str, float]) -> Gibbs:
             supports: Any = {name: inputs.priors[name].support for name in moved}
             blocks.append(MetropolisBlock(supports, _DENSITY[index], repeats=3))
         blocks.append(ConjugateBlock(_DRAW[index]))
-    return Gibbs((*blocks, ConjugateBlock(complete)), data, start)
+    return Gibbs((*blocks, ConjugateBlock(complete)), data, start, patience=4)
 
 
 @eqx.filter_jit
@@ -98,11 +98,8 @@ def _marginal(index: int, state: State, data: Data) -> tuple[jax.Array, jax.Arra
     values = data.fixed | state
     multiples = -_deviations(state, data).at[index].set(-1.0)
     field = values[VARIANCES[index]] * data.spectra[index].values
-    return (
-        sum(m * grid for m, grid in zip(multiples, state["_rotated"], strict=True)),
-        field,
-        values["nugget"],
-    )  # type: ignore[return-value]
+    residuals: Any = sum(m * grid for m, grid in zip(multiples, state["_rotated"], strict=True))
+    return residuals, field, values["nugget"]
 
 
 def _deviations(state: State, data: Data) -> jax.Array:

@@ -34,13 +34,15 @@ class Columns(NamedTuple):
                 "the number of readings behind each average, or predict with kind='latent'."
             )
         count = numbers(table[self.count])
-        remedy = "Give the number of readings behind each average."
+        remedy = "Give the number of readings behind each average, or drop weeks without any."
         refuse_rows(table[self.count], count <= 0, "is not positive", remedy)
         return count
 
     def read_indicator(self, table: pd.DataFrame) -> np.ndarray:
         """Return 1, 0, or NaN where it is unknown."""
         if self.indicator not in table:
+            if str(self.indicator).lower() in (str(name).lower().strip() for name in table):
+                require_columns(table, [str(self.indicator)])  # It is misspelt, not unknown.
             return np.full(len(table), np.nan)
         column = table[self.indicator]
         values = numbers(column, allow_missing=True)

@@ -107,5 +107,5 @@ def draw_indicator(
     correlation = new.covariance(kernel)
     field = multiples @ correlation + new.errors(key, kernel, 1)[0]
     drawn = _moments(values, sites, weight)[0] + field >= 0
-    monitored, known = correlation.max(axis=0) == 1, sites.sign[correlation.argmax(axis=0)] > 0
-    return jnp.where(monitored, known, drawn)
+    known = jnp.take(sites.sign, correlation.argmax(axis=0)) > 0
+    return jnp.where(correlation.max(axis=0) == 1, known, drawn)

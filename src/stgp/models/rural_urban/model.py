@@ -10,7 +10,7 @@ import pandas as pd
 
 from stgp.data.encoder import Encoder
 from stgp.inference.progress import Progress
-from stgp.kernels import Matern, TemporalExponential
+from stgp.kernels import Matern, StationEffect, TemporalExponential
 from stgp.models.base import Model
 from stgp.models.checks import check_kernel
 from stgp.models.priors import refuse_unknown
@@ -42,6 +42,8 @@ class RuralUrban(Model):
     indicator
         A covariate that is 1 at urban sites and 0 at rural ones. It gets a spatial model of its
         own, so that new rows may lack it.
+    station_effect
+        Whether to give each site a lasting level of its own, which the paper does not.
     """
 
     _name = "RuralUrban"
@@ -59,6 +61,7 @@ class RuralUrban(Model):
         smoothness: float = 0.5,
         count: str | None = None,
         indicator: str | None = None,
+        station_effect: bool = False,
     ) -> None:
         super().__init__(
             formula, coords=coords, time=time, lonlat=lonlat, transform=transform, priors=priors
@@ -80,7 +83,9 @@ class RuralUrban(Model):
             )
         if self._priors.get("nugget") == 0:
             raise ValueError("RuralUrban needs a positive nugget. Estimate it, or fix it above 0.")
-        self._smoothness = float(smoothness)
+        if not isinstance(station_effect, bool):
+            raise TypeError(f"station_effect must be True or False, not {station_effect!r}.")
+        self._smoothness, self._station_effect = float(smoothness), station_effect
         self._own_columns = tuple(name for name in self._columns if name is not None)
 
     def search_decays(
@@ -120,11 +125,13 @@ class RuralUrban(Model):
         return (*super()._samplers, "gibbs")
 
     def _arguments(self) -> dict[str, Any]:
-        return {**super()._arguments(), **self._columns._asdict(), "smoothness": self._smoothness}
+        own = {"smoothness": self._smoothness, "station_effect": self._station_effect}
+        return {**super()._arguments(), **self._columns._asdict(), **own}
 
     def _parameters(self) -> list[str]:
         prefixes = [""] if self._columns.weight is None else ["", "urban_"]
-        return [prefix + name for prefix in prefixes for name in _FIELD_PARAMETERS]
+        names = [prefix + name for prefix in prefixes for name in _FIELD_PARAMETERS]
+        return names + ["station_variance"] * self._station_effect
 
     def _train(self, encoder: Encoder, choices: dict[str, Any] | None = None) -> TrainedRuralUrban:
         return TrainedRuralUrban(self, encoder, choices or self._choose(encoder), self._columns)
@@ -138,6 +145,7 @@ class RuralUrban(Model):
             for name in ("", "urban")
         ]
         kernel = fields[0] if self._columns.weight is None else fields[0] + fields[1]
+        kernel = kernel + StationEffect() if self._station_effect else kernel
         fixed = {k: v for k, v in self._priors.items() if k in names and isinstance(v, float)}
         kernel = kernel.with_parameters(fixed)
         radius = np.linalg.norm(encoder.training_rows().coords, axis=1) * encoder.space.lonlat

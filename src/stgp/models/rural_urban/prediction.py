@@ -1,14 +1,22 @@
 """The rural/urban model's predictive rule: the mean and the weighted fields, draw by draw."""
 
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from stgp._runtime import release_memory, solver_devices
 from stgp.models.rural_urban.indicator import Sites, draw_indicator
 from stgp.models.rural_urban.program import Readings
+from stgp.solvers.devices import copy_to_devices, map_over_devices
 from stgp.solvers.kriging import Targets, krige
+
+# On a large map, up to _REPEATS draws share one posterior draw, and so its factorisations, as long
+# as _DISTINCT posterior draws are used.
+_REPEATS, _DISTINCT = 5, 100
 
 
 class Unknown(NamedTuple):
@@ -47,6 +55,42 @@ def draw_rows(
         variance = readings.covariance.bind(values).nugget / new.count
         total += jnp.sqrt(variance) * jax.random.normal(noise_key, total.shape)
     return total
+
+
+def draw_all(
+    readings: Readings,
+    new: NewRows,
+    draws: Mapping[str, np.ndarray],
+    noisy: bool,
+    key: jax.Array,
+    tick: Callable[[int], Any],
+) -> np.ndarray:
+    """Return (draws, rows), with each device at work on a posterior draw of its own."""
+    count, devices = len(draws["coefficients"]), len(solver_devices())
+    large = new.targets.sites.vecchia is not None
+    repeats = int(np.clip(count // _DISTINCT, 1, _REPEATS)) if large else 1
+    result, shared = np.empty((count, len(new.design))), copy_to_devices((readings, new, noisy))
+    for start in range(0, count, devices * repeats):
+        numbers = start + np.arange(devices * repeats).reshape(devices, repeats)
+        chosen = np.minimum(numbers[:, 0], count - 1)
+        values = {name: np.asarray(array)[chosen] for name, array in draws.items()}
+        drawn = np.asarray(_draw_round(shared, key, values, numbers))
+        part = result[start : start + numbers.size]
+        part[:] = drawn.reshape(numbers.size, -1)[: len(part)]
+        tick(len(part))
+        if large and start == 0:
+            release_memory()  # What compiling used.
+    return result
+
+
+@eqx.filter_jit
+def _draw_round(shared: Any, key: jax.Array, values: Any, numbers: jax.Array) -> jax.Array:
+    def repeat(shared: Any, own: Any) -> jax.Array:
+        (readings, new, noisy, key), (values, numbers) = shared, own
+        keys = jax.vmap(lambda number: jax.random.fold_in(key, number))(numbers)
+        return jax.vmap(lambda key: draw_rows(readings, new, values, key, noisy))(keys)
+
+    return map_over_devices(repeat, (*shared, key), (values, numbers))
 
 
 @eqx.filter_jit

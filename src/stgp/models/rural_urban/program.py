@@ -20,7 +20,7 @@ class Readings(NamedTuple):
     y: Any  # (n,), or None to simulate it.
     design: Any
     plan: NetworkPlan
-    weights: Any  # (n, fields): 1 for the background field, then the weight.
+    weights: Any  # (n, fields): 1 for the background field, the weight, and 1 for a station effect.
     count: Any  # (n,): the readings behind each average.
     covariance: Covariance  # Its kernel is the sum of the fields', before weighting.
 
@@ -45,7 +45,7 @@ class Inputs(NamedTuple):
 
 
 def field_kernels(kernel: Kernel) -> list[Kernel]:
-    return [kernel.left, kernel.right] if isinstance(kernel, Sum) else [kernel]
+    return [*field_kernels(kernel.left), kernel.right] if isinstance(kernel, Sum) else [kernel]
 
 
 def program(inputs: Inputs) -> None:

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from stgp.data.checks import require_columns
 from stgp.data.transforms import transform_response
@@ -38,7 +39,10 @@ def search(
     inputs, keys = trained.inputs(), jax.random.split(jax.random.key(0), (1, _DRAWS))
     (target, position), root, rows = make_target(program, inputs), None, []
     combinations = list(itertools.product(*grid.values()))
-    with progress.bar("Searching", total=len(combinations), unit="fits") as bar:
+    with (
+        threadpool_limits(trained.blas_threads, "blas"),
+        progress.bar("Searching", total=len(combinations), unit="fits") as bar,
+    ):
         for combination in combinations:
             decays = dict(zip(grid, combination, strict=True))
             # As arrays, the decays are traced, so one compiled program serves the whole grid.

@@ -7,11 +7,13 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
+from stgp.data.checks import refuse_rows
 from stgp.data.encoder import Encoder
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.progress import Progress
-from stgp.inference.sampling import approximate
+from stgp.inference.sampling import approximate_best
 from stgp.inference.target import make_target
 from stgp.kernels import Exponential
 from stgp.models.assessment import Fitted
@@ -22,8 +24,9 @@ from stgp.models.kernel_model import TrainedKernelModel
 from stgp.models.priors import covariance_priors, sampled_priors
 from stgp.models.rural_urban import blocks, indicator
 from stgp.models.rural_urban.columns import Columns, by_site
-from stgp.models.rural_urban.prediction import NewRows, Unknown, draw_rows, leave_one_out
+from stgp.models.rural_urban.prediction import NewRows, Unknown, draw_all, leave_one_out
 from stgp.models.rural_urban.program import Inputs, Readings, field_kernels, program
+from stgp.models.serialization import UnsavedPrior
 from stgp.models.trained import LEAVE_ONE_OUT, Problem
 from stgp.solvers import network_plan
 from stgp.solvers.kriging import Targets
@@ -31,16 +34,21 @@ from stgp.solvers.kronecker import MAX_TIMES
 from stgp.solvers.points import Points, measure
 from stgp.solvers.state_space import refuse_large
 
+_SLOWER = 4.0  # Taken from the logarithm of a time decay.
+
 
 class TrainedRuralUrban(TrainedKernelModel):
     """A `RuralUrban` joined to its readings."""
+
+    blas_threads = 1  # With more, BLAS's idle threads spin, and the filter takes twice as long.
 
     def __init__(
         self, model: Model, encoder: Encoder, choices: dict[str, Any], columns: Columns
     ) -> None:
         super().__init__(model, encoder, choices)
         self.columns, table = columns, encoder.table
-        plan, weights = network_plan(*self.points), columns.read_weights(table)
+        self.station_effect = "station_variance" in self.covariance.kernel.parameters()
+        plan, weights = network_plan(*self.points), self._weights(table)
         if not weights.any(axis=0).all():
             raise ValueError(
                 f"Column {columns.weight!r} is 0 in all rows, so the readings say nothing of the "
@@ -56,6 +64,7 @@ class TrainedRuralUrban(TrainedKernelModel):
     def describe(self) -> str:
         plan, weight = self.readings.plan, self.columns.weight
         fields = "One field" if weight is None else f"A background field and one times {weight}"
+        fields += ", with station effects" * self.station_effect
         text = f"{fields}, at {len(plan.sites):,} sites and {len(plan.calendar):,} times"
         return f"{super(TrainedKernelModel, self).describe()}\n{text}"
 
@@ -64,7 +73,7 @@ class TrainedRuralUrban(TrainedKernelModel):
         check_coincident(self.covariance, encoder, self.rows)
         priors = self.covariance_priors(encoder.residual_variance)[0]
         # Defaults describe what a typical reading sees, whatever the weight's and count's units.
-        typical = {"urban_variance": np.mean(readings.weights[:, -1] ** 2)}
+        typical = {"urban_variance": np.mean(self.columns.read_weights(encoder.table)[:, -1] ** 2)}
         typical["nugget"] = np.mean(1 / readings.count)
         for name in typical.keys() & priors.keys() - self.priors.keys():
             default: Any = priors[name]
@@ -75,7 +84,12 @@ class TrainedRuralUrban(TrainedKernelModel):
 
     def prepare(self, progress: Progress) -> Problem:
         target, start = make_target(program, self.inputs())
-        return Problem(target, approximate(target, start, None, progress), {}, {})
+        # Either field can take up lasting differences between stations, and each way is a mode.
+        starts, names = [start], [name for name, _ in target.layout]
+        for index, name in enumerate(names):
+            if name.endswith("time_decay") and self.columns.weight is not None:
+                starts.append(start - _SLOWER * (np.arange(len(names)) == index))
+        return Problem(target, approximate_best(target, starts, progress), {}, {})
 
     def prepare_for(self, sampler: str, progress: Progress) -> Problem:
         if sampler != "gibbs":
@@ -99,14 +113,17 @@ class TrainedRuralUrban(TrainedKernelModel):
         else:
             urban = columns.read_indicator(table)
             rows = self.encoder.new_rows(table.assign(**{name: np.nan_to_num(urban)}))
-        weights = columns.read_weights(table)
+        weights = self._weights(table)
         count = columns.read_counts(table) if noisy else np.ones(len(table))
         targets = Targets(self.readings.plan, Points(rows.coords, rows.times))
         if name and self.sites and np.isnan(urban).any():
+            site = np.asarray(targets.site)
+            partly = np.isnan(urban) & np.isin(site, site[~np.isnan(urban)])
+            if partly.any():
+                problem = "is missing at a site whose class other rows give,"
+                refuse_rows(table[name], partly, problem, "Give it in all a site's rows, or none.")
             other = self.encoder.new_rows(table.assign(**{name: np.nan_to_num(urban, nan=1.0)}))
-            weight = by_site(
-                table[columns.weight], np.asarray(targets.site), "An unknown indicator"
-            )
+            weight = by_site(table[columns.weight], site, "An unknown indicator")
             unknown = Unknown(self.sites, weight, other.design - rows.design)
         return NewRows(targets, rows.design, weights, count, unknown)
 
@@ -120,12 +137,8 @@ class TrainedRuralUrban(TrainedKernelModel):
         key: jax.Array,
         tick: Any,
     ) -> np.ndarray:
-        result = np.empty((len(draws["coefficients"]), len(new.design)))
-        readings, new = jax.tree.map(_to_device, (self.readings, new))
-        for index, key in enumerate(jax.random.split(key, len(result))):  # noqa: B020
-            result[index] = draw_rows(readings, new, _one(draws, index), key, noisy)
-            tick()
-        return result
+        with threadpool_limits(self.blas_threads, "blas"):
+            return draw_all(self.readings, new, draws, noisy, key, tick)
 
     def dispersion(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         nugget = super().dispersion(draws)["nugget"]
@@ -135,17 +148,24 @@ class TrainedRuralUrban(TrainedKernelModel):
         self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any
     ) -> tuple[Fitted, str]:
         moments = np.empty((2, len(draws["coefficients"]), len(self.encoder.y)))
-        for index in range(moments.shape[1]):
-            moments[:, index] = leave_one_out(self.readings, _one(draws, index))
-            tick()
+        with threadpool_limits(self.blas_threads, "blas"):
+            for index in range(moments.shape[1]):
+                moments[:, index] = leave_one_out(self.readings, _one(draws, index))
+                tick()
         return Fitted(moments[0], {"nugget": moments[1]}), LEAVE_ONE_OUT
 
     def kernels(self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray) -> tuple[Any, Any]:
         kernels, units = super().kernels(posterior, chosen)
         return [field_kernels(kernel)[0] for kernel in kernels], units
 
+    def _weights(self, table: pd.DataFrame) -> np.ndarray:
+        weights = self.columns.read_weights(table)
+        return np.column_stack([weights, weights[:, 0]]) if self.station_effect else weights
+
     def _check_gibbs(self, inputs: Inputs) -> None:
         plan, instead = self.readings.plan, "or use sampler='auto'"
+        if self.station_effect:
+            raise ValueError(f"Gibbs has no station effects. Leave them out, {instead}.")
         if free := [name for name in self.parameters if name.endswith("decay")]:
             raise ValueError(f"Gibbs needs fixed decays. Give {free} values in priors, {instead}.")
         if sampled := [self.encoder.design.names[i] for i in inputs.coefficients.sampled]:
@@ -166,7 +186,10 @@ class TrainedRuralUrban(TrainedKernelModel):
             for name in (columns.indicator, columns.weight)
         )
         kernel = Exponential(1.0, name="indicator")
-        priors = covariance_priors(kernel, self.priors, 1.0, measure(self.points))
+        given = {
+            k: prior for k, prior in self.priors.items() if not isinstance(prior, UnsavedPrior)
+        }
+        priors = covariance_priors(kernel, given, 1.0, measure(self.points))
         priors["indicator_intercept"] = dist.Normal(0.0, 2.0)
         priors["indicator_slope"] = dist.Normal(0.0, 2 / np.sqrt(np.mean(weight**2)))
         priors = {name: priors[name] for name in indicator.PARAMETERS}
@@ -177,7 +200,3 @@ class TrainedRuralUrban(TrainedKernelModel):
 
 def _one(draws: Mapping[str, np.ndarray], index: int) -> dict[str, np.ndarray]:
     return {name: np.asarray(array[index]) for name, array in draws.items()}
-
-
-def _to_device(leaf: Any) -> Any:
-    return jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf
