@@ -27,10 +27,12 @@ def saved(tmp_path):
     return Path(shutil.copy(FIXTURES / f"dnngp_format_{FORMAT_VERSION}.nc", tmp_path / "fit.nc"))
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_every_format_version_opens_whole(version):
-    fit = stgp.load(FIXTURES / f"dnngp_format_{version}.nc")
-    expected = json.loads((FIXTURES / f"dnngp_format_{version}.json").read_text())
+@pytest.mark.parametrize(
+    "name", [*(f"dnngp_format_{v + 1}" for v in range(FORMAT_VERSION)), "rural_urban_format_2"]
+)
+def test_every_format_version_opens_whole(name):
+    fit = stgp.load(FIXTURES / f"{name}.nc")
+    expected = json.loads((FIXTURES / f"{name}.json").read_text())
     assert fit.converged
     assert fit.summary()["mean"].to_dict() == pytest.approx(expected["summary"])
     found = fit.predict(pd.DataFrame(expected["new"]), draws=4000, progress=False).summary()
@@ -44,7 +46,8 @@ def test_a_fresh_process_predicts_the_same(saved, tmp_path):
     fit.save(tmp_path / "again.nc")
     new = json.loads((FIXTURES / "dnngp_format_1.json").read_text())["new"]
     script = (
-        "import numpy, pandas, stgp; fit = stgp.load('again.nc');"
+        "import numpy, pandas, stgp, jax; fit = stgp.load('again.nc');"
+        "jax.config.update('jax_disable_most_optimizations', True);"  # As in this process.
         f"numpy.save('draws', fit.predict(pandas.DataFrame({new!a}), seed=5).draws)"
     )
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, timeout=200)
