@@ -1,12 +1,26 @@
 from pathlib import Path
 
+import jax
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import stgp
 
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_blas_thread():
+    """The test processes already fill the cores."""
+    with threadpool_limits(1, "blas"):
+        yield
+
+
+def pytest_runtest_setup(item):
+    """Most tests spend their time compiling, so only those marked `optimized` get fast code."""
+    jax.config.update("jax_disable_most_optimizations", not item.get_closest_marker("optimized"))
 
 
 @pytest.fixture(scope="session")

@@ -87,7 +87,7 @@ def test_loo_matches_leaving_each_reading_out(fitted):
     assert idata["log_likelihood"].attrs["given"] == given
     loo = import_arviz().loo(idata, pointwise=True)
     found = loo.loo_i if hasattr(loo, "loo_i") else loo.elpd_i
-    reliable, exact = np.asarray(loo.pareto_k < 0.5), stats.norm(0, sd).logpdf(errors)
+    reliable, exact = np.asarray(loo.pareto_k < 0.7), stats.norm(0, sd).logpdf(errors)
     assert reliable.sum() >= 10
     np.testing.assert_allclose(np.asarray(found)[reliable], exact[reliable], atol=0.15)
 

@@ -28,6 +28,7 @@ from stgp.models.dnngp.program import program
 
 
 @pytest.mark.parametrize("sampler", ["metropolis", "nuts"])
+@pytest.mark.optimized
 def test_posterior_matches_quadrature(sampler):
     table = frame(*network(3, 3, missing=0))
     table["t"] *= 2
@@ -100,6 +101,7 @@ def test_the_program_simulates_its_own_model(fixed):
     assert_moments(np.array(draws), 1.0, matrix)
 
 
+@pytest.mark.optimized
 def test_few_neighbors_on_a_dense_grid_stay_close_to_kriging():
     rng = np.random.default_rng(0)
     grid = np.stack(np.meshgrid(*[np.linspace(0, 1, 25)] * 2), axis=-1).reshape(-1, 2)

@@ -75,6 +75,7 @@ def distances(fit, truth):
     return (summary["mean"] - pd.Series(truth)).abs() / summary["sd"]
 
 
+@pytest.mark.optimized
 def test_censoring_recovers_the_mean_that_half_the_limit_misses():
     table, linear, rng = scattered(0)
     values = 3 + linear + 0.3 * rng.normal(size=400)

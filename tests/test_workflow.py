@@ -14,6 +14,7 @@ from stgp.data.example import TRUTH
 from stgp.inference.diagnostics import import_arviz
 
 
+@pytest.mark.optimized
 def test_the_readme_example_recovers_the_truth(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
@@ -67,6 +68,7 @@ def test_units_and_row_order_do_not_change_predictions():
     np.testing.assert_allclose(plain["upper"], scaled["upper"], rtol=0.12)
 
 
+@pytest.mark.optimized
 def test_new_york_ozone(shared_data):
     table = pd.read_csv(shared_data / "ny_ozone.csv")
     train, test = table[table["holdout"] == 0], table[table["holdout"] == 1]
