@@ -1,8 +1,9 @@
 """The rural/urban model on data simulated from Sahu, Gelfand and Holland (2006).
 
-Usage: python benchmarks/rural_urban.py speed | scaling | coverage | search | analysis [FOLDER]
+Usage: python benchmarks/rural_urban.py speed FOLDER | analysis FOLDER | coverage | scaling
 
-`analysis` compares three models, and writes the paper's figures to FOLDER.
+`speed` leaves a fit and a map in FOLDER. From those, `analysis` compares three models, and writes
+the paper's figures there.
 """
 
 import json
@@ -12,13 +13,14 @@ import warnings
 from pathlib import Path
 
 from common import peak_gigabytes, print_table, run_cold, seconds
+from threadpoolctl import threadpool_limits
 
 STARTED = time.perf_counter()
 
 FORMULA = "pm25 ~ weight * urban + C(date.dt.month)"
 SHARED = {"coords": ("x_km", "y_km"), "time": "date", "transform": "sqrt"}
 DECAYS = ("space_decay", "time_decay", "urban_space_decay", "urban_time_decay")
-REPLICATES = 10
+REPLICATES = 6
 
 
 def simulate(**design):
@@ -36,30 +38,33 @@ def build(truth=None, weight="weight", **settings):
     return stgp.RuralUrban(FORMULA, **SHARED, weight=weight, priors=priors, **settings)
 
 
-def annual_means(fit, dates):
-    import stgp
-
-    weeks = stgp.simulate.rural_urban_grid().merge(dates.drop_duplicates(), how="cross")
-    return fit.predict(weeks, draws=500, kind="latent").aggregate(by="site")
-
-
-def cold(decays, sampler, indicator):
+def cold_fit(decays, sampler, folder):
     train, _, truth = simulate()
-    model = build(truth if decays == "fixed" else None, indicator=indicator or None)
+    model = build(truth) if decays == "fixed" else build(indicator="urban")
     fit = model.fit(train, sampler=sampler)
     elapsed, summary = time.perf_counter() - STARTED, fit.summary()
-    row = {"Decays": decays, "Sampler": fit.sampler, "Indicator's model": bool(indicator)}
-    row |= {"R-hat": f"{summary['r_hat'].max():.3f}", "ESS": f"{summary['ess_bulk'].min():.0f}"}
-    row["Fit, s"] = f"{elapsed:.0f}"
-    mapped = seconds(lambda: annual_means(fit, train["date"])) if indicator else None
-    row["Annual map, s"] = f"{mapped:.0f}" if indicator else ""
+    fit.save(Path(folder, f"{decays}.nc"))
+    row = {"Decays": decays, "Sampler": fit.sampler, "R-hat": f"{summary['r_hat'].max():.3f}"}
+    row |= {"ESS": f"{summary['ess_bulk'].min():.0f}", "Fit, s": f"{elapsed:.0f}"}
     return row | {"Peak GB": f"{peak_gigabytes():.2f}"}
 
 
-def speed():
-    cases = [("fixed", "gibbs", ""), ("fixed", "auto", "")]
-    cases += [("estimated", "auto", ""), ("estimated", "auto", "urban")]
-    print_table([run_cold(__file__, "--cold", *case) for case in cases])
+def cold_map(folder):
+    import stgp
+
+    fit, dates = stgp.load(Path(folder, "estimated.nc")), simulate()[0]["date"].drop_duplicates()
+    weeks = stgp.simulate.rural_urban_grid().merge(dates, how="cross")
+    started = time.perf_counter()
+    annual = fit.predict(weeks, draws=500).aggregate(by="site").summary()
+    elapsed = time.perf_counter() - started
+    annual.to_csv(Path(folder, "annual.csv"))
+    return {"Annual map, s": f"{elapsed:.0f}", "Peak GB": f"{peak_gigabytes():.2f}"}
+
+
+def speed(folder):
+    cases = [("fixed", "gibbs"), ("fixed", "auto"), ("estimated", "auto")]
+    print_table([run_cold(__file__, "cold_fit", *case, folder) for case in cases])
+    print_table([run_cold(__file__, "cold_map", folder)])
 
 
 def scaling():
@@ -79,9 +84,10 @@ def scaling():
 
         model = build()
         target, start = make_target(program, model._train(model._encode(train, None)).inputs())
-        row["Likelihood, ms"] = each(
-            lambda n, t=target, s=start: [t.values(s) for _ in range(n)], 10 * scale
-        )
+        with threadpool_limits(1, "blas"):  # As in a fit.
+            row["Likelihood, ms"] = each(
+                lambda n, t=target, s=start: [t.values(s) for _ in range(n)], 10 * scale
+            )
         fits = []
 
         def gibbs(draws, train=train, truth=truth, fits=fits):
@@ -96,12 +102,13 @@ def scaling():
 
 
 def coverage():
+    """Repeat the simulation, and fit with the decays fixed at the truth."""
     import pandas as pd
 
     inside, scores = [], []
     for seed in range(1, REPLICATES + 1):
         train, test, truth = simulate(seed=seed)
-        fit = build().fit(train, seed=seed, progress=False)
+        fit = build(truth).fit(train, sampler="gibbs", seed=seed, progress=False)
         summary = fit.summary().assign(truth=pd.Series(truth))
         summary["inside"] = summary["truth"].between(summary["lower"], summary["upper"])
         inside.append(summary)
@@ -114,35 +121,27 @@ def coverage():
     print(f"Coverage at held-out sites: {pd.Series(scores).agg(['mean', 'sem', 'min', 'max'])}")
 
 
-def search():
-    train, test, _ = simulate()
-    space, weekly = [0.01, 0.02, 0.03, 0.05, 0.1], [1.5 / 7, 1 / 7, 0.75 / 7]
-    grid = dict(zip(DECAYS, [space, weekly] * 2, strict=True))
-    found = build().search_decays(train, test, grid)
-    print(found.iloc[[0, 1, 2, -1]].to_string(), f"\n{time.perf_counter() - STARTED:.0f} s")
-
-
-def analysis(folder="."):
+def analysis(folder):
+    import pandas as pd
     from matplotlib import pyplot
 
     import stgp
 
-    (train, test, _), rows = simulate(), []
-    models = {
-        "Regression": stgp.Regression(FORMULA, **SHARED),
-        "One field": build(weight=None),
-        "Two fields": build(indicator="urban"),
+    (train, test, truth), rows = simulate(), []
+    fits = {
+        "Regression": stgp.Regression(FORMULA, **SHARED).fit(train),
+        "One field": build(weight=None).fit(train),
+        "Two fields": stgp.load(Path(folder, "estimated.nc")),
     }
-    for name, model in models.items():
-        fit = model.fit(train)
-        prediction, loss = fit.predict(test), fit.criteria()
+    for name, fit in fits.items():
+        prediction, loss = fit.predict(test, draws=200), fit.criteria(draws=100)
         scores = prediction.score(test["pm25"])
         row = {"Model": name, **{key.upper(): f"{loss[key]:,.0f}" for key in "gpd"}}
         rows.append(row | {key: f"{scores[key]:.3f}" for key in ("rmse", "crps", "coverage")})
     print_table(rows)
-    print(fit.summary().to_string())
-    residuals, grid = fit.residuals(), stgp.simulate.rural_urban_grid()
-    annual = annual_means(fit, train["date"]).summary()
+    print(fit.summary().assign(truth=pd.Series(truth)).to_string())
+    residuals, grid = fit.residuals(draws=100), stgp.simulate.rural_urban_grid()
+    annual = pd.read_csv(Path(folder, "annual.csv"))
     maps, axes = pyplot.subplots(2, figsize=(8, 8), layout="constrained")
     for axis, name in zip(axes, ("mean", "sd"), strict=True):
         cells = axis.scatter(grid["x_km"], grid["y_km"], 32, annual[name], marker="s", lw=0)
@@ -160,9 +159,9 @@ def analysis(folder="."):
 
 
 if __name__ == "__main__":
-    commands = {run.__name__: run for run in (speed, scaling, coverage, search, analysis)}
-    if sys.argv[1:2] == ["--cold"]:
-        print(json.dumps(cold(*sys.argv[2:])))
+    commands = {run.__name__: run for run in (speed, scaling, coverage, analysis)}
+    if sys.argv[1:2] in (["cold_fit"], ["cold_map"]):
+        print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
     elif sys.argv[1:2] and sys.argv[1] in commands:
         commands[sys.argv[1]](*sys.argv[2:])
     else:

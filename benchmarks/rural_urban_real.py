@@ -4,7 +4,6 @@ The files hold no population density, so each weight is a stand-in from their ow
 """
 
 import sys
-import time
 from pathlib import Path
 
 import pandas as pd
@@ -38,13 +37,15 @@ def main(folder):
             "Regression": stgp.Regression(formula, **shared),
             "One field": stgp.RuralUrban(formula, **shared, weight=None, **own),
             "Two fields": stgp.RuralUrban(formula, **shared, weight="weight", **own),
+            "Two fields and station effects": stgp.RuralUrban(
+                formula, **shared, weight="weight", station_effect=True, **own
+            ),
             "DNNGP": stgp.DNNGP(formula, **shared),
         }
         train, test = table[table["holdout"] == 0], table[table["holdout"] == 1]
         for name, model in models.items():
-            started = time.perf_counter()
             fit = model.fit(train)
-            row = {"Data": label, "Model": name, "Fit, s": f"{time.perf_counter() - started:.0f}"}
+            row = {"Data": label, "Model": name}
             print(fit.summary().to_string(), flush=True)
             scores = fit.predict(test).score(test[formula.split()[0]])
             row |= {"RMSE": f"{scores['rmse']:.2f}", "CRPS": f"{scores['crps']:.2f}"}
