@@ -92,7 +92,8 @@ def krige(
     solved = covariance.weights * covariance.solve(values)[:, None]
     solved = plan.to_grid(solved, len(calendar), targets.known)
     for index, field in enumerate(covariance.fields):
-        multiples, errors = field.smear(solved[..., index], calendar)[targets.wanted], 0.0
+        multiples = field.smear(solved[..., index], calendar)[targets.wanted]
+        errors: jax.Array | float = 0.0
         if key is not None:
             prior = series[index, targets.wanted].T
             multiples += solve_triangular(field.root(plan.sites), prior, lower=True, trans="T").T

@@ -52,7 +52,7 @@ def diagonalize(time: jax.Array, space: jax.Array) -> Spectrum:
     values = [
         jnp.sum(a * (matrix @ a), axis=0) for a, matrix in zip(axes, (time, space), strict=True)
     ]
-    products = jnp.outer(*values)
+    products = values[0][:, None] * values[1]
     return Spectrum(*axes, products + lax.stop_gradient(jnp.maximum(-products, 0)))  # type: ignore[call-arg]
 
 

@@ -62,8 +62,8 @@ def network_plan(coords: Any, times: Any) -> NetworkPlan:
     calendar, moment, counts = np.unique(points.times, return_inverse=True, return_counts=True)
     slot = np.argsort(np.argsort(moment, kind="stable")) - (np.cumsum(counts) - counts)[moment]
     repeats = len(np.unique(moment * len(first) + site)) < len(site)
-    arrays = map(jnp.asarray, (points.coords[first], calendar, site, moment, slot))
-    return NetworkPlan(*arrays, int(counts.max()), repeats)  # type: ignore[call-arg]
+    arrays: Any = map(jnp.asarray, (points.coords[first], calendar, site, moment, slot))
+    return NetworkPlan(*arrays, slots=int(counts.max()), repeats=repeats)  # type: ignore[misc]
 
 
 class NetworkCovariance(eqx.Module):

@@ -152,6 +152,8 @@ def complete(key: jax.Array, state: State, data: Data) -> State:
 
 
 # Made once, so that a second fit finds the compiled sampler.
+_ROTATE: list[Any]
+_DRAW: list[Any]
 _ROTATE, _DENSITY, _DRAW = (
     [partial(step, index) for index in range(2)] for step in (rotate, log_density, draw_field)
 )

@@ -12,7 +12,7 @@ class Columns(NamedTuple):
     """The names of the columns, each None if it is not used."""
 
     weight: str | None
-    count: str | None
+    count: str | None  # type: ignore[assignment]
     indicator: str | None
 
     def read_weights(self, table: pd.DataFrame) -> np.ndarray:

@@ -85,7 +85,8 @@ class RuralUrban(Model):
             raise ValueError("RuralUrban needs a positive nugget. Estimate it, or fix it above 0.")
         if not isinstance(station_effect, bool):
             raise TypeError(f"station_effect must be True or False, not {station_effect!r}.")
-        self._smoothness, self._station_effect = float(smoothness), station_effect
+        self._smoothness: float = float(smoothness)
+        self._station_effect: bool = station_effect
         self._own_columns = tuple(name for name in self._columns if name is not None)
 
     def search_decays(
@@ -115,7 +116,8 @@ class RuralUrban(Model):
             ):
                 raise ValueError(f"The grid's values of {name} must be positive numbers.")
         priors = self._priors | {name: float(values[0]) for name, values in lists.items()}
-        model = type(self)(**self._arguments() | {"priors": priors})
+        arguments: dict[str, Any] = {**self._arguments(), "priors": priors}
+        model = type(self)(**arguments)
         trained = model._train(model._encode(data, self._lonlat))
         floats = {name: values.astype(float).tolist() for name, values in lists.items()}
         return search(trained, validation, floats, Progress(progress))

@@ -44,7 +44,8 @@ def draw_rows(
     """Draw the new rows, given the parameters and the coefficients. No key gives their mean."""
     coefficients = values["coefficients"]
     errors, total = readings.errors(values, coefficients), new.design @ coefficients
-    field_key, site_key, noise_key = [None] * 3 if key is None else jax.random.split(key, 3)
+    keys: Any = [None] * 3 if key is None else jax.random.split(key, 3)
+    field_key, site_key, noise_key = keys
     fields = krige(errors._matrix, new.targets, readings.y - errors.loc, field_key)
     total += (fields * new.weights).sum(axis=1)
     if new.unknown is not None:
@@ -84,7 +85,7 @@ def draw_all(
 
 
 @eqx.filter_jit
-def _draw_round(shared: Any, key: jax.Array, values: Any, numbers: jax.Array) -> jax.Array:
+def _draw_round(shared: Any, key: jax.Array, values: Any, numbers: Any) -> jax.Array:
     def repeat(shared: Any, own: Any) -> jax.Array:
         (readings, new, noisy, key), (values, numbers) = shared, own
         keys = jax.vmap(lambda number: jax.random.fold_in(key, number))(numbers)
