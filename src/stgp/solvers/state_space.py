@@ -82,8 +82,9 @@ class MarkovSum(NetworkCovariance):
             mean *= moment.kept[:, None]
             cross = moment.observe(prior - explained)
             root = jnp.linalg.cholesky(moment.observe(cross.T) + jnp.diag(moment.noise))
-            both = jnp.hstack([cross, values - moment.observe(mean)])
-            gain, white = jnp.split(solve_triangular(root, both, lower=True), [size], axis=1)
+            # Two solves, so that under vmap many sets of values share one factorisation.
+            gain = solve_triangular(root, cross, lower=True)
+            white = solve_triangular(root, values - moment.observe(mean), lower=True)
             state = explained + gain.T @ gain, mean + gain.T @ white
             return state, ((root, jnp.log(jnp.diag(root)).sum()), gain, white)
 
