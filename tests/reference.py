@@ -72,6 +72,14 @@ def covariance(function, coords, times):
     return function(cdist(coords, coords), np.abs(times[:, None] - times))
 
 
+def mixture_covariance(fields, slopes, coords, times, x):
+    """(4) and (12), for rows of (variance, space decay, time decay) and of (intercept, slopes)."""
+    weights = np.sqrt(special.softmax(slopes[:, 0] + x @ slopes[:, 1:].T, axis=1))
+    h, u = cdist(coords, coords), np.abs(times[:, None] - times)
+    pairs = zip(fields, weights.T, strict=True)
+    return sum(np.outer(w, w) * v * np.exp(-s * h - t * u) for (v, s, t), w in pairs)
+
+
 def product_of_conditionals(matrix, neighbors, values):
     total = 0.0
     for row, members in enumerate(neighbors):

@@ -1,7 +1,7 @@
 """Turn a training table into arrays, and later tables into arrays in the same units."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,12 +26,28 @@ class Rows(NamedTuple):
     design: np.ndarray
     offset: np.ndarray
     trials: np.ndarray
+    covariates: Any = None  # (n, q): those of the covariance, standardised, if it has any.
+
+
+class Weighting:
+    """The covariates that a covariance depends on, standardised with their training values."""
+
+    def __init__(self, formula: Formula, training: pd.DataFrame) -> None:
+        self._design = Design(formula, training)
+        self._design.refuse_collinear()
+        self.names, values = self._design.names[1:], self._design.matrix[:, 1:]
+        self.mean, self.sd = values.mean(axis=0), values.std(axis=0)
+        self.matrix = (values - self.mean) / self.sd
+
+    def for_rows(self, table: pd.DataFrame) -> np.ndarray:
+        return (self._design.for_rows(table)[:, 1:] - self.mean) / self.sd
 
 
 class Encoder:
     """A checked training table, with the units and factor levels that it sets.
 
-    `own` names further numeric columns to keep, which the model reads itself.
+    `own` names further numeric columns to keep, which the model reads itself. `weighting` is the
+    formula of any covariates of the covariance.
 
     Attributes
     ----------
@@ -56,12 +72,14 @@ class Encoder:
         transform: str | None,
         observation: Observation = _PLAIN,
         own: Sequence[str] = (),
+        weighting: Formula | None = None,
     ) -> None:
         response = formula.response
+        formulas = dict.fromkeys(weighting.covariates if weighting else [], weighting or formula)
+        formulas |= dict.fromkeys(formula.covariates, formula)
+        covariates = list(dict.fromkeys([*formula.covariates, *formulas]))
         self._inputs = list(
-            dict.fromkeys(
-                [*coords, *([time] if time else []), *formula.covariates, *observation.inputs]
-            )
+            dict.fromkeys([*coords, *([time] if time else []), *covariates, *observation.inputs])
         )
         flags = [] if observation.censored is None else [observation.censored]
         if response in (*flags, *observation.inputs, *own):
@@ -76,7 +94,7 @@ class Encoder:
         censored = observation.read_censored(table, response)[observed]
         self.censored = censored if censored.any() else None
         self.table = table = pd.DataFrame(table.loc[observed, columns]).copy()
-        others = [name for name in own if name not in formula.covariates]  # Those keep their type.
+        others = [name for name in own if name not in covariates]  # Those keep their type.
         for name in (response, *coords, *flags, *observation.inputs, *others):
             table[name] = numbers(table[name])
         observation.read_sizes(table)
@@ -86,11 +104,12 @@ class Encoder:
         if time is not None:
             table[time] = as_times(table[time])
             self.clock = Clock.learn(table[time])
-        for name in formula.covariates:
-            table[name] = clean_covariate(table[name], formula)
+        for name in covariates:
+            table[name] = clean_covariate(table[name], formulas[name])
         self.design = Design(formula, table)
         self._require_rows(response, len(self.design.names) + _SPARE_ROWS)
         self.design.refuse_collinear()
+        self.weighting: Any = weighting and Weighting(weighting, table)
         if self.residual_variance <= 1e-24 * np.mean(self.y**2):
             raise ValueError(
                 f"Column {response!r} is constant, or fully explained by the covariates, in all "
@@ -105,14 +124,16 @@ class Encoder:
         return float(np.sum(residuals**2) / (len(matrix) - matrix.shape[1]))
 
     def training_rows(self) -> Rows:
-        return self._rows(self.table, self.design.matrix)
+        rows = self._rows(self.table, self.design.matrix)
+        return rows._replace(covariates=self.weighting and self.weighting.matrix)
 
     def new_rows(self, table: pd.DataFrame) -> Rows:
         require_columns(table, self._inputs)
         table = pd.DataFrame(table[self._inputs]).copy()
         if self.clock is not None:
             table[self.clock.column] = as_times(table[self.clock.column])
-        return self._rows(table, self.design.for_rows(table))
+        rows = self._rows(table, self.design.for_rows(table))
+        return rows._replace(covariates=self.weighting and self.weighting.for_rows(table))
 
     def describe(self) -> str:
         """Say how many readings there are, and in which units they are modelled."""

@@ -82,3 +82,21 @@ def describe_failure(names: list[str], found: Diagnostics, target_ess: float) ->
     return (
         f"R-hat <= {MAX_R_HAT} and bulk ESS >= {target_ess:g} were not reached for {shown}{more}."
     )
+
+
+def describe_modes(names: list[str], draws: np.ndarray) -> str:
+    """Say so if two chains of draws (chain, draw, parameter) hardly overlap, or else nothing."""
+    if draws.shape[1] < 50 or draws.shape[2] == 0:
+        return ""
+    lower, middle, upper = np.quantile(draws, [0.01, 0.5, 0.99], axis=1)
+    gaps = (lower.max(axis=0) - upper.min(axis=0)) / (draws.std(axis=(0, 1)) + 1e-300)
+    if not gaps[index := int(np.nan_to_num(gaps).argmax())] > 0:
+        return ""
+    low, high = upper[:, index].argmin(), lower[:, index].argmax()
+    for chain in (low, high):
+        if np.mean(np.diff(draws[chain], axis=0) != 0, axis=0)[index] < 0.1:
+            return f" Chain {chain} is stuck, with {names[index]} near {middle[chain, index]:.3g}."
+    return (
+        f" Chains {low} and {high} are in different modes: {names[index]} stays near "
+        f"{middle[low, index]:.3g} in one and {middle[high, index]:.3g} in the other."
+    )

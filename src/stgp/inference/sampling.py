@@ -10,7 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from stgp.inference.diagnostics import ConvergenceWarning, describe_failure, diagnose
+from stgp.inference import hamiltonian
+from stgp.inference.diagnostics import (
+    ConvergenceWarning,
+    describe_failure,
+    describe_modes,
+    diagnose,
+)
 from stgp.inference.gibbs import Gibbs, GibbsChains
 from stgp.inference.metropolis import Metropolis
 from stgp.inference.mode import MAX_DENSE, Laplace, locate_mode, value_and_gradient
@@ -21,10 +27,12 @@ from stgp.inference.target import Target
 SAMPLERS = ("auto", "metropolis", "nuts")
 
 _MAX_PILOT_DIMENSION = 20  # Beyond this, "auto" does not try independence Metropolis.
+_MAX_PILOT_BESIDE_HMC = 8
 _MIN_ACCEPTANCE = 0.15  # Below this, the proposal does not describe the posterior.
 _CAP = 50  # Draws over all chains, per effective draw that is asked for.
 _FIRST_CAP = 10  # The same, before a proposal that is doing badly is fitted again.
-_RIVAL_MASS, _RIVAL_DISTANCE = 0.05, 6.0  # Relative to the best mode, and in its deviations.
+_SETTLED = 400  # Trajectories after which chains that are still apart will not meet.
+_RIVAL_MASS, RIVAL_DISTANCE = 0.05, 6.0  # Relative to the best mode, and in its deviations.
 
 Reporter = Callable[[Mapping[str, np.ndarray]], tuple[list[str], np.ndarray]]
 """From draws of all sites to the names and draws (chain, draw, parameter) that must converge."""
@@ -97,17 +105,28 @@ def approximate(
         return locate_mode(target, start, root, tolerance=tolerance, tick=bar.update)
 
 
-def approximate_best(target: Target, starts: list[np.ndarray], progress: Progress) -> Laplace:
-    """Climb from each start, and keep the mode of most mass. Warn if a distant one rivals it."""
-    modes = [approximate(target, start, None, progress) for start in starts]
+def find_modes(
+    target: Target, starts: list[np.ndarray], progress: Progress, **options: Any
+) -> list[tuple[Laplace, float]]:
+    """Climb from each start. Return the mode of most mass, then any others that rival it.
+
+    Each comes with its mass relative to the first. The same mode may be listed several times.
+    """
+    modes = [approximate(target, start, None, progress, **options) for start in starts]
     if len(modes) == 1:
-        return modes[0]
+        return [(modes[0], 1.0)]
     heights = [value_and_gradient(target, mode.position)[0] for mode in modes]
     masses = np.array(heights) + [np.linalg.slogdet(mode.root)[1] for mode in modes]
-    best = modes[masses.argmax()]
-    for mode, ratio in zip(modes, np.exp(masses - masses.max()), strict=True):
+    ratios = np.exp(masses - masses.max())
+    return [(modes[i], ratios[i]) for i in np.argsort(-ratios) if ratios[i] > _RIVAL_MASS]
+
+
+def approximate_best(target: Target, starts: list[np.ndarray], progress: Progress) -> Laplace:
+    """Climb from each start, and keep the mode of most mass. Warn if a distant one rivals it."""
+    (best, _), *rivals = find_modes(target, starts, progress)
+    for mode, ratio in rivals:
         distance = np.linalg.norm(np.linalg.solve(best.root, mode.position - best.position))
-        if ratio > _RIVAL_MASS and distance > _RIVAL_DISTANCE:
+        if distance > RIVAL_DISTANCE:
             _warn(
                 f"The posterior has a second mode, with about {ratio:.0%} of the first one's mass, "
                 "which the chains may miss whatever R-hat says. Fix a decay, or tighten its prior."
@@ -159,7 +178,9 @@ def _review(record: Record, failure: str | None, options: Options, sampler: str)
         advice += "sampler='nuts', " * (sampler == "metropolis" and "nuts" in options.samplers)
         _warn(f"{failure} Try {advice}tighter priors for those parameters, or a simpler model.")
     if (diverging := np.mean(record.stats.get("diverging", 0))) > 0.01:
-        _warn(f"{diverging:.0%} of NUTS steps diverged. Try tighter priors, or reparameterize.")
+        _warn(
+            f"{diverging:.0%} of the trajectories diverged. Try tighter priors, or reparameterize."
+        )
 
 
 def _warn(message: str) -> None:
@@ -174,10 +195,12 @@ def _attempts(
     size, sampler = len(laplace.position), options.sampler
     sampler = sampler if "nuts" in options.samplers else "metropolis"
     auto = sampler == "auto"
+    largest = _MAX_PILOT_BESIDE_HMC if "hmc" in options.samplers else _MAX_PILOT_DIMENSION
+    pilot = auto and size <= largest and not target.conditional
     if sampler == "metropolis" and size > MAX_DENSE:
         raise ValueError(f"{size} parameters are too many for 'metropolis'. Use sampler='nuts'.")
     reason = f"there are {size} parameters" if auto else "as asked"
-    if size == 0 or sampler == "metropolis" or (auto and size <= _MAX_PILOT_DIMENSION):
+    if size == 0 or sampler == "metropolis" or pilot:
         metropolis = Metropolis(target, laplace, options.chains, metropolis_key)
         with progress.bar("Fitting a proposal") as bar:
             acceptance = metropolis.warm_up(bar.update)
@@ -192,6 +215,12 @@ def _attempts(
             if not auto or size == 0:
                 return
             reason = "independence Metropolis did not converge"
+    if size and (sampler == "hmc" or (auto and "hmc" in options.samplers)):
+        progress.say(f"Sampling by Hamiltonian Monte Carlo: {reason}.")
+        with progress.bar("Warming up") as bar:
+            chains = hamiltonian.warm_up(target, laplace, options.chains, nuts_key, bar.update)
+        yield _Attempt("hmc", chains, options.cap(_CAP))
+        return
     from stgp.inference import nuts  # Importing BlackJAX is slow, and starts JAX's backend.
 
     progress.say(f"Sampling by NUTS: {reason}.")
@@ -217,8 +246,10 @@ def _collect(
             bar.set_postfix_str(f"R-hat {r_hat:.3f}, ESS {ess:.0f}", refresh=False)
             if not found.failing(options.target_ess).any():
                 return record, None
-            if done >= limit:
-                return record, describe_failure(names, found, options.target_ess)
+            apart = describe_modes(names, draws)
+            settled = attempt.sampler == "hmc" and done >= _SETTLED
+            if done >= limit or (apart and settled):
+                return record, describe_failure(names, found, options.target_ess) + apart
             growth = np.clip(np.nan_to_num(1.05 * options.target_ess / ess, nan=1.5), 1.1, 1.5)
             wanted = min(limit, math.ceil(done * growth))
             bar.total = wanted * count

@@ -19,11 +19,16 @@ the earlier sites. Samplers leave it out of their state and draw it afterwards."
 
 
 class Target(eqx.Module):
-    """The posterior of ``program(*arguments)``. The arguments' arrays are its pytree leaves."""
+    """The posterior of ``program(*arguments)``. The arguments' arrays are its pytree leaves.
+
+    If it is `conditional`, the program also takes a last argument: the sites' values, of which it
+    holds the composed ones fixed. That density's gradient is cheaper, so a sampler may alternate.
+    """
 
     program: Callable[..., Any] = eqx.field(static=True)
     arguments: tuple[Any, ...]
     layout: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    conditional: bool = eqx.field(static=True, default=False)
 
     def log_density(self, position: jax.Array) -> jax.Array:
         return self.evaluate(position, jax.random.key(0))[0]
@@ -68,7 +73,11 @@ class Target(eqx.Module):
 
     def with_arguments(self, *arguments: Any) -> "Target":
         """Give the program other data, which leave its sites as they are."""
-        return Target(self.program, _on_device(arguments), self.layout)
+        return Target(self.program, _on_device(arguments), self.layout, self.conditional)
+
+    def given(self, values: Sites) -> "Target":
+        """Return the posterior given the composed sites."""
+        return Target(self.program, (*self.arguments, values), self.layout)
 
     def shapes(self, position: np.ndarray) -> Sites:
         """Return the shape and type of each site that `evaluate` gives, without computing any."""

@@ -4,6 +4,7 @@ from stgp.kernels.base import Kernel, Parameter, Product, Sum
 from stgp.kernels.bessel import bessel_k
 from stgp.kernels.gneiting import Gneiting
 from stgp.kernels.matern import Exponential, Matern, TemporalExponential, TemporalMatern
+from stgp.kernels.mixture import Mixture
 from stgp.kernels.station import StationEffect
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "Gneiting",
     "Kernel",
     "Matern",
+    "Mixture",
     "Parameter",
     "Product",
     "StationEffect",

@@ -43,8 +43,15 @@ class Slot(NamedTuple):
     """Where a named parameter lives: the term's position among the leaves, and its field."""
 
     position: int
-    term: Kernel
+    term: Kernel | Slope
     field: str
+
+
+class Slope(eqx.Module):
+    """One coefficient of a mixture's weights, under its full name."""
+
+    slope: Parameter
+    name: str = eqx.field(static=True)
 
 
 class Kernel(eqx.Module):
@@ -147,11 +154,29 @@ class Kernel(eqx.Module):
                     raise ValueError(f"{field} must lie in {interval}, but is {value}.")
 
 
-class Pair(Kernel):
+class Compound(Kernel):
+    """A kernel whose parameters all belong to its parts."""
+
+    @abc.abstractmethod
+    def _parts(self) -> list[Any]:
+        """List the kernels and slopes that it is made of."""
+
+    @abc.abstractmethod
+    def _with_parts(self, parts: list[Any]) -> Kernel:
+        """Return a copy that is made of others."""
+
+
+class Pair(Compound):
     """Two kernels joined by an operator."""
 
     left: Kernel
     right: Kernel
+
+    def _parts(self) -> list[Any]:
+        return [self.left, self.right]
+
+    def _with_parts(self, parts: list[Any]) -> Kernel:
+        return type(self)(*parts)
 
     @property
     def constant_in_time(self) -> bool:
@@ -187,16 +212,18 @@ class Product(Pair):
         return " * ".join(f"({side!r})" if isinstance(side, Sum) else repr(side) for side in sides)
 
 
-def parameter_fields(kernel: Kernel) -> list[str]:
-    """List the kernel's own parameter fields; a sum or product has none."""
-    if isinstance(kernel, Pair):
+def parameter_fields(kernel: Kernel | Slope) -> list[str]:
+    """List the kernel's own parameter fields; a compound has none."""
+    if isinstance(kernel, Compound):
         return []
     return [field.name for field in dataclasses.fields(kernel) if not field.metadata.get("static")]
 
 
-def leaves(kernel: Kernel) -> list[Kernel]:
-    """List the simple kernels inside sums and products, from left to right."""
-    return leaves(kernel.left) + leaves(kernel.right) if isinstance(kernel, Pair) else [kernel]
+def leaves(kernel: Kernel) -> list[Any]:
+    """List the simple kernels and the slopes inside a compound, from left to right."""
+    if isinstance(kernel, Compound):
+        return [leaf for part in kernel._parts() for leaf in leaves(part)]
+    return [kernel]
 
 
 def slots(kernel: Kernel) -> dict[str, Slot]:
@@ -204,7 +231,8 @@ def slots(kernel: Kernel) -> dict[str, Slot]:
     found: dict[str, Slot] = {}
     for position, term in enumerate(leaves(kernel)):
         for field in parameter_fields(term):
-            name = stem = f"{term.name}_{field}" if term.name else field
+            stem = f"{term.name}_{field}" if term.name else field
+            name = stem = term.name if isinstance(term, Slope) else stem
             repeat = 1
             while name in found:
                 repeat += 1
@@ -233,6 +261,6 @@ def _replace(kernel: Kernel, changes: Mapping[str, Parameter]) -> Kernel:
 
 
 def _rebuild(kernel: Kernel, changes: Iterator[dict[str, Parameter]]) -> Kernel:
-    if isinstance(kernel, Pair):
-        return type(kernel)(_rebuild(kernel.left, changes), _rebuild(kernel.right, changes))
+    if isinstance(kernel, Compound):
+        return kernel._with_parts([_rebuild(part, changes) for part in kernel._parts()])
     return _replace(kernel, next(changes))

@@ -6,6 +6,7 @@ import numpy as np
 from stgp.kernels.base import RANGES, Kernel, leaves
 from stgp.kernels.gneiting import Gneiting
 from stgp.kernels.matern import Exponential, Matern, TemporalExponential, TemporalMatern
+from stgp.kernels.mixture import covariates_of
 from stgp.kernels.station import StationEffect
 
 _FALLING = (Exponential, Matern, TemporalExponential, TemporalMatern, StationEffect)
@@ -20,6 +21,11 @@ def rises_with_lag(kernel: Kernel) -> bool:
 
     A class of the user's own is tried on a grid, at random values of its free parameters.
     """
+    if names := covariates_of(kernel):
+        raise ValueError(
+            f"Adaptive neighbours need a stationary kernel, but this one depends on {list(names)}. "
+            "Use neighbor_sets='auto' or 'simple'."
+        )
     for term in leaves(kernel):
         if type(term) not in (*_FALLING, Gneiting) and not _falls(term):
             raise ValueError(

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import abc
+import dataclasses
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,7 +15,7 @@ from stgp.data.encoder import Encoder
 from stgp.data.formula import Formula
 from stgp.data.observation import Observation
 from stgp.data.transforms import TRANSFORMS
-from stgp.inference.diagnostics import scalars
+from stgp.inference.diagnostics import ConvergenceWarning, scalars
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.progress import Progress
 from stgp.inference.sampling import SAMPLERS, Options, run, run_gibbs
@@ -30,6 +32,7 @@ class Model(abc.ABC):
     _name: str  # Under which it is saved, and its subclasses too.
     _observation = Observation()
     _own_columns: tuple[str, ...] = ()
+    _weighting: Formula | None = None  # The covariates of the covariance.
 
     def __init__(
         self,
@@ -84,8 +87,8 @@ class Model(abc.ABC):
             `stgp.ConvergenceWarning`.
         sampler
             ``"nuts"``, ``"metropolis"`` (independence Metropolis with a fitted proposal),
-            ``"gibbs"`` (where the model has it), or ``"auto"`` to choose. All are exact. ``"mode"``
-            is not: it holds the covariance parameters at their posterior mode.
+            ``"gibbs"`` or ``"hmc"`` (where the model has them), or ``"auto"`` to choose. All are
+            exact. ``"mode"`` is not: it holds the covariance parameters at their posterior mode.
         seed
             The same seed gives the same draws, on the same machine and library versions.
         progress
@@ -103,6 +106,9 @@ class Model(abc.ABC):
             else:
                 assert problem.laplace is not None
                 samples = run(problem.target, problem.laplace, options, reporter, trained.report)
+            if doubt := trained.doubt(samples.draws):
+                warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
+                samples = dataclasses.replace(samples, converged=False)
             if (submodel := trained.submodel(reporter)) is None:
                 return Fit(to_tree(trained, samples, problem), trained)
             beside = run_gibbs(submodel, options, reporter, scalars)
@@ -139,6 +145,7 @@ class Model(abc.ABC):
             transform=self._transform,
             observation=self._observation,
             own=self._own_columns,
+            weighting=self._weighting,
         )
 
     @abc.abstractmethod

@@ -1,5 +1,6 @@
 """What the models with one kernel and a nugget share: the kernel's choice and its priors."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,8 +8,10 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from stgp.data.encoder import Encoder
+from stgp.data.formula import Formula
 from stgp.data.space import PLANAR_RADIUS
 from stgp.kernels import Exponential, Gneiting, Kernel, StationEffect
+from stgp.kernels.mixture import covariates_of
 from stgp.models.base import Model
 from stgp.models.checks import check_kernel
 from stgp.models.covariance import Covariance
@@ -19,6 +22,8 @@ from stgp.solvers.points import Points, distinct_rows, measure
 
 class KernelModel(Model):
     """A regression plus a Gaussian process with a kernel of the user's choice."""
+
+    _takes_covariates = False
 
     def __init__(
         self,
@@ -37,6 +42,14 @@ class KernelModel(Model):
         if kernel is not None and not isinstance(kernel, Kernel):
             raise TypeError(f"kernel must be like stgp.kernels.Gneiting(), not {kernel!r}.")
         self._kernel = kernel
+        if names := covariates_of(kernel):
+            if not self._takes_covariates:
+                raise ValueError(
+                    f"{type(self).__name__} needs a stationary kernel, but this one depends on "
+                    f"{list(names)}. Use stgp.DNNGP."
+                )
+            terms = " + ".join(f"`{name}`" for name in names)
+            self._weighting = Formula(f"`{self._formula.response}` ~ {terms}")
 
     def _arguments(self) -> dict[str, Any]:
         return {**super()._arguments(), "kernel": self._kernel}
@@ -53,6 +66,13 @@ class KernelModel(Model):
             kernel = Gneiting(time_tail=0.5 if radius.max() > PLANAR_RADIUS else 0.0)
             if station_terms:
                 kernel = kernel + Exponential(name="static") + StationEffect()
+        if encoder.weighting and (
+            factors := set(covariates_of(kernel)) - {*encoder.weighting.names}
+        ):
+            raise ValueError(
+                f"The kernel's covariate {min(factors)!r} is not numeric. Give it a column of 0 "
+                "and 1 for each level but one."
+            )
         names = kernel.parameters()
         refuse_unknown(self._priors, encoder.design.names, [*names, *others])
         kernel = kernel.with_parameters(
@@ -99,10 +119,23 @@ class TrainedKernelModel(Trained):
         return sampled_priors(free), np.array(scales.step)
 
     def kernels(self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray) -> tuple[Any, Any]:
-        clock, covariance = self.encoder.clock, Covariance(self.covariance.kernel, 0.0, levels=True)
-        if clock is None or covariance.kernel.constant_in_time:
+        clock = self.encoder.clock
+        if clock is None or self.covariance.kernel.constant_in_time:
             raise ValueError("This fit's kernel does not change with time. Plot a space-time fit.")
-        draws, names = self._select(posterior, chosen)[0], covariance.free_parameters()
-        values = [{name: np.asarray(draws[name][i]) for name in names} for i in range(len(chosen))]
+        draws = self.parameter_draws(posterior, chosen)
+        values = [{name: array[i] for name, array in draws.items()} for i in range(len(chosen))]
         units = f" ({self.encoder.space.unit})", f" ({clock.unit})"
-        return [covariance.bind(one).field for one in values], units
+        return [self.changing_kernel(one) for one in values], units
+
+    def parameter_draws(
+        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """Return the chosen draws of the covariance's parameters."""
+        index = np.divmod(chosen, posterior["coefficients"].shape[1])
+        names = [name for name in self.covariance.free_parameters() if name in posterior]
+        return {name: posterior[name][index] for name in names}
+
+    def changing_kernel(self, values: Mapping[str, Any]) -> Kernel:
+        """Return the kernel without its time-constant terms, or whole if there is no time."""
+        levels = self.encoder.clock is not None
+        return dataclasses.replace(self.covariance, levels=levels).bind(values).field

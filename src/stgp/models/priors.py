@@ -18,6 +18,7 @@ from stgp.solvers.points import Scales
 Prior: TypeAlias = Distribution | float
 
 _SPREAD = 1.5  # The sd of a logarithm: 95% of the mass lies within a factor of 19 either way.
+SLOPE_SD = 1.0  # Of the log odds between two fields, per standard deviation of a covariate.
 
 
 def check_priors(priors: Mapping[str, Any] | None) -> dict[str, Prior]:
@@ -100,6 +101,8 @@ def _default(name: str, slot: Slot, variance: float, scales: Scales) -> Distribu
             return dist.Uniform(0.0, 1.0)
         case "smoothness":
             return _around(1.0, 0.6)
+        case "slope":
+            return dist.Normal(0.0, SLOPE_SD)
         case "time_tail":
             return _around(0.5, 1.0)
     raise ValueError(

@@ -72,6 +72,10 @@ class Trained(abc.ABC):
         """Return the sampler of an independent model that prediction needs too, if there is one."""
         return None
 
+    def doubt(self, draws: Mapping[str, np.ndarray]) -> str | None:
+        """Return any reason, which R-hat cannot see, not to call the draws converged."""
+        return None
+
     def new_rows(self, table: pd.DataFrame, *, noisy: bool) -> Any:
         """Check a table, and return what `draw` takes for it."""
         return self.encoder.new_rows(table)

@@ -33,6 +33,14 @@ def triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
     return rows, columns
 
 
+def packed_positions(size: int) -> np.ndarray:
+    """Return where each element (size, size) of a symmetric matrix lies in its packed triangle."""
+    rows, columns = triangle(size)
+    position = np.empty((size, size), np.int32)
+    position[rows, columns] = position[columns, rows] = np.arange(len(rows))
+    return position
+
+
 @functools.partial(jax.jit, static_argnames="compact")
 def factorize(
     packed: jax.Array, diagonal: jax.Array, rhs: jax.Array | None = None, *, compact: bool = False
@@ -51,9 +59,7 @@ def factorize(
         Whether to prefer a short compilation to a fast run.
     """
     size = len(diagonal)
-    rows, columns = triangle(size)
-    position = np.empty((size, size), np.int32)
-    position[rows, columns] = position[columns, rows] = np.arange(len(rows))
+    position = packed_positions(size)
     panels: list[Panel] = []
     width = _WIDE if compact or size > _LARGEST_NARROW_SIZE else _NARROW
     for start in range(0, size, width):

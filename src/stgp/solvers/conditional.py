@@ -45,15 +45,18 @@ def extend(
     *,
     exact: bool = False,
     devices: int | None = None,
+    covariates: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Extension:
     """Plan draws at `new`. Equal new points share a draw.
 
     Each has `neighbors` known and `neighbors` new points to condition on. If the known values are
-    `exact`, a new point that coincides with a known one copies it.
+    `exact`, a new point that coincides with a known one copies it. `covariates` are those of the
+    known points and of the new, for a kernel that depends on them.
     """
     count = len(known.times)
     pool = known.join(new) if exact else new
-    first, kind = distinct_rows(np.column_stack(pool))
+    assert not (exact and covariates)
+    first, kind = distinct_rows(np.column_stack([*pool, *(covariates or ())[1:]]))
     position = kind[count:] if exact else kind + count
     targets = pool.take(first[count:] if exact else first)
     if len(targets.times) == 0:
@@ -63,5 +66,7 @@ def extend(
     among_known = nearest_neighbors(known, ordered, min(neighbors, count), guide)
     among_new = earlier_neighbors(ordered, min(neighbors, len(order) - 1), guide)
     sets = np.hstack([among_known, np.where(among_new < 0, -1, order[among_new] + count)])
-    plan = lay_out(known.join(targets), order + count, sets, noisy=count, devices=devices)
+    values = np.vstack([covariates[0], covariates[1][first]]) if covariates else None
+    points = known.join(targets)
+    plan = lay_out(points, order + count, sets, noisy=count, devices=devices, covariates=values)
     return Extension(plan, jnp.asarray(position))

@@ -8,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from stgp.kernels import Kernel
+from stgp.kernels.mixture import covariates_of, expand
+from stgp.solvers import weighted
 from stgp.solvers.cholesky import triangle
 from stgp.solvers.chunks import apart, gather, scatter_add
 from stgp.solvers.plan import EMPTY, EXACT, NOISY, Layout, VecchiaPlan
+from stgp.solvers.weighted import Weighted
 
 _EMPTY_VARIANCE = 1e150
 
@@ -18,7 +21,7 @@ _EMPTY_VARIANCE = 1e150
 class Source(NamedTuple):
     """All that the covariance matrices are differentiable in."""
 
-    kernel: Any  # A kernel, or its values on the plan's table of separations.
+    kernel: Any  # A kernel, its values on the plan's table of separations, or a `Weighted`.
     nugget: jax.Array
     jitter: jax.Array  # Stands in for the nugget on exact values.
 
@@ -30,12 +33,20 @@ def make_source(kernel: Kernel, nugget: Any, plan: VecchiaPlan, jitter: Any = 0.
             f"the coordinates have {plan.dimension}. Project them, as lonlat_to_km(dimension=2) "
             "does, or use Gneiting(time_tail=0.5)."
         )
-    source = Source(kernel if plan.table is None else kernel(*plan.table), nugget, jitter)
-    return jax.tree.map(lambda value: jnp.asarray(value, float), source)
+    form: Any
+    if covariates_of(kernel):
+        fields, weights = expand(kernel, plan.covariates)
+        table = plan.table and jnp.stack([field(*plan.table) for field in fields], axis=1)
+        form = Weighted(fields if table is None else table, weights)
+    else:
+        form = kernel if plan.table is None else kernel(*plan.table)
+    return jax.tree.map(lambda value: jnp.asarray(value, float), Source(form, nugget, jitter))
 
 
 def covariance(source: Source, layout: Layout) -> tuple[jax.Array, jax.Array]:
     """Return a chunk's packed covariance matrices, and the noise on their diagonals."""
+    if isinstance(source.kernel, Weighted):
+        return _weighted(source.kernel, layout)[0], _noise(source, layout)
     if isinstance(source.kernel, Kernel):
         return source.kernel(*_separations(layout)), _noise(source, layout)
     return gather(source.kernel, layout.geometry), _noise(source, layout)
@@ -46,7 +57,9 @@ def covariance_with_pullback(
 ) -> tuple[jax.Array, jax.Array, Callable[[Source, jax.Array, jax.Array], Source]]:
     """As `covariance`, with ``add(totals, u, v)``, which pulls back the cotangent ``sym(u v')``."""
     tabulated = not isinstance(source.kernel, Kernel)
-    if tabulated:
+    if isinstance(source.kernel, Weighted):
+        packed, add_weighted = _weighted(source.kernel, layout)
+    elif tabulated:
         packed = gather(source.kernel, layout.geometry)
     else:
         distance, lag = _separations(layout)
@@ -55,7 +68,10 @@ def covariance_with_pullback(
         packed, pullback = jax.vjp(lambda kernels: evaluate(kernels, distance, lag), copies)
 
     def add(totals: Source, u: jax.Array, v: jax.Array) -> Source:
-        if tabulated:
+        kernel: Any
+        if isinstance(source.kernel, Weighted):
+            kernel = add_weighted(totals.kernel, apart(_symmetric_outer, u, v))
+        elif tabulated:
             kernel = scatter_add(totals.kernel, layout.geometry, apart(_symmetric_outer, u, v))
         else:
             kernel = jax.tree.map(jnp.add, totals.kernel, pullback(_symmetric_outer(u, v))[0])
@@ -82,6 +98,29 @@ def empty_totals(source: Source, layout: Layout) -> Source:
 def sum_totals(totals: Source, source: Source) -> Source:
     """Reduce totals to the gradient with respect to `source`."""
     return jax.tree.map(lambda t, like: t.reshape(-1, *like.shape).sum(axis=0), totals, source)
+
+
+def _weighted(kernel: Weighted, layout: Layout) -> tuple[jax.Array, Callable[..., Weighted]]:
+    """Return packed covariances, and ``add(totals, cotangent)``."""
+    members: Any = layout.members
+    weights, tabulated = weighted.load(kernel.weights, members), not isinstance(kernel.fields, list)
+    if tabulated:
+        values = weighted.load(kernel.fields, layout.geometry)
+    else:
+        separations = _separations(layout)
+        values, pullback = jax.vjp(
+            lambda ks: jnp.stack([k(*separations) for k in ks]), kernel.fields
+        )
+
+    def add(totals: Weighted, cotangent: jax.Array) -> Weighted:
+        by_value, by_weight = weighted.pull_back(values, weights, cotangent)
+        if tabulated:
+            fields = weighted.store(totals.fields, layout.geometry, by_value)
+        else:
+            fields = jax.tree.map(jnp.add, totals.fields, pullback(by_value)[0])
+        return Weighted(fields, weighted.store(totals.weights, members, by_weight))
+
+    return weighted.combine(values, weights), add
 
 
 def _symmetric_outer(u: jax.Array, v: jax.Array) -> jax.Array:

@@ -6,24 +6,38 @@ import jax
 import jax.numpy as jnp
 
 from stgp.kernels import Kernel
+from stgp.kernels.mixture import covariates_of, expand
 from stgp.solvers.points import Points
 
 JITTER = 1e-10
 """The share of its variance added to an exact value, so that smooth kernels can be factorised."""
 
 
-def covariance_matrix(kernel: Kernel, coords: Any, times: Any = None) -> jax.Array:
+def covariance_matrix(
+    kernel: Kernel, coords: Any, times: Any = None, *, covariates: Any = None
+) -> jax.Array:
     """Return the covariance (n, n) at Cartesian coordinates (n, dimension) and times (n,).
 
-    It is differentiable in the kernel and in the coordinates, even where points coincide.
+    It is differentiable in the kernel and in the coordinates, even where points coincide. A
+    `stgp.kernels.Mixture` needs the points' `covariates` (n, q).
     """
     coords = jnp.asarray(coords, float).reshape(len(coords), -1)
     squared = sum((axis[:, None] - axis) ** 2 for axis in coords.T)
     distance = jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1.0)), 0.0)
-    if times is None:
-        return kernel(distance)
-    times = jnp.asarray(times, float)
-    return kernel(distance, times[:, None] - times)
+    lag = 0.0 if times is None else jnp.asarray(times, float)[:, None] - jnp.asarray(times, float)
+    if not covariates_of(kernel):
+        return kernel(distance, lag)
+    if covariates is not None:
+        if len(covariates := jnp.asarray(covariates, float)) != len(coords):
+            raise ValueError(
+                f"covariates must have shape ({len(coords)}, q), not {covariates.shape}."
+            )
+        covariates = covariates[:, None] if covariates.ndim == 1 else covariates
+    kernels, weights = expand(kernel, covariates)
+    first, *rest = (
+        jnp.outer(w, w) * k(distance, lag) for k, w in zip(kernels, weights.T, strict=True)
+    )
+    return sum(rest, first)
 
 
 def cross_covariance(kernel: Kernel, rows: Points, columns: Points) -> jax.Array:

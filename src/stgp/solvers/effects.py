@@ -21,6 +21,8 @@ from stgp.solvers.devices import sum_over_devices
 from stgp.solvers.plan import Share, VecchiaPlan
 from stgp.solvers.weights import log_normalizer, share_weights, whiten
 
+MAX_LEVELS = 1000  # Stations whose levels are integrated out, at a cost cubic in their number.
+
 
 class Levels(NamedTuple):
     """A level per station: each row's station (n,), and a root of the levels' covariance."""

@@ -15,7 +15,7 @@ from stgp.solvers.devices import device_count, place
 from stgp.solvers.neighbors import earlier_neighbors
 from stgp.solvers.ordering import order_points
 from stgp.solvers.patterns import distinct_patterns, tabulate_pairs
-from stgp.solvers.points import Points, as_points, distinct_sites
+from stgp.solvers.points import Points, as_covariates, as_points, distinct_sites
 from stgp.solvers.simple import simple_neighbors
 
 # What a slot of a conditioning set holds, which decides what is added to its variance.
@@ -28,6 +28,7 @@ class Layout(NamedTuple):
     geometry: Any  # The packed triangle's indices into a table, or else (axes, times).
     kinds: jax.Array  # For each slot: NOISY, EXACT or EMPTY.
     scales: jax.Array | None = None  # For each slot: what multiplies the nugget.
+    members: jax.Array | None = None  # For each slot: its point, if the plan has covariates.
 
 
 class Share(NamedTuple):
@@ -58,6 +59,7 @@ class VecchiaPlan(eqx.Module):
     dimension: int = eqx.field(static=True)
     devices: int = eqx.field(static=True)
     repeats: bool = eqx.field(static=True)  # Whether any two rows have one pattern.
+    covariates: jax.Array | None = None  # (points, q)
 
     @property
     def order(self) -> np.ndarray:
@@ -78,7 +80,12 @@ class VecchiaPlan(eqx.Module):
 
 
 def vecchia_plan(
-    coords: Any, times: Any = None, *, neighbors: int = 25, guide: Kernel | None = None
+    coords: Any,
+    times: Any = None,
+    *,
+    neighbors: int = 25,
+    guide: Kernel | None = None,
+    covariates: Any = None,
 ) -> VecchiaPlan:
     """Order points and choose their conditioning sets, in about n log n time.
 
@@ -93,10 +100,13 @@ def vecchia_plan(
     guide
         A kernel with values for all its parameters. Each point then gets the earlier points that
         are most correlated with it. Without one, a time step counts as twice the sites' spacing.
+    covariates : (n, q), optional
+        The values of the covariates that a `stgp.kernels.Mixture` names, in that order.
     """
     check_neighbors(neighbors)
     points = as_points(coords, times)
-    return lay_out(points, *choose_sets(points, neighbors, guide))
+    covariates = as_covariates(covariates, len(points.times))
+    return lay_out(points, *choose_sets(points, neighbors, guide), covariates=covariates)
 
 
 def choose_sets(
@@ -124,11 +134,12 @@ def lay_out(
     *,
     devices: int | None = None,
     shared: bool = True,
+    covariates: np.ndarray | None = None,
 ) -> VecchiaPlan:
     """Build the plan in which ``rows[i]`` is conditioned on ``neighbors[i]``.
 
     The first `noisy` points (by default, all) carry the nugget; the others are exact values.
-    Rows with equal covariance matrices share a pattern, if `shared`.
+    Rows with equal covariance matrices share a pattern, if `shared` and without `covariates`.
     """
     sets = np.column_stack([neighbors, rows]).astype(np.int32)
     kinds = np.where(sets < (len(points.times) if noisy is None else noisy), NOISY, EXACT)
@@ -136,7 +147,7 @@ def lay_out(
     sets = np.where(sets < 0, sets[:, -1:], sets)
     sites, site = distinct_sites(points.coords)
     first = pattern = np.arange(len(rows))
-    if shared:
+    if shared and covariates is None:
         first, pattern = distinct_patterns(site[sets], points.times[sets], kinds)
     devices = devices or device_count(len(first))
     repeats = len(first) < len(rows)
@@ -145,6 +156,7 @@ def lay_out(
         first, pattern = first[shuffle], np.argsort(shuffle)[pattern]
     members = sets[first]
     times = points.times[members]
+    plain = covariates is None
     geometry: Any
     if (tabulated := tabulate_pairs(sites, site[members], times)) is not None:
         geometry = to_chunks(tabulated.entries, devices)
@@ -152,16 +164,16 @@ def lay_out(
     else:
         axes = tuple(to_chunks(axis[members], devices) for axis in points.coords.T)
         geometry, table = (axes, to_chunks(times, devices) if np.ptp(points.times) else None), None
+    slots = to_chunks(members, devices)
     share = Share(
-        Layout(geometry, to_chunks(kinds[first], devices)),
+        Layout(geometry, to_chunks(kinds[first], devices), None, None if plain else slots),
         to_chunks(np.bincount(pattern).astype(float), devices, fill=0),
-        to_chunks(members, devices),
+        slots,
         *deal_rows(sets, pattern, devices),
     )
     sizes = points.coords.shape[1], devices, repeats
-    return VecchiaPlan(
-        jnp.asarray(sets), jnp.asarray(pattern.astype(np.int32)), share, table, *sizes
-    )
+    arrays = jnp.asarray(sets), jnp.asarray(pattern.astype(np.int32))
+    return VecchiaPlan(*arrays, share, table, *sizes, None if plain else jnp.asarray(covariates))
 
 
 def deal_rows(sets: np.ndarray, pattern: np.ndarray, devices: int) -> tuple[jax.Array, jax.Array]:

@@ -36,6 +36,19 @@ def as_points(coords: Any, times: Any = None) -> Points:
     return Points(coords, times)
 
 
+def as_covariates(covariates: Any, size: int) -> np.ndarray | None:
+    """Check and convert a caller's covariates (size, q), if there are any."""
+    if covariates is None:
+        return None
+    values = np.asarray(covariates, float)
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim != 2 or len(values) != size:
+        raise ValueError(f"covariates must have shape ({size}, q), not {values.shape}.")
+    if (bad := np.flatnonzero(~np.isfinite(values).all(axis=1))).size:
+        raise ValueError(f"covariates are not finite in rows {bad[:8].tolist()}. Drop them.")
+    return values
+
+
 def distinct_rows(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Find equal rows: return the first of each kind, and each row's position among those."""
     array = np.ascontiguousarray(array + 0)  # Adding zero turns -0.0 into 0.0.

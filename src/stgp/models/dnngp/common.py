@@ -70,7 +70,7 @@ class TrainedDNNGP(TrainedKernelModel):
     def note_guide(self, target: Target, position: np.ndarray) -> Kernel:
         """Record the parameters that choose the neighbours, and return their kernel."""
         values = target.values(position, self.covariance.free_parameters())
-        self._choices["guide"] = {name: float(value) for name, value in values.items()}
+        self._choices["guide"] = {name: value.tolist() for name, value in values.items()}
         return self.covariance.bind(values).field
 
     def guide(self) -> Kernel | None:

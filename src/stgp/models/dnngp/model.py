@@ -17,11 +17,11 @@ from stgp.models.dnngp.response import ResponseDNNGP
 from stgp.models.families import DEGREES
 from stgp.models.kernel_model import KernelModel, has_stations
 from stgp.models.trained import Trained
+from stgp.solvers.effects import MAX_LEVELS
 from stgp.solvers.plan import check_neighbors
 from stgp.solvers.points import distinct_rows
 
 _NEIGHBOR_SETS = ("auto", "simple", "adaptive")
-_MAX_LEVELS = 1000  # Stations whose levels are integrated out, at a cost cubic in their number.
 _MIN_FILL = 0.5  # The share of a grid of stations and times that has readings, for it to be used.
 
 
@@ -66,6 +66,7 @@ class DNNGP(KernelModel):
     """
 
     _name = "DNNGP"
+    _takes_covariates = True
 
     def __init__(
         self,
@@ -113,6 +114,11 @@ class DNNGP(KernelModel):
             raise ValueError(f"family={family!r} models the counts as they are. Drop transform=.")
         self._neighbors, self._neighbor_sets = int(neighbors), neighbor_sets
         self._latent = bool(latent) or self._observation != Observation()
+        if self._latent and self._weighting:
+            raise ValueError(
+                "A kernel that depends on covariates needs the response form: latent=False, "
+                "Gaussian readings, and no censoring."
+            )
         if self._latent and self._priors.get("nugget") == 0:
             raise ValueError(
                 "The latent form needs a positive nugget. Without noise, use latent=False."
@@ -148,7 +154,7 @@ class DNNGP(KernelModel):
         choices = self._choose_kernel(encoder, station_terms=repeated, others=others)
         sites, times = len(distinct_rows(rows.coords)[0]), len(np.unique(rows.times))
         parts = split_by_time(choices["kernel"])
-        choices["levels"] = bool(repeated and sites <= _MAX_LEVELS and None not in parts)
+        choices["levels"] = bool(repeated and sites <= MAX_LEVELS and None not in parts)
         if self._neighbor_sets == "adaptive":
             rises_with_lag(choices["kernel"])
         if self._neighbor_sets == "simple":

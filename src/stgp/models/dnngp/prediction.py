@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stgp.data.encoder import Rows
+from stgp.kernels.mixture import covariates_of
 from stgp.models.covariance import Covariance
 from stgp.solvers.conditional import Extension, extend
 from stgp.solvers.points import Points, as_points, distinct_rows
@@ -32,7 +33,7 @@ class Predictor(eqx.Module):
         new: Rows,
         covariance: Covariance,
         neighbors: int,
-        typical: Mapping[str, float],
+        typical: Mapping[str, Any],
     ) -> None:
         """Plan the draws, `given` the readings or else the latent field at its reference points.
 
@@ -47,9 +48,9 @@ class Predictor(eqx.Module):
         # To a kernel that ignores time, all the rows at one place are one point.
         times = np.zeros_like(new.times) if guide.constant_in_time else new.times
         points = given if isinstance(given, Points) else Points(known.coords, known.times)
-        self.field = extend(
-            points, Points(new.coords, times), neighbors, guide, exact=self.y is None
-        )
+        covariates = (known.covariates, new.covariates) if covariates_of(guide) else None
+        targets, exact = Points(new.coords, times), self.y is None
+        self.field = extend(points, targets, neighbors, guide, exact=exact, covariates=covariates)
         self.levels = None
         if covariance.levels:
             sites = as_points(known.coords[first]), as_points(new.coords)

@@ -33,7 +33,11 @@ def program(inputs: Inputs) -> None:
     The levels are the kernel's time-constant terms at the stations. They and beta are integrated
     out exactly, and ``w + noise`` has the nearest-neighbour density (3.2).
     """
-    values = sample_parameters(inputs.covariance.kernel, inputs.priors, inputs.step)
+    observe(inputs, sample_parameters(inputs.covariance.kernel, inputs.priors, inputs.step))
+
+
+def observe(inputs: Inputs, values: dict[str, Any]) -> None:
+    """Add the readings and their Gaussian effects to a program, given the parameters."""
     field, static, nugget = inputs.covariance.bind(values)
     root = None if static is None else covariance_root(static, inputs.sites)
     center = inputs.coefficients.sample_center()

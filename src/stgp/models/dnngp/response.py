@@ -65,19 +65,21 @@ class ResponseDNNGP(TrainedDNNGP):
         else:
             plan = self._fixed_plan(self.neighbors, self.guide())
         y, station = self.encoder.y, distinct_rows(self.rows.coords)[1]
+        names = self.covariance.free_parameters()
         mean, variance = np.empty((2, len(draws["coefficients"]), len(y)))
         for index, coefficients in enumerate(draws["coefficients"]):
             residuals = y - self.rows.design @ coefficients
             if self.covariance.levels:
                 residuals -= draws["station_level"][index, station]
-            values = {name: np.asarray(draws[name][index]) for name in self.parameters}
+            values = {name: np.asarray(draws[name][index]) for name in names}
             error, variance[index] = _left_out(self.covariance, values, plan, residuals)
             mean[index] = y - error
             tick()
         return Fitted(mean, {"nugget": variance}), LEAVE_ONE_OUT
 
     def _fixed_plan(self, neighbors: int, guide: Kernel | None) -> VecchiaPlan:
-        return lay_out(self.points, *self.reading_sets(neighbors, guide))
+        sets = self.reading_sets(neighbors, guide)
+        return lay_out(self.points, *sets, covariates=self.rows.covariates)
 
     def _adaptive_plan(self) -> AdaptivePlan:
         return lay_out_adaptive(self.points, self.neighbors, self.covariance.field_kernel)
