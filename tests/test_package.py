@@ -21,23 +21,26 @@ LAYERS = {
     "results": set(),
     "models": {"stgp.inference.runner", "stgp.inference.nuts", "stgp.inference.metropolis"},
     "simulate": {"stgp.inference"},
+    "evaluation": {"stgp.solvers"},
     "plots": {"stgp.solvers"},
 }
 
 # Released names. A release may add to these, and never remove one.
 RELEASED = {
-    "": "DNNGP ConvergenceWarning ExactGP Fit Prediction PredictiveProcess Regression RuralUrban "
-    "__version__ load",
+    "": "DNNGP ConvergenceWarning CovariateMixture ExactGP Fit Prediction PredictiveProcess "
+    "Regression RuralUrban __version__ load",
     "data": "example_network lonlat_to_km scale_density weekly_means",
-    "kernels": "Exponential Gneiting Kernel Matern Parameter Product StationEffect Sum "
+    "kernels": "Exponential Gneiting Kernel Matern Mixture Parameter Product StationEffect Sum "
     "TemporalExponential TemporalMatern bessel_k",
     "solvers": "AdaptivePlan NetworkPlan VecchiaPlan adaptive_plan covariance_matrix "
     "network_plan vecchia_plan",
     "distributions": "Kronecker StateSpace StateSpaceRegression Vecchia VecchiaRegression",
     "inference": "COMPOSED ConjugateBlock ConvergenceWarning MetropolisBlock NutsBlock Samples "
     "find_mode sample_gibbs sample_posterior",
-    "plots": "correlation_surface residual_series residuals station_series",
-    "simulate": "dnngp_cube dnngp_network rural_urban_grid rural_urban_network",
+    "evaluation": "covariate_effects holdout_table split_variogram",
+    "plots": "correlation_curves correlation_map correlation_surface residual_series residuals "
+    "split_variogram station_series",
+    "simulate": "dnngp_cube dnngp_network mixture_network rural_urban_grid rural_urban_network",
 }
 
 

@@ -28,7 +28,9 @@ def saved(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", [*(f"dnngp_format_{v + 1}" for v in range(FORMAT_VERSION)), "rural_urban_format_2"]
+    "name",
+    [f"dnngp_format_{v + 1}" for v in range(FORMAT_VERSION)]
+    + ["rural_urban_format_2", "mixture_format_2"],
 )
 def test_every_format_version_opens_whole(name):
     fit = stgp.load(FIXTURES / f"{name}.nc")

@@ -6,15 +6,24 @@ Importing stgp turns on JAX's float64 mode and, if JAX has not started, makes ea
 from stgp import _runtime  # noqa: F401  # First, before anything can start JAX.
 
 # isort: split
-from stgp import data, distributions, inference, kernels, plots, simulate, solvers
+from stgp import data, distributions, evaluation, inference, kernels, plots, simulate, solvers
 from stgp._version import __version__
 from stgp.inference import ConvergenceWarning
-from stgp.models import DNNGP, ExactGP, PredictiveProcess, Regression, RuralUrban, load
+from stgp.models import (
+    DNNGP,
+    CovariateMixture,
+    ExactGP,
+    PredictiveProcess,
+    Regression,
+    RuralUrban,
+    load,
+)
 from stgp.results import Fit, Prediction
 
 __all__ = [
     "DNNGP",
     "ConvergenceWarning",
+    "CovariateMixture",
     "ExactGP",
     "Fit",
     "Prediction",
@@ -24,6 +33,7 @@ __all__ = [
     "__version__",
     "data",
     "distributions",
+    "evaluation",
     "inference",
     "kernels",
     "load",

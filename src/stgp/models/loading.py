@@ -8,13 +8,13 @@ import numpy as np
 from stgp.kernels import Kernel
 from stgp.models.baselines import ExactGP, PredictiveProcess, Regression
 from stgp.models.dnngp import DNNGP
+from stgp.models.mixture import CovariateMixture
 from stgp.models.rural_urban import RuralUrban
 from stgp.models.serialization import from_json
 from stgp.results import Fit, storage
 
-_MODELS = {
-    model._name: model for model in (DNNGP, ExactGP, PredictiveProcess, Regression, RuralUrban)
-}
+_CLASSES = CovariateMixture, DNNGP, ExactGP, PredictiveProcess, Regression, RuralUrban
+_MODELS = {model._name: model for model in _CLASSES}
 
 
 def load(path: str | os.PathLike[str], *, kernels: Sequence[type[Kernel]] = ()) -> Fit:

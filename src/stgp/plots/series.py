@@ -17,7 +17,7 @@ from stgp.results import Prediction
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_BLUE, _ORANGE = "#0072B2", "#D55E00"
+BLUE, ORANGE = "#0072B2", "#D55E00"
 _MAX_PANELS = 48
 
 
@@ -28,14 +28,14 @@ def residuals(table: pd.DataFrame, against: str | Sequence[str] = "fitted") -> F
     """
     names = [against] if isinstance(against, str) else list(against)
     require_columns(table, ["residual", *names])
-    figure, axes = _panels(len(names), columns=1, size=(7.0, 2.6))
+    figure, axes = panels(len(names), columns=1, size=(7.0, 2.6))
     for axis, name in zip(axes, names, strict=True):
         values = table[name]
         if values.dtype.kind == "M":
             values, name = values.dt.month, f"Month of {name}"
             axis.set_xticks(np.unique(values))
         values = values if values.dtype.kind in "iuf" else values.astype(str)
-        axis.scatter(values, table["residual"], s=6, color=_BLUE, alpha=0.35, linewidths=0)
+        axis.scatter(values, table["residual"], s=6, color=BLUE, alpha=0.35, linewidths=0)
         axis.axhline(0, color="black", linewidth=0.8)
         axis.set(xlabel=name, ylabel="Residual")
     return figure
@@ -52,11 +52,11 @@ def residual_series(
     require_columns(table, ["residual"])
     groups = _series(table, by, time)
     count = min(stations, len(groups))
-    figure, axes = _panels(count, columns=3, size=(3.6, 1.7), sharex=True, sharey=True)
+    figure, axes = panels(count, columns=3, size=(3.6, 1.7), sharex=True, sharey=True)
     chosen = np.sort(np.random.default_rng(seed).choice(len(groups), count, replace=False))
     for axis, index in zip(axes, chosen, strict=True):
         title, rows = groups[index]
-        axis.plot(rows[time], rows["residual"], ".-", color=_BLUE, markersize=3, linewidth=0.8)
+        axis.plot(rows[time], rows["residual"], ".-", color=BLUE, markersize=3, linewidth=0.8)
         axis.axhline(0, color="black", linewidth=0.8)
         _label(axis, title, rows[time])
     figure.supylabel("Residual")
@@ -76,15 +76,15 @@ def station_series(
     table, name = prediction._table.reset_index(drop=True), prediction._name
     summary = prediction.summary(level).reset_index(drop=True)
     groups = _series(table, by, time)
-    figure, axes = _panels(len(groups), columns=2, size=(5.4, 1.9), sharex=True, sharey=True)
+    figure, axes = panels(len(groups), columns=2, size=(5.4, 1.9), sharex=True, sharey=True)
     for axis, (title, rows) in zip(axes, groups, strict=True):
         band = summary.loc[rows.index]
-        style = {"color": _BLUE, "alpha": 0.25, "linewidth": 0}
+        style = {"color": BLUE, "alpha": 0.25, "linewidth": 0}
         label = f"{100 * level:g}% interval"
         axis.fill_between(rows[time], band["lower"], band["upper"], label=label, **style)
-        axis.plot(rows[time], band["mean"], color=_BLUE, linewidth=1, label="Predicted mean")
+        axis.plot(rows[time], band["mean"], color=BLUE, linewidth=1, label="Predicted mean")
         if name in rows:
-            axis.plot(rows[time], rows[name], ".", color=_ORANGE, markersize=4, label="Reading")
+            axis.plot(rows[time], rows[name], ".", color=ORANGE, markersize=4, label="Reading")
         _label(axis, title, rows[time])
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     figure.supylabel(name)
@@ -103,7 +103,7 @@ def _series(table: pd.DataFrame, by: Any, time: str) -> list[tuple[str, pd.DataF
     ]
 
 
-def _panels(count: int, columns: int, size: tuple[float, float], **shared: Any) -> tuple[Any, Any]:
+def panels(count: int, columns: int, size: tuple[float, float], **shared: Any) -> tuple[Any, Any]:
     if not 1 <= count <= _MAX_PANELS:
         raise ValueError(f"A figure has 1 to {_MAX_PANELS} panels, not {count:,}. Choose some.")
     from matplotlib import pyplot  # Slow to import.

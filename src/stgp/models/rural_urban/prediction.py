@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stgp._runtime import release_memory, solver_devices
+from stgp.models.assessment import Fitted
 from stgp.models.rural_urban.indicator import Sites, draw_indicator
 from stgp.models.rural_urban.program import Readings
 from stgp.solvers.devices import copy_to_devices, map_over_devices
@@ -47,7 +48,7 @@ def draw_rows(
     keys: Any = [None] * 3 if key is None else jax.random.split(key, 3)
     field_key, site_key, noise_key = keys
     fields = krige(errors._matrix, new.targets, readings.y - errors.loc, field_key)
-    total += (fields * new.weights).sum(axis=1)
+    total += (fields * readings.fields(values, new.weights)[1]).sum(axis=1)
     if new.unknown is not None:
         sites, weight, change = new.unknown
         urban = draw_indicator(site_key, values, sites, new.targets.sites, weight)
@@ -92,6 +93,18 @@ def _draw_round(shared: Any, key: jax.Array, values: Any, numbers: Any) -> jax.A
         return jax.vmap(lambda key: draw_rows(readings, new, values, key, noisy))(keys)
 
     return map_over_devices(repeat, (*shared, key), (values, numbers))
+
+
+def leave_out_all(
+    readings: Readings, draws: Mapping[str, np.ndarray], tick: Callable[[], Any]
+) -> Fitted:
+    """Describe each reading given all the others, for each draw."""
+    moments = np.empty((2, len(draws["coefficients"]), len(readings.y)))
+    for index in range(moments.shape[1]):
+        values = {name: np.asarray(array[index]) for name, array in draws.items()}
+        moments[:, index] = leave_one_out(readings, values)
+        tick()
+    return Fitted(moments[0], {"nugget": moments[1]})
 
 
 @eqx.filter_jit

@@ -24,16 +24,15 @@ class Readings(NamedTuple):
     count: Any  # (n,): the readings behind each average.
     covariance: Covariance  # Its kernel is the sum of the fields', before weighting.
 
+    def fields(self, values: Mapping[str, Any], columns: Any) -> tuple[list[Kernel], Any]:
+        """Return the fields' kernels, and their weights in rows whose `weights` are `columns`."""
+        return field_kernels(self.covariance.bind(values).field), columns
+
     def errors(self, values: Mapping[str, Any], coefficients: Any) -> StateSpace:
         """Return the distribution of the readings, given the parameters and all coefficients."""
-        kernel, _, nugget = self.covariance.bind(values)
-        return StateSpace(
-            field_kernels(kernel),
-            self.plan,
-            weights=self.weights,
-            nugget=nugget / self.count,
-            loc=self.design @ coefficients,
-        )
+        kernels, weights = self.fields(values, self.weights)
+        nugget, loc = self.covariance.bind(values).nugget / self.count, self.design @ coefficients
+        return StateSpace(kernels, self.plan, weights=weights, nugget=nugget, loc=loc)
 
 
 class Inputs(NamedTuple):
@@ -50,8 +49,12 @@ def field_kernels(kernel: Kernel) -> list[Kernel]:
 
 def program(inputs: Inputs) -> None:
     """Equations (3.1) to (3.5) of Sahu, Gelfand and Holland (2006)."""
+    observe(inputs, {name: numpyro.sample(name, prior) for name, prior in inputs.priors.items()})
+
+
+def observe(inputs: Inputs, values: dict[str, Any]) -> None:
+    """Add the readings and the coefficients to a program, given the parameters."""
     readings, coefficients = inputs.readings, inputs.coefficients
-    values = {name: numpyro.sample(name, prior) for name, prior in inputs.priors.items()}
     center = coefficients.sample_center()
     errors = readings.errors(values, center)
     regression = StateSpaceRegression(errors, readings.design @ coefficients.root)

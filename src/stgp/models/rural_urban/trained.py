@@ -24,7 +24,7 @@ from stgp.models.kernel_model import TrainedKernelModel
 from stgp.models.priors import covariance_priors, sampled_priors
 from stgp.models.rural_urban import blocks, indicator
 from stgp.models.rural_urban.columns import Columns, by_site
-from stgp.models.rural_urban.prediction import NewRows, Unknown, draw_all, leave_one_out
+from stgp.models.rural_urban.prediction import NewRows, Unknown, draw_all, leave_out_all
 from stgp.models.rural_urban.program import Inputs, Readings, field_kernels, program
 from stgp.models.serialization import UnsavedPrior
 from stgp.models.trained import LEAVE_ONE_OUT, Problem
@@ -147,12 +147,8 @@ class TrainedRuralUrban(TrainedKernelModel):
     def conditionals(
         self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any
     ) -> tuple[Fitted, str]:
-        moments = np.empty((2, len(draws["coefficients"]), len(self.encoder.y)))
         with threadpool_limits(self.blas_threads, "blas"):
-            for index in range(moments.shape[1]):
-                moments[:, index] = leave_one_out(self.readings, _one(draws, index))
-                tick()
-        return Fitted(moments[0], {"nugget": moments[1]}), LEAVE_ONE_OUT
+            return leave_out_all(self.readings, draws, tick), LEAVE_ONE_OUT
 
     def kernels(self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray) -> tuple[Any, Any]:
         kernels, units = super().kernels(posterior, chosen)
@@ -196,7 +192,3 @@ class TrainedRuralUrban(TrainedKernelModel):
         priors |= {name: prior for name, prior in self.priors.items() if name in priors}
         fixed = {name: prior for name, prior in priors.items() if isinstance(prior, float)}
         return indicator.Sites(plan.sites, weight, 2 * urban - 1, sampled_priors(priors), fixed)
-
-
-def _one(draws: Mapping[str, np.ndarray], index: int) -> dict[str, np.ndarray]:
-    return {name: np.asarray(array[index]) for name, array in draws.items()}

@@ -1,0 +1,97 @@
+"""How covariates change a fitted covariance."""
+
+import contextlib
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from stgp.data.encoder import Encoder
+from stgp.kernels import Kernel
+from stgp.kernels.mixture import covariates_of, effects
+from stgp.models.coefficients import all_coefficients
+from stgp.models.kernel_model import TrainedKernelModel
+from stgp.results import Fit, scores
+
+_DRAWS = 2000
+_QUANTITIES = ("variance", "space_correlation", "time_correlation")
+
+
+def covariate_effects(
+    fit: Fit, *, distance: float, lag: float, level: float = 0.95
+) -> pd.DataFrame:
+    """Tabulate what a rise of two standard deviations in each covariate does, like their Table 2.
+
+    The rise is from the training mean, at both points, with the other covariates at their means:
+    (13) of Reich et al. (2011). There is a row for each covariate of the covariance. These columns
+    hold posterior means, and each is followed by its interval, in ``_lower`` and ``_upper``:
+
+    - ``response``: the change in the transformed mean, through all its terms, averaged over the
+      training rows. It is NaN where that is not defined, as for a factor's level that interacts.
+    - ``variance``: the ratio of the variances, without the noise and any time-constant terms.
+    - ``space_correlation`` and ``time_correlation``: the ratios at `distance`, and at `lag`.
+    """
+    for name, value in {"distance": distance, "lag": lag}.items():
+        if not (isinstance(value, numbers.Real) and 0 <= value < math.inf):
+            raise ValueError(f"{name} must be a number of 0 or more, not {value!r}.")
+    trained = weighted_model(fit)
+    weighting = trained.encoder.weighting
+
+    def ratios(kernel: Kernel) -> Any:
+        stationary = not covariates_of(kernel)
+        return np.ones((3, len(weighting.names))) if stationary else effects(kernel, distance, lag)
+
+    found = over_draws(fit, ratios, _DRAWS)
+    if not np.isfinite(found).all():
+        raise ValueError(
+            f"The correlation vanishes at distance {distance:g} or lag {lag:g}. They are in "
+            f"{trained.encoder.space.unit} and the units of the time column: choose smaller ones."
+        )
+    free = np.concatenate(list(fit._arrays("posterior")["coefficients"]))
+    coefficients = all_coefficients(trained.encoder.design.names, trained.priors, free)
+    changes = [_design_change(trained.encoder, index) for index in range(len(weighting.names))]
+    quantities = {"response": coefficients @ np.transpose(changes)}
+    quantities |= dict(zip(_QUANTITIES, found.swapaxes(0, 1), strict=True))
+    columns = {}
+    for name, values in quantities.items():
+        lower, upper = scores.interval(values, level)
+        columns |= {name: values.mean(axis=0), f"{name}_lower": lower, f"{name}_upper": upper}
+    return pd.DataFrame(columns, pd.Index(weighting.names, name="covariate"))
+
+
+def _design_change(encoder: Encoder, index: int) -> np.ndarray:
+    """Return what raising one covariate of the weights adds to the mean's design."""
+    design, table, weighting = encoder.design, encoder.table, encoder.weighting
+    name, mean, sd = weighting.names[index], weighting.mean[index], weighting.sd[index]
+    if name in table:
+        with contextlib.suppress(ValueError):  # A factor in the mean, or beyond a spline's range.
+            low, high = (design.for_rows(table.assign(**{name: mean + k * sd})) for k in (0, 2))
+            return (high - low).mean(axis=0)
+    elif [term for term in design.names if name in term] == [name]:
+        return 2 * sd * (np.array(design.names) == name)
+    return np.full(len(design.names), np.nan)
+
+
+def weighted_model(fit: Fit) -> TrainedKernelModel:
+    """Return what lies behind a fit whose covariance has covariates."""
+    if not isinstance(fit, Fit):
+        raise TypeError(f"Pass the result of model.fit, not a {type(fit).__name__}.")
+    if not (isinstance(trained := fit._trained, TrainedKernelModel) and trained.encoder.weighting):
+        raise ValueError(
+            "This fit's covariance has no covariates. Fit a stgp.CovariateMixture, or a DNNGP "
+            "with a stgp.kernels.Mixture."
+        )
+    return trained
+
+
+def over_draws(fit: Fit, function: Callable[[Kernel], Any], draws: int) -> np.ndarray:
+    """Stack a function of the kernel, without its time-constant terms, over posterior draws."""
+    trained, sizes = weighted_model(fit), fit._tree["posterior"].sizes
+    posterior, chosen = fit._whole_draws(min(draws, sizes["chain"] * sizes["draw"]))
+    values = trained.parameter_draws(posterior, chosen)
+    batched = jax.vmap(lambda one: function(trained.changing_kernel(one)), axis_size=len(chosen))
+    return np.asarray(jax.jit(batched)(values))

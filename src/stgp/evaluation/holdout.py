@@ -1,0 +1,57 @@
+"""Compare fits by their predictions of rows that none of them saw."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stgp.data.checks import require_columns
+from stgp.data.transforms import transform_response
+from stgp.results import Fit, scores
+
+_FORWARD = {None: np.asarray, "sqrt": np.sqrt, "log": np.log}
+
+
+def holdout_table(
+    fits: Mapping[Any, Fit],
+    test: pd.DataFrame,
+    *,
+    draws: int = 500,
+    seed: int = 0,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Score each fit on the readings of `test`, like Table 1 of Reich et al. (2011).
+
+    `fits` maps labels, such as numbers of components, to fits of one response and transform. There
+    is a row for each. `rmse` is in the data's units, and the others on the transformed scale:
+    `mse`, the median absolute error `mad`, the mean predictive variance `ave_var`, the median
+    predictive sd `med_sd`, the `coverage` of 95% intervals, and `crps`. `converged` is the fit's.
+    """
+    if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):
+        raise TypeError("fits must be a dict from labels to the results of model.fit.")
+    kinds = {(fit._trained.response, fit.model._transform) for fit in fits.values()}
+    if len(kinds) > 1:
+        raise ValueError(f"The fits must share a response and a transform, but have {kinds}.")
+    ((response, transform),) = kinds
+    require_columns(test, [response])
+    y = transform_response(test[response], transform)
+    test, y = test[~np.isnan(y)], y[~np.isnan(y)]
+    if not len(y):
+        raise ValueError(f"Column {response!r} is missing in all rows, so nothing can be scored.")
+    rows = {}
+    for label, fit in fits.items():
+        prediction = fit.predict(test, draws=draws, seed=seed, progress=progress)
+        values = _FORWARD[transform](prediction.draws.to_numpy())
+        found, sd = scores.score(values, y, 0.95), scores.spread(values)
+        rows[label] = {
+            "mse": found["rmse"] ** 2,
+            "mad": np.median(np.abs(np.median(values, axis=0) - y)),
+            "ave_var": np.mean(sd**2),
+            "med_sd": np.median(sd),
+            "coverage": found["coverage"],
+            "crps": found["crps"],
+            "rmse": prediction.score(test[response].to_numpy())["rmse"],
+            "converged": fit.converged,
+        }
+    return pd.DataFrame.from_dict(rows, orient="index")

@@ -1,0 +1,76 @@
+"""Empirical variograms of a regression's residuals."""
+
+import math
+import numbers
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+from stgp.data import checks
+from stgp.inference.sampling import check_whole
+from stgp.models.base import Model
+
+PAIRS = ("low-low", "low-high", "high-high")
+_BATCH = 1 << 22  # Pairs held in memory at once.
+_MAX_PAIRS = 2e9
+
+
+def split_variogram(
+    model: Model,
+    data: pd.DataFrame,
+    covariate: str,
+    *,
+    bins: int = 10,
+    max_distance: float | None = None,
+) -> pd.DataFrame:
+    """Compare the variograms of pairs with low and high covariates: (14) of Reich et al. (2011).
+
+    The residuals are those of least squares, with the formula, transform and units of `model`,
+    which need not be fitted. Pairs share a time. A reading is high if its `covariate`, any numeric
+    column, is above the median, or is at a median that is also its largest value.
+
+    There is a row for each kind of `pairs` and each bin that holds any, with their `count`, their
+    mean `distance`, and the `variogram`: the mean squared difference, which the paper does not
+    halve. The bins are equal, up to `max_distance` or half the diagonal of the sites' box.
+    """
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"Pass a model, such as stgp.Regression(...), not a {type(model).__name__}."
+        )
+    check_whole("bins", bins, 1)
+    checks.require_columns(data, [covariate])
+    encoder = model._encode(data, model._lonlat)
+    rows, y = encoder.training_rows(), encoder.y
+    values = checks.numbers(data[covariate][data[model._formula.response].notna().to_numpy()])
+    if np.ptp(values) == 0:
+        raise ValueError(f"Column {covariate!r} is constant, so it splits nothing. Choose another.")
+    high = ((values > np.median(values)) | (values == values.max())).astype(int)
+    if max_distance is None:
+        max_distance = float(np.linalg.norm(np.ptp(rows.coords, axis=0)) / 2) or 1.0
+    if not (isinstance(max_distance, numbers.Real) and 0 < max_distance < math.inf):
+        raise ValueError(f"max_distance must be a positive number, not {max_distance!r}.")
+    groups = pd.Series(rows.times).groupby(rows.times).indices.values()
+    if (count := sum(len(group) ** 2 / 2 for group in groups)) > _MAX_PAIRS:
+        raise ValueError(f"There are {count:.1g} simultaneous pairs. Pass a sample of the rows.")
+    design = rows.design / np.linalg.norm(rows.design, axis=0)
+    residuals, sums = y - design @ np.linalg.lstsq(design, y)[0], np.zeros((3, 3 * bins))
+    for group in groups:
+        for part in np.array_split(group, math.ceil(len(group) ** 2 / _BATCH)):
+            distance = cdist(rows.coords[part], rows.coords[group])
+            i, j = np.nonzero((part[:, None] < group) & (distance <= max_distance))
+            distance, i, j = distance[i, j], part[i], group[j]
+            cell = (high[i] + high[j]) * bins
+            cell += np.minimum(distance / max_distance * bins, bins - 1).astype(int)
+            for total, weights in enumerate((None, distance, (residuals[i] - residuals[j]) ** 2)):
+                sums[total] += np.bincount(cell, weights, 3 * bins)
+    if not (kept := sums[0] > 0).any():
+        raise ValueError(
+            f"No two readings share a time within {max_distance:g} ({encoder.space.unit}). Round "
+            "the times, or raise max_distance."
+        )
+    counts, distances, squares = sums[:, kept]
+    columns = {"pairs": np.repeat(PAIRS, bins)[kept], "distance": distances / counts}
+    table = pd.DataFrame(columns | {"variogram": squares / counts, "count": counts.astype(int)})
+    table.attrs = {"covariate": covariate, "unit": encoder.space.unit}
+    return table

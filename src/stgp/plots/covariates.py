@@ -1,0 +1,120 @@
+"""How covariates change a covariance: in the data, and in a fit."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stgp.data.checks import require_columns
+from stgp.evaluation.effects import over_draws, weighted_model
+from stgp.evaluation.variogram import PAIRS
+from stgp.kernels import Kernel
+from stgp.kernels.mixture import covariance_between, covariates_of
+from stgp.plots.series import BLUE, ORANGE, panels
+from stgp.results import Fit, scores
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DRAWS = 200
+
+
+def split_variogram(table: pd.DataFrame) -> Figure:
+    """Plot the result of `stgp.evaluation.split_variogram`, and its curves' ratios to low-low."""
+    require_columns(table, ["pairs", "distance", "variogram"])
+    figure, axes = panels(2, columns=2, size=(4.6, 3.2), sharex=True)
+    low = table[table["pairs"] == PAIRS[0]]
+    for name, color, style in zip(PAIRS, (BLUE, "0.35", ORANGE), ("o-", "s:", "^--"), strict=True):
+        rows = table[table["pairs"] == name]
+        axes[0].plot(rows["distance"], rows["variogram"], style, color=color, label=name, ms=4)
+        if len(low):
+            ratios = rows["variogram"] / np.interp(
+                rows["distance"], low["distance"], low["variogram"]
+            )
+            axes[1].plot(rows["distance"], ratios, style, color=color, ms=4)
+    xlabel = "Distance" + (f" ({table.attrs['unit']})" if "unit" in table.attrs else "")
+    axes[0].set(xlabel=xlabel, ylabel="Mean squared difference", xlim=(0, None), ylim=(0, None))
+    axes[0].legend(title=table.attrs.get("covariate"), frameon=False)
+    axes[1].set(xlabel=xlabel, ylabel="Ratio to low-low")
+    return figure
+
+
+def correlation_curves(
+    fit: Fit, covariate: str, *, max_distance: float, max_lag: float, level: float = 0.95
+) -> Figure:
+    """Plot the correlation in space and in time, at the covariates' means and with one raised.
+
+    `covariate` is raised by two standard deviations at both points. Lines are posterior means, and
+    bands are intervals at `level`. The noise and any time-constant terms are left out.
+    """
+    encoder = weighted_model(fit).encoder
+    if covariate not in (names := encoder.weighting.names):
+        raise ValueError(f"covariate must be one of {names}, not {covariate!r}.")
+    if not (0 < max_distance < np.inf and 0 < max_lag < np.inf):
+        raise ValueError("max_distance and max_lag must be positive.")
+    ramp = np.linspace(0, 1, 101)
+    distance, lag = np.outer([max_distance, 0], ramp), np.outer([0, max_lag], ramp)
+    x = np.outer([0, 2], np.array(names) == covariate)[:, None, None]
+    curves = over_draws(fit, lambda kernel: _correlation(kernel, distance, lag, x, x), _DRAWS)
+    (lower, upper), mean = scores.interval(curves, level), curves.mean(axis=0)
+    raised = encoder.weighting.mean + 2 * encoder.weighting.sd
+    labels = (
+        "Covariates at their means",
+        f"{covariate} = {raised[names.index(covariate)]:.3g} (+2 sd)",
+    )
+    titles = [f"Distance ({encoder.space.unit})"]
+    titles += [f"Time lag ({encoder.clock.unit})"] if encoder.clock else []
+    figure, axes = panels(len(titles), columns=2, size=(4.6, 3.2), sharey=True)
+    for panel, (axis, title) in enumerate(zip(axes, titles, strict=True)):
+        steps = (distance + lag)[panel]
+        for case, (color, style) in enumerate(((BLUE, "-"), (ORANGE, "--"))):
+            band = lower[case, panel], upper[case, panel]
+            axis.fill_between(steps, *band, color=color, alpha=0.25, linewidth=0)
+            axis.plot(steps, mean[case, panel], style, color=color, label=labels[case])
+        axis.set(xlabel=title, xlim=(0, steps[-1]), ylim=(0, 1))
+    axes[0].set_ylabel(f"Correlation, with {100 * level:g}% interval")
+    axes[0].legend(frameon=False)
+    return figure
+
+
+def correlation_map(fit: Fit, places: pd.DataFrame, origin: Any) -> Figure:
+    """Map the posterior mean of each row's correlation with the row labelled `origin`.
+
+    `places` is a table as for `Fit.predict`, usually a grid on one day. The noise and any
+    time-constant terms are left out.
+    """
+    encoder = weighted_model(fit).encoder
+    rows = encoder.new_rows(places)
+    if len(found := np.flatnonzero(places.index.isin([origin]))) != 1:
+        raise ValueError(f"origin must be one row's label, but {len(found)} rows have {origin!r}.")
+    xy, at = encoder.space.read(places), found[0]
+    if len(np.unique(xy, axis=0)) < len(xy):
+        raise ValueError(f"Columns {encoder.space.columns} repeat a place. Pass one day's rows.")
+    distance, lag = (
+        np.linalg.norm(rows.coords - rows.coords[at], axis=1),
+        rows.times - rows.times[at],
+    )
+    x = rows.covariates
+    mean = over_draws(fit, lambda kernel: _correlation(kernel, distance, lag, x, x[at]), _DRAWS)
+    figure, (axis,) = panels(1, columns=1, size=(6.0, 4.0))
+    scale = {"cmap": "viridis", "vmin": 0, "vmax": 1}
+    grid = pd.Series(mean.mean(axis=0), pd.MultiIndex.from_arrays(xy.T[::-1]))
+    if np.prod([len(np.unique(values)) for values in xy.T], dtype=float) <= 2 * len(xy):
+        cells = grid.unstack()
+        drawn = axis.pcolormesh(cells.columns, cells.index, cells.to_numpy(), **scale)
+    else:
+        drawn = axis.scatter(*xy.T, np.clip(12_000 / len(xy), 4, 120), grid, **scale)
+    axis.plot(*xy[at], "o", color="white", markeredgecolor="black", markersize=5)
+    figure.colorbar(drawn, ax=axis, label="Correlation with the marked place")
+    aspect = 1 / np.cos(np.radians(xy[:, 1].mean())) if encoder.space.lonlat else 1.0
+    axis.set(xlabel=encoder.space.columns[0], ylabel=encoder.space.columns[1], aspect=aspect)
+    return figure
+
+
+def _correlation(kernel: Kernel, distance: Any, lag: Any, one: Any, other: Any) -> Any:
+    if not covariates_of(kernel):
+        one, other = one[..., :0], other[..., :0]
+    first, second = (covariance_between(kernel, 0.0, 0.0, x, x) for x in (one, other))
+    return covariance_between(kernel, distance, lag, one, other) / (first * second) ** 0.5
