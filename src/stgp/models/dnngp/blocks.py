@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution, constraints
+from scipy.linalg import block_diag
 
 from stgp.data.observation import COUNTS
-from stgp.inference import ConjugateBlock, MetropolisBlock
+from stgp.inference import ConjugateBlock
 from stgp.inference.blocks import Block, State
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.metropolis_block import WEIGHT, CachingBlock, SearchingBlock
@@ -18,7 +19,7 @@ from stgp.inference.target import make_target
 from stgp.models.dnngp.collapsed import Data, factorize, gaussian_part, restore, standardize
 from stgp.models.dnngp.counts import CountFieldBlock
 from stgp.models.dnngp.latent_program import LatentInputs, parameter_program
-from stgp.models.families import DEGREES, Family, normal_below
+from stgp.models.families import DEGREES, normal_below
 from stgp.solvers import AdaptivePlan
 
 _PROPOSALS = 4  # Of the covariance parameters, for each draw of the field.
@@ -30,27 +31,21 @@ def build_gibbs(inputs: LatentInputs, scales: np.ndarray, laplace: Laplace) -> G
     data = Data(inputs, make_target(parameter_program, inputs.working._replace(plan=None))[0])
     family, covariance = inputs.family.name, laplace.root @ laplace.root.T
     kind = SearchingBlock if isinstance(inputs.plan, AdaptivePlan) else CachingBlock
-    blocks: list[Block] = [
-        kind(
-            {"_position": constraints.real},
-            restore,
-            covariance=covariance,
-            # With Student t errors, it is the readings' scales that mix slowest.
-            repeats=2 if family == "student_t" else _PROPOSALS,
-        ),
-        CountFieldBlock() if family in COUNTS else ConjugateBlock(draw_field),
-    ]
+    supports: dict[str, Any] = {"_position": constraints.real}
     start: State = {"_position": laplace.position, "_scales": scales, "_working": inputs.working.y}
-    if inputs.censored is not None:
-        blocks.append(ConjugateBlock(draw_censored))
     if isinstance(inputs.degrees, Distribution):
-        support = inputs.degrees.support
-        assert support is not None
-        blocks.append(MetropolisBlock({DEGREES: support}, degrees_density, repeats=3))
-        inside = support(_FIRST_DEGREES)
+        supports[DEGREES], covariance = inputs.degrees.support, block_diag(covariance, 0.1)
+        inside = supports[DEGREES](_FIRST_DEGREES)
         start[DEGREES] = np.array(
             _FIRST_DEGREES if inside else inputs.degrees.sample(jax.random.key(0))
         )
+        start["_scores"] = np.zeros(len(scales))
+    blocks: list[Block] = [
+        kind(supports, restore, covariance=covariance, repeats=_PROPOSALS),
+        CountFieldBlock() if family in COUNTS else ConjugateBlock(draw_field),
+    ]
+    if inputs.censored is not None:
+        blocks.append(ConjugateBlock(draw_censored))
     if family == "student_t":
         blocks.append(ConjugateBlock(draw_scales))
     blocks += [ConjugateBlock(standardize), ConjugateBlock(record)]
@@ -82,14 +77,6 @@ def draw_censored(key: jax.Array, state: State, data: Data) -> State:
     mean, sd = _linear(state, data), jnp.sqrt(model.noise)
     values = mean + sd * normal_below(key, (limit - mean) / sd)
     return {"_working": jnp.where(data.inputs.censored, values, limit)}
-
-
-def degrees_density(state: State, data: Data) -> jax.Array:
-    """The degrees of freedom's log density, with the readings' scales integrated out."""
-    values = {"nugget": _nugget(state, data), DEGREES: state[DEGREES]}
-    family: Family = data.inputs.family
-    terms = family.log_likelihood(_linear(state, data), values, state["_working"])
-    return data.inputs.degrees.log_prob(state[DEGREES]) + terms.sum()
 
 
 def draw_scales(key: jax.Array, state: State, data: Data) -> State:

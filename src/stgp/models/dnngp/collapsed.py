@@ -11,18 +11,23 @@ posterior mean of x.
 The map from (x, c) to z is two shears and a triangular matrix, so its Jacobian is known, and
 Metropolis on ``p(parameters, x | y) q(c)`` with z held fixed is exact. If q were the true
 marginal, z would be independent of the parameters, and the field would be integrated out.
+
+Likewise, the readings' scales pin down a Student t's degrees of freedom and nugget. So those two
+move together, while the scales' logarithms keep their standard scores.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.stats import gamma
 
 from stgp.data.observation import COUNTS
 from stgp.inference.blocks import State
 from stgp.inference.metropolis_block import WEIGHT
 from stgp.inference.target import Target
 from stgp.models.dnngp.latent_program import LatentInputs, effects_of, jitter_of
+from stgp.models.families import DEGREES
 from stgp.solvers import AdaptivePlan
 from stgp.solvers.latent import LatentGaussian
 from stgp.solvers.marginal import Effects, Marginal, factorize_marginal
@@ -98,17 +103,30 @@ def standardize(key: jax.Array, state: State, data: Data) -> State:
     companion = factors.marginal.sample(key)
     x = state["_x"] - model.regress(state["_working"] - known - companion, _ROUGH)
     weight = _weight(state, data, state["_x"], companion)
-    return {"_factors": factors, "_white": model.standardize(x, companion), WEIGHT: weight}
+    entries = {"_factors": factors, "_white": model.standardize(x, companion), WEIGHT: weight}
+    if DEGREES in state:
+        mean, sd = _log_scale_moments(state[DEGREES])
+        entries["_scores"] = (jnp.log(state["_scales"]) - mean) / sd
+    return entries
+
+
+def _log_scale_moments(degrees: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return roughly the prior mean and sd of the logarithm of a reading's scale."""
+    return 1 / degrees, jnp.sqrt(2 / degrees + 2 / degrees**2)
 
 
 def restore(state: State, data: Data) -> State:
     """Step 3: rebuild x at the state's parameters, and weigh the result."""
-    factors = factorize(state, data)
-    state = state | {"_factors": factors}
+    entries: State = {}
+    if DEGREES in state:
+        mean, sd = _log_scale_moments(state[DEGREES])
+        entries["_scales"] = jnp.exp(mean + sd * state["_scores"])
+    entries["_factors"] = factorize(state | entries, data)
+    state = state | entries
     model, known = gaussian_part(state, data)
     x, companion = model.simulate(state["_white"])
     x += model.regress(state["_working"] - known - companion, _ROUGH)
-    return {"_factors": factors, "_x": x, WEIGHT: _weight(state, data, x, companion)}
+    return entries | {"_x": x, WEIGHT: _weight(state, data, x, companion)}
 
 
 def _weight(state: State, data: Data, x: jax.Array, companion: jax.Array) -> jax.Array:
@@ -117,4 +135,9 @@ def _weight(state: State, data: Data, x: jax.Array, companion: jax.Array) -> jax
     posterior = (
         factors.log_prior - jnp.sum(model.whiten(x) ** 2) / 2 + log_likelihood(state, data, x)
     )
+    if DEGREES in state:
+        half, precisions = state[DEGREES] / 2, 1 / state["_scales"]
+        jacobians = jnp.log(precisions * _log_scale_moments(state[DEGREES])[1])
+        posterior += jnp.sum(gamma.logpdf(precisions, half, scale=1 / half) + jacobians)
+        posterior += data.inputs.degrees.log_prob(state[DEGREES])
     return posterior + factors.marginal.log_density(companion) + jnp.log(model.noise).sum() / 2
