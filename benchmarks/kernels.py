@@ -16,6 +16,7 @@ KERNELS = {
     "Matern 3/2": Matern(1.0, 10.0, 1.5),
     "Gneiting (6.1)": Gneiting(1.0, 10.0, 1.0, 0.5),
     "Matern 0.8": Matern(1.0, 10.0, 0.8),
+    "Matern 0.8, differentiable in it": Matern(1.0, 10.0, np.array(0.8)),
 }
 
 

@@ -120,7 +120,7 @@ def network(stations, days, missing=0.15, seed=0):
 
 def assert_moments(draws, mean, matrix):
     """Check independent Gaussian draws' mean and covariance, to five standard errors."""
-    variance, count = np.diag(matrix), len(draws)
+    variance, count = np.abs(np.diag(matrix)), len(draws)
     assert np.all(np.abs(draws.mean(axis=0) - mean) <= 5 * np.sqrt(variance / count) + 1e-4)
     error = np.sqrt((np.outer(variance, variance) + matrix**2) / count)
     assert np.all(np.abs(np.cov(draws.T) - matrix) <= 5 * error + 1e-8)
@@ -153,3 +153,19 @@ def most_correlated(function, points, row, count):
     h = cdist(points.coords[:row], points.coords[[row]])[:, 0]
     u = points.times[row] - points.times[:row]
     return np.lexsort((-np.arange(row), h, u, -function(h, u)))[:count]
+
+
+def path_graph(size):
+    return np.eye(size, k=1) + np.eye(size, k=-1)
+
+
+def laplacian(adjacency):
+    return np.diag(adjacency.sum(axis=1)) - adjacency
+
+
+def tapered_covariance(values, reach, coords, times):
+    """Equations (11) to (13) of Bliznyuk et al., with smoothness 2."""
+    x = np.maximum(values[1] * np.linalg.norm(coords[:, None] - coords, axis=2), 1e-20)
+    lag = np.abs(times[:, None] - times)
+    taper = np.maximum(1 - lag / reach, 0) ** 2 * (1 + lag / (2 * reach))
+    return values[0] * x**2 * special.kv(2, x) / 2 * np.exp(-values[2] * lag) * taper

@@ -6,10 +6,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.flatten_util import ravel_pytree
-from reference import KERNELS, covariance, finite_differences, network
+from reference import KERNELS, covariance, finite_differences, matern, network
 
 from stgp.data import lonlat_to_km
-from stgp.kernels import Exponential, Gneiting, Matern, StationEffect, TemporalExponential
+from stgp.kernels import (
+    Exponential,
+    Gneiting,
+    Matern,
+    ProductSum,
+    StationEffect,
+    TemporalExponential,
+)
 from stgp.solvers import covariance_matrix
 
 COORDS, TIMES = network(5, 3)
@@ -64,8 +71,8 @@ def test_gneiting_needs_a_time_tail_on_the_sphere():
 
 
 def test_closed_forms_survive_jit():
-    assert "while" not in jax.jit(lambda k: k(1.0)).lower(Matern(1.0, 1.0, 1.5)).as_text()
-    assert "while" in jax.jit(lambda k: k(1.0)).lower(Matern(1.0, 1.0, 1.4)).as_text()
+    assert "gather" not in jax.jit(lambda k: k(jnp.ones(2))).lower(Matern(1.0, 1.0, 1.5)).as_text()
+    assert "gather" in jax.jit(lambda k: k(jnp.ones(2))).lower(Matern(1.0, 1.0, 1.4)).as_text()
 
 
 def test_parameter_names():
@@ -103,3 +110,31 @@ def test_bad_parameters():
         Exponential(1.0)(0.5)
     with pytest.raises(TypeError, match="priors="):
         Exponential(dist.HalfNormal())
+
+
+@pytest.mark.parametrize("order", [0.25, 0.8, 2.0, 15.0])
+def test_a_fixed_smoothness_is_read_from_a_table(order):
+    x = np.append(0, np.geomspace(1e-12, 500, 2000))
+    found = jax.jit(lambda x: Matern(1.0, 1.0, order)(x))
+    np.testing.assert_allclose(found(x), matern(x, order), rtol=1e-9)
+    assert found(1e9) == 0
+
+
+_product_sum = jax.jit(lambda p, x, t: covariance_matrix(ProductSum(*p), x, t))
+
+
+@given(st.tuples(*[st.floats(0.01, 9)] * 4, *[st.floats(0, 1)] * 3), st.integers(0, 99))
+def test_the_product_sum_is_positive_definite_and_has_its_variogram(values, seed):
+    coords, times = network(5, 3, seed=seed)
+    matrix = np.asarray(_product_sum(values, coords, times))
+    assert np.linalg.eigvalsh(matrix).min() > -1e-10
+    space, space_decay, time, time_decay, interaction, space_nugget, time_nugget = values
+
+    def variogram(h, u):
+        first = space_nugget * (h > 0) - space * np.expm1(-space_decay * h)
+        second = time_nugget * (u > 0) - time * np.expm1(-time_decay * u)
+        kappa = interaction / max(space + space_nugget, time + time_nugget)
+        return first + second - kappa * first * second
+
+    expected = covariance(variogram, coords, times)
+    np.testing.assert_allclose(matrix[0, 0] - matrix, expected, atol=1e-10)

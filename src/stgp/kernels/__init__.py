@@ -5,7 +5,9 @@ from stgp.kernels.bessel import bessel_k
 from stgp.kernels.gneiting import Gneiting
 from stgp.kernels.matern import Exponential, Matern, TemporalExponential, TemporalMatern
 from stgp.kernels.mixture import Mixture
+from stgp.kernels.product_sum import ProductSum
 from stgp.kernels.station import StationEffect
+from stgp.kernels.taper import TemporalTaper
 
 __all__ = [
     "Exponential",
@@ -15,9 +17,11 @@ __all__ = [
     "Mixture",
     "Parameter",
     "Product",
+    "ProductSum",
     "StationEffect",
     "Sum",
     "TemporalExponential",
     "TemporalMatern",
+    "TemporalTaper",
     "bessel_k",
 ]

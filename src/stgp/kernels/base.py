@@ -20,6 +20,10 @@ Parameter: TypeAlias = Any
 # The values that the conventional parameter names may take: (low, high, low is allowed).
 RANGES = {
     "variance": (0.0, math.inf, True),
+    "space_variance": (0.0, math.inf, False),
+    "time_variance": (0.0, math.inf, False),
+    "space_nugget": (0.0, math.inf, True),
+    "time_nugget": (0.0, math.inf, True),
     "space_decay": (0.0, math.inf, True),
     "time_decay": (0.0, math.inf, True),
     "interaction": (0.0, 1.0, True),

@@ -1,14 +1,25 @@
 """Exponential and Matern kernels, in space and in time."""
 
+import functools
 import math
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
+from scipy.interpolate import CubicHermiteSpline
+from scipy.special import kve
 
 from stgp.kernels.base import Constant, Kernel, Parameter, keep_concrete
 from stgp.kernels.bessel import log_bessel_k
+
+_TABULATED = 0.25, 15.0  # The fixed smoothnesses that are read from a table.
+_LOW, _STEP, _PIECES = (
+    -40.0,
+    1 / 256,
+    11_960,
+)  # In log(x). It ends where the correlation underflows.
 
 
 def matern_correlation(x: jax.Array, smoothness: Parameter) -> jax.Array:
@@ -20,11 +31,31 @@ def matern_correlation(x: jax.Array, smoothness: Parameter) -> jax.Array:
             return (1 + x) * jnp.exp(-x)
         if smoothness == 2.5:
             return (1 + x + x * x / 3) * jnp.exp(-x)
+        if _TABULATED[0] <= smoothness <= _TABULATED[1]:
+            return _interpolate(x, smoothness)
     order = jnp.asarray(smoothness, float)
     apart = x > 0
     x = jnp.where(apart, x, 1.0)  # Keeps the branch that is not taken out of the gradient.
     log_scale = (1 - order) * math.log(2) - gammaln(order)
     return jnp.where(apart, jnp.exp(log_scale + order * jnp.log(x) + log_bessel_k(order, x)), 1.0)
+
+
+@functools.lru_cache(16)
+def _table(order: float) -> np.ndarray:
+    """Return cubic pieces (4, pieces) of the log correlation, good to about 1e-12 times x."""
+    x = np.exp(_LOW + _STEP * np.arange(_PIECES + 1))
+    logs = np.log(2 * (x / 2) ** order * kve(order, x) / math.gamma(order)) - x
+    slopes = -_STEP * x * kve(order - 1, x) / kve(order, x)
+    return CubicHermiteSpline(np.arange(len(x)), logs, slopes).c
+
+
+def _interpolate(x: jax.Array, order: float) -> jax.Array:
+    apart = x > 0
+    position = jnp.clip((jnp.log(jnp.where(apart, x, 1.0)) - _LOW) / _STEP, 0, _PIECES - 1)
+    piece, logs = position.astype(int), jnp.zeros(())
+    for row in _table(float(order)):
+        logs = logs * (position - piece) + jnp.asarray(row)[piece]
+    return jnp.where(apart, jnp.exp(logs), 1.0)
 
 
 class Exponential(Kernel):
@@ -53,7 +84,8 @@ class Matern(Kernel):
     ----------------
     ``variance * 2**(1 - v) / gamma(v) * x**v * K_v(x)`` with ``x = space_decay * distance`` and
     ``v = smoothness``; there is no factor ``sqrt(2 v)`` in ``x``. A smoothness given as the Python
-    number 0.5, 1.5 or 2.5 uses the closed form. Pass a JAX scalar to differentiate in it.
+    number 0.5, 1.5 or 2.5 uses the closed form, and most others a table. Pass a JAX scalar to
+    differentiate in it.
     """
 
     variance: Parameter = None
