@@ -1,7 +1,17 @@
 """From tables to arrays."""
 
 from stgp.data.example import example_network
-from stgp.data.prepare import scale_density, weekly_means
+from stgp.data.prepare import expand_readings, scale_density, weekly_means
 from stgp.data.space import lonlat_to_km
+from stgp.data.splines import CyclicSpline, ThinPlateSpline, tensor_basis
 
-__all__ = ["example_network", "lonlat_to_km", "scale_density", "weekly_means"]
+__all__ = [
+    "CyclicSpline",
+    "ThinPlateSpline",
+    "example_network",
+    "expand_readings",
+    "lonlat_to_km",
+    "scale_density",
+    "tensor_basis",
+    "weekly_means",
+]

@@ -1,6 +1,7 @@
 """Times: from dates, date strings or numbers to one numeric axis."""
 
 import dataclasses
+import datetime
 import re
 
 import numpy as np
@@ -40,6 +41,26 @@ class Clock:
         since = column - self.origin
         return (since if self.kind == _NUMBERS else since / pd.Timedelta(days=1)).to_numpy(float)
 
+    def wall_days(self, table: pd.DataFrame) -> np.ndarray:
+        """Like `elapsed`, for any column, but from `midnight` and by the wall clock."""
+        column = as_times(table[self.column])
+        if self.kind == _NUMBERS:
+            return (column - self.origin).to_numpy(float)
+        zone = getattr(self.origin, "tz", None)
+        if isinstance(zone, datetime.timezone) and zone.utcoffset(None):
+            refuse_mixed_offsets(table[self.column])  # A bare offset knows of no clock changes.
+            column = column if column.dt.tz != datetime.UTC else column.dt.tz_convert(zone)
+        elif zone is not None:
+            column = column.dt.tz_convert(zone)
+        return ((column.dt.tz_localize(None) - self.midnight) / pd.Timedelta(days=1)).to_numpy(
+            float
+        )
+
+    @property
+    def midnight(self) -> pd.Timestamp:
+        """The start of the first day, without a time zone."""
+        return pd.Timestamp(self.origin).tz_localize(None).normalize()
+
     @property
     def unit(self) -> str:
         return f"the units of {self.column}" if self.kind == _NUMBERS else "days"
@@ -73,6 +94,15 @@ def as_times(column: pd.Series) -> pd.Series:
     else:
         dates = dates.tz_localize(None)
     return pd.Series(dates[codes], column.index, name=column.name)
+
+
+def refuse_mixed_offsets(column: pd.Series) -> None:
+    """Text with several UTC offsets is read in UTC, whose days are not those that were written."""
+    if column.dtype.kind == "O":
+        codes, texts = pd.factorize(column.astype(object), use_na_sentinel=False)
+        offsets = np.array([(_OFFSET.search(str(text).strip()) or "   ")[2] for text in texts])
+        remedy = "Name its zone, as in pandas.to_datetime(..., utc=True).dt.tz_convert('CET')."
+        refuse_rows(column, (offsets != offsets[:1])[codes], "changes its UTC offset", remedy)
 
 
 def _refuse_packed_dates(column: pd.Series) -> None:

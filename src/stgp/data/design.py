@@ -39,7 +39,12 @@ def clean_covariate(column: pd.Series, formula: Formula) -> pd.Series:
             f"Column {column.name!r} holds numbers as text. Convert it with pandas.to_numeric, "
             f"or write C({column.name}) in the formula to use it as a factor."
         )
-    return column.astype(object).map(_label).astype("category")
+    return as_labels(column)
+
+
+def as_labels(column: pd.Series) -> pd.Series:
+    """Turn a column into a categorical of text, in which missing values stay missing."""
+    return column.astype(object).map(_label, na_action="ignore").astype("category")
 
 
 class Design:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from stgp.data.checks import numbers, require_columns
 from stgp.data.clock import Clock, as_times
-from stgp.data.design import Design, clean_covariate
+from stgp.data.design import Design, as_labels, clean_covariate
 from stgp.data.formula import Formula
 from stgp.data.observation import Observation
 from stgp.data.space import Space
@@ -46,8 +46,8 @@ class Weighting:
 class Encoder:
     """A checked training table, with the units and factor levels that it sets.
 
-    `own` names further numeric columns to keep, which the model reads itself. `weighting` is the
-    formula of any covariates of the covariance.
+    `own` names further numeric columns to keep, which the model reads itself, and `labels` columns
+    of names, which may be missing. `weighting` is the formula of any covariates of the covariance.
 
     Attributes
     ----------
@@ -73,6 +73,7 @@ class Encoder:
         observation: Observation = _PLAIN,
         own: Sequence[str] = (),
         weighting: Formula | None = None,
+        labels: Sequence[str] = (),
     ) -> None:
         response = formula.response
         formulas = dict.fromkeys(weighting.covariates if weighting else [], weighting or formula)
@@ -85,7 +86,7 @@ class Encoder:
         if response in (*flags, *observation.inputs, *own):
             raise ValueError(f"Column {response!r} is the response, and can have no other role.")
         self._observation = observation
-        columns = list(dict.fromkeys([response, *self._inputs, *flags, *own]))
+        columns = list(dict.fromkeys([response, *self._inputs, *flags, *own, *labels]))
         require_columns(table, columns)
         y = transform_response(table[response], transform)
         observed = ~np.isnan(y)
@@ -97,6 +98,8 @@ class Encoder:
         others = [name for name in own if name not in covariates]  # Those keep their type.
         for name in (response, *coords, *flags, *observation.inputs, *others):
             table[name] = numbers(table[name])
+        for name in set(labels) - set(covariates):
+            table[name] = as_labels(table[name])
         observation.read_sizes(table)
         observation.check_counts(table, response)
         self.space = Space.learn(table, coords, lonlat)

@@ -1,4 +1,4 @@
-"""Derive a model's columns from raw ones: weekly averages, and a weight from a density."""
+"""Derive a model's table from a raw one: weekly averages, weights, and multi-day readings."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stgp.data.checks import numbers, refuse_missing, refuse_rows, require_columns
-from stgp.data.clock import as_times
+from stgp.data.clock import as_times, refuse_mixed_offsets
 
 
 def scale_density(density: Any, *, maximum: float | None = None) -> Any:
@@ -80,3 +80,50 @@ def _week(column: pd.Series, start: Any) -> pd.Series:
     first = given.min().tz_localize(None).normalize()
     week = days - pd.to_timedelta((days - first).dt.days % 7, unit="D")
     return week.dt.tz_localize(dates.dt.tz, ambiguous=True, nonexistent="shift_forward")
+
+
+def expand_readings(
+    table: pd.DataFrame,
+    *,
+    start: str = "start",
+    end: str = "end",
+    time: str = "date",
+    source: str = "source",
+    reading: str = "reading",
+) -> pd.DataFrame:
+    """Give each multi-day reading a row for each day from `start` to `end`, both included.
+
+    Those two columns make way for `time`, and the others repeat. `source` becomes ``"aggregate"``.
+    `reading` keeps the table's own labels, if it has that column, or else numbers its rows from 1.
+    Join each day's covariates to the result, and stack it with the daily readings.
+    """
+    require_columns(table, [start, end])
+    if time in table and time not in (start, end):
+        raise ValueError(f"The table already has a column {time!r}. Rename it, or change time=.")
+    first, last = as_times(table[start]), as_times(table[end])
+    refuse_mixed_offsets(pd.concat([table[start], table[end]]).rename(start))
+    if (dated := first.dtype.kind == "M") != (last.dtype.kind == "M"):
+        raise ValueError(f"Columns {start!r} and {end!r} must both be dates, or both numbers.")
+    zone = first.dt.tz if dated else None
+    if dated:
+        last = last.dt.tz_convert(zone) if zone and last.dt.tz else last
+        first, last = (days.dt.tz_localize(None).dt.normalize() for days in (first, last))
+    day: Any = pd.Timedelta(days=1) if dated else 1
+    lengths = ((last - first) / day).to_numpy(float) + 1
+    problem = f"is not 0 to 365 whole days after {start!r}"
+    refuse_rows(table[end], ~np.isin(lengths, np.arange(1, 367)), problem, "Correct those rows.")
+    if reading in table:
+        refuse_missing(table[reading], table[reading].isna())
+        refuse_rows(
+            table[reading], table[reading].duplicated(), "repeats a label", "Drop the column."
+        )
+    row = np.repeat(np.arange(len(table)), lengths.astype(int))
+    days = (
+        first.iloc[row].reset_index(drop=True)
+        + (np.arange(len(row)) - np.searchsorted(row, row)) * day
+    )
+    result = table.drop(columns=[start, end]).iloc[row].reset_index(drop=True)
+    result[time] = (
+        days.dt.tz_localize(zone, ambiguous=True, nonexistent="shift_forward") if zone else days
+    )
+    return result.assign(**{source: "aggregate", reading: result.get(reading, row + 1)})

@@ -23,6 +23,13 @@ def transform_response(column: pd.Series, transform: str | None) -> np.ndarray:
     return values
 
 
+def transform_draws(draws: np.ndarray, transform: str | None) -> np.ndarray:
+    """Take predictive draws to a transformed scale."""
+    if transform and (draws <= 0 if transform == "log" else draws < 0).any():
+        raise ValueError(f"Some predictions are too low for transform={transform!r}. Use None.")
+    return draws if transform is None else getattr(np, transform)(draws)
+
+
 def transform_back(draws: np.ndarray, transform: str | None) -> np.ndarray:
     """Return draws to the data's own units, in place. A negative square root becomes 0."""
     draws = np.require(draws, float, "W")

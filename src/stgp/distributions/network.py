@@ -20,14 +20,14 @@ from stgp.solvers.separable import separate
 from stgp.solvers.state_space import MarkovSum, refuse_large
 
 
-class _Network(Distribution):
+class NetworkNormal(Distribution):
     """A normal distribution of values in the order of the rows that were given to the plan."""
 
     support = constraints.real_vector
     pytree_data_fields = ("_matrix", "loc")
 
     def __init__(self, matrix: NetworkCovariance, loc: Any, validate_args: bool | None) -> None:
-        self._matrix, self.loc = matrix, _broadcast("loc", loc, matrix.noise.shape)
+        self._matrix, self.loc = matrix, broadcast("loc", loc, matrix.noise.shape)
         super().__init__(event_shape=matrix.noise.shape, validate_args=validate_args)
 
     @property
@@ -79,7 +79,7 @@ class _Network(Distribution):
         return jnp.asarray(value, float) - self.loc
 
 
-class Kronecker(_Network):
+class Kronecker(NetworkNormal):
     """``loc + weight[site] * field + noise``, for one separable field with any kernel in time.
 
     A missing cell costs about as much as a full grid does. A cell has at most one reading.
@@ -110,13 +110,13 @@ class Kronecker(_Network):
     ) -> None:
         refuse_unsuited(_checked(plan))
         _check_nugget(nugget, [kernel], plan)
-        weight = _broadcast("weight", weight, (len(plan.sites),))
-        noise = jnp.full(len(plan.site), _broadcast("nugget", nugget, ()))
+        weight = broadcast("weight", weight, (len(plan.sites),))
+        noise = jnp.full(len(plan.site), broadcast("nugget", nugget, ()))
         matrix = KroneckerProduct((separate(kernel),), plan, weight[plan.site, None], noise, weight)
         super().__init__(matrix, loc, validate_args)
 
 
-class StateSpace(_Network):
+class StateSpace(NetworkNormal):
     """``loc + sum(weights * fields) + noise``, for independent fields that are Markov in time.
 
     Time grows linearly with the number of times, and with the cube of the number of sites.
@@ -159,23 +159,18 @@ class StateSpace(_Network):
                 )
         refuse_large(plan, len(fields))
         _check_nugget(nugget, kernels, plan)
-        weights = _broadcast("weights", weights, (size, len(fields)))
-        matrix = MarkovSum(fields, plan, weights, _broadcast("nugget", nugget, (size,)))
+        weights = broadcast("weights", weights, (size, len(fields)))
+        matrix = MarkovSum(fields, plan, weights, broadcast("nugget", nugget, (size,)))
         super().__init__(matrix, loc, validate_args)
 
 
-class StateSpaceRegression(Collapsed):
-    """The marginal distribution of ``design @ a + errors``, for standard normal effects a.
-
-    Scale the columns of `design` (n, p) to set their priors. `posterior` brings the effects back.
-    """
+class NetworkRegression(Collapsed):
+    """Errors whose solver can whiten columns, plus a design times standard normal effects."""
 
     support = constraints.real_vector
     pytree_data_fields = ("errors", "design")
 
-    def __init__(
-        self, errors: StateSpace, design: Any, *, validate_args: bool | None = None
-    ) -> None:
+    def __init__(self, errors: Any, design: Any, *, validate_args: bool | None = None) -> None:
         self.errors, self.design = errors, self._checked_design(errors, design)
         super().__init__(event_shape=errors.event_shape, validate_args=validate_args)
 
@@ -192,6 +187,13 @@ class StateSpaceRegression(Collapsed):
         columns = jnp.column_stack([self.errors._center(value), self.design])
         normalizer, white = self.errors._matrix.whiten(columns)
         return integrate_gram(normalizer, white.T @ white)
+
+
+class StateSpaceRegression(NetworkRegression):
+    """The marginal distribution of ``design @ a + errors``, for standard normal effects a.
+
+    Scale the columns of `design` (n, p) to set their priors. `posterior` brings the effects back.
+    """
 
 
 def _checked(plan: NetworkPlan) -> NetworkPlan:
@@ -214,7 +216,7 @@ def _check_nugget(nugget: Any, kernels: Sequence[Kernel], plan: NetworkPlan) -> 
         )
 
 
-def _broadcast(name: str, value: Any, shape: tuple[int, ...]) -> jax.Array:
+def broadcast(name: str, value: Any, shape: tuple[int, ...]) -> jax.Array:
     if jnp.shape(value) not in {(), shape}:
         allowed = f" or have shape {shape}" if shape else ""
         raise ValueError(f"{name} must be a scalar{allowed}, but has shape {jnp.shape(value)}.")

@@ -50,7 +50,7 @@ class Metropolis:
             jax.tree.map(lambda s: np.zeros((chains, *s.shape), s.dtype), values),
         )
         proposal = laplace_proposal(laplace, stray=min(0.3, 2 / self._size))
-        self.chains = Chains(step, target, proposal, states, key)
+        self.chains = Chains(step, target, proposal, states, key, spread=target.spread)
 
     def warm_up(self, tick: Callable[[int], Any]) -> float:
         """Refit the proposal in rounds. Return the last round's acceptance rate."""

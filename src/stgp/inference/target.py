@@ -29,6 +29,7 @@ class Target(eqx.Module):
     arguments: tuple[Any, ...]
     layout: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
     conditional: bool = eqx.field(static=True, default=False)
+    spread: bool = eqx.field(static=True, default=False)  # Whether to deal chains to the devices.
 
     def log_density(self, position: jax.Array) -> jax.Array:
         return self.evaluate(position, jax.random.key(0))[0]
@@ -75,8 +76,8 @@ class Target(eqx.Module):
         """Give the program other data, which leave its sites as they are."""
         return Target(self.program, _on_device(arguments), self.layout, self.conditional)
 
-    def given(self, values: Sites) -> "Target":
-        """Return the posterior given the composed sites."""
+    def given(self, values: Any) -> "Target":
+        """Return the posterior given the values that the program takes last."""
         return Target(self.program, (*self.arguments, values), self.layout)
 
     def shapes(self, position: np.ndarray) -> Sites:

@@ -1,16 +1,23 @@
 """Structured linear algebra for Gaussian fields."""
 
 from stgp.solvers.adaptive import AdaptivePlan, adaptive_plan
+from stgp.solvers.banded import BandedPlan, banded_plan
 from stgp.solvers.dense import covariance_matrix
+from stgp.solvers.gmrf import Structure, car_structure, random_walk_structure
 from stgp.solvers.network import NetworkPlan, network_plan
 from stgp.solvers.plan import VecchiaPlan, vecchia_plan
 
 __all__ = [
     "AdaptivePlan",
+    "BandedPlan",
     "NetworkPlan",
+    "Structure",
     "VecchiaPlan",
     "adaptive_plan",
+    "banded_plan",
+    "car_structure",
     "covariance_matrix",
     "network_plan",
+    "random_walk_structure",
     "vecchia_plan",
 ]

@@ -89,7 +89,7 @@ def krige(
         prior_key, *error_keys = jax.random.split(key, 1 + len(covariance.fields))
         simulated, series = covariance.simulate(prior_key, calendar, targets.known)
         values = values - simulated
-    solved = covariance.weights * covariance.solve(values)[:, None]
+    solved = covariance.weights * covariance.to_rows(covariance.solve(values))[:, None]
     solved = plan.to_grid(solved, len(calendar), targets.known)
     for index, field in enumerate(covariance.fields):
         multiples = field.smear(solved[..., index], calendar)[targets.wanted]

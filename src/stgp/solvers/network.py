@@ -82,6 +82,14 @@ class NetworkCovariance(eqx.Module):
     def log_density(self, values: jax.Array) -> jax.Array:
         """Evaluate the normal density of mean zero at values (rows,)."""
 
+    def to_rows(self, values: jax.Array) -> jax.Array:
+        """Give each row its reading's value. Unless a subclass joins rows, each is a reading."""
+        return values
+
+    def to_readings(self, values: jax.Array) -> jax.Array:
+        """Sum the values of each reading's rows."""
+        return values
+
     def simulate(self, key: jax.Array, calendar: jax.Array, at: Any) -> tuple[jax.Array, jax.Array]:
         """Draw readings, and the fields behind them on a `calendar` that holds the plan's `at`.
 
@@ -94,4 +102,4 @@ class NetworkCovariance(eqx.Module):
         roots = jnp.stack([field.root(plan.sites) for field in self.fields])
         values = jnp.einsum("fts,frs->trf", series, roots)[at[plan.moment], plan.site]
         errors = jnp.sqrt(self.noise) * jax.random.normal(noise_key, self.noise.shape)
-        return (self.weights * values).sum(axis=1) + errors, series
+        return self.to_readings((self.weights * values).sum(axis=1)) + errors, series

@@ -171,9 +171,9 @@ def lay_out(
         slots,
         *deal_rows(sets, pattern, devices),
     )
-    sizes = points.coords.shape[1], devices, repeats
+    rest: Any = points.coords.shape[1], devices, repeats, None if plain else jnp.asarray(covariates)
     arrays = jnp.asarray(sets), jnp.asarray(pattern.astype(np.int32))
-    return VecchiaPlan(*arrays, share, table, *sizes, None if plain else jnp.asarray(covariates))
+    return VecchiaPlan(*arrays, share, table, *rest)
 
 
 def deal_rows(sets: np.ndarray, pattern: np.ndarray, devices: int) -> tuple[jax.Array, jax.Array]:

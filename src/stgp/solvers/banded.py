@@ -1,0 +1,195 @@
+"""Readings that are weighted sums, over one or several days, of a field that is tapered in time.
+
+Sorted by the middles of their periods, readings far apart in that order are independent. So their
+covariance is block tridiagonal, with blocks as wide as the longest readings make necessary.
+"""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stgp.kernels import Kernel, Product, TemporalTaper
+from stgp.solvers.dense import JITTER
+from stgp.solvers.network import NetworkCovariance, NetworkPlan, network_plan
+from stgp.solvers.separable import Separable, separate
+from stgp.solvers.tridiagonal import Factor, Tridiagonal
+
+_LEAST_BLOCK = 16
+_MAX_BYTES = 8e9
+_BYTES_PER_PAIR, _BYTES_PER_ENTRY = 120, 200  # Roughly, in a gradient.
+
+
+class BandedPlan(eqx.Module):
+    """Which rows make up each reading, and where their covariances go. `banded_plan` builds one."""
+
+    network: NetworkPlan
+    reading: jax.Array  # Of each row.
+    position: jax.Array  # Of each reading, in the band.
+    pairs: (
+        jax.Array
+    )  # (4, pairs): two rows, their entry in the table, and their cell in the blocks.
+    distances: jax.Array  # The table is these by the lags 0, 1, and so on.
+    lags: int = eqx.field(static=True)
+    width: int = eqx.field(static=True)
+
+    @property
+    def blocks(self) -> int:
+        return -(-len(self.position) // self.width)
+
+    def to_blocks(self, columns: jax.Array) -> jax.Array:
+        """Arrange columns (readings, q) as (blocks, q, width), padded with zeros."""
+        padded = jnp.zeros((self.blocks * self.width, columns.shape[1]))
+        return padded.at[self.position].set(columns).reshape(self.blocks, self.width, -1).mT
+
+    def from_blocks(self, vectors: jax.Array) -> jax.Array:
+        return vectors.mT.reshape(-1, vectors.shape[1])[self.position]
+
+
+def whole_times(times: Any) -> np.ndarray:
+    if (bad := np.flatnonzero(np.asarray(times) % 1)).size:
+        raise ValueError(f"times must be whole numbers, but are not in rows {bad[:8].tolist()}.")
+    return np.asarray(times).astype(int)
+
+
+def banded_plan(coords: Any, times: Any, reach: float, *, reading: Any = None) -> BandedPlan:
+    """Lay out rows at Cartesian coordinates (n, dimension) and whole-numbered times (n,).
+
+    `reach` is that of the kernel's `TemporalTaper`. `reading` (n,) numbers the reading that each
+    row adds to, from 0 and without gaps. By default, each row is one.
+    """
+    network, lags = network_plan(coords, times), math.ceil(TemporalTaper(reach).reach)
+    times, site = whole_times(times), np.asarray(network.site, np.int64)
+    reading = np.arange(len(times)) if reading is None else np.asarray(reading)
+    labels = np.unique(reading)
+    if (
+        reading.shape != times.shape
+        or reading.dtype.kind not in "iu"
+        or labels[0]
+        or labels[-1] >= len(labels)
+    ):
+        raise ValueError(f"reading must hold {len(times)} whole numbers, from 0 and without gaps.")
+    first, last = np.full(len(labels), times.max()), np.full(len(labels), times.min())
+    np.minimum.at(first, reading, times)
+    np.maximum.at(last, reading, times)
+    position = np.argsort(np.argsort(first + last, kind="stable"))
+
+    order = np.argsort(times, kind="stable")
+    partners = np.searchsorted(times[order], times[order] + lags) - np.arange(len(order))
+    _refuse_large(_BYTES_PER_PAIR * partners.sum())
+    one = np.repeat(np.arange(len(order)), partners)
+    other = one + np.arange(len(one)) - np.repeat(np.cumsum(partners) - partners, partners)
+    one, other = order[one], order[other]
+    earlier, later = np.sort(position[reading[[one, other]]], axis=0)
+    farthest = np.arange(len(labels))
+    np.maximum.at(farthest, earlier, later)
+    width = max(min(_LEAST_BLOCK, len(labels)), int(np.max(farthest - np.arange(len(labels)))) // 2)
+    while np.any(farthest // width - np.arange(len(labels)) // width > 1):
+        width += 1
+    _refuse_large(_BYTES_PER_PAIR * len(one) + _BYTES_PER_ENTRY * width * len(labels))
+
+    block = later // width
+    cell = (
+        (2 * block + (earlier // width < block)) * width + later % width
+    ) * width + earlier % width
+    low, high = np.sort(site[[one, other]], axis=0)
+    keys, entry = np.unique(low * len(network.sites) + high, return_inverse=True)
+    ends = np.asarray(network.sites)[np.array(np.divmod(keys, len(network.sites)))]
+    pairs = np.array([one, other, entry * lags + times[other] - times[one], cell], np.int32)
+    arrays: Any = map(
+        jnp.asarray, (reading, position, pairs, np.linalg.norm(ends[0] - ends[1], axis=1))
+    )
+    return BandedPlan(network, *arrays, lags=lags, width=width)  # type: ignore[misc]
+
+
+def _refuse_large(needed: float) -> None:
+    if needed > _MAX_BYTES:
+        raise ValueError(
+            f"So many readings overlap in time that the solver would need {needed / 1e9:,.0f} "
+            "GB. Shorten the taper, check the dates of the longest readings, or use stgp.DNNGP."
+        )
+
+
+class Tapered(Separable):
+    """A separable field on whole-numbered times, uncorrelated from `lags` apart."""
+
+    lags: int = eqx.field(static=True)
+
+    def color(self, white: jax.Array, calendar: jax.Array) -> jax.Array:
+        factor, vectors = self._band(calendar).factor(), self._to_blocks(white)
+        return factor.color(vectors).mT.reshape(-1, white.shape[1])[: len(white)]
+
+    def smear(self, values: jax.Array, calendar: jax.Array) -> jax.Array:
+        product = self._band(calendar, 0.0).multiply(self._to_blocks(values))
+        return product.mT.reshape(-1, values.shape[1])[: len(values)]
+
+    def _to_blocks(self, values: jax.Array) -> jax.Array:
+        padded = jnp.pad(values, ((0, -len(values) % self.lags), (0, 0)))
+        return padded.reshape(-1, self.lags, values.shape[1]).mT
+
+    def _band(self, calendar: jax.Array, jitter: float = JITTER) -> Tridiagonal:
+        assert self.time is not None
+        padding = calendar[-1] + self.lags * jnp.arange(1, 1 + -len(calendar) % self.lags)
+        times = jnp.append(calendar, padding).reshape(-1, self.lags, 1)
+        below = self.time(0.0, times - jnp.roll(times, 1, axis=0).mT).at[0].set(0)
+        return Tridiagonal(self.time(0.0, times - times.mT) + jitter * jnp.eye(self.lags), below)
+
+
+def tapered(kernel: Kernel, plan: BandedPlan) -> Tapered:
+    field = separate(kernel)
+    if _reach(kernel) > plan.lags:
+        raise ValueError(
+            f"{kernel!r} does not end within the plan's reach. Multiply it by "
+            f"TemporalTaper({plan.lags}), or build the plan with its own reach."
+        )
+    return Tapered(field.space, field.time, None, plan.lags)
+
+
+def _reach(kernel: Kernel) -> float:
+    if isinstance(kernel, Product):
+        return min(_reach(kernel.left), _reach(kernel.right))
+    return kernel.reach if isinstance(kernel, TemporalTaper) else math.inf
+
+
+class BandedSum(NetworkCovariance):
+    """Its weights belong to the rows, and its noise to the readings."""
+
+    band: BandedPlan
+
+    def to_rows(self, values: jax.Array) -> jax.Array:
+        return values[self.band.reading]
+
+    def to_readings(self, values: jax.Array) -> jax.Array:
+        return jax.ops.segment_sum(values, self.band.reading, len(self.noise))
+
+    def matrix(self) -> Tridiagonal:
+        band, field, weights = self.band, self.fields[0], self.weights[:, 0]
+        assert field.time is not None
+        table = jnp.outer(field.space(band.distances), field.time(0.0, jnp.arange(band.lags)))
+        one, other, entry, cell = band.pairs
+        terms = weights[one] * weights[other] * table.ravel()[entry] / (1 + (one == other))
+        cells = jnp.zeros(2 * band.blocks * band.width**2).at[cell].add(terms)
+        half, below = cells.reshape(band.blocks, 2, band.width, band.width).swapaxes(0, 1)
+        noise = jnp.ones(band.blocks * band.width).at[band.position].set(self.noise)
+        noise = noise.reshape(band.blocks, 1, -1) * jnp.eye(band.width)
+        return Tridiagonal(half + half.mT + noise, below)
+
+    def apply(self, method: Any, values: jax.Array) -> jax.Array:
+        """Call a method of the matrix or its factor on values (readings,)."""
+        return self.band.from_blocks(method(self.band.to_blocks(values[:, None])))[:, 0]
+
+    def solve(self, values: jax.Array) -> jax.Array:
+        return self.apply(self.matrix().factor().solve, values)
+
+    def whiten(self, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the log density at zero, and the whitened columns in some order of rows."""
+        factor: Factor = self.matrix().factor()
+        white = factor.whiten(self.band.to_blocks(columns)).mT.reshape(-1, columns.shape[1])
+        return -(factor.log_determinant() + len(columns) * math.log(math.tau)) / 2, white
+
+    def log_density(self, values: jax.Array) -> jax.Array:
+        normalizer, white = self.whiten(values[:, None])
+        return normalizer - jnp.sum(white**2) / 2
