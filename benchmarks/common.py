@@ -24,6 +24,16 @@ def peak_gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # Linux counts KiB.
 
 
+def describe_fit(fit, seconds):
+    """Return the columns that say how far a fit converged, and in what time."""
+    summary = fit.summary()
+    return {
+        "R-hat": f"{summary['r_hat'].max():.3f}",
+        "ESS": f"{summary['ess_bulk'].min():.0f}",
+        "Fit, s": f"{seconds:.0f}",
+    }
+
+
 def run_cold(script, *arguments):
     """Run a script in a new process, and return the JSON on the last line that it prints."""
     command = [sys.executable, script, *map(str, arguments)]

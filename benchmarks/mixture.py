@@ -11,7 +11,7 @@ import time
 import warnings
 from pathlib import Path
 
-from common import peak_gigabytes, print_table, run_cold
+from common import describe_fit, peak_gigabytes, print_table, run_cold
 
 STARTED = time.perf_counter()
 
@@ -60,9 +60,7 @@ def ozone(folder, components):
 
 
 def describe(fit, seconds):
-    summary = fit.summary()
-    row = {"Sampler": fit.sampler, "R-hat": f"{summary['r_hat'].max():.3f}"}
-    return row | {"ESS": f"{summary['ess_bulk'].min():.0f}", "Fit, s": f"{seconds:.0f}"}
+    return {"Sampler": fit.sampler, **describe_fit(fit, seconds)}
 
 
 def cold_fit(output, components, folder=None):
@@ -127,7 +125,10 @@ def new_york(folder, output):
         print(
             stgp.evaluation.covariate_effects(fits[count], distance=100, lag=2).round(2).to_string()
         )
-    grid = pd.read_csv(Path(folder, "ny_grid.csv")).query("date == '2006-08-01'")
+    # Each cell has 62 rows in order of time, but the file's own dates repeat within a cell.
+    grid = (
+        pd.read_csv(Path(folder, "ny_grid.csv")).groupby("cell").nth(31).assign(date="2006-08-01")
+    )
     variogram = stgp.evaluation.split_variogram(model, train, "wind", bins=6)
     figures = {
         "ozone-map": stgp.plots.correlation_map(fits[2], grid, grid.index[45]),

@@ -27,20 +27,25 @@ LAYERS = {
 
 # Released names. A release may add to these, and never remove one.
 RELEASED = {
-    "": "DNNGP ConvergenceWarning CovariateMixture ExactGP Fit Prediction PredictiveProcess "
-    "Regression RuralUrban __version__ load",
-    "data": "example_network lonlat_to_km scale_density weekly_means",
+    "": "DNNGP ConvergenceWarning CovariateMixture ExactGP Fit MarkovCube MultiSource Prediction "
+    "PredictiveProcess Regression RuralUrban __version__ load",
+    "data": "CyclicSpline ThinPlateSpline example_network expand_readings lonlat_to_km "
+    "scale_density tensor_basis weekly_means",
     "kernels": "Exponential Gneiting Kernel Matern Mixture Parameter Product StationEffect Sum "
-    "TemporalExponential TemporalMatern bessel_k",
+    "ProductSum TemporalExponential TemporalMatern TemporalTaper bessel_k",
     "solvers": "AdaptivePlan NetworkPlan VecchiaPlan adaptive_plan covariance_matrix "
-    "network_plan vecchia_plan",
-    "distributions": "Kronecker StateSpace StateSpaceRegression Vecchia VecchiaRegression",
+    "network_plan vecchia_plan BandedPlan Structure banded_plan car_structure "
+    "random_walk_structure",
+    "distributions": "Kronecker StateSpace StateSpaceRegression Vecchia VecchiaRegression "
+    "Banded BandedRegression IntrinsicCAR KroneckerInteraction RandomWalk",
     "inference": "COMPOSED ConjugateBlock ConvergenceWarning MetropolisBlock NutsBlock Samples "
     "find_mode sample_gibbs sample_posterior",
-    "evaluation": "covariate_effects holdout_table split_variogram",
+    "evaluation": "covariate_effects holdout_table linearization_error local_average "
+    "split_variogram validation_statistics",
     "plots": "correlation_curves correlation_map correlation_surface residual_series residuals "
     "split_variogram station_series",
-    "simulate": "dnngp_cube dnngp_network mixture_network rural_urban_grid rural_urban_network",
+    "simulate": "dnngp_cube dnngp_network mixture_network rural_urban_grid rural_urban_network "
+    "cube_field cube_swaths multi_source_network",
 }
 
 
@@ -92,6 +97,7 @@ print(plan.devices, float(sum([gradient(1 + i / 100, plan) for i in range(80)]))
 """
 
 
+@pytest.mark.slow
 def test_any_import_order_gives_the_same_result():
     def run(first):
         inherited = {k: v for k, v in os.environ.items() if k != "PJRT_NPROC"}

@@ -30,7 +30,7 @@ def saved(tmp_path):
 @pytest.mark.parametrize(
     "name",
     [f"dnngp_format_{v + 1}" for v in range(FORMAT_VERSION)]
-    + ["rural_urban_format_2", "mixture_format_2"],
+    + [f"{name}_format_2" for name in ("rural_urban", "mixture", "cube", "multi_source")],
 )
 def test_every_format_version_opens_whole(name):
     fit = stgp.load(FIXTURES / f"{name}.nc")
@@ -43,6 +43,7 @@ def test_every_format_version_opens_whole(name):
     np.testing.assert_allclose(found["sd"], sd, rtol=0.08)
 
 
+@pytest.mark.slow
 def test_a_fresh_process_predicts_the_same(saved, tmp_path):
     fit = stgp.load(saved)
     fit.save(tmp_path / "again.nc")

@@ -56,7 +56,7 @@ def covariate_effects(
     changes = [_design_change(trained.encoder, index) for index in range(len(weighting.names))]
     quantities = {"response": coefficients @ np.transpose(changes)}
     quantities |= dict(zip(_QUANTITIES, found.swapaxes(0, 1), strict=True))
-    columns = {}
+    columns: dict[str, Any] = {}
     for name, values in quantities.items():
         lower, upper = scores.interval(values, level)
         columns |= {name: values.mean(axis=0), f"{name}_lower": lower, f"{name}_upper": upper}

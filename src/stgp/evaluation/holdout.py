@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 
 from stgp.data.checks import require_columns
-from stgp.data.transforms import transform_response
+from stgp.data.transforms import transform_draws, transform_response
 from stgp.results import Fit, scores
-
-_FORWARD = {None: np.asarray, "sqrt": np.sqrt, "log": np.log}
 
 
 def holdout_table(
@@ -42,7 +40,7 @@ def holdout_table(
     rows = {}
     for label, fit in fits.items():
         prediction = fit.predict(test, draws=draws, seed=seed, progress=progress)
-        values = _FORWARD[transform](prediction.draws.to_numpy())
+        values = transform_draws(prediction.draws.to_numpy(), transform)
         found, sd = scores.score(values, y, 0.95), scores.spread(values)
         rows[label] = {
             "mse": found["rmse"] ** 2,

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from stgp.data.clock import refuse_mixed_offsets
 from stgp.data.encoder import Encoder
 from stgp.data.formula import Formula
 from stgp.data.observation import Observation
@@ -32,6 +33,8 @@ class Model(abc.ABC):
     _name: str  # Under which it is saved, and its subclasses too.
     _observation = Observation()
     _own_columns: tuple[str, ...] = ()
+    _label_columns: tuple[str, ...] = ()
+    _by_calendar = False  # Whether it groups times by their day.
     _weighting: Formula | None = None  # The covariates of the covariance.
 
     def __init__(
@@ -136,7 +139,7 @@ class Model(abc.ABC):
         }
 
     def _encode(self, table: pd.DataFrame, lonlat: bool | None) -> Encoder:
-        return Encoder(
+        encoder = Encoder(
             table,
             self._formula,
             coords=self._coords,
@@ -146,7 +149,11 @@ class Model(abc.ABC):
             observation=self._observation,
             own=self._own_columns,
             weighting=self._weighting,
+            labels=self._label_columns,
         )
+        if self._by_calendar and self._time is not None:
+            refuse_mixed_offsets(table[self._time].dropna())
+        return encoder
 
     @abc.abstractmethod
     def _train(self, encoder: Encoder, choices: dict[str, Any] | None = None) -> Trained:

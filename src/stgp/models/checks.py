@@ -35,10 +35,21 @@ def check_kernel(kernel: Kernel, encoder: Encoder, radius: np.ndarray) -> None:
         warnings.warn(f"{where} Check them for a placeholder such as (0, 0).", stacklevel=6)
 
 
+def check_planar(encoder: Encoder) -> None:
+    """Refuse degrees that span too much of the globe for a model that needs a plane."""
+    far = np.hypot(*encoder.training_rows().coords.T) * encoder.space.lonlat > PLANAR_RADIUS
+    if far.any():
+        raise ValueError(
+            f"Columns {encoder.space.columns} put {describe_rows(encoder.table.index, far)} more "
+            f"than {PLANAR_RADIUS:,.0f} km from the centre, which is too far to project. Check "
+            "those rows, or fit smaller areas one by one."
+        )
+
+
 def check_coincident(covariance: Covariance, encoder: Encoder, rows: Rows) -> None:
     """Refuse readings at one point that would make the covariance singular."""
     if covariance.nugget is None:
-        _check_copies(encoder, rows)
+        check_copies(encoder, rows)
     elif covariance.nugget == 0:
         times = rows.times * (not covariance.kernel.constant_in_time)
         if (coincident := _repeats(np.column_stack([rows.coords, times]))).any():
@@ -49,7 +60,7 @@ def check_coincident(covariance: Covariance, encoder: Encoder, rows: Rows) -> No
             )
 
 
-def _check_copies(encoder: Encoder, rows: Rows) -> None:
+def check_copies(encoder: Encoder, rows: Rows) -> None:
     # Rounded readings from two monitors tie now and then. Copies tie nearly always.
     copies = _repeats(np.column_stack([rows.coords, rows.times, encoder.y]))
     simultaneous = _repeats(np.column_stack([rows.coords, rows.times]))

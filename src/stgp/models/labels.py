@@ -1,5 +1,7 @@
 """Label a model's draws with its own names."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -15,10 +17,11 @@ def to_tree(
     dims = {"coefficients": ("term",), **problem.dims}
     chains, draws = samples.draws["coefficients"].shape[:2]
     axes = {"chain": np.arange(chains), "draw": np.arange(draws)}
-    names = ["coefficients", *trained.parameters, *problem.dims]
-    posterior = xr.Dataset(
+    names = ["coefficients", *trained.parameters, *(k for k in problem.dims if k in samples.draws)]
+    labels = {**axes, "term": np.array(trained.terms, str), **problem.coords}
+    posterior = _label(
         {name: ((*axes, *dims.get(name, ())), samples.draws[name]) for name in names},
-        coords={**axes, "term": np.array(trained.terms, str), **problem.coords},
+        labels,
         attrs={
             "inference_library": "stgp",
             "inference_library_version": __version__,
@@ -27,13 +30,23 @@ def to_tree(
         },
     )
     stats = xr.Dataset({name: (tuple(axes), a) for name, a in samples.stats.items()}, axes)
-    observed = xr.Dataset({"y": ("reading", trained.encoder.table[trained.response].to_numpy())})
+    y = trained.encoder.table[trained.response].to_numpy()[trained.first_rows]
+    observed = xr.Dataset({"y": ("reading", y)})
     groups = {"posterior": posterior, "sample_stats": stats, "observed_data": observed}
     if samples.thinned:
-        fields = {k: ((*axes, f"{k}_point"), v) for k, v in samples.thinned.items()}
-        groups["thinned"] = xr.Dataset(fields, axes | {"draw": samples.thinned_draws})
+        fields = {k: ((*axes, *dims.get(k, [f"{k}_point"])), v) for k, v in samples.thinned.items()}
+        groups["thinned"] = _label(fields, labels | {"draw": samples.thinned_draws})
+    if problem.constants is not None:
+        groups["constant_data"] = problem.constants
     if submodel is not None:
         sites = {k: ((*axes, f"{k}_point")[: v.ndim], v) for k, v in submodel.draws.items()}
         count = next(iter(submodel.draws.values())).shape[1]
         groups["submodel"] = xr.Dataset(sites, axes | {"draw": np.arange(count)})
     return xr.DataTree.from_dict(groups)
+
+
+def _label(sites: dict[str, Any], labels: dict[str, Any], attrs: Any = None) -> xr.Dataset:
+    """Leave out the labels of dimensions that no site has."""
+    used = {dim for dims, _ in sites.values() for dim in dims}
+    coords = {k: v for k, v in labels.items() if (v[0] if isinstance(v, tuple) else k) in used}
+    return xr.Dataset(sites, coords, attrs)

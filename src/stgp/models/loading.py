@@ -7,13 +7,24 @@ import numpy as np
 
 from stgp.kernels import Kernel
 from stgp.models.baselines import ExactGP, PredictiveProcess, Regression
+from stgp.models.cube import MarkovCube
 from stgp.models.dnngp import DNNGP
 from stgp.models.mixture import CovariateMixture
+from stgp.models.multi_source import MultiSource
 from stgp.models.rural_urban import RuralUrban
 from stgp.models.serialization import from_json
 from stgp.results import Fit, storage
 
-_CLASSES = CovariateMixture, DNNGP, ExactGP, PredictiveProcess, Regression, RuralUrban
+_CLASSES = (
+    CovariateMixture,
+    DNNGP,
+    ExactGP,
+    MarkovCube,
+    MultiSource,
+    PredictiveProcess,
+    Regression,
+    RuralUrban,
+)
 _MODELS = {model._name: model for model in _CLASSES}
 
 

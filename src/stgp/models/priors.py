@@ -65,12 +65,16 @@ def covariance_priors(
 
 
 def nugget_prior(chosen: Mapping[str, Prior], median: float) -> Prior:
-    return _within("nugget", chosen.get("nugget", _around(median)), 0.0, math.inf)
+    return positive_prior("nugget", chosen.get("nugget", around(median)))
+
+
+def positive_prior(name: str, prior: Prior) -> Prior:
+    return _within(name, prior, 0.0, math.inf)
 
 
 def degrees_prior(chosen: Mapping[str, Prior]) -> Prior:
     """By default, one over the degrees of freedom is uniform, and the variance is finite."""
-    prior = _within(DEGREES, chosen.get(DEGREES, dist.Pareto(2.0, 1.0)), 0.0, math.inf)
+    prior = positive_prior(DEGREES, chosen.get(DEGREES, dist.Pareto(2.0, 1.0)))
     if prior == 0:
         raise ValueError(f"{DEGREES} must be positive.")
     return prior
@@ -82,29 +86,33 @@ def sampled_priors(priors: Mapping[str, Prior]) -> dict[str, Distribution]:
     return jax.tree.map(lambda value: np.asarray(value, float), sampled)
 
 
-def _around(median: float, spread: float = _SPREAD) -> Distribution:
+def around(median: float, spread: float = _SPREAD) -> Distribution:
     return dist.LogNormal(math.log(median), spread)
 
 
 def _default(name: str, slot: Slot, variance: float, scales: Scales) -> Distribution:
     match slot.field:
         case "variance":  # A named term is an addition to the main field.
-            return _around(variance / (10 if slot.term.name else 2))
+            return around(variance / (10 if slot.term.name else 2))
+        case "space_variance" | "time_variance":
+            return around(variance / 2)
+        case "space_nugget" | "time_nugget":
+            return around(variance / 10)
         case "space_decay":
-            return _around(5 / scales.extent)
+            return around(5 / scales.extent)
         case "time_decay":  # In Gneiting's kernel it multiplies a power of the lag.
             exponent = getattr(slot.term, "time_smoothness", None)
             power = 2 * exponent if isinstance(exponent, float) else 1.0
             memory = scales.step ** (3 / 4) * scales.duration ** (1 / 4)
-            return _around(memory**-power, _SPREAD * max(power, 1.0))
+            return around(memory**-power, _SPREAD * max(power, 1.0))
         case "interaction" | "time_smoothness":
             return dist.Uniform(0.0, 1.0)
         case "smoothness":
-            return _around(1.0, 0.6)
+            return around(1.0, 0.6)
         case "slope":
             return dist.Normal(0.0, SLOPE_SD)
         case "time_tail":
-            return _around(0.5, 1.0)
+            return around(0.5, 1.0)
     raise ValueError(
         f"The kernel's parameter {name!r} has no default prior. Give it a value, or pass "
         f"priors={{{name!r}: ...}}."

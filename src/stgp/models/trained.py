@@ -37,6 +37,7 @@ class Problem(NamedTuple):
     laplace: Laplace | None  # A Gibbs sampler needs none.
     dims: dict[str, tuple[str, ...]]  # Of the sites that are not scalars, besides `coefficients`.
     coords: dict[str, Any]
+    constants: Any = None  # A Dataset that describes the sites. ArviZ then gets thinned ones too.
 
 
 class Trained(abc.ABC):
@@ -48,12 +49,15 @@ class Trained(abc.ABC):
         The names of the estimated scalar parameters, in the order in which they are reported.
     thinned
         The sites that are too large to keep at every draw.
+    first_rows
+        The first row of each reading, if one can have several.
     blas_threads
         A limit on the threads of BLAS while fitting, if its matrices are too small to share out.
     """
 
     parameters: list[str]
     thinned: tuple[str, ...] = ()
+    first_rows: Any = slice(None)
     blas_threads: int | None = None
 
     def __init__(self, model: Model, encoder: Encoder) -> None:
@@ -112,6 +116,10 @@ class Trained(abc.ABC):
     def family_of(self, rows: Rows) -> Family:
         return Family(self.model._observation.family, rows.offset, rows.trials)
 
+    def observations(self) -> tuple[Family, np.ndarray]:
+        """Return the training readings' family, and their values."""
+        return self.family_of(self.encoder.training_rows()), self.encoder.y
+
     def dispersion(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Return draws of the family's own parameters, whether estimated or fixed."""
         found, shape = {**self.priors, **draws}, (len(draws["coefficients"]),)
@@ -149,20 +157,23 @@ class Trained(abc.ABC):
     ) -> pd.Series:
         with progress.bar("Drawing the field", total=len(chosen)) as bar:
             fitted = self.fitted(*self._select(posterior, chosen), key, bar.update)
-        family = self.family_of(self.encoder.training_rows())
-        return assessment.criteria(family, fitted, self.encoder.y, self.encoder.censored)
+        family, y = self.observations()
+        return assessment.criteria(family, fitted, y, self.encoder.censored)
+
+    def fitted_rows(self, draws: Any, typical: Any, key: Any, tick: Any) -> np.ndarray:
+        """Return each training row's posterior mean, without its error."""
+        new = self.new_rows(self.encoder.table, noisy=False)
+        linear, family = self.draw_linear(new, draws, typical, key, tick), self.observations()[0]
+        return family.readings(None, linear, {"nugget": 1.0, DEGREES: 3.0}).mean(axis=0)
 
     def residuals(
         self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
     ) -> pd.DataFrame:
-        table, rows = self.encoder.table, self.encoder.training_rows()
+        table = self.encoder.table
         if clashes := sorted({"fitted", "residual"} & set(table)):
             raise ValueError(f"The model uses a column named {clashes[0]!r}. Rename it, and refit.")
         with progress.bar("Drawing the field", total=len(chosen)) as bar:
-            new = self.new_rows(table, noisy=False)
-            linear = self.draw_linear(new, *self._select(posterior, chosen), key, bar.update)
-        means = self.family_of(rows).readings(None, linear, {"nugget": 1.0, DEGREES: 3.0})
-        fitted = means.mean(axis=0)
+            fitted = self.fitted_rows(*self._select(posterior, chosen), key, bar.update)
         return table.assign(fitted=fitted, residual=self.encoder.y - fitted)
 
     def log_likelihood(
@@ -171,8 +182,8 @@ class Trained(abc.ABC):
         with progress.bar("Log likelihood", total=len(chosen)) as bar:
             draws, typical = self._select(posterior, chosen)
             fitted, given = self.conditionals(draws, typical, jax.random.key(0), bar.update)
-        family, encoder = self.family_of(self.encoder.training_rows()), self.encoder
-        return assessment.log_likelihood(family, fitted, encoder.y, encoder.censored), given
+        family, y = self.observations()
+        return assessment.log_likelihood(family, fitted, y, self.encoder.censored), given
 
     def _select(
         self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray

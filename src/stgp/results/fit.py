@@ -203,6 +203,8 @@ class Fit:
 
     def _groups(self) -> dict[str, xr.Dataset]:
         names = [name for name in _ARVIZ_GROUPS if name in self._tree.children]
+        if "constant_data" in self._tree.children:  # It says what the thinned sites' entries are.
+            names += [name for name in ("constant_data", "thinned") if name in self._tree.children]
         return {name: self._tree[name].to_dataset().copy(deep=True) for name in names}
 
     def _whole_numbers(self) -> np.ndarray:

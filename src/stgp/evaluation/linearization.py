@@ -1,0 +1,50 @@
+"""How far the multi-source model's linearisation is off, for the data at hand."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from stgp.inference.progress import Progress
+from stgp.inference.sampling import check_whole
+from stgp.models.multi_source.columns import AGGREGATE
+from stgp.models.multi_source.sources import Sources
+from stgp.models.multi_source.trained import TrainedMultiSource
+from stgp.results import Fit
+
+
+def linearization_error(
+    fit: Fit, *, draws: int = 200, seed: int = 0, progress: bool = True
+) -> pd.Series:
+    """Compare the multi-day readings' exact and linearised means, over a `MultiSource` posterior.
+
+    `mean`, `rms` and `largest` describe their difference on the log scale, which is about the
+    relative error in a concentration; `largest` is the greatest rms of one reading. `relative` is
+    `rms` over the sd of those readings' own error. `overlap`, from 0 to 1, is the share of draws
+    that stays effective when they are reweighted from one model to the other.
+    """
+    check_whole("draws", draws, 2)
+    check_whole("seed", seed, 0)
+    trained = getattr(fit, "_trained", None)
+    if not isinstance(trained, TrainedMultiSource) or not len(trained.aggregated):
+        raise ValueError("This needs the fit of a MultiSource to data with multi-day readings.")
+    with Progress(progress).bar("Drawing the levels", total=draws) as bar:
+        chosen = trained._select(*fit._whole_draws(draws))[0]
+        found = trained.at_readings(_compare, chosen, jax.random.key(seed), bar.update)
+    errors, noise = (array[:, trained.grouping.kind == AGGREGATE] for array in found[:2])
+    weights = softmax(found[2] if trained.settings.linearize else -found[2])
+    values = {
+        "mean": errors.mean(),
+        "rms": np.sqrt(np.mean(errors**2)),
+        "largest": np.sqrt(np.mean(errors**2, axis=0).max()),
+        "relative": np.sqrt(np.mean(errors**2 / noise)),
+        "overlap": 1 / np.sum(weights**2) / draws,
+    }
+    return pd.Series(values, name=f"{errors.shape[1]:,} multi-day readings")
+
+
+def _compare(sources: Sources, values: Any, levels: Any) -> Any:
+    errors = sources.exact(values, levels) - sources.linear(values, levels)
+    return errors, sources.noise(values), sources.log_ratio(values, levels)

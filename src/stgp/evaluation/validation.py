@@ -1,0 +1,110 @@
+"""The validation statistics and the baseline of Liang and Kumar (2013)."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from stgp.data.checks import describe_rows
+from stgp.data.transforms import TRANSFORMS, transform_draws, transform_response
+from stgp.models import Regression
+from stgp.results import Prediction, scores
+
+_PAIRS = 5_000_000  # Of new and training rows, held at once.
+
+
+def validation_statistics(
+    predicted: Prediction | pd.Series, observed: Any, *, transform: str | None = None
+) -> pd.Series:
+    """Return a column of that paper's Table 1, for one hold-out and on the scale of `transform`.
+
+    Errors are predictions less readings. `bias` is their mean over the readings' mean, `mse` their
+    mean square, and `t` their mean over its standard error. A `Prediction` also gives `var_z`, the
+    variance of the standardised errors, and `ratio`, the mean predictive variance over `mse`. Both
+    should be near 1. `observed` is matched to the rows as by `Prediction.score`.
+    """
+    if transform not in TRANSFORMS:
+        raise ValueError(f"transform must be one of {TRANSFORMS}, not {transform!r}.")
+    if isinstance(predicted, pd.Series):
+        values = transform_response(predicted, None)[None]
+        if np.isnan(values).any():
+            raise ValueError(
+                f"predicted is missing in {describe_rows(predicted.index, predicted.isna())}."
+            )
+        predicted = Prediction(values, predicted.to_frame(), str(predicted.name))
+    elif not isinstance(predicted, Prediction):
+        raise TypeError("predicted must be a Prediction, or a Series of point predictions.")
+    y = transform_response(predicted._aligned(observed, "observed"), transform)
+    if (present := ~np.isnan(y)).sum() < 2:
+        raise ValueError(
+            "Fewer than two observed values are present, so there is nothing to score."
+        )
+    draws, y = transform_draws(predicted._draws[:, present], transform), y[present]
+    errors, mse = draws.mean(axis=0) - y, np.mean((draws.mean(axis=0) - y) ** 2)
+    found = {"bias": errors.mean() / y.mean(), "mse": mse}
+    found["t"] = errors.mean() / errors.std(ddof=1) * math.sqrt(len(y))
+    if len(draws) > 1:
+        sd = scores.spread(draws)
+        found |= {"var_z": np.var(errors / sd, ddof=1), "ratio": np.mean(sd**2) / mse}
+    return pd.Series(found, name=f"{len(y):,} readings")
+
+
+def local_average(
+    data: pd.DataFrame,
+    new: pd.DataFrame,
+    response: str,
+    *,
+    coords: Sequence[str],
+    time: str | None = None,
+    lonlat: bool | None = None,
+    distance: float,
+    lag: float = 0,
+) -> pd.Series:
+    """Predict each row of `new` by the mean of the readings within `distance` and `lag` of it.
+
+    Units are those of the models: km for degrees, and days for dates. Where the window is empty,
+    it is doubled until it is not, and a warning says so.
+    """
+    if (
+        not all(isinstance(x, numbers.Real) and 0 <= x < math.inf for x in (distance, lag))
+        or not distance
+    ):
+        raise ValueError(f"distance must be positive, and lag not negative: {distance!r}, {lag!r}.")
+    model = Regression(f"`{response}` ~ 1", coords=coords, time=time, lonlat=lonlat)
+    encoder = model._encode(data, lonlat)
+    encoder.space = encoder.space.on_sphere()
+    known, wanted = encoder.training_rows(), encoder.new_rows(new)
+    means = np.full(len(new), np.nan)
+    step = np.diff(np.unique(np.append(known.times, wanted.times))).min(initial=1.0)
+    gaps = KDTree(np.unique(known.times)[:, None]).query(wanted.times[:, None])[0]
+    widened = None
+    while len(rows := np.flatnonzero(np.isnan(means))):
+        # A box around the window, in which time has been scaled to match the distance.
+        scale = distance / max(lag, step / 2)
+        tree = KDTree(np.column_stack([known.coords, scale * known.times]))
+        points, reach = (
+            np.column_stack([wanted.coords, scale * wanted.times]),
+            distance * (1 + 1e-9),
+        )
+        counts = tree.query_ball_point(points[rows], reach, p=np.inf, return_length=True)
+        for part in np.array_split(rows, min(len(rows), 1 + counts.sum() // _PAIRS)):
+            pairs = KDTree(points[part]).sparse_distance_matrix(tree, reach, np.inf, "ndarray")
+            own, other = pairs["i"], pairs["j"]
+            near = np.linalg.norm(wanted.coords[part[own]] - known.coords[other], axis=1) <= reach
+            sizes = np.bincount(own, near, len(part))
+            sums = np.bincount(own, near * encoder.y[other], len(part))
+            means[part] = sums / np.where(sizes > 0, sizes, np.nan)
+        widened = np.isnan(means) if widened is None else widened
+        least = gaps[np.isnan(means)].min(initial=np.inf)
+        distance, lag = 2 * distance, max(2 * lag, step, least)
+    if widened is not None and widened.any():
+        rows_named = describe_rows(new.index, widened)
+        warnings.warn(
+            f"No reading is in the window of {rows_named}, so it was widened.", stacklevel=2
+        )
+    return pd.Series(means, new.index, name=response)

@@ -1,0 +1,76 @@
+"""The settings of Markov cube kriging."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from stgp.data.encoder import Encoder
+from stgp.models.base import Model
+from stgp.models.cube.tessellation import check_regions
+from stgp.models.cube.trained import TrainedMarkovCube
+
+
+class MarkovCube(Model):
+    """A regression, plus effects of regions, intervals and cubes, plus a field inside each cube.
+
+    A cube is one region in one interval. The model suits many points whose places change from day
+    to day, such as a satellite's. The first six arguments are those of `stgp.DNNGP`.
+
+    Parameters
+    ----------
+    regions
+        The columns and rows of a grid over the training data, or the regions' centres: an array
+        (regions, 2) in the order and units of `coords`, or a table with those columns.
+    interval
+        The length of an interval, in days or in the units of a numeric time column.
+    pooling
+        Whether the cubes' variances share a distribution that is estimated. False gives each the
+        prior of ``local_variance`` or ``nugget``, independently, as in the paper.
+    flat
+        A cube of at least five readings gets noise only if their standard deviation is at most
+        this share of that within a typical cube.
+    """
+
+    _name = "MarkovCube"
+    _by_calendar = True
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        coords: Sequence[str],
+        time: str | None = None,
+        lonlat: bool | None = None,
+        transform: str | None = None,
+        priors: Mapping[str, Any] | None = None,
+        regions: Any = (10, 10),
+        interval: float = 1,
+        pooling: bool = True,
+        flat: float = 0.1,
+    ) -> None:
+        super().__init__(
+            formula, coords=coords, time=time, lonlat=lonlat, transform=transform, priors=priors
+        )
+        if not (isinstance(interval, numbers.Real) and 0 < interval < math.inf):
+            raise ValueError(f"interval must be a positive number, as of days, not {interval!r}.")
+        if not isinstance(pooling, bool):
+            raise TypeError(f"pooling must be True or False, not {pooling!r}.")
+        if not (isinstance(flat, numbers.Real) and 0 <= flat < 1):
+            raise ValueError(f"flat must lie in [0, 1), not {flat!r}.")
+        self._own: dict[str, Any] = {
+            "regions": check_regions(regions, self._coords),
+            "interval": interval,
+            "pooling": pooling,
+            "flat": flat,
+        }
+
+    @property
+    def _samplers(self) -> tuple[str, ...]:
+        return "auto", "gibbs"
+
+    def _arguments(self) -> dict[str, Any]:
+        return {**super()._arguments(), **self._own}
+
+    def _train(self, encoder: Encoder, choices: dict[str, Any] | None = None) -> TrainedMarkovCube:
+        return TrainedMarkovCube(self, encoder, **self._own)

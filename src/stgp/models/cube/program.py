@@ -1,0 +1,120 @@
+"""Markov cube kriging as a NumPyro program, with the fields inside the cubes integrated out."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+
+from stgp.distributions import IntrinsicCAR, KroneckerInteraction, RandomWalk
+from stgp.models.coefficients import Coefficients
+from stgp.solvers import random_walk_structure
+from stgp.solvers.local import Contrasts
+from stgp.solvers.walks import Variances, Walks
+
+EFFECTS = ("regional", "temporal", "interaction")
+BETWEEN = tuple(f"{name}_variance" for name in EFFECTS)
+WITHIN = ("local_variance", "nugget")
+SPREADS = ("local_spread", "nugget_spread")
+
+_LEAST_SPREAD = 1e-6
+_FLAT_SPREAD = 1.5
+
+
+class Cubes(eqx.Module):
+    """The cubes that have readings, and the model's priors.
+
+    The readings are held as each cube's mean and its contrasts. Their first column is the response
+    less the coefficients' prior mean, and the others are the design of standard normal effects.
+    """
+
+    walks: Walks
+    row: Any  # (cubes,): the position among the intervals with data.
+    region: Any
+    counts: Any
+    means: Any  # (columns, cubes)
+    contrasts: Contrasts
+    flat: Any  # (cubes,): whether it has noise only.
+    flat_location: Any  # The prior mean of the logarithm of such a cube's noise variance.
+    floor: Any  # (cubes,): added to the noise variance, to give tied readings a finite density.
+    coefficients: Coefficients
+    priors: dict[str, dist.Distribution]
+    fixed: dict[str, Any]
+    independent: dict[str, dist.Distribution]  # Each cube's priors, if they are not pooled.
+
+    def between(self, values: Mapping[str, Any]) -> Variances:
+        return Variances(*({**self.fixed, **values}[name] for name in BETWEEN))
+
+    def log_prior(self, values: Mapping[str, Any], names: Any) -> Any:
+        """Return the log prior density of those of the `names` that are estimated."""
+        return sum(_log_prob(self.priors[k], values[k]) for k in names if k in self.priors)
+
+    def shared(self, values: Mapping[str, Any], xp: Any = jnp) -> tuple[Any, Any]:
+        """Return the means and sds (2,) of the logarithms of the variances, in cubes not flat."""
+        values = {**self.fixed, **values}
+        location = xp.log(xp.array([values[name] for name in WITHIN]))
+        return location, xp.maximum(xp.array([values[name] for name in SPREADS]), _LEAST_SPREAD)
+
+    def population(self, values: Mapping[str, Any], xp: Any = jnp) -> tuple[Any, Any]:
+        """Return the prior means and sds (2, cubes) of the logarithms of the cubes' variances."""
+        location, spread = (part[:, None] for part in self.shared(values, xp))
+        flat = self.flat
+        return xp.where(flat, self.flat_location, location), xp.where(flat, _FLAT_SPREAD, spread)
+
+    def log_population(self, values: Mapping[str, Any], logs: jax.Array) -> jax.Array:
+        """Return each cube's log prior density of those logarithms."""
+        density = dist.Normal(*self.population(values), validate_args=False).log_prob(logs)
+        for name, prior in self.independent.items():
+            index = WITHIN.index(name)
+            own = _log_prob(prior, jnp.exp(logs[index])) + logs[index]
+            density = density.at[index].set(jnp.where(self.flat, density[index], own))
+        return density[0] + density[1]
+
+    def variances(self, logs: Any, xp: Any = jnp) -> tuple[Any, Any]:
+        """Return each cube's local variance and noise variance."""
+        return xp.exp(logs[0]) * ~self.flat, xp.exp(logs[1]) + self.floor
+
+
+def _log_prob(prior: Any, value: Any) -> jax.Array:
+    """Distributions do not check their support in compiled code."""
+    return jnp.where(prior.support(value), prior.log_prob(value), -jnp.inf)
+
+
+def program(cubes: Cubes, observed: bool = True) -> None:
+    """Section 2 of Liang and Kumar (2013). Without `observed`, it simulates the readings."""
+    values = {name: numpyro.sample(name, prior) for name, prior in cubes.priors.items()}
+    between, walks, intervals = cubes.between(values), cubes.walks, len(cubes.walks.share)
+    regional: Any = numpyro.sample("regional", IntrinsicCAR(walks.regions, between.regional))
+    temporal: Any = numpyro.sample("temporal", RandomWalk(intervals, between.temporal))
+    both = KroneckerInteraction(
+        random_walk_structure(intervals), walks.regions, between.interaction
+    )
+    sums = regional + temporal[:, None] + numpyro.sample("interaction", both)
+
+    location, spread = cubes.population(values)
+    logs = []
+    for index, name in enumerate(WITHIN):
+        white = numpyro.sample(f"_{name}", dist.Normal().expand(cubes.flat.shape).to_event())
+        logs.append(location[index] + spread[index] * white)
+        if name in cubes.independent:
+            prior = cubes.independent[name].expand(cubes.flat.shape).to_event()
+            own = jnp.log(numpyro.sample(f"_own_{name}", prior))
+            logs[index] = jnp.where(cubes.flat, logs[index], own)
+    local, noise = cubes.variances(logs)
+    numpyro.deterministic("cube_local_variance", local)
+    numpyro.deterministic("cube_nugget", noise)
+
+    contrasts, coefficients = cubes.contrasts, cubes.coefficients
+    effects: Any = numpyro.sample(
+        "_effects", dist.Normal().expand([len(cubes.means) - 1]).to_event()
+    )
+    coefficients.record(coefficients.center, effects)
+    fitted = effects @ cubes.means[1:] + sums[walks.observed[cubes.row], cubes.region]
+    means = dist.Normal(fitted, jnp.sqrt(noise / cubes.counts))
+    numpyro.sample("_means", means.to_event(), obs=cubes.means[0] if observed else None)
+    fitted = jnp.tensordot(effects, contrasts.values[1:], 1)
+    within = dist.Normal(fitted, jnp.sqrt(contrasts.variances(local, noise))).mask(contrasts.used)
+    numpyro.sample("_contrasts", within.to_event(), obs=contrasts.values[0] if observed else None)

@@ -1,0 +1,221 @@
+"""Markov cube kriging, joined to its readings."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from stgp.data.checks import describe_rows
+from stgp.data.encoder import Encoder
+from stgp.inference.gibbs import Gibbs
+from stgp.inference.progress import Progress
+from stgp.models.base import Model
+from stgp.models.checks import check_copies
+from stgp.models.coefficients import coefficient_prior
+from stgp.models.cube.pilot import summarize
+from stgp.models.cube.prediction import Placed, Predictor
+from stgp.models.cube.program import BETWEEN, SPREADS, WITHIN, Cubes
+from stgp.models.cube.start import DIMS, build_gibbs
+from stgp.models.cube.tessellation import Tessellation
+from stgp.models.priors import Prior, around, positive_prior, refuse_unknown, sampled_priors
+from stgp.models.trained import Problem, Trained
+from stgp.solvers.gmrf import MAX_NODES
+from stgp.solvers.local import Nodes, rotate
+from stgp.solvers.walks import plan_walks
+
+_FLAT_READINGS = 5  # Fewer are often close together by chance.
+_FLOOR = 1e-9  # The least variance of the error of a cube's mean, over that of the residuals.
+_FEW_DRAWS = 100
+_MAX_FACTOR_BYTES = 2e9  # For each chain that is running.
+
+
+class TrainedMarkovCube(Trained):
+    """A `MarkovCube` joined to its readings."""
+
+    thinned = tuple(DIMS)
+    blas_threads = 1
+
+    def __init__(
+        self,
+        model: Model,
+        encoder: Encoder,
+        regions: Any,
+        interval: float,
+        pooling: bool,
+        flat: float,
+    ) -> None:
+        super().__init__(model, encoder)
+        self.tiles = tiles = Tessellation(encoder, model._coords, regions, interval)
+        self.pooling, self.flat = pooling, flat
+        self.training = self.new_rows(encoder.table, noisy=False)
+        self.occupied, self.group = np.unique(self.training.cube, return_inverse=True)
+        space, time = tiles.regions > 1, tiles.intervals > 1
+        between = zip(BETWEEN, (space, time, space and time), strict=True)
+        self.names = [name for name, present in between if present]
+        self.names += [*WITHIN, *SPREADS] if pooling else WITHIN
+        refuse_unknown(self.priors, encoder.design.names, self.names)
+        self.fixed = {k: v for k in self.names if isinstance(v := self.priors.get(k), float)}
+        shared = [name for name in self.names if pooling or name in BETWEEN]
+        self.parameters = [name for name in shared if name not in self.fixed]
+
+    def choices(self) -> dict[str, Any]:
+        return {}
+
+    def describe(self) -> str:
+        tiles, counts = self.tiles, np.bincount(self.group)
+        return (
+            f"{super().describe()}\n{tiles.regions:,} regions by {tiles.intervals:,} intervals; "
+            f"{len(counts):,} cubes have readings, {np.median(counts):,.0f} in the median"
+        )
+
+    def prepare(self, progress: Progress) -> Problem:
+        progress.say("Tessellating the cubes.")
+        cubes = self.cubes()
+        coords = {
+            "region": np.arange(self.tiles.regions),
+            "interval": self.tiles.interval_starts(),
+            "cube": self.occupied,
+        }
+        constants = xr.Dataset(
+            {
+                "region_centre": (("region", "axis"), self.tiles.centres),
+                "cube_region": ("cube", cubes.region),
+                "cube_interval": ("cube", coords["interval"][self.occupied // self.tiles.regions]),
+                "cube_readings": ("cube", cubes.counts),
+            },
+            {name: coords[name] for name in ("region", "cube")},
+        )
+        return Problem(self.gibbs(cubes), None, DIMS, coords, constants)
+
+    def cubes(self) -> Cubes:
+        """Reduce the readings to each cube's mean and contrasts."""
+        encoder, design, group = self.encoder, self.training.design, self.group
+        coefficients = jax.device_get(
+            coefficient_prior(encoder.design.names, design, encoder.y, self.priors)
+        )
+        if sampled := [encoder.design.names[index] for index in coefficients.sampled]:
+            raise ValueError(f"MarkovCube needs normal priors for {sampled}. Change them.")
+        interval, region = np.divmod(self.occupied, self.tiles.regions)
+        observed, row = np.unique(interval, return_inverse=True)
+        nodes, counts = Nodes(group, self.training.coords), np.bincount(group)
+        self._check_sizes(nodes, len(observed))
+        if "nugget" not in self.fixed:
+            check_copies(encoder, encoder.training_rows())
+
+        centred = encoder.y - (np.bincount(group, encoder.y) / counts)[group]
+        spread = np.bincount(group, centred**2) / np.maximum(counts - 1, 1)
+        varying = spread > _FLOOR * encoder.residual_variance
+        within = np.median(spread[varying]) if varying.any() else encoder.residual_variance / 10
+        priors = self._priors(within)
+
+        columns = np.column_stack(
+            [encoder.y - design @ coefficients.center, design @ coefficients.root]
+        )
+        means = np.array([np.bincount(group, column) for column in columns.T]) / counts
+        flat = (counts >= _FLAT_READINGS) & (spread <= self.flat**2 * within)
+        deviations = columns - means.T[group]
+        deviations[flat[group], 1:] = 0.0  # Or readings that are stuck would pin the slopes at 0.
+        deviations[flat[group], 0] = centred[flat[group]]
+        # Parameters that the tessellation leaves without a role take any value.
+        fixed = dict.fromkeys(BETWEEN, encoder.residual_variance) | dict.fromkeys(SPREADS, 0.0)
+        fixed |= {name: prior for name, prior in priors.items() if isinstance(prior, float)}
+        estimated, independent = sampled_priors(priors), {}
+        for name, own_spread in zip(WITHIN, SPREADS, strict=True):
+            if not self.pooling and name in estimated:  # The pilot takes it to be log-normal.
+                independent[name] = estimated.pop(name)
+                mean, fixed[own_spread], _ = summarize(independent[name], within)
+                fixed[name] = math.exp(mean)
+        return Cubes(
+            walks=plan_walks(self.tiles.structure(), observed),
+            row=row,
+            region=region,
+            counts=counts,
+            means=means,
+            contrasts=rotate(nodes, deviations),
+            flat=flat,
+            flat_location=np.log(np.array(max(self.flat, 0.01) ** 2 * within)),
+            floor=_FLOOR * encoder.residual_variance * counts,
+            coefficients=coefficients,
+            priors=estimated,
+            fixed={name: np.array(value) for name, value in fixed.items() if name not in estimated},
+            independent=independent,
+        )
+
+    def gibbs(self, cubes: Cubes) -> Gibbs:
+        return build_gibbs(cubes, self.training.design, self.encoder.residual_variance)
+
+    def new_rows(self, table: pd.DataFrame, *, noisy: bool) -> Placed:
+        rows, tiles = self.encoder.new_rows(table), self.tiles
+        interval = tiles.interval_of(table)
+        if tiles.intervals == 1 and interval.any():
+            raise ValueError(
+                f"The fit saw one interval only, so it says nothing of the times in "
+                f"{describe_rows(table.index, interval != 0)}. Fit a longer period."
+            )
+        return Placed(
+            interval * tiles.regions + tiles.region_of(rows.coords), rows.coords, rows.design
+        )
+
+    def draw(
+        self,
+        new: Placed,
+        draws: Mapping[str, np.ndarray],
+        typical: Mapping[str, float],
+        *,
+        noisy: bool,
+        key: jax.Array,
+        tick: Any,
+    ) -> np.ndarray:
+        fixed = dict.fromkeys(BETWEEN, 0.0) | self.fixed
+        draws = {k: np.full(len(draws["coefficients"]), v) for k, v in fixed.items()} | dict(draws)
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        stored = len({array.ctypes.data for array in draws["interaction"]})  # They are views.
+        if stored < min(_FEW_DRAWS, len(draws["interaction"])):
+            warnings.warn(
+                f"The fit holds only {stored} draws of the cubes' effects, so intervals in empty "
+                "cubes, and of averages, are rough. Fit shorter periods, or with more draws.",
+                stacklevel=4,
+            )
+        predictor = Predictor(self.training, self.encoder.y, self.tiles, draws, rng)
+        with threadpool_limits(1 if len(self.group) < 300 * len(self.occupied) else None, "blas"):
+            return predictor.draw(new, noisy, tick)
+
+    def dispersion(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {"nugget": np.array([noise[self.group] for noise in draws["cube_nugget"]])}
+
+    def _priors(self, within: float) -> dict[str, Prior]:
+        defaults = dict.fromkeys(BETWEEN, around(self.encoder.residual_variance / 2))
+        defaults |= dict.fromkeys(SPREADS, around(0.7, 0.75))
+        for name, scale in zip(WITHIN, (within, within / 10), strict=True):
+            defaults[name] = around(scale) if self.pooling else dist.InverseGamma(1.0, scale)
+        priors = {k: positive_prior(k, self.priors.get(k, defaults[k])) for k in self.names}
+        if zeros := [name for name in self.fixed if not self.fixed[name] and name not in SPREADS]:
+            raise ValueError(f"{zeros[0]} must be positive. Fix it at a small value instead.")
+        return priors
+
+    def _check_sizes(self, nodes: Nodes, observed: int) -> None:
+        sizes, regions = np.diff(nodes.starts), self.tiles.regions
+        if sizes.max() > MAX_NODES:
+            rows = describe_rows(self.encoder.table.index, self.group == sizes.argmax())
+            raise ValueError(
+                f"Columns {self.encoder.space.columns} put {rows} in one cube, which may hold "
+                f"{MAX_NODES:,} places. Use more regions, or a shorter interval."
+            )
+        if np.mean(sizes > 1) < 0.05 and "local_variance" not in self.fixed:
+            warnings.warn(
+                "Hardly any cube has readings at two places, so the prior decides local_variance. "
+                "Use fewer regions, or stgp.DNNGP for a network of stations.",
+                stacklevel=6,
+            )
+        if (needed := 16 * observed * regions**2) > _MAX_FACTOR_BYTES:
+            raise ValueError(
+                f"{regions:,} regions and {observed:,} intervals with data would need "
+                f"{needed / 1e9:,.0f} GB for each chain. Use fewer regions, or a longer interval."
+            )

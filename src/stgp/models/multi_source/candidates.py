@@ -1,0 +1,109 @@
+"""Cross-validate the eight candidate models of Bliznyuk et al. (2014), section 4.2.
+
+A fold's readings are hidden and not removed, so all folds share one compiled program. Only their
+places and days remain in view: they can hold a knot.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import norm
+from threadpoolctl import threadpool_limits
+
+from stgp.data.checks import numbers, refuse_rows, require_columns
+from stgp.data.encoder import Encoder
+from stgp.inference.progress import Progress
+from stgp.inference.sampling import check_whole
+from stgp.models.multi_source.columns import AGGREGATE, OUTDOOR, Columns
+from stgp.models.multi_source.trained import TrainedMultiSource, levels_at
+from stgp.solvers.points import distinct_sites
+
+_DRAWS = 300  # For the variance of a predicted level. Its mean is exact.
+
+
+def read_folds(data: pd.DataFrame, encoder: Encoder, columns: Columns, folds: Any) -> np.ndarray:
+    """Return each training row's fold, or -1 if it is never held out."""
+    outdoor = columns.kinds(encoder.table) == OUTDOOR
+    site = distinct_sites(encoder.training_rows().coords)[1]
+    if isinstance(folds, str):
+        require_columns(data, [folds])
+        column = data[folds][
+            ~np.isnan(numbers(data[encoder.design.formula.response], allow_missing=True))
+        ]
+        fold = pd.factorize(column)[0]
+        if not (outdoor & (fold >= 0)).any():
+            raise ValueError(f"Column {folds!r} is missing in all outdoor rows. Label some sites.")
+        at_site = np.full(site.max() + 1, -1)
+        np.maximum.at(at_site, site, fold)
+        split = (fold != at_site[site]) & (outdoor | (fold >= 0))
+        refuse_rows(column, split, "splits a place between folds", "Give each place one label.")
+        return at_site[site]
+    check_whole("folds", folds, 2)
+    counts, loads = np.bincount(site, outdoor), np.zeros(folds)
+    if np.count_nonzero(counts) < folds:
+        raise ValueError(f"{np.count_nonzero(counts)} outdoor sites cannot make {folds} folds.")
+    dealt = np.empty(len(counts), int)
+    for index in np.argsort(-counts, kind="stable"):  # The longest records first, to balance them.
+        dealt[index] = loads.argmin()
+        loads[dealt[index]] += counts[index]
+    return np.where(counts > 0, dealt, -1)[site]
+
+
+def compare(
+    build: Callable[[bool, bool], TrainedMultiSource],
+    interactions: list[bool],
+    fold: np.ndarray,
+    seed: int,
+    progress: Progress,
+) -> pd.DataFrame:
+    reading, _, kind, *_ = build(False, False).grouping
+    labels = np.unique(fold[(fold >= 0) & (kind[reading] == OUTDOOR)])
+    rows, quiet = {}, Progress(False)
+    with (
+        progress.bar("Fitting", total=2 * len(interactions) * len(labels), unit="folds") as bar,
+        threadpool_limits(1, "blas"),
+    ):
+        for short_range, interaction in itertools.product([False, True], interactions):
+            trained = build(short_range, interaction)
+            _, first, kind, *_ = trained.grouping
+            for label in labels:
+                hidden, start = fold[first] == label, None
+                held = hidden & (kind == OUTDOOR)
+                for multi_day in [False, True][: 1 + (AGGREGATE in kind)]:
+                    seen = ~hidden & (multi_day | (kind != AGGREGATE))
+                    target, start = trained.climb(seen, start, quiet, tolerance=0.1)
+                    whites = np.random.default_rng(seed).normal(
+                        size=(1 + _DRAWS, target.arguments[0].whites)
+                    )
+                    whites[0] = 0.0
+                    levels, noise = levels_at(target, start, whites)
+                    if not multi_day:
+                        trained.expand_about(levels[0])
+                    mean, *draws = levels[:, first[held]]
+                    sd = np.sqrt(np.mean((draws - mean) ** 2, axis=0) + noise[held])
+                    rows[short_range, interaction, multi_day, label] = _scores(
+                        trained.sources.y[held], mean, sd
+                    )
+                bar.update()
+    names = ["short_range", "interaction", "multi_day"]
+    return pd.DataFrame(rows).T.rename_axis([*names, "fold"]).groupby(names).mean()
+
+
+def _scores(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> dict[str, float]:
+    import scoringrules  # Slow to import.
+
+    lower, upper = norm.interval(0.95, mean, sd)
+    return {
+        "mspe": np.mean((y - mean) ** 2),
+        "correlation": np.corrcoef(y, mean)[0, 1],
+        "coverage": np.mean((lower <= y) & (y <= upper)),
+        "width": np.mean(upper - lower),
+        "interval_score": np.mean(
+            scoringrules.interval_score(y, lower, upper, 0.05, backend="numpy")
+        ),
+        "crps": np.mean(scoringrules.crps_normal(y, mean, sd, backend="numpy")),
+        "log_score": np.mean(norm.logpdf(y, mean, sd)),
+    }

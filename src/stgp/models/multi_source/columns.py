@@ -1,0 +1,113 @@
+"""Read and check the columns that say how each row was measured."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from stgp.data.checks import describe_rows, numbers, refuse_rows, require_columns
+from stgp.data.encoder import Encoder
+from stgp.models.checks import check_copies
+
+OUTDOOR, INDOOR, AGGREGATE = range(3)
+SOURCES = ("outdoor", "indoor", "aggregate")
+
+
+class Grouping(NamedTuple):
+    """The readings that a table's rows make up."""
+
+    reading: np.ndarray  # Of each row.
+    first: np.ndarray  # Each reading's first row.
+    kind: np.ndarray  # Of each reading.
+    household: np.ndarray  # Of each reading, or -1.
+    households: np.ndarray  # Their labels.
+
+    def check_copies(self, encoder: Encoder, days: np.ndarray) -> None:
+        """Only daily readings of one source can be copies, so the others get times of their own."""
+        kind = self.kind[self.reading]
+        times = np.where(kind == AGGREGATE, -1 - np.arange(len(kind)), 2 * days + kind)
+        check_copies(encoder, encoder.training_rows()._replace(times=times))
+
+    def check_gaps(self, encoder: Encoder, days: np.ndarray) -> None:
+        own = pd.Series(days).groupby(self.reading)
+        gaps = (own.transform("max") - own.transform("min") >= own.transform("size")).to_numpy()
+        if gaps.any():
+            warnings.warn(
+                f"The readings in {describe_rows(encoder.table.index, gaps)} skip days, and are "
+                "taken to be sums over the other days alone. Restore any rows that were lost.",
+                stacklevel=5,
+            )
+
+
+class Columns(NamedTuple):
+    """The names of those columns."""
+
+    source: str
+    site: str
+    reading: str
+
+    def checked(self, table: pd.DataFrame, response: str) -> pd.DataFrame:
+        """Check rows before any are left out. Add the columns that their sources do not need."""
+        require_columns(table, [response, self.source])
+        values, kind = numbers(table[response], allow_missing=True), self.kinds(table)
+        present = ~np.isnan(values)
+        problem = f"is not one of {SOURCES}"
+        refuse_rows(table[self.source], present & (kind < 0), problem, "Recode those rows.")
+        if not np.any(present & (kind == OUTDOOR)):
+            raise ValueError(
+                f"Column {self.source!r} is 'outdoor' in no row with a response. The other sources "
+                "are calibrated against those readings, so add some."
+            )
+        for name, source in ((self.site, INDOOR), (self.reading, AGGREGATE)):
+            if (needed := present & (kind == source)).any():
+                require_columns(table, [name])
+                problem = f"is missing, although the source is {SOURCES[source]!r},"
+                refuse_rows(
+                    table[name], needed & table[name].isna().to_numpy(), problem, "Fill it in."
+                )
+        table = table.assign(**{name: np.nan for name in self if name not in table})
+        label = pd.factorize(table[self.reading].where(kind == AGGREGATE))[0]
+        differs = pd.Series(values).groupby(label).transform("nunique", dropna=False).to_numpy() > 1
+        problem = f"changes within one value of {self.reading!r}"
+        remedy = "Repeat a reading's value on each of its days, and give each its own label."
+        refuse_rows(table[response], differs & (label >= 0), problem, remedy)
+        return table
+
+    def kinds(self, table: pd.DataFrame) -> np.ndarray:
+        return pd.Index(SOURCES).get_indexer(table[self.source].astype(object))
+
+    def group(self, encoder: Encoder, days: np.ndarray) -> Grouping:
+        table, kind = encoder.table, self.kinds(encoder.table)
+        label = np.where(
+            kind == AGGREGATE, pd.factorize(table[self.reading])[0], -1 - np.arange(len(kind))
+        )
+        reading = pd.factorize(label)[0]
+        first, places = np.unique(reading, return_index=True)[1], encoder.training_rows().coords
+        moved = (places != places[first[reading]]).any(axis=1)
+        remedy = "Give each reading its own label."
+        refuse_rows(table[self.reading], moved, "joins rows at different places", remedy)
+        twice = pd.DataFrame({"reading": reading, "day": days}).duplicated().to_numpy()
+        refuse_rows(
+            table[self.reading], twice, "has one day twice in a reading", "Drop the copies."
+        )
+
+        shared = table[self.reading].notna().to_numpy() & (kind != AGGREGATE)
+        alike = pd.DataFrame(places).assign(label=pd.factorize(table[self.reading])[0], y=encoder.y)
+        if (repeats := alike.duplicated().to_numpy() & shared).sum() > shared.sum() / 3:
+            problem = f"is not 'aggregate', although {self.reading!r} and the response repeat,"
+            refuse_rows(table[self.source], repeats, problem, "Mark multi-day readings as such.")
+
+        kind, sites = kind[first], table[self.site].astype(object).iloc[first]
+        # One multi-day reading cannot tell its household's effect from its own error.
+        several = sites.where(kind == AGGREGATE).dropna().duplicated().any()
+        housed = (kind == INDOOR) | ((kind == AGGREGATE) & several)
+        household, labels = pd.factorize(sites.where(housed))
+        homes = pd.DataFrame(places[first]).groupby(household).transform("nunique").max(axis=1)
+        if (scattered := ((homes > 1) & (household >= 0)).to_numpy()).any():
+            warnings.warn(
+                f"Column {self.site!r} has one label for several places in "
+                f"{describe_rows(sites.index, scattered)}, so they share a household effect.",
+                stacklevel=6,
+            )
+        return Grouping(reading, first, kind, household, np.array(labels, str))

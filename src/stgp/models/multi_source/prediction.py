@@ -1,0 +1,81 @@
+"""The multi-source model's predictive rule: the outdoor level, draw by draw."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stgp._runtime import solver_devices
+from stgp.distributions import Banded
+from stgp.models.multi_source import trend
+from stgp.models.multi_source.columns import AGGREGATE
+from stgp.models.multi_source.sources import JITTER, Sources
+from stgp.solvers.devices import copy_to_devices, map_over_devices
+from stgp.solvers.kriging import Targets, krige
+
+
+class Rows(NamedTuple):
+    """Rows whose levels are wanted, or were seen."""
+
+    design: Any
+    bases: dict[str, Any]
+    targets: Targets | None
+
+    def mean(self, values: Mapping[str, Any]) -> jax.Array:
+        return self.design @ values["coefficients"] + trend.evaluate(self.bases, values)
+
+
+class Training(NamedTuple):
+    """All that a draw depends on, besides the parameters."""
+
+    sources: Sources
+    rows: Rows
+    aggregated: Any
+
+
+def draw_levels(training: Training, new: Rows, values: dict[str, Any], key: jax.Array) -> jax.Array:
+    """Draw the new rows' log levels. An exact fit knows those behind its multi-day readings."""
+    sources, field, mean = training.sources, training.sources.field, training.rows.mean(values)
+    if field is None or new.targets is None:
+        return new.mean(values)
+    plan, weights, noise = field.readings, sources.expansion(values)[1], sources.noise(values)
+    residuals = sources.y - sources.intercepts(values) - sources.linear(values, mean)
+    if "levels" in values:
+        plan, at = field.rows, training.aggregated
+        daily = sources.kind[sources.reading] != AGGREGATE
+        weights, noise = (
+            jnp.where(daily, weights, 1.0),
+            jnp.where(daily, noise[sources.reading], JITTER),
+        )
+        residuals = residuals[sources.reading].at[at].set(values["levels"] - mean[at])
+    errors = Banded(field.kernel(values), plan, weights=weights, nugget=noise)
+    return new.mean(values) + krige(errors._matrix, new.targets, residuals, key)[:, 0]
+
+
+def draw_all(
+    training: Training,
+    new: Rows,
+    draws: Mapping[str, Any],
+    key: jax.Array,
+    tick: Callable[[int], Any],
+) -> np.ndarray:
+    """Return (draws, rows), with each device at work on a posterior draw of its own."""
+    count, devices = len(draws["coefficients"]), len(solver_devices())
+    result, shared = np.empty((count, len(new.design))), copy_to_devices((training, new))
+    for start in range(0, count, devices):
+        numbers = np.minimum(start + np.arange(devices), count - 1)
+        values = {name: np.array([array[n] for n in numbers]) for name, array in draws.items()}
+        result[numbers] = _draw_round(shared, key, values, numbers)
+        tick(min(devices, count - start))
+    return result
+
+
+@eqx.filter_jit
+def _draw_round(shared: Any, key: jax.Array, values: Any, numbers: Any) -> jax.Array:
+    def one(shared: Any, own: Any) -> jax.Array:
+        return draw_levels(shared[0], shared[1], own[0], jax.random.fold_in(shared[2], own[1]))
+
+    return map_over_devices(one, (*shared, key), (values, numbers))

@@ -1,0 +1,120 @@
+"""The design of Bliznyuk et al. (2014), in a made-up city."""
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import cholesky_banded
+from scipy.signal import lfilter
+from scipy.spatial.distance import cdist
+from scipy.special import kv
+
+_COEFFICIENTS = {  # Their Table 1.
+    "Intercept": 4.580,
+    "population": 0.259,
+    "traffic": -0.177,
+    "land_use": 2.65e-4,
+    "central": 0.767,
+    "wind": 0.129,
+    "boundary": -0.073,
+    "population:wind": -0.028,
+    "traffic:wind": 0.002,
+    "boundary:wind": -0.023,
+    "population:boundary:wind": 0.004,
+    "traffic:boundary:wind": 0.0,
+}
+_PARAMETERS = {  # Their Table 3. It leaves out the two intercepts, so those are ours.
+    "variance": 0.098,
+    "space_decay": 2 * 2**0.5 * 0.054,
+    "time_decay": 0.120,
+    "nugget": 0.045,
+    "indoor_intercept": -0.3,
+    "indoor_slope": 0.956,
+    "indoor_nugget": 0.129,
+    "aggregate_intercept": 0.6,
+    "aggregate_slope": 0.698,
+    "aggregate_nugget": 0.037,
+    "household_variance": 0.030,
+}
+_TAPER, _DAYS = 7, 2700
+_TREND_VARIANCE, _TREND_DECAY, _ANNUAL = 0.030, 0.15, 0.15
+
+
+def multi_source_network(*, days: int = _DAYS, seed: int = 0) -> pd.DataFrame:
+    """Simulate black carbon from the model of Bliznyuk et al. (2014), without linearising.
+
+    For each 2,700 `days` there are about 6,900 outdoor readings at 100 sites, 318 indoor ones in 45
+    homes, and 93 means over 3 to 14 days in other homes. A longer record visits the same places
+    again. The columns are site, x_km, y_km, date, source, reading, bc, the covariates, the true log
+    `level`, a `fold` from 0 to 3 for nearly half the outdoor sites, and `holdout` for fold 0.
+
+    ``table.attrs`` holds the ``"formula"`` and the ``"truth"``, named as by ``fit.summary()``.
+    """
+    if not 200 <= days <= 100_000:
+        raise ValueError("days must lie from 200 to 100,000.")
+    rng, true, share = np.random.default_rng(seed), _PARAMETERS, min(days / _DAYS, 1)
+    counts = [round(share * count) for count in (100, 45, 93)]
+    source = np.repeat(["outdoor", "indoor", "aggregate"], counts)
+    places = np.where((source == "aggregate")[:, None], 25, 12) * rng.normal(size=(len(source), 2))
+    paired = np.arange(2 * counts[1] // 3)  # These homes have an outdoor monitor at the same time.
+    places[counts[0] + paired] = places[paired]
+
+    visits: list[tuple[int, int, int]] = []
+    for _ in range(round(max(days / _DAYS, 1))):
+        lengths = np.sort(rng.lognormal(0, 1.2, counts[0]))
+        lengths = np.minimum(14 + lengths / lengths.mean() * 55, days).round()
+        indoor = np.resize([7] * 14 + [8], counts[1])
+        lengths = np.concatenate([lengths, indoor, rng.integers(3, 15, counts[2])])
+        starts = rng.integers(days - lengths.astype(int) + 1)
+        starts[counts[0] + paired] = starts[paired]
+        visits += zip(range(len(source)), starts, lengths.astype(int), strict=True)
+    site, start, length = np.array(visits).T
+    visit = np.repeat(np.arange(len(site)), length)
+    site, day = site[visit], start[visit] + np.arange(len(visit)) - np.searchsorted(visit, visit)
+
+    def spatial(decay: float, count: int) -> np.ndarray:
+        x = np.maximum(decay * cdist(places, places), 1e-8)
+        root = np.linalg.cholesky(x**2 * kv(2, x) / 2 + 1e-10 * np.eye(len(x)))
+        return rng.normal(size=(count, len(x))) @ root.T
+
+    lag = np.arange(_TAPER)
+    band = np.exp(-true["time_decay"] * lag) * (1 - lag / _TAPER) ** 2 * (1 + lag / 2 / _TAPER)
+    root = cholesky_banded(np.tile(band[:, None], days), lower=True)
+    white, back = spatial(true["space_decay"], days), np.maximum(day - lag[:, None], 0)
+    field = np.sum((day >= lag[:, None]) * root[lag[:, None], back] * white[back, site], axis=0)
+
+    local = np.array([[7.5], [14], [600]]) + np.array([[0.9], [1], [300]]) * spatial(3.0, 3)
+    weather = lfilter([0.75**0.5], [1, -0.5], rng.normal(size=(3, days)))
+    weather = np.array([[-0.5], [4.5], [6.3]]) + np.array([[0.55], [1.2], [0.4]]) * weather
+    x = dict(zip(list(_COEFFICIENTS)[1:7], [*local[:, site], *weather[:, day]], strict=True))
+    terms = [np.prod([x.get(f, 1.0) for f in term.split(":")], axis=0) for term in _COEFFICIENTS]
+    level = sum(value * term for value, term in zip(_COEFFICIENTS.values(), terms, strict=True))
+    level += true["variance"] ** 0.5 * field + _ANNUAL * np.sin(2 * np.pi * day / 365.2425)
+    level += _TREND_VARIANCE**0.5 * spatial(_TREND_DECAY, 1)[0, site]
+
+    logs = level + rng.normal(0, true["nugget"] ** 0.5, len(level))
+    homes = rng.normal(true["indoor_intercept"], true["household_variance"] ** 0.5, len(source))
+    inside = rng.normal(homes[site] + true["indoor_slope"] * level, true["indoor_nugget"] ** 0.5)
+    means = np.log(np.bincount(visit, np.exp(true["aggregate_slope"] * level)) / length)
+    means = rng.normal(true["aggregate_intercept"] + means, true["aggregate_nugget"] ** 0.5)
+    logs = np.select(
+        [source[site] == "indoor", source[site] == "aggregate"], [inside, means[visit]], logs
+    )
+
+    fold = np.full(len(source), np.nan)
+    validated = rng.permutation(3 * counts[0] // 4)[: round(0.48 * counts[0])]  # No long record.
+    fold[validated] = np.arange(len(validated)) % 4
+    table = pd.DataFrame({"site": site + 1, "x_km": places[site, 0], "y_km": places[site, 1]})
+    table = table.assign(
+        date=pd.Timestamp("1999-10-15") + pd.to_timedelta(day, "D"),
+        source=source[site],
+        reading=np.where(source[site] == "aggregate", visit + 1, np.nan),
+        bc=np.exp(logs),
+        **x,
+        level=level,
+        fold=fold[site],
+        holdout=fold[site] == 0,
+    )
+    table.attrs = {
+        "formula": f"bc ~ {' + '.join(list(_COEFFICIENTS)[1:])}",
+        "truth": _COEFFICIENTS | true,
+    }
+    return table
