@@ -66,6 +66,7 @@ def test_predictions_match_kriging_after_saving(fitted, tmp_path):
     assert_moments(draws, 1 + mean, spread + 0.3 * np.eye(4))
 
 
+@pytest.mark.slow
 def test_criteria_match_their_closed_forms(fitted):
     fit, matrix, lost = fitted
     prior, noise, y = matrix[:14, :14], 0.3 + lost[:14], TABLE["v"].to_numpy()

@@ -27,6 +27,7 @@ from stgp.kernels import Exponential, Gneiting, Matern
 from stgp.models.dnngp.program import program
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["metropolis", "nuts"])
 @pytest.mark.optimized
 def test_posterior_matches_quadrature(sampler):
@@ -101,6 +102,7 @@ def test_the_program_simulates_its_own_model(fixed):
     assert_moments(np.array(draws), 1.0, matrix)
 
 
+@pytest.mark.slow
 @pytest.mark.optimized
 def test_few_neighbors_on_a_dense_grid_stay_close_to_kriging():
     rng = np.random.default_rng(0)

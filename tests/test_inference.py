@@ -46,6 +46,7 @@ def test_matches_a_conjugate_posterior(sampler):
     assert stats.kstest(noise, "norm").statistic < 0.025
 
 
+@pytest.mark.slow
 def test_seeds_reproduce_whatever_the_chunks(monkeypatch):
     first = sample(conjugate, Y, seed=3).draws["mean"]
     monkeypatch.setattr(runner, "_CHUNK_SECONDS", 0.0)
@@ -74,6 +75,7 @@ def test_one_chain():
     assert len(samples.draws["mean"]) == 1
 
 
+@pytest.mark.slow
 def test_auto_tries_both_samplers_and_stops_at_the_cap(monkeypatch, capsys):
     monkeypatch.setattr("stgp.inference.diagnostics.MAX_R_HAT", 0.5)
     with pytest.warns(ConvergenceWarning, match=r"not reached for .*mean"):
@@ -83,6 +85,7 @@ def test_auto_tries_both_samplers_and_stops_at_the_cap(monkeypatch, capsys):
     assert "NUTS: independence Metropolis did not converge" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_auto_uses_nuts_in_many_dimensions(capsys):
     scales = np.geomspace(0.01, 10, 120)
     samples = sample_posterior(lambda s: numpyro.sample("x", dist.Normal(1.0, s)), scales)

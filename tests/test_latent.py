@@ -28,6 +28,7 @@ from stgp.solvers.ordering import order_points
 from stgp.solvers.points import Points
 
 
+@pytest.mark.slow
 def test_posterior_and_predictions_match_dense_algebra(tmp_path):
     """With all 9 cells as neighbours the model is the exact process, missing cells included."""
     sites = np.array([[0.1, 0.2], [0.7, 0.3], [0.4, 0.9]])
@@ -75,6 +76,7 @@ def distances(fit, truth):
     return (summary["mean"] - pd.Series(truth)).abs() / summary["sd"]
 
 
+@pytest.mark.slow
 @pytest.mark.optimized
 def test_censoring_recovers_the_mean_that_half_the_limit_misses():
     table, linear, rng = scattered(0)
@@ -90,6 +92,7 @@ def test_censoring_recovers_the_mean_that_half_the_limit_misses():
     assert below.summary()["mean"].mean() < limit - 0.1
 
 
+@pytest.mark.slow
 def test_poisson_counts_with_an_offset():
     table, linear, rng = scattered(2)
     table["exposure"] = np.log(rng.uniform(0.2, 3, 400))
@@ -177,6 +180,7 @@ def test_samplers_that_do_not_apply_are_refused(settings, sampler):
         stgp.DNNGP("v ~ z", **PLACE, **settings).fit(frame(*network(4, 4)), sampler=sampler)
 
 
+@pytest.mark.slow
 def test_the_adaptive_response_form_matches_quadrature():
     table = frame(*network(4, 4))
     priors = {"Intercept": 1.0, "z": 0.5, "nugget": 0.1, "time_decay": dist.LogNormal(0.0, 2.0)}

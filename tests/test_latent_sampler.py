@@ -131,12 +131,14 @@ def joint_levels(case, monkeypatch, draws=1500, seed=0):
     return levels
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::stgp.ConvergenceWarning")
 @pytest.mark.parametrize("case", CASES)
 def test_joint_distribution(case, monkeypatch):
     assert_joint(joint_levels(case, monkeypatch))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::stgp.ConvergenceWarning")
 def test_joint_distribution_exposes_a_wrong_jacobian(monkeypatch):
     right = collapsed._weight

@@ -84,6 +84,7 @@ def dense():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["alternating", "exact"])
 def test_hamiltonian_chains_match_the_dense_posterior(form, dense, monkeypatch, tmp_path):
     monkeypatch.setattr(trained, "_READINGS_PER_EFFECT", 0)
@@ -101,6 +102,7 @@ def test_hamiltonian_chains_match_the_dense_posterior(form, dense, monkeypatch, 
     assert np.isfinite(fit.idata_for_loo(draws=8, progress=False).log_likelihood["y"]).all()
 
 
+@pytest.mark.slow
 def test_one_component_is_the_stationary_model():
     fixed = dict(zip(LOGS, (0.7, 2.0, 0.5, 0.3, 1.5, 0.2), strict=True))
     model = build(components=1, priors=COEFFICIENTS | fixed)
@@ -115,6 +117,7 @@ def test_one_component_is_the_stationary_model():
     assert (effects.filter(regex="variance|correlation") == 1).all(axis=None)
 
 
+@pytest.mark.slow
 def test_the_dnngp_takes_the_kernel():
     fields, slopes = [[1.3, 2.0, 0.3], [0.5, 6.0, 1.5]], np.array([[0.0, 0.0], [0.3, 1.0]])
     parts = [Exponential(v, s) * TemporalExponential(1.0, t) for v, s, t in fields]

@@ -68,6 +68,7 @@ def test_predictions_match_dense_joint_conditioning(fit, kind):
     assert_moments(draws, mean, matrix + (kind == "response") * np.diag(0.3 / NEW["n"]))
 
 
+@pytest.mark.slow
 def test_station_effects_match_dense_joint_conditioning():
     fit = model(FIXED | {"station_variance": 0.7}, station_effect=True).fit(TABLE, progress=False)
     both = pd.concat([TABLE, NEW])
@@ -79,6 +80,7 @@ def test_station_effects_match_dense_joint_conditioning():
     assert_moments(draws, mean + 1, matrix)
 
 
+@pytest.mark.slow
 def test_pmcc_and_residuals_match_dense_algebra(fit):
     mean, matrix = dense_prediction(TABLE)
     found = fit.criteria(draws=2000, progress=False)
@@ -109,6 +111,7 @@ class OwnPrior(dist.LogNormal):
     """A saved fit cannot hold this class."""
 
 
+@pytest.mark.slow
 def test_an_unknown_indicator_is_drawn_and_survives_saving(tmp_path):
     table = TABLE.assign(urban=1 * (TABLE["x"] > 0.5), v=TABLE["v"] + 30 * (TABLE["x"] > 0.5))
     priors = FIXED | {name: INDICATOR[name] for name in list(INDICATOR)[1:]}
@@ -198,6 +201,7 @@ def test_a_new_reading_needs_its_count(fit):
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_new_york(shared_data):
     table = pd.read_csv(shared_data / "ny_ozone.csv")
     warmth = table.groupby("station")["max_temp"].transform("mean")

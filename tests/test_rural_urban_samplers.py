@@ -71,6 +71,7 @@ def test_gibbs_keeps_the_joint_distribution():
     assert_joint(joint_levels())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::stgp.ConvergenceWarning")
 def test_the_joint_test_sees_the_appendixs_missing_half(monkeypatch):
     def doubled(state, data):

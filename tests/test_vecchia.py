@@ -132,6 +132,7 @@ def test_samples_have_the_implied_covariance():
     assert batch[1, 2] == pytest.approx(field.log_prob(draws[1, 2]))
 
 
+@pytest.mark.slow
 def test_inside_numpyros_own_inference():
     plan = vecchia_plan(scattered(600)[0], neighbors=2)
 

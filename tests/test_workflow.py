@@ -14,6 +14,7 @@ from stgp.data.example import TRUTH
 from stgp.inference.diagnostics import import_arviz
 
 
+@pytest.mark.slow
 @pytest.mark.optimized
 def test_the_readme_example_recovers_the_truth(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -42,6 +43,7 @@ def test_the_readme_example_recovers_the_truth(tmp_path, monkeypatch, capsys):
     )
 
 
+@pytest.mark.slow
 def test_units_and_row_order_do_not_change_predictions():
     table = stgp.data.example_network(stations=8, days=12)
     table[["x", "y"]] = stgp.data.lonlat_to_km(table[["lon", "lat"]], dimension=2)
@@ -69,6 +71,7 @@ def test_units_and_row_order_do_not_change_predictions():
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_new_york_ozone(shared_data):
     table = pd.read_csv(shared_data / "ny_ozone.csv")
     train, test = table[table["holdout"] == 0], table[table["holdout"] == 1]
