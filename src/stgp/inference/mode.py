@@ -17,9 +17,12 @@ from stgp.inference.target import Target
 MAX_DENSE = 100
 """The most dimensions for which a Hessian or a dense covariance is estimated."""
 
-_ROUNDS = 8
+_ROUNDS = 16
 _STEPS = 25
 _MAX_MOVE = 2.0  # Per step, along any axis whose posterior is not known to be wider.
+# After this many steps at that limit, the curvature is measured again. A stale one can lead far
+# down a flat ridge, to where rounding error drowns the gradient.
+_MAX_STRIDES = 3
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -106,7 +109,7 @@ def _descend(
 ) -> _Point:
     """Take L-BFGS steps in the coordinates that `root`, a matrix or its diagonal, whitens."""
     scale = np.matmul if root.ndim == 2 else np.multiply
-    white = np.zeros(len(root))
+    white, strides = np.zeros(len(root)), 0
     state = _lbfgs.init(white)
     reach = _MAX_MOVE * np.maximum(1.0, np.linalg.norm(root.reshape(len(root), -1), axis=1) / 4)
     for _ in range(steps):
@@ -129,4 +132,7 @@ def _descend(
         else:
             break
         point, white = trial, white + length * direction
+        strides += np.abs(length * move / reach).max() > 0.999
+        if strides >= _MAX_STRIDES and root.ndim == 2:
+            break
     return point
