@@ -123,11 +123,9 @@ def move_cubes(key: jax.Array, state: State, data: Data) -> State:
     moved = turn**2 * white + jnp.sqrt(1 - turn**4) * fresh
 
     total = jnp.exp(old[0]) + data.exchange * jnp.exp(old[1])
-    usual, loud = (
-        (location[1], spread[1]),
-        (jnp.log(total / jnp.maximum(data.exchange, 1)) - 2, 1.5),
-    )
-    mean, sd = (jnp.where(part < _LOUD_SHARE, *pair) for pair in zip(loud, usual, strict=True))
+    usual = location[1], spread[1]
+    loud: Any = jnp.log(total / jnp.maximum(data.exchange, 1)) - 2, 1.5
+    mean, sd = (jnp.where(part < _LOUD_SHARE, loud[i], usual[i]) for i in (0, 1))
     log_noise, jumps = mean + sd * fresh[1], kind < 0.5
     jumped = jnp.array([jnp.log(total - data.exchange * jnp.exp(log_noise)), log_noise])
     new = jnp.where(jumps, jumped, jnp.array(approximation.color(moved)))
