@@ -18,6 +18,7 @@ from stgp.solvers.neighbors import earlier_neighbors, nearest_neighbors
 from stgp.solvers.ordering import order_points
 from stgp.solvers.plan import VecchiaPlan, lay_out
 from stgp.solvers.points import Points, distinct_rows
+from stgp.solvers.triangular import Triangular
 from stgp.solvers.weights import whitener
 
 
@@ -29,11 +30,19 @@ class Extension(eqx.Module):
 
     def draw(self, key: jax.Array, kernel: Kernel, nugget: Any, known: jax.Array) -> jax.Array:
         """Draw the noiseless field at the new rows, given its values plus noise at known points."""
+        return self.draw_with(key, self.whitener(kernel, nugget), known)
+
+    def whitener(self, kernel: Kernel, nugget: Any) -> Triangular | None:
         if self.plan is None:
-            return known[self.position]
+            return None
         jitter = JITTER * kernel(0.0) + 1e-100
-        matrix = whitener(kernel, jnp.maximum(nugget, jitter), self.plan, jitter)
-        innovations = jax.random.normal(key, (len(self.plan.sets),))
+        return whitener(kernel, jnp.maximum(nugget, jitter), self.plan, jitter)
+
+    def draw_with(self, key: jax.Array, matrix: Triangular | None, known: jax.Array) -> jax.Array:
+        """Like `draw`, with the costly part done."""
+        if matrix is None:
+            return known[self.position]
+        innovations = jax.random.normal(key, (len(matrix.sets),))
         return matrix.extend(known, innovations)[self.position]
 
 

@@ -89,7 +89,7 @@ def _most_correlated(
     guide: Kernel, pool: Points, targets: Points, found: np.ndarray, count: int
 ) -> np.ndarray:
     found = -np.sort(-found, axis=1)  # Ties go to the later point, so equal layouts choose alike.
-    covariance = _covariance(guide, *_separations(pool, targets, found))
+    covariance = evaluate_kernel(guide, *_separations(pool, targets, found))
     best = np.argsort(np.where(found < 0, np.inf, -covariance), axis=1, kind="stable")[:, :count]
     return np.take_along_axis(found, best, axis=1)
 
@@ -97,7 +97,7 @@ def _most_correlated(
 _evaluate = eqx.filter_jit(lambda kernel, distance, lag: kernel(distance, lag))
 
 
-def _covariance(kernel: Kernel, distance: np.ndarray, lag: np.ndarray) -> np.ndarray:
+def evaluate_kernel(kernel: Kernel, distance: np.ndarray, lag: np.ndarray) -> np.ndarray:
     """Evaluate a kernel in batches of one shape, so that it compiles once."""
     batches = -(-distance.size // _KERNEL_BATCH)
     padded = (np.resize(values, (batches, _KERNEL_BATCH)) for values in (distance, lag))
