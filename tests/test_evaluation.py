@@ -36,7 +36,7 @@ def correlation(matrix):
 
 
 def test_variogram_matches_a_loop_over_pairs(monkeypatch):
-    monkeypatch.setattr("stgp.evaluation.variogram._BATCH", 10)
+    monkeypatch.setattr("stgp.evaluation.split._BATCH", 10)
     table = TABLE.assign(v=TABLE["v"].mask(TABLE.index == 3))
     rows = table.dropna()
     rows = rows.assign(r=rows["v"] - np.polyval(np.polyfit(rows["z"], rows["v"], 1), rows["z"]))

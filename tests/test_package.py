@@ -27,10 +27,12 @@ LAYERS = {
 
 # Released names. A release may add to these, and never remove one.
 RELEASED = {
-    "": "DNNGP ConvergenceWarning CovariateMixture ExactGP Fit MarkovCube MultiSource Prediction "
-    "PredictiveProcess Regression RuralUrban __version__ load",
+    "": "DNNGP ConvergenceWarning CovariateMixture ExactGP ExtrapolationWarning Fit MarkovCube "
+    "MultiSource Prediction PredictiveProcess Regression RuralUrban Variant VariantData "
+    "__version__ load",
     "data": "CyclicSpline ThinPlateSpline example_network expand_readings lonlat_to_km "
-    "scale_density tensor_basis weekly_means",
+    "scale_density tensor_basis weekly_means grid points_in_polygons",
+    "datasets": "de_pm10_2005 eu_pm10_day ny_grid ny_ozone satellite_temps",
     "kernels": "Exponential Gneiting Kernel Matern Mixture Parameter Product StationEffect Sum "
     "ProductSum TemporalExponential TemporalMatern TemporalTaper bessel_k",
     "solvers": "AdaptivePlan NetworkPlan VecchiaPlan adaptive_plan covariance_matrix "
@@ -41,9 +43,9 @@ RELEASED = {
     "inference": "COMPOSED ConjugateBlock ConvergenceWarning MetropolisBlock NutsBlock Samples "
     "find_mode sample_gibbs sample_posterior",
     "evaluation": "covariate_effects holdout_table linearization_error local_average "
-    "split_variogram validation_statistics",
+    "split_variogram validation_statistics compare cross_validate variogram",
     "plots": "correlation_curves correlation_map correlation_surface residual_series residuals "
-    "split_variogram station_series",
+    "split_variogram station_series calibration maps station_map variogram",
     "simulate": "dnngp_cube dnngp_network mixture_network rural_urban_grid rural_urban_network "
     "cube_field cube_swaths multi_source_network",
 }
@@ -97,6 +99,7 @@ print(plan.devices, float(sum([gradient(1 + i / 100, plan) for i in range(80)]))
 """
 
 
+@pytest.mark.essential
 @pytest.mark.slow
 def test_any_import_order_gives_the_same_result():
     def run(first):

@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
+from fixtures.programs import varying_slope
 from reference import KERNELS, Cauchy
 
 import stgp
@@ -30,17 +31,19 @@ def saved(tmp_path):
 @pytest.mark.parametrize(
     "name",
     [f"dnngp_format_{v + 1}" for v in range(FORMAT_VERSION)]
-    + [f"{name}_format_2" for name in ("rural_urban", "mixture", "cube", "multi_source")],
+    + [f"{name}_format_2" for name in ("rural_urban", "mixture", "cube", "multi_source")]
+    + [pytest.param("variant_format_2", marks=[pytest.mark.slow, pytest.mark.essential])],
 )
 def test_every_format_version_opens_whole(name):
-    fit = stgp.load(FIXTURES / f"{name}.nc")
+    fit = stgp.load(FIXTURES / f"{name}.nc", program=varying_slope)
     expected = json.loads((FIXTURES / f"{name}.json").read_text())
     assert fit.converged
     assert fit.summary()["mean"].to_dict() == pytest.approx(expected["summary"])
-    found = fit.predict(pd.DataFrame(expected["new"]), draws=4000, progress=False).summary()
+    draws = fit.predict(pd.DataFrame(expected["new"]), draws=4000, progress=False).draws.to_numpy()
+    draws = np.log(draws) if expected.get("log") else draws
     mean, sd = (np.array(expected["prediction"][name]) for name in ("mean", "sd"))
-    assert (abs(found["mean"] - mean) < 0.08 * sd).all()
-    np.testing.assert_allclose(found["sd"], sd, rtol=0.08)
+    assert (abs(draws.mean(axis=0) - mean) < 0.08 * sd).all()
+    np.testing.assert_allclose(draws.std(axis=0), sd, rtol=0.08)
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ from stgp.data.example import TRUTH
 from stgp.inference.diagnostics import import_arviz
 
 
+@pytest.mark.essential
 @pytest.mark.slow
 @pytest.mark.optimized
 def test_the_readme_example_recovers_the_truth(tmp_path, monkeypatch, capsys):
@@ -85,6 +86,7 @@ def test_new_york_ozone(shared_data):
     assert 0.90 <= scores["coverage"] <= 0.98
 
 
+@pytest.mark.slow
 def test_demo_writes_a_map(tmp_path, monkeypatch, capsys):
     small = stgp.data.example_network(stations=10, days=10)
     monkeypatch.setattr("stgp.data.example.example_network", lambda seed: small)

@@ -6,8 +6,19 @@ Importing stgp turns on JAX's float64 mode and, if JAX has not started, makes ea
 from stgp import _runtime  # noqa: F401  # First, before anything can start JAX.
 
 # isort: split
-from stgp import data, distributions, evaluation, inference, kernels, plots, simulate, solvers
+from stgp import (
+    data,
+    datasets,
+    distributions,
+    evaluation,
+    inference,
+    kernels,
+    plots,
+    simulate,
+    solvers,
+)
 from stgp._version import __version__
+from stgp.data.extrapolation import ExtrapolationWarning
 from stgp.inference import ConvergenceWarning
 from stgp.models import (
     DNNGP,
@@ -18,6 +29,8 @@ from stgp.models import (
     PredictiveProcess,
     Regression,
     RuralUrban,
+    Variant,
+    VariantData,
     load,
 )
 from stgp.results import Fit, Prediction
@@ -27,6 +40,7 @@ __all__ = [
     "ConvergenceWarning",
     "CovariateMixture",
     "ExactGP",
+    "ExtrapolationWarning",
     "Fit",
     "MarkovCube",
     "MultiSource",
@@ -34,8 +48,11 @@ __all__ = [
     "PredictiveProcess",
     "Regression",
     "RuralUrban",
+    "Variant",
+    "VariantData",
     "__version__",
     "data",
+    "datasets",
     "distributions",
     "evaluation",
     "inference",

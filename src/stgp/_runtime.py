@@ -4,8 +4,13 @@ import contextlib
 import ctypes
 import os
 import re
+import warnings
 
 import jax
+
+with warnings.catch_warnings():  # A notebook without widgets gets text bars, which will do.
+    warnings.filterwarnings("ignore", "IProgress")
+    import tqdm.auto  # noqa: F401  # Before NumPyro imports it.
 
 # Each device repeats the serial part of a program, so more than this wastes memory.
 _MAX_CPU_DEVICES = 8

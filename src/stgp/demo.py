@@ -3,15 +3,14 @@
 import time
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from stgp.data import example
+from stgp.data import example, grid
 from stgp.models import DNNGP
-from stgp.plots.maps import map_panels
+from stgp.plots import maps
 
 _LIMIT = 50  # The EU's daily limit for PM10, in ug/m3.
-_CELLS = 30
+_SPACING = 20  # km
 
 
 def run_demo(output: Path, seed: int) -> bool:
@@ -29,25 +28,15 @@ def run_demo(output: Path, seed: int) -> bool:
     print(summary.to_string(float_format="{:.3g}".format, formatters=formats, index_names=False))
 
     worst_day = train.groupby("date")["pm10"].mean().idxmax()
-    lon, lat = np.meshgrid(
-        np.linspace(*example.LONGITUDES, _CELLS), np.linspace(*example.LATITUDES, _CELLS)
-    )
-    grid = pd.DataFrame({"lon": lon.ravel(), "lat": lat.ravel(), "date": worst_day})
-    grid["altitude"] = example.altitude(lon, lat).ravel()
-    new = pd.concat([grid, test], ignore_index=True)  # One call compiles once.
     print()
-    prediction = fit.predict(new, seed=seed)
-    scores = prediction.score(new["pm10"])
+    scores = fit.predict(test, seed=seed).score(test["pm10"])
     print(f"\nScores on {scores.name} at {test['station'].nunique()} held-out stations, in ug/m3")
     print(scores.to_string(float_format="{:.2f}".format), end="\n\n")
 
-    cells = prediction.summary()
-    panels = {
-        "Mean (µg/m³)": cells["mean"],
-        "Standard deviation (µg/m³)": cells["sd"],
-        f"Probability above {_LIMIT} µg/m³": prediction.exceedance(_LIMIT),
-    }
-    title = f"Simulated PM10 on {worst_day:%Y-%m-%d}, the most polluted day"
-    map_panels(grid, panels, train.drop_duplicates("station"), title).savefig(output, dpi=110)
+    cells = grid(table, ("lon", "lat"), spacing=_SPACING, margin=_SPACING).assign(date=worst_day)
+    cells["altitude"] = example.altitude(cells["lon"], cells["lat"])
+    figure = maps(fit.predict(cells, seed=seed), threshold=_LIMIT, units="µg/m³", stations=train)
+    figure.suptitle(f"Simulated PM10 on {worst_day:%Y-%m-%d}, the most polluted day")
+    figure.savefig(output, dpi=110)
     print(f"Wrote the map to {output}. All that took {time.perf_counter() - started:.0f} s.")
     return fit.converged

@@ -1,6 +1,7 @@
 """From tables to arrays."""
 
 from stgp.data.example import example_network
+from stgp.data.grids import grid, points_in_polygons
 from stgp.data.prepare import expand_readings, scale_density, weekly_means
 from stgp.data.space import lonlat_to_km
 from stgp.data.splines import CyclicSpline, ThinPlateSpline, tensor_basis
@@ -10,7 +11,9 @@ __all__ = [
     "ThinPlateSpline",
     "example_network",
     "expand_readings",
+    "grid",
     "lonlat_to_km",
+    "points_in_polygons",
     "scale_density",
     "tensor_basis",
     "weekly_means",

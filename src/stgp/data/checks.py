@@ -26,6 +26,11 @@ def refuse_rows(column: pd.Series, bad: Any, problem: str, remedy: str) -> None:
         raise ValueError(f"Column {column.name!r} {problem} in {rows}. {remedy}")
 
 
+def require_result(table: Any, maker: str) -> None:
+    if not isinstance(table, pd.DataFrame):
+        raise TypeError(f"Pass the table that {maker} returns, not a {type(table).__name__}.")
+
+
 def require_columns(table: Any, names: Iterable[str]) -> None:
     """Check that `table` is a DataFrame with rows, and has each column exactly once."""
     if not isinstance(table, pd.DataFrame):

@@ -1,5 +1,6 @@
 """Turn a training table into arrays, and later tables into arrays in the same units."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -27,6 +28,12 @@ class Rows(NamedTuple):
     offset: np.ndarray
     trials: np.ndarray
     covariates: Any = None  # (n, q): those of the covariance, standardised, if it has any.
+    plan: Any = None  # What a model worked out once, for many draws at these rows.
+
+
+def least_squares_residuals(design: np.ndarray, y: np.ndarray) -> np.ndarray:
+    design = design / np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+    return y - design @ np.linalg.lstsq(design, y)[0]
 
 
 class Weighting:
@@ -122,9 +129,8 @@ class Encoder:
     @property
     def residual_variance(self) -> float:
         """The variance that least squares leaves."""
-        matrix = self.design.matrix / np.linalg.norm(self.design.matrix, axis=0)
-        residuals = self.y - matrix @ np.linalg.lstsq(matrix, self.y)[0]
-        return float(np.sum(residuals**2) / (len(matrix) - matrix.shape[1]))
+        residuals = least_squares_residuals(self.design.matrix, self.y)
+        return float(np.sum(residuals**2) / (len(self.y) - len(self.design.names)))
 
     def training_rows(self) -> Rows:
         rows = self._rows(self.table, self.design.matrix)
@@ -137,6 +143,17 @@ class Encoder:
             table[self.clock.column] = as_times(table[self.clock.column])
         rows = self._rows(table, self.design.for_rows(table))
         return rows._replace(covariates=self.weighting and self.weighting.for_rows(table))
+
+    def subset(self, keep: np.ndarray) -> "Encoder":
+        """Keep some training rows, and all the units and levels."""
+        other = copy.copy(self)
+        other.table, other.y = self.table[keep], self.y[keep]
+        other.censored = None if self.censored is None else self.censored[keep]
+        for name in ("design", "weighting"):
+            if (part := copy.copy(getattr(self, name))) is not None:
+                part.matrix = part.matrix[keep]
+                setattr(other, name, part)
+        return other
 
     def describe(self) -> str:
         """Say how many readings there are, and in which units they are modelled."""

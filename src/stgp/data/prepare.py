@@ -100,30 +100,50 @@ def expand_readings(
     require_columns(table, [start, end])
     if time in table and time not in (start, end):
         raise ValueError(f"The table already has a column {time!r}. Rename it, or change time=.")
-    first, last = as_times(table[start]), as_times(table[end])
-    refuse_mixed_offsets(pd.concat([table[start], table[end]]).rename(start))
-    if (dated := first.dtype.kind == "M") != (last.dtype.kind == "M"):
-        raise ValueError(f"Columns {start!r} and {end!r} must both be dates, or both numbers.")
-    zone = first.dt.tz if dated else None
-    if dated:
-        last = last.dt.tz_convert(zone) if zone and last.dt.tz else last
-        first, last = (days.dt.tz_localize(None).dt.normalize() for days in (first, last))
-    day: Any = pd.Timedelta(days=1) if dated else 1
-    lengths = ((last - first) / day).to_numpy(float) + 1
-    problem = f"is not 0 to 365 whole days after {start!r}"
-    refuse_rows(table[end], ~np.isin(lengths, np.arange(1, 367)), problem, "Correct those rows.")
+    periods = Periods(table, start, end, 366)
     if reading in table:
         refuse_missing(table[reading], table[reading].isna())
         refuse_rows(
             table[reading], table[reading].duplicated(), "repeats a label", "Drop the column."
         )
-    row = np.repeat(np.arange(len(table)), lengths.astype(int))
-    days = (
-        first.iloc[row].reset_index(drop=True)
-        + (np.arange(len(row)) - np.searchsorted(row, row)) * day
-    )
+    row, day = periods.expand()
     result = table.drop(columns=[start, end]).iloc[row].reset_index(drop=True)
-    result[time] = (
-        days.dt.tz_localize(zone, ambiguous=True, nonexistent="shift_forward") if zone else days
-    )
+    result[time] = periods.dates(periods.first[row] + day)
     return result.assign(**{source: "aggregate", reading: result.get(reading, row + 1)})
+
+
+class Periods:
+    """Runs of whole days by the wall clock: their `first`, from the earliest, and `lengths`."""
+
+    def __init__(self, table: pd.DataFrame, start: str, end: str, longest: int) -> None:
+        first, last = as_times(table[start]), as_times(table[end])
+        refuse_mixed_offsets(pd.concat([table[start], table[end]]).rename(start))
+        if (dated := first.dtype.kind == "M") != (last.dtype.kind == "M"):
+            raise ValueError(f"Columns {start!r} and {end!r} must both be dates, or both numbers.")
+        self._zone = zone = first.dt.tz if dated else None
+        if dated:
+            last = last.dt.tz_convert(zone) if zone and last.dt.tz else last
+            first, last = (days.dt.tz_localize(None).dt.normalize() for days in (first, last))
+        self._origin, self._day = first.min(), np.timedelta64(1, "D") if dated else 1
+        lengths = ((last - first) / self._day).to_numpy(float) + 1
+        problem = f"is not 0 to {longest - 1:,} whole days after {start!r}"
+        whole = np.isin(lengths, np.arange(1, longest + 1))
+        refuse_rows(table[end], ~whole, problem, "Correct those rows.")
+        offsets = ((first - self._origin) / self._day).to_numpy(float)
+        remedy = "Round it, so that all periods share one calendar."
+        refuse_rows(table[start], abs(offsets - offsets.round()) > 1e-9, "has a fraction", remedy)
+        self.first, self.lengths = offsets.round().astype(int), lengths.astype(int)
+
+    def expand(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the row of each day, and its position in that row's period."""
+        row = np.repeat(np.arange(len(self.lengths)), self.lengths)
+        return row, np.arange(len(row)) - (np.cumsum(self.lengths) - self.lengths)[row]
+
+    def dates(self, days: np.ndarray, time_of_day: Any = None) -> pd.Series:
+        """Turn days since the earliest into times like the table's."""
+        dates = pd.Series(days * self._day) + self._origin
+        if time_of_day is not None and dates.dtype.kind == "M":
+            dates += time_of_day
+        if self._zone is None:
+            return dates
+        return dates.dt.tz_localize(self._zone, ambiguous=True, nonexistent="shift_forward")

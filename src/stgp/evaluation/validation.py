@@ -44,7 +44,7 @@ def validation_statistics(
         raise ValueError(
             "Fewer than two observed values are present, so there is nothing to score."
         )
-    draws, y = transform_draws(predicted._draws[:, present], transform), y[present]
+    draws, y = transform_draws(predicted.draws.to_numpy()[:, present], transform), y[present]
     errors, mse = draws.mean(axis=0) - y, np.mean((draws.mean(axis=0) - y) ** 2)
     found = {"bias": errors.mean() / y.mean(), "mse": mse}
     found["t"] = errors.mean() / errors.std(ddof=1) * math.sqrt(len(y))

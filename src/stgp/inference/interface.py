@@ -41,7 +41,9 @@ def sample_posterior(
     """
     options, reporter = Options(chains, draws, target_ess, sampler, seed), Progress(progress)
     target, start = make_target(program, *arguments)
-    return run(target, approximate(target, start, None, reporter), options, reporter, _varying)
+    return run(
+        target, approximate(target, start, None, reporter), options, reporter, varying_elements
+    )
 
 
 def sample_gibbs(
@@ -77,7 +79,7 @@ def sample_gibbs(
         raise ValueError(f"thinned names {absent}, but the start has only {list(start)}.")
     state = {name: _as_array(value) for name, value in start.items()}
     gibbs = Gibbs(tuple(blocks), data, state, tuple(thinned))
-    return run_gibbs(gibbs, options, Progress(progress), _varying)
+    return run_gibbs(gibbs, options, Progress(progress), varying_elements)
 
 
 def _as_array(value: Any) -> Any:
@@ -85,7 +87,7 @@ def _as_array(value: Any) -> Any:
     return np.array(value, float) if isinstance(value, int | float | list) else value
 
 
-def _varying(values: Mapping[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
+def varying_elements(values: Mapping[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
     """Report all but constant elements, such as the diagonal of a correlation matrix."""
     names, draws = flatten(values)
     varies = ~(np.ptp(draws, axis=(0, 1)) == 0)

@@ -74,7 +74,7 @@ class Target(eqx.Module):
 
     def with_arguments(self, *arguments: Any) -> "Target":
         """Give the program other data, which leave its sites as they are."""
-        return Target(self.program, _on_device(arguments), self.layout, self.conditional)
+        return Target(self.program, on_device(arguments), self.layout, self.conditional)
 
     def given(self, values: Any) -> "Target":
         """Return the posterior given the values that the program takes last."""
@@ -98,7 +98,7 @@ def _compose(target: Target, position: Any, keys: jax.Array) -> tuple[jax.Array,
 
 def make_target(program: Callable[..., Any], *arguments: Any) -> tuple[Target, np.ndarray]:
     """Wrap a program, and return the position of its priors' medians with it."""
-    arguments = _on_device(arguments)
+    arguments = on_device(arguments)
     start = _prior_medians(program, arguments)
     layout = tuple((name, value.shape) for name, value in start.items())
     position = np.concatenate([np.zeros(0), *(np.ravel(value) for value in start.values())])
@@ -124,7 +124,7 @@ def _prior_medians(program: Callable[..., Any], arguments: tuple[Any, ...]) -> S
     }
 
 
-def _on_device(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+def on_device(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
     """Move NumPy arrays to the device now, and not again at every call."""
     return jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, arguments)
 

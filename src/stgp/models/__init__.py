@@ -7,6 +7,7 @@ from stgp.models.loading import load
 from stgp.models.mixture import CovariateMixture
 from stgp.models.multi_source import MultiSource
 from stgp.models.rural_urban import RuralUrban
+from stgp.models.variant import Variant, VariantData
 
 __all__ = [
     "DNNGP",
@@ -17,5 +18,7 @@ __all__ = [
     "PredictiveProcess",
     "Regression",
     "RuralUrban",
+    "Variant",
+    "VariantData",
     "load",
 ]

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+import html
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
@@ -15,16 +17,17 @@ from stgp.data.clock import refuse_mixed_offsets
 from stgp.data.encoder import Encoder
 from stgp.data.formula import Formula
 from stgp.data.observation import Observation
-from stgp.data.transforms import TRANSFORMS
+from stgp.data.transforms import TRANSFORMS, transform_back
 from stgp.inference.diagnostics import ConvergenceWarning, scalars
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.progress import Progress
-from stgp.inference.sampling import SAMPLERS, Options, run, run_gibbs
-from stgp.models.labels import to_tree
+from stgp.inference.sampling import SAMPLERS, Options, check_whole, run, run_gibbs
+from stgp.models.labels import prior_groups, to_tree
 from stgp.models.priors import check_priors
 from stgp.models.serialization import refuse_unsaved
 from stgp.models.trained import Trained
 from stgp.results import Fit
+from stgp.results.arviz import for_arviz
 
 
 class Model(abc.ABC):
@@ -117,10 +120,31 @@ class Model(abc.ABC):
             beside = run_gibbs(submodel, options, reporter, scalars)
         return Fit(to_tree(trained, samples, problem, beside), trained)
 
+    def prior_predictive(
+        self, data: pd.DataFrame, *, draws: int = 200, seed: int = 0, progress: bool = True
+    ) -> Any:
+        """Simulate the readings of `data` from the priors, for ArviZ.
+
+        The groups are ``prior``, ``prior_predictive`` and ``observed_data``, where the readings are
+        ``y``, in their own units. Default priors take their scale from the data.
+        """
+        check_whole("draws", draws, 1)
+        check_whole("seed", seed, 0)
+        refuse_unsaved(self._priors)
+        trained = self._train(self._encode(data, self._lonlat))
+        with Progress(progress).bar("Simulating", total=draws) as bar:
+            sites, y = trained.simulate(draws, jax.random.key(seed), {}, bar.update)
+        return for_arviz(prior_groups(trained, sites, transform_back(y, self._transform)))
+
+    def _repr_html_(self) -> str:
+        given = {k: v for k, v in self._arguments().items() if _is_given(v)}
+        cells = (f"<tr><th>{k}</th><td>{html.escape(repr(v))}</td></tr>" for k, v in given.items())
+        return f"<p>{type(self).__name__}</p><table>{''.join(cells)}</table>"
+
     def __repr__(self) -> str:
         arguments = self._arguments()
         shown = [repr(arguments.pop("formula"))]
-        shown += [f"{key}={value!r}" for key, value in arguments.items() if value not in (None, {})]
+        shown += [f"{key}={value!r}" for key, value in arguments.items() if _is_given(value)]
         return f"{type(self).__name__}({', '.join(shown)})"
 
     @property
@@ -158,3 +182,7 @@ class Model(abc.ABC):
     @abc.abstractmethod
     def _train(self, encoder: Encoder, choices: dict[str, Any] | None = None) -> Trained:
         """Join the model to its data. `choices` are those that a saved fit made."""
+
+
+def _is_given(argument: Any) -> bool:
+    return argument is not None and not (isinstance(argument, dict | tuple) and not argument)

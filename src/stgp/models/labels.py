@@ -8,6 +8,7 @@ import xarray as xr
 from stgp._version import __version__
 from stgp.inference.sampling import Samples
 from stgp.models.trained import Problem, Trained
+from stgp.results.arviz import by_reading
 
 
 def to_tree(
@@ -30,9 +31,7 @@ def to_tree(
         },
     )
     stats = xr.Dataset({name: (tuple(axes), a) for name, a in samples.stats.items()}, axes)
-    y = trained.encoder.table[trained.response].to_numpy()[trained.first_rows]
-    observed = xr.Dataset({"y": ("reading", y)})
-    groups = {"posterior": posterior, "sample_stats": stats, "observed_data": observed}
+    groups = {"posterior": posterior, "sample_stats": stats, "observed_data": _observed(trained)}
     if samples.thinned:
         fields = {k: ((*axes, *dims.get(k, [f"{k}_point"])), v) for k, v in samples.thinned.items()}
         groups["thinned"] = _label(fields, labels | {"draw": samples.thinned_draws})
@@ -43,6 +42,21 @@ def to_tree(
         count = next(iter(submodel.draws.values())).shape[1]
         groups["submodel"] = xr.Dataset(sites, axes | {"draw": np.arange(count)})
     return xr.DataTree.from_dict(groups)
+
+
+def prior_groups(trained: Trained, sites: Any, y: np.ndarray) -> dict[str, xr.Dataset]:
+    """Return ArviZ's groups for draws from the prior, as one chain."""
+    axes = {"chain": [0], "draw": np.arange(len(y))}
+    values = {name: (tuple(axes), sites[name][None]) for name in trained.parameters}
+    values = {"coefficients": ((*axes, "term"), sites["coefficients"][None]), **values}
+    prior = xr.Dataset(values, {**axes, "term": np.array(trained.terms, str)})
+    simulated = by_reading(y, prior)
+    return {"prior": prior, "prior_predictive": simulated, "observed_data": _observed(trained)}
+
+
+def _observed(trained: Trained) -> xr.Dataset:
+    y = trained.encoder.table[trained.response].to_numpy()[trained.first_rows]
+    return xr.Dataset({"y": ("reading", y)})
 
 
 def _label(sites: dict[str, Any], labels: dict[str, Any], attrs: Any = None) -> xr.Dataset:

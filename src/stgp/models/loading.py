@@ -1,7 +1,8 @@
 """Open a saved fit."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from stgp.models.mixture import CovariateMixture
 from stgp.models.multi_source import MultiSource
 from stgp.models.rural_urban import RuralUrban
 from stgp.models.serialization import from_json
+from stgp.models.variant import Variant
 from stgp.results import Fit, storage
 
 _CLASSES = (
@@ -24,19 +26,34 @@ _CLASSES = (
     PredictiveProcess,
     Regression,
     RuralUrban,
+    Variant,
 )
 _MODELS = {model._name: model for model in _CLASSES}
 
 
-def load(path: str | os.PathLike[str], *, kernels: Sequence[type[Kernel]] = ()) -> Fit:
+def load(
+    path: str | os.PathLike[str],
+    *,
+    kernels: Sequence[type[Kernel]] = (),
+    program: Callable[[Any], None] | None = None,
+) -> Fit:
     """Open a file that `Fit.save` wrote, in this release or an earlier one.
 
     No code in the file is run. If the fit uses kernel classes of your own, list them in `kernels`.
+    A `Variant` needs its `program`.
     """
     tree, settings, table = storage.read(path)
     if settings["model"] not in _MODELS:
         raise ValueError(f"{path} holds a {settings['model']}, which this stgp does not have.")
-    model = _MODELS[settings["model"]](**from_json(settings["arguments"], kernels))
+    arguments = from_json(settings["arguments"], kernels)
+    if "program" in arguments:
+        if program is None:
+            raise ValueError(
+                f"{path} holds a Variant, whose program is not in the file. Define or import it, "
+                f"and call stgp.load(path, program={arguments['program']})."
+            )
+        arguments["program"] = program
+    model = _MODELS[settings["model"]](**arguments)
     encoder = model._encode(table, settings["lonlat"])
     encoder.left_out = settings["left_out"]
     design = encoder.design

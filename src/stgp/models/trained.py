@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
-from stgp.data.checks import describe_rows
 from stgp.data.encoder import Encoder, Rows
-from stgp.data.transforms import transform_back
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.mode import Laplace
 from stgp.inference.progress import Progress
+from stgp.inference.simulation import simulate
 from stgp.inference.target import Target
 from stgp.models import assessment
 from stgp.models.assessment import Fitted
 from stgp.models.coefficients import all_coefficients, free_terms
 from stgp.models.families import DEGREES, Family
 from stgp.models.serialization import to_json
+from stgp.models.streaming import Stream
+from stgp.results.export import Axes
 
 if TYPE_CHECKING:
     from stgp.models.base import Model
@@ -53,12 +54,16 @@ class Trained(abc.ABC):
         The first row of each reading, if one can have several.
     blas_threads
         A limit on the threads of BLAS while fitting, if its matrices are too small to share out.
+    chunk_rows, chunk_sites
+        The most rows in a chunk of a prediction, and the most sites if they are long series.
     """
 
     parameters: list[str]
     thinned: tuple[str, ...] = ()
     first_rows: Any = slice(None)
     blas_threads: int | None = None
+    chunk_rows = 100_000
+    chunk_sites: int | None = None
 
     def __init__(self, model: Model, encoder: Encoder) -> None:
         self.model, self.encoder, self.priors = model, encoder, model._priors
@@ -84,6 +89,18 @@ class Trained(abc.ABC):
         """Check a table, and return what `draw` takes for it."""
         return self.encoder.new_rows(table)
 
+    def check_rows(self, table: pd.DataFrame, *, noisy: bool) -> Rows:
+        """Check a table of any size."""
+        return self.encoder.new_rows(table)
+
+    def plan(self, new: Any, draws: Mapping[str, Any], typical: Mapping[str, float]) -> Any:
+        """Add to the result of `new_rows` any work that the batches of `draws` share."""
+        return new
+
+    def draw_lasting(self, coords: np.ndarray, draws: Mapping[str, Any], key: jax.Array) -> Any:
+        """Draw time-constant terms (draws, sites) for chunks to share, if `draw` takes them."""
+        return None
+
     @abc.abstractmethod
     def draw(
         self,
@@ -104,6 +121,10 @@ class Trained(abc.ABC):
     @property
     def response(self) -> str:
         return self.model._formula.response
+
+    @property
+    def axes(self) -> Axes:
+        return Axes(self.encoder.space.columns, self.model._time, self.encoder.space.lonlat)
 
     def describe(self) -> str:
         model = self.model
@@ -204,7 +225,7 @@ class Trained(abc.ABC):
         columns = [posterior["coefficients"], *(posterior[n][..., None] for n in self.parameters)]
         return self.terms + self.parameters, np.concatenate(columns, axis=-1)
 
-    def predict(
+    def stream(
         self,
         table: pd.DataFrame,
         posterior: Mapping[str, np.ndarray],
@@ -213,25 +234,52 @@ class Trained(abc.ABC):
         noisy: bool,
         key: jax.Array,
         progress: Progress,
-    ) -> np.ndarray:
-        new = self.new_rows(table, noisy=noisy)
+    ) -> Stream:
         draws, typical = self._select(posterior, chosen)
-        with progress.bar("Predicting", total=len(chosen)) as bar:
-            values = self.draw(new, draws, typical, noisy=noisy, key=key, tick=bar.update)
-        with np.errstate(over="ignore"):
-            values = transform_back(values, self.model._transform)
-        if (bad := ~np.isfinite(values).all(axis=0)).any():
-            raise ValueError(
-                f"The draws are not finite in {describe_rows(table.index, bad)}. Check that their "
-                "covariates are in the units of the training data, and that the kernel is "
-                "positive definite; a very smooth one can be singular at points this close."
-            )
-        return values
+        return Stream(self, table, draws, typical, noisy=noisy, key=key, progress=progress)
+
+    def replicate(
+        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
+    ) -> np.ndarray:
+        """Draw the training readings again (draws, readings), in the data's units."""
+        options: Any = {"noisy": True, "key": key, "progress": progress}
+        return self.stream(self.encoder.table, posterior, chosen, **options).whole()
+
+    @abc.abstractmethod
+    def definition(self) -> tuple[Callable[[Any], None], Any]:
+        """Return the model's NumPyro program and its argument, without any search for a mode."""
+
+    def simulate(
+        self, count: int, key: jax.Array, given: Mapping[str, np.ndarray], tick: Any
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """Draw new data at the training rows, with the sites that are not `given` from the prior.
+
+        Returns the sites' draws, and the readings (count, readings) on the transformed scale.
+        """
+        sites = simulate(*self.definition(), count, key, given, tick)
+        return sites, sites.pop("_y")
+
+    def readings_of_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each training row's reading, and whether it is of the kind that is predicted."""
+        return np.arange(len(self.encoder.y)), np.ones(len(self.encoder.y), bool)
+
+    def covariance_parameters(self) -> list[str]:
+        """List the scalar parameters that have no part in the mean."""
+        return self.parameters
+
+    def without(
+        self, dropped: np.ndarray, posterior: Mapping[str, np.ndarray], key: jax.Array
+    ) -> tuple[Trained, dict[str, np.ndarray]] | None:
+        """Forget some rows but keep the covariance parameters, if that needs no new fit."""
+        return None
 
     def to_storage(self) -> tuple[dict[str, Any], pd.DataFrame]:
+        return self._stored(self.model._arguments())
+
+    def _stored(self, arguments: dict[str, Any]) -> tuple[dict[str, Any], pd.DataFrame]:
         settings = {
             "model": self.model._name,
-            "arguments": to_json(self.model._arguments()),
+            "arguments": to_json(arguments),
             "choices": to_json(self.choices()),
             "lonlat": self.encoder.space.lonlat,
             "left_out": self.encoder.left_out,

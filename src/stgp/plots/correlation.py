@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from stgp.kernels import Kernel
+from stgp.plots.layout import axes_or_new
 from stgp.results import Fit
 
 if TYPE_CHECKING:
@@ -45,10 +46,7 @@ def correlation_surface(
     surfaces = [_correlate(kernel, distance, lag[:, None]) for kernel in kernels]
     lower, median, upper = np.quantile(surfaces, [0.025, 0.5, 0.975], axis=0)
 
-    if ax is None:
-        from matplotlib import pyplot  # Slow to import.
-
-        ax = pyplot.subplots(layout="constrained")[1]
+    ax = axes_or_new(ax)
     mesh = ax.pcolormesh(distance, lag, median, cmap="viridis", vmin=0, vmax=1, rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="Correlation")
     lines = {f"Correlation {level:g}": ([median], "solid")}

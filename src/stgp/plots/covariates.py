@@ -9,10 +9,10 @@ import pandas as pd
 
 from stgp.data.checks import require_columns
 from stgp.evaluation.effects import over_draws, weighted_model
-from stgp.evaluation.variogram import PAIRS
+from stgp.evaluation.split import PAIRS
 from stgp.kernels import Kernel
 from stgp.kernels.mixture import covariance_between, covariates_of
-from stgp.plots.series import BLUE, ORANGE, panels
+from stgp.plots.layout import BLUE, ORANGE, panels
 from stgp.results import Fit, scores
 
 if TYPE_CHECKING:

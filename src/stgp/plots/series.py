@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from stgp.data.checks import require_columns
+from stgp.data.checks import require_columns, require_result
 from stgp.data.clock import as_times
 from stgp.inference.sampling import check_whole
+from stgp.plots.layout import BLUE, ORANGE, panels, with_units
 from stgp.results import Prediction
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-BLUE, ORANGE = "#0072B2", "#D55E00"
-_MAX_PANELS = 48
 
 
 def residuals(table: pd.DataFrame, against: str | Sequence[str] = "fitted") -> Figure:
@@ -27,6 +24,7 @@ def residuals(table: pd.DataFrame, against: str | Sequence[str] = "fitted") -> F
     Dates are grouped by month of the year.
     """
     names = [against] if isinstance(against, str) else list(against)
+    require_result(table, "fit.residuals")
     require_columns(table, ["residual", *names])
     figure, axes = panels(len(names), columns=1, size=(7.0, 2.6))
     for axis, name in zip(axes, names, strict=True):
@@ -49,6 +47,7 @@ def residual_series(
     `by` is the column or columns that identify a station, such as the coordinates.
     """
     check_whole("stations", stations, 1)
+    require_result(table, "fit.residuals")
     require_columns(table, ["residual"])
     groups = _series(table, by, time)
     count = min(stations, len(groups))
@@ -65,7 +64,12 @@ def residual_series(
 
 
 def station_series(
-    prediction: Prediction, *, by: str | Sequence[str], time: str, level: float = 0.95
+    prediction: Prediction,
+    *,
+    by: str | Sequence[str],
+    time: str,
+    level: float = 0.95,
+    units: str | None = None,
 ) -> Figure:
     """Plot a prediction's mean and interval through time, with a panel for each station.
 
@@ -87,7 +91,7 @@ def station_series(
             axis.plot(rows[time], rows[name], ".", color=ORANGE, markersize=4, label="Reading")
         _label(axis, title, rows[time])
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
-    figure.supylabel(name)
+    figure.supylabel(with_units(name, units))
     figure.supxlabel(time)
     return figure
 
@@ -101,23 +105,6 @@ def _series(table: pd.DataFrame, by: Any, time: str) -> list[tuple[str, pd.DataF
         (", ".join(f"{key} {value}" for key, value in zip(keys, label, strict=True)), rows)
         for label, rows in table.groupby(keys, observed=True, dropna=False)
     ]
-
-
-def panels(count: int, columns: int, size: tuple[float, float], **shared: Any) -> tuple[Any, Any]:
-    if not 1 <= count <= _MAX_PANELS:
-        raise ValueError(f"A figure has 1 to {_MAX_PANELS} panels, not {count:,}. Choose some.")
-    from matplotlib import pyplot  # Slow to import.
-
-    columns = min(columns, count)
-    rows = math.ceil(count / columns)
-    inches = size[0] * columns + 0.4, size[1] * rows + 0.6
-    figure, axes = pyplot.subplots(
-        rows, columns, figsize=inches, layout="constrained", squeeze=False, **shared
-    )
-    for index in range(count, axes.size):
-        axes.flat[index].remove()
-        axes.flat[index - columns].tick_params(labelbottom=True)
-    return figure, axes.flat[:count]
 
 
 def _label(axis: Any, title: str, times: pd.Series) -> None:

@@ -1,66 +1,28 @@
 """A posterior, with the means to summarise it, predict from it and save it."""
 
+import html
+import math
 import os
-from collections.abc import Mapping
-from typing import Any, Protocol
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stgp.inference.diagnostics import diagnose, import_arviz, scalars
+from stgp.inference.diagnostics import diagnose, scalars
 from stgp.inference.progress import Progress
 from stgp.inference.sampling import check_whole
 from stgp.results import scores, storage
-from stgp.results.prediction import Prediction
+from stgp.results.arviz import by_reading, for_arviz
+from stgp.results.blocks import Source, Statistic
+from stgp.results.cohort import Cohort
+from stgp.results.prediction import Prediction, constant_columns, with_labels
+from stgp.results.protocol import Trained
 
 _ARVIZ_GROUPS = ("posterior", "sample_stats", "observed_data", "submodel")
-
-
-class Trained(Protocol):
-    """A model together with its training data: all that a `Fit` needs to know of either."""
-
-    model: Any
-
-    @property
-    def response(self) -> str: ...
-
-    def describe(self) -> str: ...
-
-    def report(self, posterior: Mapping[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
-        """Return the reported parameters' names and draws (chain, draw, parameter)."""
-
-    def predict(
-        self,
-        table: pd.DataFrame,
-        posterior: Mapping[str, np.ndarray],
-        chosen: np.ndarray,
-        *,
-        noisy: bool,
-        key: jax.Array,
-        progress: Progress,
-    ) -> np.ndarray:
-        """Draw (draws, rows) in the data's units, from the `chosen` draws of the joined chains."""
-
-    def criteria(
-        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
-    ) -> pd.Series: ...
-
-    def residuals(
-        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
-    ) -> pd.DataFrame: ...
-
-    def log_likelihood(
-        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, progress: Progress
-    ) -> tuple[np.ndarray, str]:
-        """Return the values (draws, readings), and what they are conditioned on."""
-
-    def kernels(self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray) -> tuple[Any, Any]:
-        """Return the chosen draws of the space-time kernel, and the labels of its two units."""
-
-    def to_storage(self) -> tuple[dict[str, Any], pd.DataFrame]:
-        """Return the settings, fit for JSON, and the training table."""
+_STORED_CELLS = 100_000_000  # Rows times draws. A larger prediction is streamed.
 
 
 class Fit:
@@ -87,7 +49,7 @@ class Fit:
     @property
     def idata(self) -> Any:
         """A copy of the draws for ArviZ: InferenceData before 1.0, a DataTree since."""
-        return _for_arviz(self._groups())
+        return for_arviz(self._groups())
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Return a row per estimated parameter, with an equal-tailed interval at `level`."""
@@ -116,20 +78,76 @@ class Fit:
         kind
             ``"response"`` for a new reading, or ``"latent"`` to leave out measurement error.
         """
-        check_whole("draws", draws, 1)
-        check_whole("seed", seed, 0)
         if kind not in ("response", "latent"):
             raise ValueError(f"kind must be 'response' or 'latent', not {kind!r}.")
-        posterior, chosen = self._whole_draws(draws)
-        values = self._trained.predict(
-            new,
-            posterior,
-            chosen,
-            noisy=kind == "response",
-            key=jax.random.key(seed),
-            progress=Progress(progress),
-        )
-        return Prediction(values, pd.DataFrame(new).copy(), self._trained.response)
+        table = pd.DataFrame(new).copy() if isinstance(new, pd.DataFrame) else new
+        source = self._stream(table, draws, kind == "response", seed, progress)
+        values = source.whole() if math.prod(source.shape) <= _STORED_CELLS else source
+        return Prediction(values, table, self._trained.response, self._trained.axes)
+
+    def cohort(
+        self,
+        people: pd.DataFrame,
+        *,
+        by: str | Sequence[str] = "person",
+        start: str = "start",
+        end: str = "end",
+        lags: int | Sequence[int] = 0,
+        weights: str | None = None,
+        covariates: pd.DataFrame | None = None,
+        statistic: str = "mean",
+        k: int | None = None,
+        limit: float | None = None,
+        draws: int = 200,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> Prediction:
+        """Draw each person's exposure over their days, without measurement error.
+
+        Parameters
+        ----------
+        people
+            A row for each address and period: the coordinates, any covariates that do not change,
+            and the first and last days in `start` and `end`.
+        by
+            The column that names the person, or that and others, such as a trimester.
+        lags
+            Moves each day back by that many days. A list adds the level ``lag`` to the index.
+        weights
+            A column that shares a day among several addresses, such as hours at home and at work.
+        covariates
+            Those that change: a table with the time column, and any others of `people` to match.
+        statistic, k, limit
+            Of a person's daily values, as in `Prediction.aggregate`.
+        """
+        axes, rule = self._trained.axes, Statistic(statistic, k, limit)
+        if axes.time is None:
+            raise ValueError("This fit has no time. Use predict(people).aggregate(by=...).")
+        keys = [by] if isinstance(by, str) else list(by)
+        fitted = self._trained.encoder.table[axes.time]
+        cohort = Cohort(people, keys, (start, end), fitted, lags, weights, rule)
+        if covariates is not None:
+            cohort.join(covariates, axes.time)
+        values = cohort.reduce(self._stream(cohort.days, draws, False, seed, progress))
+        owner = people.groupby(keys, observed=True).ngroup().to_numpy()
+        table = constant_columns(people.drop(columns=axes.time, errors="ignore"), owner)
+        table = table.iloc[np.arange(len(table)).repeat(len(cohort.index) // len(table))]
+        name = rule.label(self._trained.response)
+        return Prediction(values, with_labels(table, cohort.index), name, axes)
+
+    def posterior_predictive(
+        self, *, draws: int = 200, seed: int = 0, progress: bool = True
+    ) -> Any:
+        """Return `idata`, thinned to at most `draws`, with replicates of the training readings.
+
+        They are ``y`` in the group ``posterior_predictive``, in the data's units, given the field.
+        """
+        check_whole("seed", seed, 0)
+        groups, posterior, chosen = self._thinned_groups(draws)
+        key, reporter = jax.random.key(seed), Progress(progress)
+        values = self._trained.replicate(posterior, chosen, key, reporter)
+        groups["posterior_predictive"] = by_reading(values, groups["posterior"])
+        return for_arviz(groups)
 
     def criteria(self, *, draws: int = 500, seed: int = 0, progress: bool = True) -> pd.Series:
         """Return DIC and the posterior predictive loss on the training rows. Lower is better.
@@ -161,22 +179,11 @@ class Fit:
         The group's attribute ``given`` says what each reading's density, on the transformed scale,
         is conditioned on besides the parameters: ``"all other readings"`` or ``"the field"``.
         """
-        posterior, numbers = self._whole_draws(1)[0], self._whole_numbers()
-        chains = len(posterior["coefficients"])
-        check_whole("draws", draws, chains)
-        kept = _evenly(min(draws // chains, len(numbers)), len(numbers))
-        chosen = (np.arange(chains)[:, None] * len(numbers) + kept).ravel()
-        reporter, groups = Progress(progress), self._groups()
+        (groups, posterior, chosen), reporter = self._thinned_groups(draws), Progress(progress)
         values, given = self._trained.log_likelihood(posterior, chosen, reporter)
         reporter.say(f"Each reading's log likelihood is given {given}.")
-        for name in ("posterior", "sample_stats"):
-            groups[name] = groups[name].sel(draw=numbers[kept])
-        groups["log_likelihood"] = xr.Dataset(
-            {"y": (("chain", "draw", "reading"), values.reshape(chains, len(kept), -1))},
-            {name: groups["posterior"][name] for name in ("chain", "draw")},
-            {"given": given},
-        )
-        return _for_arviz(groups)
+        groups["log_likelihood"] = by_reading(values, groups["posterior"]).assign_attrs(given=given)
+        return for_arviz(groups)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its training data, to one NetCDF file. `stgp.load` reads it."""
@@ -190,6 +197,28 @@ class Fit:
             f"{self._trained.describe()}\n"
             f"{sizes['chain']} chains of {sizes['draw']:,} draws by {self.sampler}: {verdict}"
         )
+
+    def _repr_html_(self) -> str:
+        lines = "<br>".join(html.escape(line) for line in repr(self).splitlines())
+        formats: Any = {"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
+        table = self.summary().drop(columns="ess_tail").rename_axis(None)
+        return f"<p>{lines}</p>" + table.to_html(formatters=formats, float_format="{:.3g}".format)
+
+    def _stream(self, table: Any, draws: int, noisy: bool, seed: int, progress: bool) -> Source:
+        check_whole("draws", draws, 1)
+        check_whole("seed", seed, 0)
+        options: Any = {"noisy": noisy, "key": jax.random.key(seed), "progress": Progress(progress)}
+        return self._trained.stream(table, *self._whole_draws(draws), **options)
+
+    def _thinned_groups(self, draws: int) -> tuple[dict[str, xr.Dataset], Any, np.ndarray]:
+        """Return ArviZ's groups with at most `draws`, and the same draws as `_whole_draws` does."""
+        posterior, numbers = self._whole_draws(1)[0], self._whole_numbers()
+        chains, groups = len(posterior["coefficients"]), self._groups()
+        check_whole("draws", draws, chains)
+        kept = _evenly(min(draws // chains, len(numbers)), len(numbers))
+        for name in ("posterior", "sample_stats"):
+            groups[name] = groups[name].sel(draw=numbers[kept])
+        return groups, posterior, (np.arange(chains)[:, None] * len(numbers) + kept).ravel()
 
     def _arrays(self, group: str) -> dict[str, np.ndarray]:
         if group not in self._tree.children:
@@ -232,8 +261,3 @@ def _summarize(names: list[str], draws: np.ndarray, level: float) -> pd.DataFram
 
 def _evenly(count: int, total: int) -> np.ndarray:
     return (2 * np.arange(count) + 1) * total // (2 * count)
-
-
-def _for_arviz(groups: dict[str, xr.Dataset]) -> Any:
-    tree, arviz = xr.DataTree.from_dict(groups), import_arviz()
-    return arviz.from_datatree(tree) if hasattr(arviz, "from_datatree") else tree

@@ -6,10 +6,14 @@ import numpy as np
 import pandas as pd
 
 
-def interval(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the equal-tailed interval of draws (draw, ...)."""
+def check_level(level: float) -> None:
     if not (isinstance(level, numbers.Real) and 0 < level < 1):
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def interval(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the equal-tailed interval of draws (draw, ...)."""
+    check_level(level)
     lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     return lower, upper
 
@@ -21,21 +25,44 @@ def spread(draws: np.ndarray) -> np.ndarray:
 
 def score(draws: np.ndarray, observed: np.ndarray, level: float) -> pd.Series:
     """Score draws (draw, row) against observed values (row,)."""
+    return overall(pd.DataFrame(by_row(draws, observed, level)))
+
+
+def by_row(draws: np.ndarray, observed: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """Describe each row's draws beside its reading. `pit` is the share of them below it."""
     import scoringrules  # Slow to import.
 
     lower, upper = interval(draws, level)
-    errors = draws.mean(axis=0) - observed
-    squared = np.mean(errors**2)
     crps = scoringrules.crps_ensemble(observed, draws, m_axis=0, estimator="qd", backend="numpy")
     penalty = scoringrules.interval_score(observed, lower, upper, 1 - level, backend="numpy")
+    return {
+        "observed": observed,
+        "mean": draws.mean(axis=0),
+        "sd": spread(draws),
+        "lower": lower,
+        "upper": upper,
+        "crps": np.asarray(crps),
+        "interval_score": np.asarray(penalty),
+        "pit": (np.mean(draws < observed, axis=0) + np.mean(draws <= observed, axis=0)) / 2,
+    }
+
+
+def overall(rows: pd.DataFrame) -> pd.Series:
+    """Average the columns of `by_row`."""
+    observed, errors = rows["observed"].to_numpy(), rows["mean"] - rows["observed"]
+    squared = np.mean(errors**2)
     scores = {
         "rmse": np.sqrt(squared),
-        "mae": np.abs(errors).mean(),
+        "mae": errors.abs().mean(),
         "bias": errors.mean(),
         "r2": 1 - squared / observed.var() if np.ptp(observed) else np.nan,
-        "crps": np.mean(crps),
-        "interval_score": np.mean(penalty),
-        "coverage": np.mean((lower <= observed) & (observed <= upper)),
-        "width": np.mean(upper - lower),
+        "crps": rows["crps"].mean(),
+        "interval_score": rows["interval_score"].mean(),
+        "coverage": covered(rows).mean(),
+        "width": np.mean(rows["upper"] - rows["lower"]),
     }
-    return pd.Series(scores, dtype=float, name=f"{len(observed):,} readings")
+    return pd.Series(scores, dtype=float, name=f"{len(rows):,} readings")
+
+
+def covered(rows: pd.DataFrame) -> pd.Series:
+    return (rows["lower"] <= rows["observed"]) & (rows["observed"] <= rows["upper"])

@@ -22,10 +22,8 @@ _GROUP = "stgp"
 def write(
     path: str | os.PathLike[str], tree: xr.DataTree, settings: dict[str, Any], table: pd.DataFrame
 ) -> None:
-    """Write a fit atomically: a reader sees the whole earlier file, or the whole new one."""
-    path = Path(path).expanduser().resolve()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save the fit: there is no folder {path.parent}.")
+    """Write a fit."""
+    path = destination(path, "the fit")
     arrays, columns = {}, []
     for position, (name, column) in enumerate(table.items()):
         values, details = _encode(column)
@@ -47,6 +45,18 @@ def write(
         }
         for node in whole.children.values()
     }
+    write_atomically(path, whole, encoding)
+
+
+def destination(path: str | os.PathLike[str], what: str) -> Path:
+    path = Path(path).expanduser().resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save {what}: there is no folder {path.parent}.")
+    return path
+
+
+def write_atomically(path: Path, whole: Any, encoding: Any) -> None:
+    """Write NetCDF so that a reader sees the whole earlier file, or the whole new one."""
     scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
         whole.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)

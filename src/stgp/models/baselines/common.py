@@ -1,6 +1,6 @@
 """What the baselines share: their programs' data and last step, and drawing in runs."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -44,13 +44,15 @@ def observe(inputs: Inputs, root: jax.Array, basis: jax.Array | None = None) -> 
     return effects[inputs.coefficients.root.shape[1] :]
 
 
-def pose(
-    trained: Trained, program: Callable[[Inputs], None], priors: Any, own: Any, progress: Progress
-) -> Problem:
-    """Join a program to the training data, and find its mode."""
+def gather_inputs(trained: Trained, priors: Any, own: Any) -> Inputs:
     encoder, rows = trained.encoder, trained.encoder.training_rows()
     coefficients = coefficient_prior(encoder.design.names, rows.design, encoder.y, trained.priors)
-    target, start = make_target(program, Inputs(encoder.y, rows, coefficients, priors, own))
+    return Inputs(encoder.y, rows, coefficients, priors, own)
+
+
+def pose(trained: Trained, progress: Progress) -> Problem:
+    """Join a model's program to the training data, and find its mode."""
+    target, start = make_target(*trained.definition())
     return Problem(target, approximate(target, start, None, progress), {}, {})
 
 

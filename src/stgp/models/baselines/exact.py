@@ -12,7 +12,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from stgp.data.encoder import Encoder, Rows
 from stgp.inference.progress import Progress
 from stgp.models.assessment import Fitted
-from stgp.models.baselines.common import Inputs, add_noise, observe, pose, runs
+from stgp.models.baselines.common import Inputs, add_noise, gather_inputs, observe, pose, runs
 from stgp.models.checks import check_coincident
 from stgp.models.covariance import Covariance
 from stgp.models.kernel_model import KernelModel, TrainedKernelModel, has_stations
@@ -74,10 +74,15 @@ def _precision(covariance: Covariance, values: Any, points: Points) -> jax.Array
 
 
 class _TrainedExactGP(TrainedKernelModel):
+    chunk_rows = 2000
+
     def prepare(self, progress: Progress) -> Problem:
         check_coincident(self.covariance, self.encoder, self.rows)
+        return pose(self, progress)
+
+    def definition(self) -> tuple[Any, Any]:
         priors, step = self.covariance_priors(self.encoder.residual_variance)
-        return pose(self, program, priors, (self.covariance, step), progress)
+        return program, gather_inputs(self, priors, (self.covariance, step))
 
     def draw(
         self,

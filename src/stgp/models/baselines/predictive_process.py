@@ -17,7 +17,7 @@ from stgp.inference.progress import Progress
 from stgp.inference.sampling import check_whole
 from stgp.kernels import Kernel
 from stgp.models.assessment import Fitted
-from stgp.models.baselines.common import Inputs, add_noise, observe, pose, runs
+from stgp.models.baselines.common import Inputs, add_noise, gather_inputs, observe, pose, runs
 from stgp.models.covariance import Covariance
 from stgp.models.kernel_model import KernelModel, TrainedKernelModel
 from stgp.models.parameters import sample_parameters
@@ -133,9 +133,11 @@ class _TrainedPredictiveProcess(TrainedKernelModel):
         return f"{super().describe()}, {len(self.knots.times):,} knots"
 
     def prepare(self, progress: Progress) -> Problem:
+        return pose(self, progress)._replace(dims={"knot_weight": ("knot",)})
+
+    def definition(self) -> tuple[Any, Any]:
         priors, step = self.covariance_priors(self.encoder.residual_variance)
-        problem = pose(self, program, priors, (self.covariance, step, self.knots), progress)
-        return problem._replace(dims={"knot_weight": ("knot",)})
+        return program, gather_inputs(self, priors, (self.covariance, step, self.knots))
 
     def draw(
         self,

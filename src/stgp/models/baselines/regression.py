@@ -12,7 +12,7 @@ from stgp.data.encoder import Encoder, Rows
 from stgp.inference.progress import Progress
 from stgp.models.assessment import Fitted
 from stgp.models.base import Model
-from stgp.models.baselines.common import Inputs, add_noise, observe, pose
+from stgp.models.baselines.common import Inputs, add_noise, gather_inputs, observe, pose
 from stgp.models.priors import nugget_prior, refuse_unknown, sampled_priors
 from stgp.models.trained import LEAVE_ONE_OUT, Problem, Trained
 
@@ -46,9 +46,12 @@ class _TrainedRegression(Trained):
         return {}
 
     def prepare(self, progress: Progress) -> Problem:
+        return pose(self, progress)
+
+    def definition(self) -> tuple[Any, Any]:
         prior = nugget_prior(self.priors, self.encoder.residual_variance)
         fixed = None if self.parameters else prior
-        return pose(self, program, sampled_priors({"nugget": prior}), fixed, progress)
+        return program, gather_inputs(self, sampled_priors({"nugget": prior}), fixed)
 
     def draw(
         self,

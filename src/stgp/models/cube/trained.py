@@ -16,18 +16,20 @@ from stgp.data.checks import describe_rows
 from stgp.data.encoder import Encoder
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.progress import Progress
+from stgp.inference.simulation import simulate
 from stgp.models.base import Model
 from stgp.models.checks import check_copies
-from stgp.models.coefficients import coefficient_prior
+from stgp.models.coefficients import all_coefficients, coefficient_prior
 from stgp.models.cube.pilot import summarize
 from stgp.models.cube.prediction import Placed, Predictor
-from stgp.models.cube.program import BETWEEN, SPREADS, WITHIN, Cubes
+from stgp.models.cube.program import BETWEEN, SPREADS, WITHIN, Cubes, program
 from stgp.models.cube.start import DIMS, build_gibbs
 from stgp.models.cube.tessellation import Tessellation
+from stgp.models.fields import generator
 from stgp.models.priors import Prior, around, positive_prior, refuse_unknown, sampled_priors
 from stgp.models.trained import Problem, Trained
 from stgp.solvers.gmrf import MAX_NODES
-from stgp.solvers.local import Nodes, rotate
+from stgp.solvers.local import Nodes, extend, rotate
 from stgp.solvers.walks import plan_walks
 
 _FLAT_READINGS = 5  # Fewer are often close together by chance.
@@ -151,6 +153,23 @@ class TrainedMarkovCube(Trained):
     def gibbs(self, cubes: Cubes) -> Gibbs:
         return build_gibbs(cubes, self.training.design, self.encoder.residual_variance)
 
+    def definition(self) -> tuple[Any, Any]:
+        return program, self.cubes()
+
+    def simulate(
+        self, count: int, key: jax.Array, given: Mapping[str, np.ndarray], tick: Any
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The program's readings are rotated, so they are drawn here from its other sites."""
+        sites, rng = simulate(*self.definition(), count, key, given, tick), generator(key)
+        nodes = Nodes(self.group, self.training.coords)
+        local = np.zeros((len(nodes.group), count))
+        extend(rng, nodes, local, np.zeros(len(local), bool), sites["cube_local_variance"].T)
+        sums = sites["interaction"] + sites["regional"][:, None] + sites["temporal"][..., None]
+        y = all_coefficients(self.encoder.design.names, self.priors, sites["coefficients"])
+        y = y @ self.training.design.T + sums.reshape(count, -1)[:, self.training.cube]
+        noise = np.sqrt(sites["cube_nugget"][:, self.group]) * rng.standard_normal(y.shape)
+        return sites, y + local[nodes.node].T + noise
+
     def new_rows(self, table: pd.DataFrame, *, noisy: bool) -> Placed:
         rows, tiles = self.encoder.new_rows(table), self.tiles
         interval = tiles.interval_of(table)
@@ -175,13 +194,13 @@ class TrainedMarkovCube(Trained):
     ) -> np.ndarray:
         fixed = dict.fromkeys(BETWEEN, 0.0) | self.fixed
         draws = {k: np.full(len(draws["coefficients"]), v) for k, v in fixed.items()} | dict(draws)
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        rng = generator(key)
         stored = len({array.ctypes.data for array in draws["interaction"]})  # They are views.
         if stored < min(_FEW_DRAWS, len(draws["interaction"])):
             warnings.warn(
                 f"The fit holds only {stored} draws of the cubes' effects, so intervals in empty "
                 "cubes, and of averages, are rough. Fit shorter periods, or with more draws.",
-                stacklevel=4,
+                stacklevel=5,
             )
         predictor = Predictor(self.training, self.encoder.y, self.tiles, draws, rng)
         with threadpool_limits(1 if len(self.group) < 300 * len(self.occupied) else None, "blas"):

@@ -1,17 +1,18 @@
 """What the response form and the latent form of the DNNGP share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from stgp.data.encoder import Encoder
+from stgp.data.encoder import Encoder, Rows
 from stgp.inference.mode import Laplace
 from stgp.inference.progress import Progress
 from stgp.inference.sampling import approximate
 from stgp.inference.target import Target, make_target
 from stgp.kernels import Kernel
 from stgp.models.coefficients import coefficient_prior
+from stgp.models.dnngp.prediction import Levels, Predictor
 from stgp.models.dnngp.program import Inputs, program
 from stgp.models.kernel_model import KernelModel, TrainedKernelModel
 from stgp.solvers.plan import choose_sets
@@ -22,6 +23,8 @@ PILOT_NEIGHBORS = 8
 
 class TrainedDNNGP(TrainedKernelModel):
     """A DNNGP joined to its readings."""
+
+    chunk_sites: int | None = 500
 
     def __init__(
         self,
@@ -37,6 +40,23 @@ class TrainedDNNGP(TrainedKernelModel):
     def describe(self) -> str:
         kind = "" if self.neighbor_sets == "auto" else f" {self.neighbor_sets}"
         return f"{super().describe()}, {self.neighbors}{kind} neighbours"
+
+    @property
+    def given(self) -> Any:
+        """What predictions are conditioned on: the readings, or a latent field's points."""
+        return self.encoder.y
+
+    def plan(self, new: Rows, draws: Mapping[str, Any], typical: Mapping[str, float]) -> Rows:
+        if new.plan is not None:
+            return new
+        settings = self.covariance, self.neighbors, typical, len(draws["coefficients"])
+        return new._replace(plan=Predictor(self.rows, self.given, new, *settings))
+
+    def draw_lasting(self, coords: np.ndarray, draws: Mapping[str, Any], key: Any) -> Any:
+        if "station_level" not in draws:
+            return None
+        settings = self.covariance, self.neighbors, len(draws["coefficients"])
+        return Levels(self.rows, coords, *settings).draw(draws, key)
 
     def inputs(self, typical_y: np.ndarray, variance: float) -> Inputs:
         """Return the response form's data, still without a plan. The arguments scale priors."""

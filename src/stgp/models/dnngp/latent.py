@@ -19,8 +19,7 @@ from stgp.models.covariance import Covariance
 from stgp.models.dnngp import counts
 from stgp.models.dnngp.blocks import build_gibbs
 from stgp.models.dnngp.common import PILOT_NEIGHBORS, TrainedDNNGP
-from stgp.models.dnngp.latent_program import LatentInputs, parameter_program
-from stgp.models.dnngp.prediction import Predictor
+from stgp.models.dnngp.latent_program import LatentInputs, latent_program, parameter_program
 from stgp.models.dnngp.program import Inputs, program
 from stgp.models.families import DEGREES
 from stgp.models.kernel_model import KernelModel
@@ -101,7 +100,7 @@ class LatentDNNGP(TrainedDNNGP):
             warnings.warn(
                 "The exponential of a Student t has no mean, so means, sds and the scores that use "
                 "them are erratic. Use the median and the intervals, or kind='latent'.",
-                stacklevel=4,
+                stacklevel=5,
             )
         field_key, noise_key = jax.random.split(key)
         linear = self.draw_linear(new, draws, typical, field_key, tick)
@@ -116,10 +115,26 @@ class LatentDNNGP(TrainedDNNGP):
         key: jax.Array,
         tick: Any,
     ) -> np.ndarray:
-        predictor = Predictor(
-            self.rows, self.reference, new, self.covariance, self.neighbors, typical
+        return self.plan(new, draws, typical).plan.draw_all(draws, noisy=False, key=key, tick=tick)
+
+    @property
+    def given(self) -> Points:
+        return self.reference
+
+    def definition(self) -> tuple[Any, Any]:
+        family, encoder = self.family, self.encoder
+        degrees = degrees_prior(self.priors) if family.name == "student_t" else None
+        counted = family.name in COUNTS
+        common = (
+            self._count_inputs() if counted else self.inputs(encoder.y, encoder.residual_variance)
         )
-        return predictor.draw_all(draws, noisy=False, key=key, tick=tick)
+        inputs = LatentInputs(common, self._field_plan(), self.cell, family, None, None, degrees)
+        return latent_program, inputs
+
+    def _count_inputs(self) -> Inputs:
+        """The priors are those of a response with variance 1 on the scale of the link."""
+        level = counts.overall_level(self.family, self.encoder.y)
+        return self.inputs(level + np.array([-1.0, 1.0]), 1.0)
 
     def _reference_set(self) -> tuple[Points, np.ndarray]:
         """Return the points at which the field is sampled, and each reading's among them.
@@ -155,8 +170,7 @@ class LatentDNNGP(TrainedDNNGP):
     def _start_counts(self, progress: Progress) -> tuple[Inputs, np.ndarray, Laplace]:
         """Fit working readings and the parameters to each other, in turns."""
         family, y = self.family, self.encoder.y
-        # The priors are those of a response with variance 1 on the scale of the link.
-        inputs = self.inputs(counts.overall_level(family, y) + np.array([-1.0, 1.0]), 1.0)
+        inputs = self._count_inputs()
         prior, position = make_target(parameter_program, inputs)
         (working, scales), root = counts.first_working(family, y), None
         plan = self._working_plan(min(self.neighbors, PILOT_NEIGHBORS), None)

@@ -68,7 +68,7 @@ def latent_program(inputs: LatentInputs) -> None:
     linear = inputs.working.design @ center + matrix.multiply(effects) + field[inputs.cell]
 
     if inputs.y is None:
-        numpyro.sample("y", inputs.family.distribution(linear, values))
+        numpyro.sample("_y", inputs.family.distribution(linear, values))
     else:
         terms = inputs.family.log_likelihood(linear, values, inputs.y, inputs.censored)
         numpyro.factor("y", jnp.sum(terms))

@@ -1,30 +1,40 @@
 """The DNNGP's predictive rule: the mean, the station levels and the field, draw by draw."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from stgp.data.encoder import Rows
 from stgp.kernels.mixture import covariates_of
 from stgp.models.covariance import Covariance
-from stgp.solvers.conditional import Extension, extend
+from stgp.models.fields import FieldDraws, generator
+from stgp.models.streaming import LASTING
 from stgp.solvers.points import Points, as_points, distinct_rows
 
 
-class Predictor(eqx.Module):
-    """All that one joint draw at the new rows needs, apart from the parameters."""
+class Levels:
+    """Draws the time-constant terms at new places, given the stations' levels."""
 
-    covariance: Covariance
-    y: jax.Array | None  # None in the latent form, whose draws hold the field.
-    design: jax.Array
-    new_design: jax.Array
-    field: Extension
-    station: jax.Array
-    levels: Extension | None
+    def __init__(
+        self, known: Rows, coords: np.ndarray, covariance: Covariance, neighbors: int, total: int
+    ) -> None:
+        first, self.site = distinct_rows(coords)
+        sites = as_points(known.coords[distinct_rows(known.coords)[0]]), as_points(coords[first])
+        self._field = FieldDraws(*sites, neighbors, None, total, exact=True)
+        self._given = Partial(_given_levels, covariance)
+
+    def draw(self, draws: Mapping[str, Any], key: jax.Array) -> np.ndarray:
+        """Return (draws, distinct sites)."""
+        return self._field.draw(self._given, draws, key)
+
+
+class Predictor:
+    """All that joint draws at the new rows need, apart from the parameters."""
 
     def __init__(
         self,
@@ -34,49 +44,56 @@ class Predictor(eqx.Module):
         covariance: Covariance,
         neighbors: int,
         typical: Mapping[str, Any],
+        total: int,
     ) -> None:
         """Plan the draws, `given` the readings or else the latent field at its reference points.
 
         The `typical` parameter values choose the neighbours.
         """
-        first, station = distinct_rows(known.coords)
-        self.covariance = covariance
-        self.y = None if isinstance(given, Points) else jnp.asarray(given)
-        self.station = jnp.asarray(station)
-        self.design, self.new_design = jnp.asarray(known.design), jnp.asarray(new.design)
-        guide = covariance.bind(typical).field
-        # To a kernel that ignores time, all the rows at one place are one point.
-        times = np.zeros_like(new.times) if guide.constant_in_time else new.times
-        points = given if isinstance(given, Points) else Points(known.coords, known.times)
+        self._covariance, self._design = covariance, new.design
+        if isinstance(given, Points):
+            points, self._given = given, Partial(_given_field, covariance)
+        else:
+            arrays = map(jnp.asarray, (given, known.design, distinct_rows(known.coords)[1]))
+            points = Points(known.coords, known.times)
+            self._given = Partial(_given_readings, covariance, *arrays)
+        guide, targets = covariance.bind(typical).field, Points(new.coords, new.times)
         covariates = (known.covariates, new.covariates) if covariates_of(guide) else None
-        targets, exact = Points(new.coords, times), self.y is None
-        self.field = extend(points, targets, neighbors, guide, exact=exact, covariates=covariates)
-        self.levels = None
-        if covariance.levels:
-            sites = as_points(known.coords[first]), as_points(new.coords)
-            self.levels = extend(*sites, neighbors, exact=True)
+        options: Any = {"exact": points is given, "covariates": covariates}
+        self._field = FieldDraws(points, targets, neighbors, guide, total, **options)
+        self._levels = functools.cache(
+            lambda: Levels(known, new.coords, covariance, neighbors, total)
+        )
 
     def draw_all(
         self, draws: Mapping[str, np.ndarray], *, noisy: bool, key: jax.Array, tick: Any
     ) -> np.ndarray:
         """Draw (draws, new rows), once for each draw of the parameters."""
-        result = np.empty((len(draws["coefficients"]), len(self.new_design)))
-        for index in range(len(result)):
-            values = {name: np.asarray(array[index]) for name, array in draws.items()}
-            result[index] = self._draw(values, key, np.array(index), np.array(noisy))
-            tick()
+        field_key, level_key, noise_key = jax.random.split(key, 3)
+        levels: Any = draws.get(LASTING)
+        draws = {name: array for name, array in draws.items() if name != LASTING}
+        result, rng = self._field.draw(self._given, draws, field_key, tick), generator(noise_key)
+        if levels is None and self._covariance.levels:
+            levels = self._levels().draw(draws, level_key), self._levels().site
+        nuggets: Any = draws.get("nugget", [self._covariance.nugget] * len(result))
+        for index, row in enumerate(result):
+            row += self._design @ draws["coefficients"][index]
+            if levels is not None:
+                row += levels[0][index][levels[1]]
+            if noisy:
+                row += np.sqrt(nuggets[index]) * rng.standard_normal(len(row))
         return result
 
-    @eqx.filter_jit
-    def _draw(self, values: dict[str, Any], key: jax.Array, index: Any, noisy: Any) -> jax.Array:
-        field_key, level_key, noise_key = jax.random.split(jax.random.fold_in(key, index), 3)
-        field, static, nugget = self.covariance.bind(values)
-        explained = self.design @ values["coefficients"]
-        total = self.new_design @ values["coefficients"]
-        if self.levels is not None:
-            explained += values["station_level"][self.station]
-            total += self.levels.draw(level_key, static, 0.0, values["station_level"])
-        if self.y is None:
-            return total + self.field.draw(field_key, field, 0.0, values["field"])
-        total += self.field.draw(field_key, field, nugget, self.y - explained)
-        return total + noisy * jnp.sqrt(nugget) * jax.random.normal(noise_key, total.shape)
+
+def _given_levels(covariance: Covariance, values: Any) -> Any:
+    return covariance.bind(values).static, 0.0, values["station_level"]
+
+
+def _given_field(covariance: Covariance, values: Any) -> Any:
+    return covariance.bind(values).field, 0.0, values["field"]
+
+
+def _given_readings(covariance: Covariance, y: Any, design: Any, station: Any, values: Any) -> Any:
+    field, _, nugget = covariance.bind(values)
+    levels = values["station_level"][station] if covariance.levels else 0.0
+    return field, nugget, y - design @ values["coefficients"] - levels

@@ -1,11 +1,16 @@
 """The response form of the DNNGP, in which the field plus the noise has the sparse density."""
 
+import functools
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
+from numpyro import handlers
+from scipy.stats import rankdata
 
 from stgp.data.encoder import Rows
 from stgp.inference.progress import Progress
@@ -14,14 +19,15 @@ from stgp.models.assessment import Fitted
 from stgp.models.checks import check_coincident
 from stgp.models.covariance import Covariance
 from stgp.models.dnngp.common import TrainedDNNGP
-from stgp.models.dnngp.prediction import Predictor
-from stgp.models.dnngp.program import Inputs
-from stgp.models.trained import LEAVE_ONE_OUT, Problem
+from stgp.models.dnngp.program import Inputs, observe, program
+from stgp.models.trained import LEAVE_ONE_OUT, Problem, Trained
 from stgp.solvers import AdaptivePlan, VecchiaPlan
 from stgp.solvers.adaptive import lay_out_adaptive
 from stgp.solvers.plan import lay_out
 from stgp.solvers.points import distinct_rows
 from stgp.solvers.weights import whitener
+
+_DROWNED = 1e12  # What multiplies the nugget of a reading that is to have no effect.
 
 
 class ResponseDNNGP(TrainedDNNGP):
@@ -51,10 +57,42 @@ class ResponseDNNGP(TrainedDNNGP):
         key: jax.Array,
         tick: Any,
     ) -> np.ndarray:
-        predictor = Predictor(
-            self.rows, self.encoder.y, new, self.covariance, self.neighbors, typical
-        )
-        return predictor.draw_all(draws, noisy=noisy, key=key, tick=tick)
+        return self.plan(new, draws, typical).plan.draw_all(draws, noisy=noisy, key=key, tick=tick)
+
+    def definition(self) -> tuple[Any, Any]:
+        common = self.inputs(self.encoder.y, self.encoder.residual_variance)
+        return program, common._replace(plan=self._fixed_plan(self.neighbors, self.guide()))
+
+    def without(
+        self, dropped: np.ndarray, posterior: Mapping[str, np.ndarray], key: jax.Array
+    ) -> tuple[Trained, dict[str, np.ndarray]] | None:
+        """Draw the coefficients and levels anew, with the dropped readings drowned in noise.
+
+        That changes no shape, so all folds share one plan and one compiled program.
+        """
+        inputs = self._maskable
+        if inputs.coefficients.sampled or self.covariance.nugget == 0:
+            return None
+        shape = posterior["coefficients"].shape[:2]
+        ranks = [rankdata(posterior[name]) - math.prod(shape) / 2 for name in self.parameters]
+        central = np.argmin(np.sum(np.square([np.zeros(math.prod(shape)), *ranks]), axis=0))
+        names, at = self.covariance.free_parameters(), np.divmod(central, shape[1])
+        values = {name: np.asarray(posterior[name][at]) for name in names}
+        y = np.where(dropped, self.encoder.y[~dropped].mean(), self.encoder.y)
+        plan = inputs.plan._with_noise_scales(np.where(dropped, _DROWNED, 1.0))
+        keys = jax.random.split(key, shape)
+        effects = jax.device_get(_effects(inputs._replace(y=y, plan=plan), values, keys))
+        trained = self.model._train(self.encoder.subset(~dropped), self._choices)
+        if "station_level" in effects:
+            kept = pd.unique(inputs.station[~dropped])
+            effects["station_level"] = effects["station_level"][..., kept]
+        return trained, {name: effects.get(name, array) for name, array in posterior.items()}
+
+    @functools.cached_property
+    def _maskable(self) -> Inputs:
+        sets = self.reading_sets(self.neighbors, self.guide())
+        plan = lay_out(self.points, *sets, shared=False, covariates=self.rows.covariates)
+        return self.inputs(self.encoder.y, self.encoder.residual_variance)._replace(plan=plan)
 
     def conditionals(
         self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any
@@ -83,6 +121,15 @@ class ResponseDNNGP(TrainedDNNGP):
 
     def _adaptive_plan(self) -> AdaptivePlan:
         return lay_out_adaptive(self.points, self.neighbors, self.covariance.field_kernel)
+
+
+@eqx.filter_jit
+def _effects(inputs: Inputs, values: Any, keys: jax.Array) -> dict[str, jax.Array]:
+    def draw(key: jax.Array) -> dict[str, jax.Array]:
+        trace = handlers.trace(handlers.seed(observe, key)).get_trace(inputs, values)
+        return {name: site["value"] for name, site in trace.items() if name[0] != "_"}
+
+    return jax.vmap(jax.vmap(draw))(keys)
 
 
 @eqx.filter_jit

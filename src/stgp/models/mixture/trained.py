@@ -49,6 +49,7 @@ class TrainedMixture(ResponseDNNGP):
     """The Vecchia form: a DNNGP whose kernel is a mixture, reported without its labels."""
 
     covariance: MixtureCovariance
+    chunk_sites = None
 
     def __init__(
         self, model: Any, encoder: Encoder, choices: dict[str, Any], neighbors: int, sets: str
@@ -75,12 +76,8 @@ class TrainedMixture(ResponseDNNGP):
     def prepare_for(self, sampler: str, progress: Progress) -> Problem:
         check_coincident(self.covariance, self.encoder, self.rows)
         common = self.inputs(self.encoder.y, self.encoder.residual_variance)
-        priors = dict(common.priors)
-        if self.covariance.components > 1:
-            priors |= sampled_priors({SLOPES: self.priors.get(SLOPES, dist.Normal(0.0, SLOPE_SD))})
-        lags = np.array(self._choices["distance"]), np.array(self._choices["lag"])
         pilot = common._replace(plan=self._fixed_plan(min(self.neighbors, _PILOT_NEIGHBORS), None))
-        inputs = Inputs(pilot, self.covariance, priors, *lags)
+        inputs = self._around(pilot)
         target, start = make_target(program, inputs)
         if len(start) > MAX_DENSE:
             raise ValueError(
@@ -142,11 +139,20 @@ class TrainedMixture(ResponseDNNGP):
             coords |= {"weight_term": np.array(["Intercept", *names]), "covariate": np.array(names)}
         return dims, coords
 
-    def draw(
-        self, new: Rows, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], **rest: Any
-    ) -> np.ndarray:
+    def plan(self, new: Rows, draws: Mapping[str, Any], typical: Mapping[str, float]) -> Rows:
         # Medians would mix up the labels, so the pilot's mode chooses the neighbours.
-        return super().draw(new, draws, self._choices["guide"], **rest)
+        return super().plan(new, draws, self._choices["guide"])
+
+    def definition(self) -> tuple[Any, Any]:
+        return program, self._around(super().definition()[1])
+
+    def _around(self, readings: Any) -> Inputs:
+        """Add the mixture's own priors and summaries to a DNNGP's inputs."""
+        priors = dict(readings.priors)
+        if self.covariance.components > 1:
+            priors |= sampled_priors({SLOPES: self.priors.get(SLOPES, dist.Normal(0.0, SLOPE_SD))})
+        lags = np.array(self._choices["distance"]), np.array(self._choices["lag"])
+        return Inputs(readings, self.covariance, priors, *lags)
 
     def _alternates(self, sampler: str) -> bool:
         effects = len(self.terms) + len(distinct_rows(self.rows.coords)[0])
@@ -210,6 +216,9 @@ class ExactMixture(TrainedMixture):
         dims, coords = super().labels()
         del dims["station_level"], coords["station"]  # The trend is one more field.
         return dims, coords
+
+    def plan(self, new: Rows, draws: Mapping[str, Any], typical: Mapping[str, float]) -> Rows:
+        return new
 
     def draw(
         self, new: Rows, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], **rest: Any

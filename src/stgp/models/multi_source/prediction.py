@@ -55,6 +55,16 @@ def draw_levels(training: Training, new: Rows, values: dict[str, Any], key: jax.
     return new.mean(values) + krige(errors._matrix, new.targets, residuals, key)[:, 0]
 
 
+@eqx.filter_jit
+def simulate_readings(training: Training, values: dict[str, Any], key: jax.Array) -> jax.Array:
+    """Draw a new field and new errors, given the parameters and the trends."""
+    sources, levels, keys = training.sources, training.rows.mean(values), jax.random.split(key)
+    if (field := sources.field) is not None:
+        levels += Banded(field.kernel(values), field.rows, nugget=JITTER).sample(keys[0])
+    errors = jnp.sqrt(sources.noise(values)) * jax.random.normal(keys[1], sources.kind.shape)
+    return sources.intercepts(values) + sources.exact(values, levels) + errors
+
+
 def draw_all(
     training: Training,
     new: Rows,

@@ -24,11 +24,12 @@ from stgp.models.assessment import Fitted
 from stgp.models.base import Model
 from stgp.models.baselines.common import add_noise
 from stgp.models.checks import check_planar
-from stgp.models.coefficients import coefficient_prior
+from stgp.models.coefficients import all_coefficients, coefficient_prior
 from stgp.models.families import Family
+from stgp.models.fields import one_draw
 from stgp.models.multi_source import exact, trend
 from stgp.models.multi_source.columns import AGGREGATE, INDOOR, OUTDOOR, Columns
-from stgp.models.multi_source.prediction import Rows, Training, draw_all
+from stgp.models.multi_source.prediction import Rows, Training, draw_all, simulate_readings
 from stgp.models.multi_source.program import Inputs, levels_program, program
 from stgp.models.multi_source.sources import FIELD, INTERCEPTS, NUGGETS, SLOPES, Field, Sources
 from stgp.models.priors import Prior, around, positive_prior, refuse_unknown, sampled_priors
@@ -187,6 +188,40 @@ class TrainedMultiSource(Trained):
         constants = None if knots is None else xr.Dataset({"knot_place": (("knot", "axis"), knots)})
         sampled = posterior if self.settings.linearize else exact.build_gibbs(target, laplace)
         return Problem(sampled, laplace, dims, coords, constants)
+
+    def definition(self) -> tuple[Any, Any]:
+        return program, self.inputs(np.ones(len(self.sources.y), bool))
+
+    def simulate(
+        self, count: int, key: jax.Array, given: Mapping[str, np.ndarray], tick: Any
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The program gives the parameters and the trends, and the readings follow (5)."""
+        sites = super().simulate(count, key, given, tick)[0]
+        draws, names = self._with_fixed(sites), self.encoder.design.names
+        draws["coefficients"] = all_coefficients(names, self.priors, sites["coefficients"])
+        training = Training(self.sources, self.rows, self.aggregated)
+        keys = jax.random.split(jax.random.fold_in(key, count), count)
+        y = [simulate_readings(training, one_draw(draws, i), keys[i]) for i in range(count)]
+        return sites, np.array(y) + self._log_days
+
+    def replicate(
+        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
+    ) -> np.ndarray:
+        field_key, noise_key = jax.random.split(key)
+        with progress.bar("Predicting", total=len(chosen)) as bar:
+            fitted = self.fitted(*self._select(posterior, chosen), field_key, bar.update)
+        return np.exp(self.observations()[0].readings(noise_key, *fitted) + self._log_days)
+
+    @property
+    def _log_days(self) -> np.ndarray:
+        """What turns the logarithms of means back into those of the readings."""
+        return self.encoder.y[self.first_rows] - self._sources.y
+
+    def covariance_parameters(self) -> list[str]:
+        return [name for name in self.parameters if name not in (*INTERCEPTS, *SLOPES)]
+
+    def readings_of_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.grouping.reading, self.grouping.kind[self.grouping.reading] == OUTDOOR
 
     def new_rows(self, table: pd.DataFrame, *, noisy: bool) -> Rows:
         rows, days, field = self.encoder.new_rows(table), self._days(table), self._sources.field

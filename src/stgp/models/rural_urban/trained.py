@@ -10,7 +10,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from stgp.data.checks import refuse_rows
-from stgp.data.encoder import Encoder
+from stgp.data.encoder import Encoder, Rows
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.progress import Progress
 from stgp.inference.sampling import approximate_best
@@ -106,14 +106,23 @@ class TrainedRuralUrban(TrainedKernelModel):
         progress.say(f"Fitting the clipped field of {self.columns.indicator}.")
         return indicator.build_gibbs(self.sites)
 
+    def definition(self) -> tuple[Any, Any]:
+        return program, self.inputs()
+
+    def check_rows(self, table: pd.DataFrame, *, noisy: bool) -> Rows:
+        """An indicator that is unknown counts as 0."""
+        if (name := self.columns.indicator) is not None and isinstance(table, pd.DataFrame):
+            table = table.assign(**{name: np.nan_to_num(self.columns.read_indicator(table))})
+        rows = self.encoder.new_rows(table)
+        self._weights(table)
+        if noisy:
+            self.columns.read_counts(table)
+        return rows
+
     def new_rows(self, table: pd.DataFrame, *, noisy: bool) -> NewRows:
         columns, name, unknown = self.columns, self.columns.indicator, None
-        if name is None or not isinstance(table, pd.DataFrame):
-            rows, urban = self.encoder.new_rows(table), np.zeros(0)
-        else:
-            urban = columns.read_indicator(table)
-            rows = self.encoder.new_rows(table.assign(**{name: np.nan_to_num(urban)}))
-        weights = self._weights(table)
+        rows, weights = self.check_rows(table, noisy=False), self._weights(table)
+        urban = np.zeros(0) if name is None else columns.read_indicator(table)
         count = columns.read_counts(table) if noisy else np.ones(len(table))
         targets = Targets(self.readings.plan, Points(rows.coords, rows.times))
         if name and self.sites and np.isnan(urban).any():

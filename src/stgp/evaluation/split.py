@@ -1,4 +1,4 @@
-"""Empirical variograms of a regression's residuals."""
+"""Variograms of a regression's residuals, split by a covariate."""
 
 import math
 import numbers
@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from stgp.data import checks
+from stgp.data.encoder import least_squares_residuals
 from stgp.inference.sampling import check_whole
 from stgp.models.base import Model
 
@@ -46,15 +47,11 @@ def split_variogram(
     if np.ptp(values) == 0:
         raise ValueError(f"Column {covariate!r} is constant, so it splits nothing. Choose another.")
     high = ((values > np.median(values)) | (values == values.max())).astype(int)
-    if max_distance is None:
-        max_distance = float(np.linalg.norm(np.ptp(rows.coords, axis=0)) / 2) or 1.0
-    if not (isinstance(max_distance, numbers.Real) and 0 < max_distance < math.inf):
-        raise ValueError(f"max_distance must be a positive number, not {max_distance!r}.")
+    max_distance = distance_limit(rows.coords, max_distance)
     groups = pd.Series(rows.times).groupby(rows.times).indices.values()
     if (count := sum(len(group) ** 2 / 2 for group in groups)) > _MAX_PAIRS:
         raise ValueError(f"There are {count:.1g} simultaneous pairs. Pass a sample of the rows.")
-    design = rows.design / np.linalg.norm(rows.design, axis=0)
-    residuals, sums = y - design @ np.linalg.lstsq(design, y)[0], np.zeros((3, 3 * bins))
+    residuals, sums = least_squares_residuals(rows.design, y), np.zeros((3, 3 * bins))
     for group in groups:
         for part in np.array_split(group, math.ceil(len(group) ** 2 / _BATCH)):
             distance = cdist(rows.coords[part], rows.coords[group])
@@ -74,3 +71,11 @@ def split_variogram(
     table = pd.DataFrame(columns | {"variogram": squares / counts, "count": counts.astype(int)})
     table.attrs = {"covariate": covariate, "unit": encoder.space.unit}
     return table
+
+
+def distance_limit(coords: np.ndarray, given: float | None) -> float:
+    if given is None:
+        return float(np.linalg.norm(np.ptp(coords, axis=0)) / 2) or 1.0
+    if not (isinstance(given, numbers.Real) and 0 < given < math.inf):
+        raise ValueError(f"max_distance must be a positive number, not {given!r}.")
+    return given

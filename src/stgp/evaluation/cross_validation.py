@@ -1,0 +1,164 @@
+"""Cross-validate any model, and compare the results."""
+
+import copy
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stgp.data.checks import numbers, require_columns, require_result
+from stgp.data.extrapolation import ExtrapolationWarning
+from stgp.evaluation.folds import split
+from stgp.inference.progress import Progress
+from stgp.inference.sampling import check_whole
+from stgp.models.base import Model
+from stgp.results import Fit, Prediction, scores
+
+
+def cross_validate(
+    model: Model,
+    data: pd.DataFrame,
+    *,
+    by: str = "stations",
+    folds: int | None = 5,
+    run: int = 7,
+    refit: bool = True,
+    draws: int = 500,
+    level: float = 0.95,
+    fit_options: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Predict each fold's readings from the others. `compare` summarises the result.
+
+    Parameters
+    ----------
+    by
+        ``"rows"`` or ``"stations"`` at random, compact spatial ``"blocks"``, runs of ``"days"`` at
+        each station, a ``"forecast"`` of each of the last runs from all before it, or a column of
+        fold labels.
+    folds
+        How many. None leaves out one row, station or run at a time. A column sets its own.
+    run
+        The number of distinct times in a run.
+    refit
+        False estimates the covariance parameters once, from all the rows, and keeps them.
+    fit_options
+        Further arguments of ``model.fit``, such as ``{"sampler": "mode"}``.
+
+    Returns
+    -------
+    A row for each reading that was held out, on the index of `data`: its `fold`, the value
+    `observed`, the predictive `mean`, `sd`, `lower` and `upper`, its `crps`, `interval_score` and
+    `pit` (the share of draws below it), and whether the fit `converged`.
+    """
+    if not isinstance(model, Model):
+        raise TypeError(f"Pass a model, such as stgp.DNNGP(...), not a {type(model).__name__}.")
+    check_whole("draws", draws, 2)
+    check_whole("seed", seed, 0)
+    if folds is not None:
+        check_whole("folds", folds, 2)
+    scores.check_level(level)
+    trained = model._train(model._encode(data, model._lonlat))
+    data = data[~np.isnan(numbers(data[trained.response], allow_missing=True))]
+    parts, options = list(split(trained, data, by, folds, run, seed)), {"seed": seed}
+    options |= {"progress": False, **(fit_options or {})}
+    for label, held, hidden in parts if refit else ():  # Find a bad fold before any long work.
+        try:
+            model._train(model._encode(data[~hidden], model._lonlat)).check_rows(
+                data[held], noisy=True
+            )
+        except ValueError as error:
+            raise ValueError(f"Fold {label!r} cannot be left out. {error}") from error
+    whole = None if refit else model.fit(data, **options | {"progress": progress})  # type: ignore[arg-type]
+    tables = []
+    with Progress(progress).bar("Cross-validating", total=len(parts), unit="folds") as bar:
+        for number, (label, held, hidden) in enumerate(parts):
+            fit = None if whole is None else _without(whole, hidden, seed + number)
+            if fit is None:
+                own = model if whole is None else _fixed(whole)
+                fit = own.fit(data[~hidden], **options)  # type: ignore[arg-type]
+            with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
+                prediction = fit.predict(
+                    data[held], draws=draws, seed=seed + number, progress=False
+                )
+            observed = numbers(data[trained.response][held])
+            if (censored := trained.encoder.censored) is not None:  # As the monitor would report.
+                limits = np.where(censored[held], observed, -np.inf)
+                prediction = Prediction(
+                    np.maximum(prediction.draws.to_numpy(), limits), data[held], ""
+                )
+            table = prediction._scored_rows(observed, level)
+            table.insert(0, "fold", [label] * len(table))
+            tables.append(
+                table.assign(converged=fit.converged and (whole is None or whole.converged))
+            )
+            bar.update()
+    order = np.argsort(np.concatenate([np.flatnonzero(held) for _, held, _ in parts]))
+    return pd.concat(tables).iloc[order]
+
+
+def _without(fit: Fit, hidden: np.ndarray, seed: int) -> Fit | None:
+    found = fit._trained.without(hidden, fit._arrays("posterior"), jax.random.key(seed))
+    if found is None:
+        return None
+    old = fit._tree["posterior"].to_dataset()
+    sites = {name: (old[name].dims, array) for name, array in found[1].items()}
+    posterior = xr.Dataset(sites, {"draw": old["draw"]}, old.attrs)
+    return Fit(xr.DataTree.from_dict({"posterior": posterior}), found[0])
+
+
+def _fixed(fit: Fit) -> Model:
+    """Return the model with its covariance parameters held at their posterior medians."""
+    model, posterior = copy.copy(fit.model), fit._arrays("posterior")
+    names = fit._trained.covariance_parameters()
+    medians = {name: float(np.median(posterior[name])) for name in names}
+    model._priors = model._priors | medians
+    return model
+
+
+def compare(results: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
+    """Return a row of scores for each result of `cross_validate`, the lowest CRPS first.
+
+    `rmse`, `crps` and `coverage` have standard errors (`_se`), by the jackknife over folds.
+    `crps_gap` is the excess over the best, whose paired error is the one to judge a difference by.
+    """
+    if not (isinstance(results, Mapping) and results):
+        raise TypeError("results must be a dict from labels to the tables of cross_validate.")
+    for table in results.values():
+        require_result(table, "stgp.evaluation.cross_validate")
+        require_columns(table, ["fold", "observed", "mean", "lower", "upper", "crps", "converged"])
+    best, rows = min(results.values(), key=lambda table: table["crps"].mean()), {}
+    fold = pd.factorize(best["fold"])[0]
+    if fold.max() < 1:
+        raise ValueError("A standard error needs two or more folds. Pass all the rows.")
+
+    def jackknife(values: Any, power: float = 1.0) -> tuple[float, float]:
+        totals, counts = np.bincount(fold, np.asarray(values, float)), np.bincount(fold)
+        others = ((totals.sum() - totals) / (counts.sum() - counts)) ** power
+        return (totals.sum() / counts.sum()) ** power, np.sqrt((len(counts) - 1) * others.var())
+
+    for label, table in results.items():
+        if not table[["fold", "observed"]].equals(best[["fold", "observed"]]):
+            raise ValueError(
+                f"The result {label!r} has other readings or folds than the rest. Cross-validate "
+                "all the models with one table, by, folds and seed."
+            )
+        estimates = {
+            "rmse": jackknife((table["mean"] - table["observed"]) ** 2, 0.5),
+            "crps": jackknife(table["crps"]),
+            "crps_gap": jackknife(table["crps"].to_numpy() - best["crps"].to_numpy()),
+            "coverage": jackknife(scores.covered(table)),
+        }
+        rows[label] = {
+            k + end: v
+            for k, pair in estimates.items()
+            for end, v in zip(("", "_se"), pair, strict=True)
+        }
+        rows[label] |= scores.overall(table)[["width", "bias"]].to_dict()
+        rows[label]["converged"] = bool(table["converged"].all())
+    return pd.DataFrame.from_dict(rows, orient="index").sort_values("crps")

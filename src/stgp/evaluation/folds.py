@@ -1,0 +1,83 @@
+"""Divide training rows into folds."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from stgp.data.checks import require_columns
+from stgp.data.space import lonlat_to_km
+from stgp.inference.sampling import check_whole
+from stgp.models.trained import Trained
+
+SCHEMES = ("rows", "stations", "blocks", "days", "forecast")
+
+
+def split(
+    trained: Trained, data: pd.DataFrame, by: str, folds: int | None, run: int, seed: int
+) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
+    """Yield each fold's label, its rows to score, and all the rows to hide.
+
+    `data` holds the training rows. A reading with several rows is hidden whole.
+    """
+    reading, scored = trained.readings_of_rows()
+    rows, rng = trained.encoder.training_rows(), np.random.default_rng(seed)
+    check_whole("run", run, 1)
+    if by not in SCHEMES:
+        if by not in data:
+            raise ValueError(f"by must be one of {SCHEMES} or a column of labels, not {by!r}.")
+        require_columns(data, [by])
+        fold, labels = pd.factorize(data[by], sort=True)
+    else:
+        if by in ("days", "forecast") and trained.encoder.clock is None:
+            raise ValueError(f"by={by!r} needs a model with a time. Use 'rows' or 'blocks'.")
+        places = trained.encoder.space.read(data)  # Models differ in how they project them.
+        places = lonlat_to_km(places, dimension=2) if trained.encoder.space.lonlat else places
+        sites, site = np.unique(places, axis=0, return_inverse=True)
+        moment = np.unique(rows.times, return_inverse=True)[1]
+        unit = {"rows": np.arange(len(site)), "stations": site, "blocks": site}.get(by)
+        if by == "days":  # Each station's runs start on days of their own.
+            unit = (
+                site * (moment.max() + 2)
+                + (moment + rng.integers(run, size=len(sites))[site]) // run
+            )
+        elif by == "forecast":  # Runs are counted back from the end. The first is never scored.
+            unit = (moment.max() - moment) // run
+        assert unit is not None
+        units = np.unique(unit[scored])
+        units = units[:-1] if by == "forecast" else units
+        count = len(units) if folds is None else folds
+        if not 2 <= count <= len(units):
+            raise ValueError(
+                f"by={by!r} gives {len(units):,} parts, which cannot make {count} folds. Use from "
+                f"2 folds to one for each part{', or a shorter run' * (by in SCHEMES[3:])}."
+            )
+        of_unit, labels = np.full(unit.max() + 1, -1), pd.RangeIndex(count)
+        if by == "forecast":
+            of_unit[units[:count]] = labels[::-1]
+        elif by == "blocks":
+            of_unit = _blocks(sites[units], count)[KDTree(sites[units]).query(sites)[1]]
+        else:
+            of_unit[rng.permutation(units)] = np.arange(len(units)) % count
+        fold = of_unit[unit]
+    present = np.unique(fold[scored & (fold >= 0)])
+    if len(present) < 2:
+        raise ValueError(f"Column {by!r} gives the readings fewer than two folds. Label more.")
+    for index in present:
+        hidden = fold == index
+        if by == "forecast":
+            hidden = rows.times >= rows.times[hidden].min()
+        yield labels[index], scored & (fold == index), np.isin(reading, reading[hidden])
+
+
+def _blocks(sites: np.ndarray, count: int) -> np.ndarray:
+    """Cut sites into compact blocks of about equal size, each time across the longest side."""
+    block = np.zeros(len(sites), int)
+    if count > 1:
+        order = np.argsort(max(sites.T, key=np.ptp), kind="stable")
+        early, late = np.split(order, [len(sites) * (count // 2) // count])
+        block[early] = _blocks(sites[early], count // 2)
+        block[late] = count // 2 + _blocks(sites[late], count - count // 2)
+    return block

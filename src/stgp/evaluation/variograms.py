@@ -1,0 +1,111 @@
+"""The variogram over distance and time lag, of readings and of a fit's simulations."""
+
+import jax
+import numpy as np
+import pandas as pd
+
+from stgp.data.encoder import least_squares_residuals
+from stgp.data.observation import COUNTS
+from stgp.evaluation.split import distance_limit
+from stgp.inference.progress import Progress
+from stgp.inference.sampling import check_whole
+from stgp.models.base import Model
+from stgp.results import Fit, scores
+
+_PAIRS = 1_000_000  # At each lag. Beyond this, they are sampled.
+
+
+def variogram(
+    source: Model | Fit,
+    data: pd.DataFrame | None = None,
+    *,
+    lags: int = 3,
+    step: float | None = None,
+    bins: int = 10,
+    max_distance: float | None = None,
+    draws: int = 40,
+    seed: int = 0,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Return half the mean squared difference of least-squares residuals, by lag and distance.
+
+    `source` is a model with its `data`, or a fit. A fit simulates `draws` new data sets at its
+    training rows, and adds the mean of their variograms, `fitted`, and a 90% band.
+
+    Lags run from 0 to `lags` steps, and a `step` is by default the usual gap between times. There
+    are equal `bins` up to `max_distance` or half the sites' diagonal, and one for distance 0.
+    """
+    if not (isinstance(source, Fit) if data is None else isinstance(source, Model)):
+        raise TypeError("Pass a fit alone, or a model and a table.")
+    for name, value, least in (("lags", lags, 0), ("bins", bins, 1), ("draws", draws, 2)):
+        check_whole(name, value, least)
+    if step is not None and not 0 < step < np.inf:
+        raise ValueError(f"step must be a positive number, not {step!r}.")
+    if isinstance(source, Fit):
+        trained = source._trained
+    else:
+        trained = source._train(source._encode(data, source._lonlat))
+    encoder, (reading, used) = trained.encoder, trained.readings_of_rows()
+    rows, values = encoder.training_rows(), encoder.y[None]
+    coords, times = rows.coords[used], rows.times[used]
+    limit, step = distance_limit(coords, max_distance), step or _usual_step(coords, times)
+    if isinstance(source, Fit):
+        if source.model._observation.family in COUNTS:
+            raise ValueError("Counts have no fitted variogram. Pass fit.model and the table.")
+        values = np.vstack([values, _simulate(source, draws, seed, progress)[:, reading]])
+    residuals = least_squares_residuals(rows.design[used], values[:, used].T).T
+
+    moment, rng, tables = np.rint(times / step).astype(int), np.random.default_rng(seed), []
+    for lag in range(lags + 1):
+        one, other = _pairs(moment, lag, rng)
+        distance = np.linalg.norm(coords[one] - coords[other], axis=1)
+        one, other, distance = (part[distance <= limit] for part in (one, other, distance))
+        _, cell, count = np.unique(
+            np.ceil(distance / limit * bins), return_inverse=True, return_counts=True
+        )
+        found = (
+            np.array([np.bincount(cell, (r[one] - r[other]) ** 2) / count for r in residuals]) / 2
+        )
+        columns = {"lag": lag * step, "distance": np.bincount(cell, distance) / count}
+        columns |= {"count": count, "semivariance": found[0]}
+        if len(found) > 1:
+            lower, upper = scores.interval(found[1:], 0.9)
+            columns |= {"fitted": found[1:].mean(axis=0), "lower": lower, "upper": upper}
+        tables.append(pd.DataFrame(columns))
+    table = pd.concat(tables, ignore_index=True)
+    if table.empty:
+        raise ValueError("No two readings lie within those limits. Raise step or max_distance.")
+    transform, clock = trained.model._transform, encoder.clock
+    table.attrs = {"unit": encoder.space.unit, "time_unit": clock and clock.unit}
+    table.attrs["response"] = f"{transform}({trained.response})" if transform else trained.response
+    return table
+
+
+def _simulate(fit: Fit, count: int, seed: int, progress: bool) -> np.ndarray:
+    posterior = fit._arrays("posterior")
+    shape = posterior["coefficients"].shape[:2]
+    chosen = np.divmod(np.linspace(0, np.prod(shape) - 1, count).astype(int), shape[1])
+    given = {name: array[chosen] for name, array in posterior.items()}
+    with Progress(progress).bar("Simulating", total=count) as bar:
+        return fit._trained.simulate(count, jax.random.key(seed), given, bar.update)[1]
+
+
+def _usual_step(coords: np.ndarray, times: np.ndarray) -> float:
+    calendar = np.unique(times)
+    if min(len(calendar), len(np.unique(coords, axis=0))) > len(times) / 2:
+        # Scattered points: think of a cubic lattice.
+        return float(np.ptp(times) / len(times) ** (1 / 3)) or 1.0
+    return float(np.median(np.diff(calendar))) if len(calendar) > 1 else 1.0
+
+
+def _pairs(moment: np.ndarray, lag: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pairs of rows that are `lag` apart, each once, or a sample of them."""
+    order = np.argsort(moment, kind="stable")
+    start, stop = (
+        np.searchsorted(moment[order], moment[order] + lag, s) for s in ("left", "right")
+    )
+    start = start if lag else np.arange(len(order)) + 1
+    ends = np.cumsum(stop - start)
+    chosen = np.arange(ends[-1]) if ends[-1] <= _PAIRS else rng.integers(ends[-1], size=_PAIRS)
+    one = np.searchsorted(ends, chosen, side="right")
+    return order[one], order[stop[one] - (ends[one] - chosen)]

@@ -1,0 +1,39 @@
+"""Run a NumPyro program forwards, with its observed sites drawn like any other."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from numpyro import handlers
+
+from stgp.inference.target import on_device
+
+
+def simulate(
+    program: Callable[[Any], None],
+    argument: Any,
+    count: int,
+    key: jax.Array,
+    given: Mapping[str, np.ndarray],
+    tick: Callable[[], Any],
+) -> dict[str, np.ndarray]:
+    """Return `count` draws of the sites, with the `given` ones (count, ...) held.
+
+    Of the names that start with an underscore, only ``_y`` is kept.
+    """
+    (argument,), found = on_device((argument,)), []
+    for index in range(count):
+        values = {name: np.asarray(array[index]) for name, array in given.items()}
+        found.append(jax.device_get(_run(program, argument, values, key, np.array(index))))
+        tick()
+    return {name: np.array([one[name] for one in found]) for name in found[0]}
+
+
+@eqx.filter_jit
+def _run(program: Any, argument: Any, values: Any, key: jax.Array, index: Any) -> dict[str, Any]:
+    free = handlers.substitute(handlers.uncondition(program), values)
+    trace = handlers.trace(handlers.seed(free, jax.random.fold_in(key, index))).get_trace(argument)
+    kept = [name for name, site in trace.items() if site["type"] in ("sample", "deterministic")]
+    return {name: trace[name]["value"] for name in kept if name == "_y" or name[0] != "_"}

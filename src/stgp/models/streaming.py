@@ -1,0 +1,141 @@
+"""Predictive draws that are made when they are needed, a block at a time."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from stgp._runtime import release_memory
+from stgp.data.checks import describe_rows
+from stgp.data.extrapolation import ExtrapolationWarning, describe_extrapolation
+from stgp.data.transforms import transform_back
+from stgp.inference.progress import Progress
+from stgp.results.blocks import Block
+from stgp.solvers.points import distinct_rows
+from stgp.solvers.series import LONG_SERIES
+
+if TYPE_CHECKING:
+    from stgp.models.trained import Trained
+
+LASTING = "_lasting"
+"""Among the draws: time-constant terms (draws, sites) that chunks share, and each row's site."""
+
+_BLOCK_CELLS = 30_000_000
+_FEW_SITES, _WINDOWS = 30, 4  # With more sites, a chunk of series spans at most that many windows.
+
+
+class Stream:
+    """The draws at the rows of a table. The same call gives the same blocks again."""
+
+    def __init__(
+        self,
+        trained: Trained,
+        table: pd.DataFrame,
+        draws: Mapping[str, Any],
+        typical: Mapping[str, float],
+        *,
+        noisy: bool,
+        key: jax.Array,
+        progress: Progress,
+    ) -> None:
+        self._trained, self._table, self._draws, self._typical = trained, table, draws, typical
+        self._noisy, self._key, self._progress = noisy, key, progress
+        rows = trained.check_rows(table, noisy=noisy)
+        for message in describe_extrapolation(trained.encoder, table.index, rows):
+            warnings.warn(message, ExtrapolationWarning, stacklevel=5)
+        self._coords, self._times = rows.coords, rows.times
+        self.shape = len(draws["coefficients"]), len(table)
+
+    def whole(self) -> np.ndarray:
+        """Draw all the rows jointly."""
+        with self._progress.bar("Predicting", total=self.shape[0]) as bar:
+            return self._draw(
+                self._table, self._plan(self._table), self._draws, self._key, bar.update
+            )
+
+    def blocks(self, group: np.ndarray | None) -> Iterator[Block]:
+        """Yield blocks that split no group, or with None, blocks that have all the draws."""
+        count, (first, site) = self.shape[0], distinct_rows(self._coords)
+        limit = max(1, min(self._trained.chunk_rows, _BLOCK_CELLS // count))
+        if group is None:  # A site's rows stay together as far as they fit.
+            order, piece = np.lexsort((self._times, site)), np.empty_like(site)
+            piece[order] = (
+                np.arange(len(site)) - np.searchsorted(site[order], site[order])
+            ) // limit
+            group = np.unique(piece * len(first) + site, return_inverse=True)[1]
+        sites = self._trained.chunk_sites if len(site) >= LONG_SERIES * len(first) else None
+        chunks = _chunks(group, self._coords, self._times, site, limit, sites)
+        shared_key, key = jax.random.split(self._key)
+        with self._progress.bar("Predicting", total=len(site), unit="rows") as bar:
+            lasting = None
+            if len(chunks) > 1 and count * len(first) <= _BLOCK_CELLS:
+                lasting = self._trained.draw_lasting(self._coords[first], self._draws, shared_key)
+            for number, rows in enumerate(chunks):
+                table, step = self._table.iloc[rows], max(1, _BLOCK_CELLS // len(rows))
+                new, done = self._plan(table), [0]
+
+                def tick(draws: int = 1, size: int = len(rows), done: Any = done) -> None:
+                    done.append(done.pop() + draws)
+                    bar.update(size * done[0] // count - size * (done[0] - draws) // count)
+
+                for start in range(0, count, step):
+                    part = slice(start, start + step)
+                    draws = {name: array[part] for name, array in self._draws.items()}
+                    draws |= {} if lasting is None else {LASTING: (lasting[part], site[rows])}
+                    own_key = jax.random.fold_in(jax.random.fold_in(key, number), start)
+                    yield Block(part, rows, self._draw(table, new, draws, own_key, tick))
+                    release_memory()
+
+    def _plan(self, table: pd.DataFrame) -> Any:
+        new = self._trained.new_rows(table, noisy=self._noisy)
+        return self._trained.plan(new, self._draws, self._typical)
+
+    def _draw(self, table: pd.DataFrame, new: Any, draws: Any, key: Any, tick: Any) -> np.ndarray:
+        trained = self._trained
+        values = trained.draw(new, draws, self._typical, noisy=self._noisy, key=key, tick=tick)
+        with np.errstate(over="ignore"):
+            values = transform_back(values, trained.model._transform)
+        if (bad := ~np.isfinite(values).all(axis=0)).any():
+            raise ValueError(
+                f"The draws are not finite in {describe_rows(table.index, bad)}. Check that their "
+                "covariates are in the units of the training data, and that the kernel is "
+                "positive definite; a very smooth one can be singular at points this close."
+            )
+        return values
+
+
+def _chunks(
+    group: np.ndarray, coords: Any, times: Any, site: Any, most_rows: int, most_sites: int | None
+) -> list[np.ndarray]:
+    """Cut the groups into compact chunks: in time while they follow each other, then in space."""
+    sizes = np.bincount(group)
+    *centre, moment = (np.bincount(group, axis) / sizes for axis in (*coords.T, times))
+    length = np.sqrt(12 * np.bincount(group, (times - moment[group]) ** 2) / sizes)
+    if most_sites is not None:  # No cut can leave fewer than a group has.
+        visits = np.unique(group * (site.max() + 1) + site) // (site.max() + 1)
+        most_sites = max(most_sites, np.bincount(visits).max())
+    chunks, pending = [], [np.arange(len(group))]
+    while pending:
+        rows = pending.pop()
+        own, load = np.unique(group[rows]), len(rows) / most_rows
+        if most_sites is not None and (sites := len(np.unique(site[rows]))) > _FEW_SITES:
+            load = max(
+                load, sites / most_sites, np.ptp(moment[own]) / (_WINDOWS * length.max() or np.inf)
+            )
+        if load <= 1 or len(own) == 1:
+            chunks.append(rows)
+            continue
+        along = max((axis[own] for axis in centre), key=np.ptp)
+        own = own[np.argsort(along, kind="stable")]
+        if np.ptp(moment[own]) > np.median(length[own]) / 2:
+            own = own[np.argsort(moment[own], kind="stable")]
+        share = np.ceil(load) // 2 / np.ceil(load)
+        cut = np.searchsorted(np.cumsum(sizes[own]), share * len(rows), side="right")
+        early = np.isin(group[rows], own[: np.clip(cut, 1, len(own) - 1)])
+        pending += [rows[~early], rows[early]]
+    return chunks

@@ -1,0 +1,119 @@
+"""A user's program as a posterior: its steps become NumPyro sites."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from numpyro.primitives import Messenger
+
+from stgp.distributions import Vecchia, VecchiaRegression
+from stgp.inference import COMPOSED
+from stgp.kernels import Kernel
+from stgp.models.coefficients import Coefficients
+from stgp.models.dnngp.latent_program import jitter_of
+from stgp.models.parameters import sample_parameters
+from stgp.models.priors import Prior, covariance_priors, sampled_priors
+from stgp.models.variant.data import LEVELS, Context, Table, VariantData
+from stgp.solvers.dense import covariance_root
+from stgp.solvers.weights import whitener
+
+
+class Inputs(NamedTuple):
+    """The training data. A field's points are the distinct sites, or the distinct points."""
+
+    context: Context
+    table: Table
+    y: Any
+    coefficients: Coefficients
+    sites: Any
+    position: dict[bool, Any]  # Each row's site (True) or point (False).
+    field_plans: dict[bool, Any]  # Likewise, where a field needs one.
+    plan: Any  # Of the readings, if they are a process.
+
+
+def program(inputs: Inputs) -> None:
+    with Overrule(inputs.context.priors):
+        inputs.context.program(_Fitting(inputs))
+
+
+class Overrule(Messenger):
+    """Gives sites the model's priors. A site that is fixed vanishes from the program."""
+
+    def __init__(self, priors: Mapping[str, Prior]) -> None:
+        super().__init__()
+        self.priors, self.seen = priors, set[str]()
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "sample" and (prior := self.priors.get(msg["name"])) is not None:
+            self.seen.add(msg["name"])
+            if isinstance(prior, float):
+                msg["value"], msg["stop"] = jnp.full(msg["fn"].shape(), prior), True
+            else:
+                msg["fn"] = prior.expand(msg["fn"].shape()).to_event(msg["fn"].event_dim)
+
+
+def priors_of(context: Context, kernel: Kernel, names: list[str]) -> dict[str, Prior]:
+    """Return priors or fixed values for those of the names that the kernel leaves open."""
+    values = kernel.parameters()
+    chosen = {k: v for k, v in context.priors.items() if k in names and values.get(k) is None}
+    priors = covariance_priors(kernel, chosen, context.variance, context.scales)
+    return {name: prior for name, prior in priors.items() if name in names}
+
+
+class _Fitting(VariantData):
+    def __init__(self, inputs: Inputs) -> None:
+        super().__init__(inputs.context, inputs.table)
+        self._inputs = inputs
+
+    def _parameters(self, kernel: Kernel, names: list[str]) -> dict[str, Any]:
+        priors = priors_of(self._context, kernel, names)
+        return priors | sample_parameters(kernel, sampled_priors(priors), self._context.scales.step)
+
+    def _coefficients(self) -> jax.Array:
+        prior = self._inputs.coefficients
+        center, white = prior.sample_center(), _white("_effects", prior.root.shape[1])
+        return center.at[prior.free].set(
+            numpyro.deterministic("coefficients", prior.values(center, white))
+        )
+
+    def _field(self, name: str, kernel: Kernel) -> jax.Array:
+        plan = self._inputs.field_plans[kernel.constant_in_time]
+        values = whitener(kernel, jitter_of(kernel), plan).color(_white(f"_{name}", len(plan.sets)))
+        return numpyro.deterministic(name, values)[self._inputs.position[kernel.constant_in_time]]
+
+    def _observe(self, distribution: dist.Distribution) -> None:
+        numpyro.sample("_y", distribution, obs=self._inputs.y)
+
+    def _observe_process(
+        self, changing: Any, static: Any, nugget: Any, mean: Any, varying: Any
+    ) -> None:
+        inputs, prior, station = (
+            self._inputs,
+            self._inputs.coefficients,
+            self._inputs.position[True],
+        )
+        columns, center = [self.design[:, :0]], None
+        if "coefficients" not in self._names:
+            columns, center = [self.design @ prior.root], prior.sample_center()
+            mean = mean + self.design @ center
+        roots = {name: covariance_root(own, inputs.sites) for name, (_, own) in varying.items()}
+        start, levels = columns[0].shape[1], {}
+        columns += [jnp.reshape(varying[name][0], (-1, 1)) * roots[name][station] for name in roots]
+        if static is not None:
+            roots[LEVELS] = covariance_root(static, inputs.sites)
+            levels = {"station": station, "root": roots[LEVELS]}
+        errors = Vecchia(changing, inputs.plan, nugget=nugget, loc=mean)
+        readings = VecchiaRegression(errors, jnp.hstack(columns), **levels)
+        y = numpyro.sample("_y", readings, obs=inputs.y)
+        effects: Any = numpyro.sample("_integrated", readings.posterior(y), infer=COMPOSED)
+        if center is not None:
+            prior.record(center, effects)
+        for name, root in roots.items():
+            numpyro.deterministic(name, root @ effects[start : (start := start + len(root))])
+
+
+def _white(name: str, size: int) -> Any:
+    return numpyro.sample(name, dist.Normal().expand([size]).to_event())

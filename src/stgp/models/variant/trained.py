@@ -1,0 +1,227 @@
+"""A user's own model, joined to its readings."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.tree_util import Partial
+
+from stgp.data.checks import numbers, refuse_rows, require_columns
+from stgp.data.encoder import Encoder, Rows
+from stgp.inference.interface import varying_elements
+from stgp.inference.progress import Progress
+from stgp.inference.sampling import approximate
+from stgp.inference.target import make_target, on_device
+from stgp.kernels import Kernel
+from stgp.models.base import Model
+from stgp.models.checks import check_copies, check_planar
+from stgp.models.coefficients import coefficient_prior
+from stgp.models.dnngp.common import PILOT_NEIGHBORS
+from stgp.models.fields import FieldDraws, one_draw
+from stgp.models.priors import refuse_unknown
+from stgp.models.serialization import UnsavedPrior
+from stgp.models.trained import Problem, Trained
+from stgp.models.variant.data import Context, Table
+from stgp.models.variant.fitting import Inputs, program
+from stgp.models.variant.replay import PROCESS, Replay, survey
+from stgp.solvers.effects import MAX_LEVELS
+from stgp.solvers.plan import choose_sets, lay_out
+from stgp.solvers.points import Points, distinct_rows, measure
+
+
+class TrainedVariant(Trained):
+    """A `Variant` joined to its readings."""
+
+    chunk_sites = 500
+
+    def __init__(
+        self,
+        model: Model,
+        encoder: Encoder,
+        choices: dict[str, Any] | None,
+        program: Any,
+        columns: tuple[str, ...],
+        neighbors: int,
+        scale: tuple[float, float] | None,
+    ) -> None:
+        super().__init__(model, encoder)
+        check_planar(encoder)
+        self.columns, self.neighbors = columns, neighbors
+        rows = self.new_rows(encoder.table, noisy=False)
+        self.points, keys = Points(rows.coords, rows.times), np.column_stack(rows[:2])
+        (sites, site), (points, point) = distinct_rows(rows.coords), distinct_rows(keys)
+        self.places = {False: self.points.take(points)}
+        self.places[True] = Points(rows.coords[sites], np.zeros(len(sites)))
+        y, variance, scales = encoder.y, encoder.residual_variance, measure(self.points)
+        if scale is not None:
+            y, variance = scale[0] + scale[1] * np.array([-1.0, 1.0]), scale[1] ** 2
+        priors = {k: v for k, v in self.priors.items() if not isinstance(v, UnsavedPrior)}
+        levels = scales.repeated and len(sites) <= MAX_LEVELS
+        context = Context(program, priors, variance, scales, levels)
+        self.survey = found = survey(context, _table(rows))
+        self.parameters = found.parameters
+        self.fields = [name for name in found.fields if name != PROCESS]
+        refuse_unknown(self.priors, encoder.design.names, found.names)
+        if found.integrated and len(sites) > MAX_LEVELS:
+            raise ValueError(
+                f"varying= takes at most {MAX_LEVELS:,} sites, not {len(sites):,}. Use data.field."
+            )
+        if choices is not None and choices != self.choices():
+            raise ValueError(
+                f"The fit's program had the sites {choices['sites']}, but this one has "
+                f"{self.choices()['sites']}. Pass the program that was fitted."
+            )
+        coefficients = coefficient_prior(encoder.design.names, rows.design, y, priors)
+        position, places = {True: site, False: point}, self.places[True].coords
+        self.inputs = Inputs(
+            context, _table(rows), encoder.y, coefficients, places, position, {}, None
+        )
+
+    def choices(self) -> dict[str, Any]:
+        return {"sites": sorted([*self.parameters, *self.survey.others, *self.fields])}
+
+    def definition(
+        self, neighbors: int | None = None, guide: Kernel | None = None
+    ) -> tuple[Any, Any]:
+        latent = {self.survey.fields[k] for k in self.fields if k not in self.survey.integrated}
+        plans = {
+            k: lay_out(self.places[k], *choose_sets(self.places[k], self.neighbors)) for k in latent
+        }
+        plan = None
+        if PROCESS in self.survey.fields:
+            plan = lay_out(
+                self.points, *choose_sets(self.points, neighbors or self.neighbors, guide)
+            )
+        return program, self.inputs._replace(field_plans=plans, plan=plan)
+
+    def prepare(self, progress: Progress) -> Problem:
+        outside = ~np.asarray(self.survey.support(self.encoder.y))
+        problem = f"lies outside the likelihood's support, {self.survey.support},"
+        remedy = "Correct those readings, the transform, or the distribution."
+        refuse_rows(self.encoder.table[self.response], outside, problem, remedy)
+        pilot = PROCESS in self.survey.fields and np.ptp(self.points.times) > 0
+        if PROCESS in self.survey.fields and "nugget" in self.parameters:
+            check_copies(self.encoder, self.encoder.training_rows())
+        neighbors, root = min(self.neighbors, PILOT_NEIGHBORS) if pilot else None, None
+        target, start = make_target(*self.definition(neighbors))
+        if pilot:  # Which readings are nearest depends on the kernel: a quick fit estimates it.
+            start, root = approximate(
+                target, start, None, progress, label="Pilot fit", tolerance=0.5
+            )
+            values = target.values(start, [*self.parameters, *self.survey.others])
+            guide = _kernel(self._given(PROCESS), values)
+            target = target.with_arguments(self.definition(guide=guide)[1])
+        dims: dict[str, tuple[str, ...]] = {name: (f"{name}_point",) for name in self.fields}
+        for name, shape in self.survey.others.items():
+            dims[name] = tuple(f"{name}_dim_{axis}" for axis in range(len(shape)))
+        return Problem(target, approximate(target, start, root, progress), dims, {})
+
+    def report(self, posterior: Mapping[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
+        names, draws = super().report(posterior)
+        if not self.survey.others:
+            return names, draws
+        more, values = varying_elements({name: posterior[name] for name in self.survey.others})
+        return names + more, np.concatenate([draws, values], axis=-1)
+
+    def covariance_parameters(self) -> list[str]:
+        """The program's own sites could be anywhere in it."""
+        return self.survey.of_kernels
+
+    def check_rows(self, table: pd.DataFrame, *, noisy: bool) -> Rows:
+        return self.new_rows(table, noisy=noisy)
+
+    def new_rows(self, table: pd.DataFrame, *, noisy: bool) -> Rows:
+        require_columns(table, self.columns)
+        columns = {name: numbers(table[name]) for name in self.columns}
+        return self.encoder.new_rows(table)._replace(covariates=columns)
+
+    def plan(self, new: Rows, draws: Mapping[str, Any], typical: Mapping[str, float]) -> Rows:
+        if new.plan is not None:
+            return new
+        values, plans, targets = one_draw(draws, 0), {}, Points(new.coords, new.times)
+        values |= {name: np.array(value) for name, value in typical.items()}
+        for name, constant in self.survey.fields.items():
+            known = self.points if name == PROCESS else self.places[constant]
+            settings = (
+                self.neighbors,
+                _kernel(self._given(name), values),
+                len(draws["coefficients"]),
+            )
+            plans[name] = FieldDraws(known, targets, *settings, exact=name != PROCESS)
+        return new._replace(plan=plans)
+
+    def draw(
+        self,
+        new: Rows,
+        draws: Mapping[str, np.ndarray],
+        typical: Mapping[str, float],
+        *,
+        noisy: bool,
+        key: jax.Array,
+        tick: Any,
+    ) -> np.ndarray:
+        plans, count = self.plan(new, draws, typical).plan, len(draws["coefficients"])
+        noise_key, *keys = jax.random.split(key, 1 + len(plans))
+        fields = {
+            name: plan.draw(self._given(name), draws, own_key)
+            for (name, plan), own_key in zip(plans.items(), keys, strict=True)
+        }
+        result, shared = np.empty((count, len(new.times))), on_device((_table(new), noise_key))
+        for index in range(count):
+            own = one_draw(draws, index), one_draw(fields, index), np.array(index)
+            result[index] = _readings(self.inputs.context, shared[0], shared[1], *own, noisy)
+            tick(1)
+        return result
+
+    def simulate(
+        self, count: int, key: jax.Array, given: Mapping[str, np.ndarray], tick: Any
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        given = {name: array for name, array in given.items() if name not in self.fields}
+        return super().simulate(count, key, given, tick)
+
+    def dispersion(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        if PROCESS not in self.survey.fields:
+            raise ValueError(
+                "Criteria and leave-one-out need a program that ends with observe_process. "
+                "Compare this one with stgp.evaluation.cross_validate."
+            )
+        given, count = self._given(PROCESS), len(draws["coefficients"])
+        return {"nugget": np.array([_nugget(given, one_draw(draws, i)) for i in range(count)])}
+
+    def to_storage(self) -> tuple[dict[str, Any], pd.DataFrame]:
+        name = getattr(self.inputs.context.program, "__name__", "program")
+        return self._stored({**self.model._arguments(), "program": name})
+
+    def _given(self, name: str) -> Any:
+        fields = {k: self.inputs.position[self.survey.fields[k]] for k in self.fields}
+        known = self.inputs.context, self.inputs.table, self.inputs.y, fields
+        return Partial(_given, *on_device(known), name)
+
+
+def _table(rows: Rows) -> Table:
+    return Table(rows.design, rows.coords, rows.times, rows.covariates)
+
+
+def _given(context: Context, table: Table, y: Any, positions: Any, name: str, values: Any) -> Any:
+    """Return a field's kernel, its nugget, and what is known of it."""
+    fields = {k: values[k][position] for k, position in positions.items() if k in values}
+    replay = Replay(context, table, values, fields)
+    if name == PROCESS:
+        return replay.kernels[name], replay.nugget, y - replay.mean
+    return replay.kernels[name], 0.0, values[name]
+
+
+_kernel = eqx.filter_jit(lambda given, values: given(values)[0])
+_nugget = eqx.filter_jit(lambda given, values: jnp.asarray(given(values)[1]))
+
+
+@eqx.filter_jit
+def _readings(
+    context: Context, table: Table, key: Any, values: Any, fields: Any, index: Any, noisy: bool
+) -> jax.Array:
+    distribution = Replay(context, table, values, fields).distribution
+    return distribution.sample(jax.random.fold_in(key, index)) if noisy else distribution.mean

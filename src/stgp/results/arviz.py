@@ -1,0 +1,20 @@
+"""Hand groups of draws to either generation of ArviZ."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stgp.inference.diagnostics import import_arviz
+
+
+def for_arviz(groups: dict[str, xr.Dataset]) -> Any:
+    tree, arviz = xr.DataTree.from_dict(groups), import_arviz()
+    return arviz.from_datatree(tree) if hasattr(arviz, "from_datatree") else tree
+
+
+def by_reading(values: np.ndarray, like: xr.Dataset) -> xr.Dataset:
+    """Give values (draws, readings) the chains and draws of another group, and the name ``y``."""
+    axes = {name: like[name] for name in ("chain", "draw")}
+    values = values.reshape(len(axes["chain"]), len(axes["draw"]), -1)
+    return xr.Dataset({"y": ((*axes, "reading"), values)}, axes)

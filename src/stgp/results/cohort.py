@@ -1,0 +1,165 @@
+"""From people's addresses and windows to the days to predict, and back to their exposures."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csc_array
+
+from stgp.data.checks import numbers, refuse_missing, refuse_rows, require_columns
+from stgp.data.clock import as_times
+from stgp.data.prepare import Periods
+from stgp.inference.sampling import check_whole
+from stgp.results.blocks import Source, Statistic
+
+_MAX_DAYS = 30_000_000  # Over all people and lags.
+_LONGEST = 50_000  # Days at one address.
+
+
+class Cohort:
+    """A checked table of addresses. Its days get the time of day of the `fitted` times.
+
+    Attributes
+    ----------
+    days
+        A row for each address and day that is needed, labelled like its address.
+    index
+        The labels of the exposures.
+    """
+
+    def __init__(
+        self,
+        people: pd.DataFrame,
+        by: list[str],
+        window: tuple[str, str],
+        fitted: pd.Series,
+        lags: Any,
+        weights: str | None,
+        statistic: Statistic,
+    ) -> None:
+        require_columns(people, [*by, *window, *([weights] if weights else [])])
+        for name in by:
+            refuse_missing(people[name], people[name].isna())
+        several, lags = np.ndim(lags) > 0, _check_lags(lags)
+        if (as_times(people[window[0]]).dtype.kind == "M") != (fitted.dtype.kind == "M"):
+            kind = "dates, like '2005-01-31'" if fitted.dtype.kind == "M" else "numbers"
+            raise ValueError(f"Columns {window} must hold {kind}, as the fit's times did.")
+        periods = Periods(people, *window, _LONGEST)
+        if (total := periods.lengths.sum() * len(lags)) > _MAX_DAYS:
+            raise ValueError(
+                f"The windows and lags come to {total:,} days, and a call takes {_MAX_DAYS:,}. "
+                "Pass the people in parts."
+            )
+        groups = people.groupby(by, observed=True)
+        owner, self.index = groups.ngroup().to_numpy(), groups.size().index
+        row, day = periods.expand()
+        day += periods.first[row] + max(lags)
+        span = day.max() + 1
+        cells, cell, visits = np.unique(
+            owner[row] * span + day, return_inverse=True, return_counts=True
+        )
+        exposure = cells // span
+
+        def refuse(name: str, bad: np.ndarray, problem: str, remedy: str) -> None:
+            refuse_rows(people[name], np.bincount(row, bad[cell]) > 0, problem, remedy)
+
+        share = np.ones(len(people)) if weights is None else numbers(people[weights])
+        if weights is None:
+            remedy = "Both ends of a window count. End it a day earlier, or pass weights=."
+            refuse(window[0], visits > 1, "gives one person two addresses on a day", remedy)
+        else:
+            refuse_rows(people[weights], share <= 0, "is not positive", "Drop those addresses.")
+        short = np.bincount(exposure)[exposure] < statistic.rank
+        refuse(window[1], short, f"leaves fewer than {statistic.rank} days", "Lower k.")
+
+        by_cell, starts, links = row[np.argsort(cell)], np.cumsum(visits) - visits, []
+        person = pd.factorize(people[by[0]])[0]
+        moments = person[by_cell[starts]] * span + cells % span
+        for number, lag in enumerate(lags):
+            home = _homes(cells, moments, span, lag)
+            each = np.repeat(np.arange(len(cells)), visits[home])
+            address = by_cell[
+                starts[home][each] + np.arange(len(each)) - np.searchsorted(each, each)
+            ]
+            links.append((address * span + cells[each] % span - lag, each * len(lags) + number))
+        visit, target = map(np.concatenate, zip(*links, strict=True))
+        needed, source = np.unique(visit, return_inverse=True)
+        row, day = np.divmod(needed, span)
+        weight = share[row[source]]
+        self._mixing = csc_array((weight / np.bincount(target, weight)[target], (target, source)))
+        self._exposure = (exposure[:, None] * len(lags) + np.arange(len(lags))).ravel()
+        self._person, self._statistic = person[row], statistic
+        self.days = people.drop(columns=list(window)).iloc[row]
+        self.days[fitted.name] = periods.dates(day - max(lags), _time_of_day(fitted)).array
+        if several:
+            labels = self.index.repeat(len(lags)).to_frame(index=False)
+            labels.insert(len(by), "lag", np.tile(lags, len(self.index)))
+            self.index = pd.MultiIndex.from_frame(labels)
+
+    def join(self, covariates: pd.DataFrame, time: str) -> None:
+        """Add columns to the days, matching on the time and any other shared columns."""
+        require_columns(covariates, [time])
+        keys = [name for name in covariates if name in self.days]
+        covariates = covariates.assign(**{time: _day(as_times(covariates[time])).array})
+        remedy = f"Keep one row for each value of {keys}."
+        refuse_rows(covariates[time], covariates.duplicated(keys), "repeats", remedy)
+        joined = self.days.assign(**{time: _day(self.days[time]).array}).merge(
+            covariates, "left", keys, indicator="_found"
+        )
+        if (absent := (joined.pop("_found") != "both").to_numpy()).any():
+            raise ValueError(
+                f"covariates lacks {absent.sum():,} of the days that are needed, such as "
+                f"{joined.loc[absent.argmax(), keys].to_dict()}. Add them, lagged days included, "
+                "or drop a column that should not be matched on."
+            )
+        self.days = joined.set_axis(self.days.index).assign(**{time: self.days[time].array})
+
+    def reduce(self, source: Source) -> np.ndarray:
+        """Turn draws at the days into draws (draws, exposures)."""
+        result = np.empty((source.shape[0], len(self.index)))
+        for draws, rows, values in source.blocks(self._person):
+            mixing = self._mixing[:, rows]
+            cells = np.unique(mixing.indices)
+            mixing = mixing[cells].tocsr()
+            own, group = np.unique(self._exposure[cells], return_inverse=True)
+            for index in np.array_split(np.arange(len(values)), -(-len(cells) // len(rows)) * 4):
+                daily = (mixing @ values[index].T).T
+                result[draws][index[:, None], own] = self._statistic.apply(daily, group)
+        return result
+
+
+def _day(times: pd.Series) -> pd.Series:
+    return times.dt.tz_localize(None).dt.normalize() if times.dtype.kind == "M" else times
+
+
+def _time_of_day(times: pd.Series) -> Any:
+    if times.dtype.kind != "M":
+        return None
+    hours = (times.dt.tz_localize(None) - _day(times)).unique()
+    if len(hours) > 2:  # Two are what a clock change makes of one, in UTC.
+        raise ValueError(
+            f"Column {times.name!r} was fitted at many times of day, and a cohort has one point a "
+            "day. Predict the hours and aggregate them, or fit daily means."
+        )
+    return hours[0]
+
+
+def _homes(cells: np.ndarray, moments: np.ndarray, span: int, lag: int) -> np.ndarray:
+    """Find the cell that says where each person lived `lag` days earlier, in its group if possible.
+
+    `cells` count the days of groups, and `moments` those of people, each in strides of `span`.
+    """
+    order, own = np.argsort(moments, kind="stable"), np.searchsorted(cells, cells - lag)
+    latest = np.searchsorted(moments[order], moments - lag, side="right") - 1
+    earliest = np.searchsorted(moments[order], moments - moments % span)
+    return np.where(cells[own] == cells - lag, own, order[np.maximum(latest, earliest)])
+
+
+def _check_lags(lags: Any) -> Sequence[int]:
+    lags = list(lags) if np.ndim(lags) else [lags]
+    for lag in lags:
+        check_whole("Each lag", lag, 0)
+    if not lags or len(set(lags)) < len(lags):
+        raise ValueError(f"lags must be a number of days, or a list of different ones, not {lags}.")
+    return lags

@@ -1,0 +1,77 @@
+"""All that a `Fit` needs to know of a model."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+import pandas as pd
+
+from stgp.inference.progress import Progress
+from stgp.results.blocks import Source
+from stgp.results.export import Axes
+
+
+class Trained(Protocol):
+    """A model together with its training data."""
+
+    model: Any
+    encoder: Any
+
+    @property
+    def response(self) -> str: ...
+
+    @property
+    def axes(self) -> Axes: ...
+
+    def describe(self) -> str: ...
+
+    def report(self, posterior: Mapping[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
+        """Return the reported parameters' names and draws (chain, draw, parameter)."""
+
+    def stream(
+        self,
+        table: pd.DataFrame,
+        posterior: Mapping[str, np.ndarray],
+        chosen: np.ndarray,
+        *,
+        noisy: bool,
+        key: jax.Array,
+        progress: Progress,
+    ) -> Source:
+        """Check a table. Its draws, in the data's units, come from the `chosen` of all chains."""
+
+    def replicate(
+        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
+    ) -> np.ndarray: ...
+
+    def simulate(
+        self, count: int, key: jax.Array, given: Mapping[str, np.ndarray], tick: Any
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]: ...
+
+    def readings_of_rows(self) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def covariance_parameters(self) -> list[str]: ...
+
+    def without(
+        self, dropped: np.ndarray, posterior: Mapping[str, np.ndarray], key: jax.Array
+    ) -> tuple[Any, dict[str, np.ndarray]] | None: ...
+
+    def criteria(
+        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
+    ) -> pd.Series: ...
+
+    def residuals(
+        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
+    ) -> pd.DataFrame: ...
+
+    def log_likelihood(
+        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, progress: Progress
+    ) -> tuple[np.ndarray, str]:
+        """Return the values (draws, readings), and what they are conditioned on."""
+
+    def kernels(self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray) -> tuple[Any, Any]:
+        """Return the chosen draws of the space-time kernel, and the labels of its two units."""
+
+    def to_storage(self) -> tuple[dict[str, Any], pd.DataFrame]:
+        """Return the settings, fit for JSON, and the training table."""
