@@ -1,17 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
+SLOW ?= slow
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint benchmark-env
+.PHONY: demo test test-slow test-notebooks lint benchmark-env
 
 demo: $(VENV)/.installed
 	$(BIN)/stgp demo
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not notebook"
 
 test-slow: $(VENV)/.installed-test
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 -m $(SLOW)
+
+test-notebooks: $(VENV)/.installed-test
+	$(BIN)/pytest -n 2 -m notebook
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
