@@ -40,7 +40,6 @@ def main(folder):
             "Two fields and station effects": stgp.RuralUrban(
                 formula, **shared, weight="weight", station_effect=True, **own
             ),
-            "DNNGP": stgp.DNNGP(formula, **shared),
         }
         train, test = table[table["holdout"] == 0], table[table["holdout"] == 1]
         for name, model in models.items():

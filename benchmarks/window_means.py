@@ -2,6 +2,7 @@
 
 Twenty stations in a 600 km square report for 150 days. The parameters are fixed, so the exact
 answer is Gaussian. The targets are one day, and the mean of 120 days, at five unmonitored places.
+A shift of some seconds takes them off the calendar, so that conditioning sets draw them.
 """
 
 import numpy as np
@@ -44,9 +45,15 @@ def main():
         train["value"] = np.linalg.cholesky(readings) @ rng.normal(size=n)
         priors = {"Intercept": 0, "nugget": NUGGET}
         model = stgp.DNNGP("value ~ 1", coords=("x", "y"), time="day", kernel=kernel, priors=priors)
-        draws = model.fit(train).predict(new, draws=1000, kind="latent").draws
-        day, window = spreads(np.cov(draws.to_numpy().T)) / spreads(exact)
-        rows.append({"Kernel": name, "One day": f"{day:.2f}", "Window mean": f"{window:.2f}"})
+        fit = model.fit(train)
+        rows.append({"Kernel": name})
+        for calendar_kind, shift in (("regular", 0), ("irregular", np.pi * 1e-5)):
+            draws = fit.predict(new.assign(day=new["day"] + shift), draws=1000, kind="latent").draws
+            day, window = spreads(np.cov(draws.to_numpy().T)) / spreads(exact)
+            rows[-1] |= {
+                f"Day, {calendar_kind}": f"{day:.2f}",
+                f"Window, {calendar_kind}": f"{window:.2f}",
+            }
     print_table(rows)
 
 
