@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 SLOW ?= slow
+FILES ?= tests
 BIN = $(VENV)/bin
 
 .PHONY: demo test test-slow test-notebooks lint benchmark-env
@@ -9,7 +10,7 @@ demo: $(VENV)/.installed
 	$(BIN)/stgp demo
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not notebook"
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not notebook" $(FILES)
 
 test-slow: $(VENV)/.installed-test
 	$(BIN)/pytest -n 2 -m $(SLOW)
