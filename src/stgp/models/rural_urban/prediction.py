@@ -10,6 +10,7 @@ import numpy as np
 
 from stgp._runtime import release_memory, solver_devices
 from stgp.models.assessment import Fitted
+from stgp.models.fields import one_draw
 from stgp.models.rural_urban.indicator import Sites, draw_indicator
 from stgp.models.rural_urban.program import Readings
 from stgp.solvers.devices import copy_to_devices, map_over_devices
@@ -101,8 +102,7 @@ def leave_out_all(
     """Describe each reading given all the others, for each draw."""
     moments = np.empty((2, len(draws["coefficients"]), len(readings.y)))
     for index in range(moments.shape[1]):
-        values = {name: np.asarray(array[index]) for name, array in draws.items()}
-        moments[:, index] = leave_one_out(readings, values)
+        moments[:, index] = leave_one_out(readings, one_draw(draws, index))
         tick()
     return Fitted(moments[0], {"nugget": moments[1]})
 

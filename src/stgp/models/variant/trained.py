@@ -29,7 +29,7 @@ from stgp.models.variant.data import Context, Table
 from stgp.models.variant.fitting import Inputs, program
 from stgp.models.variant.replay import PROCESS, Replay, survey
 from stgp.solvers.effects import MAX_LEVELS
-from stgp.solvers.plan import choose_sets, lay_out
+from stgp.solvers.plan import vecchia_plan
 from stgp.solvers.points import Points, distinct_rows, measure
 
 
@@ -88,14 +88,10 @@ class TrainedVariant(Trained):
         self, neighbors: int | None = None, guide: Kernel | None = None
     ) -> tuple[Any, Any]:
         latent = {self.survey.fields[k] for k in self.fields if k not in self.survey.integrated}
-        plans = {
-            k: lay_out(self.places[k], *choose_sets(self.places[k], self.neighbors)) for k in latent
-        }
+        plans = {k: vecchia_plan(*self.places[k], neighbors=self.neighbors) for k in latent}
         plan = None
         if PROCESS in self.survey.fields:
-            plan = lay_out(
-                self.points, *choose_sets(self.points, neighbors or self.neighbors, guide)
-            )
+            plan = vecchia_plan(*self.points, neighbors=neighbors or self.neighbors, guide=guide)
         return program, self.inputs._replace(field_plans=plans, plan=plan)
 
     def prepare(self, progress: Progress) -> Problem:
