@@ -19,6 +19,7 @@ from stgp import (
 )
 from stgp._version import __version__
 from stgp.data.extrapolation import ExtrapolationWarning
+from stgp.data.reading import read_table
 from stgp.inference import ConvergenceWarning
 from stgp.models import (
     DNNGP,
@@ -59,6 +60,7 @@ __all__ = [
     "kernels",
     "load",
     "plots",
+    "read_table",
     "simulate",
     "solvers",
 ]

@@ -3,6 +3,7 @@
 from stgp.data.example import example_network
 from stgp.data.grids import grid, points_in_polygons
 from stgp.data.prepare import expand_readings, scale_density, weekly_means
+from stgp.data.reshape import join_stations, wide_to_long
 from stgp.data.space import lonlat_to_km
 from stgp.data.splines import CyclicSpline, ThinPlateSpline, tensor_basis
 
@@ -12,9 +13,11 @@ __all__ = [
     "example_network",
     "expand_readings",
     "grid",
+    "join_stations",
     "lonlat_to_km",
     "points_in_polygons",
     "scale_density",
     "tensor_basis",
     "weekly_means",
+    "wide_to_long",
 ]

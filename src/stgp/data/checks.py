@@ -26,6 +26,16 @@ def refuse_rows(column: pd.Series, bad: Any, problem: str, remedy: str) -> None:
         raise ValueError(f"Column {column.name!r} {problem} in {rows}. {remedy}")
 
 
+def as_table(data: Any) -> Any:
+    """Return a polars, Arrow or GeoPandas table as a plain pandas one, and all else as it is."""
+    if isinstance(data, pd.DataFrame):
+        return data if type(data) is pd.DataFrame else pd.DataFrame(data)
+    if type(data).__module__.startswith("polars") and hasattr(data, "collect"):
+        data = data.collect()
+    foreign = hasattr(data, "to_pandas") and hasattr(data, "columns")
+    return data.to_pandas() if foreign else data
+
+
 def require_result(table: Any, maker: str) -> None:
     if not isinstance(table, pd.DataFrame):
         raise TypeError(f"Pass the table that {maker} returns, not a {type(table).__name__}.")
@@ -34,13 +44,19 @@ def require_result(table: Any, maker: str) -> None:
 def require_columns(table: Any, names: Iterable[str]) -> None:
     """Check that `table` is a DataFrame with rows, and has each column exactly once."""
     if not isinstance(table, pd.DataFrame):
-        raise TypeError(f"Expected a pandas DataFrame, not {type(table).__name__}.")
+        raise TypeError(
+            f"Expected a pandas DataFrame, or a polars or Arrow table, not {type(table).__name__}."
+        )
     present = [str(column) for column in table.columns]
     for name in names:
         if name not in table.columns:
             lowered = {column.lower().strip(): column for column in present}
             close = difflib.get_close_matches(str(name).lower(), lowered, n=1)
             hint = f"Did you mean {lowered[close[0]]!r}?" if close else "Add it, or fix the name."
+            if not close and any(dtype.name == "geometry" for dtype in table.dtypes):
+                hint += (
+                    f" A geometry is not read: use table.assign({name}=table.geometry.x), or .y."
+                )
             raise ValueError(f"The table has no column {name!r}; it has {present}. {hint}")
         if present.count(str(name)) > 1:
             raise ValueError(f"The table has several columns named {name!r}. Keep one of them.")

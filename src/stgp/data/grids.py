@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stgp.data.checks import require_columns
+from stgp.data.checks import as_table, require_columns
 from stgp.data.space import EARTH_RADIUS, Space
 
 _MAX_CELLS = 20_000_000
@@ -29,6 +29,7 @@ def grid(
     `spacing` and `margin` are in km if the coordinates are degrees, and otherwise in their units.
     The result has `coords` and each cell's ``area``. For times, cross it with a table of them.
     """
+    around = as_table(around)
     require_columns(around, coords)
     space = Space.learn(around, _pair(coords), lonlat)
     places = space.read(around)

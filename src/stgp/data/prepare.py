@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stgp.data.checks import numbers, refuse_missing, refuse_rows, require_columns
+from stgp.data.checks import as_table, numbers, refuse_missing, refuse_rows, require_columns
 from stgp.data.clock import as_times, refuse_mixed_offsets
 
 
@@ -46,6 +46,7 @@ def weekly_means(
     and are averaged over the rows that have a reading. A week without any keeps its row, with a
     missing response and a count of 0.
     """
+    table = as_table(table)
     keys = [by] if isinstance(by, str) else list(by)
     require_columns(table, [response, time, *keys, *table.columns])
     if "count" in table:
@@ -97,6 +98,7 @@ def expand_readings(
     `reading` keeps the table's own labels, if it has that column, or else numbers its rows from 1.
     Join each day's covariates to the result, and stack it with the daily readings.
     """
+    table = as_table(table)
     require_columns(table, [start, end])
     if time in table and time not in (start, end):
         raise ValueError(f"The table already has a column {time!r}. Rename it, or change time=.")

@@ -1,0 +1,48 @@
+"""Point out numbers that probably stand for something else: "missing", or "below the limit"."""
+
+import numpy as np
+import pandas as pd
+
+from stgp.data.checks import describe_rows
+
+_NINES = [99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99_999, 999_999, 9_999_999]
+_CODES = np.array([-99, *np.negative(_NINES), *_NINES, -32_768, -32_767, 32_767, 65_535])
+_FILL = 1e19  # NetCDF's and GDAL's fill values lie beyond this.
+
+
+def describe_codes(table: pd.DataFrame, remedy: str) -> list[str]:
+    """Describe each column that holds a usual code, far from its other values."""
+    notes = []
+    for name, column in table.items():
+        if column.dtype.kind not in "iuf":
+            continue
+        values = column.to_numpy(float, na_value=np.nan)
+        usual = np.isin(values, _CODES) | np.isin(values, _CODES.astype(np.float32))
+        usual |= np.isfinite(values) & (np.abs(values) > _FILL)
+        if not usual.any():
+            continue
+        others = values[~usual & np.isfinite(values)]
+        low, high = (others.min(), others.max()) if len(others) else (0.0, 0.0)
+        far = (
+            (values < low - (high - low))
+            | (values > high + (high - low))
+            | ((values < 0) & (low >= 0))
+        )
+        if (coded := usual & far).any():
+            codes = ", ".join(f"{code:.8g}" for code in np.unique(values[coded]))
+            notes.append(
+                f"Column {name!r} holds {codes} in {describe_rows(table.index, coded)}, which "
+                f"looks like a code for a missing value. {remedy.format(codes=codes)}"
+            )
+    return notes
+
+
+def describe_limits(table: pd.DataFrame, response: str) -> list[str]:
+    """Describe the readings that `read_table` marked as censored, for a model that ignores that."""
+    flag = f"{response}_censored"
+    if flag not in table or not (below := table[flag].isin([True]).to_numpy()).any():
+        return []
+    return [
+        f"Column {flag!r} marks {describe_rows(table.index, below)} as detection limits, but this "
+        f"model takes them for readings. Use stgp.DNNGP(censored={flag!r}), or drop that column."
+    ]

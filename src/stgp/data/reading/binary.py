@@ -1,0 +1,94 @@
+"""Open Excel, Parquet and NetCDF files, which their first bytes tell apart."""
+
+import contextlib
+import datetime
+import io
+import math
+import re
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from stgp.data.reading.delimited import Rows
+
+_MAX_ROWS = 100_000_000  # That a NetCDF file's dimensions may unfold to.
+
+
+def read_typed(data: bytes, notes: list[str]) -> pd.DataFrame | None:
+    """Read a file whose columns have types, or return None if it is of another kind."""
+    if data.startswith(b"PAR1"):
+        with _opening("Parquet"):
+            table = pd.read_parquet(io.BytesIO(data))
+        labels = [name for name in table.index.names if name is not None and name not in table]
+        return (table.reset_index(labels) if labels else table).reset_index(drop=True)
+    if not data.startswith((b"CDF\x01", b"CDF\x02", b"\x89HDF")):
+        return None
+    engine = "scipy" if data.startswith(b"CDF") else "h5netcdf"
+    with _opening("NetCDF"):
+        dataset = xr.open_dataset(io.BytesIO(data), engine=engine, decode_timedelta=False)
+    with dataset:
+        return _unfold(dataset, notes)
+
+
+def _unfold(dataset: xr.Dataset, notes: list[str]) -> pd.DataFrame:
+    """Give a row to each cell of the largest variable."""
+    bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
+    variables = [v for name, v in dataset.data_vars.items() if v.ndim and name not in bounds]
+    if not variables:
+        raise ValueError("It holds no variables. A saved fit is opened by stgp.load.")
+    dims = max(variables, key=lambda variable: variable.size).dims
+    if (count := math.prod(dataset.sizes[dim] for dim in dims)) > _MAX_ROWS:
+        raise ValueError(f"It would make {count:,} rows. Select a part of it with xarray.")
+    if others := [v.name for v in variables if not set(v.dims) <= set(dims)]:
+        notes.append(f"The variables {others} have other dimensions than {dims}, and are left out.")
+    dataset = dataset[[v.name for v in variables if v.name not in others]]
+    with _opening("NetCDF"):
+        table = dataset.to_dataframe(dim_order=dims).reset_index()
+    counters = [dim for dim in dims if dim not in dataset.variables and len(dims) == 1]
+    return table.drop(columns=counters)
+
+
+def read_workbook(data: bytes, sheet: str | None, decimal: str) -> Rows | None:
+    """Return a sheet's cells as text, or None if the file is no workbook."""
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("It is an old or encrypted Excel file. Save it as .xlsx or as CSV.")
+    if not data.startswith(b"PK\x03\x04"):
+        return None
+    import openpyxl  # Slow to import.
+
+    sheets = {}
+    with _opening("Excel"), warnings.catch_warnings(action="ignore"):  # They concern its styles.
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        for page in book.worksheets:
+            page.reset_dimensions()  # Some programs state them wrongly.
+            rows = enumerate(([_text(c, decimal) for c in row] for row in page.rows), start=1)
+            if filled := {number: row for number, row in rows if "".join(row).strip()}:
+                width = max(map(len, filled.values()))
+                sheets[page.title] = {k: v + [""] * (width - len(v)) for k, v in filled.items()}
+    if sheet is None and len(sheets) <= 1:
+        return next(iter(sheets.values()), {})
+    if sheet not in sheets:
+        raise ValueError(f"Its sheets with data are {list(sheets)}. Choose one with sheet=.")
+    return sheets[sheet]
+
+
+def _text(cell: Any, decimal: str) -> str:
+    value = cell.value
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date().isoformat()
+    if isinstance(value, int) and re.fullmatch("0+", cell.number_format or ""):
+        return str(value).zfill(len(cell.number_format))  # A code, shown with leading zeros.
+    if isinstance(value, float):
+        return repr(value).replace(".", decimal)
+    return "" if value is None else str(value)
+
+
+@contextlib.contextmanager
+def _opening(kind: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # Each library has errors of its own for damage.
+        raise ValueError(f"It is damaged, or is no {kind} file: {error}") from None

@@ -1,0 +1,96 @@
+"""Decide what a column of text holds, and convert it."""
+
+import re
+import unicodedata
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from stgp.data.checks import describe_rows
+from stgp.data.reading import numerals
+from stgp.data.reading.dates import is_date, to_dates
+
+_BLANK = {"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT"}
+_BLANK_VALUE = {"na", "n/a", "n.a.", "nan", "null", "none", "-", "--", "\u2013", "\u2014", "."}
+_TRUTH = {"true": True, "false": False}
+_CODE = re.compile(r"0\d+|\d{19,}")
+_MOST = 0.8  # A column with this share of numbers or dates was meant to hold nothing else.
+
+
+class Conventions(NamedTuple):
+    """How a file writes its values."""
+
+    missing: list[Any]
+    dayfirst: bool | None
+    decimal: str | None
+    usual_decimal: str | None
+
+
+def convert(
+    column: pd.Series, keep_text: bool, conventions: Conventions, notes: list[str]
+) -> tuple[pd.Series, np.ndarray | None]:
+    """Return the column's values, and which of them are detection limits, if any are."""
+    if column.dtype.kind == "M" and not keep_text:
+        return column.dt.as_unit("us"), None
+    if column.dtype.kind in "iuf" and not keep_text:
+        return _without_codes(column, conventions.missing), None
+    kinds = ("string", "bytes", "date", "datetime", "decimal")
+    if pd.api.types.infer_dtype(column) not in kinds and not keep_text:
+        return column, None
+    codes, found = pd.factorize(column.astype(object))
+    try:
+        texts = [_tidy(value) for value in found]
+    except UnicodeDecodeError:  # Binary values, such as geometries.
+        return column, None
+    blank = {value for value in conventions.missing if isinstance(value, str)}
+    blank |= {""} if keep_text else _BLANK
+
+    def spread(values: Any, present: np.ndarray, fill: Any, dtype: Any) -> pd.Series:
+        """Give each row the value of its text, if that is `present`."""
+        by_text = np.full(len(texts) + 1, fill, dtype)
+        by_text[np.flatnonzero(present)] = values
+        return pd.Series(by_text[codes], column.index, name=column.name)
+
+    given = np.array([text not in blank for text in texts], bool)
+    as_text = spread(np.array(texts, object)[given], given, np.nan, object)
+    given &= np.array([text.lower() not in _BLANK_VALUE for text in texts], bool)
+    values = [text for text, present in zip(texts, given, strict=True) if present]
+    if keep_text:
+        return as_text, None
+    if values and all(text.lower() in _TRUTH for text in values):
+        flags = spread([_TRUTH[text.lower()] for text in values], given, None, object)
+        return flags.astype("boolean" if flags.isna().any() else bool), None
+    packed = re.search("dat|day|time", str(column.name).lower()) is not None
+    if values and np.mean([is_date(text, packed=packed) for text in values[:50]]) >= _MOST:
+        return to_dates(spread(values, given, None, object), conventions.dayfirst), None
+    if any(_CODE.fullmatch(text) for text in values):
+        return as_text, None
+    if not all(numeric := [numerals.NUMERAL.fullmatch(text) is not None for text in values]):
+        stray = spread(np.logical_not(numeric), given, False, bool).to_numpy()
+        if stray.sum() <= (1 - _MOST) * as_text.notna().sum():
+            notes.append(
+                f"Column {column.name!r} stays text, because of values such as "
+                f"{as_text[stray].iloc[0]!r} in {describe_rows(column.index, stray)}. If they mean "
+                "that a number is missing, list them in missing=. If it is text, list it in text=."
+            )
+        return as_text, None
+    decimal = numerals.choose_decimal(str(column.name), values, *conventions[2:])
+    parsed, limits = numerals.parse(values, decimal)
+    whole = parsed.dtype.kind == "i" and np.append(given, False)[codes].all()
+    numbers = spread(parsed, given, *((0, int) if whole else (np.nan, float)))
+    censored = spread(limits, given, False, bool).to_numpy() if limits.any() else None
+    return _without_codes(numbers, conventions.missing), censored
+
+
+def _tidy(value: Any) -> str:
+    text = value.decode() if isinstance(value, bytes) else str(value)
+    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text).strip()
+
+
+def _without_codes(column: pd.Series, missing: list[Any]) -> pd.Series:
+    codes = pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").dropna()
+    values = column.to_numpy(float, na_value=np.nan)
+    # Codes in single precision, such as -999.9, are not exact.
+    coded = np.isclose(values[:, None], codes.to_numpy(float), rtol=1e-7, atol=0).any(axis=1)
+    return column.astype(float).mask(coded) if coded.any() else column

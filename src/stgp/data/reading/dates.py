@@ -1,0 +1,113 @@
+"""Dates as they are written, turned into ISO 8601 text."""
+
+import datetime
+import re
+
+import numpy as np
+import pandas as pd
+
+from stgp.data.checks import refuse_rows
+from stgp.data.clock import as_times
+
+_MONTHS = [
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+]
+_MONTH_OF = {name[:k]: n for n, name in enumerate(_MONTHS, start=1) for k in (3, 4, len(name))}
+
+_YEAR, _NAME = r"(?P<year>(?:1[89]|2[01])\d\d)", rf"(?P<name>{'|'.join(_MONTH_OF)})\.?"
+_ANY_YEAR, _DAY = r"(?P<year>(?:1[89]|2[01])?\d\d)", r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
+_CLOCK = (
+    r"(?:(?:T|,?\s+|:)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
+    r"\s*(?P<half>[ap]m)?\s*(?P<zone>Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?)?"
+)
+_LAYOUTS = [
+    re.compile(rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?{layout}{_CLOCK}", re.I | re.A)
+    for layout in (
+        rf"{_YEAR}[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
+        rf"(?P<day>\d\d?)\. ?(?P<month>\d\d?)\. ?{_YEAR}",  # With dots, the day comes first.
+        r"(?P<day>\d\d)\.(?P<month>\d\d)\.(?P<year>\d\d)",
+        rf"(?P<one>\d\d?)[-/](?P<other>\d\d?)[-/]{_ANY_YEAR}",
+        rf"{_DAY}[-/ ]?{_NAME},?[-/ ]?{_ANY_YEAR}",
+        rf"{_NAME}[-/ ]{_DAY}(?:, ?|[-/ ]){_ANY_YEAR}",
+    )
+]
+_PACKED = re.compile(rf"{_YEAR}(?P<month>0[1-9]|1[0-2])(?P<day>[0-3]\d){_CLOCK}")
+
+
+def is_date(text: str, *, packed: bool = False) -> bool:
+    """`packed` admits 20050131."""
+    return _parts(text, packed) is not None
+
+
+def to_dates(column: pd.Series, dayfirst: bool | None) -> pd.Series:
+    """Convert text, in which None is missing. With several UTC offsets, it stays ISO text."""
+    codes, texts = pd.factorize(column)
+    parts = [_parts(text, True) for text in texts]
+    unclear = [(text, p) for text, p in zip(texts, parts, strict=True) if p and "one" in p]
+    if dayfirst is None and unclear:
+        dayfirst = _order(str(column.name), unclear)
+    written = np.array([*(p and _iso(p, dayfirst) for p in parts), None], object)[codes]
+    if (bad := pd.isna(written) & (codes >= 0)).any():
+        remedy = "Correct it, list it in missing=, or keep the column as it is with text=."
+        refuse_rows(column, bad, f"holds {column[bad].iloc[0]!r}, which is no date,", remedy)
+    result = pd.Series(written, column.index, name=column.name)
+    dates = as_times(result.dropna()).dt.as_unit("us").reindex(column.index)
+    return result if len({p and _zone(p) for p in parts}) > 1 else dates
+
+
+def _parts(text: str, packed: bool) -> dict[str, str] | None:
+    for layout in [*_LAYOUTS, _PACKED] if packed else _LAYOUTS:
+        if match := layout.fullmatch(text):
+            return match.groupdict("")
+    return None
+
+
+def _order(name: str, dates: list[tuple[str, dict[str, str]]]) -> bool:
+    """Whether the day comes first, if a day past the 12th shows it."""
+    first, second = ([text for text, p in dates if int(p[k]) > 12] for k in ("one", "other"))
+    if first and second:
+        raise ValueError(
+            f"Column {name!r} has the day first in {first[0]!r}, and second in {second[0]!r}. "
+            "Write all its dates alike, best as 2005-01-31."
+        )
+    if not first + second and (open_ := [t for t, p in dates if int(p["one"]) != int(p["other"])]):
+        raise ValueError(
+            f"Column {name!r} holds dates such as {open_[0]!r}, in which the day may come first or "
+            "second. Say which, with dayfirst=True or dayfirst=False."
+        )
+    return bool(first)
+
+
+def _iso(parts: dict[str, str], dayfirst: bool | None) -> str | None:
+    if "one" in parts:
+        day, month = (parts["one"], parts["other"])[:: 1 if dayfirst else -1]
+    else:
+        day, month = parts["day"], parts.get("month") or str(_MONTH_OF[parts["name"].lower()])
+    year, hour, minute = (int(parts[name] or 0) for name in ("year", "hour", "minute"))
+    year += 0 if year > 99 else 1900 if year >= 69 else 2000
+    second = float(parts["second"].replace(",", ".") or 0)
+    if parts["half"]:
+        hour = hour % 12 + 12 * (parts["half"].lower() == "pm")
+    if minute > 59 or second >= 60 or (hour, minute, second) > (24, 0, 0):  # 24:00 ends a day.
+        return None
+    try:
+        start = datetime.datetime(year, int(month), int(day))
+    except ValueError:
+        return None
+    moment = start + datetime.timedelta(hours=hour, minutes=minute, seconds=second)
+    return moment.isoformat() + _zone(parts)
+
+
+def _zone(parts: dict[str, str]) -> str:
+    return "+00:00" if parts["zone"].isalpha() else parts["zone"]
