@@ -1,7 +1,8 @@
 """Fit and score real data beside GPBoost: python benchmarks/real_data.py FOLDER [DATA_SET ...]
 
-Every fit has default settings and a new process. Its time runs from that process's start,
-before any import, to the finished fit. Both methods model the square root.
+Every fit has a new process, and default settings but for the satellite's kernel.
+Its time runs from that process's start,
+before any import, to the finished fit. Both methods model the square root of a concentration.
 """
 
 import argparse
@@ -17,6 +18,7 @@ DATA_SETS = {
     "ny_ozone.csv": ("ozone", ["max_temp", "wind", "humidity"], ("lon", "lat")),
     "de_pm10_2005.csv": ("pm10", [], ("x_m", "y_m")),
     "de_pm10.csv.gz": ("pm10", [], ("lon", "lat")),
+    "satellite_temps.csv.gz": ("temp", ["x", "y"], ("x", "y")),
 }
 
 
@@ -24,7 +26,10 @@ def with_stgp(train, test, response, covariates, coords):
     import stgp
 
     formula = f"{response} ~ {' + '.join(covariates) or 1}"
-    fit = stgp.DNNGP(formula, coords=coords, time="date", transform="sqrt").fit(train)
+    settings = {"time": "date", "transform": "sqrt"}
+    if "date" not in train:  # As satellite.py chooses from the training rows.
+        settings = {"kernel": stgp.kernels.Anisotropic(stgp.kernels.Exponential())}
+    fit = stgp.DNNGP(formula, coords=coords, **settings).fit(train)
     fitted = time.perf_counter()
     summary = fit.summary()
     checks = f"{summary['r_hat'].max():.3f}", f"{summary['ess_bulk'].min():.0f}"
@@ -36,29 +41,33 @@ def with_gpboost(train, test, response, covariates, coords):
     import numpy as np
     import pandas as pd
 
+    dated = "date" in train
+
     def arrays(table):
+        design = np.column_stack([np.ones(len(table)), table[covariates]])
+        if not dated:  # With a constant mean.
+            return table[list(coords)].to_numpy(), design[:, :1]
         days = (pd.to_datetime(table["date"]) - pd.Timestamp("2000-01-01")).dt.days
         scale = [1e-3, 1e-3]
         if coords == ("lon", "lat"):
             scale = [111.2 * np.cos(np.radians(train["lat"].mean())), 111.2]
-        points = np.column_stack([days, table[list(coords)] * scale])
-        return points, np.column_stack([np.ones(len(table)), table[covariates]])
+        return np.column_stack([days, table[list(coords)] * scale]), design
 
     train = train.dropna(subset=response)
     points, design = arrays(train)
     model = gpboost.GPModel(
         gp_coords=points,
-        cov_function="matern_space_time",
+        cov_function="matern_space_time" if dated else "exponential",
         cov_fct_shape=0.5,
         gp_approx="vecchia",
         num_neighbors=25,
     )
-    model.fit(y=np.sqrt(train[response].to_numpy()), X=design)
+    model.fit(y=train[response].to_numpy() ** (0.5 if dated else 1), X=design)
     fitted = time.perf_counter()
     points, design = arrays(test)
     moments = model.predict(gp_coords_pred=points, X_pred=design, predict_var=True)
-    roots = np.random.default_rng(0).normal(moments["mu"], moments["var"] ** 0.5, (500, len(test)))
-    return fitted, np.maximum(roots, 0) ** 2, ("", "")
+    draws = np.random.default_rng(0).normal(moments["mu"], moments["var"] ** 0.5, (500, len(test)))
+    return fitted, np.maximum(draws, 0) ** 2 if dated else draws, ("", "")
 
 
 METHODS = {"stgp": with_stgp, "GPBoost": with_gpboost}
@@ -68,20 +77,20 @@ def measure(folder, name, method):
     import pandas as pd
 
     table = pd.read_csv(folder / name)
-    train, test = table[table["holdout"] == 0], table[table["holdout"] == 1]
+    response = DATA_SETS[name][0]
+    train, test = table[table["holdout"] == 0], table[table["holdout"] == 1].dropna(subset=response)
     fitted, draws, (r_hat, ess) = METHODS[method](train, test, *DATA_SETS[name])
     predicted = time.perf_counter()
     memory = peak_gigabytes()
 
     from stgp import Prediction
 
-    response = DATA_SETS[name][0]
     scores = Prediction(draws, test, response).score(test[response])
     return {
         "Data": name,
         "Method": method,
-        "RMSE": f"{scores['rmse']:.2f}",
-        "CRPS": f"{scores['crps']:.2f}",
+        "RMSE": f"{scores['rmse']:.3f}",
+        "CRPS": f"{scores['crps']:.3f}",
         "Coverage": f"{scores['coverage']:.3f}",
         "Largest R-hat": r_hat,
         "Smallest ESS": ess,

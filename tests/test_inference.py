@@ -11,7 +11,7 @@ from stgp.inference import COMPOSED, ConvergenceWarning, find_mode, runner, samp
 from stgp.inference.mode import Laplace, locate_mode, value_and_gradient
 from stgp.inference.progress import Progress
 from stgp.inference.proposal import laplace_proposal
-from stgp.inference.sampling import approximate_best
+from stgp.inference.search import approximate_best
 from stgp.inference.target import make_target
 
 Y = np.array([1.2, 0.3, 2.9, 1.1, -0.4])

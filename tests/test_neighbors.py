@@ -64,7 +64,7 @@ def test_a_regular_calendar_repeats_its_patterns(step):
     coords, times = network(10, 400, missing=0)
     plan = vecchia_plan(coords, times * step, neighbors=10)
     assert len(np.unique(plan.pattern)) < 150
-    assert len(plan.table[0]) < 1000
+    assert len(plan.table[1]) < 1000
 
 
 def test_row_order_does_not_change_the_sets():

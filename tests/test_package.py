@@ -29,15 +29,15 @@ LAYERS = {
 RELEASED = {
     "": "DNNGP ConvergenceWarning CovariateMixture ExactGP ExtrapolationWarning Fit MarkovCube "
     "MultiSource Prediction PredictiveProcess Regression RuralUrban Variant VariantData "
-    "__version__ load",
+    "__version__ load read_table",
     "data": "CyclicSpline ThinPlateSpline example_network expand_readings lonlat_to_km "
-    "scale_density tensor_basis weekly_means grid points_in_polygons",
+    "scale_density tensor_basis weekly_means grid points_in_polygons join_stations wide_to_long",
     "datasets": "de_pm10_2005 eu_pm10_day ny_grid ny_ozone satellite_temps",
     "kernels": "Exponential Gneiting Kernel Matern Mixture Parameter Product StationEffect Sum "
-    "ProductSum TemporalExponential TemporalMatern TemporalTaper bessel_k",
+    "Anisotropic ProductSum TemporalExponential TemporalMatern TemporalTaper bessel_k",
     "solvers": "AdaptivePlan NetworkPlan VecchiaPlan adaptive_plan covariance_matrix "
     "network_plan vecchia_plan BandedPlan Structure banded_plan car_structure "
-    "random_walk_structure",
+    "random_walk_structure BlockPlan block_plan",
     "distributions": "Kronecker StateSpace StateSpaceRegression Vecchia VecchiaRegression "
     "Banded BandedRegression IntrinsicCAR KroneckerInteraction RandomWalk",
     "inference": "COMPOSED ConjugateBlock ConvergenceWarning MetropolisBlock NutsBlock Samples "

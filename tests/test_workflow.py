@@ -96,10 +96,3 @@ def test_demo_writes_a_map(tmp_path, monkeypatch, capsys):
     printed = capsys.readouterr().out
     assert re.search(r"\nnugget +0\.08 ", printed)
     assert "\ncrps " in printed
-
-
-@pytest.mark.parametrize("arguments", [[], ["demo", "--output", "nowhere/map.png"]])
-def test_bad_command_lines(arguments, capsys):
-    with pytest.raises(SystemExit, match="2"):
-        main(arguments)
-    assert "error:" in capsys.readouterr().err

@@ -1,12 +1,17 @@
 """Process-wide JAX settings, applied when stgp is imported."""
 
 import contextlib
+import contextvars
 import ctypes
 import os
 import re
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import jax
+import numpy as np
+from jax.experimental import multihost_utils
 
 with warnings.catch_warnings():  # A notebook without widgets gets text bars, which will do.
     warnings.filterwarnings("ignore", "IProgress")
@@ -14,6 +19,8 @@ with warnings.catch_warnings():  # A notebook without widgets gets text bars, wh
 
 # Each device repeats the serial part of a program, so more than this wastes memory.
 _MAX_CPU_DEVICES = 8
+
+_alone = contextvars.ContextVar("alone", default=False)
 
 
 def usable_cores() -> int:
@@ -23,12 +30,44 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-def solver_devices() -> list[jax.Device]:
-    """List the devices that solvers may share work among."""
-    devices = jax.local_devices()
-    if devices[0].platform == "cpu" and _threads_needed(len(devices)) > _threads:
-        return devices[:1]
-    return devices
+def solver_devices(*, local: bool = False) -> list[jax.Device]:
+    """List the devices that solvers may share work among, in all processes unless `local`."""
+    own = jax.local_devices()
+    unsafe = own[0].platform == "cpu" and _threads_needed(len(own)) > _threads
+    if _alone.get() or (unsafe and (local or jax.process_count() == 1)):
+        return own[:1]
+    if unsafe:
+        return [jax.local_devices(process)[0] for process in range(jax.process_count())]
+    return own if local else jax.devices()
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def run_alone(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function on one device. Programs that share several can deadlock side by side."""
+    token = _alone.set(True)
+    try:
+        return function(*arguments)
+    finally:
+        _alone.reset(token)
+
+
+def to_host(tree: Any) -> Any:
+    """Fetch a tree's arrays, with any parts that other processes hold."""
+
+    def fetch(array: Any) -> Any:
+        if isinstance(array, jax.Array) and not array.is_fully_addressable:
+            return multihost_utils.process_allgather(array, tiled=True)
+        return np.asarray(array)
+
+    return jax.tree.map(fetch, tree)
+
+
+def is_first_process() -> bool:
+    """Whether this process writes files, among any that `jax.distributed` has joined."""
+    return jax.process_index() == 0
 
 
 def release_memory() -> None:

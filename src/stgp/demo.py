@@ -21,6 +21,9 @@ def run_demo(output: Path, seed: int) -> bool:
     model = DNNGP("pm10 ~ altitude", coords=("lon", "lat"), time="date", transform="sqrt")
     fit = model.fit(train, seed=seed)
 
+    if not fit.complete:
+        raise KeyboardInterrupt
+
     summary = fit.summary().drop(columns=["sd", "ess_tail"])
     summary.insert(0, "truth", pd.Series(example.TRUTH))
     formats = {"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}

@@ -1,34 +1,48 @@
 """The ``stgp`` command."""
 
-import argparse
+import re
+import sys
+import warnings
 from collections.abc import Sequence
-from pathlib import Path
+from typing import Any
 
-from stgp._version import __version__
+from stgp.cli.arguments import build_parser
+
+_EXPECTED = (ValueError, TypeError, OSError, FloatingPointError, MemoryError)
+_NAMES = "missing|text|decimal|encoding|separator|header|sheet|checkpoint|time"
+_FLAGS = {  # The library's messages name its arguments.
+    r"dayfirst=True or dayfirst=False": "--dayfirst or --monthfirst",
+    r"missing=\[(.*?)\]": r"--missing=\1",
+    rf"\b({_NAMES})=(?=[.,;]?( |$))": r"--\1",
+    r"\b(decimal|transform|sampler|kind)=('[^']*')": r"--\1 \2",
+    r"(?<!')\bdraws=None": "no --draws",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. The exit code is 0, 1 if a fit did not converge, or 2 for bad arguments."""
-    parser = argparse.ArgumentParser(prog="stgp", description="Bayesian space-time exposure models")
-    parser.add_argument("--version", action="version", version=f"stgp {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-    summary = "fit a simulated network, print estimates and hold-out scores, and write a map"
-    demo = commands.add_parser("demo", help=summary, description=summary)
-    demo.add_argument(
-        "--output", type=Path, default="stgp-demo.png", help="the map (default: %(default)s)"
-    )
-    demo.add_argument("--seed", type=int, default=0, help="for the simulation and the sampler")
-    options = parser.parse_args(arguments)
-    if not options.output.parent.is_dir():
-        demo.error(f"--output: there is no folder {options.output.parent}")
-    if options.output.suffix.lower() not in {".png", ".pdf", ".svg"}:
-        demo.error("--output must end in .png, .pdf or .svg")
-    if options.seed < 0:
-        demo.error("--seed must not be negative")
+    """Run a command, and return one of the exit codes that ``stgp --help`` lists."""
+    options = build_parser().parse_args(arguments)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            return 0 if options.run(options) else 1
+        except KeyboardInterrupt:
+            resume = " The same command resumes." * bool(getattr(options, "checkpoint", None))
+            _say("stopped", f"Interrupted.{resume}")
+            return 130
+        except Exception as error:
+            if options.traceback:
+                raise
+            if isinstance(error, _EXPECTED):
+                _say("error", error)
+                return 2
+            _say("internal error", f"{error!r}. Run it again with --traceback, and report that.")
+            return 3
 
-    from stgp.demo import run_demo  # Matplotlib is slow to import.
 
-    try:
-        return 0 if run_demo(options.output, options.seed) else 1
-    except KeyboardInterrupt:
-        return 130
+def _say(kind: str, message: Any) -> None:
+    text = " ".join(str(message).split())
+    for argument, flag in _FLAGS.items():
+        text = re.sub(argument, flag, text)
+    print(f"stgp: {kind}: {text}", file=sys.stderr)

@@ -8,7 +8,8 @@ from jax.scipy.linalg import solve_triangular
 from numpyro.distributions import Distribution, constraints
 
 from stgp.distributions.vecchia import Vecchia, over_batch
-from stgp.solvers.effects import Integrated, Levels, integrate_effects
+from stgp.solvers.blocks import BlockPlan, whitened_gram
+from stgp.solvers.effects import Integrated, Levels, integrate_effects, integrate_gram
 
 
 class Collapsed(Distribution):
@@ -77,6 +78,8 @@ class VecchiaRegression(Collapsed):
     ) -> None:
         if (station is None) != (root is None):
             raise ValueError("Give both station and root, or neither.")
+        if station is not None and isinstance(errors.plan, BlockPlan):
+            raise ValueError("A block plan has no stations. Use stgp.solvers.vecchia_plan.")
         self.errors, self.design = errors, self._checked_design(errors, design)
         self.levels = None if root is None else Levels(jnp.asarray(station), jnp.asarray(root))
         super().__init__(event_shape=errors.event_shape, validate_args=validate_args)
@@ -96,6 +99,11 @@ class VecchiaRegression(Collapsed):
 
     def _compute(self, value: Any) -> Integrated:
         errors, centered = self.errors, self.errors.center(value)
+        if isinstance(errors.plan, BlockPlan):
+            columns = jnp.column_stack([centered, self.design])
+            return integrate_gram(
+                *whitened_gram(errors.kernel, errors.nugget, errors.plan, columns)
+            )
         return integrate_effects(
             errors.kernel, errors.nugget, errors.plan, centered, self.design, self.levels
         )

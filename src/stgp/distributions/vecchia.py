@@ -9,7 +9,9 @@ from numpyro.distributions import Distribution, constraints
 
 from stgp.kernels import Kernel
 from stgp.solvers.adaptive import AdaptivePlan
+from stgp.solvers.blocks import BlockPlan, block_whitener, whitened_gram
 from stgp.solvers.plan import VecchiaPlan
+from stgp.solvers.triangular import Triangular
 from stgp.solvers.vecchia import log_density
 from stgp.solvers.weights import whitener
 
@@ -22,8 +24,8 @@ class Vecchia(Distribution):
     kernel
         The covariance function, with values for all its parameters.
     plan
-        The points and their conditioning sets, from `stgp.solvers.vecchia_plan` or
-        `stgp.solvers.adaptive_plan`.
+        The points and their conditioning sets, from `stgp.solvers.vecchia_plan`,
+        `stgp.solvers.block_plan` or `stgp.solvers.adaptive_plan`.
     nugget
         The variance of independent noise. It has to be positive if any points coincide.
     loc
@@ -40,14 +42,14 @@ class Vecchia(Distribution):
     def __init__(
         self,
         kernel: Kernel,
-        plan: VecchiaPlan | AdaptivePlan,
+        plan: VecchiaPlan | BlockPlan | AdaptivePlan,
         *,
         nugget: Any = 0.0,
         loc: Any = 0.0,
         validate_args: bool | None = None,
     ) -> None:
         plan = plan.select(kernel) if isinstance(plan, AdaptivePlan) else plan
-        size = len(plan.sets)
+        size = len(plan.rows if isinstance(plan, BlockPlan) else plan.sets)
         if jnp.ndim(nugget):
             raise ValueError(f"nugget must be a scalar, but has shape {jnp.shape(nugget)}.")
         if jnp.shape(loc) not in {(), (size,)}:
@@ -60,14 +62,11 @@ class Vecchia(Distribution):
         return jnp.broadcast_to(self.loc, self.event_shape)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
-        return over_batch(
-            lambda row: log_density(self.kernel, self.nugget, self.plan, row), self.center(value)
-        )
+        return over_batch(self._log_density, self.center(value))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
-        matrix = whitener(self.kernel, self.nugget, self.plan)
         innovations = jax.random.normal(key, sample_shape + self.event_shape)
-        return self.loc + over_batch(matrix.color, innovations)
+        return self.loc + over_batch(self._whitener().color, innovations)
 
     def center(self, value: Any) -> jax.Array:
         """Subtract the mean from values (..., n)."""
@@ -77,6 +76,16 @@ class Vecchia(Distribution):
                 f"{jnp.shape(value)}. Build the plan from the rows that have values."
             )
         return jnp.asarray(value, float) - self.loc
+
+    def _log_density(self, centered: jax.Array) -> jax.Array:
+        if not isinstance(self.plan, BlockPlan):
+            return log_density(self.kernel, self.nugget, self.plan, centered)
+        normalizer, gram = whitened_gram(self.kernel, self.nugget, self.plan, centered[:, None])
+        return normalizer - gram[0, 0] / 2
+
+    def _whitener(self) -> Triangular:
+        build = block_whitener if isinstance(self.plan, BlockPlan) else whitener
+        return build(self.kernel, self.nugget, self.plan)
 
 
 def over_batch(function: Callable[[jax.Array], jax.Array], values: jax.Array) -> jax.Array:

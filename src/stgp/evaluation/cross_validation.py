@@ -3,18 +3,21 @@
 import copy
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stgp.data.checks import numbers, require_columns, require_result
+from stgp.data.checks import as_table, numbers, require_columns, require_result
 from stgp.data.extrapolation import ExtrapolationWarning
 from stgp.evaluation.folds import split
+from stgp.inference.diagnostics import ConvergenceWarning
+from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
-from stgp.inference.sampling import check_whole
+from stgp.inference.tasks import check_executor, run_tasks
 from stgp.models.base import Model
 from stgp.results import Fit, Prediction, scores
 
@@ -32,6 +35,7 @@ def cross_validate(
     fit_options: Mapping[str, Any] | None = None,
     seed: int = 0,
     progress: bool = True,
+    executor: Executor | None = None,
 ) -> pd.DataFrame:
     """Predict each fold's readings from the others. `compare` summarises the result.
 
@@ -49,6 +53,8 @@ def cross_validate(
         False estimates the covariance parameters once, from all the rows, and keeps them.
     fit_options
         Further arguments of ``model.fit``, such as ``{"sampler": "mode"}``.
+    executor
+        Runs the folds side by side, each on one device.
 
     Returns
     -------
@@ -63,7 +69,10 @@ def cross_validate(
     if folds is not None:
         check_whole("folds", folds, 2)
     scores.check_level(level)
-    trained = model._train(model._encode(data, model._lonlat))
+    check_executor(executor)
+    if refit and (fit_options or {}).get("checkpoint") is not None:
+        raise ValueError("The folds cannot share a checkpoint. Take it out of fit_options.")
+    trained = model._train(model._encode(data := as_table(data), model._lonlat))
     data = data[~np.isnan(numbers(data[trained.response], allow_missing=True))]
     parts, options = list(split(trained, data, by, folds, run, seed)), {"seed": seed}
     options |= {"progress": False, **(fit_options or {})}
@@ -74,32 +83,58 @@ def cross_validate(
             )
         except ValueError as error:
             raise ValueError(f"Fold {label!r} cannot be left out. {error}") from error
-    whole = None if refit else model.fit(data, **options | {"progress": progress})  # type: ignore[arg-type]
-    tables = []
+    whole = None if refit else _fit(model, data, options | {"progress": progress})
+    options.pop("checkpoint", None)
+    job, tables = _Job(model, data, whole, options, draws, level, trained.encoder.censored), {}
+    tasks = [(number, *part, seed + number) for number, part in enumerate(parts)]
     with Progress(progress).bar("Cross-validating", total=len(parts), unit="folds") as bar:
-        for number, (label, held, hidden) in enumerate(parts):
-            fit = None if whole is None else _without(whole, hidden, seed + number)
-            if fit is None:
-                own = model if whole is None else _fixed(whole)
-                fit = own.fit(data[~hidden], **options)  # type: ignore[arg-type]
-            with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
-                prediction = fit.predict(
-                    data[held], draws=draws, seed=seed + number, progress=False
-                )
-            observed = numbers(data[trained.response][held])
-            if (censored := trained.encoder.censored) is not None:  # As the monitor would report.
-                limits = np.where(censored[held], observed, -np.inf)
-                prediction = Prediction(
-                    np.maximum(prediction.draws.to_numpy(), limits), data[held], ""
-                )
-            table = prediction._scored_rows(observed, level)
-            table.insert(0, "fold", [label] * len(table))
-            tables.append(
-                table.assign(converged=fit.converged and (whole is None or whole.converged))
-            )
+        for number, table in run_tasks(job.score, tasks, executor):
+            tables[number] = table
             bar.update()
-    order = np.argsort(np.concatenate([np.flatnonzero(held) for _, held, _ in parts]))
-    return pd.concat(tables).iloc[order]
+    order = np.argsort(np.concatenate([np.flatnonzero(parts[number][1]) for number in tables]))
+    result = pd.concat(tables.values()).iloc[order]
+    short = result["fold"][~result["converged"]].unique().tolist()
+    if short and executor is not None and options.get("sampler") != "mode":
+        message = f"The folds {short} did not converge. Fit one by itself to see why."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)  # Workers' own may not be seen.
+    return result
+
+
+class _Job(NamedTuple):
+    """All that a worker needs to score a fold. `whole` is the fit to all rows, if it is kept."""
+
+    model: Model
+    data: pd.DataFrame
+    whole: Fit | None
+    options: dict[str, Any]
+    draws: int
+    level: float
+    censored: np.ndarray | None
+
+    def score(
+        self, number: int, label: Any, held: np.ndarray, hidden: np.ndarray, seed: int
+    ) -> tuple[int, pd.DataFrame]:
+        whole, test = self.whole, self.data[held]
+        fit = None if whole is None else _without(whole, hidden, seed)
+        if fit is None:
+            model = self.model if whole is None else _fixed(whole)
+            fit = _fit(model, self.data[~hidden], self.options)
+        with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
+            prediction = fit.predict(test, draws=self.draws, seed=seed, progress=False)
+        observed = numbers(test[fit._trained.response])
+        if self.censored is not None:  # As the monitor would report.
+            limits = np.where(self.censored[held], observed, -np.inf)
+            prediction = Prediction(np.maximum(prediction.draws.to_numpy(), limits), test, "")
+        table = prediction._scored_rows(observed, self.level)
+        table.insert(0, "fold", [label] * len(table))
+        return number, table.assign(converged=fit.converged and (whole is None or whole.converged))
+
+
+def _fit(model: Model, data: pd.DataFrame, options: dict[str, Any]) -> Fit:
+    fit = model.fit(data, **options)
+    if not fit.complete:  # Ctrl-C is meant for all the folds.
+        raise KeyboardInterrupt
+    return fit
 
 
 def _without(fit: Fit, hidden: np.ndarray, seed: int) -> Fit | None:

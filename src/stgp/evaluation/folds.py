@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from stgp.data.checks import require_columns
 from stgp.data.space import lonlat_to_km
-from stgp.inference.sampling import check_whole
+from stgp.inference.options import check_whole
 from stgp.models.trained import Trained
 
 SCHEMES = ("rows", "stations", "blocks", "days", "forecast")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stgp.data.checks import require_columns
+from stgp.data.checks import as_table, require_columns
 from stgp.data.transforms import transform_draws, transform_response
 from stgp.results import Fit, scores
 
@@ -26,6 +26,7 @@ def holdout_table(
     `mse`, the median absolute error `mad`, the mean predictive variance `ave_var`, the median
     predictive sd `med_sd`, the `coverage` of 95% intervals, and `crps`. `converged` is the fit's.
     """
+    test = as_table(test)
     if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):
         raise TypeError("fits must be a dict from labels to the results of model.fit.")
     kinds = {(fit._trained.response, fit.model._transform) for fit in fits.values()}

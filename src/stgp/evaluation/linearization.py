@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
-from stgp.inference.sampling import check_whole
 from stgp.models.multi_source.columns import AGGREGATE
 from stgp.models.multi_source.sources import Sources
 from stgp.models.multi_source.trained import TrainedMultiSource

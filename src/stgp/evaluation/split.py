@@ -8,8 +8,9 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from stgp.data import checks
+from stgp.data.checks import as_table
 from stgp.data.encoder import least_squares_residuals
-from stgp.inference.sampling import check_whole
+from stgp.inference.options import check_whole
 from stgp.models.base import Model
 
 PAIRS = ("low-low", "low-high", "high-high")
@@ -35,6 +36,7 @@ def split_variogram(
     mean `distance`, and the `variogram`: the mean squared difference, which the paper does not
     halve. The bins are equal, up to `max_distance` or half the diagonal of the sites' box.
     """
+    data = as_table(data)
     if not isinstance(model, Model):
         raise TypeError(
             f"Pass a model, such as stgp.Regression(...), not a {type(model).__name__}."

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from stgp.data.checks import describe_rows
+from stgp.data.checks import as_table, describe_rows
 from stgp.data.transforms import TRANSFORMS, transform_draws, transform_response
 from stgp.models import Regression
 from stgp.results import Prediction, scores
@@ -70,6 +70,7 @@ def local_average(
     Units are those of the models: km for degrees, and days for dates. Where the window is empty,
     it is doubled until it is not, and a warning says so.
     """
+    data, new = as_table(data), as_table(new)
     if (
         not all(isinstance(x, numbers.Real) and 0 <= x < math.inf for x in (distance, lag))
         or not distance

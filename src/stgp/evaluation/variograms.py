@@ -4,11 +4,12 @@ import jax
 import numpy as np
 import pandas as pd
 
+from stgp.data.checks import as_table
 from stgp.data.encoder import least_squares_residuals
 from stgp.data.observation import COUNTS
 from stgp.evaluation.split import distance_limit
+from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
-from stgp.inference.sampling import check_whole
 from stgp.models.base import Model
 from stgp.results import Fit, scores
 
@@ -35,6 +36,7 @@ def variogram(
     Lags run from 0 to `lags` steps, and a `step` is by default the usual gap between times. There
     are equal `bins` up to `max_distance` or half the sites' diagonal, and one for distance 0.
     """
+    data = as_table(data)
     if not (isinstance(source, Fit) if data is None else isinstance(source, Model)):
         raise TypeError("Pass a fit alone, or a model and a table.")
     for name, value, least in (("lags", lags, 0), ("bins", bins, 1), ("draws", draws, 2)):

@@ -15,6 +15,10 @@ class ConvergenceWarning(UserWarning):
     """The draws may not represent the posterior."""
 
 
+def warn_of_convergence(message: str) -> None:
+    warnings.warn(message, ConvergenceWarning, stacklevel=6)
+
+
 class Diagnostics(NamedTuple):
     """Rank-normalised split R-hat, and bulk and tail ESS, one entry per parameter."""
 
@@ -34,8 +38,8 @@ def import_arviz() -> ModuleType:
     return arviz
 
 
-def diagnose(draws: np.ndarray) -> Diagnostics:
-    """Diagnose draws (chain, draw, parameter). Too few draws give NaN."""
+def diagnose(draws: np.ndarray, *, tail: bool = True) -> Diagnostics:
+    """Diagnose draws (chain, draw, parameter). Too few draws, or no `tail`, give NaN."""
     if draws.shape[1] < 8 or draws.shape[2] == 0:
         return Diagnostics(*np.full((3, draws.shape[2]), np.nan))
     arviz = import_arviz()
@@ -49,7 +53,9 @@ def diagnose(draws: np.ndarray) -> Diagnostics:
         return Diagnostics(
             arviz.rhat(compared, method="rank")["x"].to_numpy(),
             arviz.ess(whole, method="bulk")["x"].to_numpy(),
-            arviz.ess(whole, method="tail", prob=(0.05, 0.95))["x"].to_numpy(),
+            arviz.ess(whole, method="tail", prob=(0.05, 0.95))["x"].to_numpy()
+            if tail
+            else np.full(draws.shape[2], np.nan),
         )
 
 

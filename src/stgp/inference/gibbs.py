@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stgp._runtime import release_memory
+from stgp._runtime import release_memory, to_host
 from stgp.inference.blocks import Block, Move, State
-from stgp.inference.runner import Chains, Record, join
+from stgp.inference.journal import Bookmark, Journal
+from stgp.inference.runner import Chains, Record, join, length
 
 _WINDOW = 10  # Sweeps between changes of tuning.
 _MIN_WINDOWS, _MAX_WINDOWS = 5, 100
@@ -65,14 +66,14 @@ def _checked(index: int, name: str, value: Any, state: State) -> Any:
 class GibbsChains:
     """Chains that also hold evenly spaced draws of the thinned entries, in bounded memory."""
 
-    def __init__(self, gibbs: Gibbs, count: int, key: jax.Array) -> None:
+    def __init__(self, gibbs: Gibbs, count: int, key: jax.Array, journal: Journal) -> None:
         self._blocks, self._names = gibbs.blocks, gibbs.thinned
         start = jax.tree.map(np.asarray, gibbs.start)
         tunings = [block.start(start) for block in gibbs.blocks]
         states = jax.tree.map(lambda value: np.broadcast_to(value, (count, *value.shape)), start)
         target = Gibbs(gibbs.blocks, gibbs.data, {}, gibbs.thinned)
         release_memory()
-        self._chains = Chains(sweep, target, tunings, states, key, spread=True)
+        self._chains = Chains(sweep, target, tunings, states, key, journal, spread=True)
         size = max(1, sum(start[name].nbytes for name in self._names))
         self._room = max(2, int(min(_MAX_THINNED_DRAWS, _MAX_THINNED_BYTES / size) // count))
         self._stride, self._done = 1, 0
@@ -101,34 +102,51 @@ class GibbsChains:
                     "log density is finite around the start."
                 )
 
-    def advance(self, steps: int, tick: Callable[[int], Any]) -> Record:
+    @property
+    def due(self) -> bool:
+        return self._chains.due
+
+    def advance(self, steps: int, tick: Callable[[int], Any], *, pausing: bool = False) -> Record:
         """Take steps that are kept."""
         parts, stop = [], self._done + steps
         while self._done < stop:
             size = -self._done % self._stride + 1 if self._names else steps
-            size = min(size, stop - self._done)
-            parts.append(self._step(size, tick)._replace(tuning=None))
-            self._done += size
+            record = self._step(min(size, stop - self._done), tick, pausing)
+            parts.append(record._replace(tuning=None))
+            self._done += length(record)
             if self._names and (self._done - 1) % self._stride == 0:
                 self._keep(self._done - 1)
+            if pausing and self.due:
+                break
         return join(parts)
 
-    def thinned(self) -> tuple[np.ndarray, State]:
-        """Return the numbers of the draws that were held, and their entries (chain, draw, ...)."""
+    def thinned(self) -> tuple[State, np.ndarray]:
+        """Return the entries that were held (chain, draw, ...), and the numbers of their draws."""
         kept = self._kept.values()
         arrays = {name: np.stack([state[name] for state in kept], axis=1) for name in self._names}
-        return np.array(list(self._kept), int), arrays
+        return arrays, np.array(list(self._kept), int)
+
+    def bookmark(self) -> Bookmark:
+        return self._chains.bookmark()
+
+    def restore(self, bookmark: Bookmark, done: int, kept: dict[int, State]) -> None:
+        """Go on from where other chains stopped, after `done` draws."""
+        self._chains.restore(bookmark)
+        self._done, self._kept = done, kept
+        self._stride = list(kept)[1] if len(kept) > 1 else 1
 
     def _keep(self, draw: int) -> None:
-        self._kept[draw] = {name: np.array(self._chains.states[name]) for name in self._names}
+        state = {name: np.array(to_host(self._chains.states[name])) for name in self._names}
+        # In a replay the states are stale. Draws that the tape lacks will be thinned out again.
+        self._kept[draw] = self._chains.tape.thinned.pop(draw, state)
         if len(self._kept) > self._room:
             self._stride *= 2
             self._kept = {k: v for k, v in self._kept.items() if k % self._stride == 0}
 
-    def _step(self, steps: int, tick: Callable[[int], Any]) -> Record:
-        record = self._chains.advance(steps, tick)
+    def _step(self, steps: int, tick: Callable[[int], Any], pausing: bool = False) -> Record:
+        record = self._chains.advance(steps, tick, pausing=pausing)
         for name, value in self._chains.states.items():
-            if name[0] != "_" and np.isnan(value).any():
+            if name[0] != "_" and np.isnan(to_host(value)).any():
                 raise FloatingPointError(
                     f"The sampler gave NaN for {name!r}. Check that its start lies where the "
                     "density is positive, and that the priors suit the data's units."

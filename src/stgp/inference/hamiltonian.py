@@ -15,13 +15,14 @@ import numpy as np
 from jax import lax
 
 from stgp.inference.blocks import adapt_step_size
+from stgp.inference.journal import Journal
 from stgp.inference.mode import Laplace
 from stgp.inference.runner import Chains, Record, join
 from stgp.inference.target import Target
 
 _ANGLE = 1.8  # Of a trajectory. At pi / 2, a normal posterior's draws are independent.
 _ACCEPTANCE = 0.85
-_MAX_STEPS = 64
+_FIRST_SIZE, _MAX_STEPS = 0.3, 64
 _WINDOW = 5  # Draws per chain between changes of tuning.
 _MIN_WINDOWS, _MAX_WINDOWS = 24, 80
 _MIN_LARGE_WINDOWS = 6  # For a conditional target, whose many readings make it nearly normal.
@@ -61,8 +62,8 @@ def step(target: Target, settings: Settings, key: jax.Array, position: Any) -> t
         return _either(index == 0, last, first), last
 
     momentum = jax.random.normal(momentum_key, center.shape)
-    start = _Point(whitener @ (position - center), momentum, jnp.zeros(()), jnp.zeros_like(center))
-    first, last = lax.fori_loop(0, steps + 1, leap, (start, start))
+    point = _Point(whitener @ (position - center), momentum, jnp.zeros(()), jnp.zeros_like(center))
+    first, last = lax.fori_loop(0, steps + 1, leap, (point, point))
     gain = last.log_density - first.log_density
     gain += (momentum @ momentum - last.momentum @ last.momentum) / 2
     probability = jnp.where(jnp.isnan(gain), 0.0, jnp.exp(jnp.minimum(gain, 0.0)))
@@ -77,19 +78,22 @@ def _either(condition: Any, one: _Point, other: _Point) -> _Point:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
 
 
-def warm_up(
-    target: Target, laplace: Laplace, count: int, key: jax.Array, tick: Callable[[int], Any]
-) -> Chains:
-    """Tune the approximation and the step, for longer the further the posterior is from normal."""
+def start(target: Target, laplace: Laplace, count: int, key: jax.Array, journal: Journal) -> Chains:
+    """Scatter chains about the mode."""
     start_key, run_key = jax.random.split(key)
     offsets = np.asarray(jax.random.normal(start_key, (count, len(laplace.root)))) @ laplace.root.T
     # Shrinking an offset as a whole keeps it on any ridge.
     starts = laplace.position + offsets / np.maximum(np.abs(offsets).max(axis=1), 1.0)[:, None]
-    size, fitted, history = 0.3, laplace, []
     arrays = [leaf for leaf in jax.tree.leaves(target) if isinstance(leaf, jax.Array)]
     spread = all(len(array.devices()) == 1 for array in arrays)  # Else the solver has the cores.
-    chains = Chains(step, target, _settings(fitted, size), starts, run_key, spread=spread)
-    least = _MIN_LARGE_WINDOWS if target.conditional else _MIN_WINDOWS
+    settings = _settings(laplace, _FIRST_SIZE)
+    return Chains(step, target, settings, starts, run_key, journal, spread=spread)
+
+
+def warm_up(chains: Chains, laplace: Laplace, tick: Callable[[int], Any]) -> None:
+    """Tune the approximation and the step, for longer the further the posterior is from normal."""
+    size, fitted, history = _FIRST_SIZE, laplace, []
+    least = _MIN_LARGE_WINDOWS if chains.target.conditional else _MIN_WINDOWS
     for window in range(1, _MAX_WINDOWS + 1):
         history.append(chains.advance(_WINDOW, tick)._replace(values={}))
         recent, acceptance = join(history[window // 2 :]), history[-1].stats["acceptance_rate"]
@@ -101,10 +105,9 @@ def warm_up(
         moving = np.ptp(recent.tuning[0], axis=1).all()
         tuned = moving and recent.stats["acceptance_rate"].mean() > _ACCEPTANCE - 0.15
         if tuned and window >= max(least, chains.settings.steps**2 / 2 / _WINDOW):
-            return chains
+            return
     if not moving:
         raise FloatingPointError("A chain accepted nothing in warm-up. Try tighter priors.")
-    return chains
 
 
 def refit(laplace: Laplace, positions: np.ndarray, gradients: np.ndarray) -> Laplace:

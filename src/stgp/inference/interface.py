@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from stgp.inference.blocks import Block
+from stgp.inference.collecting import Samples
 from stgp.inference.diagnostics import flatten
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.mode import locate_mode
+from stgp.inference.options import Options
 from stgp.inference.progress import Progress
-from stgp.inference.sampling import Options, Samples, approximate, run, run_gibbs
+from stgp.inference.sampling import run, run_gibbs
+from stgp.inference.search import approximate
 from stgp.inference.target import make_target
 
 

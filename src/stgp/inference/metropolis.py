@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import softmax
 
+from stgp.inference.journal import Journal
 from stgp.inference.mode import Laplace
 from stgp.inference.proposal import Evidence, Proposal, laplace_proposal, refit
 from stgp.inference.runner import Chains, Record
@@ -39,7 +40,9 @@ def step(target: Target, proposal: Proposal, key: jax.Array, state: State) -> tu
 class Metropolis:
     """Chains with a proposal that is fitted during warm-up, and frozen while draws are kept."""
 
-    def __init__(self, target: Target, laplace: Laplace, chains: int, key: jax.Array) -> None:
+    def __init__(
+        self, target: Target, laplace: Laplace, chains: int, key: jax.Array, journal: Journal
+    ) -> None:
         self._size = max(len(laplace.position), 1)
         self._history: list[Evidence] = []
         # With no density yet, each chain starts at its first proposal.
@@ -50,7 +53,7 @@ class Metropolis:
             jax.tree.map(lambda s: np.zeros((chains, *s.shape), s.dtype), values),
         )
         proposal = laplace_proposal(laplace, stray=min(0.3, 2 / self._size))
-        self.chains = Chains(step, target, proposal, states, key, spread=target.spread)
+        self.chains = Chains(step, target, proposal, states, key, journal, spread=target.spread)
 
     def warm_up(self, tick: Callable[[int], Any]) -> float:
         """Refit the proposal in rounds. Return the last round's acceptance rate."""

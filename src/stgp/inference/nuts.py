@@ -9,6 +9,7 @@ import numpy as np
 from blackjax.adaptation.step_size import dual_averaging_adaptation
 from blackjax.mcmc import hmc, nuts
 
+from stgp.inference.journal import Journal
 from stgp.inference.mode import Laplace, value_and_gradient
 from stgp.inference.runner import Chains, Record
 from stgp.inference.target import Target
@@ -54,10 +55,8 @@ def step(target: Target, settings: Settings, key: jax.Array, state: State) -> tu
     return State(moved, averaging), Record(values, stats, moved.position)
 
 
-def warm_up(
-    target: Target, laplace: Laplace, count: int, key: jax.Array, tick: Callable[[int], Any]
-) -> Chains:
-    """Adapt each chain's step size, and one metric to the draws of all chains."""
+def start(target: Target, laplace: Laplace, count: int, key: jax.Array, journal: Journal) -> Chains:
+    """Scatter chains about the mode."""
     start_key, run_key = jax.random.split(key)
     dense = laplace.root.ndim == 2
     metric = laplace.root @ laplace.root.T if dense else laplace.root**2
@@ -67,7 +66,12 @@ def warm_up(
         lambda *parts: np.stack(parts), *(_start(target, laplace, offset) for offset in offsets)
     )
     states = State(starts, _restart(np.full(count, 0.5)))
-    chains = Chains(step, target, Settings(metric, np.array(True)), states, run_key)
+    return Chains(step, target, Settings(metric, np.array(True)), states, run_key, journal)
+
+
+def warm_up(chains: Chains, laplace: Laplace, tick: Callable[[int], Any]) -> None:
+    """Adapt each chain's step size, and one metric to the draws of all chains."""
+    metric, dense = chains.settings.inverse_mass, laplace.root.ndim == 2
     *windows, last = _DENSE_WINDOWS if dense else _DIAGONAL_WINDOWS
     for window in windows:
         positions = chains.advance(window, tick).tuning[:, window // 4 :].reshape(-1, len(metric))
@@ -79,7 +83,6 @@ def warm_up(
         chains.states = chains.states._replace(step_size=_restart(sizes))
     chains.advance(last, tick)
     chains.settings = Settings(metric, np.array(False))
-    return chains
 
 
 def _restart(step_sizes: np.ndarray) -> Any:

@@ -7,12 +7,14 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
+from stgp.inference.journal import Journal
+
 
 class Progress:
-    """Reports a long job's stages, or stays silent."""
+    """Reports a long job's stages, or stays silent. Its `journal` holds what they computed."""
 
-    def __init__(self, enabled: bool) -> None:
-        self.enabled = enabled
+    def __init__(self, enabled: bool, journal: Journal | None = None) -> None:
+        self.enabled, self.journal = enabled, journal or Journal()
 
     def say(self, message: str) -> None:
         if self.enabled:
@@ -26,6 +28,7 @@ class Progress:
             desc=label,
             total=total,
             unit=f" {unit}",
+            unit_scale=(total or 0) > 1e6,
             disable=not self.enabled,
             mininterval=0.2 if watched else 30.0,
             maxinterval=60.0,

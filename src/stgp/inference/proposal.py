@@ -57,21 +57,30 @@ class Proposal(NamedTuple):
         return self.center + self.scale * jnp.sinh(angle)
 
     def log_prob(self, position: jax.Array) -> jax.Array:
-        """Evaluate the density at positions (..., dimension)."""
-        standard = (position - self.center) / self.scale
+        """Evaluate the density at positions (draws, dimension)."""
+        return self._log_prob_at(*self._angles(position))
 
+    def _angles(self, position: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Do the part that no component changes: (dimension, draws), and the log Jacobian."""
+        standard = ((position - self.center) / self.scale).T
+        return jnp.arcsinh(standard), -jnp.log(self.scale[:, None] * jnp.hypot(1.0, standard)).sum(
+            0
+        )
+
+    def _log_prob_at(self, angles: jax.Array, log_jacobian: jax.Array) -> jax.Array:
         def one(part: Component) -> jax.Array:
             matrix = self._matrix(part)
-            angle = jnp.arcsinh(standard) * jnp.exp(part.log_tail) - part.skew
-            white = jnp.sinh(angle) @ matrix.T - part.shift
+            growth = jnp.exp(angles * jnp.exp(part.log_tail)[:, None] - part.skew[:, None])
+            white = matrix @ (growth - 1 / growth) / 2 - part.shift[:, None]
             normal = jnp.exp(-(white**2) / 2) / jnp.sqrt(2 * jnp.pi)
-            student = (2 + (white / _TAIL_WIDTH) ** 2) ** -1.5 / _TAIL_WIDTH  # Two degrees.
-            slope = jnp.cosh(angle) * jnp.diag(matrix) / (self.scale * jnp.hypot(1.0, standard))
-            density = ((1 - self.stray) * normal + self.stray * student) * slope
-            return jnp.sum(jnp.log(density) + part.log_tail, axis=-1) + part.log_weight
+            spread = 2 + (white / _TAIL_WIDTH) ** 2
+            student = 1 / (_TAIL_WIDTH * spread * jnp.sqrt(spread))  # Two degrees of freedom.
+            density = ((1 - self.stray) * normal + self.stray * student) * (growth + 1 / growth) / 2
+            constant = part.log_weight + jnp.sum(jnp.log(jnp.diag(matrix)) + part.log_tail)
+            return jnp.log(density).sum(axis=0) + constant
 
-        parts = jax.vmap(one)(self.components)
-        return jax.nn.logsumexp(parts, axis=0) - jax.nn.logsumexp(self.components.log_weight)
+        parts = jax.nn.logsumexp(jax.vmap(one)(self.components), axis=0)
+        return parts + log_jacobian - jax.nn.logsumexp(self.components.log_weight)
 
     def _matrix(self, part: Component) -> jax.Array:
         return (
@@ -123,27 +132,28 @@ def refit(history: list[Evidence]) -> Proposal:
         return proposal
     weight = count * np.exp(log_weight - logsumexp(log_weight))
     start, unravel = ravel_pytree(proposal.components)
+    fixed = jax.device_put((proposal, _angles(proposal, positions), weight, log_source))
 
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = jax.device_get(_divergence(flat, proposal, positions, weight, log_source))
-        return (value, gradient) if np.isfinite(gradient).all() else (np.inf, flat)
+        value, gradient = map(np.asarray, _divergence(flat, *fixed))
+        return (float(value), gradient) if np.isfinite(gradient).all() else (np.inf, flat)
 
     best = minimize(objective, start, jac=True, method="L-BFGS-B", options={"maxiter": 150})
     return proposal._replace(components=unravel(best.x))
 
 
-_log_prob = jax.jit(Proposal.log_prob)
+_log_prob, _angles = jax.jit(Proposal.log_prob), jax.jit(Proposal._angles)
 
 
 @jax.jit
 @jax.value_and_grad
 def _divergence(
-    flat: jax.Array, like: Proposal, positions: jax.Array, weight: jax.Array, log_source: jax.Array
+    flat: jax.Array, like: Proposal, angles: Any, weight: jax.Array, log_source: jax.Array
 ) -> jax.Array:
     components = ravel_pytree(like.components)[1](flat)
     # Fitted with thin tails, the components have to cover the target without their help.
     thin = like._replace(components=components, stray=jnp.array(0.005))
-    log_ratio = thin.log_prob(positions) - log_source
+    log_ratio = thin._log_prob_at(*angles) - log_source
     # q is rescaled to the mass that is best for it, which takes p's unknown constant out.
     fit = weight.sum() * jax.nn.logsumexp(log_ratio) - weight @ jnp.where(weight > 0, log_ratio, 0)
     return fit + _RIDGE * flat @ flat

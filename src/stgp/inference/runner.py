@@ -11,11 +11,13 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from stgp._runtime import release_memory, solver_devices
+from stgp._runtime import on_cpu, release_memory, solver_devices, to_host
+from stgp.inference.journal import Bookmark, Journal, leaves, refill
 from stgp.inference.target import Sites
 
 _BUFFER = 64  # The most steps in a chunk.
 _CHUNK_SECONDS = 1.0
+_SHARED = 8  # The steps in a chunk that several processes share.
 _BY_CHAIN = PartitionSpec("chains")
 
 
@@ -48,42 +50,104 @@ class Chains:
         settings: Any,
         states: Any,
         key: jax.Array,
+        journal: Journal,
         *,
         spread: bool = False,
     ) -> None:
         self.step, self.target, self.settings, self.states = step, target, settings, states
         self.count = len(jax.tree.leaves(states)[0])
         self._keys = jax.random.split(key, self.count)
-        self._mesh = None
-        if spread:  # The states stay on their devices, since they can be large.
-            devices = solver_devices()
-            used = max(n for n in range(1, len(devices) + 1) if self.count % n == 0)
-            self._mesh = Mesh(np.array(devices[:used]), ("chains",))
+        self._mesh = _deal(self.count) if spread else None
+        if self._mesh:  # The states stay on their devices, since they can be large.
             self.states = jax.device_put(states, NamedSharding(self._mesh, _BY_CHAIN))
             self.target = eqx.filter_shard(target, NamedSharding(self._mesh, PartitionSpec()))
-        self._iteration = 0
+        self._journal, self.tape = journal, journal.next_tape()
+        self._iteration = self._first = 0
         self._chunk = 1
+        self._blank: Record | None = None
 
-    def advance(self, steps: int, tick: Callable[[int], Any]) -> Record:
-        """Take `steps` steps in every chain; return NumPy records shaped (chain, step, ...)."""
+    @property
+    def behind(self) -> bool:
+        """Whether the chains are still replaying their tape, and their `states` are stale."""
+        return self._iteration - self._first < self.tape.steps
+
+    @property
+    def due(self) -> bool:
+        """Whether to pause now, for a checkpoint or for Ctrl-C."""
+        return not self.behind and self._journal.due
+
+    def advance(self, steps: int, tick: Callable[[int], Any], *, pausing: bool = False) -> Record:
+        """Take `steps` steps in every chain; return NumPy records shaped (chain, step, ...).
+
+        With `pausing`, it returns early when a pause is `due`, and leaves that to the caller.
+        """
         parts, stop = [], self._iteration + steps
         while self._iteration < stop:
-            size, started = min(self._chunk, stop - self._iteration), time.perf_counter()
-            # Host arrays keep the compiled function's input layout the same from call to call.
-            settings, span = jax.device_get(self.settings), np.array([self._iteration, size])
-            result = _run_chunk(
-                self.step, self.target, settings, self.states, self._keys, span, self._mesh
-            )
-            self.states = result[0] if self._mesh else jax.device_get(result[0])
-            records = jax.device_get(result[1])
-            parts.append(jax.tree.map(lambda a, size=size: a[:size].swapaxes(0, 1), records))
-            self._iteration += size
-            fitting = size * _CHUNK_SECONDS / (time.perf_counter() - started)
-            self._chunk = int(np.clip(fitting, 1, _BUFFER))
-            if fitting < 0.5:  # Only steps on large data are this slow.
-                release_memory()
-            tick(size * self.count)
+            parts.append((self._replay if self.behind else self._run)(stop - self._iteration))
+            self._iteration += length(parts[-1])
+            tick(length(parts[-1]) * self.count)
+            if self.due and pausing:
+                break
+            if self.due:
+                self._journal.save(None)
         return join(parts)
+
+    def bookmark(self) -> Bookmark:
+        return Bookmark(self._iteration, leaves(self.settings), leaves(to_host(self.states)))
+
+    def restore(self, bookmark: Bookmark) -> None:
+        """Go on from where other chains of the same kind stopped."""
+        self._iteration = self._first = bookmark.iteration
+        self.settings = refill(self.settings, bookmark.settings)
+        self._set_states(bookmark.states)
+
+    def _run(self, most: int) -> Record:
+        size, started = min(self._chunk, most), time.perf_counter()
+        states, record = self._call(size)
+        self.states = states if self._mesh else jax.device_get(states)
+        fitting = size * _CHUNK_SECONDS / (time.perf_counter() - started)
+        # Processes have to agree on their chunks, so they cannot go by their clocks.
+        self._chunk = int(np.clip(fitting, 1, _BUFFER)) if jax.process_count() == 1 else _SHARED
+        if fitting < 0.5:  # Only steps on large data are this slow.
+            release_memory()
+        if self._journal.recording:
+            self.tape.append(record, to_host(self.states))
+        return record
+
+    def _replay(self, most: int) -> Record:
+        self._blank = self._blank or self._call(0)[1]  # A tape holds no structure.
+        start = self._iteration - self._first
+        if start + most >= self.tape.steps:
+            self._set_states(self.tape.states)
+        arrays = [array[:, start : start + most] for array in self.tape.records()]
+        return refill(self._blank, arrays, axis=2)
+
+    def _call(self, size: int) -> tuple[Any, Record]:
+        # Host arrays keep the compiled function's input layout the same from call to call.
+        settings, span = jax.device_get(self.settings), np.array([self._iteration, size])
+        states, records = _run_chunk(
+            self.step, self.target, settings, self.states, self._keys, span, self._mesh
+        )
+        return states, jax.tree.map(lambda a: a[:size].swapaxes(0, 1).copy(), to_host(records))
+
+    def _set_states(self, arrays: list[np.ndarray]) -> None:
+        self.states = refill(self.states, arrays)
+        if self._mesh:
+            self.states = jax.device_put(self.states, NamedSharding(self._mesh, _BY_CHAIN))
+
+
+def _deal(chains: int) -> Mesh:
+    """Choose the most devices that can hold equal numbers of chains, in all processes or in one."""
+    devices = solver_devices()
+    if chains % len(devices):
+        devices = solver_devices(local=True)
+    used = max(count for count in range(1, len(devices) + 1) if chains % count == 0)
+    return Mesh(np.array(devices[:used]), ("chains",))
+
+
+def length(record: Record) -> int:
+    """Count the steps in a record (chain, step, ...)."""
+    return jax.tree.leaves(record)[0].shape[1]
 
 
 def join(parts: list[Record]) -> Record:
@@ -111,7 +175,9 @@ def _run_chunk(
             def one(chain: tuple[jax.Array, Any]) -> tuple[Any, Record]:
                 return step(target, settings, jax.random.fold_in(chain[0], iteration), chain[1])
 
-            return jax.vmap(one)((keys, states)) if mesh is None else lax.map(one, (keys, states))
+            # A core's chains take turns, to stay in its cache. A GPU wants them all at once.
+            in_turn = mesh is not None and on_cpu()
+            return lax.map(one, (keys, states)) if in_turn else jax.vmap(one)((keys, states))
 
         def body(index: jax.Array, carry: tuple[Any, Record]) -> tuple[Any, Record]:
             states, record = step_all(span[0] + index, carry[0])

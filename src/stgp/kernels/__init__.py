@@ -1,5 +1,6 @@
 """Covariance functions of distance and time lag, as pytrees that compose with ``+`` and ``*``."""
 
+from stgp.kernels.anisotropic import Anisotropic
 from stgp.kernels.base import Kernel, Parameter, Product, Sum
 from stgp.kernels.bessel import bessel_k
 from stgp.kernels.gneiting import Gneiting
@@ -10,6 +11,7 @@ from stgp.kernels.station import StationEffect
 from stgp.kernels.taper import TemporalTaper
 
 __all__ = [
+    "Anisotropic",
     "Exponential",
     "Gneiting",
     "Kernel",

@@ -3,6 +3,7 @@
 import equinox as eqx
 import numpy as np
 
+from stgp.kernels.anisotropic import refuse_directional
 from stgp.kernels.base import RANGES, Kernel, leaves
 from stgp.kernels.gneiting import Gneiting
 from stgp.kernels.matern import Exponential, Matern, TemporalExponential, TemporalMatern
@@ -21,6 +22,7 @@ def rises_with_lag(kernel: Kernel) -> bool:
 
     A class of the user's own is tried on a grid, at random values of its free parameters.
     """
+    refuse_directional(kernel, "Adaptive neighbours")
     if names := covariates_of(kernel):
         raise ValueError(
             f"Adaptive neighbours need a stationary kernel, but this one depends on {list(names)}. "

@@ -3,31 +3,32 @@
 from __future__ import annotations
 
 import abc
-import dataclasses
 import html
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
+from stgp.data.checks import as_table
 from stgp.data.clock import refuse_mixed_offsets
+from stgp.data.codes import describe_codes, describe_limits
 from stgp.data.encoder import Encoder
 from stgp.data.formula import Formula
 from stgp.data.observation import Observation
 from stgp.data.transforms import TRANSFORMS, transform_back
-from stgp.inference.diagnostics import ConvergenceWarning, scalars
-from stgp.inference.gibbs import Gibbs
+from stgp.inference.options import SAMPLERS, Options, check_whole
 from stgp.inference.progress import Progress
-from stgp.inference.sampling import SAMPLERS, Options, check_whole, run, run_gibbs
-from stgp.models.labels import prior_groups, to_tree
+from stgp.models.fitting import Fitting
+from stgp.models.labels import prior_groups
 from stgp.models.priors import check_priors
 from stgp.models.serialization import refuse_unsaved
 from stgp.models.trained import Trained
 from stgp.results import Fit
 from stgp.results.arviz import for_arviz
+from stgp.results.bookmarks import Run
 
 
 class Model(abc.ABC):
@@ -79,6 +80,7 @@ class Model(abc.ABC):
         sampler: str = "auto",
         seed: int = 0,
         progress: bool = True,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> Fit:
         """Sample the posterior, given a table with one row per reading.
 
@@ -99,26 +101,21 @@ class Model(abc.ABC):
             The same seed gives the same draws, on the same machine and library versions.
         progress
             Whether to print the units and the sampler that were chosen, and show progress bars.
+        checkpoint
+            A file that is renewed as the run goes on, and ends as the saved fit. If it exists, the
+            same call resumes from it, to the draws that an unbroken run gives.
+
+        Ctrl-C, once draws are being kept, returns those so far, with ``fit.complete`` False.
         """
         options = Options(chains, draws, target_ess, sampler, seed, self._samplers)
-        reporter = Progress(progress)
         refuse_unsaved(self._priors)
-        trained = self._train(self._encode(data, self._lonlat))
-        reporter.say(trained.describe())
-        with threadpool_limits(trained.blas_threads, "blas"):
-            problem = trained.prepare_for(sampler, reporter)
-            if isinstance(problem.target, Gibbs):
-                samples = run_gibbs(problem.target, options, reporter, trained.report)
-            else:
-                assert problem.laplace is not None
-                samples = run(problem.target, problem.laplace, options, reporter, trained.report)
-            if doubt := trained.doubt(samples.draws):
-                warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
-                samples = dataclasses.replace(samples, converged=False)
-            if (submodel := trained.submodel(reporter)) is None:
-                return Fit(to_tree(trained, samples, problem), trained)
-            beside = run_gibbs(submodel, options, reporter, scalars)
-        return Fit(to_tree(trained, samples, problem, beside), trained)
+        trained = self._train(self._encode(data := as_table(data), self._lonlat))
+        notes = describe_codes(trained.encoder.table, "If so, replace it with NaN before fitting.")
+        if self._observation.censored is None:
+            notes += describe_limits(data, trained.response)
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
+        return Fitting(trained, options, progress, checkpoint).finish()
 
     def prior_predictive(
         self, data: pd.DataFrame, *, draws: int = 200, seed: int = 0, progress: bool = True
@@ -131,7 +128,7 @@ class Model(abc.ABC):
         check_whole("draws", draws, 1)
         check_whole("seed", seed, 0)
         refuse_unsaved(self._priors)
-        trained = self._train(self._encode(data, self._lonlat))
+        trained = self._train(self._encode(as_table(data), self._lonlat))
         with Progress(progress).bar("Simulating", total=draws) as bar:
             sites, y = trained.simulate(draws, jax.random.key(seed), {}, bar.update)
         return for_arviz(prior_groups(trained, sites, transform_back(y, self._transform)))
@@ -161,6 +158,30 @@ class Model(abc.ABC):
             "transform": self._transform,
             "priors": self._priors,
         }
+
+    def _column_names(self) -> list[str]:
+        """List the columns that it reads."""
+        seen = self._observation
+        names = [self._formula.response, *self._formula.covariates, *self._coords, self._time]
+        names += [*seen.inputs, seen.censored, *self._own_columns, *self._label_columns]
+        names += self._weighting.covariates if self._weighting else []
+        return [name for name in names if name is not None]
+
+    def _extend(
+        self, fit: Fit, draws: int | None, target_ess: float | None, progress: bool, checkpoint: Any
+    ) -> Fit:
+        """Do the work of `Fit.extend`."""
+        if (run := Run.of(fit._tree)) is None or run.bookmark is None:
+            reason = "has no chains" if fit.sampler == "mode" else "was saved without their state"
+            raise ValueError(f"Only a fit's chains can be extended, and this one {reason}. Refit.")
+        refuse_unsaved(self._priors)
+        chains, sampler, seed = (run.arguments[name] for name in ("chains", "sampler", "seed"))
+        target_ess = run.arguments["target_ess"] if target_ess is None else target_ess
+        options = Options(chains, draws, target_ess, sampler, seed, self._samplers)
+        encoder = self._encode(fit._trained.encoder.table, fit._trained.axes.lonlat)
+        encoder.left_out = fit._trained.encoder.left_out
+        trained = self._train(encoder, dict(fit._trained.choices()))
+        return Fitting(trained, options, progress, checkpoint, fit._tree).finish()
 
     def _encode(self, table: pd.DataFrame, lonlat: bool | None) -> Encoder:
         encoder = Encoder(

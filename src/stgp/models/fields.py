@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from stgp._runtime import usable_cores
 from stgp.kernels import Kernel
+from stgp.kernels.anisotropic import is_directional
 from stgp.solvers.conditional import Extension, extend
 from stgp.solvers.points import Points
 from stgp.solvers.series import Series, plan_series
@@ -40,7 +41,7 @@ class FieldDraws:
         self._rows, self._run = len(new.times), max(1, total // _KERNEL_DRAWS)
         if guide is None or guide.constant_in_time:  # All the rows at one place are one point.
             new = Points(new.coords, np.zeros_like(new.times))
-        elif covariates is None and neighbors < len(known.times) - 1:
+        elif covariates is None and not is_directional(guide) and neighbors < len(known.times) - 1:
             series = plan_series(known, new, exact=exact)
             if series is not None:
                 self._plan: Series | Extension = series

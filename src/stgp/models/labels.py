@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 
 from stgp._version import __version__
-from stgp.inference.sampling import Samples
+from stgp.inference.collecting import Samples
 from stgp.models.trained import Problem, Trained
-from stgp.results.arviz import by_reading
+from stgp.results.arviz import arrays_of, by_reading
+from stgp.results.bookmarks import Run
 
 
 def to_tree(
@@ -28,6 +29,7 @@ def to_tree(
             "inference_library_version": __version__,
             "sampler": samples.sampler,
             "converged": int(samples.converged and (submodel is None or submodel.converged)),
+            "complete": int(samples.complete),
         },
     )
     stats = xr.Dataset({name: (tuple(axes), a) for name, a in samples.stats.items()}, axes)
@@ -42,6 +44,14 @@ def to_tree(
         count = next(iter(submodel.draws.values())).shape[1]
         groups["submodel"] = xr.Dataset(sites, axes | {"draw": np.arange(count)})
     return xr.DataTree.from_dict(groups)
+
+
+def from_tree(tree: xr.DataTree) -> Samples:
+    """Undo `to_tree`, for a run that is to go on."""
+    draws, stats, thinned = (arrays_of(tree, k) for k in ("posterior", "sample_stats", "thinned"))
+    numbers, run = tree["thinned"]["draw"].to_numpy() if thinned else None, Run.of(tree)
+    sampler, bookmark = tree["posterior"].attrs["sampler"], run.bookmark if run else None
+    return Samples(draws, stats, sampler, False, thinned, numbers, _bookmark=bookmark)
 
 
 def prior_groups(trained: Trained, sites: Any, y: np.ndarray) -> dict[str, xr.Dataset]:

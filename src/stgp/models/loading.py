@@ -43,6 +43,11 @@ def load(
     A `Variant` needs its `program`.
     """
     tree, settings, table = storage.read(path)
+    if "posterior" not in tree.children:
+        raise ValueError(
+            f"{path} is a checkpoint that holds no draws yet. Resume it: fit as before, with "
+            "this file as checkpoint=."
+        )
     if settings["model"] not in _MODELS:
         raise ValueError(f"{path} holds a {settings['model']}, which this stgp does not have.")
     arguments = from_json(settings["arguments"], kernels)

@@ -13,13 +13,13 @@ from numpyro.distributions import constraints, transforms
 from stgp import kernels
 from stgp.kernels import Kernel
 
-_NUMPYRO = {
+NUMPYRO = {
     name: value
     for module in (dist, transforms)
     for name, value in vars(module).items()
     if isinstance(value, type) and issubclass(value, dist.Distribution | transforms.Transform)
 }
-_KERNELS = {name: getattr(kernels, name) for name in kernels.__all__}
+KERNELS = {name: getattr(kernels, name) for name in kernels.__all__}
 
 
 class UnsavedPrior(dist.Distribution):
@@ -47,7 +47,7 @@ def to_json(value: Any) -> Any:
     name = type(value).__name__
     if isinstance(value, Kernel):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        kind = "kernel" if _KERNELS.get(name) is type(value) else "user_kernel"
+        kind = "kernel" if KERNELS.get(name) is type(value) else "user_kernel"
         return {kind: name, "fields": to_json(fields)}
     if isinstance(value, dist.Distribution):
         try:
@@ -74,8 +74,8 @@ def to_json(value: Any) -> Any:
 def from_json(saved: Any, own: Sequence[type[Kernel]] = ()) -> Any:
     """Undo `to_json`. `own` lists the user's kernel classes."""
     match saved:
-        case {"kernel": name, "fields": fields} if issubclass(_KERNELS[name], Kernel):
-            return _KERNELS[name](**from_json(fields, own))
+        case {"kernel": name, "fields": fields} if issubclass(KERNELS[name], Kernel):
+            return KERNELS[name](**from_json(fields, own))
         case {"user_kernel": name, "fields": fields}:
             for candidate in own:
                 if candidate.__name__ == name:
@@ -85,7 +85,7 @@ def from_json(saved: Any, own: Sequence[type[Kernel]] = ()) -> Any:
                 f"import it, and call stgp.load(path, kernels=[{name}])."
             )
         case {"numpyro": name, "fields": fields}:
-            return _NUMPYRO[name](**from_json(fields))
+            return NUMPYRO[name](**from_json(fields))
         case {"unsaved_prior": label}:
             return UnsavedPrior(label)
         case {"items": items}:
@@ -100,7 +100,7 @@ def from_json(saved: Any, own: Sequence[type[Kernel]] = ()) -> Any:
 
 
 def _numpyro_to_json(value: Any) -> dict[str, Any]:
-    if _NUMPYRO.get(type(value).__name__) is not type(value):
+    if NUMPYRO.get(type(value).__name__) is not type(value):
         raise TypeError(f"{type(value).__name__} is not one of NumPyro's classes.")
     fields = {}
     for name in inspect.signature(type(value)).parameters:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,6 +17,7 @@ from stgp.data.checks import describe_rows
 from stgp.data.extrapolation import ExtrapolationWarning, describe_extrapolation
 from stgp.data.transforms import transform_back
 from stgp.inference.progress import Progress
+from stgp.inference.tasks import run_tasks
 from stgp.results.blocks import Block
 from stgp.solvers.points import distinct_rows
 from stgp.solvers.series import LONG_SERIES
@@ -27,6 +30,47 @@ LASTING = "_lasting"
 
 _BLOCK_CELLS = 30_000_000
 _FEW_SITES, _WINDOWS = 30, 4  # With more sites, a chunk of series spans at most that many windows.
+
+
+class _Drawer(NamedTuple):
+    """All that a worker needs to draw at some rows."""
+
+    trained: Trained
+    draws: Mapping[str, Any]
+    typical: Mapping[str, float]
+    noisy: bool
+
+    def plan(self, table: pd.DataFrame) -> Any:
+        new = self.trained.new_rows(table, noisy=self.noisy)
+        return self.trained.plan(new, self.draws, self.typical)
+
+    def draw(self, table: pd.DataFrame, new: Any, draws: Any, key: Any, tick: Any) -> np.ndarray:
+        values = self.trained.draw(new, draws, self.typical, noisy=self.noisy, key=key, tick=tick)
+        with np.errstate(over="ignore"):
+            values = transform_back(values, self.trained.model._transform)
+        if (bad := ~np.isfinite(values).all(axis=0)).any():
+            raise ValueError(
+                f"The draws are not finite in {describe_rows(table.index, bad)}. Check that their "
+                "covariates are in the units of the training data, and that the kernel is "
+                "positive definite; a very smooth one can be singular at points this close."
+            )
+        return values
+
+    def tile(self, tile: _Tile, new: Any = None, tick: Any = lambda values: None) -> Block:
+        draws = {name: array[tile.part] for name, array in self.draws.items()} | tile.lasting
+        new = self.plan(tile.table) if new is None else new
+        values = self.draw(tile.table, new, draws, tile.key, lambda n=1: tick(n * len(tile.rows)))
+        return Block(tile.part, tile.rows, values)
+
+
+class _Tile(NamedTuple):
+    """Some of the draws, at one chunk of rows."""
+
+    part: slice
+    rows: np.ndarray
+    table: pd.DataFrame
+    lasting: dict[str, Any]
+    key: jax.Array
 
 
 class Stream:
@@ -42,9 +86,11 @@ class Stream:
         noisy: bool,
         key: jax.Array,
         progress: Progress,
+        executor: Executor | None = None,
     ) -> None:
-        self._trained, self._table, self._draws, self._typical = trained, table, draws, typical
-        self._noisy, self._key, self._progress = noisy, key, progress
+        self._trained, self._table, self._draws = trained, table, draws
+        self._drawer = _Drawer(trained, draws, typical, noisy)
+        self._key, self._progress, self._executor = key, progress, executor
         rows = trained.check_rows(table, noisy=noisy)
         for message in describe_extrapolation(trained.encoder, table.index, rows):
             warnings.warn(message, ExtrapolationWarning, stacklevel=5)
@@ -54,12 +100,24 @@ class Stream:
     def whole(self) -> np.ndarray:
         """Draw all the rows jointly."""
         with self._progress.bar("Predicting", total=self.shape[0]) as bar:
-            return self._draw(
-                self._table, self._plan(self._table), self._draws, self._key, bar.update
-            )
+            new = self._drawer.plan(self._table)
+            return self._drawer.draw(self._table, new, self._draws, self._key, bar.update)
 
     def blocks(self, group: np.ndarray | None) -> Iterator[Block]:
         """Yield blocks that split no group, or with None, blocks that have all the draws."""
+        drawer, new = self._drawer, None
+        with self._progress.bar("Predicting", total=math.prod(self.shape), unit="values") as bar:
+            if self._executor is not None:
+                for block in run_tasks(drawer.tile, zip(self._tiles(group)), self._executor):
+                    bar.update(block.values.size)
+                    yield block
+                return
+            for tile in self._tiles(group):
+                new = drawer.plan(tile.table) if tile.part.start == 0 else new
+                yield drawer.tile(tile, new, bar.update)
+                release_memory()
+
+    def _tiles(self, group: np.ndarray | None) -> Iterator[_Tile]:
         count, (first, site) = self.shape[0], distinct_rows(self._coords)
         limit = max(1, min(self._trained.chunk_rows, _BLOCK_CELLS // count))
         if group is None:  # A site's rows stay together as far as they fit.
@@ -71,42 +129,16 @@ class Stream:
         sites = self._trained.chunk_sites if len(site) >= LONG_SERIES * len(first) else None
         chunks = _chunks(group, self._coords, self._times, site, limit, sites)
         shared_key, key = jax.random.split(self._key)
-        with self._progress.bar("Predicting", total=len(site), unit="rows") as bar:
-            lasting = None
-            if len(chunks) > 1 and count * len(first) <= _BLOCK_CELLS:
-                lasting = self._trained.draw_lasting(self._coords[first], self._draws, shared_key)
-            for number, rows in enumerate(chunks):
-                table, step = self._table.iloc[rows], max(1, _BLOCK_CELLS // len(rows))
-                new, done = self._plan(table), [0]
-
-                def tick(draws: int = 1, size: int = len(rows), done: Any = done) -> None:
-                    done.append(done.pop() + draws)
-                    bar.update(size * done[0] // count - size * (done[0] - draws) // count)
-
-                for start in range(0, count, step):
-                    part = slice(start, start + step)
-                    draws = {name: array[part] for name, array in self._draws.items()}
-                    draws |= {} if lasting is None else {LASTING: (lasting[part], site[rows])}
-                    own_key = jax.random.fold_in(jax.random.fold_in(key, number), start)
-                    yield Block(part, rows, self._draw(table, new, draws, own_key, tick))
-                    release_memory()
-
-    def _plan(self, table: pd.DataFrame) -> Any:
-        new = self._trained.new_rows(table, noisy=self._noisy)
-        return self._trained.plan(new, self._draws, self._typical)
-
-    def _draw(self, table: pd.DataFrame, new: Any, draws: Any, key: Any, tick: Any) -> np.ndarray:
-        trained = self._trained
-        values = trained.draw(new, draws, self._typical, noisy=self._noisy, key=key, tick=tick)
-        with np.errstate(over="ignore"):
-            values = transform_back(values, trained.model._transform)
-        if (bad := ~np.isfinite(values).all(axis=0)).any():
-            raise ValueError(
-                f"The draws are not finite in {describe_rows(table.index, bad)}. Check that their "
-                "covariates are in the units of the training data, and that the kernel is "
-                "positive definite; a very smooth one can be singular at points this close."
-            )
-        return values
+        lasting = None
+        if len(chunks) > 1 and count * len(first) <= _BLOCK_CELLS:
+            lasting = self._trained.draw_lasting(self._coords[first], self._draws, shared_key)
+        for number, rows in enumerate(chunks):
+            table, step = self._table.iloc[rows], max(1, _BLOCK_CELLS // len(rows))
+            for start in range(0, count, step):
+                part = slice(start, start + step)
+                shared = {} if lasting is None else {LASTING: (lasting[part], site[rows])}
+                own_key = jax.random.fold_in(jax.random.fold_in(key, number), start)
+                yield _Tile(part, rows, table, shared, own_key)
 
 
 def _chunks(

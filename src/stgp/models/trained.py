@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -234,9 +235,10 @@ class Trained(abc.ABC):
         noisy: bool,
         key: jax.Array,
         progress: Progress,
+        executor: Executor | None = None,
     ) -> Stream:
-        draws, typical = self._select(posterior, chosen)
-        return Stream(self, table, draws, typical, noisy=noisy, key=key, progress=progress)
+        options: Any = {"noisy": noisy, "key": key, "progress": progress, "executor": executor}
+        return Stream(self, table, *self._select(posterior, chosen), **options)
 
     def replicate(
         self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stgp.data.checks import require_columns
+from stgp.data.checks import as_table, require_columns
 from stgp.evaluation.effects import over_draws, weighted_model
 from stgp.evaluation.split import PAIRS
 from stgp.kernels import Kernel
@@ -85,6 +85,7 @@ def correlation_map(fit: Fit, places: pd.DataFrame, origin: Any) -> Figure:
     `places` is a table as for `Fit.predict`, usually a grid on one day. The noise and any
     time-constant terms are left out.
     """
+    places = as_table(places)
     encoder = weighted_model(fit).encoder
     rows = encoder.new_rows(places)
     if len(found := np.flatnonzero(places.index.isin([origin]))) != 1:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stgp.data.checks import numbers, require_columns
+from stgp.data.checks import as_table, numbers, require_columns
 from stgp.data.space import Space
 from stgp.plots.layout import axes_or_new, panels, with_units
 from stgp.results import Prediction
@@ -30,6 +30,7 @@ def station_map(
     ax: Axes | None = None,
 ) -> Axes:
     """Map each station's mean of the column `value`. A station without any is an empty circle."""
+    data = as_table(data)
     require_columns(data, [value, *coords])
     space = Space.learn(data, (coords[0], coords[1]), lonlat)
     values = pd.Series(numbers(data[value], allow_missing=True))
@@ -55,6 +56,7 @@ def maps(
     It needs one row for each place: one time, or an aggregate by place. Rows on a grid are drawn as
     cells, and others as dots. The places of the table `stations` are marked.
     """
+    stations = as_table(stations)
     if not isinstance(prediction, Prediction):
         raise TypeError(f"Pass the result of fit.predict, not a {type(prediction).__name__}.")
     placement, name = prediction._placed(), prediction._name

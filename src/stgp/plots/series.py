@@ -10,7 +10,7 @@ import pandas as pd
 
 from stgp.data.checks import require_columns, require_result
 from stgp.data.clock import as_times
-from stgp.inference.sampling import check_whole
+from stgp.inference.options import check_whole
 from stgp.plots.layout import BLUE, ORANGE, panels, with_units
 from stgp.results import Prediction
 

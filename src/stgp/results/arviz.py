@@ -13,6 +13,13 @@ def for_arviz(groups: dict[str, xr.Dataset]) -> Any:
     return arviz.from_datatree(tree) if hasattr(arviz, "from_datatree") else tree
 
 
+def arrays_of(tree: xr.DataTree, group: str) -> dict[str, np.ndarray]:
+    """Return a group's variables, or none if there is no such group."""
+    if group not in tree.children:
+        return {}
+    return {str(name): values.to_numpy() for name, values in tree[group].data_vars.items()}
+
+
 def by_reading(values: np.ndarray, like: xr.Dataset) -> xr.Dataset:
     """Give values (draws, readings) the chains and draws of another group, and the name ``y``."""
     axes = {name: like[name] for name in ("chain", "draw")}

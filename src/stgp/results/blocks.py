@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
-from stgp.inference.sampling import check_whole
+from stgp.inference.options import check_whole
 
 STATISTICS = ("mean", "sum", "max", "kth_highest", "count_above")
 

@@ -10,7 +10,7 @@ from scipy.sparse import csc_array
 from stgp.data.checks import numbers, refuse_missing, refuse_rows, require_columns
 from stgp.data.clock import as_times
 from stgp.data.prepare import Periods
-from stgp.inference.sampling import check_whole
+from stgp.inference.options import check_whole
 from stgp.results.blocks import Source, Statistic
 
 _MAX_DAYS = 30_000_000  # Over all people and lags.

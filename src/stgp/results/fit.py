@@ -4,6 +4,7 @@ import html
 import math
 import os
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
@@ -11,11 +12,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stgp.data.checks import as_table
 from stgp.inference.diagnostics import diagnose, scalars
+from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
-from stgp.inference.sampling import check_whole
+from stgp.inference.tasks import check_executor
 from stgp.results import scores, storage
-from stgp.results.arviz import by_reading, for_arviz
+from stgp.results.arviz import arrays_of, by_reading, for_arviz
 from stgp.results.blocks import Source, Statistic
 from stgp.results.cohort import Cohort
 from stgp.results.prediction import Prediction, constant_columns, with_labels
@@ -42,6 +45,11 @@ class Fit:
         return bool(self._tree["posterior"].attrs["converged"])
 
     @property
+    def complete(self) -> bool:
+        """False if Ctrl-C ended the run, or if this is the checkpoint of an unfinished one."""
+        return bool(self._tree["posterior"].attrs.get("complete", True))
+
+    @property
     def sampler(self) -> str:
         """The sampler that made the draws."""
         return str(self._tree["posterior"].attrs["sampler"])
@@ -66,6 +74,7 @@ class Fit:
         kind: str = "response",
         seed: int = 0,
         progress: bool = True,
+        executor: Executor | None = None,
     ) -> Prediction:
         """Draw jointly from the posterior predictive distribution at the rows of `new`.
 
@@ -77,11 +86,14 @@ class Fit:
             How many draws. They are spread evenly over the posterior's, which repeat if needed.
         kind
             ``"response"`` for a new reading, or ``"latent"`` to leave out measurement error.
+        executor
+            Draws the tiles of a prediction that is too large to hold. It has to stay open while
+            the prediction is used. A smaller one is a single joint draw, which is made here.
         """
         if kind not in ("response", "latent"):
             raise ValueError(f"kind must be 'response' or 'latent', not {kind!r}.")
-        table = pd.DataFrame(new).copy() if isinstance(new, pd.DataFrame) else new
-        source = self._stream(table, draws, kind == "response", seed, progress)
+        table = new.copy() if isinstance(new := as_table(new), pd.DataFrame) else new
+        source = self._stream(table, draws, kind == "response", seed, progress, executor)
         values = source.whole() if math.prod(source.shape) <= _STORED_CELLS else source
         return Prediction(values, table, self._trained.response, self._trained.axes)
 
@@ -101,6 +113,7 @@ class Fit:
         draws: int = 200,
         seed: int = 0,
         progress: bool = True,
+        executor: Executor | None = None,
     ) -> Prediction:
         """Draw each person's exposure over their days, without measurement error.
 
@@ -119,7 +132,10 @@ class Fit:
             Those that change: a table with the time column, and any others of `people` to match.
         statistic, k, limit
             Of a person's daily values, as in `Prediction.aggregate`.
+        executor
+            Draws the tiles of people's days.
         """
+        people, covariates = as_table(people), as_table(covariates)
         axes, rule = self._trained.axes, Statistic(statistic, k, limit)
         if axes.time is None:
             raise ValueError("This fit has no time. Use predict(people).aggregate(by=...).")
@@ -128,7 +144,7 @@ class Fit:
         cohort = Cohort(people, keys, (start, end), fitted, lags, weights, rule)
         if covariates is not None:
             cohort.join(covariates, axes.time)
-        values = cohort.reduce(self._stream(cohort.days, draws, False, seed, progress))
+        values = cohort.reduce(self._stream(cohort.days, draws, False, seed, progress, executor))
         owner = people.groupby(keys, observed=True).ngroup().to_numpy()
         table = constant_columns(people.drop(columns=axes.time, errors="ignore"), owner)
         table = table.iloc[np.arange(len(table)).repeat(len(cohort.index) // len(table))]
@@ -185,6 +201,21 @@ class Fit:
         groups["log_likelihood"] = by_reading(values, groups["posterior"]).assign_attrs(given=given)
         return for_arviz(groups)
 
+    def extend(
+        self,
+        *,
+        draws: int | None = None,
+        target_ess: float | None = None,
+        progress: bool = True,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> "Fit":
+        """Return a fit with these draws and more, as if the chains had never stopped.
+
+        It adds `draws` per chain, or with None, goes on until they have converged at `target_ess`,
+        which is by default the one that this fit had. `checkpoint` names a file for the new run.
+        """
+        return self.model._extend(self, draws, target_ess, progress, checkpoint)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its training data, to one NetCDF file. `stgp.load` reads it."""
         storage.write(path, self._tree, *self._trained.to_storage())
@@ -193,6 +224,7 @@ class Fit:
         sizes = self._tree["posterior"].sizes
         verdict = "converged" if self.converged else "NOT converged"
         verdict = "covariance parameters not sampled" if self.sampler == "mode" else verdict
+        verdict = verdict if self.complete else "INCOMPLETE"
         return (
             f"{self._trained.describe()}\n"
             f"{sizes['chain']} chains of {sizes['draw']:,} draws by {self.sampler}: {verdict}"
@@ -204,11 +236,20 @@ class Fit:
         table = self.summary().drop(columns="ess_tail").rename_axis(None)
         return f"<p>{lines}</p>" + table.to_html(formatters=formats, float_format="{:.3g}".format)
 
-    def _stream(self, table: Any, draws: int, noisy: bool, seed: int, progress: bool) -> Source:
+    def _stream(
+        self,
+        table: Any,
+        draws: int,
+        noisy: bool,
+        seed: int,
+        progress: bool,
+        executor: Executor | None,
+    ) -> Source:
+        check_executor(executor)
         check_whole("draws", draws, 1)
         check_whole("seed", seed, 0)
         options: Any = {"noisy": noisy, "key": jax.random.key(seed), "progress": Progress(progress)}
-        return self._trained.stream(table, *self._whole_draws(draws), **options)
+        return self._trained.stream(table, *self._whole_draws(draws), **options, executor=executor)
 
     def _thinned_groups(self, draws: int) -> tuple[dict[str, xr.Dataset], Any, np.ndarray]:
         """Return ArviZ's groups with at most `draws`, and the same draws as `_whole_draws` does."""
@@ -221,9 +262,7 @@ class Fit:
         return groups, posterior, (np.arange(chains)[:, None] * len(numbers) + kept).ravel()
 
     def _arrays(self, group: str) -> dict[str, np.ndarray]:
-        if group not in self._tree.children:
-            return {}
-        return {str(k): v.to_numpy() for k, v in self._tree[group].data_vars.items()}
+        return arrays_of(self._tree, group)
 
     def _kernels(self, draws: int) -> tuple[Any, Any]:
         sizes = self._tree["posterior"].sizes

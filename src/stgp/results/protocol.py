@@ -1,6 +1,7 @@
 """All that a `Fit` needs to know of a model."""
 
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from typing import Any, Protocol
 
 import jax
@@ -38,6 +39,7 @@ class Trained(Protocol):
         noisy: bool,
         key: jax.Array,
         progress: Progress,
+        executor: Executor | None = None,
     ) -> Source:
         """Check a table. Its draws, in the data's units, come from the `chosen` of all chains."""
 
@@ -72,6 +74,8 @@ class Trained(Protocol):
 
     def kernels(self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray) -> tuple[Any, Any]:
         """Return the chosen draws of the space-time kernel, and the labels of its two units."""
+
+    def choices(self) -> dict[str, Any]: ...
 
     def to_storage(self) -> tuple[dict[str, Any], pd.DataFrame]:
         """Return the settings, fit for JSON, and the training table."""

@@ -5,6 +5,7 @@ import json
 import os
 import re
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ import xarray as xr
 
 from stgp._version import __version__
 
-FORMAT_VERSION = 2  # It only adds to version 1, whose files open as they are.
+FORMAT_VERSION = 3  # Each version only adds to the last, so earlier files open as they are.
 
 _GROUP = "stgp"
 
@@ -52,14 +53,22 @@ def destination(path: str | os.PathLike[str], what: str) -> Path:
     path = Path(path).expanduser().resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {what}: there is no folder {path.parent}.")
+    if path.is_dir():
+        raise IsADirectoryError(f"Cannot save {what}: {path} is a folder. Name a file in it.")
     return path
 
 
 def write_atomically(path: Path, whole: Any, encoding: Any) -> None:
-    """Write NetCDF so that a reader sees the whole earlier file, or the whole new one."""
+    with replacing(path) as scratch:
+        whole.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Give a file to write, so that a reader sees the whole earlier file or the whole new one."""
     scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
-        whole.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+        yield scratch
         with scratch.open("r+b") as file:
             os.fsync(file.fileno())
         scratch.replace(path)

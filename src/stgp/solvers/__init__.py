@@ -2,6 +2,7 @@
 
 from stgp.solvers.adaptive import AdaptivePlan, adaptive_plan
 from stgp.solvers.banded import BandedPlan, banded_plan
+from stgp.solvers.blocks import BlockPlan, block_plan
 from stgp.solvers.dense import covariance_matrix
 from stgp.solvers.gmrf import Structure, car_structure, random_walk_structure
 from stgp.solvers.network import NetworkPlan, network_plan
@@ -10,11 +11,13 @@ from stgp.solvers.plan import VecchiaPlan, vecchia_plan
 __all__ = [
     "AdaptivePlan",
     "BandedPlan",
+    "BlockPlan",
     "NetworkPlan",
     "Structure",
     "VecchiaPlan",
     "adaptive_plan",
     "banded_plan",
+    "block_plan",
     "car_structure",
     "covariance_matrix",
     "network_plan",

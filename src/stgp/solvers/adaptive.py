@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from stgp.kernels import Kernel
 from stgp.kernels.monotone import rises_with_lag
 from stgp.solvers.cholesky import triangle
-from stgp.solvers.chunks import CHUNK, gather
+from stgp.solvers.chunks import chunk_size, gather
 from stgp.solvers.devices import device_count
 from stgp.solvers.eligible import eligible_sets
 from stgp.solvers.ordering import order_points
@@ -116,7 +116,9 @@ def lay_out_adaptive(
     ordered, neighbors = points.take(order), max(1, min(neighbors, len(order) - 1))
     offsets, first, pattern = eligible_sets(ordered, neighbors, by_speed=by_speed)
     devices, repeats = devices or device_count(len(first)), len(first) < len(order)
-    padded = np.minimum(np.arange(len(first) + -len(first) % (devices * CHUNK)), len(first) - 1)
+    padded = np.minimum(
+        np.arange(len(first) + -len(first) % (devices * chunk_size())), len(first) - 1
+    )
     offsets, first = offsets[padded], first[padded]
     candidates = first[:, None] - offsets
     distance = np.sqrt(
@@ -155,8 +157,8 @@ def _tabulate(points: Points, budget: int) -> _Table | None:
     if len(values[0]) * len(values[1]) > budget:
         return None
     distance, lag = (grid.ravel() for grid in np.meshgrid(*values, indexing="ij"))
-    return _Table(labels[0], labels[1], entries[0] * len(values[1]), entries[1], (distance, lag))
+    return _Table(labels[0], labels[1], entries[0] * len(values[1]), entries[1], ((distance,), lag))
 
 
 def _chunked(array: jax.Array) -> jax.Array:
-    return jnp.moveaxis(array.reshape(-1, CHUNK, *array.shape[1:]), 1, -1)
+    return jnp.moveaxis(array.reshape(-1, chunk_size(), *array.shape[1:]), 1, -1)

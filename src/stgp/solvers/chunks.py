@@ -8,25 +8,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from stgp._runtime import on_cpu
 from stgp.solvers.devices import place
 
-CHUNK = 64  # At m = 25, a chunk and its factors then take about 512 kB of cache.
+
+def chunk_size() -> int:
+    """On a CPU, a chunk and its factors take 512 kB of cache at m = 25. A GPU wants many lanes."""
+    return 64 if on_cpu() else 4096
 
 
 def to_chunks(array: np.ndarray, devices: int, fill: float | None = None) -> jax.Array:
-    """Turn (items, ...) into (chunks, ..., CHUNK), with as many chunks on each device.
+    """Turn (items, ...) into (chunks, ..., chunk size), with as many chunks on each device.
 
     The last chunks are padded with `fill`, or else with copies of the last item.
     """
-    padding = np.repeat(array[-1:], -len(array) % (devices * CHUNK), axis=0)
+    padding = np.repeat(array[-1:], -len(array) % (devices * chunk_size()), axis=0)
     if fill is not None:
         padding[:] = fill
-    array = np.concatenate([array, padding]).reshape(-1, CHUNK, *array.shape[1:])
+    array = np.concatenate([array, padding]).reshape(-1, chunk_size(), *array.shape[1:])
     return place(np.ascontiguousarray(np.moveaxis(array, 1, -1)), devices)
 
 
 def from_chunks(array: jax.Array) -> jax.Array:
-    """Turn (chunks, slots, CHUNK) into (slots, items and padding)."""
+    """Turn (chunks, slots, chunk size) into (slots, items and padding)."""
     return array.swapaxes(0, 1).reshape(array.shape[1], -1)
 
 

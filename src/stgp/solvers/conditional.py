@@ -14,6 +14,7 @@ import numpy as np
 
 from stgp.kernels import Kernel
 from stgp.solvers.dense import JITTER
+from stgp.solvers.grouping import reach_across_gaps
 from stgp.solvers.neighbors import earlier_neighbors, nearest_neighbors
 from stgp.solvers.ordering import order_points
 from stgp.solvers.plan import VecchiaPlan, lay_out
@@ -73,6 +74,8 @@ def extend(
     order = order_points(targets)
     ordered = targets.take(order)
     among_known = nearest_neighbors(known, ordered, min(neighbors, count), guide)
+    if covariates is None and not np.ptp(known.join(targets).times):
+        among_known = reach_across_gaps(known.coords, ordered.coords, among_known)
     among_new = earlier_neighbors(ordered, min(neighbors, len(order) - 1), guide)
     sets = np.hstack([among_known, np.where(among_new < 0, -1, order[among_new] + count)])
     values = np.vstack([covariates[0], covariates[1][first]]) if covariates else None

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stgp.kernels import Kernel
+from stgp.kernels.anisotropic import at_offsets, refuse_directional
 from stgp.kernels.mixture import covariates_of, expand
 from stgp.solvers import weighted
 from stgp.solvers.cholesky import triangle
@@ -15,7 +16,7 @@ from stgp.solvers.chunks import apart, gather, scatter_add
 from stgp.solvers.plan import EMPTY, EXACT, NOISY, Layout, VecchiaPlan
 from stgp.solvers.weighted import Weighted
 
-_EMPTY_VARIANCE = 1e150
+EMPTY_VARIANCE = 1e150
 
 
 class Source(NamedTuple):
@@ -26,20 +27,27 @@ class Source(NamedTuple):
     jitter: jax.Array  # Stands in for the nugget on exact values.
 
 
-def make_source(kernel: Kernel, nugget: Any, plan: VecchiaPlan, jitter: Any = 0.0) -> Source:
-    if plan.dimension > kernel.max_dimension:
+def check_dimension(kernel: Kernel, dimension: int) -> None:
+    if dimension > kernel.max_dimension:
         raise ValueError(
             f"The kernel is positive definite in at most {kernel.max_dimension} dimensions, but "
-            f"the coordinates have {plan.dimension}. Project them, as lonlat_to_km(dimension=2) "
+            f"the coordinates have {dimension}. Project them, as lonlat_to_km(dimension=2) "
             "does, or use Gneiting(time_tail=0.5)."
         )
+
+
+def make_source(kernel: Kernel, nugget: Any, plan: VecchiaPlan, jitter: Any = 0.0) -> Source:
+    check_dimension(kernel, plan.dimension)
     form: Any
     if covariates_of(kernel):
+        refuse_directional(kernel, "A Mixture")
         fields, weights = expand(kernel, plan.covariates)
-        table = plan.table and jnp.stack([field(*plan.table) for field in fields], axis=1)
+        table = plan.table and jnp.stack(
+            [at_offsets(field, *plan.table) for field in fields], axis=1
+        )
         form = Weighted(fields if table is None else table, weights)
     else:
-        form = kernel if plan.table is None else kernel(*plan.table)
+        form = kernel if plan.table is None else at_offsets(kernel, *plan.table)
     return jax.tree.map(lambda value: jnp.asarray(value, float), Source(form, nugget, jitter))
 
 
@@ -48,7 +56,7 @@ def covariance(source: Source, layout: Layout) -> tuple[jax.Array, jax.Array]:
     if isinstance(source.kernel, Weighted):
         return _weighted(source.kernel, layout)[0], _noise(source, layout)
     if isinstance(source.kernel, Kernel):
-        return source.kernel(*_separations(layout)), _noise(source, layout)
+        return at_offsets(source.kernel, *_separations(layout)), _noise(source, layout)
     return gather(source.kernel, layout.geometry), _noise(source, layout)
 
 
@@ -62,10 +70,10 @@ def covariance_with_pullback(
     elif tabulated:
         packed = gather(source.kernel, layout.geometry)
     else:
-        distance, lag = _separations(layout)
+        offsets, lag = _separations(layout)
         copies = jax.tree.map(lambda p: jnp.broadcast_to(p, lag.shape + p.shape), source.kernel)
-        evaluate = jax.vmap(jax.vmap(lambda kernel, distance, lag: kernel(distance, lag)))
-        packed, pullback = jax.vjp(lambda kernels: evaluate(kernels, distance, lag), copies)
+        evaluate = jax.vmap(jax.vmap(at_offsets))
+        packed, pullback = jax.vjp(lambda kernels: evaluate(kernels, offsets, lag), copies)
 
     def add(totals: Source, u: jax.Array, v: jax.Array) -> Source:
         kernel: Any
@@ -109,7 +117,7 @@ def _weighted(kernel: Weighted, layout: Layout) -> tuple[jax.Array, Callable[...
     else:
         separations = _separations(layout)
         values, pullback = jax.vjp(
-            lambda ks: jnp.stack([k(*separations) for k in ks]), kernel.fields
+            lambda ks: jnp.stack([at_offsets(k, *separations) for k in ks]), kernel.fields
         )
 
     def add(totals: Weighted, cotangent: jax.Array) -> Weighted:
@@ -131,7 +139,7 @@ def _symmetric_outer(u: jax.Array, v: jax.Array) -> jax.Array:
 
 
 def _noise(source: Source, layout: Layout) -> jax.Array:
-    other = jnp.where(layout.kinds == EMPTY, _EMPTY_VARIANCE, source.jitter)
+    other = jnp.where(layout.kinds == EMPTY, EMPTY_VARIANCE, source.jitter)
     return jnp.where(layout.kinds == NOISY, _scaled(layout, source.nugget), other)
 
 
@@ -139,10 +147,10 @@ def _scaled(layout: Layout, values: jax.Array) -> jax.Array:
     return values if layout.scales is None else values * layout.scales
 
 
-def _separations(layout: Layout) -> tuple[jax.Array, jax.Array]:
+def _separations(layout: Layout) -> tuple[list[jax.Array], jax.Array]:
     axes, times = layout.geometry
     rows, columns = triangle(len(layout.kinds))
-    distance = jnp.sqrt(sum((gather(axis, rows) - gather(axis, columns)) ** 2 for axis in axes))
+    offsets = [gather(axis, rows) - gather(axis, columns) for axis in axes]
     if times is None:
-        return distance, jnp.zeros_like(distance)
-    return distance, gather(times, rows) - gather(times, columns)
+        return offsets, jnp.zeros_like(offsets[0])
+    return offsets, gather(times, rows) - gather(times, columns)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from stgp.kernels import Kernel
+from stgp.kernels.anisotropic import at_offsets, refuse_directional
 from stgp.kernels.mixture import covariates_of, expand
 from stgp.solvers.points import Points
 
@@ -22,11 +23,11 @@ def covariance_matrix(
     `stgp.kernels.Mixture` needs the points' `covariates` (n, q).
     """
     coords = jnp.asarray(coords, float).reshape(len(coords), -1)
-    squared = sum((axis[:, None] - axis) ** 2 for axis in coords.T)
-    distance = jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1.0)), 0.0)
+    offsets = [axis[:, None] - axis for axis in coords.T]
     lag = 0.0 if times is None else jnp.asarray(times, float)[:, None] - jnp.asarray(times, float)
     if not covariates_of(kernel):
-        return kernel(distance, lag)
+        return at_offsets(kernel, offsets, lag, fixed=False)
+    refuse_directional(kernel, "A Mixture")
     if covariates is not None:
         if len(covariates := jnp.asarray(covariates, float)) != len(coords):
             raise ValueError(
@@ -35,7 +36,8 @@ def covariance_matrix(
         covariates = covariates[:, None] if covariates.ndim == 1 else covariates
     kernels, weights = expand(kernel, covariates)
     first, *rest = (
-        jnp.outer(w, w) * k(distance, lag) for k, w in zip(kernels, weights.T, strict=True)
+        jnp.outer(w, w) * at_offsets(k, offsets, lag, fixed=False)
+        for k, w in zip(kernels, weights.T, strict=True)
     )
     return sum(rest, first)
 
@@ -43,8 +45,8 @@ def covariance_matrix(
 def cross_covariance(kernel: Kernel, rows: Points, columns: Points) -> jax.Array:
     """Return the covariance between two sets of points. It is differentiable in the kernel."""
     pairs = zip(rows.coords.T, columns.coords.T, strict=True)
-    distance = jnp.sqrt(sum((one[:, None] - other) ** 2 for one, other in pairs))
-    return kernel(distance, rows.times[:, None] - columns.times)
+    offsets = [one[:, None] - other for one, other in pairs]
+    return at_offsets(kernel, offsets, rows.times[:, None] - columns.times)
 
 
 def covariance_root(kernel: Kernel, coords: jax.Array) -> jax.Array:

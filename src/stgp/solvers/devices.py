@@ -1,6 +1,6 @@
 """Share a solver's work among the devices: on a CPU, one per core."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -39,13 +39,22 @@ def join_over_devices(function: Callable[..., Any], devices: int, shared: Any, s
     return _run(function, lambda parts: lax.collapse(parts, 0, 2), devices, shared, split)
 
 
-def copy_to_devices(tree: Any) -> Any:
-    """Give every device a copy of a tree's arrays."""
-    return eqx.filter_shard(tree, NamedSharding(_mesh(), PartitionSpec()))
+def map_over_devices(
+    function: Callable[..., Any], shared: Any, items: Callable[[np.ndarray], Any], count: int
+) -> Iterator[np.ndarray]:
+    """Yield ``function(shared, item)`` for `count` items, with each of our devices on its own.
+
+    ``items(numbers)`` stacks those items. The devices never meet.
+    """
+    mesh = Mesh(np.array(solver_devices(local=True)), (_AXIS,))
+    shared = eqx.filter_shard(shared, NamedSharding(mesh, PartitionSpec()))
+    for start in range(0, count, mesh.size):
+        each = items(np.minimum(start + np.arange(mesh.size), count - 1))
+        yield from np.asarray(_map_once(function, shared, each, mesh))[: count - start]
 
 
-def map_over_devices(function: Callable[..., Any], shared: Any, each: Any) -> Any:
-    """Stack ``function(shared, item)`` for one item per device. The devices never meet."""
+@eqx.filter_jit
+def _map_once(function: Callable[..., Any], shared: Any, each: Any, mesh: Mesh) -> jax.Array:
     arrays, rest = eqx.partition(shared, eqx.is_array)
 
     def run(arrays: Any, item: Any) -> jax.Array:
@@ -53,7 +62,7 @@ def map_over_devices(function: Callable[..., Any], shared: Any, each: Any) -> An
 
     spec = PartitionSpec(_AXIS)
     inputs = PartitionSpec(), spec
-    mapped = jax.shard_map(run, mesh=_mesh(), in_specs=inputs, out_specs=spec, check_vma=False)
+    mapped = jax.shard_map(run, mesh=mesh, in_specs=inputs, out_specs=spec, check_vma=False)
     return mapped(arrays, each)
 
 

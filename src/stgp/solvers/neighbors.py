@@ -20,18 +20,20 @@ _KERNEL_BATCH = 1 << 16
 
 def earlier_neighbors(points: Points, count: int, guide: Kernel | None = None) -> np.ndarray:
     """Find, for points that are already ordered, `count` neighbours among the earlier ones."""
-    return _search(points, points, np.arange(len(points.times)), count, guide)
+    return search_before(points, points, np.arange(len(points.times)), count, guide)
 
 
 def nearest_neighbors(
     known: Points, targets: Points, count: int, guide: Kernel | None = None
 ) -> np.ndarray:
     """Find, for each target, `count` neighbours among the known points."""
-    return _search(known, targets, np.full(len(targets.times), len(known.times)), count, guide)
+    return search_before(
+        known, targets, np.full(len(targets.times), len(known.times)), count, guide
+    )
 
 
-def _search(
-    pool: Points, targets: Points, limit: np.ndarray, count: int, guide: Kernel | None
+def search_before(
+    pool: Points, targets: Points, limit: np.ndarray, count: int, guide: Kernel | None = None
 ) -> np.ndarray:
     """Choose the neighbours of target i from ``pool[:limit[i]]``; `limit` never decreases."""
     sets = np.full((len(limit), count), -1)

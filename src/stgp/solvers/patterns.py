@@ -15,7 +15,7 @@ _BATCH = 4096
 class PairTable(NamedTuple):
     """Distinct separations, and the entry for each element of each packed covariance matrix."""
 
-    distance: np.ndarray
+    offsets: np.ndarray  # (dimension, separations)
     lag: np.ndarray
     entries: np.ndarray
 
@@ -64,7 +64,7 @@ def tabulate_pairs(coords: np.ndarray, sites: np.ndarray, times: np.ndarray) -> 
     lag, one, other = np.unravel_index(_renumber(index, int(np.prod(shape)), batches), shape)
     if len(lag) > index.size / 2:
         return None
-    return PairTable(np.linalg.norm(coords[one] - coords[other], axis=1), lags[lag], index)
+    return PairTable((coords[one] - coords[other]).T, lags[lag], index)
 
 
 def ticks(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stgp.kernels import Kernel
-from stgp.solvers.chunks import CHUNK, gather, to_chunks
+from stgp.solvers.chunks import chunk_size, gather, to_chunks
 from stgp.solvers.devices import device_count, place
 from stgp.solvers.neighbors import earlier_neighbors
 from stgp.solvers.ordering import order_points
@@ -20,6 +20,8 @@ from stgp.solvers.simple import simple_neighbors
 
 # What a slot of a conditioning set holds, which decides what is added to its variance.
 NOISY, EXACT, EMPTY = 0, 1, 2
+
+_MAX_BYTES = 32e9
 
 
 class Layout(NamedTuple):
@@ -55,7 +57,7 @@ class VecchiaPlan(eqx.Module):
     sets: jax.Array
     pattern: jax.Array  # (rows,)
     share: Share
-    table: tuple[jax.Array, jax.Array] | None  # The distinct distances and lags, if they are few.
+    table: tuple[Any, jax.Array] | None  # The distinct offsets, by axis, and lags, if they are few.
     dimension: int = eqx.field(static=True)
     devices: int = eqx.field(static=True)
     repeats: bool = eqx.field(static=True)  # Whether any two rows have one pattern.
@@ -113,6 +115,7 @@ def choose_sets(
     points: Points, neighbors: int, guide: Kernel | None = None, *, simple: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the order of the points, and the neighbours of each in that order."""
+    refuse_large_sets(len(points.times), neighbors)
     order = order_points(points)
     if simple:
         found = simple_neighbors(points.take(order), neighbors)
@@ -124,6 +127,15 @@ def choose_sets(
 def check_neighbors(neighbors: Any) -> None:
     if not isinstance(neighbors, numbers.Integral) or isinstance(neighbors, bool) or neighbors < 1:
         raise ValueError(f"neighbors must be a whole number of at least 1, not {neighbors!r}.")
+
+
+def refuse_large_sets(count: int, neighbors: int) -> None:
+    size = min(neighbors + 1, count)
+    if (needed := 50 * count * size + 24 * chunk_size() * size**2) > _MAX_BYTES:
+        raise ValueError(
+            f"{count:,} points with {size - 1:,} neighbours each would need about "
+            f"{needed / 1e9:,.0f} GB. Use fewer neighbors, such as 25, or stgp.MarkovCube."
+        )
 
 
 def lay_out(
@@ -160,7 +172,7 @@ def lay_out(
     geometry: Any
     if (tabulated := tabulate_pairs(sites, site[members], times)) is not None:
         geometry = to_chunks(tabulated.entries, devices)
-        table = jnp.asarray(tabulated.distance), jnp.asarray(tabulated.lag)
+        table = tuple(jnp.asarray(tabulated.offsets)), jnp.asarray(tabulated.lag)
     else:
         axes = tuple(to_chunks(axis[members], devices) for axis in points.coords.T)
         geometry, table = (axes, to_chunks(times, devices) if np.ptp(points.times) else None), None
@@ -178,7 +190,8 @@ def lay_out(
 
 def deal_rows(sets: np.ndarray, pattern: np.ndarray, devices: int) -> tuple[jax.Array, jax.Array]:
     """Give each row to the device that holds its pattern."""
-    owner, position = np.divmod(pattern, CHUNK * (pattern.max() // (devices * CHUNK) + 1))
+    chunk = chunk_size()
+    owner, position = np.divmod(pattern, chunk * (pattern.max() // (devices * chunk) + 1))
     sizes = np.bincount(owner, minlength=devices)
     positions = np.full((devices, sizes.max()), -1, np.int32)
     members = np.zeros((devices, sets.shape[1], sizes.max()), np.int32)

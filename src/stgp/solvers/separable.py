@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from stgp.kernels import Kernel, Product, TemporalExponential
+from stgp.kernels.anisotropic import refuse_directional
 from stgp.solvers.dense import JITTER, covariance_root
 
 
@@ -63,6 +64,7 @@ def separate(kernel: Kernel) -> Separable:
     """Sort the factors of a product into those of space and those of time."""
     if not isinstance(kernel, Kernel):
         raise TypeError(f"Expected a kernel, not a {type(kernel).__name__}.")
+    refuse_directional(kernel, "A separable field")
     factors = _factors(kernel)
     spatial = [factor for factor in factors if factor.constant_in_time]
     temporal = [factor for factor in factors if not factor.constant_in_time]

@@ -20,7 +20,7 @@ from jax.custom_batching import sequential_vmap
 
 from stgp.kernels import Kernel
 from stgp.solvers.cholesky import carried, factorize, last_unit, solve_transposed
-from stgp.solvers.chunks import CHUNK, from_chunks, gather, sweep
+from stgp.solvers.chunks import chunk_size, from_chunks, gather, sweep
 from stgp.solvers.covariance import (
     Source,
     covariance,
@@ -73,7 +73,7 @@ def log_normalizer(share: Share, weights: jax.Array) -> jax.Array:
 
 def _is_small(layout: Layout) -> bool:
     """Whether compiling a gradient takes longer than finding the mode with it."""
-    return len(layout.kinds) * CHUNK <= _FEW_PATTERNS
+    return len(layout.kinds) * chunk_size() <= _FEW_PATTERNS
 
 
 def _forward_pass(source: Source, layout: Layout, *, compact: bool) -> jax.Array:
@@ -106,7 +106,7 @@ def _backward_pass(source: Source, layout: Layout, weights: jax.Array, g: jax.Ar
 
 @jax.custom_vjp
 def share_weights(source: Source, layout: Layout) -> jax.Array:
-    """Return the weights of one device's patterns, as chunks (chunks, m + 1, CHUNK)."""
+    """Return the weights of one device's patterns, as chunks (chunks, m + 1, chunk size)."""
     return _forward_pass(source, layout, compact=False)
 
 

@@ -13,7 +13,7 @@ from stgp.data.encoder import Rows
 from stgp.distributions.linear import LinearGaussian
 from stgp.inference import COMPOSED
 from stgp.inference.progress import Progress
-from stgp.inference.sampling import approximate
+from stgp.inference.search import approximate
 from stgp.inference.target import make_target
 from stgp.models.coefficients import Coefficients, coefficient_prior
 from stgp.models.trained import Problem, Trained

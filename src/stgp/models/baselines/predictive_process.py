@@ -13,8 +13,8 @@ import pandas as pd
 from jax.scipy.linalg import solve_triangular
 
 from stgp.data.encoder import Encoder, Rows
+from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
-from stgp.inference.sampling import check_whole
 from stgp.kernels import Kernel
 from stgp.models.assessment import Fitted
 from stgp.models.baselines.common import Inputs, add_noise, gather_inputs, observe, pose, runs

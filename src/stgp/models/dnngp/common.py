@@ -8,14 +8,14 @@ import numpy as np
 from stgp.data.encoder import Encoder, Rows
 from stgp.inference.mode import Laplace
 from stgp.inference.progress import Progress
-from stgp.inference.sampling import approximate
+from stgp.inference.search import approximate
 from stgp.inference.target import Target, make_target
 from stgp.kernels import Kernel
 from stgp.models.coefficients import coefficient_prior
 from stgp.models.dnngp.prediction import Levels, Predictor
 from stgp.models.dnngp.program import Inputs, program
 from stgp.models.kernel_model import KernelModel, TrainedKernelModel
-from stgp.solvers.plan import choose_sets
+from stgp.solvers.plan import choose_sets, refuse_large_sets
 from stgp.solvers.points import distinct_rows
 
 PILOT_NEIGHBORS = 8
@@ -38,8 +38,9 @@ class TrainedDNNGP(TrainedKernelModel):
         self.neighbors, self.neighbor_sets = neighbors, neighbor_sets
 
     def describe(self) -> str:
-        kind = "" if self.neighbor_sets == "auto" else f" {self.neighbor_sets}"
-        return f"{super().describe()}, {self.neighbors}{kind} neighbours"
+        sets = {"auto": "neighbours", "blocks": "neighbours, shared by blocks"}
+        kind = sets.get(self.neighbor_sets, f"{self.neighbor_sets} neighbours")
+        return f"{super().describe()}, {self.neighbors} {kind}"
 
     @property
     def given(self) -> Any:
@@ -73,6 +74,7 @@ class TrainedDNNGP(TrainedKernelModel):
         self, inputs: Callable[[int, Kernel | None], Inputs], progress: Progress
     ) -> tuple[Target, Laplace]:
         """Find the response form's mode. ``inputs(neighbors, guide)`` gives data with a plan."""
+        refuse_large_sets(len(self.rows.times), self.neighbors)
         if np.ptp(self.rows.times) == 0 or self.neighbors >= len(self.rows.times) - 1:
             target, start = make_target(program, inputs(self.neighbors, None))
             return target, approximate(target, start, None, progress)

@@ -11,7 +11,7 @@ from stgp.data.encoder import Encoder, Rows
 from stgp.data.observation import COUNTS
 from stgp.inference.mode import Laplace
 from stgp.inference.progress import Progress
-from stgp.inference.sampling import approximate
+from stgp.inference.search import approximate
 from stgp.inference.target import make_target
 from stgp.kernels import Kernel
 from stgp.models.checks import check_coincident

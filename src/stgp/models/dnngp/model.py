@@ -21,7 +21,8 @@ from stgp.solvers.effects import MAX_LEVELS
 from stgp.solvers.plan import check_neighbors
 from stgp.solvers.points import distinct_rows
 
-_NEIGHBOR_SETS = ("auto", "simple", "adaptive")
+_NEIGHBOR_SETS = ("auto", "simple", "adaptive", "blocks")
+_BLOCKS_FROM = 10_000  # Readings. Fewer are fitted quickly without.
 _MIN_FILL = 0.5  # The share of a grid of stations and times that has readings, for it to be used.
 
 
@@ -52,6 +53,8 @@ class DNNGP(KernelModel):
     neighbor_sets
         ``"auto"``: the most correlated under a pilot fit. ``"simple"``: the nearest few at each of
         the last few times. ``"adaptive"``: the most correlated under each draw of the parameters.
+        ``"blocks"``: sets that 16 points share, which ``"auto"`` takes for a spatial model of
+        10,000 readings or more.
     latent
         Whether to approximate the field alone and sample it, as the paper does, or else the field
         plus the noise, which is faster. `censored` and any other `family` imply True.
@@ -100,7 +103,7 @@ class DNNGP(KernelModel):
             raise ValueError(
                 f"neighbor_sets must be one of {_NEIGHBOR_SETS}, not {neighbor_sets!r}."
             )
-        if neighbor_sets != "auto" and time is None:
+        if neighbor_sets in ("simple", "adaptive") and time is None:
             raise ValueError(
                 f"neighbor_sets={neighbor_sets!r} needs time=. In space alone, the default already "
                 "takes the nearest points."
@@ -119,10 +122,19 @@ class DNNGP(KernelModel):
                 "A kernel that depends on covariates needs the response form: latent=False, "
                 "Gaussian readings, and no censoring."
             )
+        if neighbor_sets == "blocks" and not self._suits_blocks:
+            raise ValueError(
+                "neighbor_sets='blocks' needs time=None, the response form, and a kernel without "
+                "covariates. Use neighbor_sets='auto'."
+            )
         if self._latent and self._priors.get("nugget") == 0:
             raise ValueError(
                 "The latent form needs a positive nugget. Without noise, use latent=False."
             )
+
+    @property
+    def _suits_blocks(self) -> bool:
+        return not (self._time or self._latent or self._weighting)
 
     @property
     def _samplers(self) -> tuple[str, ...]:
@@ -141,7 +153,8 @@ class DNNGP(KernelModel):
     def _train(self, encoder: Encoder, choices: dict[str, Any] | None = None) -> Trained:
         form = LatentDNNGP if self._latent else ResponseDNNGP
         choices = choices or self._choose(encoder)
-        return form(self, encoder, choices, self._neighbors, self._neighbor_sets)
+        sets = "blocks" if choices.get("blocks") else self._neighbor_sets
+        return form(self, encoder, choices, self._neighbors, sets)
 
     def _choose(self, encoder: Encoder) -> dict[str, Any]:
         """Choose the kernel, how its time-constant terms are treated, and the reference set."""
@@ -155,6 +168,7 @@ class DNNGP(KernelModel):
         sites, times = len(distinct_rows(rows.coords)[0]), len(np.unique(rows.times))
         parts = split_by_time(choices["kernel"])
         choices["levels"] = bool(repeated and sites <= MAX_LEVELS and None not in parts)
+        choices["blocks"] = self._suits_blocks and sites >= _BLOCKS_FROM
         if self._neighbor_sets == "adaptive":
             rises_with_lag(choices["kernel"])
         if self._neighbor_sets == "simple":

@@ -13,6 +13,7 @@ from numpyro import handlers
 from scipy.stats import rankdata
 
 from stgp.data.encoder import Rows
+from stgp.distributions import Vecchia
 from stgp.inference.progress import Progress
 from stgp.kernels import Kernel
 from stgp.models.assessment import Fitted
@@ -21,11 +22,10 @@ from stgp.models.covariance import Covariance
 from stgp.models.dnngp.common import TrainedDNNGP
 from stgp.models.dnngp.program import Inputs, observe, program
 from stgp.models.trained import LEAVE_ONE_OUT, Problem, Trained
-from stgp.solvers import AdaptivePlan, VecchiaPlan
+from stgp.solvers import AdaptivePlan, BlockPlan, VecchiaPlan, block_plan
 from stgp.solvers.adaptive import lay_out_adaptive
 from stgp.solvers.plan import lay_out
 from stgp.solvers.points import distinct_rows
-from stgp.solvers.weights import whitener
 
 _DROWNED = 1e12  # What multiplies the nugget of a reading that is to have no effect.
 
@@ -68,10 +68,10 @@ class ResponseDNNGP(TrainedDNNGP):
     ) -> tuple[Trained, dict[str, np.ndarray]] | None:
         """Draw the coefficients and levels anew, with the dropped readings drowned in noise.
 
-        That changes no shape, so all folds share one plan and one compiled program.
+        That changes no shape, so all folds share one set of neighbours and one compiled program.
         """
-        inputs = self._maskable
-        if inputs.coefficients.sampled or self.covariance.nugget == 0:
+        common = self.inputs(self.encoder.y, self.encoder.residual_variance)
+        if common.coefficients.sampled or self.covariance.nugget == 0:
             return None
         shape = posterior["coefficients"].shape[:2]
         ranks = [rankdata(posterior[name]) - math.prod(shape) / 2 for name in self.parameters]
@@ -79,25 +79,24 @@ class ResponseDNNGP(TrainedDNNGP):
         names, at = self.covariance.free_parameters(), np.divmod(central, shape[1])
         values = {name: np.asarray(posterior[name][at]) for name in names}
         y = np.where(dropped, self.encoder.y[~dropped].mean(), self.encoder.y)
-        plan = inputs.plan._with_noise_scales(np.where(dropped, _DROWNED, 1.0))
+        plan = lay_out(self.points, *self._own_sets, shared=False, covariates=self.rows.covariates)
+        plan = plan._with_noise_scales(np.where(dropped, _DROWNED, 1.0))
         keys = jax.random.split(key, shape)
-        effects = jax.device_get(_effects(inputs._replace(y=y, plan=plan), values, keys))
+        effects = jax.device_get(_effects(common._replace(y=y, plan=plan), values, keys))
         trained = self.model._train(self.encoder.subset(~dropped), self._choices)
         if "station_level" in effects:
-            kept = pd.unique(inputs.station[~dropped])
+            kept = pd.unique(common.station[~dropped])
             effects["station_level"] = effects["station_level"][..., kept]
         return trained, {name: effects.get(name, array) for name, array in posterior.items()}
 
     @functools.cached_property
-    def _maskable(self) -> Inputs:
-        sets = self.reading_sets(self.neighbors, self.guide())
-        plan = lay_out(self.points, *sets, shared=False, covariates=self.rows.covariates)
-        return self.inputs(self.encoder.y, self.encoder.residual_variance)._replace(plan=plan)
+    def _own_sets(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.reading_sets(self.neighbors, self.guide())
 
     def conditionals(
         self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any
     ) -> tuple[Fitted, str]:
-        plan: VecchiaPlan | AdaptivePlan
+        plan: VecchiaPlan | BlockPlan | AdaptivePlan
         if self.neighbor_sets == "adaptive":
             plan = self._adaptive_plan()
         else:
@@ -115,7 +114,9 @@ class ResponseDNNGP(TrainedDNNGP):
             tick()
         return Fitted(mean, {"nugget": variance}), LEAVE_ONE_OUT
 
-    def _fixed_plan(self, neighbors: int, guide: Kernel | None) -> VecchiaPlan:
+    def _fixed_plan(self, neighbors: int, guide: Kernel | None) -> VecchiaPlan | BlockPlan:
+        if self.neighbor_sets == "blocks":
+            return block_plan(self.rows.coords, neighbors=neighbors)
         sets = self.reading_sets(neighbors, guide)
         return lay_out(self.points, *sets, covariates=self.rows.covariates)
 
@@ -134,10 +135,10 @@ def _effects(inputs: Inputs, values: Any, keys: jax.Array) -> dict[str, jax.Arra
 
 @eqx.filter_jit
 def _left_out(
-    covariance: Covariance, values: Any, plan: VecchiaPlan | AdaptivePlan, residuals: Any
+    covariance: Covariance, values: Any, plan: Any, residuals: Any
 ) -> tuple[jax.Array, jax.Array]:
     """Return each reading's error and variance when it is predicted from all the others."""
     field, _, nugget = covariance.bind(values)
-    matrix = whitener(field, nugget, plan.select(field) if isinstance(plan, AdaptivePlan) else plan)
+    matrix = Vecchia(field, plan, nugget=nugget)._whitener()
     variance = 1 / matrix.precision_diagonal()
     return variance * matrix.whiten_transposed(matrix.whiten(residuals)), variance

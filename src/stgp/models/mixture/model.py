@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 
 from stgp.data.encoder import Encoder
 from stgp.data.formula import Formula
-from stgp.inference.sampling import check_whole
+from stgp.inference.options import check_whole
 from stgp.kernels import Exponential, TemporalExponential
 from stgp.models.base import Model
 from stgp.models.checks import check_kernel

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from stgp.data.encoder import Encoder, Rows
 from stgp.inference.mode import MAX_DENSE
 from stgp.inference.progress import Progress
-from stgp.inference.sampling import RIVAL_DISTANCE, approximate, find_modes
+from stgp.inference.search import RIVAL_DISTANCE, approximate, find_modes
 from stgp.inference.target import Target, make_target
 from stgp.kernels import Kernel
 from stgp.models.assessment import Fitted
@@ -32,7 +32,7 @@ from stgp.models.priors import SLOPE_SD, sampled_priors
 from stgp.models.rural_urban import program as exact
 from stgp.models.rural_urban.prediction import NewRows, draw_all, leave_out_all
 from stgp.models.trained import LEAVE_ONE_OUT, Problem
-from stgp.solvers import VecchiaPlan, network_plan
+from stgp.solvers import network_plan
 from stgp.solvers.kriging import Targets
 from stgp.solvers.plan import lay_out
 from stgp.solvers.points import Points, distinct_rows
@@ -159,7 +159,7 @@ class TrainedMixture(ResponseDNNGP):
         large = len(self.rows.times) >= _READINGS_PER_EFFECT * effects
         return large and self.covariance.components > 1 and sampler in ("auto", "hmc")
 
-    def _fixed_plan(self, neighbors: int, guide: Kernel | None) -> VecchiaPlan:
+    def _fixed_plan(self, neighbors: int, guide: Kernel | None) -> Any:
         if self.covariance.components > 1:
             return super()._fixed_plan(neighbors, guide)
         return lay_out(self.points, *self.reading_sets(neighbors, guide))  # Patterns can repeat.

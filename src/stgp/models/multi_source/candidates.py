@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_limits
 
 from stgp.data.checks import numbers, refuse_rows, require_columns
 from stgp.data.encoder import Encoder
+from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
-from stgp.inference.sampling import check_whole
 from stgp.models.multi_source.columns import AGGREGATE, OUTDOOR, Columns
 from stgp.models.multi_source.trained import TrainedMultiSource, levels_at
 from stgp.solvers.points import distinct_sites

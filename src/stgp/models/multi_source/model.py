@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stgp.data.checks import as_table
 from stgp.data.encoder import Encoder
+from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
-from stgp.inference.sampling import check_whole
 from stgp.models.base import Model
 from stgp.models.multi_source.candidates import compare, read_folds
 from stgp.models.multi_source.columns import Columns
@@ -123,6 +124,7 @@ class MultiSource(Model):
         `coverage`, `width` and `interval_score` of 95% intervals, `crps`, and `log_score`, the mean
         log predictive density.
         """
+        data = as_table(data)
         refuse_unsaved(self._priors)
         check_whole("seed", seed, 0)
         encoder = self._encode(data, self._lonlat)

@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stgp._runtime import solver_devices
 from stgp.distributions import Banded
 from stgp.models.multi_source import trend
 from stgp.models.multi_source.columns import AGGREGATE
 from stgp.models.multi_source.sources import JITTER, Sources
-from stgp.solvers.devices import copy_to_devices, map_over_devices
+from stgp.solvers.devices import map_over_devices
 from stgp.solvers.kriging import Targets, krige
 
 
@@ -73,19 +72,18 @@ def draw_all(
     tick: Callable[[int], Any],
 ) -> np.ndarray:
     """Return (draws, rows), with each device at work on a posterior draw of its own."""
-    count, devices = len(draws["coefficients"]), len(solver_devices())
-    result, shared = np.empty((count, len(new.design))), copy_to_devices((training, new))
-    for start in range(0, count, devices):
-        numbers = np.minimum(start + np.arange(devices), count - 1)
-        values = {name: np.array([array[n] for n in numbers]) for name, array in draws.items()}
-        result[numbers] = _draw_round(shared, key, values, numbers)
-        tick(min(devices, count - start))
+
+    def items(numbers: np.ndarray) -> Any:
+        return {k: np.array([array[n] for n in numbers]) for k, array in draws.items()}, numbers
+
+    result = np.empty((len(draws["coefficients"]), len(new.design)))
+    drawn = map_over_devices(_draw_one, (training, new, key), items, len(result))
+    for index, levels in enumerate(drawn):
+        result[index] = levels
+        tick(1)
     return result
 
 
-@eqx.filter_jit
-def _draw_round(shared: Any, key: jax.Array, values: Any, numbers: Any) -> jax.Array:
-    def one(shared: Any, own: Any) -> jax.Array:
-        return draw_levels(shared[0], shared[1], own[0], jax.random.fold_in(shared[2], own[1]))
-
-    return map_over_devices(one, (*shared, key), (values, numbers))
+def _draw_one(shared: Any, own: Any) -> jax.Array:
+    (training, new, key), (values, number) = shared, own
+    return draw_levels(training, new, values, jax.random.fold_in(key, number))

@@ -16,7 +16,7 @@ from stgp.data.checks import refuse_rows
 from stgp.data.encoder import Encoder
 from stgp.inference.mode import Laplace
 from stgp.inference.progress import Progress
-from stgp.inference.sampling import approximate
+from stgp.inference.search import approximate
 from stgp.inference.target import Target, make_target
 from stgp.kernels import TemporalTaper
 from stgp.kernels.base import Constant

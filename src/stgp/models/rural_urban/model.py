@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stgp.data.checks import as_table
 from stgp.data.encoder import Encoder
 from stgp.inference.progress import Progress
 from stgp.kernels import Matern, StationEffect, TemporalExponential
@@ -103,6 +104,7 @@ class RuralUrban(Model):
         set to their posterior mode. The result has a row for each combination, the best first, with
         those parameters and ``vmse``: the mean squared error on the transformed scale.
         """
+        data, validation = as_table(data), as_table(validation)
         refuse_unsaved(self._priors)
         decays = [name for name in self._parameters() if name.endswith("decay")]
         if not isinstance(grid, Mapping) or not grid or not set(grid) <= set(decays):

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stgp._runtime import release_memory, solver_devices
+from stgp._runtime import release_memory
 from stgp.models.assessment import Fitted
 from stgp.models.fields import one_draw
 from stgp.models.rural_urban.indicator import Sites, draw_indicator
 from stgp.models.rural_urban.program import Readings
-from stgp.solvers.devices import copy_to_devices, map_over_devices
+from stgp.solvers.devices import map_over_devices
 from stgp.solvers.kriging import Targets, krige
 
 # On a large map, up to _REPEATS draws share one posterior draw, and so its factorisations, as long
@@ -69,31 +69,27 @@ def draw_all(
     tick: Callable[[int], Any],
 ) -> np.ndarray:
     """Return (draws, rows), with each device at work on a posterior draw of its own."""
-    count, devices = len(draws["coefficients"]), len(solver_devices())
-    large = new.targets.sites.vecchia is not None
+    count, large = len(draws["coefficients"]), new.targets.sites.vecchia is not None
     repeats = int(np.clip(count // _DISTINCT, 1, _REPEATS)) if large else 1
-    result, shared = np.empty((count, len(new.design))), copy_to_devices((readings, new, noisy))
-    for start in range(0, count, devices * repeats):
-        numbers = start + np.arange(devices * repeats).reshape(devices, repeats)
-        chosen = np.minimum(numbers[:, 0], count - 1)
-        values = {name: np.asarray(array)[chosen] for name, array in draws.items()}
-        drawn = np.asarray(_draw_round(shared, key, values, numbers))
-        part = result[start : start + numbers.size]
-        part[:] = drawn.reshape(numbers.size, -1)[: len(part)]
+
+    def items(runs: np.ndarray) -> Any:
+        values = {name: np.asarray(array)[runs * repeats] for name, array in draws.items()}
+        return values, runs[:, None] * repeats + np.arange(repeats)
+
+    result, shared = np.empty((count, len(new.design))), (readings, new, noisy, key)
+    for run, drawn in enumerate(map_over_devices(_draw_run, shared, items, -(-count // repeats))):
+        part = result[run * repeats :][:repeats]
+        part[:] = drawn[: len(part)]
         tick(len(part))
-        if large and start == 0:
+        if large and run == 0:
             release_memory()  # What compiling used.
     return result
 
 
-@eqx.filter_jit
-def _draw_round(shared: Any, key: jax.Array, values: Any, numbers: Any) -> jax.Array:
-    def repeat(shared: Any, own: Any) -> jax.Array:
-        (readings, new, noisy, key), (values, numbers) = shared, own
-        keys = jax.vmap(lambda number: jax.random.fold_in(key, number))(numbers)
-        return jax.vmap(lambda key: draw_rows(readings, new, values, key, noisy))(keys)
-
-    return map_over_devices(repeat, (*shared, key), (values, numbers))
+def _draw_run(shared: Any, own: Any) -> jax.Array:
+    (readings, new, noisy, key), (values, numbers) = shared, own
+    keys = jax.vmap(lambda number: jax.random.fold_in(key, number))(numbers)
+    return jax.vmap(lambda key: draw_rows(readings, new, values, key, noisy))(keys)
 
 
 def leave_out_all(

@@ -13,7 +13,7 @@ from stgp.data.checks import refuse_rows
 from stgp.data.encoder import Encoder, Rows
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.progress import Progress
-from stgp.inference.sampling import approximate_best
+from stgp.inference.search import approximate_best
 from stgp.inference.target import make_target
 from stgp.kernels import Exponential
 from stgp.models.assessment import Fitted

@@ -14,7 +14,7 @@ from stgp.data.checks import numbers, refuse_rows, require_columns
 from stgp.data.encoder import Encoder, Rows
 from stgp.inference.interface import varying_elements
 from stgp.inference.progress import Progress
-from stgp.inference.sampling import approximate
+from stgp.inference.search import approximate
 from stgp.inference.target import make_target, on_device
 from stgp.kernels import Kernel
 from stgp.models.base import Model

@@ -1,0 +1,112 @@
+"""The models that calibration.py checks. Each case gives a model, a table and the fit's options.
+
+Nothing that defines a model may depend on the readings, so every prior is given, and neighbour sets
+are simple or whole. The tables' own readings only give the simulation its shape.
+"""
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+
+import stgp
+from stgp.inference import metropolis
+from stgp.inference.proposal import Proposal
+from stgp.models.mixture import trained as mixture_form
+
+PLANTED = "planted-error"
+SHARED = {"formula": "y ~ z", "coords": ("east", "north"), "time": "day"}
+STOPPING = {"chains": 2, "target_ess": 100}
+FIXED = {"chains": 1, "draws": 400}
+
+
+def network(stations, days):
+    rng = np.random.default_rng(0)
+    day, site = np.divmod(np.arange(stations * days), stations)
+    east, north, weight = rng.random((3, stations))[:, site]
+    columns = {"east": east, "north": north, "weight": weight, "day": day, "site": site}
+    table = pd.DataFrame(columns | {"z": rng.normal(size=len(day)), "y": 1 + rng.random(len(day))})
+    return table.drop(index=[stations + 1]).reset_index(drop=True)  # A missing reading.
+
+
+def priors(**medians):
+    """Log-normal priors with these medians, and normal ones for the coefficients."""
+    positive = {name: dist.LogNormal(np.log(median), 0.5) for name, median in medians.items()}
+    return positive | {"Intercept": dist.Normal(1.0, 0.5), "z": dist.Normal(0.0, 0.5)}
+
+
+def dnngp(options=None, **own):
+    chosen = priors(variance=0.6, space_decay=3, time_decay=1, station_variance=0.2)
+    chosen |= priors(static_variance=0.2, static_space_decay=3) | {"interaction": dist.Beta(3, 3)}
+    chosen |= {} if own.get("family") == "poisson" else priors(nugget=0.2)
+    model = stgp.DNNGP(**SHARED, priors=chosen, neighbors=4, neighbor_sets="simple", **own)
+    table = network(6, 8)
+    return model, table.assign(y=np.floor(4 * table["y"])), options or {}
+
+
+def rural_urban():
+    chosen = priors(variance=0.6, space_decay=3, time_decay=0.5, nugget=0.2)
+    chosen |= priors(urban_variance=0.6, urban_space_decay=6, urban_time_decay=0.5)
+    return stgp.RuralUrban(**SHARED, priors=chosen, weight="weight"), network(5, 8), STOPPING
+
+
+def mixture(neighbors=None, size=(4, 8)):
+    chosen = priors(variance=0.6, space_decay=3, time_decay=0.5, nugget=0.2)
+    chosen |= priors(static_variance=0.2, static_space_decay=3)
+    model = stgp.CovariateMixture(**SHARED, priors=chosen, covariance="~ z", neighbors=neighbors)
+    return model, network(*size), FIXED | {"draws": 200}
+
+
+def alternating_mixture():
+    mixture_form._READINGS_PER_EFFECT = 1  # "auto" alternates only on far larger data.
+    return mixture(neighbors=10, size=(3, 4))
+
+
+def cube():
+    chosen = priors(regional_variance=0.5, temporal_variance=0.5, interaction_variance=0.3)
+    chosen |= priors(local_variance=0.5, nugget=0.2, local_spread=0.5, nugget_spread=0.5)
+    table = network(20, 3)
+    table[["east", "north"]] = np.random.default_rng(1).random((len(table), 2))
+    return stgp.MarkovCube(**SHARED, priors=chosen, regions=(2, 2), flat=0.0), table, STOPPING
+
+
+def multi_source(exact=False):
+    """The linearised model is exact only without multi-day readings."""
+    table, other = network(4, 6), "aggregate" if exact else "indoor"
+    chosen = priors(variance=0.3, space_decay=4, time_decay=0.5, nugget=0.1)
+    chosen |= priors(**{f"{other}_nugget": 0.1}) | ({} if exact else priors(household_variance=0.1))
+    chosen |= {f"{other}_slope": dist.Normal(1.0, 0.3), f"{other}_intercept": dist.Normal(0.0, 0.3)}
+    second = table["site"] > 1
+    table["source"] = np.where(second, other, "outdoor")
+    if exact:
+        table["reading"] = (10 * table["site"] + table["day"] // 3).where(second)
+        table["y"] = table["y"].mask(second, table["reading"])
+        table["site"] = np.nan
+    own = {"knots": (0, 0), "taper": 3, "smoothness": 1.5, "linearize": not exact}
+    return stgp.MultiSource(**SHARED, priors=chosen, **own), table, FIXED if exact else STOPPING
+
+
+def planted():
+    """The DNNGP, with the proposal's density left out of Metropolis's ratio."""
+
+    class Flat(Proposal):
+        def log_prob(self, position):
+            return 0 * position[:, 0]
+
+    step = metropolis.step
+    metropolis.step = lambda target, proposal, *rest: step(target, Flat(*proposal), *rest)
+    return dnngp({"sampler": "metropolis", "chains": 2, "draws": 150})
+
+
+CASES = {
+    "dnngp": dnngp,
+    "dnngp-nuts": lambda: dnngp({"sampler": "nuts", "chains": 1, "draws": 150}),
+    "dnngp-latent": lambda: dnngp(FIXED, latent=True),
+    "dnngp-poisson": lambda: dnngp(FIXED, family="poisson"),
+    "rural-urban": rural_urban,
+    "mixture": mixture,
+    "mixture-alternating": alternating_mixture,
+    "cube": cube,
+    "multi-source": multi_source,
+    "multi-source-exact": lambda: multi_source(exact=True),
+    PLANTED: planted,
+}

@@ -1,0 +1,151 @@
+"""The commands' arguments, and their help."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from stgp._version import __version__
+from stgp.cli import commands
+from stgp.cli.models import MODELS, describe_settings
+
+_CODES = """exit codes:
+  0    done                    2    bad input or arguments
+  1    a fit did not converge  3    an error in stgp itself
+  130  stopped by Ctrl-C"""
+_DATA = 'pm10.csv --formula "pm10 ~ altitude" --coords lon lat --time date'
+_EXAMPLES = {
+    "fit": f"""stgp fit {_DATA} \\
+      --transform sqrt --output fit.nc
+  stgp fit {_DATA} \\
+      --model rural-urban --set weight=density --prior "nugget=HalfNormal(0.5)" \\
+      --stations sites.xlsx --checkpoint run.nc --output fit.nc""",
+    "predict": """stgp predict fit.nc grid.csv --threshold 50 --output map.nc
+  stgp predict fit.nc homes.csv --kind latent --by person --output exposures.csv""",
+    "cv": f"stgp cv {_DATA} \\\n      --by stations --folds 5 --output held-out.csv",
+    "summary": "stgp summary fit.nc --level 0.9",
+    "demo": "stgp demo --output map.png",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}. See {self.prog} --help.\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    layout: Any = {"formatter_class": argparse.RawDescriptionHelpFormatter}
+    parser = _Parser(
+        "stgp", description="Bayesian space-time exposure models", epilog=_CODES, **layout
+    )
+    parser.add_argument("--version", action="version", version=f"stgp {__version__}")
+    choices = parser.add_subparsers(dest="command", required=True)
+
+    def command(run: Callable[[Any], bool], *groups: Callable[[Any], None]) -> Any:
+        name, summary = run.__name__, run.__doc__
+        settings = [describe_settings()] * (_model in groups)
+        epilog = "\n\n".join([*settings, f"examples:\n  {_EXAMPLES[name]}", _CODES])
+        own = choices.add_parser(name, help=summary, description=summary, epilog=epilog, **layout)
+        own.add_argument("--traceback", action="store_true", help="show where an error arose")
+        own.set_defaults(run=run)
+        for add in groups:
+            add(own)
+        return own
+
+    fit = command(commands.fit, _data, _model, _running)
+    fit.add_argument("--output", "-o", type=_output(".nc"), required=True, help="the fit, as .nc")
+    fit.add_argument("--checkpoint", type=Path, help="a file from which the same command resumes")
+
+    predict = command(commands.predict, _saved, _data, _running)
+    tables = _output(".csv", ".parquet", ".nc")
+    predict.add_argument("--output", "-o", type=tables, required=True, help=".csv, .parquet or .nc")
+    predict.add_argument("--draws", type=int, default=500, help="(default: %(default)s)")
+    predict.add_argument("--kind", choices=["response", "latent"], default="response")
+    predict.add_argument("--threshold", type=float, help="add the probability of exceeding this")
+    predict.add_argument("--by", nargs="+", metavar="COLUMN", help="average over groups of rows")
+
+    cv = command(commands.cv, _data, _model, _running)
+    cv.add_argument(
+        "--by", default="stations", help="stations, rows, blocks, days, forecast, or a column"
+    )
+    cv.add_argument("--folds", type=int, default=5, help="(default: %(default)s)")
+    cv.add_argument("--no-refit", action="store_true", help="estimate the covariance only once")
+    cv.add_argument("--output", "-o", type=_output(".csv", ".parquet"), help="each row's scores")
+
+    summary = command(commands.summary, _saved)
+    summary.add_argument("--output", "-o", type=_output(".csv", ".parquet"), help="the same table")
+
+    demo = command(commands.demo)
+    figure = {"type": _output(".png", ".pdf", ".svg"), "default": "stgp-demo.png"}
+    demo.add_argument("--output", **figure, help="the map (default: %(default)s)")
+    demo.add_argument("--seed", type=_seed, default=0, help="for the simulation and the sampler")
+    return parser
+
+
+def _saved(parser: Any) -> None:
+    parser.add_argument("fit", type=Path, help="a file that stgp fit wrote")
+    parser.add_argument("--level", type=float, default=0.95, help="of intervals (default: 0.95)")
+
+
+def _data(parser: Any) -> None:
+    parser.add_argument("data", type=Path, help="a CSV, TSV, Excel, Parquet or NetCDF table")
+    add = parser.add_argument_group("reading tables").add_argument
+    add("--stations", type=Path, metavar="FILE", help="a station list to join")
+    add("--on", default="station", metavar="COLUMN", help="the stations' codes (default: station)")
+    add("--missing", action="append", default=[], metavar="CODES", help="like --missing=-999,n.d.")
+    add("--text", nargs="+", default=[], metavar="COLUMN", help="columns to keep as text")
+    add("--dayfirst", action="store_true", default=None, help="01/02/2024 is in February")
+    add(
+        "--monthfirst", action="store_false", dest="dayfirst", default=None, help="it is in January"
+    )
+    add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    add("--encoding", help="a code page, such as cp1250")
+    add("--separator", help="the character between cells")
+    add("--header", type=int, metavar="LINE", help="the line of column names")
+    add("--sheet", help="a workbook's sheet")
+
+
+def _model(parser: Any) -> None:
+    add = parser.add_argument_group("the model").add_argument
+    add("--formula", required=True, help='like "pm10 ~ altitude + C(land_use)"')
+    add("--coords", nargs=2, required=True, metavar=("X", "Y"), help="the coordinates' columns")
+    add("--time", metavar="COLUMN", help="leave it out for a spatial model")
+    add(
+        "--model",
+        choices=MODELS,
+        default="dnngp",
+        metavar="NAME",
+        help="see below (default: dnngp)",
+    )
+    add("--transform", choices=["sqrt", "log"])
+    pairs = {"action": "append", "default": [], "metavar": "NAME=VALUE"}
+    add("--set", **pairs, help="another of the model's arguments: see below")
+    add("--prior", **pairs, help="a number, or a NumPyro distribution")
+    add = parser.add_argument_group("sampling").add_argument
+    add("--chains", type=int, default=4, help="(default: %(default)s)")
+    add("--draws", type=int, help="per chain (default: until they have converged)")
+    add("--target-ess", type=float, default=400, metavar="ESS", help="(default: %(default)s)")
+    add("--sampler", default="auto", help="auto, metropolis, nuts, gibbs, hmc or mode")
+
+
+def _running(parser: Any) -> None:
+    parser.add_argument("--seed", type=_seed, default=0, help="(default: %(default)s)")
+    parser.add_argument("--quiet", "-q", action="store_true", help="show no progress")
+
+
+def _seed(text: str) -> int:
+    if not text.isdigit():
+        raise argparse.ArgumentTypeError("must be a whole number, and must not be negative")
+    return int(text)
+
+
+def _output(*suffixes: str) -> Callable[[str], Path]:
+    def check(text: str) -> Path:
+        path = Path(text).expanduser()
+        if not path.parent.is_dir():
+            raise argparse.ArgumentTypeError(f"there is no folder {path.parent}")
+        if path.suffix.lower() not in suffixes or path.is_dir():
+            raise argparse.ArgumentTypeError(f"must be a file that ends in {' or '.join(suffixes)}")
+        return path
+
+    return check

@@ -1,0 +1,115 @@
+"""The commands. Each returns whether its fits converged, and its docstring is its help."""
+
+import sys
+from typing import Any
+
+import pandas as pd
+
+from stgp.cli.files import read_data, refuse_overwriting, write_table
+from stgp.cli.models import build_model
+from stgp.evaluation import compare, cross_validate
+from stgp.models import load
+from stgp.models.base import Model
+from stgp.results import Fit
+from stgp.results.blocks import check_finite
+from stgp.results.scores import check_level
+
+
+def fit(options: Any) -> bool:
+    """fit a model to a table of readings, and save it"""
+    model, table = _model_and_table(options)
+    running = {"seed": options.seed, "progress": not options.quiet}
+    result = model.fit(table, **_sampling(options), **running, checkpoint=options.checkpoint)
+    result.save(options.output)
+    print(f"{_formatted(result.summary())}\nSaved the fit to {options.output}.")
+    if not result.complete:
+        raise KeyboardInterrupt
+    return _is_sound(result)
+
+
+def predict(options: Any) -> bool:
+    """predict at the rows of a table, and score any readings in it"""
+    refuse_overwriting(options)
+    check_level(options.level)
+    check_finite("--threshold", options.threshold or 0)
+    result, groups = load(options.fit), options.by or []
+    table, response = read_data(options, result.model, *groups), result._trained.response
+    if absent := [name for name in groups if name not in table]:
+        raise ValueError(f"--by names {absent[0]!r}, but the table has only {list(table)}.")
+    own = {name: getattr(options, name) for name in ("draws", "kind", "seed")}
+    prediction = result.predict(table, **own, progress=not options.quiet)
+    scored = (
+        response in table and table[response].dtype.kind in "iuf" and options.kind == "response"
+    )
+    if scored and table[response].notna().any():
+        scores = prediction.score(table[response], options.level)
+        print(f"Scores on {scores.name}\n{scores.to_string(float_format='{:.4g}'.format)}")
+    prediction = prediction.aggregate(groups) if groups else prediction
+    shown = {"level": options.level, "threshold": options.threshold}
+    if options.output.suffix.lower() == ".nc":
+        prediction.to_netcdf(options.output, **shown)
+    else:
+        write_table(_beside(prediction._table, prediction.summary(**shown)), options.output)
+    print(f"Wrote {len(prediction._table):,} predictions to {options.output}.")
+    if not _is_sound(result):
+        print(f"stgp: warning: The fit in {options.fit} has not converged.", file=sys.stderr)
+    return _is_sound(result)
+
+
+def cv(options: Any) -> bool:
+    """cross-validate a model"""
+    model, table = _model_and_table(options, *[options.by] * (options.by != options.by.lower()))
+    own = {"by": options.by, "folds": options.folds, "refit": not options.no_refit}
+    running = {"seed": options.seed, "progress": not options.quiet}
+    rows = cross_validate(model, table, **own, fit_options=_sampling(options), **running)
+    if options.output:
+        write_table(_beside(table.loc[rows.index], rows), options.output)
+    print(compare({options.model: rows}).to_string(float_format="{:.3g}".format))
+    return bool(rows["converged"].all()) or options.sampler == "mode"
+
+
+def summary(options: Any) -> bool:
+    """describe a saved fit, and print its estimates"""
+    result = load(options.fit)
+    table = result.summary(options.level)
+    print(f"{result!r}\n\n{_formatted(table)}")
+    if options.output:
+        write_table(table.reset_index(), options.output)
+    return _is_sound(result)
+
+
+def demo(options: Any) -> bool:
+    """fit a simulated network, print estimates and hold-out scores, and write a map"""
+    from stgp.demo import run_demo  # Matplotlib is slow to import.
+
+    return run_demo(options.output, options.seed)
+
+
+def _model_and_table(options: Any, *others: str) -> tuple[Model, pd.DataFrame]:
+    refuse_overwriting(options)
+    model = build_model(options)
+    table, flag = read_data(options, model, *others), f"{model._formula.response}_censored"
+    if flag in table and options.model == "dnngp":
+        model = build_model(options, censored=flag)
+    return model, table
+
+
+def _sampling(options: Any) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in ("chains", "draws", "target_ess", "sampler")}
+
+
+def _is_sound(result: Fit) -> bool:
+    return result.converged or result.sampler == "mode"
+
+
+def _beside(table: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
+    """Join by position. A column of the input that has a result's name gets a prefix."""
+    table = table.rename(columns={name: f"input_{name}" for name in results})
+    return pd.concat([part.reset_index(drop=True) for part in (table, results)], axis=1)
+
+
+def _formatted(table: pd.DataFrame) -> str:
+    formats: Any = {"r_hat": "{:.3f}".format} | dict.fromkeys(
+        ["ess_bulk", "ess_tail"], "{:.0f}".format
+    )
+    return table.to_string(float_format="{:.3g}".format, formatters=formats, index_names=False)

@@ -1,0 +1,119 @@
+"""Keep draws until they have converged, pausing for checkpoints and stopping for Ctrl-C."""
+
+import contextlib
+import dataclasses
+import math
+import signal
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stgp.inference.diagnostics import describe_failure, describe_modes, diagnose
+from stgp.inference.gibbs import GibbsChains
+from stgp.inference.journal import Bookmark, Journal
+from stgp.inference.options import Options
+from stgp.inference.progress import Progress
+from stgp.inference.runner import Chains, Record, join, length
+
+_SETTLED = 400  # Trajectories after which chains that are still apart will not meet.
+
+Reporter = Callable[[Mapping[str, np.ndarray]], tuple[list[str], np.ndarray]]
+"""From draws of all sites to the names and draws (chain, draw, parameter) that must converge."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Samples:
+    """Posterior draws by site, shaped (chain, draw, ...), with the sampler's statistics.
+
+    Entries that a Gibbs sampler thinned are in `thinned`, at the draws numbered `thinned_draws`.
+    `complete` is False if Ctrl-C ended the run.
+    """
+
+    draws: dict[str, np.ndarray]
+    stats: dict[str, np.ndarray]
+    sampler: str
+    converged: bool
+    thinned: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    thinned_draws: np.ndarray | None = None
+    complete: bool = True
+    _bookmark: Bookmark | None = dataclasses.field(default=None, repr=False)
+
+    def _thinned_by_draw(self) -> dict[int, dict[str, np.ndarray]]:
+        numbers = [] if self.thinned_draws is None else self.thinned_draws.tolist()
+        return {n: {k: v[:, i] for k, v in self.thinned.items()} for i, n in enumerate(numbers)}
+
+
+class Attempt(NamedTuple):
+    """Chains that are warmed up, and the most draws that each may add."""
+
+    sampler: str
+    chains: Chains | GibbsChains
+    cap: int
+    learn: Callable[[Record], Any] = lambda record: None
+    earlier: Record | None = None  # Draws to go on from.
+
+    def samples(self, record: Record, *, converged: bool, complete: bool) -> Samples:
+        thinned = self.chains.thinned() if isinstance(self.chains, GibbsChains) else ({}, None)
+        found: Any = record.values, record.stats, self.sampler, converged, *thinned
+        return Samples(*found, complete=complete, _bookmark=self.chains.bookmark())  # type: ignore[misc]
+
+
+def collect(
+    attempt: Attempt, options: Options, progress: Progress, report: Reporter
+) -> tuple[Samples, Record, str | None]:
+    """Draw until convergence or the limit. The last result says what fell short, if anything."""
+    count, journal, earlier = options.chains, progress.journal, attempt.earlier
+    parts, done = ([], 0) if earlier is None else ([earlier], length(earlier))
+    limit, wanted = done + (options.draws or attempt.cap), done + (options.draws or 0)
+    if options.draws is None:
+        wanted = min(limit, max(done, 100, math.ceil(1.5 * options.target_ess / count)))
+    with _deferring_interrupts(journal), progress.bar("Sampling", total=wanted * count) as bar:
+        bar.update(done * count)
+        while True:
+            while done < wanted:
+                part = attempt.chains.advance(wanted - done, bar.update, pausing=True)
+                if earlier is not None:
+                    part = Record({k: part.values[k] for k in earlier.values}, part.stats, None)
+                parts.append(part)
+                done += length(part)
+                if attempt.chains.due:
+                    parts = [join(parts)]
+                    so_far = attempt.samples(parts[0], converged=False, complete=False)
+                    journal.save(so_far)
+                    if journal.interrupted:
+                        return so_far, parts[0], f"Interrupted after {done:,} draws per chain."
+            record = join(parts)
+            names, draws = report(record.values)
+            found = diagnose(draws, tail=False)
+            r_hat, ess = found.r_hat.max(initial=1.0), found.ess_bulk.min(initial=math.inf)
+            bar.set_postfix_str(f"R-hat {r_hat:.3f}, ESS {ess:.0f}", refresh=False)
+            if not found.failing(options.target_ess).any():
+                return attempt.samples(record, converged=True, complete=True), record, None
+            apart = describe_modes(names, draws)
+            if done >= limit or (apart and attempt.sampler == "hmc" and done >= _SETTLED):
+                failure = describe_failure(names, found, options.target_ess) + apart
+                return attempt.samples(record, converged=False, complete=True), record, failure
+            growth = np.clip(np.nan_to_num(1.05 * options.target_ess / ess, nan=1.5), 1.1, 1.5)
+            wanted = min(limit, math.ceil(done * growth))
+            bar.total = wanted * count
+
+
+@contextlib.contextmanager
+def _deferring_interrupts(journal: Journal) -> Iterator[None]:
+    """Let Ctrl-C wait for the end of a chunk. A second one does not wait."""
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not usual or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def note(*_: Any) -> None:
+        journal.interrupted = True
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,42 @@
+"""Run independent tasks, one after another or on a user's executor."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from typing import Any
+
+from stgp._runtime import run_alone
+
+_IN_FLIGHT = 64
+
+
+def check_executor(executor: Any) -> None:
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, not a {type(executor).__name__}. "
+            "A Dask client gives one by client.get_executor()."
+        )
+    if getattr(getattr(executor, "_mp_context", None), "_name", None) == "fork":
+        raise ValueError(
+            "JAX hangs in a forked process. Make the pool with "
+            "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
+        )
+
+
+def run_tasks(
+    function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]], executor: Executor | None
+) -> Iterator[Any]:
+    """Yield ``function(*task)`` for each task, in the order in which they end."""
+    if executor is None:
+        yield from itertools.starmap(function, tasks)
+        return
+    futures = (executor.submit(run_alone, function, *task) for task in tasks)
+    pending: set[Future[Any]] = set()
+    try:
+        while pending := pending | set(itertools.islice(futures, _IN_FLIGHT - len(pending))):
+            done, pending = wait(pending, return_when=FIRST_COMPLETED)
+            while done:
+                yield done.pop().result()
+    finally:
+        for future in pending:
+            future.cancel()

@@ -1,0 +1,127 @@
+"""One run of a model's sampler: begun, resumed from a checkpoint, or continued from a fit."""
+
+import dataclasses
+import os
+import warnings
+from typing import Any
+
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from stgp.inference.collecting import Samples
+from stgp.inference.diagnostics import ConvergenceWarning, scalars
+from stgp.inference.gibbs import Gibbs
+from stgp.inference.journal import Journal
+from stgp.inference.options import Options
+from stgp.inference.progress import Progress
+from stgp.inference.sampling import run, run_gibbs, run_on
+from stgp.models.checkpoint import Checkpoint
+from stgp.models.labels import from_tree, to_tree
+from stgp.models.trained import Problem, Trained
+from stgp.results import Fit
+from stgp.results.bookmarks import GROUP, Run
+
+
+class Fitting:
+    """A run. `earlier` holds the groups of a fit to extend."""
+
+    def __init__(
+        self,
+        trained: Trained,
+        options: Options,
+        progress: bool,
+        checkpoint: str | os.PathLike[str] | None,
+        earlier: xr.DataTree | None = None,
+    ) -> None:
+        self._trained, self._options = trained, options
+        self._earlier = None if earlier is None else from_tree(earlier)
+        self._before = 0 if earlier is None else earlier["posterior"].sizes["draw"]
+        self._arguments = options.to_json() | {"earlier_draws": self._before}
+        self._file = (
+            None if checkpoint is None else Checkpoint(checkpoint, trained, self._arguments)
+        )
+        self._found = None if self._file is None else self._file.found
+        source = earlier if self._found is None else self._found
+        known = None if source is None else Run.of(source)
+        self._journal = Journal(known.modes if known else [], write=self._file and self._write)
+        if known and self._found is not None:
+            self._journal.tapes = known.tapes
+            if known.tapes and "thinned" in self._found.children:
+                known.tapes[-1].thinned = from_tree(self._found)._thinned_by_draw()
+        self._progress = Progress(progress, self._journal)
+        self._problem: Problem | None = None  # Once the model's own chains have begun.
+        self._beside: Samples | None = None
+
+    def finish(self) -> Fit:
+        trained, progress = self._trained, self._progress
+        progress.say(trained.describe())
+        if self._file is not None and self._found is None:
+            self._file.write(self._tree(None, tapes=False))  # If this fails, no work is lost.
+        elif self._file is not None:
+            progress.say(f"Resuming from {self._file.path}.")
+        self._journal.start_clock()
+        with threadpool_limits(trained.blas_threads, "blas"):
+            problem = trained.prepare_for(self._options.sampler, progress)
+            if (finished := self._finished()) is not None:
+                return finished
+            self._sample_submodel()
+            self._problem = problem
+            samples = self._sample(problem)
+        if samples.complete and (doubt := trained.doubt(samples.draws)):
+            warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
+            samples = dataclasses.replace(samples, converged=False)
+        tree = self._tree(samples, tapes=False)
+        if self._file is not None and samples.complete:
+            self._write_safely(tree)
+        return Fit(tree, trained)
+
+    def _finished(self) -> Fit | None:
+        """Return the checkpoint's fit, if its run came to an end."""
+        if self._found is None or "posterior" not in self._found.children:
+            return None
+        fit = Fit(self._found, self._trained)
+        if fit.complete and not fit.converged and fit.sampler != "mode":
+            message = "The checkpoint's run ended without converging. See fit.summary()."
+            warnings.warn(f"{message} fit.extend() adds draws.", ConvergenceWarning, stacklevel=4)
+        return fit if fit.complete else None
+
+    def _sample_submodel(self) -> None:
+        """It comes first, so that the model's own draws can be used whenever they stop."""
+        if (submodel := self._trained.submodel(self._progress)) is not None:
+            draws = self._options.draws and self._before + self._options.draws
+            options = dataclasses.replace(self._options, draws=draws)
+            self._beside = run_gibbs(submodel, options, self._progress, scalars)
+            if self._journal.interrupted:
+                raise KeyboardInterrupt
+
+    def _sample(self, problem: Problem) -> Samples:
+        shared: Any = self._options, self._progress, self._trained.report
+        if self._earlier is not None:
+            return run_on(self._earlier, problem.target, problem.laplace, *shared)
+        if isinstance(problem.target, Gibbs):
+            return run_gibbs(problem.target, *shared)
+        assert problem.laplace is not None
+        return run(problem.target, problem.laplace, *shared)
+
+    def _tree(self, samples: Samples | None, *, tapes: bool) -> xr.DataTree:
+        tree, bookmark, journal = xr.DataTree(), None, self._journal
+        if samples is not None and self._problem is not None:
+            tree = to_tree(self._trained, samples, self._problem, self._beside)
+            bookmark = samples._bookmark
+        tree[GROUP] = Run(
+            self._arguments, journal.modes, bookmark, journal.tapes * tapes
+        ).to_dataset()
+        return tree
+
+    def _write(self, samples: Samples | None) -> None:
+        self._write_safely(self._tree(samples, tapes=True))
+
+    def _write_safely(self, tree: xr.DataTree) -> None:
+        """A disk that fills up must not end the run as well."""
+        assert self._file is not None
+        try:
+            self._file.write(tree)
+        except OSError as error:
+            warnings.warn(
+                f"The checkpoint {self._file.path} was not renewed: {error}", stacklevel=2
+            )
