@@ -1,7 +1,7 @@
 """Simulation-based calibration: python benchmarks/calibration.py OUTPUT [CASE ...]
 
 Each replicate draws parameters from the prior, simulates readings, and calls ``model.fit``. If the
-posterior is right, the truth's rank among its draws is uniform (Talts et al., 2018). A case whose
+posterior is right, the truth's rank among its draws is uniform. A case whose
 ranks are already in OUTPUT is not run again. The exit code is 1 if a sound case fails, or if the
 planted error passes.
 """
@@ -59,7 +59,7 @@ def cumulative(ranks):
 
 
 def extremity(counts, total):
-    """Return the smallest tail probability along each curve (Sailynoja et al., 2022)."""
+    """Return the smallest tail probability along each curve."""
     possible = np.arange(total + 1)[:, None]
     tails = np.minimum(binom.cdf(possible, total, LEVELS), binom.sf(possible - 1, total, LEVELS))
     return tails[counts, np.arange(KEPT)].min(axis=-1)

@@ -50,4 +50,9 @@ def print_table(rows):
     libraries = ", ".join(
         f"{name} {version(name)}" for name in ("jax", "gpboost") if find_spec(name)
     )
-    print(f"\nPython {platform.python_version()}, {libraries}, {os.cpu_count()} cores", flush=True)
+    jax = sys.modules.get("jax")
+    used = f", {jax.devices()[0].device_kind}" if jax and jax.default_backend() != "cpu" else ""
+    print(
+        f"\nPython {platform.python_version()}, {libraries}, {os.cpu_count()} cores{used}",
+        flush=True,
+    )

@@ -102,24 +102,22 @@ def satellite(folder, output):
     table, places = pd.read_csv(Path(folder, "satellite_temps.csv.gz")), {"coords": ("x", "y")}
     known = table.dropna()
     random = np.random.default_rng(0).random(len(known)) < 0.1
-    models = {
-        "MarkovCube": stgp.MarkovCube("temp ~ x + y", **places, regions=(25, 15)),
-        "DNNGP": stgp.DNNGP("temp ~ x + y", **places),
-    }
+    model = stgp.MarkovCube("temp ~ x + y", **places, regions=(25, 15))
     rows, maps = [], {"Training data": table["temp"].where(table["holdout"] == 0)}
     for split, held in {"Competition": known["holdout"] == 1, "Random 10%": random}.items():
         train, test = known[~held], known[held]
-        for name, model in models.items():
-            started = time.perf_counter()
-            fit = model.fit(train)
-            row = describe_fit(fit, time.perf_counter() - started)
-            found = fit.predict(test, draws=200).score(test["temp"])[["rmse", "crps", "coverage"]]
-            rows.append({"Hold-out": split, "Method": name, **found.map("{:.3f}".format), **row})
-            print(rows[-1], file=sys.stderr, flush=True)
-            if len(maps) == 1:
-                filled = fit.predict(table[maps["Training data"].isna()], draws=200).summary()
-                maps["Gaps filled"] = maps["Training data"].fillna(filled["mean"])
-                maps["Predictive sd"] = filled["sd"].reindex(table.index)
+        started = time.perf_counter()
+        fit = model.fit(train)
+        row = describe_fit(fit, time.perf_counter() - started)
+        found = fit.predict(test, draws=200).score(test["temp"])[["rmse", "crps", "coverage"]]
+        rows.append(
+            {"Hold-out": split, "Method": "MarkovCube", **found.map("{:.3f}".format), **row}
+        )
+        print(rows[-1], file=sys.stderr, flush=True)
+        if len(maps) == 1:
+            filled = fit.predict(table[maps["Training data"].isna()], draws=200).summary()
+            maps["Gaps filled"] = maps["Training data"].fillna(filled["mean"])
+            maps["Predictive sd"] = filled["sd"].reindex(table.index)
         with warnings.catch_warnings(action="ignore"):  # Windows inside large gaps are widened.
             naive = stgp.evaluation.local_average(train, test, "temp", **places, distance=0.1)
         rmse = f"{np.sqrt(np.mean((naive - test['temp']) ** 2)):.3f}"

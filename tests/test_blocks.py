@@ -155,7 +155,9 @@ def test_what_cannot_take_directions_or_blocks_says_so(points):
     assert from_json(json.loads(json.dumps(to_json(kernel)))) == kernel
     with pytest.raises(ValueError, match="A separable field cannot"):
         StateSpace(
-            kernel * TemporalExponential(1.0, 1.0), network_plan(coords, np.zeros(150)), nugget=1.0
+            [kernel * TemporalExponential(1.0, 1.0)],
+            network_plan(coords, np.zeros(150)),
+            nugget=1.0,
         )
     with pytest.raises(ValueError, match="A Mixture cannot"):
         covariance_matrix(Mixture([kernel], ["x"]), coords, covariates=coords[:, 0])

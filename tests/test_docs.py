@@ -14,7 +14,12 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 @pytest.mark.parametrize(
     "name",
-    ["api", *(pytest.param(n, marks=pytest.mark.slow) for n in ("exposure", "priors", "variants"))],
+    [
+        "api",
+        "tables",
+        "long-runs",
+        *(pytest.param(n, marks=pytest.mark.slow) for n in ("exposure", "priors", "variants")),
+    ],
 )
 def test_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

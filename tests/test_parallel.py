@@ -98,41 +98,37 @@ def validated(executor, **options):
 def streamed(executor):
     fit = stgp.load(FIXTURES / "dnngp_format_1.nc")
     new = fit._trained.encoder.table[:30]
-    prediction = fit.predict(new, draws=20, executor=executor, progress=False)
-    assert "when they are needed" in repr(prediction)
-    return prediction.summary()
-
-
-@pytest.fixture
-def _small_tiles(monkeypatch):
-    monkeypatch.setattr("stgp.results.fit._STORED_CELLS", 10)
-    monkeypatch.setattr("stgp.models.streaming._BLOCK_CELLS", 320)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("stgp.results.fit._STORED_CELLS", 10)
+        patch.setattr("stgp.models.streaming._BLOCK_CELLS", 320)
+        prediction = fit.predict(new, draws=20, executor=executor, progress=False)
+        assert "when they are needed" in repr(prediction)
+        return prediction.summary()
 
 
 @pytest.mark.essential
 @pytest.mark.slow
-@pytest.mark.optimized  # As the workers are.
-@pytest.mark.usefixtures("_small_tiles")
-def test_a_dask_cluster_gives_the_serial_result():
+def test_a_dask_cluster_gives_the_serial_result(monkeypatch):
     from distributed import Client, LocalCluster
 
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # Rounding depends on that.
+    jax.clear_caches()
     settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with LocalCluster(host="127.0.0.1", **settings) as cluster, Client(cluster) as client:
         executor = client.get_executor()
-        found = validated(executor), validated(executor, refit=False), streamed(executor)
+        found = validated(executor), streamed(executor)
         with pytest.raises(TypeError, match="get_executor"):
             validated(client)
-    for one, serial in zip(
-        found, (validated(None), validated(None, refit=False), streamed(None)), strict=True
-    ):
+    for one, serial in zip(found, (validated(None), streamed(None)), strict=True):
         pd.testing.assert_frame_equal(one, serial, rtol=1e-9)
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("_small_tiles")
 def test_threads_give_the_serial_result():
     with ThreadPoolExecutor(8) as pool:
-        pd.testing.assert_frame_equal(validated(pool), validated(None), rtol=1e-9)
+        for refit in (True, False):
+            found, serial = (validated(executor, refit=refit) for executor in (pool, None))
+            pd.testing.assert_frame_equal(found, serial, rtol=1e-9)
         pd.testing.assert_frame_equal(streamed(pool), streamed(None), rtol=1e-9)
 
 

@@ -21,6 +21,7 @@ from stgp.results import storage
 from stgp.results.storage import FORMAT_VERSION
 
 FIXTURES = Path(__file__).with_name("fixtures")
+MODELS = ["dnngp", "rural_urban", "mixture", "cube", "multi_source", "variant"]
 
 
 @pytest.fixture
@@ -32,7 +33,8 @@ def saved(tmp_path):
     "name",
     [f"dnngp_format_{v + 1}" for v in range(FORMAT_VERSION)]
     + [f"{name}_format_2" for name in ("rural_urban", "mixture", "cube", "multi_source")]
-    + [pytest.param("variant_format_2", marks=[pytest.mark.slow, pytest.mark.essential])],
+    + [pytest.param("variant_format_2", marks=[pytest.mark.slow, pytest.mark.essential])]
+    + [pytest.param(f"{name}_format_3", marks=pytest.mark.slow) for name in MODELS[1:]],
 )
 def test_every_format_version_opens_whole(name):
     fit = stgp.load(FIXTURES / f"{name}.nc", program=varying_slope)
@@ -44,6 +46,26 @@ def test_every_format_version_opens_whole(name):
     mean, sd = (np.array(expected["prediction"][name]) for name in ("mean", "sd"))
     assert (abs(draws.mean(axis=0) - mean) < 0.08 * sd).all()
     np.testing.assert_allclose(draws.std(axis=0), sd, rtol=0.08)
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.nc")), ids=lambda path: path.stem)
+def test_every_saved_fit_gives_its_summary(path):
+    expected = json.loads(path.with_suffix(".json").read_text())["summary"]
+    found = stgp.load(path, program=varying_slope).summary()
+    assert found["mean"].to_dict() == pytest.approx(expected)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::stgp.ConvergenceWarning")
+@pytest.mark.parametrize("name", MODELS)
+def test_saved_chains_go_on(name):
+    fit = stgp.load(FIXTURES / f"{name}_format_3.nc", program=varying_slope)
+    before, after = fit.summary(), fit.extend(draws=30, progress=False)
+    added = after._trained.report(after._arrays("posterior"))[1][:, -30:]
+    assert after._tree["posterior"].sizes["draw"] == fit._tree["posterior"].sizes["draw"] + 30
+    assert (np.ptp(added, axis=1) > 0).all()
+    middle, before = np.median(added, axis=(0, 1)), before[: added.shape[2]]
+    assert ((before["lower"] < middle) & (middle < before["upper"])).all()
 
 
 @pytest.mark.slow

@@ -106,9 +106,10 @@ def check_form(name, change, settings):
     assert table.equals(before)
 
 
-@pytest.mark.essential
 @pytest.mark.slow
-@every_model
+@pytest.mark.parametrize(
+    "name", [pytest.param("dnngp", marks=pytest.mark.essential), *list(zoo.OWN)[1:]]
+)
 def test_the_form_of_a_table_changes_no_answer(name, subtests):
     for form, (change, settings) in FORMS.items():
         with subtests.test(form):

@@ -2,8 +2,8 @@
 
 One point in twelve goes to a coarser level, again and again, and the coarsest level comes first.
 Each level is cut into compact blocks. A block's nearest earlier points largely repeat each other,
-so its set is chosen from more candidates, one at a time, by what each adds to those already chosen
-(after Huan et al., 2023). A rough, nearly noiseless field judges that, whatever the kernel is.
+so its set is chosen from more candidates, one at a time, by what each adds to those already chosen.
+A rough, nearly noiseless field judges that, whatever the kernel is.
 """
 
 from concurrent.futures import ThreadPoolExecutor
