@@ -43,6 +43,13 @@ def dnngp(options=None, **own):
     return model, table.assign(y=np.floor(4 * table["y"])), options or {}
 
 
+def blocks():
+    """A spatial model with an anisotropic kernel. Its blocks do not depend on the readings."""
+    own = {"kernel": stgp.kernels.Anisotropic(stgp.kernels.Exponential()), "time": None}
+    own |= {"priors": priors(variance=0.6, space_decay=3, nugget=0.2), "neighbor_sets": "blocks"}
+    return stgp.DNNGP(**SHARED | own, neighbors=5), network(80, 2)[:80], STOPPING
+
+
 def rural_urban():
     chosen = priors(variance=0.6, space_decay=3, time_decay=0.5, nugget=0.2)
     chosen |= priors(urban_variance=0.6, urban_space_decay=6, urban_time_decay=0.5)
@@ -102,6 +109,8 @@ CASES = {
     "dnngp-nuts": lambda: dnngp({"sampler": "nuts", "chains": 1, "draws": 150}),
     "dnngp-latent": lambda: dnngp(FIXED, latent=True),
     "dnngp-poisson": lambda: dnngp(FIXED, family="poisson"),
+    "dnngp-student": lambda: dnngp(FIXED, family="student_t"),
+    "dnngp-blocks": blocks,
     "rural-urban": rural_urban,
     "mixture": mixture,
     "mixture-alternating": alternating_mixture,

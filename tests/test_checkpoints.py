@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 import xarray as xr
@@ -134,7 +135,14 @@ def test_ctrl_c_returns_the_draws_so_far(ctrl_c, tmp_path):
     whole, count = regression().fit(table, **options), part._tree["posterior"].sizes["draw"]
     assert whole.complete
     assert_same_draws(part.extend(draws=400 - count, progress=False), whole)
+    part.save(tmp_path / "run.nc")
     assert_same_draws(regression().fit(table, **options, checkpoint=tmp_path / "run.nc"), whole)
+
+
+def test_an_interrupted_fit_is_not_taken_for_a_checkpoint(ctrl_c, tmp_path):
+    regression().fit(zoo.network(), **QUIET).save(tmp_path / "part.nc")
+    with pytest.raises(ValueError, match=r"Go on with stgp.load\(path\).extend"):
+        regression().fit(zoo.network(), **QUIET, checkpoint=tmp_path / "part.nc")
 
 
 def test_ctrl_c_ends_a_cross_validation(ctrl_c):
@@ -159,7 +167,12 @@ def test_other_runs_are_refused(copies, tmp_path):
         "another model, a Regression": (zoo.build("dnngp"), table, {}),
         "a different transform": (regression(transform="log"), table, {}),
         "a run with seed=0": (own_prior(50.0), table, {"seed": 1}),
-        "another model, as its log density shows": (own_prior(5.0), table, {}),
+        "column 'date'": (
+            own_prior(50.0),
+            table.assign(date=table["date"].dt.tz_localize("CET")),
+            {},
+        ),
+        "another model, as the prior of nugget shows": (own_prior(5.0), table, {}),
     }
     for message, (model, data, own) in cases.items():
         with pytest.raises(ValueError, match=message):
@@ -172,6 +185,22 @@ def test_other_runs_are_refused(copies, tmp_path):
         regression().fit(table, checkpoint=tmp_path / "notes.nc")
     with pytest.raises(FileNotFoundError, match="no folder"):
         regression().fit(table, checkpoint=tmp_path / "absent" / "run.nc")
+
+
+@pytest.mark.slow
+def test_a_changed_program_is_refused(tmp_path):
+    def program(width):
+        def shifted(data):
+            shift = numpyro.sample("shift", dist.Normal(0.0, width))
+            data.observe_process(data.kernel(stgp.kernels.Exponential()), mean=shift)
+
+        return stgp.Variant(**SHARED, program=shifted, neighbors=2)
+
+    options = QUIET | {"draws": 10, "checkpoint": tmp_path / "run.nc"}
+    fit = program(10.0).fit(zoo.network(), **options)
+    assert_same_draws(program(10.0).fit(zoo.network(), **options), fit)
+    with pytest.raises(ValueError, match="another model, as its log density shows"):
+        program(20.0).fit(zoo.network(), **options)
 
 
 def test_a_full_disk_does_not_end_the_run(tmp_path, monkeypatch):

@@ -37,7 +37,7 @@ GERMAN = """Messwerte, Stand 2024;;;;
 007;Zürich ;02.01.2024;12,5;3;
 ;;;;;
 012;Köln, Süd;13.01.2024;NA;4;
-130;Zürich;1.2.2024;-0,25;1.200;
+130;Zürich;1.2.2024;-0,25;1 200;
 """
 
 
@@ -139,6 +139,8 @@ def test_any_spelling_gives_the_same_table(read, rows, marks, dates, encoding, t
         ("a,b\n01/02/2024,1", "'01/02/2024'", {"dayfirst": False}, pd.Timestamp("2024-01-02")),
         ("a;b\n1.234;1", "decimals or thousands", {"decimal": ","}, 1234),
         ('a,b\n"1,234",1', "decimals or thousands", {"decimal": ","}, 1.234),
+        ("a,b\n24-01-15,1", "year may come first", {"dayfirst": True}, pd.Timestamp("2015-01-24")),
+        ("a\n12,5\n13,5", "with separator=", {"separator": ";"}, 12.5),
         ("x,y\na,b\n1,2", "Lines 1 and 2 could both", {"header": 2}, 1),
         ("a,b\nŤ,1".encode("cp1250"), "Line 2 is not UTF-8", {"encoding": "cp1250"}, "Ť"),
         (workbook([["a"], [1.5]], [["a"], [2.5]]), "with sheet=", {"sheet": "Year 1"}, 2.5),
@@ -149,7 +151,7 @@ def test_any_spelling_gives_the_same_table(read, rows, marks, dates, encoding, t
             "30.02.2024",
         ),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_an_option_settles_what_is_ambiguous(read, content, message, options, value):
     with pytest.raises(ValueError, match=message):
@@ -186,9 +188,11 @@ def test_broken_files_are_refused(read, content, message):
     [
         (CLEAN.encode("cp1252"), "cp1252.*'città'", {"encoding": "cp1252"}),
         (CLEAN.replace(",,", ",-999,"), r"-999 in row 3.*missing=\[-999\]", {"missing": [-999]}),
+        (GERMAN.replace("1 200", "1.200"), "'1.200' is read as a whole", {"decimal": ","}),
+        (CLEAN + "Total,,,12.25,1207\n", "Line 5 is taken for a footnote or a total", None),
         (CLEAN + "Source: the agency\n", "Line 5 is taken for a footnote", None),
     ],
-    ids=range(3),
+    ids=range(5),
 )
 def test_guesses_are_pointed_out(read, content, message, options):
     with pytest.raises(UserWarning, match=message):
@@ -201,6 +205,30 @@ def test_stray_text_among_numbers(read):
     with pytest.raises(UserWarning, match=r"'n\.d\.' in row 11"):
         read(content)
     assert read(content, missing="n.d.")["a"].sum() == 13.5
+
+
+def test_what_could_be_misread_in_silence(read):
+    assert read(workbook([["b", "a"], [1, 1.234], [2, 12], [3, "<0,5"]]))["a"].tolist() == [
+        1.234,
+        12,
+        0.5,
+    ]
+    assert len(read("site,type,pm10\nA,urban,NA\nB,rural,NA\nC,rural,3")) == 3
+    assert read("site,a\n1.1,1\n1.10,2")["site"].tolist() == ["1.1", "1.10"]
+    assert read("a,b\n01.02.2024,1", dayfirst=False)["a"][0].month == 1
+    assert list(read("PM10,PM10_censored\n1,true", names=["PM10"])) == ["PM10", "PM10_censored"]
+    with pytest.raises(UserWarning, match="holds -999 in row 2"):
+        read("a,b\n" + "".join(f"{value},1\n" for value in (-999, -888, *range(40))))
+    with pytest.raises(UserWarning, match="Quotes join lines 2 to 4"):
+        read('a,b,c\nA,"Main,1\nB,x,2\nC,Mill",3')
+    with pytest.raises(ValueError, match="'01-mrz-2024' lies among the dates"):
+        wide_to_long(read("station,28-Feb-2024,01-Mrz-2024\nA,1,2"), value="pm10")
+
+
+def test_parquets_own_types(read):
+    columns = {"day": pd.array([datetime.date(2024, 1, 31)], "date32[pyarrow]"), "date": [20240131]}
+    table = read(pd.DataFrame(columns | {"a": pd.Categorical(["<0.5"])}).to_parquet())
+    assert table.iloc[0].tolist() == [*[pd.Timestamp("2024-01-31")] * 2, 0.5, True]
 
 
 def test_clocks_flags_and_spellings(read):

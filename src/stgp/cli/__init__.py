@@ -2,6 +2,7 @@
 
 import re
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -10,9 +11,9 @@ from stgp.cli.arguments import build_parser
 
 _EXPECTED = (ValueError, TypeError, OSError, FloatingPointError, MemoryError)
 _NAMES = "missing|text|decimal|encoding|separator|header|sheet|checkpoint|time"
-_FLAGS = {  # The library's messages name its arguments.
+_FLAGS: dict[str, Any] = {  # The library's messages name its arguments.
     r"dayfirst=True or dayfirst=False": "--dayfirst or --monthfirst",
-    r"missing=\[(.*?)\]": r"--missing=\1",
+    r"missing=\[(.*?)\]": lambda found: "--missing=" + found[1].replace(", ", " --missing="),
     rf"\b({_NAMES})=(?=[.,;]?( |$))": r"--\1",
     r"\b(decimal|transform|sampler|kind)=('[^']*')": r"--\1 \2",
     r"(?<!')\bdraws=None": "no --draws",
@@ -33,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 130
         except Exception as error:
             if options.traceback:
-                raise
+                traceback.print_exc()
             if isinstance(error, _EXPECTED):
                 _say("error", error)
                 return 2

@@ -92,7 +92,13 @@ def _data(parser: Any) -> None:
     add = parser.add_argument_group("reading tables").add_argument
     add("--stations", type=Path, metavar="FILE", help="a station list to join")
     add("--on", default="station", metavar="COLUMN", help="the stations' codes (default: station)")
-    add("--missing", action="append", default=[], metavar="CODES", help="like --missing=-999,n.d.")
+    add(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="CODE",
+        help="like --missing=-999; repeat for more",
+    )
     add("--text", nargs="+", default=[], metavar="COLUMN", help="columns to keep as text")
     add("--dayfirst", action="store_true", default=None, help="01/02/2024 is in February")
     add(

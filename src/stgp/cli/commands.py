@@ -10,7 +10,7 @@ from stgp.cli.models import build_model
 from stgp.evaluation import compare, cross_validate
 from stgp.models import load
 from stgp.models.base import Model
-from stgp.results import Fit
+from stgp.results import Fit, Prediction
 from stgp.results.blocks import check_finite
 from stgp.results.scores import check_level
 
@@ -38,12 +38,8 @@ def predict(options: Any) -> bool:
         raise ValueError(f"--by names {absent[0]!r}, but the table has only {list(table)}.")
     own = {name: getattr(options, name) for name in ("draws", "kind", "seed")}
     prediction = result.predict(table, **own, progress=not options.quiet)
-    scored = (
-        response in table and table[response].dtype.kind in "iuf" and options.kind == "response"
-    )
-    if scored and table[response].notna().any():
-        scores = prediction.score(table[response], options.level)
-        print(f"Scores on {scores.name}\n{scores.to_string(float_format='{:.4g}'.format)}")
+    if response in table and table[response].dtype.kind in "iuf" and options.kind == "response":
+        _print_scores(prediction, table, response, options.level)
     prediction = prediction.aggregate(groups) if groups else prediction
     shown = {"level": options.level, "threshold": options.threshold}
     if options.output.suffix.lower() == ".nc":
@@ -92,6 +88,16 @@ def _model_and_table(options: Any, *others: str) -> tuple[Model, pd.DataFrame]:
     if flag in table and options.model == "dnngp":
         model = build_model(options, censored=flag)
     return model, table
+
+
+def _print_scores(prediction: Prediction, table: pd.DataFrame, response: str, level: float) -> None:
+    below = table.reindex(columns=[f"{response}_censored"]).isin([True]).any(axis=1)
+    if (readings := table[response].mask(below)).notna().any():
+        scores = prediction.score(readings, level)
+        left_out = f", without the {below.sum():,} below a limit" * bool(below.any())
+        print(
+            f"Scores on {scores.name}{left_out}\n{scores.to_string(float_format='{:.4g}'.format)}"
+        )
 
 
 def _sampling(options: Any) -> dict[str, Any]:

@@ -16,13 +16,15 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 def read_data(options: Any, model: Model, *others: str) -> pd.DataFrame:
     """Read the table and any station list. Columns take the spelling that the model has."""
     names = [*model._column_names(), options.on, *others]
-    missing = [code.strip() for codes in options.missing for code in codes.split(",")]
-    shared = {name: getattr(options, name) for name in ("dayfirst", "decimal", "encoding")}
-    own = {name: getattr(options, name) for name in ("text", "separator", "header", "sheet")}
-    table = read_table(options.data, names=names, missing=missing, **shared, **own)
+    codes = [options.on] * (options.stations is not None)
+    shared = {
+        name: getattr(options, name) for name in ("missing", "dayfirst", "decimal", "encoding")
+    }
+    own = {name: getattr(options, name) for name in ("separator", "header", "sheet")}
+    table = read_table(options.data, names=names, text=codes + options.text, **shared, **own)
     if options.stations is None:
         return table
-    stations = read_table(options.stations, names=names, missing=missing, **shared)
+    stations = read_table(options.stations, names=names, text=codes, **shared)
     return join_stations(table, stations, on=options.on)
 
 

@@ -5,8 +5,11 @@ import pandas as pd
 
 from stgp.data.checks import describe_rows
 
-_NINES = [99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99_999, 999_999, 9_999_999]
-_CODES = np.array([-99, *np.negative(_NINES), *_NINES, -32_768, -32_767, 32_767, 65_535])
+_NINES = [999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99_999, 999_999, 9_999_999]
+_CODES = np.array(
+    [-99, -99.9, -99.99, *np.negative(_NINES), *_NINES, -32_768, -32_767, 32_767, 65_535]
+)
+_FAR = 6  # Interquartile ranges.
 _FILL = 1e19  # NetCDF's and GDAL's fill values lie beyond this.
 
 
@@ -22,12 +25,9 @@ def describe_codes(table: pd.DataFrame, remedy: str) -> list[str]:
         if not usual.any():
             continue
         others = values[~usual & np.isfinite(values)]
-        low, high = (others.min(), others.max()) if len(others) else (0.0, 0.0)
-        far = (
-            (values < low - (high - low))
-            | (values > high + (high - low))
-            | ((values < 0) & (low >= 0))
-        )
+        low, high, top = np.quantile(others, [0.25, 0.75, 1]) if len(others) else np.zeros(3)
+        below = (values < low - _FAR * (high - low)) | ((values < 0) & (low >= 0))
+        far = below | (values > max(top, high + _FAR * (high - low)))
         if (coded := usual & far).any():
             codes = ", ".join(f"{code:.8g}" for code in np.unique(values[coded]))
             notes.append(

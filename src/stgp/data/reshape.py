@@ -40,8 +40,7 @@ def wide_to_long(
     across = time if station in table else station
     flags = [name for name in table if name.endswith("_censored") and name[:-9] in table]
     cells = [name for name in table if name not in (*flags, station, time)]
-    if across == time and not (cells := [name for name in cells if is_date(name, packed=True)]):
-        raise ValueError(f"No column is named like a date: the table has {list(table)[:8]}.")
+    cells = _named_like_dates(cells) if across == time else cells
     kept = table.drop(columns=cells + flags)
     if value in (*kept, across):
         raise ValueError(f"The table already has a column {value!r}. Choose another value=.")
@@ -56,6 +55,19 @@ def wide_to_long(
     return result
 
 
+def _named_like_dates(names: list[str]) -> list[str]:
+    dated = [index for index, name in enumerate(names) if is_date(name, packed=True)]
+    if not dated:
+        raise ValueError(f"No column is named like a date: the table has {names[:8]}.")
+    for index, name in enumerate(names):
+        if index not in dated and (dated[0] < index < dated[-1] or name[:1].isdigit()):
+            raise ValueError(
+                f"Column {name!r} lies among the dates, but is not named like one. Rename it like "
+                "2005-01-31, or drop it."
+            )
+    return [names[index] for index in dated]
+
+
 def join_stations(readings: Any, stations: Any, *, on: str = "station") -> pd.DataFrame:
     """Add the columns of a station list to the readings, whose rows and index stay as they are.
 
@@ -68,8 +80,9 @@ def join_stations(readings: Any, stations: Any, *, on: str = "station") -> pd.Da
         refuse_missing(table[on], table[on].isna())
     if shared := [name for name in stations if name in readings and name != on]:
         raise ValueError(f"Both tables have the columns {shared}. Drop them from one.")
-    stations = stations[~stations.astype(str).duplicated().to_numpy()]
     wanted, known = (as_labels(t[on]).str.strip().str.casefold() for t in (readings, stations))
+    distinct = ~stations.astype(str).assign(**{on: known.array}).duplicated().to_numpy()
+    stations, known = stations[distinct], known[distinct]
     if (twice := known.duplicated().to_numpy()).any():
         raise ValueError(
             f"The station list has differing rows for {_names(stations[on][twice])}. Keep one "

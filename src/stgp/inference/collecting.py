@@ -72,32 +72,37 @@ def collect(
     with _deferring_interrupts(journal), progress.bar("Sampling", total=wanted * count) as bar:
         bar.update(done * count)
         while True:
-            while done < wanted:
+            while done < wanted and not (parts and attempt.chains.due and journal.interrupted):
                 part = attempt.chains.advance(wanted - done, bar.update, pausing=True)
                 if earlier is not None:
                     part = Record({k: part.values[k] for k in earlier.values}, part.stats, None)
                 parts.append(part)
                 done += length(part)
-                if attempt.chains.due:
+                if attempt.chains.due and not journal.interrupted:
                     parts = [join(parts)]
-                    so_far = attempt.samples(parts[0], converged=False, complete=False)
-                    journal.save(so_far)
-                    if journal.interrupted:
-                        return so_far, parts[0], f"Interrupted after {done:,} draws per chain."
-            record = join(parts)
+                    journal.save(attempt.samples(parts[0], converged=False, complete=False))
+            record, failure = join(parts), None
+            if done < wanted:
+                break
             names, draws = report(record.values)
             found = diagnose(draws, tail=False)
             r_hat, ess = found.r_hat.max(initial=1.0), found.ess_bulk.min(initial=math.inf)
             bar.set_postfix_str(f"R-hat {r_hat:.3f}, ESS {ess:.0f}", refresh=False)
             if not found.failing(options.target_ess).any():
-                return attempt.samples(record, converged=True, complete=True), record, None
+                break
             apart = describe_modes(names, draws)
             if done >= limit or (apart and attempt.sampler == "hmc" and done >= _SETTLED):
                 failure = describe_failure(names, found, options.target_ess) + apart
-                return attempt.samples(record, converged=False, complete=True), record, failure
+                break
             growth = np.clip(np.nan_to_num(1.05 * options.target_ess / ess, nan=1.5), 1.1, 1.5)
             wanted = min(limit, math.ceil(done * growth))
             bar.total = wanted * count
+    if not journal.interrupted:
+        return attempt.samples(record, converged=failure is None, complete=True), record, failure
+    if not attempt.chains.due:  # They were still replaying, so the checkpoint is ahead of them.
+        raise KeyboardInterrupt
+    journal.save(so_far := attempt.samples(record, converged=False, complete=False))
+    return so_far, record, f"Interrupted after {done:,} draws per chain."
 
 
 @contextlib.contextmanager

@@ -83,8 +83,8 @@ class Journal:
     @property
     def due(self) -> bool:
         """Whether to pause. A later tape means that the run has not caught up."""
-        late = time.monotonic() >= self._deadline and self._tapes_used == len(self.tapes)
-        return self.interrupted or late
+        wanted = self.interrupted or time.monotonic() >= self._deadline
+        return wanted and self._tapes_used == len(self.tapes)
 
     def start_clock(self, cost: float = 0.0) -> None:
         if self.recording:

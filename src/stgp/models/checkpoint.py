@@ -32,6 +32,7 @@ class Checkpoint:
                     f"The checkpoint {self.path} is from {problem}, and was left as it is. Fit "
                     "exactly as before to resume it, or name another file."
                 )
+            self._refuse_untaped(self.found)
         if is_first_process():
             for scratch in self.path.parent.glob(f".{glob.escape(self.path.name)}.*.tmp"):
                 scratch.unlink(missing_ok=True)  # Of a process that was killed while saving.
@@ -39,6 +40,18 @@ class Checkpoint:
     def write(self, tree: xr.DataTree) -> None:
         if is_first_process():
             storage.write(self.path, tree, *self._trained.to_storage())
+
+    def _refuse_untaped(self, found: xr.DataTree) -> None:
+        """Resuming an interrupted fit that was run without a checkpoint would start it again."""
+        run, unfinished = (
+            Run.of(found),
+            "posterior" in found and not found["posterior"].attrs["complete"],
+        )
+        if unfinished and run and not any(tape.steps for tape in run.tapes):
+            raise ValueError(
+                f"{self.path} is an incomplete fit, and no checkpoint. Go on with "
+                "stgp.load(path).extend(), or name another file."
+            )
 
     def _difference(
         self, run: Run | None, settings: Any, table: pd.DataFrame, arguments: dict[str, Any]
@@ -59,6 +72,8 @@ class Checkpoint:
         if run is None:
             return "a fit that holds no state of its sampler"
         if name := _first_change(run.arguments, arguments):
+            if name.startswith("the prior"):
+                return f"another model, as {name} shows"
             return f"a run with {name}={run.arguments.get(name)!r}"
         return None
 
@@ -68,5 +83,7 @@ def _first_change(old: dict[str, Any], new: dict[str, Any]) -> str | None:
 
 
 def _hash(column: pd.Series) -> np.ndarray:
-    column = column.dt.as_unit("us") if column.dtype.kind == "M" else column
-    return pd.util.hash_pandas_object(column, index=False).to_numpy()
+    parts = {"values": column}
+    if column.dtype.kind == "M":  # Some models go by the wall clock.
+        parts = {"values": (dates := column.dt.as_unit("us")), "wall": dates.dt.tz_localize(None)}
+    return pd.util.hash_pandas_object(pd.DataFrame(parts), index=False).to_numpy()

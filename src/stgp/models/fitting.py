@@ -17,6 +17,7 @@ from stgp.inference.progress import Progress
 from stgp.inference.sampling import run, run_gibbs, run_on
 from stgp.models.checkpoint import Checkpoint
 from stgp.models.labels import from_tree, to_tree
+from stgp.models.serialization import fingerprint_unsaved
 from stgp.models.trained import Problem, Trained
 from stgp.results import Fit
 from stgp.results.bookmarks import GROUP, Run
@@ -37,6 +38,7 @@ class Fitting:
         self._earlier = None if earlier is None else from_tree(earlier)
         self._before = 0 if earlier is None else earlier["posterior"].sizes["draw"]
         self._arguments = options.to_json() | {"earlier_draws": self._before}
+        self._arguments |= fingerprint_unsaved(trained.priors)
         self._file = (
             None if checkpoint is None else Checkpoint(checkpoint, trained, self._arguments)
         )
@@ -70,7 +72,7 @@ class Fitting:
         if samples.complete and (doubt := trained.doubt(samples.draws)):
             warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
             samples = dataclasses.replace(samples, converged=False)
-        tree = self._tree(samples, tapes=False)
+        tree = self._tree(samples, tapes=not samples.complete)  # It may be saved as the checkpoint.
         if self._file is not None and samples.complete:
             self._write_safely(tree)
         return Fit(tree, trained)

@@ -42,6 +42,13 @@ def load(
     No code in the file is run. If the fit uses kernel classes of your own, list them in `kernels`.
     A `Variant` needs its `program`.
     """
+    try:
+        return _rebuild(path, kernels, program)
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: it lacks the entry {error}.") from error
+
+
+def _rebuild(path: Any, kernels: Sequence[type[Kernel]], program: Any) -> Fit:
     tree, settings, table = storage.read(path)
     if "posterior" not in tree.children:
         raise ValueError(

@@ -42,6 +42,18 @@ def refuse_unsaved(priors: Mapping[str, Any]) -> None:
             )
 
 
+def fingerprint_unsaved(priors: Mapping[str, Any]) -> dict[str, str]:
+    """Describe the priors that a file cannot hold, by their log densities at a few values."""
+    return {
+        f"the prior of {name}": " ".join(
+            f"{value:.5g}"
+            for value in prior.log_prob(dist.biject_to(prior.support)(np.arange(-1.0, 2)))
+        )
+        for name, prior in priors.items()
+        if isinstance(prior, dist.Distribution) and "unsaved_prior" in to_json(prior)
+    }
+
+
 def to_json(value: Any) -> Any:
     """Turn a model's settings into plain dicts, lists, strings and numbers."""
     name = type(value).__name__

@@ -83,7 +83,8 @@ def read(path: str | os.PathLike[str]) -> tuple[xr.DataTree, dict[str, Any], pd.
         raise FileNotFoundError(f"There is no file {path}.")
     try:
         with xr.open_datatree(path, engine="h5netcdf") as opened:
-            groups = {name: node.to_dataset().load() for name, node in opened.children.items()}
+            nodes = opened.children if _GROUP in opened.children else {}  # Another's may be huge.
+            groups = {name: node.to_dataset().load() for name, node in nodes.items()}
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged, or is not a NetCDF file: {error}") from error
     own = groups.pop(_GROUP, xr.Dataset())

@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from stgp.data.reading.delimited import Rows
+from stgp.data.reading.numerals import EXACT_POINT
 
 _MAX_ROWS = 100_000_000  # That a NetCDF file's dimensions may unfold to.
 
@@ -22,6 +23,9 @@ def read_typed(data: bytes, notes: list[str]) -> pd.DataFrame | None:
     if data.startswith(b"PAR1"):
         with _opening("Parquet"):
             table = pd.read_parquet(io.BytesIO(data))
+        for name, column in table.items():
+            if isinstance(column.dtype, pd.ArrowDtype):
+                table[name] = column.array.__arrow_array__().to_pandas().array
         labels = [name for name in table.index.names if name is not None and name not in table]
         return (table.reset_index(labels) if labels else table).reset_index(drop=True)
     if not data.startswith((b"CDF\x01", b"CDF\x02", b"\x89HDF")):
@@ -51,7 +55,7 @@ def _unfold(dataset: xr.Dataset, notes: list[str]) -> pd.DataFrame:
     return table.drop(columns=counters)
 
 
-def read_workbook(data: bytes, sheet: str | None, decimal: str) -> Rows | None:
+def read_workbook(data: bytes, sheet: str | None) -> Rows | None:
     """Return a sheet's cells as text, or None if the file is no workbook."""
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("It is an old or encrypted Excel file. Save it as .xlsx or as CSV.")
@@ -64,7 +68,7 @@ def read_workbook(data: bytes, sheet: str | None, decimal: str) -> Rows | None:
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         for page in book.worksheets:
             page.reset_dimensions()  # Some programs state them wrongly.
-            rows = enumerate(([_text(c, decimal) for c in row] for row in page.rows), start=1)
+            rows = enumerate(([_text(cell) for cell in row] for row in page.rows), start=1)
             if filled := {number: row for number, row in rows if "".join(row).strip()}:
                 width = max(map(len, filled.values()))
                 sheets[page.title] = {k: v + [""] * (width - len(v)) for k, v in filled.items()}
@@ -75,14 +79,14 @@ def read_workbook(data: bytes, sheet: str | None, decimal: str) -> Rows | None:
     return sheets[sheet]
 
 
-def _text(cell: Any, decimal: str) -> str:
+def _text(cell: Any) -> str:
     value = cell.value
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
     if isinstance(value, int) and re.fullmatch("0+", cell.number_format or ""):
         return str(value).zfill(len(cell.number_format))  # A code, shown with leading zeros.
     if isinstance(value, float):
-        return repr(value).replace(".", decimal)
+        return repr(value).replace(".", EXACT_POINT)
     return "" if value is None else str(value)
 
 

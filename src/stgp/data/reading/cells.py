@@ -11,11 +11,12 @@ from stgp.data.checks import describe_rows
 from stgp.data.reading import numerals
 from stgp.data.reading.dates import is_date, to_dates
 
-_BLANK = {"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT"}
+BLANK = {"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT"}
 _BLANK_VALUE = {"na", "n/a", "n.a.", "nan", "null", "none", "-", "--", "\u2013", "\u2014", "."}
 _TRUTH = {"true": True, "false": False}
 _CODE = re.compile(r"0\d+|\d{19,}")
-_MOST = 0.8  # A column with this share of numbers or dates was meant to hold nothing else.
+_LABEL = re.compile(r"(station|site|monitor)?[ _.]?(id|code)?")  # There, 1.1 and 1.10 differ.
+_MOST = 0.8  # A column with this share of dates was meant to hold nothing else.
 
 
 class Conventions(NamedTuple):
@@ -31,6 +32,12 @@ def convert(
     column: pd.Series, keep_text: bool, conventions: Conventions, notes: list[str]
 ) -> tuple[pd.Series, np.ndarray | None]:
     """Return the column's values, and which of them are detection limits, if any are."""
+    packed = re.search("dat|day|time", name := str(column.name).lower()) is not None
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind == "O":
+        found, censored = convert(column.astype(object), keep_text, conventions, notes)
+        return (column if found.dtype.kind == "O" else found), censored
+    if packed and column.dtype.kind in "iu" and is_date(str(column.max()), packed=True):
+        column = column.astype(object).map(str, na_action="ignore")
     if column.dtype.kind == "M" and not keep_text:
         return column.dt.as_unit("us"), None
     if column.dtype.kind in "iuf" and not keep_text:
@@ -43,8 +50,8 @@ def convert(
         texts = [_tidy(value) for value in found]
     except UnicodeDecodeError:  # Binary values, such as geometries.
         return column, None
-    blank = {value for value in conventions.missing if isinstance(value, str)}
-    blank |= {""} if keep_text else _BLANK
+    blank = set(map(str, conventions.missing))
+    blank |= {""} if keep_text else BLANK
 
     def spread(values: Any, present: np.ndarray, fill: Any, dtype: Any) -> pd.Series:
         """Give each row the value of its text, if that is `present`."""
@@ -53,7 +60,12 @@ def convert(
         return pd.Series(by_text[codes], column.index, name=column.name)
 
     given = np.array([text not in blank for text in texts], bool)
-    as_text = spread(np.array(texts, object)[given], given, np.nan, object)
+    as_text = spread(
+        np.array([t.replace(numerals.EXACT_POINT, ".") for t in texts], object)[given],
+        given,
+        np.nan,
+        object,
+    )
     given &= np.array([text.lower() not in _BLANK_VALUE for text in texts], bool)
     values = [text for text, present in zip(texts, given, strict=True) if present]
     if keep_text:
@@ -61,21 +73,24 @@ def convert(
     if values and all(text.lower() in _TRUTH for text in values):
         flags = spread([_TRUTH[text.lower()] for text in values], given, None, object)
         return flags.astype("boolean" if flags.isna().any() else bool), None
-    packed = re.search("dat|day|time", str(column.name).lower()) is not None
+    if _LABEL.fullmatch(name) and not all(map(str.isdigit, values)):
+        return as_text, None
     if values and np.mean([is_date(text, packed=packed) for text in values[:50]]) >= _MOST:
         return to_dates(spread(values, given, None, object), conventions.dayfirst), None
     if any(_CODE.fullmatch(text) for text in values):
         return as_text, None
     if not all(numeric := [numerals.NUMERAL.fullmatch(text) is not None for text in values]):
         stray = spread(np.logical_not(numeric), given, False, bool).to_numpy()
-        if stray.sum() <= (1 - _MOST) * as_text.notna().sum():
+        if stray.sum() < as_text.notna().sum() / 2:
             notes.append(
                 f"Column {column.name!r} stays text, because of values such as "
                 f"{as_text[stray].iloc[0]!r} in {describe_rows(column.index, stray)}. If they mean "
                 "that a number is missing, list them in missing=. If it is text, list it in text=."
             )
         return as_text, None
-    decimal = numerals.choose_decimal(str(column.name), values, *conventions[2:])
+    decimal = numerals.choose_decimal(
+        str(column.name), values, conventions.decimal, conventions.usual_decimal, notes
+    )
     parsed, limits = numerals.parse(values, decimal)
     whole = parsed.dtype.kind == "i" and np.append(given, False)[codes].all()
     numbers = spread(parsed, given, *((0, int) if whole else (np.nan, float)))

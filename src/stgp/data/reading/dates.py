@@ -35,9 +35,9 @@ _LAYOUTS = [
     re.compile(rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?{layout}{_CLOCK}", re.I | re.A)
     for layout in (
         rf"{_YEAR}[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
-        rf"(?P<day>\d\d?)\. ?(?P<month>\d\d?)\. ?{_YEAR}",  # With dots, the day comes first.
-        r"(?P<day>\d\d)\.(?P<month>\d\d)\.(?P<year>\d\d)",
-        rf"(?P<one>\d\d?)[-/](?P<other>\d\d?)[-/]{_ANY_YEAR}",
+        rf"(?P<one>\d\d?)(?P<mark>\.) ?(?P<other>\d\d?)\. ?{_YEAR}",
+        r"(?P<one>\d\d)(?P<mark>\.)(?P<other>\d\d)\.(?P<year>\d\d)",
+        rf"(?P<one>\d\d?)(?P<mark>[-/])(?P<other>\d\d?)[-/]{_ANY_YEAR}",
         rf"{_DAY}[-/ ]?{_NAME},?[-/ ]?{_ANY_YEAR}",
         rf"{_NAME}[-/ ]{_DAY}(?:, ?|[-/ ]){_ANY_YEAR}",
     )
@@ -74,13 +74,24 @@ def _parts(text: str, packed: bool) -> dict[str, str] | None:
 
 
 def _order(name: str, dates: list[tuple[str, dict[str, str]]]) -> bool:
-    """Whether the day comes first, if a day past the 12th shows it."""
+    """Whether the day comes first, if dots or a day past the 12th show it."""
+    ones, others, years, marks = (
+        {p[k] for _, p in dates} for k in ("one", "other", "year", "mark")
+    )
+    reversible = max(map(int, others)) <= 12 and all(1 <= int(year) <= 31 for year in years)
+    if reversible and ("-" in marks or len(years) > len(ones)):
+        raise ValueError(
+            f"Column {name!r} holds dates such as {dates[0][0]!r}, whose year may come first. If "
+            "it does, write it in full. If not, pass dayfirst=True or dayfirst=False."
+        )
     first, second = ([text for text, p in dates if int(p[k]) > 12] for k in ("one", "other"))
     if first and second:
         raise ValueError(
             f"Column {name!r} has the day first in {first[0]!r}, and second in {second[0]!r}. "
             "Write all its dates alike, best as 2005-01-31."
         )
+    if marks == {"."} and not second:
+        return True
     if not first + second and (open_ := [t for t, p in dates if int(p["one"]) != int(p["other"])]):
         raise ValueError(
             f"Column {name!r} holds dates such as {open_[0]!r}, in which the day may come first or "

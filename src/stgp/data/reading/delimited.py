@@ -64,7 +64,7 @@ def find_separator(content: str) -> str:
         return ","
 
 
-def split(content: str, separator: str) -> Rows:
+def split(content: str, separator: str, notes: list[str]) -> Rows:
     if len(separator) != 1:
         raise ValueError(f"separator must be one character, not {separator!r}.")
     lines = itertools.chain(io.StringIO(content, newline=None), ["\n", "\0"])
@@ -75,6 +75,10 @@ def split(content: str, separator: str) -> Rows:
                 return rows
             if "".join(row).strip():
                 rows[line] = row
+            if reader.line_num > line and any("\n" in c and separator in c for c in row):
+                notes.append(
+                    f"Quotes join lines {line} to {reader.line_num} into one row. Check them."
+                )
             line, began = reader.line_num + 1, line
         line = began
     except csv.Error:

@@ -7,11 +7,13 @@ import re
 import numpy as np
 import pandas as pd
 
+from stgp.data.reading.cells import BLANK
 from stgp.data.reading.dates import is_date
 from stgp.data.reading.delimited import Rows
-from stgp.data.reading.numerals import NUMERAL
+from stgp.data.reading.numerals import EXACT_POINT, NUMERAL
 
 _SAMPLE = 200  # Rows
+_FRACTION = re.compile(rf"-?\d+[.,{EXACT_POINT}]\d+")
 
 
 def below_header(rows: Rows, header: int | None, notes: list[str]) -> pd.DataFrame:
@@ -24,7 +26,9 @@ def below_header(rows: Rows, header: int | None, notes: list[str]) -> pd.DataFra
     names = _trimmed(rows[header])
     body = {line: row for line, row in rows.items() if line > header}
     while body and len(names) > 2 and _is_remark(body[last := next(reversed(body))]):
-        notes.append(f"Line {last} is taken for a footnote, and left out: {body.pop(last)[0]!r}.")
+        notes.append(
+            f"Line {last} is taken for a footnote or a total, and left out: {body.pop(last)[0]!r}."
+        )
     if not body:
         raise ValueError(f"There are no rows below the column names in line {header}.")
     for line, row in body.items():
@@ -48,11 +52,15 @@ def _find(rows: Rows) -> int:
     wide = [line for line in wide if len(rows[line]) >= width - 1] or wide
     words = list(itertools.takewhile(lambda line: not any(map(_is_value, rows[line])), wide))
     if len(words) == len(wide) or not words:  # No values at all, or names that are dates or codes.
-        if any(re.fullmatch(r"-?\d+[.,]\d+", cell.strip()) for cell in rows[wide[0]]):
-            raise ValueError(f"Line {wide[0]} holds numbers, and no names. Add column names above.")
+        first = [cell.strip() for cell in rows[wide[0]]]
+        if all(map(NUMERAL.fullmatch, first)) or any(map(_FRACTION.fullmatch, first)):
+            raise ValueError(
+                f"Line {wide[0]} holds numbers, and no names. Add column names above, or if it was "
+                "split wrongly, name the character between cells with separator=."
+            )
         return wide[0]
     best = [line for line in words if filled[line] == max(filled[other] for other in words)]
-    if len(best) > 1 and best[-2] == best[-1] - 1:
+    if len(best) > 1:
         raise ValueError(
             f"Lines {best[-2]} and {best[-1]} could both hold the column names. Choose with "
             "header=, and remove any line of units."
@@ -61,10 +69,13 @@ def _find(rows: Rows) -> int:
 
 
 def _is_value(cell: str) -> bool:
-    return bool(NUMERAL.fullmatch(cell.strip())) or is_date(cell.strip())
+    cell = cell.strip()
+    return bool(cell and (cell in BLANK or NUMERAL.fullmatch(cell) or is_date(cell)))
 
 
 def _is_remark(row: list[str]) -> bool:
+    if row[0].strip().lower().rstrip(":s") in ("total", "sum", "mean", "average"):
+        return True
     return len(_trimmed(row)) == 1 and " " in row[0].strip() and not _is_value(row[0])
 
 

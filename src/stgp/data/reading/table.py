@@ -18,7 +18,7 @@ from stgp.data.codes import describe_codes
 from stgp.data.reading import binary, delimited
 from stgp.data.reading.cells import Conventions, convert
 from stgp.data.reading.header import below_header
-from stgp.data.reading.numerals import usual_decimal
+from stgp.data.reading.numerals import EXACT_POINT, usual_decimal
 
 
 def read_table(
@@ -65,11 +65,16 @@ def read_table(
     try:
         data, rows = _unzipped(path.read_bytes()), None
         if (table := binary.read_typed(data, notes)) is None:
-            if (rows := binary.read_workbook(data, sheet, decimal or ".")) is None:
+            if (rows := binary.read_workbook(data, sheet)) is None:
                 content = delimited.decode(data, encoding, notes)
+                separator = "\t" if separator in (r"\t", "tab") else separator
                 separator = separator or delimited.find_separator(content)
-                rows = delimited.split(content, separator)
+                rows = delimited.split(content, separator, notes)
             table = below_header(rows, header, notes)
+            if separator is None and (blank := table.columns[(table == "").all()].tolist()):
+                notes.append(
+                    f"The columns {blank} are empty. If they hold formulas, save it again."
+                )
         table.columns = pd.Index(_tidy_names(table.columns, _listed(names)))
         usual = decimal or usual_decimal(table, separator)
         conventions = Conventions(_listed(missing), dayfirst, decimal, usual)
@@ -107,11 +112,15 @@ def _unzipped(data: bytes) -> bytes:
 
 def _tidy_names(found: Iterable[Any], preferred: list[str]) -> list[str]:
     """Names that differ only in case keep it."""
-    names = [" ".join(unicodedata.normalize("NFC", str(name)).split()) for name in found]
+    names = [
+        " ".join(unicodedata.normalize("NFC", str(name)).replace(EXACT_POINT, ".").split())
+        for name in found
+    ]
     names = [name or f"column_{number}" for number, name in enumerate(names, start=1)]
     if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
         raise ValueError(f"Several columns are named {repeated[0]!r}. Rename or remove one.")
     counts = collections.Counter(name.lower() for name in names)
+    preferred = [*(f"{name}_censored" for name in preferred), *preferred]
     spelling = {name.lower(): name for name in preferred}
     return [n if counts[n.lower()] > 1 else spelling.get(n.lower(), n.lower()) for n in names]
 

@@ -21,8 +21,8 @@ from stgp.solvers.effects import MAX_LEVELS
 from stgp.solvers.plan import check_neighbors
 from stgp.solvers.points import distinct_rows
 
-_NEIGHBOR_SETS = ("auto", "simple", "adaptive", "blocks")
-_BLOCKS_FROM = 10_000  # Readings. Fewer are fitted quickly without.
+_NEIGHBOR_SETS = ("auto", "simple", "adaptive", "blocks", "pointwise")
+_BLOCKS_FROM = 10_000  # Places. Fewer are fitted quickly without.
 _MIN_FILL = 0.5  # The share of a grid of stations and times that has readings, for it to be used.
 
 
@@ -54,7 +54,7 @@ class DNNGP(KernelModel):
         ``"auto"``: the most correlated under a pilot fit. ``"simple"``: the nearest few at each of
         the last few times. ``"adaptive"``: the most correlated under each draw of the parameters.
         ``"blocks"``: sets that 16 points share, which ``"auto"`` takes for a spatial model of
-        10,000 readings or more.
+        10,000 places or more. ``"pointwise"``: as ``"auto"``, but never in blocks.
     latent
         Whether to approximate the field alone and sample it, as the paper does, or else the field
         plus the noise, which is faster. `censored` and any other `family` imply True.
@@ -168,7 +168,9 @@ class DNNGP(KernelModel):
         sites, times = len(distinct_rows(rows.coords)[0]), len(np.unique(rows.times))
         parts = split_by_time(choices["kernel"])
         choices["levels"] = bool(repeated and sites <= MAX_LEVELS and None not in parts)
-        choices["blocks"] = self._suits_blocks and sites >= _BLOCKS_FROM
+        choices["blocks"] = (
+            self._neighbor_sets == "auto" and self._suits_blocks and sites >= _BLOCKS_FROM
+        )
         if self._neighbor_sets == "adaptive":
             rises_with_lag(choices["kernel"])
         if self._neighbor_sets == "simple":
