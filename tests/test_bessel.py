@@ -1,10 +1,12 @@
 import jax
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
 from stgp.kernels import bessel_k
+from stgp.kernels.matern import matern_correlation
 
 
 def test_agrees_with_scipy_over_the_stated_range():
@@ -33,3 +35,21 @@ def test_derivatives():
 def test_limits():
     assert bessel_k(1.0, 0.0) == np.inf
     assert bessel_k(1.0, 1e4) == 0
+
+
+@pytest.mark.parametrize("order", [0.3, 1.0, 1.7, 9.0])
+def test_the_table_for_an_estimated_smoothness(order):
+    x = np.append(0.0, np.geomspace(1e-6, 60, 9000))
+
+    def expected(order, scale=1.0):
+        z = scale * x[1:]
+        return np.append(1.0, 2 * (z / 2) ** order * special.kv(order, z) / special.gamma(order))
+
+    def total(order, scale):
+        return matern_correlation(scale * x, order).sum()
+
+    np.testing.assert_allclose(jax.jit(matern_correlation)(x, order), expected(order), 0, 1e-8)
+    by_order = expected(order + 1e-5) - expected(order - 1e-5)
+    by_scale = expected(order, 1 + 1e-5) - expected(order, 1 - 1e-5)
+    found = jax.jit(jax.grad(total, (0, 1)))(order, 1.0)
+    np.testing.assert_allclose(found, [by_order.sum() / 2e-5, by_scale.sum() / 2e-5], rtol=1e-5)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,11 +16,9 @@ from stgp.kernels.base import Constant, Kernel, Parameter, keep_concrete
 from stgp.kernels.bessel import log_bessel_k
 
 _TABULATED = 0.25, 15.0  # The fixed smoothnesses that are read from a table.
-_LOW, _STEP, _PIECES = (
-    -40.0,
-    1 / 256,
-    11_960,
-)  # In log(x). It ends where the correlation underflows.
+# Tables run over log(x), to where the correlation underflows: their start, step and pieces.
+_FINE, _COARSE = (-40.0, 1 / 256, 11_960), (-23.0, 1 / 32, 950)
+_MANY = 8000  # With this many values, a table is worth building for each estimated smoothness.
 
 
 def matern_correlation(x: jax.Array, smoothness: Parameter) -> jax.Array:
@@ -32,28 +31,47 @@ def matern_correlation(x: jax.Array, smoothness: Parameter) -> jax.Array:
         if smoothness == 2.5:
             return (1 + x + x * x / 3) * jnp.exp(-x)
         if _TABULATED[0] <= smoothness <= _TABULATED[1]:
-            return _interpolate(x, smoothness)
+            return _interpolate(x, _table(float(smoothness)), _FINE)
     order = jnp.asarray(smoothness, float)
+    if order.ndim == 0 and jnp.size(x) >= _MANY:
+        return _interpolate(x, _traced_table(order), _COARSE)
     apart = x > 0
     x = jnp.where(apart, x, 1.0)  # Keeps the branch that is not taken out of the gradient.
+    return jnp.where(apart, jnp.exp(_log_correlation(x, order, order)), 1.0)
+
+
+def _log_correlation(x: jax.Array, order: jax.Array, bessel_order: jax.Array) -> jax.Array:
     log_scale = (1 - order) * math.log(2) - gammaln(order)
-    return jnp.where(apart, jnp.exp(log_scale + order * jnp.log(x) + log_bessel_k(order, x)), 1.0)
+    return log_scale + order * jnp.log(x) + log_bessel_k(bessel_order, x)
+
+
+def _knots(grid: tuple[float, float, int]) -> np.ndarray:
+    return np.exp(grid[0] + grid[1] * np.arange(grid[2] + 1))
+
+
+def _traced_table(order: jax.Array) -> jax.Array:
+    """Like `_table`, but differentiable, and good to about 3e-9 times x."""
+    x = jnp.asarray(_knots(_COARSE))
+    logs, lower = (_log_correlation(x, order, k) for k in (order, jnp.abs(order - 1)))
+    slopes, rise = -_COARSE[1] * x * jnp.exp(lower - logs), jnp.diff(logs)
+    start, end = slopes[:-1], slopes[1:]
+    return jnp.stack([start + end - 2 * rise, 3 * rise - 2 * start - end, start, logs[:-1]])
 
 
 @functools.lru_cache(16)
 def _table(order: float) -> np.ndarray:
     """Return cubic pieces (4, pieces) of the log correlation, good to about 1e-12 times x."""
-    x = np.exp(_LOW + _STEP * np.arange(_PIECES + 1))
+    x = _knots(_FINE)
     logs = np.log(2 * (x / 2) ** order * kve(order, x) / math.gamma(order)) - x
-    slopes = -_STEP * x * kve(order - 1, x) / kve(order, x)
+    slopes = -_FINE[1] * x * kve(order - 1, x) / kve(order, x)
     return CubicHermiteSpline(np.arange(len(x)), logs, slopes).c
 
 
-def _interpolate(x: jax.Array, order: float) -> jax.Array:
-    apart = x > 0
-    position = jnp.clip((jnp.log(jnp.where(apart, x, 1.0)) - _LOW) / _STEP, 0, _PIECES - 1)
+def _interpolate(x: jax.Array, table: Any, grid: tuple[float, float, int]) -> jax.Array:
+    apart, (low, step, pieces) = x > 0, grid
+    position = jnp.clip((jnp.log(jnp.where(apart, x, 1.0)) - low) / step, 0, pieces - 1)
     piece, logs = position.astype(int), jnp.zeros(())
-    for row in _table(float(order)):
+    for row in table:
         logs = logs * (position - piece) + jnp.asarray(row)[piece]
     return jnp.where(apart, jnp.exp(logs), 1.0)
 

@@ -45,7 +45,9 @@ class Fitting:
         self._found = None if self._file is None else self._file.found
         source = earlier if self._found is None else self._found
         known = None if source is None else Run.of(source)
-        self._journal = Journal(known.modes if known else [], write=self._file and self._write)
+        self._journal = Journal(
+            known.modes if known else [], write=self._write if self._file else None
+        )
         if known and self._found is not None:
             self._journal.tapes = known.tapes
             if known.tapes and "thinned" in self._found.children:

@@ -110,7 +110,7 @@ def _covariance(source: Any, chunk: Slots, start: int = 0, stop: int | None = No
     (kernel, nugget), rows = source, slice(start, stop)
     offsets = [axis[:, rows, None] - axis[:, None, start:] for axis in chunk.axes]
     noise = jnp.where(chunk.filled[:, rows, None], nugget, EMPTY_VARIANCE)
-    return at_offsets(kernel, offsets, 0.0) + np.eye(*offsets[0].shape[1:]) * noise
+    return at_offsets(kernel, offsets, 0.0) + np.eye(noise.shape[1], offsets[0].shape[2]) * noise
 
 
 def _factor(source: Any, chunk: Slots, values: jax.Array | None = None) -> jax.Array:

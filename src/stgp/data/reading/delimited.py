@@ -68,7 +68,8 @@ def split(content: str, separator: str, notes: list[str]) -> Rows:
     if len(separator) != 1:
         raise ValueError(f"separator must be one character, not {separator!r}.")
     lines = itertools.chain(io.StringIO(content, newline=None), ["\n", "\0"])
-    reader, rows, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), {}, 1
+    reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
+    rows: Rows = {}
     try:
         for row in reader:
             if row == ["\0"]:  # The end, unless a quote swallowed it.
