@@ -16,7 +16,7 @@ _FLAGS: dict[str, Any] = {  # The library's messages name its arguments.
     r"missing=\[(.*?)\]": lambda found: "--missing=" + found[1].replace(", ", " --missing="),
     rf"\b({_NAMES})=(?=[.,;]?( |$))": r"--\1",
     r"\b(decimal|transform|sampler|kind)=('[^']*')": r"--\1 \2",
-    r"(?<!')\bdraws=None": "no --draws",
+    r"\b(draws|transform)=None": r"no --\1",
 }
 
 

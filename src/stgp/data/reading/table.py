@@ -33,6 +33,7 @@ def read_table(
     separator: str | None = None,
     header: int | None = None,
     sheet: str | None = None,
+    numbered: bool = False,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, Parquet or NetCDF file, gzipped or not, whatever its suffix.
 
@@ -56,6 +57,8 @@ def read_table(
         The line that holds the column names, counted from 1.
     sheet
         The sheet of a workbook that has several.
+    numbered
+        Whether to index the rows by their lines in the file, which later errors then name.
     """
     if decimal not in (None, ".", ",") or dayfirst not in (None, True, False):
         raise ValueError("decimal must be '.', ',' or None, and dayfirst True, False or None.")
@@ -84,7 +87,7 @@ def read_table(
     remedy = "If so, pass missing=[{codes}]."
     for note in notes + describe_codes(table, remedy):
         warnings.warn(f"{path}: {note}", stacklevel=2)
-    return table.reset_index(drop=True)
+    return table if numbered else table.reset_index(drop=True)
 
 
 def _converted(
