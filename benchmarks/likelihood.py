@@ -123,7 +123,7 @@ def main():
             for (name, call), cold in zip(calls.items(), first, strict=True)
         ]
     )
-    peak, size = flops_per_second(), blocks.slots.members.shape[-1]
+    peak, size = flops_per_second(), blocks.slots.members.shape[1]
     work = {"Blocks": size**3 / 3 / 16, "Plain": (options.neighbors + 1) ** 3 / 3}
     for name, flops in work.items():  # Of the factorisations alone.
         rate = flops * options.points / typical[name]

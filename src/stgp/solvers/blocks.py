@@ -7,6 +7,7 @@ With ``A = inv(C) Y``, cotangents g on the log normaliser and G on ``W'W`` pull 
 .. math:: \bar C = -\tfrac12 g\, U U' - \operatorname{sym}((2 A - U W)\, G\, (U W)').
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -14,29 +15,35 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from stgp.kernels import Kernel
-from stgp.kernels.anisotropic import at_offsets
 from stgp.kernels.mixture import covariates_of
-from stgp.solvers.chunks import apart, chunk_size, gather, scatter_add, sweep
-from stgp.solvers.covariance import EMPTY_VARIANCE, check_dimension
-from stgp.solvers.devices import device_count, join_over_devices, place, sum_over_devices
+from stgp.solvers.cholesky import Panel, carried, factorize, solve_transposed
+from stgp.solvers.chunks import chunk_size, gather, scatter_add, sweep, to_chunks
+from stgp.solvers.covariance import (
+    Source,
+    check_dimension,
+    covariance,
+    covariance_with_pullback,
+    empty_totals,
+    sum_totals,
+)
+from stgp.solvers.devices import device_count, join_over_devices, sum_over_devices
 from stgp.solvers.grouping import choose_blocks
-from stgp.solvers.plan import check_neighbors, refuse_large_sets
+from stgp.solvers.plan import EMPTY, NOISY, Layout, check_neighbors, refuse_large_sets
 from stgp.solvers.points import as_points
 from stgp.solvers.triangular import Triangular
 
 BLOCK = 16
+_WIDTH, _LARGEST_NARROW = 4, 64  # Panels for the value, unless they would take too long to compile.
 
 
 class Slots(NamedTuple):
-    """Each block's set and then its own points, as (chunks, blocks, slots)."""
+    """Each block's set and then its own points, as chunks."""
 
+    layout: Layout
     members: jax.Array
-    filled: jax.Array
-    axes: tuple[jax.Array, ...]
 
 
 class BlockPlan(eqx.Module):
@@ -60,13 +67,15 @@ def block_plan(coords: Any, *, neighbors: int = 25) -> BlockPlan:
     coords = as_points(coords).coords
     refuse_large_sets(len(coords), neighbors)
     members = choose_blocks(coords, BLOCK, min(8 * math.ceil(neighbors / 5), len(coords)))
-    devices, chunk = device_count(len(members)), chunk_size() // 8
-    members = np.pad(members, [(0, -len(members) % (devices * chunk)), (0, 0)], constant_values=-1)
-    rows = np.flatnonzero(members[:, -BLOCK:] >= 0).astype(np.int32)
-    filled = members.reshape(-1, chunk, members.shape[1]) >= 0
-    members = np.maximum(members, 0).astype(np.int32).reshape(filled.shape)
-    slots = Slots(members, filled, tuple(axis[members] for axis in coords.T))  # type: ignore[arg-type]
-    return BlockPlan(jax.tree.map(lambda a: place(a, devices), slots), jnp.asarray(rows), devices)
+    devices, rows = device_count(len(members)), np.flatnonzero(members[:, -BLOCK:] >= 0)
+    kinds, members = np.where(members < 0, EMPTY, NOISY), np.maximum(members, 0).astype(np.int32)
+    # That many stay in cache. A power of two would make their rows collide there.
+    chunked = functools.partial(to_chunks, devices=devices, size=chunk_size() * 3 // 8)
+    axes = tuple(chunked(axis[members]) for axis in coords.T)
+    slots = Slots(
+        Layout((axes, None), chunked(kinds.astype(np.int8), fill=EMPTY)), chunked(members)
+    )
+    return BlockPlan(slots, jnp.asarray(rows.astype(np.int32)), devices)
 
 
 @jax.jit
@@ -82,103 +91,85 @@ def whitened_gram(
 def block_whitener(kernel: Kernel, nugget: Any, plan: BlockPlan) -> Triangular:
     """Return the matrix that turns values into innovations, with a row for each point."""
 
-    def rows(source: Any, slots: Slots) -> tuple[jax.Array, jax.Array]:
-        def step(_: None, chunk: Slots) -> tuple[None, jax.Array]:
-            factor = _factor(source, chunk)
-            return None, _solve(factor, _own_columns(factor), transpose=True).mT
+    def rows(source: Source, slots: Slots) -> tuple[jax.Array, jax.Array]:
+        def step(_: None, layout: Layout) -> tuple[None, jax.Array]:
+            return None, solve_transposed(
+                factorize(*covariance(source, layout)), _own_units(layout)
+            )
 
-        weights, size = sweep(step, slots)[1], slots.members.shape[-1]
+        weights, size = sweep(step, slots.layout)[1].transpose(0, 3, 2, 1), slots.members.shape[1]
         own = np.eye(size, dtype=bool)[-BLOCK:]  # Each row's own entry moves to its end.
         weights = jnp.where(own, 0, weights).at[..., -1].set((weights * own).sum(axis=-1))
-        sets = jnp.broadcast_to(slots.members[..., None, :], weights.shape)
-        sets = sets.at[..., -1].set(slots.members[..., -BLOCK:])
-        return sets.reshape(-1, size), weights.reshape(-1, size)
+        members = slots.members.swapaxes(1, 2)
+        sets = jnp.broadcast_to(members[..., None, :], weights.shape)
+        return sets.at[..., -1].set(members[..., -BLOCK:]).reshape(-1, size), weights.reshape(
+            -1, size
+        )
 
     sets, weights = join_over_devices(rows, plan.devices, _source(kernel, nugget, plan), plan.slots)
     return Triangular(sets[plan.rows], plan.rows, weights)
 
 
-def _source(kernel: Kernel, nugget: Any, plan: BlockPlan) -> Any:
-    check_dimension(kernel, len(plan.slots.axes))
+def _source(kernel: Kernel, nugget: Any, plan: BlockPlan) -> Source:
+    check_dimension(kernel, len(plan.slots.layout.geometry[0]))
     if covariates_of(kernel):
         raise ValueError("A block plan takes no covariates. Use stgp.solvers.vecchia_plan.")
-    return jax.tree.map(lambda value: jnp.asarray(value, float), (kernel, nugget))
-
-
-def _covariance(source: Any, chunk: Slots, start: int = 0, stop: int | None = None) -> jax.Array:
-    """Return some rows of the covariance matrices, from their diagonal on."""
-    (kernel, nugget), rows = source, slice(start, stop)
-    offsets = [axis[:, rows, None] - axis[:, None, start:] for axis in chunk.axes]
-    noise = jnp.where(chunk.filled[:, rows, None], nugget, EMPTY_VARIANCE)
-    return at_offsets(kernel, offsets, 0.0) + np.eye(noise.shape[1], offsets[0].shape[2]) * noise
-
-
-def _factor(source: Any, chunk: Slots, values: jax.Array | None = None) -> jax.Array:
-    """Return L. Any `values` (blocks, slots, k) border it, and come out solved in k more rows.
-
-    LAPACK reads one triangle, so a quarter of each matrix is never evaluated.
-    """
-    count, size = chunk.members.shape
-    half = size // 8 * 4
-
-    def halves(*axes: jax.Array) -> list[jax.Array]:
-        own = chunk._replace(axes=axes)
-        return [_covariance(source, own, *rows) for rows in ((0, half), (half, size))]
-
-    whole = size if values is None else size + values.shape[2]
-    matrices = jnp.broadcast_to(EMPTY_VARIANCE * jnp.eye(whole), (count, whole, whole))
-    if values is not None:
-        matrices = lax.dynamic_update_slice(matrices, values, (0, 0, size))
-    for start, part in zip((0, half), apart(halves, *chunk.axes), strict=True):
-        matrices = lax.dynamic_update_slice(matrices, part, (0, start, start))
-    return lax.linalg.cholesky(matrices.mT, symmetrize_input=False)
-
-
-def _solve(factor: jax.Array, rhs: jax.Array, *, transpose: bool = False) -> jax.Array:
-    return lax.linalg.triangular_solve(
-        factor, rhs, left_side=True, lower=True, transpose_a=transpose
+    return jax.tree.map(
+        lambda value: jnp.asarray(value, float), Source(kernel, nugget, jnp.zeros(()))
     )
 
 
-def _own_columns(factor: jax.Array) -> jax.Array:
-    return jnp.broadcast_to(np.eye(factor.shape[1])[:, -BLOCK:], (*factor.shape[:2], BLOCK))
+def _own_units(layout: Layout) -> jax.Array:
+    size, batch = layout.kinds.shape
+    return jnp.broadcast_to(np.eye(size)[:, -BLOCK:, None], (size, BLOCK, batch))
+
+
+def _values(columns: jax.Array, members: jax.Array) -> jax.Array:
+    """Gather (chunks, slots, k, batch) before a sweep, whose arithmetic then vectorises."""
+    return jnp.moveaxis(gather(columns, members), 3, 2)
+
+
+def _inverse_deviations(panels: list[Panel]) -> jax.Array:
+    return jnp.concatenate([jnp.diagonal(panel.inverse).T for panel in panels])[-BLOCK:]
 
 
 @sequential_vmap
-def _forward_pass(source: Any, columns: jax.Array, slots: Slots) -> tuple[jax.Array, jax.Array]:
-    def step(_: None, chunk: Slots) -> tuple[None, Any]:
-        factor, size = (
-            _factor(source, chunk, gather(columns, chunk.members)),
-            chunk.members.shape[1],
+def _forward_pass(source: Source, columns: jax.Array, slots: Slots) -> tuple[jax.Array, jax.Array]:
+    width = _WIDTH if slots.members.shape[1] <= _LARGEST_NARROW else None
+
+    def step(_: None, chunk: Any) -> tuple[None, Any]:
+        panels = factorize(*covariance(source, chunk[0]), chunk[1], width=width)
+        return None, (_inverse_deviations(panels), carried(panels, columns.shape[1])[-BLOCK:])
+
+    inverse, white = sweep(step, (slots.layout, _values(columns, slots.members)))[1]
+    terms = (slots.layout.kinds[:, -BLOCK:] != EMPTY) * (jnp.log(inverse) - math.log(math.tau) / 2)
+    return terms.sum(), jnp.einsum("cskb,cslb->kl", white, white)
+
+
+@sequential_vmap
+def _backward_pass(source: Source, columns: jax.Array, slots: Slots, g: Any, by_gram: Any) -> Any:
+    count = columns.shape[1]
+
+    def step(totals: Source, chunk: Any) -> tuple[Source, jax.Array]:
+        packed, noise, add = covariance_with_pullback(source, chunk[0])
+        panels = factorize(packed, noise, chunk[1])
+        white = carried(panels, count)
+        own = white.at[:-BLOCK].set(0)
+        rest = jnp.einsum("skb,kl->slb", 2 * white - own, by_gram)
+        solved = solve_transposed(
+            panels, jnp.concatenate([_own_units(chunk[0]), own, rest], axis=1)
         )
-        own = np.arange(size - BLOCK, size)
-        return None, (factor[:, own, own], factor[:, size:, size - BLOCK : size].mT)
+        left, (u, uw, rest) = solved[:, :-count], jnp.split(solved, [BLOCK, BLOCK + count], axis=1)
+        return add(totals, left, -jnp.concatenate([g / 2 * u, rest], axis=1)), uw
 
-    (deviations, white), filled = sweep(step, slots)[1], slots.filled[..., -BLOCK:]
-    white = white.reshape(-1, columns.shape[1])
-    terms = jnp.where(filled, jnp.log(deviations) + math.log(math.tau) / 2, 0)
-    return -terms.sum(), white.T @ white
-
-
-@sequential_vmap
-def _backward_pass(source: Any, columns: jax.Array, slots: Slots, g: Any, by_gram: Any) -> Any:
-    def step(totals: Any, chunk: Slots) -> tuple[Any, None]:
-        factor = _factor(source, chunk)
-        white = _solve(factor, gather(columns, chunk.members))
-        own = white.at[:, :-BLOCK].set(0)
-        sides = jnp.concatenate([_own_columns(factor), own, (2 * white - own) @ by_gram], axis=2)
-        solved = _solve(factor, sides, transpose=True)
-        u, uw, rest = jnp.split(solved, [BLOCK, BLOCK + columns.shape[1]], axis=2)
-        cotangent = -jnp.concatenate([g / 2 * u, rest], 2) @ jnp.concatenate([u, uw], 2).mT
-        (by_source,) = jax.vjp(lambda own: _covariance(own, chunk), source)[1](cotangent)
-        by_columns = scatter_add(totals[1], chunk.members, 2 * uw @ by_gram)
-        return (jax.tree.map(jnp.add, totals[0], by_source), by_columns), None
-
-    return sweep(step, slots, jax.tree.map(jnp.zeros_like, (source, columns)))[0]
+    chunks = slots.layout, _values(columns, slots.members)
+    totals, uw = sweep(step, chunks, empty_totals(source, slots.layout))
+    by_columns = scatter_add(jnp.zeros_like(columns), slots.members, jnp.moveaxis(uw, 2, 3))
+    return sum_totals(totals, source), 2 * by_columns @ by_gram
 
 
 @jax.custom_vjp
-def _gram(source: Any, columns: jax.Array, slots: Slots) -> tuple[jax.Array, jax.Array]:
+def _gram(source: Source, columns: jax.Array, slots: Slots) -> tuple[jax.Array, jax.Array]:
     return _forward_pass(source, columns, slots)
 
 

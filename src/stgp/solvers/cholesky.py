@@ -15,9 +15,9 @@ from jax import lax
 
 from stgp.solvers.chunks import apart, gather
 
-# Narrow panels, fully unrolled, are the fastest up to this size. Beyond it, wide ones run about
-# as fast and compile in half the time.
-_NARROW, _WIDE, _LARGEST_NARROW_SIZE = 3, 7, 32
+# Narrow panels, fully unrolled, are the fastest up to this size. Beyond it, wide ones are the
+# default, since they compile in half the time.
+_NARROW, WIDE, _LARGEST_NARROW_SIZE = 3, 7, 32
 
 
 class Panel(NamedTuple):
@@ -41,9 +41,13 @@ def packed_positions(size: int) -> np.ndarray:
     return position
 
 
-@functools.partial(jax.jit, static_argnames="compact")
+@functools.partial(jax.jit, static_argnames="width")
 def factorize(
-    packed: jax.Array, diagonal: jax.Array, rhs: jax.Array | None = None, *, compact: bool = False
+    packed: jax.Array,
+    diagonal: jax.Array,
+    rhs: jax.Array | None = None,
+    *,
+    width: int | None = None,
 ) -> list[Panel]:
     """Factorise a batch of symmetric matrices as ``L @ L.T``.
 
@@ -53,21 +57,22 @@ def factorize(
         The lower triangles, ordered as by `triangle`.
     diagonal : (size, batch)
         Added to the diagonals.
-    rhs : (size, batch), optional
-        Carried along as one more row, which becomes ``inv(L) @ rhs``: see `carried`.
-    compact
-        Whether to prefer a short compilation to a fast run.
+    rhs : (size, batch) or (size, right-hand sides, batch), optional
+        Carried along as further rows, which become ``inv(L) @ rhs``: see `carried`.
+    width
+        Of the panels. Narrow ones run faster, and `WIDE` ones compile faster.
     """
     size = len(diagonal)
     position = packed_positions(size)
     panels: list[Panel] = []
-    width = _WIDE if compact or size > _LARGEST_NARROW_SIZE else _NARROW
+    width = width or (WIDE if size > _LARGEST_NARROW_SIZE else _NARROW)
     for start in range(0, size, width):
         stop = min(start + width, size)
         block = gather(packed, position[start:stop, start:])
         block += np.eye(stop - start, size - start)[:, :, None] * diagonal[start:stop, None]
         if rhs is not None:
-            block = jnp.concatenate([block, rhs[start:stop, None]], axis=1)
+            sides = rhs[start:stop].reshape(stop - start, -1, block.shape[2])
+            block = jnp.concatenate([block, sides], axis=1)
         for earlier in panels:
             for column in _unstack(earlier.columns[:, -block.shape[1] :]):
                 block = lax.sub(block, _outer(lax.slice_in_dim(column, 0, len(block)), column))
@@ -76,9 +81,10 @@ def factorize(
     return panels
 
 
-def carried(panels: list[Panel]) -> jax.Array:
-    """Return ``inv(L) @ rhs``, (size, batch), for the `rhs` given to `factorize`."""
-    return jnp.concatenate([panel.columns[:, -1] for panel in panels])
+def carried(panels: list[Panel], sides: int | None = None) -> jax.Array:
+    """Return ``inv(L) @ rhs`` for the `rhs` given to `factorize`, with any number of `sides`."""
+    rows: Any = -1 if sides is None else slice(-sides, None)
+    return jnp.concatenate([panel.columns[:, rows] for panel in panels])
 
 
 @jax.jit

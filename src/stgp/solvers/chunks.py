@@ -17,15 +17,18 @@ def chunk_size() -> int:
     return 64 if on_cpu() else 4096
 
 
-def to_chunks(array: np.ndarray, devices: int, fill: float | None = None) -> jax.Array:
+def to_chunks(
+    array: np.ndarray, devices: int, fill: float | None = None, *, size: int | None = None
+) -> jax.Array:
     """Turn (items, ...) into (chunks, ..., chunk size), with as many chunks on each device.
 
     The last chunks are padded with `fill`, or else with copies of the last item.
     """
-    padding = np.repeat(array[-1:], -len(array) % (devices * chunk_size()), axis=0)
+    size = size or chunk_size()
+    padding = np.repeat(array[-1:], -len(array) % (devices * size), axis=0)
     if fill is not None:
         padding[:] = fill
-    array = np.concatenate([array, padding]).reshape(-1, chunk_size(), *array.shape[1:])
+    array = np.concatenate([array, padding]).reshape(-1, size, *array.shape[1:])
     return place(np.ascontiguousarray(np.moveaxis(array, 1, -1)), devices)
 
 

@@ -16,7 +16,7 @@ from stgp.solvers.chunks import apart, gather, scatter_add
 from stgp.solvers.plan import EMPTY, EXACT, NOISY, Layout, VecchiaPlan
 from stgp.solvers.weighted import Weighted
 
-EMPTY_VARIANCE = 1e150
+_EMPTY_VARIANCE = 1e150
 
 
 class Source(NamedTuple):
@@ -63,7 +63,10 @@ def covariance(source: Source, layout: Layout) -> tuple[jax.Array, jax.Array]:
 def covariance_with_pullback(
     source: Source, layout: Layout
 ) -> tuple[jax.Array, jax.Array, Callable[[Source, jax.Array, jax.Array], Source]]:
-    """As `covariance`, with ``add(totals, u, v)``, which pulls back the cotangent ``sym(u v')``."""
+    """As `covariance`, with ``add(totals, u, v)``, which pulls back the cotangent ``sym(u v')``.
+
+    Both are (size, batch), or (size, rank, batch).
+    """
     tabulated = not isinstance(source.kernel, Kernel)
     if isinstance(source.kernel, Weighted):
         packed, add_weighted = _weighted(source.kernel, layout)
@@ -83,10 +86,11 @@ def covariance_with_pullback(
             kernel = scatter_add(totals.kernel, layout.geometry, apart(_symmetric_outer, u, v))
         else:
             kernel = jax.tree.map(jnp.add, totals.kernel, pullback(_symmetric_outer(u, v))[0])
+        diagonal = u * v if u.ndim == 2 else (u * v).sum(axis=1)
         return Source(
             kernel,
-            totals.nugget + _scaled(layout, (layout.kinds == NOISY) * u * v),
-            totals.jitter + (layout.kinds == EXACT) * u * v,
+            totals.nugget + _scaled(layout, (layout.kinds == NOISY) * diagonal),
+            totals.jitter + (layout.kinds == EXACT) * diagonal,
         )
 
     return packed, _noise(source, layout), add
@@ -134,12 +138,21 @@ def _weighted(kernel: Weighted, layout: Layout) -> tuple[jax.Array, Callable[...
 def _symmetric_outer(u: jax.Array, v: jax.Array) -> jax.Array:
     """Pack ``sym(u v')``, counting each off-diagonal element for its mirror image too."""
     rows, columns = triangle(len(u))
-    both = gather(u, rows) * gather(v, columns) + gather(v, rows) * gather(u, columns)
+    if u.ndim == 2:
+        both = gather(u, rows) * gather(v, columns) + gather(v, rows) * gather(u, columns)
+    else:
+        whole = apart(_sum_of_outers, u.swapaxes(0, 1), v.swapaxes(0, 1)).reshape(len(u) ** 2, -1)
+        both = gather(whole, rows * len(u) + columns) + gather(whole, columns * len(u) + rows)
     return both * np.where(rows == columns, 0.5, 1.0)[:, None]
 
 
+def _sum_of_outers(u: jax.Array, v: jax.Array) -> jax.Array:
+    first, *rest = (one[:, None] * other for one, other in zip(u, v, strict=True))
+    return sum(rest, first)
+
+
 def _noise(source: Source, layout: Layout) -> jax.Array:
-    other = jnp.where(layout.kinds == EMPTY, EMPTY_VARIANCE, source.jitter)
+    other = jnp.where(layout.kinds == EMPTY, _EMPTY_VARIANCE, source.jitter)
     return jnp.where(layout.kinds == NOISY, _scaled(layout, source.nugget), other)
 
 

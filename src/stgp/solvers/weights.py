@@ -19,7 +19,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from stgp.kernels import Kernel
-from stgp.solvers.cholesky import carried, factorize, last_unit, solve_transposed
+from stgp.solvers.cholesky import WIDE, carried, factorize, last_unit, solve_transposed
 from stgp.solvers.chunks import chunk_size, from_chunks, gather, sweep
 from stgp.solvers.covariance import (
     Source,
@@ -71,18 +71,18 @@ def log_normalizer(share: Share, weights: jax.Array) -> jax.Array:
     return (share.counts * (jnp.log(weights[:, -1]) - math.log(2 * math.pi) / 2)).sum()
 
 
-def _is_small(layout: Layout) -> bool:
-    """Whether compiling a gradient takes longer than finding the mode with it."""
-    return len(layout.kinds) * chunk_size() <= _FEW_PATTERNS
+def _gradient_width(layout: Layout) -> int | None:
+    """With few patterns, compiling a gradient takes longer than finding the mode with it."""
+    return WIDE if len(layout.kinds) * chunk_size() <= _FEW_PATTERNS else None
 
 
-def _forward_pass(source: Source, layout: Layout, *, compact: bool) -> jax.Array:
+def _forward_pass(source: Source, layout: Layout, width: int | None = None) -> jax.Array:
     # Chains under vmap take turns: a chunk for all of them at once would not stay in cache.
     @sequential_vmap
     def run(source: Source, layout: Layout) -> jax.Array:
         def step(_: None, layout: Layout) -> tuple[None, jax.Array]:
             packed, noise = covariance(source, layout)
-            panels = factorize(packed, noise, compact=compact)
+            panels = factorize(packed, noise, width=width)
             return None, solve_transposed(panels, last_unit(noise)[:, None])[:, 0]
 
         return sweep(step, layout)[1]
@@ -95,7 +95,7 @@ def _backward_pass(source: Source, layout: Layout, weights: jax.Array, g: jax.Ar
     def step(totals: Source, chunk: Any) -> tuple[Source, None]:
         part, u, g = chunk
         packed, noise, add = covariance_with_pullback(source, part)
-        panels = factorize(packed, noise, g, compact=_is_small(layout))
+        panels = factorize(packed, noise, g, width=_gradient_width(layout))
         # inv(L) g ends in g'u, so halving that entry adds the multiple of u that v needs.
         rhs = carried(panels) * (last_unit(g) / 2 - 1)
         return add(totals, u, solve_transposed(panels, rhs[:, None])[:, 0]), None
@@ -107,11 +107,11 @@ def _backward_pass(source: Source, layout: Layout, weights: jax.Array, g: jax.Ar
 @jax.custom_vjp
 def share_weights(source: Source, layout: Layout) -> jax.Array:
     """Return the weights of one device's patterns, as chunks (chunks, m + 1, chunk size)."""
-    return _forward_pass(source, layout, compact=False)
+    return _forward_pass(source, layout)
 
 
 def _weights_and_residuals(source: Source, layout: Layout) -> tuple[jax.Array, Any]:
-    weights = _forward_pass(source, layout, compact=_is_small(layout))
+    weights = _forward_pass(source, layout, _gradient_width(layout))
     return weights, (source, layout, weights)
 
 
