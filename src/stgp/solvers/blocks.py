@@ -19,7 +19,7 @@ from jax.custom_batching import sequential_vmap
 
 from stgp.kernels import Kernel
 from stgp.kernels.mixture import covariates_of
-from stgp.solvers.cholesky import Panel, carried, factorize, solve_transposed
+from stgp.solvers.cholesky import Panel, factorize, solve, solve_transposed
 from stgp.solvers.chunks import chunk_size, gather, scatter_add, sweep, to_chunks
 from stgp.solvers.covariance import (
     Source,
@@ -138,8 +138,8 @@ def _forward_pass(source: Source, columns: jax.Array, slots: Slots) -> tuple[jax
     width = _WIDTH if slots.members.shape[1] <= _LARGEST_NARROW else None
 
     def step(_: None, chunk: Any) -> tuple[None, Any]:
-        panels = factorize(*covariance(source, chunk[0]), chunk[1], width=width)
-        return None, (_inverse_deviations(panels), carried(panels, columns.shape[1])[-BLOCK:])
+        panels = factorize(*covariance(source, chunk[0]), width=width)
+        return None, (_inverse_deviations(panels), solve(panels, chunk[1])[-BLOCK:])
 
     inverse, white = sweep(step, (slots.layout, _values(columns, slots.members)))[1]
     terms = (slots.layout.kinds[:, -BLOCK:] != EMPTY) * (jnp.log(inverse) - math.log(math.tau) / 2)
@@ -152,8 +152,8 @@ def _backward_pass(source: Source, columns: jax.Array, slots: Slots, g: Any, by_
 
     def step(totals: Source, chunk: Any) -> tuple[Source, jax.Array]:
         packed, noise, add = covariance_with_pullback(source, chunk[0])
-        panels = factorize(packed, noise, chunk[1])
-        white = carried(panels, count)
+        panels = factorize(packed, noise)
+        white = solve(panels, chunk[1])
         own = white.at[:-BLOCK].set(0)
         rest = jnp.einsum("skb,kl->slb", 2 * white - own, by_gram)
         solved = solve_transposed(

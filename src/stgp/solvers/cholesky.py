@@ -57,8 +57,8 @@ def factorize(
         The lower triangles, ordered as by `triangle`.
     diagonal : (size, batch)
         Added to the diagonals.
-    rhs : (size, batch) or (size, right-hand sides, batch), optional
-        Carried along as further rows, which become ``inv(L) @ rhs``: see `carried`.
+    rhs : (size, batch), optional
+        Carried along as one more row, which becomes ``inv(L) @ rhs``: see `carried`.
     width
         Of the panels. Narrow ones run faster, and `WIDE` ones compile faster.
     """
@@ -71,8 +71,7 @@ def factorize(
         block = gather(packed, position[start:stop, start:])
         block += np.eye(stop - start, size - start)[:, :, None] * diagonal[start:stop, None]
         if rhs is not None:
-            sides = rhs[start:stop].reshape(stop - start, -1, block.shape[2])
-            block = jnp.concatenate([block, sides], axis=1)
+            block = jnp.concatenate([block, rhs[start:stop, None]], axis=1)
         for earlier in panels:
             for column in _unstack(earlier.columns[:, -block.shape[1] :]):
                 block = lax.sub(block, _outer(lax.slice_in_dim(column, 0, len(block)), column))
@@ -81,10 +80,21 @@ def factorize(
     return panels
 
 
-def carried(panels: list[Panel], sides: int | None = None) -> jax.Array:
-    """Return ``inv(L) @ rhs`` for the `rhs` given to `factorize`, with any number of `sides`."""
-    rows: Any = -1 if sides is None else slice(-sides, None)
-    return jnp.concatenate([panel.columns[:, rows] for panel in panels])
+def carried(panels: list[Panel]) -> jax.Array:
+    """Return ``inv(L) @ rhs``, (size, batch), for the `rhs` given to `factorize`."""
+    return jnp.concatenate([panel.columns[:, -1] for panel in panels])
+
+
+@jax.jit
+def solve(panels: list[Panel], rhs: jax.Array) -> jax.Array:
+    """Solve ``L @ x = rhs`` for `rhs` of shape (size, right-hand sides, batch)."""
+    parts = []
+    for columns, inverse in panels:
+        parts.append(
+            apart(lambda inverse, rest: _multiply(inverse, rest[: len(inverse)]), inverse, rhs)
+        )
+        rhs = rhs[len(columns) :] - _multiply_transposed(columns[:, len(columns) :], parts[-1])
+    return jnp.concatenate(parts)
 
 
 @jax.jit
