@@ -127,8 +127,9 @@ def ctrl_c(monkeypatch):
 
 def test_ctrl_c_returns_the_draws_so_far(ctrl_c, tmp_path):
     table, options = zoo.network(), QUIET | {"draws": 400}
-    with pytest.warns(stgp.ConvergenceWarning, match="Interrupted after"):
+    with pytest.warns(stgp.ConvergenceWarning, match="Interrupted after") as caught:
         part = regression().fit(table, **options, checkpoint=tmp_path / "run.nc")
+    assert __file__ in [warning.filename for warning in caught]
     assert not part.complete
     assert not part.converged
     assert "INCOMPLETE" in repr(stgp.load(tmp_path / "run.nc"))

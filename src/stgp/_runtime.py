@@ -70,6 +70,11 @@ def is_first_process() -> bool:
     return jax.process_index() == 0
 
 
+def agreed(flag: bool) -> bool:
+    """Return the first process's flag. All processes have to call this together."""
+    return flag if jax.process_count() == 1 else bool(multihost_utils.broadcast_one_to_all(flag))
+
+
 def release_memory() -> None:
     """Return freed memory to the system. glibc keeps it for each of XLA's threads, by the GB."""
     with contextlib.suppress(AttributeError, OSError, TypeError):  # Not glibc.

@@ -54,7 +54,7 @@ def predict(options: Any) -> bool:
 
 def cv(options: Any) -> bool:
     """cross-validate a model"""
-    model, table = _model_and_table(options, *[options.by] * (options.by != options.by.lower()))
+    model, table = _model_and_table(options, options.by)
     own = {"by": options.by, "folds": options.folds, "refit": not options.no_refit}
     running = {"seed": options.seed, "progress": not options.quiet}
     rows = cross_validate(model, table, **own, fit_options=_sampling(options), **running)

@@ -14,7 +14,7 @@ import xarray as xr
 from stgp.data.checks import as_table, numbers, require_columns, require_result
 from stgp.data.extrapolation import ExtrapolationWarning
 from stgp.evaluation.folds import split
-from stgp.inference.diagnostics import ConvergenceWarning
+from stgp.inference.diagnostics import warn_of_convergence
 from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
 from stgp.inference.tasks import check_executor, run_tasks
@@ -95,8 +95,8 @@ def cross_validate(
     result = pd.concat(tables.values()).iloc[order]
     short = result["fold"][~result["converged"]].unique().tolist()
     if short and executor is not None and options.get("sampler") != "mode":
-        message = f"The folds {short} did not converge. Fit one by itself to see why."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)  # Workers' own may not be seen.
+        # The workers' own warnings may not be seen.
+        warn_of_convergence(f"The folds {short} did not converge. Fit one by itself to see why.")
     return result
 
 

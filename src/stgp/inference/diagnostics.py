@@ -1,5 +1,8 @@
 """R-hat and effective sample sizes, by ArviZ, and the verdict on convergence."""
 
+import itertools
+import sys
+import traceback
 import warnings
 from collections.abc import Mapping
 from types import ModuleType
@@ -16,7 +19,13 @@ class ConvergenceWarning(UserWarning):
 
 
 def warn_of_convergence(message: str) -> None:
-    warnings.warn(message, ConvergenceWarning, stacklevel=6)
+    """Warn at the line that called into stgp."""
+    modules = (
+        frame.f_globals.get("__package__") or ""
+        for frame, _ in traceback.walk_stack(sys._getframe())
+    )
+    own = itertools.takewhile(lambda package: package.split(".")[0] == "stgp", modules)
+    warnings.warn(message, ConvergenceWarning, stacklevel=1 + len(list(own)))
 
 
 class Diagnostics(NamedTuple):

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from stgp._runtime import agreed
 from stgp.inference.mode import Laplace, value_and_gradient
 from stgp.inference.target import Target
 
@@ -83,8 +84,8 @@ class Journal:
     @property
     def due(self) -> bool:
         """Whether to pause. A later tape means that the run has not caught up."""
-        wanted = self.interrupted or time.monotonic() >= self._deadline
-        return wanted and self._tapes_used == len(self.tapes)
+        late = self.recording and agreed(time.monotonic() >= self._deadline)
+        return (late or self.interrupted) and self._tapes_used == len(self.tapes)
 
     def start_clock(self, cost: float = 0.0) -> None:
         if self.recording:

@@ -9,7 +9,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from stgp.inference.collecting import Samples
-from stgp.inference.diagnostics import ConvergenceWarning, scalars
+from stgp.inference.diagnostics import scalars, warn_of_convergence
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.journal import Journal
 from stgp.inference.options import Options
@@ -72,7 +72,7 @@ class Fitting:
             self._problem = problem
             samples = self._sample(problem)
         if samples.complete and (doubt := trained.doubt(samples.draws)):
-            warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
+            warn_of_convergence(doubt)
             samples = dataclasses.replace(samples, converged=False)
         tree = self._tree(samples, tapes=not samples.complete)  # It may be saved as the checkpoint.
         if self._file is not None and samples.complete:
@@ -85,8 +85,7 @@ class Fitting:
             return None
         fit = Fit(self._found, self._trained)
         if fit.complete and not fit.converged and fit.sampler != "mode":
-            message = "The checkpoint's run ended without converging. See fit.summary()."
-            warnings.warn(f"{message} fit.extend() adds draws.", ConvergenceWarning, stacklevel=4)
+            warn_of_convergence("The checkpoint's run did not converge. fit.extend() adds draws.")
         return fit if fit.complete else None
 
     def _sample_submodel(self) -> None:
