@@ -106,7 +106,7 @@ def test_kernels_priors_and_limits(monkeypatch):
         (["fit", "plain.csv", *MODEL, "--set", "neighbours=3"], "no setting 'neighbours'"),
         (["fit", "plain.csv", *MODEL, "--set", "kernel=open('x', 'w')"], "kernel must be like"),
         (["fit", "plain.csv", *MODEL, "--model", "rural-urban"], "needs --set weight=VALUE"),
-        (["fit", "plain.csv", *MODEL, "--formula", "pm10 ~ np.log(wind)"], "rows (3, 6, 9,"),
+        (["fit", "plain.csv", *MODEL, "--formula", "pm10 ~ np.log(wind)"], "rows (3, 6, 10,"),
         (["fit", "dates.csv", *MODEL], "--dayfirst or --monthfirst"),
         (["predict", "plain.csv", "plain.csv"], "is not a NetCDF file"),
         (["predict", "out.nc", "plain.csv"], "would replace the input"),

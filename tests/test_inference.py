@@ -127,7 +127,11 @@ def test_proposal_density_is_that_of_its_draws():
     draws = jax.jit(jax.vmap(proposal.sample))(jax.random.split(jax.random.key(0), 200_000))
     edges = np.linspace(-3, 5, 201), np.linspace(-5, 1, 201)
     grid = np.stack(np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in edges), indexing="ij"), axis=-1)
-    mass = np.exp(proposal.log_prob(grid)).reshape(10, 20, 10, 20).sum(axis=(1, 3)) * 0.04 * 0.03
+    mass = (
+        np.exp(proposal.log_prob(grid.reshape(-1, 2))).reshape(10, 20, 10, 20).sum(axis=(1, 3))
+        * 0.04
+        * 0.03
+    )
     counts = np.histogram2d(*np.array(draws).T, bins=[e[::20] for e in edges])[0]
     assert np.all(np.abs(counts - 200_000 * mass) < 5 * np.sqrt(200_000 * mass) + 1)
 
