@@ -50,7 +50,7 @@ def sample(folder):
     table = pd.read_csv(Path(folder, "de_pm10_2005.csv"), parse_dates=["date"]).query(
         "holdout == 0"
     )
-    places, days = table[["x_m", "y_m"]].to_numpy() / 1000, table["date"].dt.dayofyear.to_numpy()
+    places, days = table[["x_m", "y_m"]].to_numpy() / 1000, table["date"].dt.day_of_year.to_numpy()
     sets = np.column_stack(
         [stgp.solvers.vecchia_plan(places, days).neighbors, np.arange(len(days))]
     )
