@@ -20,7 +20,7 @@ def read_data(options: Any, model: Model, *others: str) -> pd.DataFrame:
     shared = {
         name: getattr(options, name) for name in ("missing", "dayfirst", "decimal", "encoding")
     }
-    own = {name: getattr(options, name) for name in ("separator", "header", "sheet")} | {
+    own: Any = {name: getattr(options, name) for name in ("separator", "header", "sheet")} | {
         "numbered": True
     }
     table = read_table(options.data, names=names, text=codes + options.text, **shared, **own)
