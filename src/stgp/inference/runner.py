@@ -86,9 +86,9 @@ class Chains:
             parts.append((self._replay if self.behind else self._run)(stop - self._iteration))
             self._iteration += length(parts[-1])
             tick(length(parts[-1]) * self.count)
-            if self.due and pausing:
-                break
             if self.due:
+                if pausing:
+                    break
                 self._journal.save(None)
         return join(parts)
 
