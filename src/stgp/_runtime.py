@@ -5,6 +5,7 @@ import contextvars
 import ctypes
 import os
 import re
+import threading
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -19,8 +20,20 @@ with warnings.catch_warnings():  # A notebook without widgets gets text bars, wh
 
 # Each device repeats the serial part of a program, so more than this wastes memory.
 _MAX_CPU_DEVICES = 8
+_USUAL_CHAINS = 4  # The devices that a user may still ask NumPyro for, after importing stgp.
+_COUNT_FLAG = "--xla_force_host_platform_device_count"
 
 _alone = contextvars.ContextVar("alone", default=False)
+
+
+def require_float64() -> None:
+    """Refuse to compute in single precision, in which factorisations fail or lose all accuracy."""
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise RuntimeError(
+            "stgp needs float64, which was turned off after stgp was imported. Remove the "
+            "numpyro.enable_x64(False) or jax.enable_x64(False), or turn it on again with "
+            "jax.config.update('jax_enable_x64', True)."
+        )
 
 
 def usable_cores() -> int:
@@ -34,11 +47,17 @@ def solver_devices(*, local: bool = False) -> list[jax.Device]:
     """List the devices that solvers may share work among, in all processes unless `local`."""
     own = jax.local_devices()
     unsafe = own[0].platform == "cpu" and _threads_needed(len(own)) > _threads
-    if _alone.get() or (unsafe and (local or jax.process_count() == 1)):
+    if is_alone() or (unsafe and (local or jax.process_count() == 1)):
         return own[:1]
     if unsafe:
         return [jax.local_devices(process)[0] for process in range(jax.process_count())]
     return own if local else jax.devices()
+
+
+def is_alone() -> bool:
+    """Whether this is a task, or a thread that others may run beside, and keeps to one device."""
+    beside = threading.current_thread() is not threading.main_thread()
+    return _alone.get() or (beside and jax.process_count() == 1)
 
 
 def on_cpu() -> bool:
@@ -93,18 +112,30 @@ def _threads_needed(devices: int) -> int:
 def _configure() -> int:
     """Make each core a device, unless the user chose a count. Return XLA's thread count."""
     jax.config.update("jax_enable_x64", True)
-    flag = re.search(r"host_platform_device_count=(\d+)", os.environ.get("XLA_FLAGS", ""))
-    setting = jax.config.values["jax_num_cpu_devices"]
-    default = int(flag[1]) if flag else min(usable_cores(), _MAX_CPU_DEVICES)
-    devices = setting if setting > 0 else default
-    try:
-        jax.config.update("jax_num_cpu_devices", devices + 1)  # Any change fails once JAX runs.
-        jax.config.update("jax_num_cpu_devices", devices)
-    except RuntimeError:
-        return int(os.environ.get("PJRT_NPROC", 0))
-    if devices > 1:
-        os.environ.setdefault("PJRT_NPROC", str(max(usable_cores(), _threads_needed(devices))))
+    if not _has_started():
+        flags = os.environ.get("XLA_FLAGS", "").strip()
+        devices = jax.config.values["jax_num_cpu_devices"]
+        if devices <= 0 and (flag := re.search(rf"{_COUNT_FLAG}=(\d+)", flags)):
+            devices = int(flag[1])
+        if devices <= 0:
+            devices = min(usable_cores(), _MAX_CPU_DEVICES)
+            # JAX's own setting would overrule this flag, which is the one that NumPyro sets.
+            if not flags or flags.startswith("-"):  # Anything else names a file of flags.
+                os.environ["XLA_FLAGS"] = f"{_COUNT_FLAG}={devices} {flags}".strip()
+            devices = max(devices, _USUAL_CHAINS)
+        if devices > 1:
+            os.environ.setdefault("PJRT_NPROC", str(max(usable_cores(), _threads_needed(devices))))
     return int(os.environ.get("PJRT_NPROC", 0))
+
+
+def _has_started() -> bool:
+    setting = jax.config.values["jax_num_cpu_devices"]
+    try:
+        jax.config.update("jax_num_cpu_devices", abs(setting) + 1)  # Fails once JAX runs.
+    except RuntimeError:
+        return True
+    jax.config.update("jax_num_cpu_devices", setting)
+    return False
 
 
 _threads = _configure()

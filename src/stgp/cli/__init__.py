@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from stgp.cli.arguments import build_parser
+from stgp.inference.rescue import DrawsKeptError
 
-_EXPECTED = (ValueError, TypeError, OSError, FloatingPointError, MemoryError)
+_EXPECTED = (ValueError, TypeError, OSError, FloatingPointError, MemoryError, DrawsKeptError)
 _NAMES = "missing|text|decimal|encoding|separator|header|sheet|checkpoint|time"
 _FLAGS: dict[str, Any] = {  # The library's messages name its arguments.
     r"dayfirst=True or dayfirst=False": "--dayfirst or --monthfirst",

@@ -7,6 +7,7 @@ import pandas as pd
 
 from stgp.cli.files import read_data, refuse_overwriting, write_table
 from stgp.cli.models import build_model
+from stgp.cli.saving import save_fit, try_writing
 from stgp.evaluation import compare, cross_validate
 from stgp.models import load
 from stgp.models.base import Model
@@ -20,7 +21,7 @@ def fit(options: Any) -> bool:
     model, table = _model_and_table(options)
     running = {"seed": options.seed, "progress": not options.quiet}
     result = model.fit(table, **_sampling(options), **running, checkpoint=options.checkpoint)
-    result.save(options.output)
+    save_fit(result, options.output)
     print(f"{_formatted(result.summary())}\nSaved the fit to {options.output}.")
     if not result.complete:
         raise KeyboardInterrupt
@@ -30,6 +31,7 @@ def fit(options: Any) -> bool:
 def predict(options: Any) -> bool:
     """predict at the rows of a table, and score any readings in it"""
     refuse_overwriting(options)
+    try_writing(options.output)
     check_level(options.level)
     check_finite("--threshold", options.threshold or 0)
     result, groups = load(options.fit), options.by or []
@@ -78,11 +80,13 @@ def demo(options: Any) -> bool:
     """fit a simulated network, print estimates and hold-out scores, and write a map"""
     from stgp.demo import run_demo  # Matplotlib is slow to import.
 
+    try_writing(options.output)
     return run_demo(options.output, options.seed)
 
 
 def _model_and_table(options: Any, *others: str) -> tuple[Model, pd.DataFrame]:
     refuse_overwriting(options)
+    try_writing(options.output)
     model = build_model(options)
     table, flag = read_data(options, model, *others), f"{model._formula.response}_censored"
     if flag in table and options.model == "dnngp":

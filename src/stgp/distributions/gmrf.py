@@ -6,13 +6,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from numpyro.distributions import Distribution, biject_to, constraints, transforms
+from jax.typing import ArrayLike
+from numpyro.distributions import biject_to, constraints, transforms
 
+from stgp._runtime import require_float64
+from stgp.distributions.stacking import Stackable
 from stgp.solvers.gmrf import Structure, random_walk_structure
 
 
 def _along_axes(matrices: list[Any], array: Any) -> jax.Array:
     """Multiply each of the array's last axes by one of the matrices."""
+    if matrices[0].ndim > 2:  # Stacked by a scan, like the array.
+        return jax.vmap(_along_axes)(matrices, array)
     for matrix in reversed(matrices):
         array = jnp.moveaxis(array @ matrix, -1, -len(matrices))
     return array
@@ -56,7 +61,7 @@ class _Embed(_Spanned, transforms.Transform):
         return _Span(self.bases)
 
     def __call__(self, x: Any) -> Any:
-        return _along_axes([basis.T for basis in self.bases], x)
+        return _along_axes([basis.mT for basis in self.bases], x)
 
     def _inverse(self, y: Any) -> Any:
         return _along_axes(self.bases, y)
@@ -65,22 +70,23 @@ class _Embed(_Spanned, transforms.Transform):
         return jnp.zeros(x.shape[: -len(self.bases)])
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        return *shape[: -len(self.bases)], *(basis.shape[0] for basis in self.bases)
+        return *shape[: -len(self.bases)], *(basis.shape[-2] for basis in self.bases)
 
     def inverse_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        return *shape[: -len(self.bases)], *(basis.shape[1] for basis in self.bases)
+        return *shape[: -len(self.bases)], *(basis.shape[-1] for basis in self.bases)
 
 
 biject_to.register(_Span, lambda span: _Embed(span.bases))
 
 
-class _Intrinsic(Distribution):
+class _Intrinsic(Stackable):
     """A field whose precision is the Kronecker product of structures, over a variance."""
 
     pytree_data_fields = ("structures", "_variance")
     has_rsample = True
 
     def __init__(self, structures: list[Structure], variance: Any) -> None:
+        require_float64()
         if not all(isinstance(structure, Structure) for structure in structures):
             raise TypeError("A structure must come from stgp.solvers.car_structure.")
         self.structures, self._variance = structures, variance
@@ -95,7 +101,10 @@ class _Intrinsic(Distribution):
         white = jax.random.normal(key, sample_shape + variances.shape)
         return biject_to(self.support)(jnp.sqrt(variances) * white)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
+    def _is_stacked(self) -> bool:
+        return jnp.ndim(self.structures[0].values) > 1
+
+    def _log_prob(self, value: ArrayLike) -> jax.Array:
         variances, modes = self._mode_variances(), biject_to(self.support).inv(value)
         terms = modes**2 / variances + jnp.log(math.tau * variances)
         return -terms.sum(axis=tuple(range(-self.event_dim, 0))) / 2

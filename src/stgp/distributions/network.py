@@ -6,9 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import Distribution, constraints
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
 
+from stgp._runtime import require_float64
 from stgp.distributions.regression import Collapsed
+from stgp.distributions.stacking import Stackable
 from stgp.distributions.vecchia import over_batch
 from stgp.kernels import Kernel
 from stgp.solvers.effects import Integrated, integrate_gram
@@ -20,7 +23,7 @@ from stgp.solvers.separable import separate
 from stgp.solvers.state_space import MarkovSum, refuse_large
 
 
-class NetworkNormal(Distribution):
+class NetworkNormal(Stackable):
     """A normal distribution of values in the order of the rows that were given to the plan."""
 
     support = constraints.real_vector
@@ -34,7 +37,10 @@ class NetworkNormal(Distribution):
     def mean(self) -> jax.Array:
         return self.loc
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
+    def _is_stacked(self) -> bool:
+        return self.loc.ndim > 1
+
+    def _log_prob(self, value: ArrayLike) -> jax.Array:
         return over_batch(self._matrix.log_density, self._center(value))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
@@ -217,6 +223,7 @@ def _check_nugget(nugget: Any, kernels: Sequence[Kernel], plan: NetworkPlan) -> 
 
 
 def broadcast(name: str, value: Any, shape: tuple[int, ...]) -> jax.Array:
+    require_float64()
     if jnp.shape(value) not in {(), shape}:
         allowed = f" or have shape {shape}" if shape else ""
         raise ValueError(f"{name} must be a scalar{allowed}, but has shape {jnp.shape(value)}.")

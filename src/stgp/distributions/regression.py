@@ -5,17 +5,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
+from stgp.distributions.stacking import Stackable
 from stgp.distributions.vecchia import Vecchia, over_batch
 from stgp.solvers.blocks import BlockPlan, whitened_gram
 from stgp.solvers.effects import Integrated, Levels, integrate_effects, integrate_gram
 
 
-class Collapsed(Distribution):
+class Collapsed(Stackable):
     """A distribution from which standard normal effects have been integrated out."""
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
+    design: jax.Array
+
+    def _is_stacked(self) -> bool:
+        return self.design.ndim > 2
+
+    def _log_prob(self, value: ArrayLike) -> jax.Array:
         if jnp.ndim(value) == 1:
             return self._integrate(value).log_density
         return over_batch(lambda row: self._integrate(row).log_density, jnp.asarray(value))

@@ -5,8 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from numpyro.distributions import Distribution, constraints
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
 
+from stgp._runtime import require_float64
+from stgp.distributions.stacking import Stackable
 from stgp.kernels import Kernel
 from stgp.solvers.adaptive import AdaptivePlan
 from stgp.solvers.blocks import BlockPlan, block_whitener, whitened_gram
@@ -16,7 +19,7 @@ from stgp.solvers.vecchia import log_density
 from stgp.solvers.weights import whitener
 
 
-class Vecchia(Distribution):
+class Vecchia(Stackable):
     """The Vecchia approximation to ``N(loc, K + nugget * I)``: (3.2) of Datta et al. (2016).
 
     Parameters
@@ -48,6 +51,7 @@ class Vecchia(Distribution):
         loc: Any = 0.0,
         validate_args: bool | None = None,
     ) -> None:
+        require_float64()
         plan = plan.select(kernel) if isinstance(plan, AdaptivePlan) else plan
         size = len(plan.rows if isinstance(plan, BlockPlan) else plan.sets)
         if jnp.ndim(nugget):
@@ -61,7 +65,10 @@ class Vecchia(Distribution):
     def mean(self) -> jax.Array:
         return jnp.broadcast_to(self.loc, self.event_shape)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> jax.Array:
+    def _is_stacked(self) -> bool:
+        return jnp.ndim(self.nugget) > 0
+
+    def _log_prob(self, value: ArrayLike) -> jax.Array:
         return over_batch(self._log_density, self.center(value))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:

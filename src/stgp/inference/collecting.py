@@ -15,6 +15,7 @@ from stgp.inference.gibbs import GibbsChains
 from stgp.inference.journal import Bookmark, Journal
 from stgp.inference.options import Options
 from stgp.inference.progress import Progress
+from stgp.inference.rescue import keeping
 from stgp.inference.runner import Chains, Record, join, length
 
 _SETTLED = 400  # Trajectories after which chains that are still apart will not meet.
@@ -84,8 +85,9 @@ def collect(
             record, failure = join(parts), None
             if done < wanted:
                 break
-            names, draws = report(record.values)
-            found = diagnose(draws, tail=False)
+            with keeping(record.values, "Judging convergence"):
+                names, draws = report(record.values)
+                found = diagnose(draws, tail=False)
             r_hat, ess = found.r_hat.max(initial=1.0), found.ess_bulk.min(initial=math.inf)
             bar.set_postfix_str(f"R-hat {r_hat:.3f}, ESS {ess:.0f}", refresh=False)
             if not found.failing(options.target_ess).any():

@@ -1,7 +1,14 @@
 """R-hat and effective sample sizes, by ArviZ, and the verdict on convergence."""
 
+import atexit
+import functools
+import importlib
 import itertools
+import os
+import shutil
 import sys
+import tempfile
+import threading
 import traceback
 import warnings
 from collections.abc import Mapping
@@ -12,6 +19,9 @@ import numpy as np
 import xarray as xr
 
 MAX_R_HAT = 1.01
+_MAX_DIVERGING = 0.01
+
+_IMPORTING = threading.Lock()
 
 
 class ConvergenceWarning(UserWarning):
@@ -39,12 +49,30 @@ class Diagnostics(NamedTuple):
         return ~((self.r_hat <= MAX_R_HAT) & (self.ess_bulk >= target_ess))
 
 
+@functools.cache
 def import_arviz() -> ModuleType:
-    """Import ArviZ, which takes seconds, only when it is needed."""
-    with warnings.catch_warnings():  # 0.23 announces its successor.
-        warnings.simplefilter("ignore", FutureWarning)
-        import arviz
-    return arviz
+    """Import ArviZ, which takes seconds, only when it is needed.
+
+    Version 0.23 announces its successor, and notes that in the user's cache, or fails if it cannot.
+    """
+    with _IMPORTING, warnings.catch_warnings(action="ignore", category=FutureWarning):
+        try:
+            return importlib.import_module("arviz")
+        except OSError:
+            return _import_with_temporary_cache("arviz")
+
+
+def _import_with_temporary_cache(name: str) -> ModuleType:
+    folder, usual = tempfile.mkdtemp(prefix="stgp-"), os.environ.get("XDG_CACHE_HOME")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)  # Matplotlib may go on using it.
+    os.environ["XDG_CACHE_HOME"] = folder
+    try:
+        return importlib.import_module(name)
+    finally:
+        if usual is None:
+            del os.environ["XDG_CACHE_HOME"]
+        else:
+            os.environ["XDG_CACHE_HOME"] = usual
 
 
 def diagnose(draws: np.ndarray, *, tail: bool = True) -> Diagnostics:
@@ -57,8 +85,7 @@ def diagnose(draws: np.ndarray, *, tail: bool = True) -> Diagnostics:
     if len(draws) == 1:  # ArviZ wants two chains for R-hat: compare the halves.
         halves = draws[0, draws.shape[1] % 2 :].reshape(2, -1, draws.shape[2])
         compared = xr.Dataset({"x": (whole.x.dims, halves)})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # A stuck chain gives NaN, which fails.
+    with np.errstate(all="ignore"):  # A stuck chain gives NaN, which fails.
         return Diagnostics(
             arviz.rhat(compared, method="rank")["x"].to_numpy(),
             arviz.ess(whole, method="bulk")["x"].to_numpy(),
@@ -97,6 +124,13 @@ def describe_failure(names: list[str], found: Diagnostics, target_ess: float) ->
     return (
         f"R-hat <= {MAX_R_HAT} and bulk ESS >= {target_ess:g} were not reached for {shown}{more}."
     )
+
+
+def describe_divergences(stats: Mapping[str, np.ndarray]) -> str:
+    """Say so if too many trajectories diverged for the draws to be trusted, or else nothing."""
+    if (share := np.mean(stats.get("diverging", 0))) <= _MAX_DIVERGING:
+        return ""
+    return f"{share:.0%} of the trajectories diverged. Try tighter priors, or reparameterize."
 
 
 def describe_modes(names: list[str], draws: np.ndarray) -> str:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stgp._runtime import release_memory, to_host
+from stgp._threads import TRACING
 from stgp.inference.blocks import Block, Move, State
 from stgp.inference.journal import Bookmark, Journal
 from stgp.inference.runner import Chains, Record, join, length
@@ -34,7 +35,8 @@ def sweep(gibbs: Gibbs, tunings: Any, key: jax.Array, state: State) -> tuple[Sta
     moves, stats = [], {}
     keys = jax.random.split(key, len(gibbs.blocks))
     for index, (block, tuning) in enumerate(zip(gibbs.blocks, tunings, strict=True)):
-        move = block.step(keys[index], state, gibbs.data, tuning)
+        with TRACING:  # A block may take its density from a NumPyro program.
+            move = block.step(keys[index], state, gibbs.data, tuning)
         state = state | {k: _checked(index, k, v, state) for k, v in move.updates.items()}
         moves.append(move._replace(updates={}))
         if move.acceptance is not None:

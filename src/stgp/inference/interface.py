@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from stgp._threads import entry_point
 from stgp.inference.blocks import Block
 from stgp.inference.collecting import Samples
 from stgp.inference.diagnostics import flatten
@@ -17,6 +18,7 @@ from stgp.inference.search import approximate
 from stgp.inference.target import make_target
 
 
+@entry_point()
 def find_mode(program: Callable[..., Any], *arguments: Any) -> dict[str, np.ndarray]:
     """Return each site's value at the posterior mode of ``program(*arguments)``.
 
@@ -26,6 +28,7 @@ def find_mode(program: Callable[..., Any], *arguments: Any) -> dict[str, np.ndar
     return target.values(locate_mode(target, start).position)
 
 
+@entry_point()
 def sample_posterior(
     program: Callable[..., Any],
     *arguments: Any,
@@ -49,6 +52,7 @@ def sample_posterior(
     )
 
 
+@entry_point()
 def sample_gibbs(
     blocks: Sequence[Block],
     start: Mapping[str, Any],

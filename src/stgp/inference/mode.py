@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import optax
 
+from stgp.inference.singular import refuse_noisy, refuse_start
 from stgp.inference.target import Target
 
 MAX_DENSE = 100
@@ -71,21 +72,24 @@ def locate_mode(
 
     point = _Point(start, *objective(start))
     if not np.isfinite(point.value):
-        raise ValueError(
-            "The log density or its gradient is not finite at the priors' medians. Check the data "
-            "for NaN, and that the priors and fixed values suit the data's units. A very smooth "
-            "kernel, or points that coincide, need a positive nugget."
-        )
-    if len(start) > MAX_DENSE:
-        unit = np.ones(len(start))
-        return Laplace(_descend(objective, point, unit, tolerance, 8 * _STEPS).position, unit)
-    root = _curvature(objective, point, np.eye(len(start)) * 0.1) if root is None else root
+        refuse_start(target)
+    point, root = _climb(objective, point, root, tolerance)
+    refuse_noisy(target, lambda position: objective(position)[0], point.position, point.value)
+    return Laplace(point.position, root)
+
+
+def _climb(
+    objective: Objective, point: _Point, root: np.ndarray | None, tolerance: float
+) -> tuple[_Point, np.ndarray]:
+    if (size := len(point.position)) > MAX_DENSE:
+        return _descend(objective, point, np.ones(size), tolerance, 8 * _STEPS), np.ones(size)
+    root = _curvature(objective, point, np.eye(size) * 0.1) if root is None else root
     for _ in range(_ROUNDS):
         before, point = point, _descend(objective, point, root, tolerance, _STEPS)
         root = _curvature(objective, point, root)
         if np.sum((point.gradient @ root) ** 2) / 2 < tolerance or point is before:
             break
-    return Laplace(point.position, root)
+    return point, root
 
 
 def _curvature(objective: Objective, point: _Point, root: np.ndarray) -> np.ndarray:

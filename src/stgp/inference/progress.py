@@ -7,6 +7,7 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
+from stgp.inference.diagnostics import warn_of_convergence
 from stgp.inference.journal import Journal
 
 
@@ -15,6 +16,12 @@ class Progress:
 
     def __init__(self, enabled: bool, journal: Journal | None = None) -> None:
         self.enabled, self.journal = enabled, journal or Journal()
+        self.doubted = False
+
+    def doubt(self, reason: str) -> None:
+        """Warn of a fault that R-hat cannot see. The run will then not be called converged."""
+        self.doubted = True
+        warn_of_convergence(reason)
 
     def say(self, message: str) -> None:
         if self.enabled:

@@ -1,15 +1,15 @@
 """From a NumPyro program to converged draws: choose a sampler, and run it long enough."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from types import ModuleType
 
 import jax
-import numpy as np
 
 from stgp.inference import hamiltonian
 from stgp.inference.collecting import Attempt, Reporter, Samples, collect
-from stgp.inference.diagnostics import warn_of_convergence
+from stgp.inference.diagnostics import describe_divergences, import_arviz, warn_of_convergence
 from stgp.inference.gibbs import Gibbs, GibbsChains
 from stgp.inference.metropolis import Metropolis
 from stgp.inference.mode import MAX_DENSE, Laplace
@@ -31,6 +31,9 @@ def run(
     """Sample from a target whose mode is known, and warn if the draws fall short."""
     if options.sampler == "mode":
         return _at_mode(target, laplace, options, progress)
+    import_arviz()  # Now, so that a failure costs no draws.
+    if options.sampler == "auto" and "nuts" in options.samplers:
+        _module("nuts")
     return _first_to_converge(
         _attempts(target, laplace, options, progress), options, progress, report
     )
@@ -38,6 +41,7 @@ def run(
 
 def run_gibbs(gibbs: Gibbs, options: Options, progress: Progress, report: Reporter) -> Samples:
     """Tune a Gibbs sampler, sample, and warn if the draws fall short."""
+    import_arviz()
     chains = GibbsChains(gibbs, options.chains, jax.random.key(options.seed), progress.journal)
     progress.say("Sampling by Gibbs steps.")
     with progress.bar("Warming up") as bar:
@@ -56,6 +60,7 @@ def run_on(
 ) -> Samples:
     """Add draws to those of an earlier run, as if its chains had never stopped."""
     assert earlier._bookmark is not None
+    import_arviz()
     record, cap = Record(earlier.draws, earlier.stats, None), _CAP
     chains: Chains | GibbsChains
     if isinstance(target, Gibbs):
@@ -91,11 +96,9 @@ def _first_to_converge(
         warn_of_convergence(
             f"{failure} Try {advice}tighter priors for those parameters, or a simpler model."
         )
-    if (diverging := np.mean(record.stats.get("diverging", 0))) > 0.01:
-        warn_of_convergence(
-            f"{diverging:.0%} of the trajectories diverged. Try tighter priors, or reparameterize."
-        )
-    return samples
+    if divergences := describe_divergences(record.stats):
+        progress.doubt(divergences)
+    return dataclasses.replace(samples, converged=samples.converged and not progress.doubted)
 
 
 def _at_mode(target: Target, laplace: Laplace, options: Options, progress: Progress) -> Samples:

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from stgp.inference.diagnostics import warn_of_convergence
 from stgp.inference.mode import Laplace, locate_mode, value_and_gradient
 from stgp.inference.progress import Progress
 from stgp.inference.target import Target
@@ -52,7 +51,7 @@ def approximate_best(target: Target, starts: list[np.ndarray], progress: Progres
     for mode, ratio in rivals:
         distance = np.linalg.norm(np.linalg.solve(best.root, mode.position - best.position))
         if distance > RIVAL_DISTANCE:
-            warn_of_convergence(
+            progress.doubt(
                 f"The posterior has a second mode, with about {ratio:.0%} of the first one's mass, "
                 "which the chains may miss whatever R-hat says. Fix a decay, or tighten its prior."
             )

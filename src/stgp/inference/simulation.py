@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpyro import handlers
 
-from stgp.inference.target import on_device
+from stgp.inference.target import on_device, trace_program
 
 
 def simulate(
@@ -34,6 +34,6 @@ def simulate(
 @eqx.filter_jit
 def _run(program: Any, argument: Any, values: Any, key: jax.Array, index: Any) -> dict[str, Any]:
     free = handlers.substitute(handlers.uncondition(program), values)
-    trace = handlers.trace(handlers.seed(free, jax.random.fold_in(key, index))).get_trace(argument)
+    trace = trace_program(free, (argument,), jax.random.fold_in(key, index))
     kept = [name for name, site in trace.items() if site["type"] in ("sample", "deterministic")]
     return {name: trace[name]["value"] for name in kept if name == "_y" or name[0] != "_"}

@@ -7,15 +7,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer import init_to_median
+from numpyro.primitives import Messenger
+
+from stgp._threads import TRACING
 
 Sites = dict[str, Any]  # JAX arrays inside compiled code, and NumPy arrays outside it.
 
 COMPOSED = {"composed": True}
 """``infer=COMPOSED`` marks a sample site whose distribution is already its exact posterior given
 the earlier sites. Samplers leave it out of their state and draw it afterwards."""
+
+_JACOBIAN = "_<log Jacobian>"  # In the names of the sites that carry one out of a loop.
 
 
 class Target(eqx.Module):
@@ -44,18 +50,13 @@ class Target(eqx.Module):
         for name, shape in self.layout:
             size = int(np.prod(shape))
             pieces[name], start = position[start : start + size].reshape(shape), start + size
-        terms = [jnp.zeros(())]
-
-        def constrain(site: dict[str, Any]) -> jax.Array | None:
-            if site["type"] != "sample" or site["name"] not in pieces:
-                return None
-            transform, free = biject_to(site["fn"].support), pieces[site["name"]]
-            value = transform(free)
-            terms.append(jnp.sum(transform.log_abs_det_jacobian(free, value)))
-            return value
-
-        values = {}
-        for name, site in _trace(self.program, self.arguments, key, constrain).items():
+        constrain = _Constrain(pieces)
+        sites = trace_program(self.program, self.arguments, key, constrain)
+        terms, values = [jnp.zeros(()), *constrain.log_jacobians], {}
+        for name, site in sites.items():
+            if _JACOBIAN in name:
+                terms.append(jnp.sum(site["value"]))
+                continue
             if site["type"] == "sample" and not _is_composed(site):
                 scale = 1.0 if site["scale"] is None else site["scale"]
                 terms.append(jnp.sum(scale * site["fn"].log_prob(site["value"])))
@@ -83,6 +84,44 @@ class Target(eqx.Module):
     def shapes(self, position: np.ndarray) -> Sites:
         """Return the shape and type of each site that `evaluate` gives, without computing any."""
         return eqx.filter_eval_shape(_values, self, position, None)
+
+
+class _Constrain(Messenger):
+    """Gives sites their values from unconstrained `pieces`, and notes the maps' log Jacobians."""
+
+    def __init__(self, pieces: Sites) -> None:
+        super().__init__()
+        self._pieces, self._used = pieces, set[str]()
+        self.log_jacobians: list[jax.Array] = []
+
+    def process_message(self, msg: Sites) -> None:
+        if msg["type"] == "control_flow":  # NumPyro's scan or cond.
+            msg["kwargs"]["substitute_stack"].append(("substitute", self._inside))
+        elif msg["type"] == "sample" and msg["name"] in self._pieces:
+            if not msg.get("_control_flow_done"):
+                msg["value"], log_jacobian = self._constrain(msg)
+                self.log_jacobians.append(log_jacobian)
+            elif msg["name"] not in self._used:
+                raise ValueError(
+                    f"The site {msg['name']!r} is renamed from outside its scan or cond, so it "
+                    "cannot be given values. Move the scope into the function that it is in."
+                )
+
+    def _inside(self, site: Sites) -> jax.Array | None:
+        """Nothing but a site can leave a loop's body, so the Jacobian becomes one."""
+        if site["name"] not in self._pieces or site.get("_control_flow_done"):
+            return None
+        value, log_jacobian = self._constrain(site)
+        numpyro.deterministic(_JACOBIAN + site["name"], log_jacobian)
+        return value
+
+    def _constrain(self, site: Sites) -> tuple[jax.Array, jax.Array]:
+        self._used.add(site["name"])
+        transform, free = biject_to(site["fn"].support), self._pieces[site["name"]]
+        if (step := site["infer"].get("_scan_current_index")) is not None:
+            free = jnp.asarray(free)[step]
+        value = transform(free)
+        return value, jnp.sum(transform.log_abs_det_jacobian(free, value))
 
 
 @eqx.filter_jit
@@ -117,9 +156,10 @@ def _prior_medians(program: Callable[..., Any], arguments: tuple[Any, ...]) -> S
             )
         return init_to_median(site, num_samples=41)
 
+    supply = handlers.substitute(substitute_fn=initialize)
     return {
         name: biject_to(site["fn"].support).inv(site["value"])
-        for name, site in _trace(program, arguments, jax.random.key(0), initialize).items()
+        for name, site in trace_program(program, arguments, jax.random.key(0), supply).items()
         if _is_sampled(site) and not _is_composed(site)
     }
 
@@ -129,11 +169,16 @@ def on_device(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
     return jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, arguments)
 
 
-def _trace(
-    program: Callable[..., Any], arguments: tuple[Any, ...], key: jax.Array, supply: Any
-) -> dict[str, Any]:
-    supplied = handlers.substitute(handlers.seed(program, key), substitute_fn=supply)
-    return handlers.trace(supplied).get_trace(*arguments)
+def trace_program(
+    program: Callable[..., object],
+    arguments: tuple[object, ...],
+    key: jax.Array,
+    supply: Messenger | None = None,
+) -> Sites:
+    """Run a program and return its sites. Those that `supply` gives no value are drawn."""
+    with TRACING, handlers.trace() as sites, supply or Messenger(), handlers.seed(rng_seed=key):
+        program(*arguments)
+    return sites
 
 
 def _is_sampled(site: dict[str, Any]) -> bool:

@@ -3,11 +3,14 @@
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from typing import Any
+from typing import Any, TypeVar
 
 from stgp._runtime import run_alone
+from stgp._threads import entry_point
 
 _IN_FLIGHT = 64
+
+Result = TypeVar("Result")
 
 
 def check_executor(executor: Any) -> None:
@@ -30,7 +33,7 @@ def run_tasks(
     if executor is None:
         yield from itertools.starmap(function, tasks)
         return
-    futures = (executor.submit(run_alone, function, *task) for task in tasks)
+    futures = (executor.submit(_run_task, function, *task) for task in tasks)
     pending: set[Future[Any]] = set()
     try:
         while pending := pending | set(itertools.islice(futures, _IN_FLIGHT - len(pending))):
@@ -40,3 +43,8 @@ def run_tasks(
     finally:
         for future in pending:
             future.cancel()
+
+
+def _run_task(function: Callable[..., Result], *arguments: object) -> Result:
+    with entry_point():
+        return run_alone(function, *arguments)

@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from stgp._runtime import require_float64
+
 Parameter: TypeAlias = Any
 """A kernel's parameter: a number, a JAX scalar, or None for a model to estimate it."""
 
@@ -100,6 +102,7 @@ class Kernel(eqx.Module):
 
     def __call__(self, distance: ArrayLike, lag: ArrayLike = 0.0) -> jax.Array:
         """Return the covariance at distances and lags that broadcast together."""
+        require_float64()
         if unset := [name for name, value in self.parameters().items() if value is None]:
             raise ValueError(
                 f"The kernel has no value for {', '.join(unset)}. Pass values when you build it; "

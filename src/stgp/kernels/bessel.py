@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
+from stgp._runtime import require_float64
+
 _NODES = 144
 _DEPTH = 36.0  # The integrand is cut off where it is exp(-_DEPTH) of its peak.
 
@@ -22,6 +24,7 @@ def bessel_k(order: ArrayLike, x: ArrayLike) -> jax.Array:
 
     The relative error is below 1e-10 for orders up to 50 and `x` from 1e-10 to 600.
     """
+    require_float64()
     order, x = jnp.broadcast_arrays(jnp.asarray(order, float), jnp.asarray(x, float))
     return jnp.where(x == 0, jnp.inf, jnp.exp(log_bessel_k(jnp.abs(order), x)))
 

@@ -3,23 +3,28 @@
 import dataclasses
 import os
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from stgp._threads import entry_point
 from stgp.inference.collecting import Samples
-from stgp.inference.diagnostics import scalars, warn_of_convergence
+from stgp.inference.diagnostics import describe_divergences, scalars, warn_of_convergence
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.journal import Journal
 from stgp.inference.options import Options
 from stgp.inference.progress import Progress
+from stgp.inference.rescue import keeping
 from stgp.inference.sampling import run, run_gibbs, run_on
 from stgp.models.checkpoint import Checkpoint
 from stgp.models.labels import from_tree, to_tree
+from stgp.models.rehearsal import check_names, rehearse_saving
 from stgp.models.serialization import fingerprint_unsaved
 from stgp.models.trained import Problem, Trained
 from stgp.results import Fit
+from stgp.results.arviz import arrays_of
 from stgp.results.bookmarks import GROUP, Run
 
 
@@ -56,12 +61,16 @@ class Fitting:
         self._problem: Problem | None = None  # Once the model's own chains have begun.
         self._beside: Samples | None = None
 
+    @entry_point()
     def finish(self) -> Fit:
         trained, progress = self._trained, self._progress
         progress.say(trained.describe())
-        if self._file is not None and self._found is None:
+        check_names(trained)
+        if self._file is None:
+            rehearse_saving(trained)
+        elif self._found is None:
             self._file.write(self._tree(None, tapes=False))  # If this fails, no work is lost.
-        elif self._file is not None:
+        else:
             progress.say(f"Resuming from {self._file.path}.")
         self._journal.start_clock()
         with threadpool_limits(trained.blas_threads, "blas"):
@@ -71,12 +80,15 @@ class Fitting:
             self._sample_submodel()
             self._problem = problem
             samples = self._sample(problem)
-        if samples.complete and (doubt := trained.doubt(samples.draws)):
-            warn_of_convergence(doubt)
-            samples = dataclasses.replace(samples, converged=False)
-        tree = self._tree(samples, tapes=not samples.complete)  # It may be saved as the checkpoint.
+        beside = {} if self._beside is None else self._beside.draws
+        with keeping(beside | samples.thinned | samples.draws, "Labelling the draws"):
+            if samples.complete and (doubt := trained.doubt(samples.draws)):
+                progress.doubt(doubt)
+                samples = dataclasses.replace(samples, converged=False)
+            # An incomplete fit may be saved as the checkpoint.
+            tree = self._tree(samples, tapes=not samples.complete)
         if self._file is not None and samples.complete:
-            self._write_safely(tree)
+            self._write_safely(lambda: tree)
         return Fit(tree, trained)
 
     def _finished(self) -> Fit | None:
@@ -84,9 +96,15 @@ class Fitting:
         if self._found is None or "posterior" not in self._found.children:
             return None
         fit = Fit(self._found, self._trained)
-        if fit.complete and not fit.converged and fit.sampler != "mode":
+        if not fit.complete:
+            return None
+        if divergences := describe_divergences(arrays_of(self._found, "sample_stats")):
+            self._progress.doubt(divergences)
+        if self._progress.doubted:  # Earlier releases saved such runs as converged.
+            self._found["posterior"].attrs["converged"] = 0
+        elif not fit.converged and fit.sampler != "mode":
             warn_of_convergence("The checkpoint's run did not converge. fit.extend() adds draws.")
-        return fit if fit.complete else None
+        return fit
 
     def _sample_submodel(self) -> None:
         """It comes first, so that the model's own draws can be used whenever they stop."""
@@ -117,14 +135,14 @@ class Fitting:
         return tree
 
     def _write(self, samples: Samples | None) -> None:
-        self._write_safely(self._tree(samples, tapes=True))
+        self._write_safely(lambda: self._tree(samples, tapes=True))
 
-    def _write_safely(self, tree: xr.DataTree) -> None:
-        """A disk that fills up must not end the run as well."""
+    def _write_safely(self, tree: Callable[[], xr.DataTree]) -> None:
+        """A disk that fills up, or any other failure to save, must not end the run as well."""
         assert self._file is not None
         try:
-            self._file.write(tree)
-        except OSError as error:
+            self._file.write(tree())
+        except Exception as error:
             warnings.warn(
                 f"The checkpoint {self._file.path} was not renewed: {error}", stacklevel=2
             )

@@ -10,6 +10,7 @@ from stgp.inference.collecting import Samples
 from stgp.models.trained import Problem, Trained
 from stgp.results.arviz import arrays_of, by_reading
 from stgp.results.bookmarks import Run
+from stgp.results.names import to_dataset
 
 
 def to_tree(
@@ -32,7 +33,7 @@ def to_tree(
             "complete": int(samples.complete),
         },
     )
-    stats = xr.Dataset({name: (tuple(axes), a) for name, a in samples.stats.items()}, axes)
+    stats = to_dataset({name: (tuple(axes), a) for name, a in samples.stats.items()}, axes)
     groups = {"posterior": posterior, "sample_stats": stats, "observed_data": _observed(trained)}
     if samples.thinned:
         fields = {k: ((*axes, *dims.get(k, [f"{k}_point"])), v) for k, v in samples.thinned.items()}
@@ -42,7 +43,7 @@ def to_tree(
     if submodel is not None:
         sites = {k: ((*axes, f"{k}_point")[: v.ndim], v) for k, v in submodel.draws.items()}
         count = next(iter(submodel.draws.values())).shape[1]
-        groups["submodel"] = xr.Dataset(sites, axes | {"draw": np.arange(count)})
+        groups["submodel"] = to_dataset(sites, axes | {"draw": np.arange(count)})
     return xr.DataTree.from_dict(groups)
 
 
@@ -59,7 +60,7 @@ def prior_groups(trained: Trained, sites: Any, y: np.ndarray) -> dict[str, xr.Da
     axes = {"chain": [0], "draw": np.arange(len(y))}
     values = {name: (tuple(axes), sites[name][None]) for name in trained.parameters}
     values = {"coefficients": ((*axes, "term"), sites["coefficients"][None]), **values}
-    prior = xr.Dataset(values, {**axes, "term": np.array(trained.terms, str)})
+    prior = to_dataset(values, {**axes, "term": np.array(trained.terms, str)})
     simulated = by_reading(y, prior)
     return {"prior": prior, "prior_predictive": simulated, "observed_data": _observed(trained)}
 
@@ -73,4 +74,4 @@ def _label(sites: dict[str, Any], labels: dict[str, Any], attrs: Any = None) -> 
     """Leave out the labels of dimensions that no site has."""
     used = {dim for dims, _ in sites.values() for dim in dims}
     coords = {k: v for k, v in labels.items() if (v[0] if isinstance(v, tuple) else k) in used}
-    return xr.Dataset(sites, coords, attrs)
+    return to_dataset(sites, coords, attrs)

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from stgp.inference.diagnostics import import_arviz
+from stgp.results.names import by_site
 
 
 def for_arviz(groups: dict[str, xr.Dataset]) -> Any:
@@ -14,10 +15,10 @@ def for_arviz(groups: dict[str, xr.Dataset]) -> Any:
 
 
 def arrays_of(tree: xr.DataTree, group: str) -> dict[str, np.ndarray]:
-    """Return a group's variables, or none if there is no such group."""
+    """Return a group's sites, or none if there is no such group."""
     if group not in tree.children:
         return {}
-    return {str(name): values.to_numpy() for name, values in tree[group].data_vars.items()}
+    return {name: values.to_numpy() for name, values in by_site(tree.children[group]).items()}
 
 
 def by_reading(values: np.ndarray, like: xr.Dataset) -> xr.Dataset:

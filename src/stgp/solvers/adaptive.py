@@ -13,7 +13,7 @@ from stgp.kernels import Kernel
 from stgp.kernels.monotone import rises_with_lag
 from stgp.solvers.cholesky import triangle
 from stgp.solvers.chunks import chunk_size, gather
-from stgp.solvers.devices import device_count
+from stgp.solvers.devices import device_count, unplaced
 from stgp.solvers.eligible import eligible_sets
 from stgp.solvers.ordering import order_points
 from stgp.solvers.plan import (
@@ -106,7 +106,7 @@ def adaptive_plan(coords: Any, times: Any, *, kernel: Kernel, neighbors: int = 2
     gradients. Without stations that report repeatedly, building it takes time quadratic in n.
     """
     check_neighbors(neighbors)
-    return lay_out_adaptive(as_points(coords, times), neighbors, kernel)
+    return unplaced(lay_out_adaptive(as_points(coords, times), neighbors, kernel))
 
 
 def lay_out_adaptive(

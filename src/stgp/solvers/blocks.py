@@ -29,7 +29,7 @@ from stgp.solvers.covariance import (
     empty_totals,
     sum_totals,
 )
-from stgp.solvers.devices import device_count, join_over_devices, sum_over_devices
+from stgp.solvers.devices import device_count, join_over_devices, sum_over_devices, unplaced
 from stgp.solvers.grouping import choose_blocks
 from stgp.solvers.plan import EMPTY, NOISY, Layout, check_neighbors, refuse_large_sets
 from stgp.solvers.points import as_points
@@ -75,7 +75,7 @@ def block_plan(coords: Any, *, neighbors: int = 25) -> BlockPlan:
     slots = Slots(
         Layout((axes, None), chunked(kinds.astype(np.int8), fill=EMPTY)), chunked(members)
     )
-    return BlockPlan(slots, jnp.asarray(rows.astype(np.int32)), devices)
+    return unplaced(BlockPlan(slots, jnp.asarray(rows.astype(np.int32)), devices))
 
 
 @jax.jit

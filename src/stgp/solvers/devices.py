@@ -1,7 +1,7 @@
 """Share a solver's work among the devices: on a CPU, one per core."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,6 +15,8 @@ from stgp._runtime import solver_devices
 _AXIS = "shares"
 _MIN_ITEMS_PER_DEVICE = 256  # With fewer, waiting for the other devices costs what they save.
 
+Plan = TypeVar("Plan")
+
 
 def device_count(items: int) -> int:
     """Choose how many devices to use for so many factorisations: all of them, or one."""
@@ -24,9 +26,23 @@ def device_count(items: int) -> int:
 
 def place(array: np.ndarray, devices: int) -> jax.Array:
     """Put equal slices of an array's leading axis on the devices."""
-    if devices == 1:
+    if devices == 1 or _devices_are_taken():
         return jnp.asarray(array)
     return jax.device_put(array, NamedSharding(_mesh(), PartitionSpec(_AXIS)))
+
+
+def unplaced(plan: Plan) -> Plan:
+    """Free a plan from its devices, so that a user's program can run it on any, as under pmap.
+
+    Each compiled call then copies the slices out, which is little beside factorising them.
+    """
+
+    def free(array: jax.Array) -> jax.Array:
+        placed = array.is_fully_addressable and len(array.devices()) > 1
+        return jnp.asarray(np.asarray(array)) if placed else array
+
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(plan))
+    return plan if traced else jax.tree.map(free, plan)
 
 
 def sum_over_devices(function: Callable[..., Any], devices: int, shared: Any, split: Any) -> Any:
@@ -75,6 +91,9 @@ def _run(function: Callable[..., Any], combine: Any, devices: int, shared: Any, 
     """
     if devices == 1:
         return function(shared, split)
+    if _devices_are_taken() or devices != len(solver_devices()):
+        shares = jax.tree.map(lambda array: array.reshape(devices, -1, *array.shape[1:]), split)
+        return jax.tree.map(combine, lax.map(lambda share: function(shared, share), shares))
 
     def run_share(copies: Any, split: Any) -> Any:
         result = function(jax.tree.map(lambda copy: copy[0], copies), split)
@@ -87,6 +106,11 @@ def _run(function: Callable[..., Any], combine: Any, devices: int, shared: Any, 
     spec = PartitionSpec(_AXIS)
     run = jax.shard_map(run_share, mesh=_mesh(), in_specs=spec, out_specs=spec, check_vma=False)
     return jax.tree.map(lambda parts: everywhere(combine(parts)), run(copies, split))
+
+
+def _devices_are_taken() -> bool:
+    """Under pmap or shard_map, each device has work of its own, such as a chain."""
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
 def _mesh() -> Mesh:

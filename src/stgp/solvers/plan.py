@@ -11,7 +11,7 @@ import numpy as np
 
 from stgp.kernels import Kernel
 from stgp.solvers.chunks import chunk_size, gather, to_chunks
-from stgp.solvers.devices import device_count, place
+from stgp.solvers.devices import device_count, place, unplaced
 from stgp.solvers.neighbors import earlier_neighbors
 from stgp.solvers.ordering import order_points
 from stgp.solvers.patterns import distinct_patterns, tabulate_pairs
@@ -108,7 +108,7 @@ def vecchia_plan(
     check_neighbors(neighbors)
     points = as_points(coords, times)
     covariates = as_covariates(covariates, len(points.times))
-    return lay_out(points, *choose_sets(points, neighbors, guide), covariates=covariates)
+    return unplaced(lay_out(points, *choose_sets(points, neighbors, guide), covariates=covariates))
 
 
 def choose_sets(

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from stgp._runtime import require_float64
+
 
 class Points(NamedTuple):
     """Cartesian coordinates (n, dimension) and times (n,); spatial data have time zero."""
@@ -21,6 +23,7 @@ class Points(NamedTuple):
 
 def as_points(coords: Any, times: Any = None) -> Points:
     """Check and convert a caller's coordinates and times."""
+    require_float64()
     coords = np.asarray(coords, float)
     coords = coords[:, None] if coords.ndim == 1 else coords
     if coords.ndim != 2 or coords.size == 0:

@@ -83,6 +83,7 @@ class VariantData(abc.ABC):
         It adds a parameter for each site, or if it changes with time, for each site and time.
         """
         _check_kernel(kernel)
+        _check_name(name)
         self._claim(name)
         return self._field(name, kernel)
 
@@ -123,6 +124,7 @@ class VariantData(abc.ABC):
         _check_kernel(kernel)
         self._claim("_y", *(varying or ()))
         for name, (_, own) in (varying or {}).items():
+            _check_name(name)
             _check_kernel(own)
             if not own.constant_in_time:
                 raise ValueError(f"The kernel of {name!r} changes with time. Use data.field.")
@@ -163,6 +165,13 @@ class VariantData(abc.ABC):
     def _observe_process(
         self, changing: Any, static: Any, nugget: Any, mean: Any, varying: Any
     ) -> None: ...
+
+
+def _check_name(name: object) -> None:
+    if not isinstance(name, str) or name[:1] in ("", "_"):
+        raise ValueError(
+            f"A field's name must be text that does not start with an underscore, not {name!r}."
+        )
 
 
 def _check_kernel(kernel: Any, *, complete: bool = True) -> None:

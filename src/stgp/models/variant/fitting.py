@@ -1,7 +1,8 @@
 """A user's program as a posterior: its steps become NumPyro sites."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,11 @@ from stgp.models.priors import Prior, covariance_priors, sampled_priors
 from stgp.models.variant.data import LEVELS, Context, Table, VariantData
 from stgp.solvers.dense import covariance_root
 from stgp.solvers.weights import whitener
+
+_OWN_NAME = "stgp_name"
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 class Inputs(NamedTuple):
@@ -39,6 +45,13 @@ def program(inputs: Inputs) -> None:
         inputs.context.program(_Fitting(inputs))
 
 
+class _OwnNames(Messenger):
+    """Notes the names that `data` gives its sites, so that a scope around a step leaves them."""
+
+    def process_message(self, msg: dict[str, object]) -> None:
+        msg[_OWN_NAME] = msg.get("name")
+
+
 class Overrule(Messenger):
     """Gives sites the model's priors. A site that is fixed vanishes from the program."""
 
@@ -47,7 +60,14 @@ class Overrule(Messenger):
         self.priors, self.seen = priors, set[str]()
 
     def process_message(self, msg: dict[str, Any]) -> None:
+        if msg.get(_OWN_NAME):
+            msg["name"] = msg[_OWN_NAME]
         if msg["type"] == "sample" and (prior := self.priors.get(msg["name"])) is not None:
+            if msg.get("_control_flow_done"):
+                raise ValueError(
+                    f"priors cannot reach the site {msg['name']!r}, which is inside a scan or a "
+                    "cond. Change it in the program."
+                )
             self.seen.add(msg["name"])
             if isinstance(prior, float):
                 msg["value"], msg["stop"] = jnp.full(msg["fn"].shape(), prior), True
@@ -63,15 +83,26 @@ def priors_of(context: Context, kernel: Kernel, names: list[str]) -> dict[str, P
     return {name: prior for name, prior in priors.items() if name in names}
 
 
+def _unscoped(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    @functools.wraps(step)
+    def run(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with _OwnNames():
+            return step(*arguments, **keywords)
+
+    return run
+
+
 class _Fitting(VariantData):
     def __init__(self, inputs: Inputs) -> None:
         super().__init__(inputs.context, inputs.table)
         self._inputs = inputs
 
+    @_unscoped
     def _parameters(self, kernel: Kernel, names: list[str]) -> dict[str, Any]:
         priors = priors_of(self._context, kernel, names)
         return priors | sample_parameters(kernel, sampled_priors(priors), self._context.scales.step)
 
+    @_unscoped
     def _coefficients(self) -> jax.Array:
         prior = self._inputs.coefficients
         center, white = prior.sample_center(), _white("_effects", prior.root.shape[1])
@@ -79,14 +110,17 @@ class _Fitting(VariantData):
             numpyro.deterministic("coefficients", prior.values(center, white))
         )
 
+    @_unscoped
     def _field(self, name: str, kernel: Kernel) -> jax.Array:
         plan = self._inputs.field_plans[kernel.constant_in_time]
         values = whitener(kernel, jitter_of(kernel), plan).color(_white(f"_{name}", len(plan.sets)))
         return numpyro.deterministic(name, values)[self._inputs.position[kernel.constant_in_time]]
 
+    @_unscoped
     def _observe(self, distribution: dist.Distribution) -> None:
         numpyro.sample("_y", distribution, obs=self._inputs.y)
 
+    @_unscoped
     def _observe_process(
         self, changing: Any, static: Any, nugget: Any, mean: Any, varying: Any
     ) -> None:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from numpyro import handlers
 
+from stgp._threads import TRACING
 from stgp.kernels import Kernel
 from stgp.models.variant.data import LEVELS, Context, Table, VariantData
 from stgp.models.variant.fitting import Overrule, priors_of
@@ -33,6 +34,7 @@ class Replay(VariantData):
         self.mean, self.nugget = jnp.zeros(len(self.times)), None
         self.overrule = Overrule(context.priors)
         with (
+            TRACING,
             handlers.trace() as self.sites,
             handlers.seed(rng_seed=0),
             handlers.substitute(data=dict(values)),

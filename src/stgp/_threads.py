@@ -1,0 +1,59 @@
+"""Keep calls from several threads from spoiling the state that libraries hold for the process."""
+
+import contextlib
+import threading
+import warnings
+from collections.abc import Iterator
+
+from threadpoolctl import threadpool_limits
+
+from stgp._runtime import require_float64
+
+TRACING = threading.RLock()
+"""Held while a NumPyro program runs, since NumPyro has one stack of handlers for all threads.
+
+Programs run only to be traced, so compiling and computing still go on side by side.
+"""
+
+
+class _Calls:
+    """The calls that are under way, and the settings from before the first of them."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._threads: list[int] = []
+
+    def begin(self) -> None:
+        with self._lock:
+            if not self._threads:
+                self._filters, self._limits = warnings.filters, threadpool_limits(None)
+                self._overlapped = False
+            self._threads.append(threading.get_ident())
+            self._overlapped |= len(set(self._threads)) > 1
+
+    def end(self) -> None:
+        with self._lock:
+            self._threads.remove(threading.get_ident())
+            if self._overlapped and not self._threads:
+                self._limits.restore_original_limits()
+                warnings.filters = self._filters
+                with warnings.catch_warnings():  # Tells Python that the filters have changed.
+                    pass
+
+
+_calls = _Calls()
+
+
+@contextlib.contextmanager
+def entry_point() -> Iterator[None]:
+    """Mark a call into stgp that any thread may make. It also serves as a decorator.
+
+    pandas, formulaic and ArviZ swap the warning filters for a moment, as we do BLAS's threads. Two
+    threads that do so at once can each put back the other's, so the last to leave repairs that.
+    """
+    require_float64()
+    _calls.begin()
+    try:
+        yield
+    finally:
+        _calls.end()
