@@ -4,7 +4,7 @@ SLOW ?= slow
 FILES ?= tests
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-notebooks lint benchmark-env
+.PHONY: demo test test-slow test-notebooks test-lower-bounds lint benchmark-env
 
 demo: $(VENV)/.installed
 	$(BIN)/stgp demo
@@ -18,6 +18,9 @@ test-slow: $(VENV)/.installed-test
 test-notebooks: $(VENV)/.installed-test
 	$(BIN)/pytest -n 2 -m notebook
 
+test-lower-bounds: .venv-lower/.installed-lower
+	.venv-lower/bin/python .ci/short_fit.py
+
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -29,6 +32,12 @@ $(VENV)/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "stgp needs Python 3.11 or later: run make PYTHON=python3.12 ...")'
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv-lower/.installed-lower: pyproject.toml .ci/lower_bounds.py
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python .ci/lower_bounds.py > $(@D)/requirements.txt
+	$(@D)/bin/python -m pip install --quiet --requirement $(@D)/requirements.txt --editable .
 	touch $@
 
 $(VENV)/.installed-%: $(VENV)/.installed

@@ -1,4 +1,4 @@
-"""Print each dependency in pyproject.toml pinned to its lower bound, as constraints for pip."""
+"""Print each dependency in pyproject.toml pinned to its lower bound, as requirements for pip."""
 
 import re
 import tomllib

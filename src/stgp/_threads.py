@@ -1,13 +1,17 @@
 """Keep calls from several threads from spoiling the state that libraries hold for the process."""
 
-import contextlib
+import functools
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from stgp._runtime import require_float64
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 TRACING = threading.RLock()
 """Held while a NumPyro program runs, since NumPyro has one stack of handlers for all threads.
@@ -44,16 +48,20 @@ class _Calls:
 _calls = _Calls()
 
 
-@contextlib.contextmanager
-def entry_point() -> Iterator[None]:
-    """Mark a call into stgp that any thread may make. It also serves as a decorator.
+def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Mark a function that computes, and that a user may call from any thread.
 
     pandas, formulaic and ArviZ swap the warning filters for a moment, as we do BLAS's threads. Two
     threads that do so at once can each put back the other's, so the last to leave repairs that.
     """
-    require_float64()
-    _calls.begin()
-    try:
-        yield
-    finally:
-        _calls.end()
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        require_float64()
+        _calls.begin()
+        try:
+            return function(*arguments, **keywords)
+        finally:
+            _calls.end()
+
+    return call

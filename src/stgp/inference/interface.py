@@ -18,7 +18,7 @@ from stgp.inference.search import approximate
 from stgp.inference.target import make_target
 
 
-@entry_point()
+@entry_point
 def find_mode(program: Callable[..., Any], *arguments: Any) -> dict[str, np.ndarray]:
     """Return each site's value at the posterior mode of ``program(*arguments)``.
 
@@ -28,7 +28,7 @@ def find_mode(program: Callable[..., Any], *arguments: Any) -> dict[str, np.ndar
     return target.values(locate_mode(target, start).position)
 
 
-@entry_point()
+@entry_point
 def sample_posterior(
     program: Callable[..., Any],
     *arguments: Any,
@@ -52,7 +52,7 @@ def sample_posterior(
     )
 
 
-@entry_point()
+@entry_point
 def sample_gibbs(
     blocks: Sequence[Block],
     start: Mapping[str, Any],

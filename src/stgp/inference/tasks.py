@@ -45,6 +45,6 @@ def run_tasks(
             future.cancel()
 
 
+@entry_point
 def _run_task(function: Callable[..., Result], *arguments: object) -> Result:
-    with entry_point():
-        return run_alone(function, *arguments)
+    return run_alone(function, *arguments)

@@ -9,7 +9,6 @@ from typing import Any
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from stgp._threads import entry_point
 from stgp.inference.collecting import Samples
 from stgp.inference.diagnostics import describe_divergences, scalars, warn_of_convergence
 from stgp.inference.gibbs import Gibbs
@@ -61,7 +60,6 @@ class Fitting:
         self._problem: Problem | None = None  # Once the model's own chains have begun.
         self._beside: Samples | None = None
 
-    @entry_point()
     def finish(self) -> Fit:
         trained, progress = self._trained, self._progress
         progress.say(trained.describe())

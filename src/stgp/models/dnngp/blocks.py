@@ -15,20 +15,24 @@ from stgp.inference.blocks import Block, State
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.metropolis_block import WEIGHT, CachingBlock, SearchingBlock
 from stgp.inference.mode import Laplace
+from stgp.inference.singular import name_of, refuse_singular
 from stgp.inference.target import make_target
 from stgp.models.dnngp.collapsed import Data, factorize, gaussian_part, restore, standardize
 from stgp.models.dnngp.counts import CountFieldBlock
-from stgp.models.dnngp.latent_program import LatentInputs, parameter_program
+from stgp.models.dnngp.latent_program import LatentInputs, jitter_of, parameter_program
 from stgp.models.families import DEGREES, normal_below
 from stgp.solvers import AdaptivePlan
+from stgp.solvers.weights import whitener
 
 _PROPOSALS = 4  # Of the covariance parameters, for each draw of the field.
 _FIRST_DEGREES = 5.0
+_MAX_JITTER_EFFECT = 0.1  # On the log of a point's conditional sd, on average.
 
 
 def build_gibbs(inputs: LatentInputs, scales: np.ndarray, laplace: Laplace) -> Gibbs:
     """Start near `laplace`, with working readings whose variances are the nugget times `scales`."""
     data = Data(inputs, make_target(parameter_program, inputs.working._replace(plan=None))[0])
+    _check_jitter(data, laplace.position)
     family, covariance = inputs.family.name, laplace.root @ laplace.root.T
     kind = SearchingBlock if isinstance(inputs.plan, AdaptivePlan) else CachingBlock
     supports: dict[str, Any] = {"_position": constraints.real}
@@ -56,6 +60,26 @@ def build_gibbs(inputs: LatentInputs, scales: np.ndarray, laplace: Laplace) -> G
     white = np.random.default_rng(0).normal(size=len(start["_x"]) + len(scales))
     start |= {"_white": white, WEIGHT: np.array(-np.inf)}
     return Gibbs(tuple(blocks), data, start, ("field",))
+
+
+def _check_jitter(data: Data, position: np.ndarray) -> None:
+    """Refuse a field that only its jitter makes invertible, unless the noise hides that.
+
+    The moves lean on the response form, which has no jitter, and would never be accepted.
+    """
+    kernel, _, nugget = data.inputs.working.covariance.bind(data.prior.values(position))
+    if data.inputs.family.name in COUNTS or nugget > 10 * (jitter := jitter_of(kernel)):
+        return
+    plan = data.inputs.plan
+    plan = plan.select(kernel) if isinstance(plan, AdaptivePlan) else plan
+    plain, jittered = (
+        np.asarray(whitener(kernel, noise, plan).weights)[plan.pattern, -1]
+        for noise in (jnp.asarray(nugget), nugget + jitter)
+    )
+    if not np.mean(np.log(plain / jittered)) < _MAX_JITTER_EFFECT:
+        refuse_singular(
+            name_of(kernel), f"a nugget of {nugget:.2g} is too small for a latent field"
+        )
 
 
 def _derived(state: State, data: Data) -> State:

@@ -113,7 +113,8 @@ class _Fitting(VariantData):
     @_unscoped
     def _field(self, name: str, kernel: Kernel) -> jax.Array:
         plan = self._inputs.field_plans[kernel.constant_in_time]
-        values = whitener(kernel, jitter_of(kernel), plan).color(_white(f"_{name}", len(plan.sets)))
+        white = _white(f"_{name}", len(plan.sets), kernel)
+        values = whitener(kernel, jitter_of(kernel), plan).color(white)
         return numpyro.deterministic(name, values)[self._inputs.position[kernel.constant_in_time]]
 
     @_unscoped
@@ -149,5 +150,6 @@ class _Fitting(VariantData):
             numpyro.deterministic(name, root @ effects[start : (start := start + len(root))])
 
 
-def _white(name: str, size: int) -> Any:
-    return numpyro.sample(name, dist.Normal().expand([size]).to_event())
+def _white(name: str, size: int, kernel: Kernel | None = None) -> Any:
+    """Sample standard normals. The site notes any `kernel` that colours them, for errors."""
+    return numpyro.sample(name, dist.Normal().expand([size]).to_event(), infer={"kernel": kernel})
