@@ -1,4 +1,4 @@
-"""Use every dependency once: fit, predict, score, plot, save and load, and read and write tables."""
+"""Use every dependency once: fit, predict, score, plot, save, load, and read tables."""
 
 import importlib
 import tempfile

@@ -20,8 +20,8 @@ _MAX_NOISE = 0.01  # In the log density. It grows away from the mode, and NUTS s
 
 _REMEDY = (
     "A very smooth kernel, or points that nearly coincide, need noise. Fix the nugget at a "
-    "millionth of the variance or more, estimate it if the readings are noisy, or use a rougher kernel such as "
-    "Matern(smoothness=1.5)."
+    "millionth of the variance or more, estimate it if the readings are noisy, or use a rougher "
+    "kernel such as Matern(smoothness=1.5)."
 )
 
 
