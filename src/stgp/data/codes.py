@@ -13,6 +13,16 @@ _FAR = 6  # Interquartile ranges.
 _FILL = 1e19  # NetCDF's and GDAL's fill values lie beyond this.
 
 
+def find_codes(values: np.ndarray, usual_values: np.ndarray) -> np.ndarray:
+    """Mark the values that are a usual code, and far from those of `usual_values` that are none."""
+    if not (coded := _is_code(values)).any():
+        return coded
+    others = usual_values[~_is_code(usual_values) & np.isfinite(usual_values)]
+    low, high, top = np.quantile(others, [0.25, 0.75, 1]) if len(others) else np.zeros(3)
+    below = (values < low - _FAR * (high - low)) | ((values < 0) & (low >= 0))
+    return coded & (below | (values > max(top, high + _FAR * (high - low))))
+
+
 def describe_codes(table: pd.DataFrame, remedy: str) -> list[str]:
     """Describe each column that holds a usual code, far from its other values."""
     notes = []
@@ -20,21 +30,18 @@ def describe_codes(table: pd.DataFrame, remedy: str) -> list[str]:
         if column.dtype.kind not in "iuf":
             continue
         values = column.to_numpy(float, na_value=np.nan)
-        usual = np.isin(values, _CODES) | np.isin(values, _CODES.astype(np.float32))
-        usual |= np.isfinite(values) & (np.abs(values) > _FILL)
-        if not usual.any():
-            continue
-        others = values[~usual & np.isfinite(values)]
-        low, high, top = np.quantile(others, [0.25, 0.75, 1]) if len(others) else np.zeros(3)
-        below = (values < low - _FAR * (high - low)) | ((values < 0) & (low >= 0))
-        far = below | (values > max(top, high + _FAR * (high - low)))
-        if (coded := usual & far).any():
+        if (coded := find_codes(values, values)).any():
             codes = ", ".join(f"{code:.8g}" for code in np.unique(values[coded]))
             notes.append(
                 f"Column {name!r} holds {codes} in {describe_rows(table.index, coded)}, which "
                 f"looks like a code for a missing value. {remedy.format(codes=codes)}"
             )
     return notes
+
+
+def _is_code(values: np.ndarray) -> np.ndarray:
+    listed = np.isin(values, _CODES) | np.isin(values, _CODES.astype(np.float32))
+    return listed | (np.isfinite(values) & (np.abs(values) > _FILL))
 
 
 def describe_limits(table: pd.DataFrame, response: str) -> list[str]:

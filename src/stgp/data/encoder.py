@@ -54,7 +54,8 @@ class Encoder:
     """A checked training table, with the units and factor levels that it sets.
 
     `own` names further numeric columns to keep, which the model reads itself, and `labels` columns
-    of names, which may be missing. `weighting` is the formula of any covariates of the covariance.
+    of names, which may be missing. `watched` are those of `own` that act as covariates.
+    `weighting` is the formula of any covariates of the covariance.
 
     Attributes
     ----------
@@ -66,6 +67,8 @@ class Encoder:
         Whether each response is a detection limit, or None if none is.
     left_out
         How many rows had no response.
+    measured
+        The numeric covariates, besides place and time, whose range the fit is good for.
     """
 
     def __init__(
@@ -81,6 +84,7 @@ class Encoder:
         own: Sequence[str] = (),
         weighting: Formula | None = None,
         labels: Sequence[str] = (),
+        watched: Sequence[str] = (),
     ) -> None:
         response = formula.response
         formulas = dict.fromkeys(weighting.covariates if weighting else [], weighting or formula)
@@ -116,6 +120,10 @@ class Encoder:
             self.clock = Clock.learn(table[time])
         for name in covariates:
             table[name] = clean_covariate(table[name], formulas[name])
+        candidates = dict.fromkeys([*covariates, *watched]).keys() - {*coords, time}
+        self.measured = [
+            name for name in table if name in candidates and table[name].dtype.kind == "f"
+        ]
         self.design = Design(formula, table)
         self._require_rows(response, len(self.design.names) + _SPARE_ROWS)
         self.design.refuse_collinear()

@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from stgp.data.checks import describe_rows
+from stgp.data.checks import describe_rows, numbers
+from stgp.data.codes import find_codes
 from stgp.data.encoder import Encoder, Rows
 
 
 class ExtrapolationWarning(UserWarning):
-    """Rows to predict lie far outside the area or the period that was fitted."""
+    """Rows to predict lie far outside the area, the period or the covariates' fitted range."""
 
 
 def describe_extrapolation(encoder: Encoder, index: pd.Index, new: Rows) -> list[str]:
@@ -34,6 +35,33 @@ def describe_extrapolation(encoder: Encoder, index: pd.Index, new: Rows) -> list
             f"Column {times.name!r} puts {_labels(index, late)} far outside the fitted "
             f"period, {times.min()} to {times.max()}. Check the year and the units."
         )
+    return found
+
+
+def describe_covariates(encoder: Encoder, table: pd.DataFrame) -> list[str]:
+    """Describe covariates that hold a nodata code, or lie over their range's width beyond it."""
+    found = []
+    for name in encoder.measured:
+        if name not in table:
+            continue
+        known, values = numbers(encoder.table[name]), numbers(table[name], allow_missing=True)
+        usual = known[~find_codes(known, known)]
+        low, high = (usual.min(), usual.max()) if len(usual) else (known.min(), known.max())
+        beyond = np.maximum(low - values, values - high)
+        coded = find_codes(values, known) & (beyond > 0)
+        fitted = f"fitted range, {low:.6g} to {high:.6g}"
+        if coded.any():
+            found.append(
+                f"Column {name!r} holds {values[coded][0]:.8g} in {_labels(table.index, coded)}, "
+                f"which looks like a code for a missing value, outside the {fitted}. If so, fill "
+                "in those values or drop the rows."
+            )
+        if (far := (beyond > high - low) & ~coded).any() and high > low:
+            found.append(
+                f"Column {name!r} lies far outside its {fitted}, in {_labels(table.index, far)}, "
+                f"reaching {values[far][beyond[far].argmax()]:.6g}. Check its units: the readings "
+                "say little of its effect there."
+            )
     return found
 
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 import abc
 import html
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import pandas as pd
 
+from stgp._warnings import warn
 from stgp.data.checks import as_table
 from stgp.data.clock import refuse_mixed_offsets
 from stgp.data.codes import describe_codes, describe_limits
@@ -37,6 +37,7 @@ class Model(abc.ABC):
     _name: str  # Under which it is saved, and its subclasses too.
     _observation = Observation()
     _own_columns: tuple[str, ...] = ()
+    _own_are_covariates = True  # Whether values far from the fitted ones are a doubtful guess.
     _label_columns: tuple[str, ...] = ()
     _by_calendar = False  # Whether it groups times by their day.
     _weighting: Formula | None = None  # The covariates of the covariance.
@@ -114,7 +115,7 @@ class Model(abc.ABC):
         if self._observation.censored is None:
             notes += describe_limits(data, trained.response)
         for note in notes:
-            warnings.warn(note, stacklevel=2)
+            warn(note)
         return Fitting(trained, options, progress, checkpoint).finish()
 
     def prior_predictive(
@@ -195,6 +196,7 @@ class Model(abc.ABC):
             own=self._own_columns,
             weighting=self._weighting,
             labels=self._label_columns,
+            watched=self._own_columns * self._own_are_covariates,
         )
         if self._by_calendar and self._time is not None:
             refuse_mixed_offsets(table[self._time].dropna())

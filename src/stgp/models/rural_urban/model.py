@@ -48,6 +48,7 @@ class RuralUrban(Model):
     """
 
     _name = "RuralUrban"
+    _own_are_covariates = False
 
     def __init__(
         self,
