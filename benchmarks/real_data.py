@@ -6,6 +6,7 @@ before any import, to the finished fit. Both methods model the square root of a 
 """
 
 import argparse
+import functools
 import json
 import time
 from pathlib import Path
@@ -36,7 +37,7 @@ def with_stgp(train, test, response, covariates, coords):
     return fitted, fit.predict(test).draws.to_numpy(), checks
 
 
-def with_gpboost(train, test, response, covariates, coords):
+def with_gpboost(train, test, response, covariates, coords, *, stations=False):
     import gpboost
     import numpy as np
     import pandas as pd
@@ -53,9 +54,17 @@ def with_gpboost(train, test, response, covariates, coords):
             scale = [111.2 * np.cos(np.radians(train["lat"].mean())), 111.2]
         return np.column_stack([days, table[list(coords)] * scale]), design
 
+    def labels(table):
+        return (
+            table[list(coords)].astype(str).agg(" ".join, axis=1).to_numpy(str)
+            if stations
+            else None
+        )
+
     train = train.dropna(subset=response)
     points, design = arrays(train)
     model = gpboost.GPModel(
+        group_data=labels(train),
         gp_coords=points,
         cov_function="matern_space_time" if dated else "exponential",
         cov_fct_shape=0.5,
@@ -65,12 +74,18 @@ def with_gpboost(train, test, response, covariates, coords):
     model.fit(y=train[response].to_numpy() ** (0.5 if dated else 1), X=design)
     fitted = time.perf_counter()
     points, design = arrays(test)
-    moments = model.predict(gp_coords_pred=points, X_pred=design, predict_var=True)
+    moments = model.predict(
+        group_data_pred=labels(test), gp_coords_pred=points, X_pred=design, predict_var=True
+    )
     draws = np.random.default_rng(0).normal(moments["mu"], moments["var"] ** 0.5, (500, len(test)))
     return fitted, np.maximum(draws, 0) ** 2 if dated else draws, ("", "")
 
 
-METHODS = {"stgp": with_stgp, "GPBoost": with_gpboost}
+METHODS = {
+    "stgp": with_stgp,
+    "GPBoost": with_gpboost,
+    "GPBoost-stations": functools.partial(with_gpboost, stations=True),
+}
 
 
 def measure(folder, name, method):

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -15,8 +16,9 @@ from fixtures.programs import varying_slope
 from reference import KERNELS, Cauchy
 
 import stgp
+from stgp.cli.files import write_table
 from stgp.inference.diagnostics import import_arviz
-from stgp.models.serialization import from_json, to_json
+from stgp.models.serialization import from_json, restore_domain, to_json, without_domains
 from stgp.results import storage
 from stgp.results.storage import FORMAT_VERSION
 
@@ -143,6 +145,50 @@ def test_priors_survive_json(prior):
     assert from_json(json.loads(json.dumps(to_json(prior)))).log_prob(0.7) == prior.log_prob(0.7)
 
 
+def affine(base, *domains):
+    steps = [dist.transforms.AffineTransform(0.5, 2.0, domain) for domain in domains]
+    return dist.TransformedDistribution(base, steps)
+
+
+LIMITS = dist.constraints
+WITH_DOMAINS = [
+    affine(dist.Beta(2.0, 3.0), LIMITS.unit_interval),
+    affine(dist.Gamma(2.0, 3.0), LIMITS.positive),
+    affine(dist.Uniform(0.0, 0.2), LIMITS.interval(0.0, 0.2), LIMITS.interval(0.5, 0.9)),
+    affine(dist.Pareto(0.05, 2.0), LIMITS.greater_than(0.05)),
+    dist.TransformedDistribution(
+        dist.Beta(2.0, 2.0), dist.transforms.ExpTransform(LIMITS.unit_interval)
+    ),
+]
+
+
+def bounds(prior):
+    return [float(getattr(prior.support, end, np.inf)) for end in ("lower_bound", "upper_bound")]
+
+
+@pytest.mark.parametrize("prior", WITH_DOMAINS)
+def test_a_priors_support_survives_json(prior):
+    opened = from_json(json.loads(json.dumps(to_json(prior))))
+    assert bounds(opened) == bounds(prior)
+    assert opened.log_prob(1.7) == prior.log_prob(1.7)
+
+
+@pytest.mark.parametrize("prior", WITH_DOMAINS[:4])
+def test_a_support_that_earlier_formats_lost_is_restored(prior):
+    lost = from_json(without_domains(to_json(prior)))
+    assert bounds(restore_domain(lost)) == bounds(prior)
+
+
+def test_a_prior_that_would_come_back_changed_is_saved_by_name():
+    class Mine(dist.Normal):
+        pass
+
+    narrowed = dist.HalfNormal(1.0)
+    narrowed.support = LIMITS.interval(0.0, 2.0)
+    for prior in (dist.TransformedDistribution(Mine(), dist.transforms.ExpTransform()), narrowed):
+        assert "unsaved_prior" in to_json(prior)
+
+
 def test_a_prior_of_the_users_own_class_is_not_replaced_in_silence(table):
     class Mine(dist.HalfNormal):
         pass
@@ -182,3 +228,72 @@ def test_files_that_are_refused(saved, tmp_path):
         file["stgp"].attrs["format_version"] = FORMAT_VERSION + 1
     with pytest.raises(ValueError, match="Upgrade"):
         stgp.load(saved)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o444])
+def test_writing_over_a_file_keeps_its_permissions(saved, tmp_path, mode):
+    fit, link = stgp.load(saved), tmp_path / "link.csv"
+    table = pd.DataFrame({"lon": [9.0, 10.0], "lat": 50.0})
+    prediction = stgp.Prediction(np.ones((2, 2)), table, "y", fit._trained.axes)
+    link.symlink_to(saved)
+    for write in (fit.save, prediction.to_netcdf, lambda _: write_table(table, link)):
+        saved.chmod(mode)
+        write(saved)
+        assert saved.stat().st_mode & 0o777 == mode
+    assert (link.is_symlink(), saved.read_text()[:7]) == (True, "lon,lat")
+    with storage.replacing(saved) as scratch:
+        assert scratch.stat().st_mode & 0o077 == 0
+
+
+def test_a_new_file_gets_the_usual_permissions(saved, tmp_path):
+    before = os.umask(0o027)
+    try:
+        stgp.load(saved).save(tmp_path / "new.nc")
+    finally:
+        os.umask(before)
+    assert (tmp_path / "new.nc").stat().st_mode & 0o777 == 0o640
+
+
+@pytest.mark.parametrize("kind", ["link", "raw", "virtual", "zone"])
+def test_a_file_cannot_have_others_read(saved, tmp_path, kind):
+    other = str(tmp_path / "other.h5")
+    with h5py.File(other, "w") as file:
+        file["secret"] = np.arange(4.0)
+    with h5py.File(saved, "r+") as file:
+        group = file["observed_data"]
+        if kind == "link":
+            group["leak"] = h5py.ExternalLink(other, "secret")
+        elif kind == "raw":
+            group.create_dataset("leak", (4,), "u1", external=[(other, 0, 4)])
+        elif kind == "virtual":
+            layout = h5py.VirtualLayout((4,), float)
+            layout[:] = h5py.VirtualSource(other, "secret", (4,))
+            group.create_virtual_dataset("leak", layout)
+        else:
+            text = file["stgp"].attrs["columns"]
+            file["stgp"].attrs["columns"] = text.replace(
+                '"zone": null', f'"zone": "dateutil/{other}"'
+            )
+    with pytest.raises(ValueError, match=r"points elsewhere|is no time zone"):
+        stgp.load(saved)
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [
+        ("dnngp", '"pm10 ~ scale(altitude)', '"scale({code}) ~ scale(altitude)'),
+        ("mixture", '"~ wind', '"+ scale({code}) ~ wind'),
+        ("mixture", '"pm10 ~', '"`pm10` + center({code}) ~'),
+    ],
+)
+def test_no_formula_in_a_file_is_run(name, old, new, tmp_path):
+    path, marker = shutil.copy(FIXTURES / f"{name}_format_3.nc", tmp_path), tmp_path / "marker"
+    with h5py.File(path, "r+") as file:
+        text = file["stgp"].attrs["settings"]
+        assert old in text
+        file["stgp"].attrs["settings"] = text.replace(
+            old, new.format(code=f"open('{marker}', 'w')")
+        )
+    with pytest.raises(ValueError, match=r"not allowed|no left side"):
+        stgp.load(path)
+    assert not marker.exists()

@@ -1,38 +1,107 @@
-"""Times: from dates, date strings or numbers to one numeric axis."""
+"""The training rows' own time: an axis of elapsed days, and the local calendar."""
 
-import dataclasses
 import datetime
-import re
 
 import numpy as np
 import pandas as pd
 
-from stgp.data.checks import numbers, refuse_missing, refuse_rows
+from stgp.data.times import as_times, is_zoned, localize, read_times, utc_offsets, with_offsets
 
 _NUMBERS = "numbers"
-_OFFSET = re.compile(r":\d\d(\.\d+)?\s*(Z|[+-]\d\d(:?\d\d)?)$")
+_HOUR = np.timedelta64(1, "h")
+_WEEK, _SEASON = np.timedelta64(7, "D"), np.timedelta64(90, "D")
 
 
-@dataclasses.dataclass(frozen=True)
-class Clock:
-    """The time column, what it holds, and the origin from which times are counted.
+class Calendar:
+    """The local clock of a column of dates, which other columns are then read by.
 
-    Its methods take columns that have been through `as_times`.
+    A zone with a name says what the offset from UTC is at any time. Text only says what it was at
+    the column's own times, and that may be summer time or not.
+
+    Attributes
+    ----------
+    zone
+        The zone, or None if the dates have none, or only offsets that may change.
+    several
+        Whether the rows lie in several zones.
     """
 
-    column: str
-    kind: str
-    origin: float | pd.Timestamp
+    def __init__(self, column: pd.Series) -> None:
+        times, wall = read_times(column)
+        self.zone: datetime.tzinfo | None = times.dt.tz
+        self.several = False
+        self._instants = self._offsets = np.zeros(0)
+        if not is_zoned(times):
+            return
+        offsets = utc_offsets(times, wall)
+        fixed = isinstance(self.zone, datetime.timezone)
+        all_year = {1, 7} <= set(wall.dt.month.unique()) and not np.ptp(offsets)
+        if fixed and offsets.any() and not all_year:
+            known = pd.DataFrame({"at": times.dt.tz_convert(None).array, "offset": offsets})
+            known = known.drop_duplicates().sort_values("at")
+            self._instants, self._offsets = known["at"].to_numpy(), known["offset"].to_numpy()
+            changes = self._instants[1:][self._offsets[1:] != self._offsets[:-1]]
+            self.several = bool((np.diff(changes) < _WEEK).any() or np.ptp(offsets) > _HOUR)
+            self.zone = None
 
-    @classmethod
-    def learn(cls, column: pd.Series) -> "Clock":
-        if _kind(column) == _NUMBERS:
-            _refuse_packed_dates(column)
-        return cls(str(column.name), _kind(column), column.min())
+    def wall(self, column: pd.Series) -> pd.Series:
+        """Return dates as this clock shows them. Those without a zone are local already."""
+        times, own = read_times(column)
+        if not is_zoned(times) or (self.zone is None and not len(self._offsets)):
+            return own
+        if self.zone is not None:
+            return times.dt.tz_convert(self.zone).dt.tz_localize(None)
+        offsets, usual = utc_offsets(times, own), np.unique(self._offsets)
+        # Text with +00:00 may be a winter in London. Otherwise UTC is nobody's own clock.
+        in_utc = not offsets.any() and (column.dtype.kind == "M" or usual.all())
+        if self.several and in_utc:
+            raise ValueError(
+                f"Column {column.name!r} is in UTC in all rows, but the readings were in several "
+                "zones, so its local days are not known. Write each row with its own UTC offset."
+            )
+        if self.several:
+            return own
+        utc = times.dt.tz_convert(None)
+        fitted, certain = self._offsets_at(utc.to_numpy())
+        summer_or_winter = (np.abs(np.unique(offsets)[:, None] - usual).min(axis=1) <= _HOUR).all()
+        return utc + (
+            fitted if in_utc or not summer_or_winter else np.where(certain, fitted, offsets)
+        )
+
+    def times(self, wall: pd.Series) -> pd.Series:
+        """Undo `wall`. Among several zones, it takes the commonest."""
+        if not len(self._offsets):
+            return localize(wall, self.zone)
+        usual, counts = np.unique(self._offsets, return_counts=True)
+        offsets = np.full(len(wall), usual[counts.argmax()])
+        if not self.several:
+            offsets = self._offsets[_nearest(self._instants + self._offsets, wall.to_numpy())]
+        return with_offsets(wall, offsets)
+
+    def _offsets_at(self, instants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the offset of the nearest known time, and whether those on both sides have it."""
+        known, offsets = self._instants, self._offsets
+        before = np.searchsorted(known, instants, side="right") - 1
+        after = np.searchsorted(known, instants)
+        inside = (before >= 0) & (after < len(known))
+        before, after = before * inside, after * inside
+        agree = (offsets[before] == offsets[after]) & (known[after] - known[before] < _SEASON)
+        return offsets[_nearest(known, instants)], inside & agree
+
+
+class Clock:
+    """The time column, what it holds, and the origin from which times are counted."""
+
+    def __init__(self, column: pd.Series) -> None:
+        times, wall = read_times(column)
+        self.column, self.kind = str(column.name), _kind(times)
+        self.origin: float | pd.Timestamp = times.min()
+        self.calendar = None if self.kind == _NUMBERS else Calendar(column)
+        self._first = wall.min()
 
     def elapsed(self, table: pd.DataFrame) -> np.ndarray:
         """Return times since the origin, in days if they are dates."""
-        column = table[self.column]
+        column = as_times(table[self.column])
         if _kind(column) != self.kind:
             raise ValueError(
                 f"Column {self.column!r} holds {_kind(column)}, but the model was fitted to "
@@ -42,84 +111,27 @@ class Clock:
         return (since if self.kind == _NUMBERS else since / pd.Timedelta(days=1)).to_numpy(float)
 
     def wall_days(self, table: pd.DataFrame) -> np.ndarray:
-        """Like `elapsed`, for any column, but from `midnight` and by the wall clock."""
-        column = as_times(table[self.column])
-        if self.kind == _NUMBERS:
-            return (column - self.origin).to_numpy(float)
-        zone = getattr(self.origin, "tz", None)
-        if isinstance(zone, datetime.timezone) and zone.utcoffset(None):
-            refuse_mixed_offsets(table[self.column])  # A bare offset knows of no clock changes.
-            column = column if column.dt.tz != datetime.UTC else column.dt.tz_convert(zone)
-        elif zone is not None:
-            column = column.dt.tz_convert(zone)
-        return ((column.dt.tz_localize(None) - self.midnight) / pd.Timedelta(days=1)).to_numpy(
-            float
-        )
+        """Like `elapsed`, but from `midnight` and by the local clock."""
+        if self.calendar is None:
+            return self.elapsed(table)
+        since = self.calendar.wall(table[self.column]) - self.midnight
+        return (since / pd.Timedelta(days=1)).to_numpy(float)
 
     @property
     def midnight(self) -> pd.Timestamp:
         """The start of the first day, without a time zone."""
-        return pd.Timestamp(self.origin).tz_localize(None).normalize()
+        return self._first.normalize()
 
     @property
     def unit(self) -> str:
         return f"the units of {self.column}" if self.kind == _NUMBERS else "days"
 
 
-def as_times(column: pd.Series) -> pd.Series:
-    """Return a checked column of floats or of datetimes. Text has to be in ISO 8601 form."""
-    refuse_missing(column, column.isna())
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.astype(object)
-    if isinstance(column.dtype, pd.PeriodDtype):
-        column = column.dt.to_timestamp()
-    if pd.api.types.infer_dtype(column) in {"integer", "floating", "mixed-integer-float"}:
-        return pd.Series(numbers(column), column.index, name=column.name)
-    if isinstance(column.dtype, pd.DatetimeTZDtype) or pd.api.types.is_datetime64_dtype(column):
-        return column
-    codes, texts = pd.factorize(column.astype(str).str.strip())
-    dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
-    if dates.isna().any():
-        refuse_rows(
-            column,
-            dates.isna()[codes],
-            f"holds values such as {texts[dates.isna()][0]!r}, not dates like 2005-01-31,",
-            "Convert it with pandas.to_datetime(..., format=...), or to numbers.",
-        )
-    zoned = np.array([_OFFSET.search(text) is not None for text in texts])
-    if zoned.any():
-        refuse_rows(column, ~zoned[codes], "has no time zone", "Give all rows one, or none.")
-        zones = {pd.Timestamp(text).tz for text in texts}
-        dates = dates.tz_convert(zones.pop()) if len(zones) == 1 else dates
-    else:
-        dates = dates.tz_localize(None)
-    return pd.Series(dates[codes], column.index, name=column.name)
+def _nearest(known: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.searchsorted(known[:-1] + np.diff(known) / 2, values)
 
 
-def refuse_mixed_offsets(column: pd.Series) -> None:
-    """Text with several UTC offsets is read in UTC, whose days are not those that were written."""
-    if column.dtype.kind == "O":
-        codes, texts = pd.factorize(column.astype(object), use_na_sentinel=False)
-        offsets = np.array([(_OFFSET.search(str(text).strip()) or "   ")[2] for text in texts])
-        remedy = "Name its zone, as in pandas.to_datetime(..., utc=True).dt.tz_convert('CET')."
-        refuse_rows(column, (offsets != offsets[:1])[codes], "changes its UTC offset", remedy)
-
-
-def _refuse_packed_dates(column: pd.Series) -> None:
-    """As numbers, 20050131 and 20050201 would be 70 days apart."""
-    values = column.unique()
-    for layout, scale in (("%Y%m%d", 1), ("%Y%m%d%H", 100), ("%Y%m%d%H%M", 10_000)):
-        if np.all((values % 1 == 0) & (values > 1.9e7 * scale) & (values < 2.1e7 * scale)):
-            texts = values.astype(np.int64).astype(str)
-            if pd.to_datetime(texts, format=layout, errors="coerce").notna().all():
-                raise ValueError(
-                    f"Column {column.name!r} holds dates written as numbers, such as {texts[0]}, "
-                    f"in all rows. Convert it with pandas.to_datetime(..., format={layout!r}), "
-                    "or, if they are plain numbers, subtract the smallest."
-                )
-
-
-def _kind(column: pd.Series) -> str:
-    if column.dtype.kind != "M":
+def _kind(times: pd.Series) -> str:
+    if times.dtype.kind != "M":
         return _NUMBERS
-    return "dates without a time zone" if column.dt.tz is None else "dates with a time zone"
+    return "dates with a time zone" if is_zoned(times) else "dates without a time zone"

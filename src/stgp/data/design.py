@@ -1,28 +1,31 @@
 """Design matrices, built the same way for fitting and for prediction."""
 
-import warnings
-from typing import Any
+from collections.abc import Collection
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import FormulaicError
 
 from stgp.data.checks import describe_rows, numbers, refuse_missing, refuse_rows
+from stgp.data.clock import Calendar
 from stgp.data.formula import Formula
+from stgp.data.formula.evaluation import EvaluationError, Evaluator, Value
+from stgp.data.times import as_times, is_zoned, stored_times
 
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
-
-
-class _EvaluationError(ValueError):
-    """formulaic could not evaluate a term."""
 
 
 def clean_covariate(column: pd.Series, formula: Formula) -> pd.Series:
     """Reduce a column to plain numbers, dates, or a categorical of numbers or text."""
     refuse_missing(column, column.isna())
-    if column.dtype.kind == "M":
-        return column
+    if column.dtype.kind == "M" or column.name in formula.dated:
+        if (times := stored_times(column)).dtype.kind == "f":
+            raise ValueError(
+                f"Column {column.name!r} holds numbers, which have no date parts. Convert it with "
+                "pandas.to_datetime."
+            )
+        return times
     kind = pd.api.types.infer_dtype(column)
     bare = any(column.name in e.columns and not e.is_factor for e in formula.expressions.values())
     if kind in _NUMERIC:  # Integers make tidy labels, but their powers overflow in silence.
@@ -48,13 +51,33 @@ def as_labels(column: pd.Series) -> pd.Series:
 
 
 class Design:
-    """The columns that a formula makes from a training table, and the means to make them again."""
+    """The columns that a formula makes from a training table, and the means to make them again.
 
-    def __init__(self, formula: Formula, training: pd.DataFrame) -> None:
-        self.formula = formula
-        self._training = training
-        self._spec: Any = formulaic.ModelSpec(formula.terms, na_action="ignore")
-        built = self._build(training)
+    `dates` names columns that hold dates even if they are text.
+    """
+
+    def __init__(
+        self, formula: Formula, training: pd.DataFrame, dates: Collection[str] = ()
+    ) -> None:
+        if formula.refusal:
+            raise ValueError(formula.refusal)
+        self.formula, self._training = formula, training
+        self._calendars = {
+            name: Calendar(training[name])
+            for name in formula.covariates
+            if name in (*dates, *formula.dated) or training[name].dtype.kind == "M"
+        }
+        for name in self._calendars.keys() & formula.expressions.keys():
+            raise ValueError(
+                f"Column {name!r} holds dates, which cannot be a covariate as they are. "
+                f"Use a part, such as C({name}.dt.month), or add a column of day numbers."
+            )
+        self._evaluators = {
+            text: Evaluator(expression, legacy=formula.legacy)
+            for text, expression in formula.expressions.items()
+        }
+        self._spec = formulaic.ModelSpec(formula.terms, na_action="ignore")
+        built = self._encode(self._factors(training), len(training))
         self._spec = built.model_spec
         self.names = [str(name) for name in built.columns]
         self.matrix = self._finite(built, training.index)
@@ -64,13 +87,52 @@ class Design:
         table = table.copy(deep=False)
         for name in self.formula.covariates:
             table[name] = self._match(table[name], self._training[name])
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
+        try:
+            factors = self._factors(table)
+        except EvaluationError as error:
+            self._blame_range(table, error)
+            raise
+        for text, levels in self._levels().items():
+            found = pd.Series(getattr(factors[text], "__wrapped__", factors[text]))
+            name = ", ".join(self.formula.expressions[text].columns)
+            _refuse_unseen(found.set_axis(table.index).rename(name), levels)
+        return self._finite(self._encode(factors, len(table)), table.index)
+
+    def doubts(self) -> list[str]:
+        """Describe the terms that may not be what their writer meant."""
+        numeric = self._evaluators.keys() - self._levels().keys()
+        return [note for evaluator in self._evaluators.values() for note in evaluator.notes] + [
+            f"In a formula, {one}/{other} is no ratio, and means {one} + {one}:{other}. Write "
+            f"that, or I({one} / {other}) for the ratio."
+            for one, other in self.formula.nested
+            if {one, other} <= numeric
+        ]
+
+    def refuse_dependent_rows(self) -> None:
+        """Check that rows get the same columns apart from the rest, as they will in prediction."""
+        count, size = len(self.matrix), np.abs(self.matrix).max(axis=0)
+        extremes = np.unique([*self.matrix.argmin(axis=0), *self.matrix.argmax(axis=0), 0])
+        for rows in ([count - 1], extremes[: count // 2], np.arange(count)[::-2][:100]):
             try:
-                return self._finite(self._build(table), table.index)
-            except (DataMismatchWarning, _EvaluationError) as error:
-                self._blame_rows(table, str(error))
-                raise ValueError(str(error)) from None
+                apart = self.for_rows(self._training.iloc[rows])
+            except ValueError as error:
+                raise ValueError(
+                    f"{self.formula.text!r} cannot be computed for some rows without the others, "
+                    f"so new rows could not be predicted. {error}"
+                ) from error
+            if (differs := np.abs(apart - self.matrix[rows]).max(axis=0) > 1e-8 * size).any():
+                raise ValueError(
+                    f"The term {self.names[differs.argmax()]!r} gives a row a value that depends "
+                    "on the rows beside it, so predictions would be wrong. Make it a column."
+                )
+
+    def is_read_alike(self, formula: Formula) -> bool:
+        """Whether another reading of its text gives the same training matrix."""
+        try:
+            other = Design(formula, self._training).matrix
+        except ValueError:
+            return False
+        return other.shape == self.matrix.shape and np.allclose(other, self.matrix)
 
     def sizes(self) -> np.ndarray:
         """Return a fingerprint (p,) of the training matrix."""
@@ -79,64 +141,76 @@ class Design:
     def refuse_collinear(self) -> None:
         """Raise a ValueError if one column is a linear combination of those before it."""
         scaled = self.matrix / np.maximum(np.linalg.norm(self.matrix, axis=0), 1e-300)
-        upper: Any = np.linalg.qr(scaled, mode="r")
+        upper = np.asarray(np.linalg.qr(scaled, mode="r"))
         for index in np.flatnonzero(np.abs(np.diag(upper)) < 1e-9):
             shares = np.linalg.solve(upper[:index, :index], upper[:index, index])
             others = [self.names[i] for i in np.flatnonzero(np.abs(shares) > 1e-6)]
             problem = f"is collinear with {others}" if others else "is zero"
             spline = self.names[index].startswith(("cr(", "cc(", "cs("))
             remedy = "Add constraints='center' to it." if spline else "Remove it from the formula."
+            if "**" in self.names[index] and others:
+                remedy = "Take the power of center(x), or remove it from the formula."
             raise ValueError(
                 f"The covariate {self.names[index]!r} {problem} in all {len(scaled):,} rows that "
                 f"have a response, so its effect cannot be estimated. {remedy}"
             )
 
-    def _blame_rows(self, table: pd.DataFrame, message: str) -> None:
-        """Raise a ValueError that names the new rows that formulaic could not take."""
-        for text, (kind, state) in self._spec.encoder_state.items():
-            expression = self.formula.expressions[text]
-            if kind.value == "categorical":
-                levels = expression.levels(table).rename(", ".join(expression.columns))
-                _refuse_unseen(levels, list(state["categories"]))
-            elif text in message:
-                for name in expression.columns:
-                    low, high = self._training[name].min(), self._training[name].max()
-                    refuse_rows(
-                        table[name],
-                        ~table[name].between(low, high),
-                        f"leaves the range that {text} was fitted on, {low} to {high},",
-                        "Clip it to that range, or fit with extrapolation='clip' in the spline.",
-                    )
+    def _blame_range(self, table: pd.DataFrame, error: EvaluationError) -> None:
+        """Raise a ValueError that names the new rows that a spline could not take."""
+        text = error.expression.text
+        for name in error.expression.columns:
+            known, new = self._training[name], table[name]
+            if name in self._calendars:
+                known, new = as_times(known), as_times(new)
+            if known.dtype.kind in "iufM":
+                refuse_rows(
+                    new,
+                    ~new.between(known.min(), known.max()),
+                    f"leaves the range that {text} was fitted on, {known.min()} to {known.max()},",
+                    "Clip it to that range, or fit with extrapolation='clip' in the spline.",
+                )
+
+    def _levels(self) -> dict[str, list[object]]:
+        states = self._spec.encoder_state.items()
+        return {k: list(s["categories"]) for k, (kind, s) in states if kind.value == "categorical"}
 
     def _match(self, column: pd.Series, like: pd.Series) -> pd.Series:
         """Give a new column the type that it had in training."""
         refuse_missing(column, column.isna())
+        if column.name in self._calendars:
+            times, fitted = as_times(column), as_times(like.iloc[:1])
+            if times.dtype.kind != "M" or is_zoned(times) != is_zoned(fitted):
+                raise ValueError(
+                    f"Column {column.name!r} was {fitted.dtype} in training. Convert it."
+                )
+            return column
         if isinstance(like.dtype, pd.CategoricalDtype):
             labels = column.astype(object)
             if like.cat.categories.dtype.kind not in "iuf":
                 labels = labels.map(_label)
             _refuse_unseen(labels, list(like.cat.categories))
             return labels.astype(like.dtype)
-        if like.dtype.kind != "M":
-            return pd.Series(numbers(column), column.index)
-        if column.dtype.kind != "M" or (column.dt.tz is None) != (like.dt.tz is None):
-            raise ValueError(f"Column {column.name!r} was {like.dtype} in training. Convert it.")
-        return column if like.dt.tz is None else column.dt.tz_convert(like.dt.tz)
+        return pd.Series(numbers(column), column.index)
 
-    def _build(self, table: pd.DataFrame) -> Any:
-        columns = table[self.formula.covariates].reset_index(drop=True)
-        for name in self.formula.covariates:
-            if columns[name].dtype.kind == "M" and name in self.formula.expressions:
-                raise ValueError(
-                    f"Column {name!r} holds dates, which cannot be a covariate as they are. "
-                    f"Use a part, such as C({name}.dt.month), or add a column of day numbers."
-                )
+    def _factors(self, table: pd.DataFrame) -> dict[str, Value]:
+        columns = {name: table[name].reset_index(drop=True) for name in self.formula.covariates}
+        local = {name: calendar.wall(columns[name]) for name, calendar in self._calendars.items()}
+        for name, calendar in self._calendars.items():
+            fitted = self._training[name].dtype
+            if isinstance(fitted, pd.DatetimeTZDtype):
+                columns[name] = as_times(columns[name]).dt.tz_convert(calendar.zone or fitted.tz)
+            else:
+                columns[name] = local[name]
+        return {text: evaluate(columns, local) for text, evaluate in self._evaluators.items()}
+
+    def _encode(self, factors: dict[str, Value], count: int) -> formulaic.ModelMatrix:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", RuntimeWarning)  # `_finite` names the rows.
-                return self._spec.get_model_matrix(columns, context={})
-        except FormulaicError as error:
-            raise _EvaluationError(f"Cannot evaluate {self.formula.text!r}: {error}") from error
+            with np.errstate(all="ignore"):  # `_finite` names the rows.
+                return self._spec.get_model_matrix(
+                    pd.DataFrame(index=range(count)), context=factors
+                )
+        except (FormulaicError, TypeError, ValueError) as error:
+            raise ValueError(f"Cannot evaluate {self.formula.text!r}: {error}") from error
 
     def _finite(self, built: pd.DataFrame, index: pd.Index) -> np.ndarray:
         matrix = built.to_numpy(float).reshape(len(index), len(self.names))
@@ -149,11 +223,11 @@ class Design:
         return matrix
 
 
-def _label(value: Any) -> str:
+def _label(value: object) -> str:
     return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
-def _refuse_unseen(levels: pd.Series, known: list[Any]) -> None:
+def _refuse_unseen(levels: pd.Series, known: list[object]) -> None:
     unseen = ~levels.isin(known).to_numpy()
     problem = f"has levels that the fit never saw, {levels[unseen].unique()[:5].tolist()},"
     refuse_rows(levels, unseen, problem, f"Drop those rows, or recode them as one of {known[:20]}.")

@@ -8,15 +8,34 @@ import numpy as np
 import pandas as pd
 
 from stgp.data.checks import numbers, require_columns
-from stgp.data.clock import Clock, as_times
+from stgp.data.clock import Clock
 from stgp.data.design import Design, as_labels, clean_covariate
 from stgp.data.formula import Formula
 from stgp.data.observation import Observation
+from stgp.data.packed import describe_packed
 from stgp.data.space import Space
+from stgp.data.stations import match_stations, merge_stations
+from stgp.data.times import as_times, stored_times
 from stgp.data.transforms import transform_response
+from stgp.data.weighting import Weighting
 
 _SPARE_ROWS = 3  # Rows needed beyond one per coefficient, to say anything about a covariance.
 _PLAIN = Observation()
+
+
+class Reading(NamedTuple):
+    """How a training table is to be read.
+
+    `legacy` keeps the rules under which files of formats 1 to 3 were fitted: their formulas, their
+    default priors, and stations that are never merged. `stored` says that the table is an
+    encoder's own, which is neither checked nor merged again.
+    """
+
+    legacy: bool = False
+    stored: bool = False
+
+
+NEW_TABLE = Reading()
 
 
 class Rows(NamedTuple):
@@ -36,20 +55,6 @@ def least_squares_residuals(design: np.ndarray, y: np.ndarray) -> np.ndarray:
     return y - design @ np.linalg.lstsq(design, y)[0]
 
 
-class Weighting:
-    """The covariates that a covariance depends on, standardised with their training values."""
-
-    def __init__(self, formula: Formula, training: pd.DataFrame) -> None:
-        self._design = Design(formula, training)
-        self._design.refuse_collinear()
-        self.names, values = self._design.names[1:], self._design.matrix[:, 1:]
-        self.mean, self.sd = values.mean(axis=0), values.std(axis=0)
-        self.matrix = (values - self.mean) / self.sd
-
-    def for_rows(self, table: pd.DataFrame) -> np.ndarray:
-        return (self._design.for_rows(table)[:, 1:] - self.mean) / self.sd
-
-
 class Encoder:
     """A checked training table, with the units and factor levels that it sets.
 
@@ -67,6 +72,8 @@ class Encoder:
         Whether each response is a detection limit, or None if none is.
     left_out
         How many rows had no response.
+    notes
+        What a user should be told before a fit.
     measured
         The numeric covariates, besides place and time, whose range the fit is good for.
     """
@@ -85,7 +92,13 @@ class Encoder:
         weighting: Formula | None = None,
         labels: Sequence[str] = (),
         watched: Sequence[str] = (),
+        reading: Reading = NEW_TABLE,
     ) -> None:
+        self.legacy = reading.legacy
+        given = formula, weighting
+        if self.legacy:
+            formula = Formula(formula.text, legacy=True)
+            weighting = weighting and Formula(weighting.text, legacy=True)
         response = formula.response
         formulas = dict.fromkeys(weighting.covariates if weighting else [], weighting or formula)
         formulas |= dict.fromkeys(formula.covariates, formula)
@@ -96,7 +109,7 @@ class Encoder:
         flags = [] if observation.censored is None else [observation.censored]
         if response in (*flags, *observation.inputs, *own):
             raise ValueError(f"Column {response!r} is the response, and can have no other role.")
-        self._observation = observation
+        self._observation, self._covariates = observation, covariates
         columns = list(dict.fromkeys([response, *self._inputs, *flags, *own, *labels]))
         require_columns(table, columns)
         y = transform_response(table[response], transform)
@@ -114,20 +127,40 @@ class Encoder:
         observation.read_sizes(table)
         observation.check_counts(table, response)
         self.space = Space.learn(table, coords, lonlat)
-        self.clock = None
+        self.clock, dates = None, []
+        self.notes: list[str] = []
+        is_new = reading == NEW_TABLE
         if time is not None:
-            table[time] = as_times(table[time])
-            self.clock = Clock.learn(table[time])
+            table[time] = _legacy_times(table[time]) if self.legacy else stored_times(table[time])
+            self.notes += describe_packed(table[time]) if is_new else []
+            self.clock = Clock(table[time])
+            dates = [time] if self.clock.calendar else []
+        if is_new:
+            places, notes = merge_stations(self.space, table, self._times(table))
+            table[list(self.space.columns)], self.notes = places, self.notes + notes
+            self.space = Space.learn(table, coords, lonlat)
         for name in covariates:
-            table[name] = clean_covariate(table[name], formulas[name])
+            if name not in dates:
+                table[name] = clean_covariate(table[name], formulas[name])
         candidates = dict.fromkeys([*covariates, *watched]).keys() - {*coords, time}
         self.measured = [
             name for name in table if name in candidates and table[name].dtype.kind == "f"
         ]
-        self.design = Design(formula, table)
+        self.design = Design(formula, table, dates)
         self._require_rows(response, len(self.design.names) + _SPARE_ROWS)
         self.design.refuse_collinear()
-        self.weighting: Any = weighting and Weighting(weighting, table)
+        self.weighting: Any = None if weighting is None else Weighting(weighting, table, dates)
+        if is_new:
+            self.design.refuse_dependent_rows()
+            self.notes += self.design.doubts() + (self.weighting.check() if self.weighting else [])
+        if self.legacy:
+            designs = self.design, getattr(self.weighting, "design", self.design)
+            self.notes += [
+                f"This run was begun by an earlier stgp, which misread {today.text!r}, and stays "
+                "as it was fitted. To get what the formula says, fit the model anew."
+                for today, design in zip(given, designs, strict=True)
+                if today and not design.is_read_alike(today)
+            ]
         if self.residual_variance <= 1e-24 * np.mean(self.y**2):
             raise ValueError(
                 f"Column {response!r} is constant, or fully explained by the covariates, in all "
@@ -148,9 +181,17 @@ class Encoder:
         require_columns(table, self._inputs)
         table = pd.DataFrame(table[self._inputs]).copy()
         if self.clock is not None:
-            table[self.clock.column] = as_times(table[self.clock.column])
+            self.clock.elapsed(table.iloc[:1])  # Its error is clearer than the formula's.
+        if self.space.lonlat and self.space.columns[0] in self._covariates:
+            table[list(self.space.columns)] = self.space.like(table, self.table)
         rows = self._rows(table, self.design.for_rows(table))
         return rows._replace(covariates=self.weighting and self.weighting.for_rows(table))
+
+    def at_stations(self, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+        """Give new rows the coordinates of a fitted station that they differ from by rounding."""
+        require_columns(table, self._inputs)
+        places, notes = match_stations(self.space, self.table, table, self._times(table))
+        return table.assign(**dict(zip(self.space.columns, places.T, strict=True))), notes
 
     def subset(self, keep: np.ndarray) -> "Encoder":
         """Keep some training rows, and all the units and levels."""
@@ -171,6 +212,9 @@ class Encoder:
         text += f"; distances in {self.space.unit}"
         return text if self.clock is None else f"{text}, lags in {self.clock.unit}"
 
+    def _times(self, table: pd.DataFrame) -> np.ndarray | None:
+        return None if self.clock is None else self.clock.elapsed(table)
+
     def _rows(self, table: pd.DataFrame, design: np.ndarray) -> Rows:
         times = np.zeros(len(table)) if self.clock is None else self.clock.elapsed(table)
         return Rows(self.space.points(table), times, design, *self._observation.read_sizes(table))
@@ -181,3 +225,10 @@ class Encoder:
                 f"Too few rows: column {response!r} has {len(self.y)} readings, and this formula "
                 f"needs at least {needed}. Add readings, or remove covariates."
             )
+
+
+def _legacy_times(column: pd.Series) -> pd.Series:
+    """Only NumPy's dtypes kept their zones, and a checkpoint's table has to come out the same."""
+    times = as_times(column)
+    native = isinstance(column.dtype, pd.DatetimeTZDtype) or times.dtype.kind != "M"
+    return times if native else as_times(column.astype(str))

@@ -6,6 +6,7 @@ import pandas as pd
 from stgp.data.checks import describe_rows, numbers
 from stgp.data.codes import find_codes
 from stgp.data.encoder import Encoder, Rows
+from stgp.data.times import wall_clock
 
 
 class ExtrapolationWarning(UserWarning):
@@ -30,7 +31,7 @@ def describe_extrapolation(encoder: Encoder, index: pd.Index, new: Rows) -> list
     duration = np.ptp(known.times)
     late = _beyond(known.times[:, None], new.times[:, None]) > duration
     if encoder.clock is not None and duration and late.any():
-        times = encoder.table[encoder.clock.column]
+        times = wall_clock(encoder.table[encoder.clock.column])
         found.append(
             f"Column {times.name!r} puts {_labels(index, late)} far outside the fitted "
             f"period, {times.min()} to {times.max()}. Check the year and the units."

@@ -7,8 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stgp._warnings import warn
 from stgp.data.checks import as_table, numbers, refuse_missing, refuse_rows, require_columns
-from stgp.data.clock import as_times, refuse_mixed_offsets
+from stgp.data.clock import Calendar
+from stgp.data.packed import describe_packed
+from stgp.data.periods import Periods, read_days
+from stgp.data.times import label_periods, wall_clock
 
 
 def scale_density(density: Any, *, maximum: float | None = None) -> Any:
@@ -71,16 +75,14 @@ def weekly_means(
 
 
 def _week(column: pd.Series, start: Any) -> pd.Series:
-    dates = as_times(column)
-    if dates.dtype.kind != "M":
+    days = wall_clock(column)
+    if days.dtype.kind != "M":
         raise ValueError(f"Column {column.name!r} holds numbers. Convert it to dates.")
-    days = dates.dt.tz_localize(None).dt.normalize()  # By the wall clock, whatever its changes.
-    given = days if start is None else as_times(pd.Series([start], name="start"))
+    days = days.dt.normalize()
+    given = days if start is None else read_days(pd.Series([start], name="start"), Calendar(column))
     if given.dtype.kind != "M":
         raise ValueError(f"start must be a date, such as '2005-01-03', not {start!r}.")
-    first = given.min().tz_localize(None).normalize()
-    week = days - pd.to_timedelta((days - first).dt.days % 7, unit="D")
-    return week.dt.tz_localize(dates.dt.tz, ambiguous=True, nonexistent="shift_forward")
+    return label_periods(days - pd.to_timedelta((days - given.min()).dt.days % 7, "D"), column)
 
 
 def expand_readings(
@@ -102,7 +104,11 @@ def expand_readings(
     require_columns(table, [start, end])
     if time in table and time not in (start, end):
         raise ValueError(f"The table already has a column {time!r}. Rename it, or change time=.")
-    periods = Periods(table, start, end, 366)
+    first = read_days(table[start], None)
+    last = read_days(table[end], Calendar(table[start]) if first.dtype.kind == "M" else None)
+    for note in describe_packed(pd.concat([first, last]).rename(start)):
+        warn(note)
+    periods = Periods(first, last, 366)
     if reading in table:
         refuse_missing(table[reading], table[reading].isna())
         refuse_rows(
@@ -110,42 +116,6 @@ def expand_readings(
         )
     row, day = periods.expand()
     result = table.drop(columns=[start, end]).iloc[row].reset_index(drop=True)
-    result[time] = periods.dates(periods.first[row] + day)
+    dates = periods.dates(periods.first[row] + day)
+    result[time] = label_periods(dates, table[start]) if dates.dtype.kind == "M" else dates
     return result.assign(**{source: "aggregate", reading: result.get(reading, row + 1)})
-
-
-class Periods:
-    """Runs of whole days by the wall clock: their `first`, from the earliest, and `lengths`."""
-
-    def __init__(self, table: pd.DataFrame, start: str, end: str, longest: int) -> None:
-        first, last = as_times(table[start]), as_times(table[end])
-        refuse_mixed_offsets(pd.concat([table[start], table[end]]).rename(start))
-        if (dated := first.dtype.kind == "M") != (last.dtype.kind == "M"):
-            raise ValueError(f"Columns {start!r} and {end!r} must both be dates, or both numbers.")
-        self._zone = zone = first.dt.tz if dated else None
-        if dated:
-            last = last.dt.tz_convert(zone) if zone and last.dt.tz else last
-            first, last = (days.dt.tz_localize(None).dt.normalize() for days in (first, last))
-        self._origin, self._day = first.min(), np.timedelta64(1, "D") if dated else 1
-        lengths = ((last - first) / self._day).to_numpy(float) + 1
-        problem = f"is not 0 to {longest - 1:,} whole days after {start!r}"
-        whole = np.isin(lengths, np.arange(1, longest + 1))
-        refuse_rows(table[end], ~whole, problem, "Correct those rows.")
-        offsets = ((first - self._origin) / self._day).to_numpy(float)
-        remedy = "Round it, so that all periods share one calendar."
-        refuse_rows(table[start], abs(offsets - offsets.round()) > 1e-9, "has a fraction", remedy)
-        self.first, self.lengths = offsets.round().astype(int), lengths.astype(int)
-
-    def expand(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the row of each day, and its position in that row's period."""
-        row = np.repeat(np.arange(len(self.lengths)), self.lengths)
-        return row, np.arange(len(row)) - (np.cumsum(self.lengths) - self.lengths)[row]
-
-    def dates(self, days: np.ndarray, time_of_day: Any = None) -> pd.Series:
-        """Turn days since the earliest into times like the table's."""
-        dates = pd.Series(days * self._day) + self._origin
-        if time_of_day is not None and dates.dtype.kind == "M":
-            dates += time_of_day
-        if self._zone is None:
-            return dates
-        return dates.dt.tz_localize(self._zone, ambiguous=True, nonexistent="shift_forward")

@@ -72,6 +72,14 @@ class Space:
                 )
         return values
 
+    def like(self, table: pd.DataFrame, fitted: pd.DataFrame) -> np.ndarray:
+        """Like `read`, with longitudes from -180 or from 0, whichever is nearer to the fitted."""
+        values = self.read(table)
+        if self.lonlat:
+            known = fitted[self.columns[0]]
+            values[:, 0] -= 360 * np.round((values[:, 0] - (known.min() + known.max()) / 2) / 360)
+        return values
+
     def points(self, table: pd.DataFrame) -> np.ndarray:
         values = self.read(table)
         if not self.lonlat:

@@ -33,7 +33,7 @@ def split(
     else:
         if by in ("days", "forecast") and trained.encoder.clock is None:
             raise ValueError(f"by={by!r} needs a model with a time. Use 'rows' or 'blocks'.")
-        places = trained.encoder.space.read(data)  # Models differ in how they project them.
+        places = trained.encoder.space.read(trained.encoder.table)  # Models' projections differ.
         places = lonlat_to_km(places, dimension=2) if trained.encoder.space.lonlat else places
         sites, site = np.unique(places, axis=0, return_inverse=True)
         moment = np.unique(rows.times, return_inverse=True)[1]

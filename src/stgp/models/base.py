@@ -13,9 +13,8 @@ import pandas as pd
 
 from stgp._warnings import warn
 from stgp.data.checks import as_table
-from stgp.data.clock import refuse_mixed_offsets
 from stgp.data.codes import describe_codes, describe_limits
-from stgp.data.encoder import Encoder
+from stgp.data.encoder import NEW_TABLE, Encoder, Reading
 from stgp.data.formula import Formula
 from stgp.data.observation import Observation
 from stgp.data.transforms import TRANSFORMS, transform_back
@@ -26,7 +25,7 @@ from stgp.models.labels import prior_groups
 from stgp.models.priors import check_priors
 from stgp.models.serialization import refuse_unsaved
 from stgp.models.trained import Trained
-from stgp.results import Fit
+from stgp.results import Fit, storage
 from stgp.results.arviz import for_arviz
 from stgp.results.bookmarks import Run
 
@@ -39,7 +38,6 @@ class Model(abc.ABC):
     _own_columns: tuple[str, ...] = ()
     _own_are_covariates = True  # Whether values far from the fitted ones are a doubtful guess.
     _label_columns: tuple[str, ...] = ()
-    _by_calendar = False  # Whether it groups times by their day.
     _weighting: Formula | None = None  # The covariates of the covariance.
 
     def __init__(
@@ -110,8 +108,10 @@ class Model(abc.ABC):
         """
         options = Options(chains, draws, target_ess, sampler, seed, self._samplers)
         refuse_unsaved(self._priors)
-        trained = self._train(self._encode(data := as_table(data), self._lonlat))
+        reading = Reading(legacy=storage.is_legacy_checkpoint(checkpoint))
+        trained = self._train(self._encode(data := as_table(data), self._lonlat, reading))
         notes = describe_codes(trained.encoder.table, "If so, replace it with NaN before fitting.")
+        notes += trained.encoder.notes
         if self._observation.censored is None:
             notes += describe_limits(data, trained.response)
         for note in notes:
@@ -179,13 +179,17 @@ class Model(abc.ABC):
         chains, sampler, seed = (run.arguments[name] for name in ("chains", "sampler", "seed"))
         target_ess = run.arguments["target_ess"] if target_ess is None else target_ess
         options = Options(chains, draws, target_ess, sampler, seed, self._samplers)
-        encoder = self._encode(fit._trained.encoder.table, fit._trained.axes.lonlat)
-        encoder.left_out = fit._trained.encoder.left_out
+        fitted = fit._trained.encoder
+        reading = Reading(fitted.legacy, stored=True)
+        encoder = self._encode(fitted.table, fitted.space.lonlat, reading)
+        encoder.left_out = fitted.left_out
         trained = self._train(encoder, dict(fit._trained.choices()))
         return Fitting(trained, options, progress, checkpoint, fit._tree).finish()
 
-    def _encode(self, table: pd.DataFrame, lonlat: bool | None) -> Encoder:
-        encoder = Encoder(
+    def _encode(
+        self, table: pd.DataFrame, lonlat: bool | None, reading: Reading = NEW_TABLE
+    ) -> Encoder:
+        return Encoder(
             table,
             self._formula,
             coords=self._coords,
@@ -197,10 +201,8 @@ class Model(abc.ABC):
             weighting=self._weighting,
             labels=self._label_columns,
             watched=self._own_columns * self._own_are_covariates,
+            reading=reading,
         )
-        if self._by_calendar and self._time is not None:
-            refuse_mixed_offsets(table[self._time].dropna())
-        return encoder
 
     @abc.abstractmethod
     def _train(self, encoder: Encoder, choices: dict[str, Any] | None = None) -> Trained:

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from scipy.linalg import solve_triangular
 
+from stgp.data.encoder import Encoder
 from stgp.models.priors import Prior
 
-_WIDTH = 5.0  # Prior sd of a standardised coefficient, in sds of the response.
+_WIDTH = 5.0  # Prior sd of an orthonormal column's coefficient, in sds of the response.
 
 
 class Coefficients(eqx.Module):
@@ -45,26 +47,24 @@ class Coefficients(eqx.Module):
 
 
 def coefficient_prior(
-    names: list[str], design: np.ndarray, y: np.ndarray, chosen: Mapping[str, Prior]
+    encoder: Encoder, design: np.ndarray, y: np.ndarray, chosen: Mapping[str, Prior]
 ) -> Coefficients:
-    """Combine the user's priors with defaults that scale with each column.
+    """Combine the user's priors with defaults that depend only on the span of their columns.
 
-    The default for the intercept describes the response at the covariates' means, so moving a
-    covariate's origin changes no prediction.
+    The defaults are independent normals for orthonormal combinations of those columns, which is
+    Zellner's g-prior, and describe the fitted values whatever the user's coefficients add to them.
+    So a covariate's origin and units change no prediction, even in squares and interactions.
+
+    A fit of formats 1 to 3 keeps its own defaults, for which columns are only centred and scaled.
     """
-    has_intercept = "Intercept" in names
-    means = design.mean(axis=0) * has_intercept
-    shift, center = np.eye(len(names)), np.zeros(len(names))
-    spread = _WIDTH * (y.std() if has_intercept else np.sqrt(np.mean(y**2)))
-    if has_intercept:
-        intercept = names.index("Intercept")
-        means[intercept] = 0.0
-        if "Intercept" not in chosen:
-            shift[intercept] -= means
-            center[intercept] = y.mean()
-        else:
-            spread = _WIDTH * np.sqrt(np.mean(y**2))
-    scale = spread / np.sqrt(np.mean((design - means) ** 2, axis=0))
+    names = encoder.design.names
+    default = np.array([name not in chosen for name in names], bool)
+    has_level = "Intercept" in names and "Intercept" not in chosen
+    spread = _WIDTH * (y.std() if has_level else np.sqrt(np.mean(y**2)))
+    shift, scale = (_standardize if encoder.legacy else _orthonormalize)(names, design, default)
+    center, scale = np.zeros(len(names)), spread * scale
+    if has_level:
+        center[names.index("Intercept")] = y.mean()
     sampled = {}
     for index, name in enumerate(names):
         prior = chosen.get(name)
@@ -81,6 +81,37 @@ def coefficient_prior(
         shift=jnp.asarray(shift),
         free=jnp.asarray([names.index(name) for name in free_terms(names, chosen)], int),
     )
+
+
+def _orthonormalize(
+    names: list[str], design: np.ndarray, default: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Take from each column what earlier `default` ones explain. The others come after those.
+
+    Returns the matrix that does so, and one over the root mean square of what is left.
+    """
+    own = np.flatnonzero(default)
+    own = own[np.argsort([names[index] != "Intercept" for index in own], kind="stable")]
+    shift, scale = np.eye(len(names)), np.ones(len(names))
+    if len(own):
+        basis, upper = np.linalg.qr(design[:, own])
+        shift[np.ix_(own, own)] = solve_triangular(upper, np.diag(np.diag(upper)))
+        shift[np.ix_(own, ~default)] = -solve_triangular(upper, basis.T @ design[:, ~default])
+        scale[own] = np.sqrt(len(design)) / np.abs(np.diag(upper))
+    return shift, scale
+
+
+def _standardize(
+    names: list[str], design: np.ndarray, default: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Like `_orthonormalize`, but take away only each column's mean."""
+    shift, means = np.eye(len(names)), np.zeros(len(names))
+    if "Intercept" in names:
+        intercept = names.index("Intercept")
+        means = design.mean(axis=0)
+        means[intercept] = 0.0
+        shift[intercept] -= means * default[intercept]
+    return shift, 1 / np.sqrt(np.mean((design - means) ** 2, axis=0))
 
 
 def free_terms(names: list[str], chosen: Mapping[str, Prior]) -> list[str]:

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from stgp._warnings import warn
+from stgp.data.encoder import Reading
 from stgp.kernels import Kernel
 from stgp.models.baselines import ExactGP, PredictiveProcess, Regression
 from stgp.models.cube import MarkovCube
@@ -13,7 +15,7 @@ from stgp.models.dnngp import DNNGP
 from stgp.models.mixture import CovariateMixture
 from stgp.models.multi_source import MultiSource
 from stgp.models.rural_urban import RuralUrban
-from stgp.models.serialization import from_json
+from stgp.models.serialization import from_json, restore_domain
 from stgp.models.variant import Variant
 from stgp.results import Fit, storage
 
@@ -65,8 +67,13 @@ def _rebuild(path: Any, kernels: Sequence[type[Kernel]], program: Any) -> Fit:
                 f"and call stgp.load(path, program={arguments['program']})."
             )
         arguments["program"] = program
+    if settings["legacy"]:
+        arguments["priors"] = {
+            name: prior if name in settings["terms"] else restore_domain(prior)
+            for name, prior in arguments["priors"].items()
+        }
     model = _MODELS[settings["model"]](**arguments)
-    encoder = model._encode(table, settings["lonlat"])
+    encoder = model._encode(table, settings["lonlat"], Reading(settings["legacy"], stored=True))
     encoder.left_out = settings["left_out"]
     design = encoder.design
     if design.names != settings["terms"] or not np.allclose(design.sizes(), settings["term_sizes"]):
@@ -74,4 +81,6 @@ def _rebuild(path: Any, kernels: Sequence[type[Kernel]], program: Any) -> Fit:
             f"The formula in {path} no longer gives the columns {settings['terms']} that were "
             "fitted. Install the version of formulaic that it was fitted with."
         )
+    for note in encoder.notes:
+        warn(note)
     return Fit(tree, model._train(encoder, from_json(settings["choices"], kernels)))

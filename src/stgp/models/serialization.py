@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
@@ -19,6 +20,14 @@ NUMPYRO = {
     for name, value in vars(module).items()
     if isinstance(value, type) and issubclass(value, dist.Distribution | transforms.Transform)
 }
+_DOMAINS = {
+    name: getattr(constraints, name)
+    for name in (
+        *("real", "positive", "nonnegative", "unit_interval", "interval", "open_interval"),
+        *("greater_than", "greater_than_eq", "less_than", "less_than_eq"),
+    )
+}
+_BOUNDS = ("lower_bound", "upper_bound")
 KERNELS = {name: getattr(kernels, name) for name in kernels.__all__}
 
 
@@ -64,10 +73,11 @@ def to_json(value: Any) -> Any:
     if isinstance(value, dist.Distribution):
         try:
             saved = _numpyro_to_json(value)
-            from_json(saved)
-        except (AttributeError, KeyError, TypeError, ValueError):
-            return {"unsaved_prior": getattr(value, "label", name)}
-        return saved
+            if _outline(from_json(saved)) == _outline(value):
+                return saved
+        except (AttributeError, KeyError, NotImplementedError, TypeError, ValueError):
+            pass
+        return {"unsaved_prior": getattr(value, "label", name)}
     if isinstance(value, transforms.Transform):
         return _numpyro_to_json(value)
     if isinstance(value, Mapping):
@@ -98,6 +108,8 @@ def from_json(saved: Any, own: Sequence[type[Kernel]] = ()) -> Any:
             )
         case {"numpyro": name, "fields": fields}:
             return NUMPYRO[name](**from_json(fields))
+        case {"domain": name, "bounds": bounds}:
+            return _DOMAINS[name](*bounds) if bounds else _DOMAINS[name]
         case {"unsaved_prior": label}:
             return UnsavedPrior(label)
         case {"items": items}:
@@ -111,11 +123,63 @@ def from_json(saved: Any, own: Sequence[type[Kernel]] = ()) -> Any:
     return saved
 
 
+def without_domains(saved: object) -> object:
+    """Return JSON as formats 1 to 3 wrote it."""
+    if isinstance(saved, dict):
+        kept = {k: v for k, v in saved.items() if not (k == "domain" and _is_domain(v))}
+        return {key: without_domains(item) for key, item in kept.items()}
+    return [without_domains(item) for item in saved] if isinstance(saved, list) else saved
+
+
+def restore_domain(prior: dist.Distribution | float) -> dist.Distribution | float:
+    """Give a bounded parameter's prior the `domain` that formats 1 to 3 lost from its steps."""
+    plain = type(prior) is dist.TransformedDistribution
+    if isinstance(prior, float) or not plain or prior.support is not constraints.real:
+        return prior
+    support, steps = prior.base_dist.support, []
+    for step in prior.transforms:
+        if isinstance(step, transforms.AffineTransform):
+            step = transforms.AffineTransform(step.loc, step.scale, support)
+        elif isinstance(step, transforms.ExpTransform):
+            step = transforms.ExpTransform(support)
+        steps.append(step)
+        support = step.codomain
+    return dist.TransformedDistribution(prior.base_dist, steps)
+
+
 def _numpyro_to_json(value: Any) -> dict[str, Any]:
     if NUMPYRO.get(type(value).__name__) is not type(value):
         raise TypeError(f"{type(value).__name__} is not one of NumPyro's classes.")
     fields = {}
     for name in inspect.signature(type(value)).parameters:
-        if name not in ("validate_args", "domain"):
-            fields[name] = getattr(value, "base_dist" if name == "base_distribution" else name)
-    return {"numpyro": type(value).__name__, "fields": to_json(fields)}
+        if name == "domain" and (domain := getattr(value, name)) is not constraints.real:
+            fields[name] = _domain_to_json(domain)
+        elif name not in ("validate_args", "domain"):
+            attribute = "base_dist" if name == "base_distribution" else name
+            fields[name] = to_json(getattr(value, attribute))
+    return {"numpyro": type(value).__name__, "fields": {"items": fields}}
+
+
+def _is_domain(saved: object) -> bool:
+    return isinstance(saved, dict) and "bounds" in saved
+
+
+def _domain_to_json(domain: constraints.Constraint) -> dict[str, str | list[float]]:
+    for name, known in _DOMAINS.items():
+        if domain is known or type(domain) is known:
+            bounds = [float(getattr(domain, end)) for end in _BOUNDS if hasattr(domain, end)]
+            return {"domain": name, "bounds": [] if domain is known else bounds}
+    raise TypeError(f"Cannot save the domain {domain}.")
+
+
+def _outline(prior: dist.Distribution) -> list[object]:
+    """List what makes a prior the same as another: its parts' classes, numbers and support."""
+    parts: list[object] = []
+
+    def visit(node: object) -> bool:
+        if isinstance(node, dist.Distribution | transforms.Transform | constraints.Constraint):
+            parts.append(type(node))
+        return False
+
+    leaves = jax.tree.leaves((prior, prior.support), is_leaf=visit)
+    return parts + [np.asarray(leaf, float).tolist() for leaf in leaves]

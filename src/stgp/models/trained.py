@@ -285,6 +285,7 @@ class Trained(abc.ABC):
             "choices": to_json(self.choices()),
             "lonlat": self.encoder.space.lonlat,
             "left_out": self.encoder.left_out,
+            "legacy": self.encoder.legacy,
             "terms": self.encoder.design.names,
             "term_sizes": self.encoder.design.sizes().tolist(),
         }

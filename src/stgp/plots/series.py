@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stgp.data.checks import require_columns, require_result
-from stgp.data.clock import as_times
+from stgp.data.times import as_times
 from stgp.inference.options import check_whole
 from stgp.plots.layout import BLUE, ORANGE, panels, with_units
 from stgp.results import Prediction

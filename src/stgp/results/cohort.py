@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csc_array
 
+from stgp._warnings import warn
 from stgp.data.checks import numbers, refuse_missing, refuse_rows, require_columns
-from stgp.data.clock import as_times
-from stgp.data.prepare import Periods
+from stgp.data.periods import Periods
+from stgp.data.schedule import Schedule
+from stgp.data.times import as_times
 from stgp.inference.options import check_whole
 from stgp.results.blocks import Source, Statistic
 
@@ -18,7 +20,7 @@ _LONGEST = 50_000  # Days at one address.
 
 
 class Cohort:
-    """A checked table of addresses. Its days get the time of day of the `fitted` times.
+    """A checked table of addresses. Its days get times like the `fitted` ones.
 
     Attributes
     ----------
@@ -42,10 +44,13 @@ class Cohort:
         for name in by:
             refuse_missing(people[name], people[name].isna())
         several, lags = np.ndim(lags) > 0, _check_lags(lags)
-        if (as_times(people[window[0]]).dtype.kind == "M") != (fitted.dtype.kind == "M"):
-            kind = "dates, like '2005-01-31'" if fitted.dtype.kind == "M" else "numbers"
+        self._schedule = schedule = Schedule(fitted, people[window[0]])
+        if (as_times(people[window[0]]).dtype.kind == "M") != (schedule.calendar is not None):
+            kind = "dates, like '2005-01-31'" if schedule.calendar else "numbers"
             raise ValueError(f"Columns {window} must hold {kind}, as the fit's times did.")
-        periods = Periods(people, *window, _LONGEST)
+        periods = Periods(
+            schedule.days(people[window[0]]), schedule.days(people[window[1]]), _LONGEST
+        )
         if (total := periods.lengths.sum() * len(lags)) > _MAX_DAYS:
             raise ValueError(
                 f"The windows and lags come to {total:,} days, and a call takes {_MAX_DAYS:,}. "
@@ -84,27 +89,43 @@ class Cohort:
             ]
             links.append((address * span + cells[each] % span - lag, each * len(lags) + number))
         visit, target = map(np.concatenate, zip(*links, strict=True))
-        needed, source = np.unique(visit, return_inverse=True)
+        local = schedule.local_times(periods.dates(np.arange(span) - max(lags)))
+        moment, local = pd.factorize(local)  # The days of a month share a monthly reading.
+        needed, source = np.unique(visit - visit % span + moment[visit % span], return_inverse=True)
         row, day = np.divmod(needed, span)
         weight = share[row[source]]
         self._mixing = csc_array((weight / np.bincount(target, weight)[target], (target, source)))
         self._exposure = (exposure[:, None] * len(lags) + np.arange(len(lags))).ravel()
         self._person, self._statistic = person[row], statistic
         self.days = people.drop(columns=list(window)).iloc[row]
-        self.days[fitted.name] = periods.dates(day - max(lags), _time_of_day(fitted)).array
+        self.days[fitted.name] = schedule.times(pd.Series(local)).array.take(day)
+        self._local = local.take(day)
         if several:
             labels = self.index.repeat(len(lags)).to_frame(index=False)
             labels.insert(len(by), "lag", np.tile(lags, len(self.index)))
             self.index = pd.MultiIndex.from_frame(labels)
+        for note in schedule.notes:
+            warn(note)
+        if schedule.period and statistic.name not in ("mean", "sum"):
+            warn(
+                f"Column {fitted.name!r} was fitted to whole {schedule.period}, not daily "
+                f"readings, so statistic={statistic.name!r} sees no change from day to day."
+            )
 
     def join(self, covariates: pd.DataFrame, time: str) -> None:
         """Add columns to the days, matching on the time and any other shared columns."""
         require_columns(covariates, [time])
         keys = [name for name in covariates if name in self.days]
-        covariates = covariates.assign(**{time: _day(as_times(covariates[time])).array})
+        days = self._schedule.days(covariates[time])
+        if days.dtype.kind != self._local.dtype.kind:
+            raise ValueError(f"Column {time!r} of covariates must hold what the fit's times did.")
+        covariates = covariates.assign(**{time: self._schedule.local_times(days).array})
         remedy = f"Keep one row for each value of {keys}."
+        remedy += f" The fit's readings are of whole {self._schedule.period}." * bool(
+            self._schedule.period
+        )
         refuse_rows(covariates[time], covariates.duplicated(keys), "repeats", remedy)
-        joined = self.days.assign(**{time: _day(self.days[time]).array}).merge(
+        joined = self.days.assign(**{time: self._local}).merge(
             covariates, "left", keys, indicator="_found"
         )
         if (absent := (joined.pop("_found") != "both").to_numpy()).any():
@@ -127,22 +148,6 @@ class Cohort:
                 daily = (mixing @ values[index].T).T
                 result[draws][index[:, None], own] = self._statistic.apply(daily, group)
         return result
-
-
-def _day(times: pd.Series) -> pd.Series:
-    return times.dt.tz_localize(None).dt.normalize() if times.dtype.kind == "M" else times
-
-
-def _time_of_day(times: pd.Series) -> Any:
-    if times.dtype.kind != "M":
-        return None
-    hours = (times.dt.tz_localize(None) - _day(times)).unique()
-    if len(hours) > 2:  # Two are what a clock change makes of one, in UTC.
-        raise ValueError(
-            f"Column {times.name!r} was fitted at many times of day, and a cohort has one point a "
-            "day. Predict the hours and aggregate them, or fit daily means."
-        )
-    return hours[0]
 
 
 def _homes(cells: np.ndarray, moments: np.ndarray, span: int, lag: int) -> np.ndarray:

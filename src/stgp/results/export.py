@@ -9,7 +9,7 @@ import xarray as xr
 
 from stgp._version import __version__
 from stgp.data.checks import numbers
-from stgp.data.clock import as_times
+from stgp.data.times import as_times
 
 _MIN_FILL = 0.1  # The share of its grid that a table has to fill.
 _DEGREES = (

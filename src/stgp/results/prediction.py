@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from stgp.data.checks import describe_rows, numbers, refuse_missing, refuse_rows, require_columns
-from stgp.data.clock import as_times
+from stgp.data.times import as_times
 from stgp.results import scores, storage
 from stgp.results.blocks import Source, Statistic, Stored, check_finite, slices
 from stgp.results.export import Axes, to_dataset

@@ -4,20 +4,24 @@ import contextlib
 import json
 import os
 import re
+import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stgp._version import __version__
+from stgp.data.times import zone_name
 
-FORMAT_VERSION = 3  # Each version only adds to the last, so earlier files open as they are.
+FORMAT_VERSION = 4  # Each version only adds to the last, so earlier files open as they are.
 
 _GROUP = "stgp"
+_ZONE = re.compile(r"(?!dateutil/)[\w+:-]+(/[\w+-]+)*")  # pandas would open a path.
 
 
 def write(
@@ -65,15 +69,44 @@ def write_atomically(path: Path, whole: Any, encoding: Any) -> None:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Give a file to write, so that a reader sees the whole earlier file or the whole new one."""
+    """Give a file to write, so that a reader sees the whole earlier file or the whole new one.
+
+    The new one gets the earlier one's permissions, and until then only its owner can read it.
+    """
+    path = path.resolve()
     scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
+        scratch.touch(0o600 if path.exists() else 0o666, exist_ok=False)
         yield scratch
         with scratch.open("r+b") as file:
             os.fsync(file.fileno())
+        if path.exists():
+            _copy_permissions(path, scratch)
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    """Copy the owner, the mode and any access list. Another group is not given the old one's."""
+    status, written = old.stat(), new.stat()
+    if hasattr(os, "chown"):
+        for owner in ((-1, status.st_gid), (status.st_uid, -1)):
+            with contextlib.suppress(OSError):
+                os.chown(new, *owner)
+    with contextlib.suppress(OSError):  # Some file systems have no permissions.
+        shutil.copystat(old, new)
+        os.utime(new, ns=(written.st_atime_ns, written.st_mtime_ns))
+        if new.stat().st_gid != status.st_gid:
+            new.chmod(status.st_mode & 0o707)
+
+
+def is_legacy_checkpoint(path: object) -> bool:
+    """Whether it is a file that was begun under the rules of formats 1 to 3."""
+    if not isinstance(path, str | os.PathLike):
+        return False
+    file = Path(path).expanduser()
+    return file.is_file() and file.stat().st_size > 0 and bool(read(file)[1]["legacy"])
 
 
 def read(path: str | os.PathLike[str]) -> tuple[xr.DataTree, dict[str, Any], pd.DataFrame]:
@@ -82,6 +115,7 @@ def read(path: str | os.PathLike[str]) -> tuple[xr.DataTree, dict[str, Any], pd.
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     try:
+        _refuse_links(path)
         with xr.open_datatree(path, engine="h5netcdf") as opened:
             nodes = opened.children if _GROUP in opened.children else {}  # Another's may be huge.
             groups = {name: node.to_dataset().load() for name, node in nodes.items()}
@@ -99,7 +133,27 @@ def read(path: str | os.PathLike[str]) -> tuple[xr.DataTree, dict[str, Any], pd.
         details["name"]: _decode(own[f"column_{position}"].to_numpy(), details)
         for position, details in enumerate(json.loads(own.attrs["columns"]))
     }
-    return xr.DataTree.from_dict(groups), json.loads(own.attrs["settings"]), pd.DataFrame(table)
+    settings = {
+        "legacy": bool(own.attrs["format_version"] < 4),
+        **json.loads(own.attrs["settings"]),
+    }
+    return xr.DataTree.from_dict(groups), settings, pd.DataFrame(table)
+
+
+def _refuse_links(path: Path) -> None:
+    """HDF5 can take its contents from other files, which a stranger's fit has no business with."""
+    with h5py.File(path, "r") as file:
+        pending, seen = [file], {file.id}
+        while pending:
+            group = pending.pop()
+            for name in group:
+                linked = not isinstance(group.get(name, getlink=True), h5py.HardLink)
+                item = None if linked else group[name]
+                outside = isinstance(item, h5py.Dataset) and (item.external or item.is_virtual)
+                if item is None or outside or item.id in seen:
+                    raise ValueError(f"its entry {name!r} points elsewhere.")
+                seen.add(item.id)
+                pending += [item] if isinstance(item, h5py.Group) else []
 
 
 def _encode(column: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
@@ -108,27 +162,18 @@ def _encode(column: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
         return column.cat.codes.to_numpy(np.int32), details
     if column.dtype.kind == "M":
         dates = pd.DatetimeIndex(column)
-        zone = None if dates.tz is None else _zone_name(dates)
+        zone = None if dates.tz is None else zone_name(dates) or "UTC"
         naive = dates if zone is None else dates.tz_convert("UTC").tz_localize(None)
         return naive.to_numpy().view(np.int64), {"unit": dates.unit, "zone": zone}
     return column.to_numpy(), {}
-
-
-def _zone_name(dates: pd.DatetimeIndex) -> str:
-    """Name a time zone so that pandas finds the same wall-clock times again, or else use UTC."""
-    name = re.sub(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", r"\1", str(dates.tz))  # From dateutil.
-    offset = f"{dates[0]:%z}"
-    for candidate in (name, f"{offset[:3]}:{offset[3:5]}"):
-        with contextlib.suppress(KeyError, ValueError):
-            if dates.tz_convert(candidate).tz_localize(None).equals(dates.tz_localize(None)):
-                return candidate
-    return "UTC"
 
 
 def _decode(values: np.ndarray, details: dict[str, Any]) -> Any:
     if "levels" in details:
         return pd.Categorical.from_codes(values, details["levels"], ordered=details["ordered"])
     if "unit" in details:
+        if details["zone"] and not _ZONE.fullmatch(details["zone"]):
+            raise ValueError(f"The file is damaged: {details['zone']!r} is no time zone.")
         dates = pd.DatetimeIndex(values.astype(f"datetime64[{details['unit']}]"))
         return dates.tz_localize("UTC").tz_convert(details["zone"]) if details["zone"] else dates
     return values

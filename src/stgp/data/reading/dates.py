@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stgp.data.checks import refuse_rows
-from stgp.data.clock import as_times
+from stgp.data.times import as_times
 
 _MONTHS = [
     "january",

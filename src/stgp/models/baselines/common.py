@@ -46,7 +46,7 @@ def observe(inputs: Inputs, root: jax.Array, basis: jax.Array | None = None) -> 
 
 def gather_inputs(trained: Trained, priors: Any, own: Any) -> Inputs:
     encoder, rows = trained.encoder, trained.encoder.training_rows()
-    coefficients = coefficient_prior(encoder.design.names, rows.design, encoder.y, trained.priors)
+    coefficients = coefficient_prior(encoder, rows.design, encoder.y, trained.priors)
     return Inputs(encoder.y, rows, coefficients, priors, own)
 
 

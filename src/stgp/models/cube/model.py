@@ -33,7 +33,6 @@ class MarkovCube(Model):
     """
 
     _name = "MarkovCube"
-    _by_calendar = True
 
     def __init__(
         self,

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from stgp.data.checks import describe_rows, refuse_rows, require_columns
 from stgp.data.encoder import Encoder
+from stgp.data.times import wall_clock
 from stgp.models.checks import check_planar
 from stgp.solvers.gmrf import Structure, adjacency_matrix, car_structure
 from stgp.solvers.points import distinct_rows
@@ -72,7 +73,7 @@ class Tessellation:
         self.regions = len(self.centres)
         self.intervals = int(self.interval_of(encoder.table).max()) + 1
         if self.regions * self.intervals > MAX_CUBES:
-            times = encoder.table[getattr(encoder.clock, "column", "")]
+            times = wall_clock(encoder.table[getattr(encoder.clock, "column", "")])
             raise ValueError(
                 f"Column {times.name!r} runs from {times.min()} (row {times.idxmin()}) to "
                 f"{times.max()} (row {times.idxmax()}), which makes {self.intervals:,} intervals "

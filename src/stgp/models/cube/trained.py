@@ -99,9 +99,7 @@ class TrainedMarkovCube(Trained):
     def cubes(self) -> Cubes:
         """Reduce the readings to each cube's mean and contrasts."""
         encoder, design, group = self.encoder, self.training.design, self.group
-        coefficients = jax.device_get(
-            coefficient_prior(encoder.design.names, design, encoder.y, self.priors)
-        )
+        coefficients = jax.device_get(coefficient_prior(encoder, design, encoder.y, self.priors))
         if sampled := [encoder.design.names[index] for index in coefficients.sampled]:
             raise ValueError(f"MarkovCube needs normal priors for {sampled}. Change them.")
         interval, region = np.divmod(self.occupied, self.tiles.regions)

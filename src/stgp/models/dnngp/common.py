@@ -65,7 +65,7 @@ class TrainedDNNGP(TrainedKernelModel):
         first, station = distinct_rows(rows.coords)
         stations = (rows.coords[first], station) if self.covariance.levels else (None, None)
         priors, step = self.covariance_priors(variance)
-        prior = coefficient_prior(self.encoder.design.names, rows.design, typical_y, self.priors)
+        prior = coefficient_prior(self.encoder, rows.design, typical_y, self.priors)
         return Inputs(
             self.encoder.y, rows.design, None, self.covariance, priors, step, prior, *stations
         )

@@ -2,15 +2,15 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from stgp._warnings import warn
 from stgp.data.checks import as_table
-from stgp.data.encoder import Encoder
+from stgp.data.encoder import NEW_TABLE, Encoder, Reading
 from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
 from stgp.models.base import Model
@@ -53,7 +53,6 @@ class MultiSource(Model):
     """
 
     _name = "MultiSource"
-    _by_calendar = True
 
     def __init__(
         self,
@@ -128,6 +127,8 @@ class MultiSource(Model):
         refuse_unsaved(self._priors)
         check_whole("seed", seed, 0)
         encoder = self._encode(data, self._lonlat)
+        for note in encoder.notes:
+            warn(note)
         fold = read_folds(data, encoder, self._columns, folds)
 
         def build(short_range: bool, interaction: bool) -> TrainedMultiSource:
@@ -138,7 +139,7 @@ class MultiSource(Model):
         interactions = [False, True][: max(1, len(build(False, False).trend.splines))]
         build(True, interactions[-1]).check()
         if len(interactions) == 1:
-            warnings.warn("The data allow no interaction, so it is not compared.", stacklevel=2)
+            warn("The data allow no interaction, so it is not compared.")
         return compare(build, interactions, fold, seed, Progress(progress))
 
     @property
@@ -148,8 +149,12 @@ class MultiSource(Model):
     def _arguments(self) -> dict[str, Any]:
         return {**super()._arguments(), **self._columns._asdict(), **self._settings._asdict()}
 
-    def _encode(self, table: pd.DataFrame, lonlat: bool | None) -> Encoder:
-        return super()._encode(self._columns.checked(table, self._formula.response), lonlat)
+    def _encode(
+        self, table: pd.DataFrame, lonlat: bool | None, reading: Reading = NEW_TABLE
+    ) -> Encoder:
+        return super()._encode(
+            self._columns.checked(table, self._formula.response), lonlat, reading
+        )
 
     def _train(self, encoder: Encoder, choices: dict[str, Any] | None = None) -> TrainedMultiSource:
         trained = TrainedMultiSource(self, encoder, self._columns, self._settings, choices)

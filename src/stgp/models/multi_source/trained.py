@@ -151,7 +151,7 @@ class TrainedMultiSource(Trained):
             modes=modes,
             indicators=indicators,
             scale=np.array([y.mean(), y.std()]),
-            coefficients=coefficient_prior(self.encoder.design.names, design, y, self.priors),
+            coefficients=coefficient_prior(self.encoder, design, y, self.priors),
             priors=sampled_priors(priors),
             fixed={name: np.array(value) for name, value in self.fixed.items()},
             aggregated=self.aggregated,

@@ -78,8 +78,7 @@ class TrainedRuralUrban(TrainedKernelModel):
         for name in typical.keys() & priors.keys() - self.priors.keys():
             default: Any = priors[name]
             priors[name] = dist.LogNormal(default.loc - np.log(typical[name]), default.scale)
-        names = encoder.design.names
-        coefficients = coefficient_prior(names, readings.design, encoder.y, self.priors)
+        coefficients = coefficient_prior(encoder, readings.design, encoder.y, self.priors)
         return Inputs(readings, sampled_priors(priors), coefficients)
 
     def prepare(self, progress: Progress) -> Problem:

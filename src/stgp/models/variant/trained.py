@@ -75,7 +75,7 @@ class TrainedVariant(Trained):
                 f"The fit's program had the sites {choices['sites']}, but this one has "
                 f"{self.choices()['sites']}. Pass the program that was fitted."
             )
-        coefficients = coefficient_prior(encoder.design.names, rows.design, y, priors)
+        coefficients = coefficient_prior(encoder, rows.design, y, priors)
         position, places = {True: site, False: point}, self.places[True].coords
         self.inputs = Inputs(
             context, _table(rows), encoder.y, coefficients, places, position, {}, None
