@@ -191,7 +191,9 @@ class Encoder:
         """Give new rows the coordinates of a fitted station that they differ from by rounding."""
         require_columns(table, self._inputs)
         places, notes = match_stations(self.space, self.table, table, self._times(table))
-        return table.assign(**dict(zip(self.space.columns, places.T, strict=True))), notes
+        if not np.array_equal(places, self.space.read(table)):
+            table = table.assign(**dict(zip(self.space.columns, places.T, strict=True)))
+        return table, notes
 
     def subset(self, keep: np.ndarray) -> "Encoder":
         """Keep some training rows, and all the units and levels."""
