@@ -1,5 +1,6 @@
 """A nearest-neighbour Gaussian process as a NumPyro distribution."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from stgp.distributions.stacking import Stackable
 from stgp.kernels import Kernel
 from stgp.solvers.adaptive import AdaptivePlan
 from stgp.solvers.blocks import BlockPlan, block_whitener, whitened_gram
+from stgp.solvers.devices import lies_elsewhere
 from stgp.solvers.plan import VecchiaPlan
 from stgp.solvers.triangular import Triangular
 from stgp.solvers.vecchia import log_density
@@ -92,7 +94,10 @@ class Vecchia(Stackable):
 
     def _whitener(self) -> Triangular:
         build = block_whitener if isinstance(self.plan, BlockPlan) else whitener
-        return build(self.kernel, self.nugget, self.plan)
+        plan = self.plan
+        if plan.devices > 1 and lies_elsewhere(self.loc):  # The solver does not get to see it.
+            plan = dataclasses.replace(plan, devices=1)
+        return build(self.kernel, self.nugget, plan)
 
 
 def over_batch(function: Callable[[jax.Array], jax.Array], values: jax.Array) -> jax.Array:

@@ -1,9 +1,8 @@
 """Checks that the kernel, the nugget and the readings suit each other."""
 
-import warnings
-
 import numpy as np
 
+from stgp._warnings import warn
 from stgp.data.checks import describe_rows
 from stgp.data.encoder import Encoder, Rows
 from stgp.data.space import PLANAR_RADIUS
@@ -32,7 +31,7 @@ def check_kernel(kernel: Kernel, encoder: Encoder, radius: np.ndarray) -> None:
             "those rows, or use Gneiting(time_tail=0.5), which is valid on the sphere."
         )
     if 0 < far.mean() < 0.2:
-        warnings.warn(f"{where} Check them for a placeholder such as (0, 0).", stacklevel=6)
+        warn(f"{where} Check them for a placeholder such as (0, 0).")
 
 
 def check_planar(encoder: Encoder) -> None:
@@ -74,7 +73,7 @@ def check_copies(encoder: Encoder, rows: Rows) -> None:
         )
         if copies.mean() > 0.01:
             raise ValueError(message)
-        warnings.warn(message, stacklevel=5)
+        warn(message)
 
 
 def _repeats(array: np.ndarray) -> np.ndarray:

@@ -2,13 +2,13 @@
 
 import dataclasses
 import os
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from stgp._warnings import warn
 from stgp.inference.collecting import Samples
 from stgp.inference.diagnostics import describe_divergences, scalars, warn_of_convergence
 from stgp.inference.gibbs import Gibbs
@@ -141,6 +141,4 @@ class Fitting:
         try:
             self._file.write(tree())
         except Exception as error:
-            warnings.warn(
-                f"The checkpoint {self._file.path} was not renewed: {error}", stacklevel=2
-            )
+            warn(f"The checkpoint {self._file.path} was not renewed: {error}")

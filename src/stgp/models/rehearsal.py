@@ -2,12 +2,12 @@
 
 import contextlib
 import tempfile
-import warnings
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
+from stgp._warnings import warn
 from stgp.models.trained import Trained
 from stgp.results import storage
 
@@ -33,8 +33,7 @@ def rehearse_saving(trained: Trained) -> None:
             tree = xr.DataTree.from_dict({"posterior": labels})
             storage.write(Path(folder, "fit.nc"), tree, settings, table.iloc[:_ROWS])
     except (ImportError, TypeError, ValueError) as error:
-        warnings.warn(
+        warn(
             f"This fit cannot be saved, so stop now if you need to save it. {error} Give the "
-            "settings, and the columns' names and values, as plain numbers, dates or text.",
-            stacklevel=4,
+            "settings, and the columns' names and values, as plain numbers, dates or text."
         )

@@ -91,7 +91,7 @@ def _run(function: Callable[..., Any], combine: Any, devices: int, shared: Any, 
     """
     if devices == 1:
         return function(shared, split)
-    if _devices_are_taken() or devices != len(solver_devices()):
+    if _devices_are_taken() or devices != len(solver_devices()) or lies_elsewhere(shared):
         shares = jax.tree.map(lambda array: array.reshape(devices, -1, *array.shape[1:]), split)
         return jax.tree.map(combine, lax.map(lambda share: function(shared, share), shares))
 
@@ -111,6 +111,12 @@ def _run(function: Callable[..., Any], combine: Any, devices: int, shared: Any, 
 def _devices_are_taken() -> bool:
     """Under pmap or shard_map, each device has work of its own, such as a chain."""
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def lies_elsewhere(tree: object) -> bool:
+    """Whether arrays are bound to a mesh that is not ours, as are the draws of parallel chains."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+    return any(not mesh.empty and mesh != _mesh().abstract_mesh for mesh in meshes)
 
 
 def _mesh() -> Mesh:
