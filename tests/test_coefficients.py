@@ -73,7 +73,8 @@ def test_earlier_formats_keep_independent_priors_of_centred_columns():
 def test_a_square_far_from_zero_in_the_covariance_is_pointed_out():
     model = stgp.CovariateMixture("y ~ 1", covariance="~ u + I(u**2)", **SHARED)
     assert not model._encode(TABLE, None).notes
-    assert "center(x)" in model._encode(TABLE.assign(u=TABLE["u"] + 290), None).notes[0]
+    with pytest.warns(UserWarning, match=r"center\(x\)"):
+        model._encode(TABLE.assign(u=TABLE["u"] + 290), None)
 
 
 @pytest.mark.parametrize(

@@ -243,20 +243,9 @@ def test_a_power_on_the_left_is_refused():
     ],
 )
 def test_terms_that_are_pointed_out(terms, message):
-    with pytest.warns(UserWarning, match=message) as caught, pytest.raises(KeyboardInterrupt):
-        Unfitted(f"y ~ {terms}", coords=("lon", "lat")).fit(TABLE, progress=False)
+    with pytest.warns(UserWarning, match=message) as caught:
+        stgp.Regression(f"y ~ {terms}", coords=("lon", "lat"))._encode(TABLE, None)
     assert [warning.filename for warning in caught] == [__file__]
-
-
-class Unfitted(stgp.Regression):
-    def _train(self, encoder, choices=None):
-        trained = super()._train(encoder, choices)
-        trained.describe = interrupt
-        return trained
-
-
-def interrupt():
-    raise KeyboardInterrupt
 
 
 @pytest.mark.parametrize(

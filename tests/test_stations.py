@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 import stgp
 from stgp.evaluation.folds import split
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*differ only by rounding")
+
 DEGREES, METRES = ("lon", "lat"), ("east", "north")
 
 
@@ -82,6 +84,24 @@ def test_three_spellings_of_one_station_in_a_city():
     mixed = changed(table, lambda v: v.round(4), table["day"] < 2)
     mixed = changed(mixed, single, table["day"] == 2)
     np.testing.assert_array_equal(encode(mixed).table[list(DEGREES)], table[list(DEGREES)])
+
+
+def test_a_week_that_averages_two_spellings_is_the_same_station():
+    days = pd.DataFrame({"day": range(35)})
+    table = network().query("day == 0").drop(columns="day").merge(days, how="cross")
+    table["y"], exact = np.sin(table.index), table.groupby("station")[list(DEGREES)].first()
+    table = changed(table, lambda v: v.round(4), table["day"] > 17)
+    table["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(table["day"], "D")
+    weeks = stgp.data.weekly_means(table, "y", by="station", time="day")
+    np.testing.assert_array_equal(encode(weeks).table[list(DEGREES)], exact.loc[weeks["station"]])
+
+
+def test_two_monitors_are_not_joined_through_their_common_rounding():
+    table = network().round({"lon": 4, "lat": 4})
+    early = table[table["day"] < 3]
+    monitors = [changed(early, lambda v, by=by: v + by, early.index) for by in (1e-5, -2e-5)]
+    encoder = encode(pd.concat([*monitors, table[table["day"] >= 3]], ignore_index=True))
+    assert len(encoder.table.groupby(list(DEGREES))) == 30
 
 
 @pytest.mark.parametrize("decimals", [3, 4, 6])

@@ -227,7 +227,8 @@ def test_daily_readings_with_gaps_are_not_and_twice_daily_ones_are_refused():
 @pytest.mark.parametrize("first", ["2004-12-20", "2019-12-25"])
 def test_packed_dates_are_pointed_out(layout, freq, first):
     times = pd.date_range(first, periods=40, freq=freq).strftime(layout).astype(float)
-    assert "dates written as numbers" in encode(times).notes[0]
+    with pytest.warns(UserWarning, match="dates written as numbers"):
+        encode(times)
 
 
 def test_packed_dates_with_hour_24_or_as_windows_are_refused():

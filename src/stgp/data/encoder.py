@@ -174,17 +174,16 @@ class Encoder:
         return float(np.sum(residuals**2) / (len(self.y) - len(self.design.names)))
 
     def training_rows(self) -> Rows:
-        rows = self._rows(self.table, self.design.matrix)
+        rows = self._rows(self.table, self._times(self.table), self.design.matrix)
         return rows._replace(covariates=self.weighting and self.weighting.matrix)
 
     def new_rows(self, table: pd.DataFrame) -> Rows:
         require_columns(table, self._inputs)
         table = pd.DataFrame(table[self._inputs]).copy()
-        if self.clock is not None:
-            self.clock.elapsed(table.iloc[:1])  # Its error is clearer than the formula's.
+        times = self._times(table)
         if self.space.lonlat and self.space.columns[0] in self._covariates:
             table[list(self.space.columns)] = self.space.like(table, self.table)
-        rows = self._rows(table, self.design.for_rows(table))
+        rows = self._rows(table, times, self.design.for_rows(table))
         return rows._replace(covariates=self.weighting and self.weighting.for_rows(table))
 
     def at_stations(self, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
@@ -217,8 +216,8 @@ class Encoder:
     def _times(self, table: pd.DataFrame) -> np.ndarray | None:
         return None if self.clock is None else self.clock.elapsed(table)
 
-    def _rows(self, table: pd.DataFrame, design: np.ndarray) -> Rows:
-        times = np.zeros(len(table)) if self.clock is None else self.clock.elapsed(table)
+    def _rows(self, table: pd.DataFrame, times: np.ndarray | None, design: np.ndarray) -> Rows:
+        times = np.zeros(len(table)) if times is None else times
         return Rows(self.space.points(table), times, design, *self._observation.read_sizes(table))
 
     def _require_rows(self, response: str, needed: int) -> None:

@@ -5,12 +5,12 @@ it in 32 bits. Two things keep places apart all the same: readings at the same t
 other places nearby that one would fit by chance, as on a grid or along a vehicle's track.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import KDTree
 from scipy.special import gammainc
 
@@ -35,6 +35,23 @@ class _Places(NamedTuple):
     is_single: np.ndarray
 
 
+class _Records:
+    """When the places in some pairs have rows."""
+
+    def __init__(self, pairs: np.ndarray, place: np.ndarray, times: np.ndarray | None) -> None:
+        self.rows, self._times = np.bincount(place), None
+        if times is not None:
+            own = np.isin(place, pairs)
+            self._times = {key: set(at) for key, at in pd.Series(times[own]).groupby(place[own])}
+
+    def take_turns(self, one: int, other: int) -> bool:
+        """Whether two do not report side by side. Without times, one has to be revisited."""
+        if self._times is None:
+            return bool(max(self.rows[one], self.rows[other]) > 1)
+        first, second = (self._times.get(place, set()) for place in (one, other))
+        return len(first & second) <= _OVERLAP * min(len(first), len(second))
+
+
 def merge_stations(
     space: Space, table: pd.DataFrame, times: np.ndarray | None
 ) -> tuple[np.ndarray, list[str]]:
@@ -45,13 +62,11 @@ def merge_stations(
         return values, []
     places = _describe(written, space)
     coarsest = _coarsest(places, space)
-    pairs = _rounded(places, places, coarsest)
-    pairs = np.vstack(
-        [_same(places, places, coarsest), pairs[_at_other_times(pairs, place, times)]]
-    )
-    links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), (len(written),) * 2)
-    station = connected_components(links, directed=False)[1]
-    order = np.lexsort((-np.bincount(place), places.is_single.sum(1), places.unit.sum(1), station))
+    same, pairs = _same(places, places, coarsest), _rounded(places, places, coarsest)
+    station = _join(same, pairs, _Records(pairs, place, times))
+    one, other = places.unit.sum(axis=1)[same].T
+    is_rounded = np.isin(np.arange(len(written)), [*pairs[:, 0], *same[one > other, 0]])
+    order = np.lexsort((-np.bincount(place), places.is_single.sum(axis=1), is_rounded, station))
     finest = order[np.unique(station[order], return_index=True)[1]]
     merged = written[finest[station[place]]]
     return merged, _note(space, table.index, values, merged, "another row's")
@@ -71,10 +86,12 @@ def match_stations(
     coarsest, place = _coarsest(old, space), place[len(known) :]
     shift = np.array([len(known), 0])
     same, pairs = (
-        np.vstack([find(new, old, coarsest), find(old, new, coarsest)[:, ::-1]]) + shift
+        np.vstack([_nearest(find(new, old, coarsest)), _nearest(find(old, new, coarsest))[:, ::-1]])
+        + shift
         for find in (_same, _rounded)
     )
-    apart = _at_other_times(pairs, place, np.zeros(len(place)) if times is None else times)
+    records = _Records(pairs, place, np.zeros(len(place)) if times is None else times)
+    apart = np.array([records.take_turns(one, other) for one, other in pairs], bool)
     pairs = np.vstack([same, pairs[apart]])
     station = np.arange(len(written))
     station[pairs[::-1, 0]] = pairs[::-1, 1]
@@ -143,8 +160,8 @@ def _rounded_to(unit: float, coarse: _Places, fine: _Places) -> np.ndarray:
     tree, own = KDTree(fine.points[long]), coarse.points[short]
     slack = np.minimum(coarse.single[short] / 2, unit) + unit * 1e-6
     step = np.minimum(coarse.unit[short], unit)
-    twin = np.full(len(short), -1)
-    for nearest in tree.query(own, [3, 2, 1], p=np.inf, distance_upper_bound=2 * unit)[1].T:
+    pairs = [none]
+    for nearest in tree.query(own, [1, 2, 3], p=np.inf, distance_upper_bound=2 * unit)[1].T:
         rows = np.flatnonzero(nearest < len(long))
         candidate = long[nearest[rows]]
         outward = np.where(coarse.written[short[rows]] < 0, -1, 1)
@@ -152,11 +169,15 @@ def _rounded_to(unit: float, coarse: _Places, fine: _Places) -> np.ndarray:
         rounded = (np.abs(lost) <= last / 2 + loose).all(axis=1)
         cut_off = ((lost >= -loose) & (lost < np.maximum(0.999 * last, loose))).all(axis=1)
         fits = (rounded | cut_off) & lost.any(axis=1)
-        twin[rows[fits]] = candidate[fits]
-    found = twin >= 0
-    if not found.any() or _is_chance(found.sum(), 2 * unit**2, own, tree):  # Two ways to round.
-        return none
-    return np.column_stack([short, twin])[found]
+        pairs.append(np.column_stack([short[rows], candidate])[fits])
+    found = np.vstack(pairs)
+    count, area = len(_nearest(found)), 2 * unit**2  # Rounding and cutting off cover two cells.
+    return found if count and not _is_chance(count, area, own, tree) else none
+
+
+def _nearest(pairs: np.ndarray) -> np.ndarray:
+    """Keep each coarse place's first pair."""
+    return pairs[np.sort(np.unique(pairs[:, 0], return_index=True)[1])]
 
 
 def _is_chance(found: int, area: float, places: np.ndarray, others: KDTree) -> bool:
@@ -170,14 +191,16 @@ def _density(tree: KDTree, at: np.ndarray) -> float:
     return np.sum((_NEIGHBORS - 1) / (np.pi * tree.query(at, [_NEIGHBORS])[0] ** 2))
 
 
-def _at_other_times(pairs: np.ndarray, place: np.ndarray, times: np.ndarray | None) -> np.ndarray:
-    """Mark the pairs that do not report side by side. Without times, one has to be revisited."""
-    if times is None:
-        return (np.bincount(place)[pairs] > 1).any(axis=1)
-    rows = np.isin(place, pairs)
-    seen = {key: set(own) for key, own in pd.Series(times[rows]).groupby(place[rows])}
-    both = [(seen.get(one, set()), seen.get(other, set())) for one, other in pairs]
-    return np.array([len(a & b) <= _OVERLAP * min(len(a), len(b)) for a, b in both], bool)
+def _join(same: np.ndarray, pairs: np.ndarray, records: _Records) -> np.ndarray:
+    """Number each place's station. It gets no two places that report side by side."""
+    stations = DisjointSet(range(len(records.rows)))
+    for one, other in same:
+        stations.merge(one, other)
+    for one, other in pairs:
+        members = itertools.product(stations.subset(one), stations.subset(other))
+        if all(records.take_turns(*pair) for pair in members):
+            stations.merge(one, other)
+    return np.unique([stations[place] for place in stations], return_inverse=True)[1]
 
 
 def _note(

@@ -111,7 +111,6 @@ class Model(abc.ABC):
         reading = Reading(legacy=storage.is_legacy_checkpoint(checkpoint))
         trained = self._train(self._encode(data := as_table(data), self._lonlat, reading))
         notes = describe_codes(trained.encoder.table, "If so, replace it with NaN before fitting.")
-        notes += trained.encoder.notes
         if self._observation.censored is None:
             notes += describe_limits(data, trained.response)
         for note in notes:
@@ -189,7 +188,7 @@ class Model(abc.ABC):
     def _encode(
         self, table: pd.DataFrame, lonlat: bool | None, reading: Reading = NEW_TABLE
     ) -> Encoder:
-        return Encoder(
+        encoder = Encoder(
             table,
             self._formula,
             coords=self._coords,
@@ -203,6 +202,9 @@ class Model(abc.ABC):
             watched=self._own_columns * self._own_are_covariates,
             reading=reading,
         )
+        for note in () if reading.stored else encoder.notes:
+            warn(note)
+        return encoder
 
     @abc.abstractmethod
     def _train(self, encoder: Encoder, choices: dict[str, Any] | None = None) -> Trained:

@@ -127,8 +127,6 @@ class MultiSource(Model):
         refuse_unsaved(self._priors)
         check_whole("seed", seed, 0)
         encoder = self._encode(data, self._lonlat)
-        for note in encoder.notes:
-            warn(note)
         fold = read_folds(data, encoder, self._columns, folds)
 
         def build(short_range: bool, interaction: bool) -> TrainedMultiSource:
