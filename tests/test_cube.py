@@ -90,6 +90,25 @@ def test_stuck_readings_say_nothing_of_the_slopes(field):
     np.testing.assert_array_equal(sizes == 0, cubes.flat[cubes.contrasts.group])
 
 
+@pytest.mark.filterwarnings("ignore::stgp.ConvergenceWarning")
+def test_a_flat_cube_has_slopes_only_if_its_readings_allow_them():
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame(rng.random((120, 3)), columns=["x", "y", "z"]).assign(t=np.arange(120) % 6)
+    table.loc[table["t"] == 1, "z"] = 0.5  # Flat, as its covariate is.
+    table["value"] = 4 * table["z"] + rng.normal(0, np.where(table["t"] == 1, 0.01, 0.3))
+    table.loc[table["t"] == 0, "value"] = 2 + rng.normal(0, 0.01, 20)  # Stuck.
+    priors = {name: FIXED[name] for name in ("temporal_variance", "local_variance", "nugget")}
+    model = stgp.MarkovCube("value ~ z", **PLACES, regions=(1, 1), priors=priors, pooling=False)
+    fit = model.fit(table, draws=100, chains=1, progress=False)
+    new = pd.DataFrame({"x": 0.5, "y": 0.5, "z": [0, 1, 0, 1], "t": [0, 0, 1, 1]})
+    found = fit.predict(new, draws=100, progress=False).summary()
+    np.testing.assert_allclose(found["mean"][:2], 2, atol=0.02)
+    np.testing.assert_allclose(found["sd"][:2], 0.012, rtol=0.5)
+    np.testing.assert_allclose(found["mean"][2:], [0, 4], atol=0.3)
+    assert fit.residuals(draws=100, progress=False)["residual"][table["t"] < 2].abs().max() < 0.04
+    assert 0 < fit.criteria(draws=100, progress=False)["p_d"] < 120
+
+
 def test_the_cubes_are_labelled_for_arviz_and_saved(line, tmp_path):
     table, fit = line
     fit.save(tmp_path / "fit.nc")

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from stgp._version import __version__
 from stgp.cli import commands
 from stgp.cli.models import MODELS, describe_settings
+from stgp.results.fit import KINDS
 
 _CODES = """exit codes:
   0    done                    2    bad input or arguments
@@ -21,7 +22,7 @@ _EXAMPLES = {
       --model rural-urban --set weight=density --prior "nugget=HalfNormal(0.5)" \\
       --stations sites.xlsx --checkpoint run.nc --output fit.nc""",
     "predict": """stgp predict fit.nc grid.csv --threshold 50 --output map.nc
-  stgp predict fit.nc homes.csv --kind latent --by person --output exposures.csv""",
+  stgp predict fit.nc homes.csv --kind mean --by person --output exposures.csv""",
     "cv": f"stgp cv {_DATA} \\\n      --by stations --folds 5 --output held-out.csv",
     "summary": "stgp summary fit.nc --level 0.9",
     "demo": "stgp demo --output map.png",
@@ -60,7 +61,12 @@ def build_parser() -> argparse.ArgumentParser:
     tables = _output(".csv", ".parquet", ".nc")
     predict.add_argument("--output", "-o", type=tables, required=True, help=".csv, .parquet or .nc")
     predict.add_argument("--draws", type=int, default=500, help="(default: %(default)s)")
-    predict.add_argument("--kind", choices=["response", "latent"], default="response")
+    predict.add_argument(
+        "--kind",
+        choices=KINDS,
+        default="response",
+        help="a new reading (default), its mean, or the field, which is lower under a transform",
+    )
     predict.add_argument("--threshold", type=float, help="add the probability of exceeding this")
     predict.add_argument("--by", nargs="+", metavar="COLUMN", help="average over groups of rows")
 

@@ -30,6 +30,13 @@ def transform_draws(draws: np.ndarray, transform: str | None) -> np.ndarray:
     return draws if transform is None else getattr(np, transform)(draws)
 
 
+def log_jacobian(y: np.ndarray, transform: str | None) -> np.ndarray:
+    """Return what turns log densities of transformed readings `y` into those of the readings."""
+    if transform == "sqrt":
+        return -np.log(2 * y, where=y > 0, out=np.zeros_like(y))
+    return -y if transform == "log" else np.zeros_like(y)
+
+
 def transform_back(draws: np.ndarray, transform: str | None) -> np.ndarray:
     """Return draws to the data's own units, in place. A negative square root becomes 0."""
     draws = np.require(draws, float, "W")

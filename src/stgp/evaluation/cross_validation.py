@@ -1,7 +1,6 @@
 """Cross-validate any model, and compare the results."""
 
 import copy
-import warnings
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
@@ -11,15 +10,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stgp._warnings import Notes, collected, warn
 from stgp.data.checks import as_table, numbers, require_columns, require_result
 from stgp.data.extrapolation import ExtrapolationWarning
 from stgp.evaluation.folds import split
+from stgp.evaluation.notes import Once, warn_of_covariates
 from stgp.inference.diagnostics import warn_of_convergence
 from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
 from stgp.inference.tasks import check_executor, run_tasks
 from stgp.models.base import Model
-from stgp.results import Fit, Prediction, scores
+from stgp.results import Fit, scores
+from stgp.results.readings import Readings
 
 
 def cross_validate(
@@ -60,7 +62,8 @@ def cross_validate(
     -------
     A row for each reading that was held out, on the index of `data`: its `fold`, the value
     `observed`, the predictive `mean`, `sd`, `lower` and `upper`, its `crps`, `interval_score` and
-    `pit` (the share of draws below it), and whether the fit `converged`.
+    `pit` (the share of draws below it), and whether the fit `converged`. If any reading is
+    `censored`, that column says which, and `covered` is the chance that its interval holds it.
     """
     if not isinstance(model, Model):
         raise TypeError(f"Pass a model, such as stgp.DNNGP(...), not a {type(model).__name__}.")
@@ -72,23 +75,32 @@ def cross_validate(
     check_executor(executor)
     if refit and (fit_options or {}).get("checkpoint") is not None:
         raise ValueError("The folds cannot share a checkpoint. Take it out of fit_options.")
-    trained = model._train(model._encode(data := as_table(data), model._lonlat))
+    once = Once()
+    with collected() as notes:
+        trained = model._train(model._encode(data := as_table(data), model._lonlat))
     data = data[~np.isnan(numbers(data[trained.response], allow_missing=True))]
     parts, options = list(split(trained, data, by, folds, run, seed)), {"seed": seed}
     options |= {"progress": False, **(fit_options or {})}
     for label, held, hidden in parts if refit else ():  # Find a bad fold before any long work.
         try:
-            model._train(model._encode(data[~hidden], model._lonlat)).check_rows(
-                data[held], noisy=True
-            )
+            with collected():  # The fold's fit will say the same.
+                rest = model._train(model._encode(data[~hidden], model._lonlat))
+                rest.check_rows(data[held], noisy=True)
         except ValueError as error:
             raise ValueError(f"Fold {label!r} cannot be left out. {error}") from error
-    whole = None if refit else _fit(model, data, options | {"progress": progress})
+    values, places = numbers(data[trained.response]), trained.encoder.space.read(data)
+    readings = Readings.of(values, trained.censoring.find(data, values), places)
+    once.warn(notes)
+    warn_of_covariates(trained.encoder, data, parts)
+    with collected() as notes:
+        whole = None if refit else _fit(model, data, options | {"progress": progress})
+    once.warn(notes)
     options.pop("checkpoint", None)
-    job, tables = _Job(model, data, whole, options, draws, level, trained.encoder.censored), {}
+    job, tables = _Job(model, data, whole, options, draws, level, readings), {}
     tasks = [(number, *part, seed + number) for number, part in enumerate(parts)]
     with Progress(progress).bar("Cross-validating", total=len(parts), unit="folds") as bar:
-        for number, table in run_tasks(job.score, tasks, executor):
+        for number, table, notes in run_tasks(job.score, tasks, executor):
+            once.warn(notes, f"In fold {parts[number][0]}, and perhaps others: ")
             tables[number] = table
             bar.update()
     order = np.argsort(np.concatenate([np.flatnonzero(parts[number][1]) for number in tables]))
@@ -109,25 +121,28 @@ class _Job(NamedTuple):
     options: dict[str, Any]
     draws: int
     level: float
-    censored: np.ndarray | None
+    readings: Readings
 
     def score(
         self, number: int, label: Any, held: np.ndarray, hidden: np.ndarray, seed: int
-    ) -> tuple[int, pd.DataFrame]:
-        whole, test = self.whole, self.data[held]
-        fit = None if whole is None else _without(whole, hidden, seed)
-        if fit is None:
-            model = self.model if whole is None else _fixed(whole)
-            fit = _fit(model, self.data[~hidden], self.options)
-        with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
-            prediction = fit.predict(test, draws=self.draws, seed=seed, progress=False)
-        observed = numbers(test[fit._trained.response])
-        if self.censored is not None:  # As the monitor would report.
-            limits = np.where(self.censored[held], observed, -np.inf)
-            prediction = Prediction(np.maximum(prediction.draws.to_numpy(), limits), test, "")
-        table = prediction._scored_rows(observed, self.level)
+    ) -> tuple[int, pd.DataFrame, Notes]:
+        """Return the fold's number, its scores and its warnings, which a worker cannot show."""
+        whole = self.whole
+        with collected() as notes:
+            fit = None if whole is None else _without(whole, hidden, seed)
+            if fit is None:
+                model = self.model if whole is None else _fixed(whole)
+                fit = _fit(model, self.data[~hidden], self.options)
+            prediction = fit.predict(self.data[held], draws=self.draws, seed=seed, progress=False)
+        table = prediction._scored_rows(self.readings.take(held), self.level, seed)
         table.insert(0, "fold", [label] * len(table))
-        return number, table.assign(converged=fit.converged and (whole is None or whole.converged))
+        if self.readings.below.any():
+            table["censored"] = self.readings.below[held]
+        else:
+            del table["covered"]
+        table["converged"] = fit.converged and (whole is None or whole.converged)
+        # Far covariates were reported before any fit, and far places and times are meant.
+        return number, table, [note for note in notes if note[1] is not ExtrapolationWarning]
 
 
 def _fit(model: Model, data: pd.DataFrame, options: dict[str, Any]) -> Fit:
@@ -171,6 +186,14 @@ def compare(results: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
     fold = pd.factorize(best["fold"])[0]
     if fold.max() < 1:
         raise ValueError("A standard error needs two or more folds. Pass all the rows.")
+
+    plain = [label for label, table in results.items() if "censored" not in table]
+    if 0 < len(plain) < len(results):
+        warn(
+            f"The results {plain} take detection limits for readings, and the others do not, "
+            "so their scores cannot be compared. Give the flags' column the response's name "
+            "with '_censored' after it, which all models are scored by."
+        )
 
     def jackknife(values: Any, power: float = 1.0) -> tuple[float, float]:
         totals, counts = np.bincount(fold, np.asarray(values, float)), np.bincount(fold)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from stgp.data.checks import as_table, require_columns
 from stgp.data.transforms import transform_draws, transform_response
-from stgp.results import Fit, scores
+from stgp.results import Fit, Prediction, scores
 
 
 def holdout_table(
@@ -25,6 +25,7 @@ def holdout_table(
     is a row for each. `rmse` is in the data's units, and the others on the transformed scale:
     `mse`, the median absolute error `mad`, the mean predictive variance `ave_var`, the median
     predictive sd `med_sd`, the `coverage` of 95% intervals, and `crps`. `converged` is the fit's.
+    If any fit has a column of censored readings, all are scored as by `Prediction.score` with it.
     """
     test = as_table(test)
     if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):
@@ -38,11 +39,16 @@ def holdout_table(
     test, y = test[~np.isnan(y)], y[~np.isnan(y)]
     if not len(y):
         raise ValueError(f"Column {response!r} is missing in all rows, so nothing can be scored.")
-    rows = {}
+    flags = (fit.model._observation.censored for fit in fits.values())
+    censored, rows = next((name for name in flags if name in test), None), {}
     for label, fit in fits.items():
         prediction = fit.predict(test, draws=draws, seed=seed, progress=progress)
+        readings = prediction._readings(test[response], censored)
+        scaled = readings.transformed(transform)
         values = transform_draws(prediction.draws.to_numpy(), transform)
-        found, sd = scores.score(values, y, 0.95), scores.spread(values)
+        found = scores.overall(Prediction(values, test, response)._scored_rows(scaled, 0.95))
+        values = scaled.as_reported(values)
+        sd = scores.spread(values)
         rows[label] = {
             "mse": found["rmse"] ** 2,
             "mad": np.median(np.abs(np.median(values, axis=0) - y)),
@@ -50,7 +56,7 @@ def holdout_table(
             "med_sd": np.median(sd),
             "coverage": found["coverage"],
             "crps": found["crps"],
-            "rmse": prediction.score(test[response].to_numpy())["rmse"],
+            "rmse": scores.overall(prediction._scored_rows(readings, 0.95))["rmse"],
             "converged": fit.converged,
         }
     return pd.DataFrame.from_dict(rows, orient="index")

@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 from stgp.data import checks
 from stgp.data.checks import as_table
 from stgp.data.encoder import least_squares_residuals
+from stgp.evaluation.working import on_linear_scale, warn_of_limits
 from stgp.inference.options import check_whole
 from stgp.models.base import Model
 
@@ -44,7 +45,8 @@ def split_variogram(
     check_whole("bins", bins, 1)
     checks.require_columns(data, [covariate])
     encoder = model._encode(data, model._lonlat)
-    rows, y = encoder.training_rows(), encoder.y
+    rows, y = encoder.training_rows(), on_linear_scale(model, encoder, encoder.y)
+    warn_of_limits(encoder)
     values = checks.numbers(data[covariate][data[model._formula.response].notna().to_numpy()])
     if np.ptp(values) == 0:
         raise ValueError(f"Column {covariate!r} is constant, so it splits nothing. Choose another.")

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,23 +9,29 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from stgp._warnings import warn
 from stgp.data.checks import as_table, describe_rows
 from stgp.data.transforms import TRANSFORMS, transform_draws, transform_response
 from stgp.models import Regression
 from stgp.results import Prediction, scores
+from stgp.results.prediction import Flags
 
 _PAIRS = 5_000_000  # Of new and training rows, held at once.
 
 
 def validation_statistics(
-    predicted: Prediction | pd.Series, observed: Any, *, transform: str | None = None
+    predicted: Prediction | pd.Series,
+    observed: Any,
+    *,
+    transform: str | None = None,
+    censored: Flags = None,
 ) -> pd.Series:
     """Return a column of that paper's Table 1, for one hold-out and on the scale of `transform`.
 
-    Errors are predictions less readings. `bias` is their mean over the readings' mean, `mse` their
-    mean square, and `t` their mean over its standard error. A `Prediction` also gives `var_z`, the
-    variance of the standardised errors, and `ratio`, the mean predictive variance over `mse`. Both
-    should be near 1. `observed` is matched to the rows as by `Prediction.score`.
+    Errors are predictions less readings. `bias` is their mean over the size of the readings' mean,
+    `mse` their mean square, and `t` their mean over its standard error. A `Prediction` also gives
+    `var_z`, the variance of the standardised errors, and `ratio`, the mean predictive variance over
+    `mse`. Both should be near 1. `observed` and `censored` are as in `Prediction.score`.
     """
     if transform not in TRANSFORMS:
         raise ValueError(f"transform must be one of {TRANSFORMS}, not {transform!r}.")
@@ -44,13 +49,16 @@ def validation_statistics(
         raise ValueError(
             "Fewer than two observed values are present, so there is nothing to score."
         )
-    draws, y = transform_draws(predicted.draws.to_numpy()[:, present], transform), y[present]
+    readings, y = predicted._readings(observed, censored).take(present), y[present]
+    draws = transform_draws(readings.as_reported(predicted.draws.to_numpy()[:, present]), transform)
     errors, mse = draws.mean(axis=0) - y, np.mean((draws.mean(axis=0) - y) ** 2)
-    found = {"bias": errors.mean() / y.mean(), "mse": mse}
+    found = {"bias": errors.mean() / abs(y.mean()) if y.mean() else np.nan, "mse": mse}
     found["t"] = errors.mean() / errors.std(ddof=1) * math.sqrt(len(y))
     if len(draws) > 1:
-        sd = scores.spread(draws)
-        found |= {"var_z": np.var(errors / sd, ddof=1), "ratio": np.mean(sd**2) / mse}
+        # All the draws of a small count can be 0, and all those of a low reading at its limit.
+        sd, varies = scores.spread(draws), np.ptp(draws, axis=0) > 0
+        found["var_z"] = pd.Series(errors[varies] / sd[varies]).var()
+        found["ratio"] = np.mean(sd**2) / mse
     return pd.Series(found, name=f"{len(y):,} readings")
 
 
@@ -105,7 +113,5 @@ def local_average(
         distance, lag = 2 * distance, max(2 * lag, step, least)
     if widened is not None and widened.any():
         rows_named = describe_rows(new.index, widened)
-        warnings.warn(
-            f"No reading is in the window of {rows_named}, so it was widened.", stacklevel=2
-        )
+        warn(f"No reading is in the window of {rows_named}, so it was widened.")
     return pd.Series(means, new.index, name=response)

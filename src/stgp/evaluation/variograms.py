@@ -6,14 +6,15 @@ import pandas as pd
 
 from stgp.data.checks import as_table
 from stgp.data.encoder import least_squares_residuals
-from stgp.data.observation import COUNTS
 from stgp.evaluation.split import distance_limit
+from stgp.evaluation.working import on_linear_scale, warn_of_limits
 from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
 from stgp.models.base import Model
 from stgp.results import Fit, scores
 
 _PAIRS = 1_000_000  # At each lag. Beyond this, they are sampled.
+_LINKS = {"poisson": "log", "binomial": "logit"}
 
 
 def variogram(
@@ -31,7 +32,8 @@ def variogram(
     """Return half the mean squared difference of least-squares residuals, by lag and distance.
 
     `source` is a model with its `data`, or a fit. A fit simulates `draws` new data sets at its
-    training rows, and adds the mean of their variograms, `fitted`, and a 90% band.
+    training rows, and adds the mean of their variograms, `fitted`, and a 90% band. They are
+    censored as the readings are. Counts are taken to the scale of their link.
 
     Lags run from 0 to `lags` steps, and a `step` is by default the usual gap between times. There
     are equal `bins` up to `max_distance` or half the sites' diagonal, and one for distance 0.
@@ -52,9 +54,10 @@ def variogram(
     coords, times = rows.coords[used], rows.times[used]
     limit, step = distance_limit(coords, max_distance), step or _usual_step(coords, times)
     if isinstance(source, Fit):
-        if source.model._observation.family in COUNTS:
-            raise ValueError("Counts have no fitted variogram. Pass fit.model and the table.")
         values = np.vstack([values, _simulate(source, draws, seed, progress)[:, reading]])
+    else:
+        warn_of_limits(encoder)
+    values = on_linear_scale(trained.model, encoder, values)
     residuals = least_squares_residuals(rows.design[used], values[:, used].T).T
 
     moment, rng, tables = np.rint(times / step).astype(int), np.random.default_rng(seed), []
@@ -77,7 +80,8 @@ def variogram(
     table = pd.concat(tables, ignore_index=True)
     if table.empty:
         raise ValueError("No two readings lie within those limits. Raise step or max_distance.")
-    transform, clock = trained.model._transform, encoder.clock
+    transform = _LINKS.get(trained.model._observation.family, trained.model._transform)
+    clock = encoder.clock
     table.attrs = {"unit": encoder.space.unit, "time_unit": clock and clock.unit}
     table.attrs["response"] = f"{transform}({trained.response})" if transform else trained.response
     return table
@@ -89,7 +93,8 @@ def _simulate(fit: Fit, count: int, seed: int, progress: bool) -> np.ndarray:
     chosen = np.divmod(np.linspace(0, np.prod(shape) - 1, count).astype(int), shape[1])
     given = {name: array[chosen] for name, array in posterior.items()}
     with Progress(progress).bar("Simulating", total=count) as bar:
-        return fit._trained.simulate(count, jax.random.key(seed), given, bar.update)[1]
+        y = fit._trained.simulate(count, jax.random.key(seed), given, bar.update)[1]
+    return np.maximum(y, 0.0) if fit.model._transform == "sqrt" else y  # No reading is negative.
 
 
 def _usual_step(coords: np.ndarray, times: np.ndarray) -> float:

@@ -34,8 +34,13 @@ def log_likelihood(family: Family, fitted: Fitted, y: np.ndarray, censored: Any)
     return result
 
 
-def criteria(family: Family, fitted: Fitted, y: np.ndarray, censored: Any) -> pd.Series:
-    """Return DIC (Spiegelhalter et al., 2002) and the loss of Gelfand and Ghosh (1998)."""
+def criteria(
+    family: Family, fitted: Fitted, y: np.ndarray, censored: Any, jacobian: float = 0.0
+) -> pd.Series:
+    """Return DIC (Spiegelhalter et al., 2002) and the loss of Gelfand and Ghosh (1998).
+
+    `jacobian` takes the log likelihood to the readings' own units.
+    """
     count, sums = len(fitted.linear), np.zeros((4, len(y)))
     for draw in range(count):
         density, mean, variance = map(np.asarray, _pointwise(family, *fitted.at(draw), y, censored))
@@ -48,5 +53,10 @@ def criteria(family: Family, fitted: Fitted, y: np.ndarray, censored: Any) -> pd
     # A censored reading is matched by any mean below its limit. Monte Carlo error is taken out.
     counted = True if censored is None else ~censored | (error > 0)
     fit, penalty = np.sum(counted * (error**2 - spread / count)), np.sum(variance + spread)
-    values = {"dic": effective - 2 * density.sum(), "p_d": effective, "g": fit, "p": penalty}
+    values = {
+        "dic": effective - 2 * (density.sum() + jacobian),
+        "p_d": effective,
+        "g": fit,
+        "p": penalty,
+    }
     return pd.Series({**values, "d": fit + penalty}, dtype=float)

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import log_ndtr, ndtri
+from jax.scipy.stats import norm
 
 from stgp.data.observation import COUNTS
+from stgp.models.expectation import partial_mean
 
 DEGREES = "degrees_of_freedom"
 
@@ -56,6 +58,16 @@ class Family(eqx.Module):
         else:
             below = jnp.log(distribution.cdf(y))
         return jnp.where(censored, below, distribution.log_prob(y))
+
+    def error_below(self, bound: np.ndarray, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return the mean of a reading's error, given that it lies below `bound`."""
+        scale = np.sqrt(values["nugget"])
+        z = jnp.asarray(bound / scale)
+        if self.name == "gaussian":
+            return -scale * np.exp(norm.logpdf(z) - log_ndtr(z))
+        degrees = jnp.asarray(values[DEGREES])
+        mean = -partial_mean(degrees, z) / dist.StudentT(degrees, validate_args=False).cdf(z)
+        return scale * np.where(degrees > 1, mean, -np.inf)
 
     def count_kernel(self, linear: Any, y: Any) -> jax.Array:
         """Return each count's log probability, but for a constant."""

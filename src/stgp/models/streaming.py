@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,11 +12,16 @@ import numpy as np
 import pandas as pd
 
 from stgp._runtime import release_memory
+from stgp._warnings import warn
 from stgp.data.checks import describe_rows
-from stgp.data.extrapolation import ExtrapolationWarning, describe_extrapolation
-from stgp.data.transforms import transform_back
+from stgp.data.extrapolation import (
+    ExtrapolationWarning,
+    describe_covariates,
+    describe_extrapolation,
+)
 from stgp.inference.progress import Progress
 from stgp.inference.tasks import run_tasks
+from stgp.models.keys import Keys
 from stgp.results.blocks import Block
 from stgp.solvers.points import distinct_rows
 from stgp.solvers.series import LONG_SERIES
@@ -38,28 +42,36 @@ class _Drawer(NamedTuple):
     trained: Trained
     draws: Mapping[str, Any]
     typical: Mapping[str, float]
-    noisy: bool
+    kind: str
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the values depend on the size of the errors."""
+        transformed = self.trained.model._transform is not None
+        return self.kind == "response" or (self.kind == "mean" and transformed)
 
     def plan(self, table: pd.DataFrame) -> Any:
         new = self.trained.new_rows(table, noisy=self.noisy)
         return self.trained.plan(new, self.draws, self.typical)
 
-    def draw(self, table: pd.DataFrame, new: Any, draws: Any, key: Any, tick: Any) -> np.ndarray:
-        values = self.trained.draw(new, draws, self.typical, noisy=self.noisy, key=key, tick=tick)
+    def draw(self, table: pd.DataFrame, new: Any, draws: Any, keys: Keys, tick: Any) -> np.ndarray:
         with np.errstate(over="ignore"):
-            values = transform_back(values, self.trained.model._transform)
+            values = self.trained.draw(new, draws, self.typical, self.kind, keys, tick)
         if (bad := ~np.isfinite(values).all(axis=0)).any():
+            no_mean = " If the readings' distribution has no mean, use kind='response'."
             raise ValueError(
                 f"The draws are not finite in {describe_rows(table.index, bad)}. Check that their "
                 "covariates are in the units of the training data, and that the kernel is "
                 "positive definite; a very smooth one can be singular at points this close."
+                + no_mean
+                * (self.kind == "mean")
             )
         return values
 
     def tile(self, tile: _Tile, new: Any = None, tick: Any = lambda values: None) -> Block:
         draws = {name: array[tile.part] for name, array in self.draws.items()} | tile.lasting
         new = self.plan(tile.table) if new is None else new
-        values = self.draw(tile.table, new, draws, tile.key, lambda n=1: tick(n * len(tile.rows)))
+        values = self.draw(tile.table, new, draws, tile.keys, lambda n=1: tick(n * len(tile.rows)))
         return Block(tile.part, tile.rows, values)
 
 
@@ -70,11 +82,11 @@ class _Tile(NamedTuple):
     rows: np.ndarray
     table: pd.DataFrame
     lasting: dict[str, Any]
-    key: jax.Array
+    keys: Keys
 
 
 class Stream:
-    """The draws at the rows of a table. The same call gives the same blocks again."""
+    """The draws at the rows of a table. The same seed and rows give the same blocks again."""
 
     def __init__(
         self,
@@ -83,17 +95,20 @@ class Stream:
         draws: Mapping[str, Any],
         typical: Mapping[str, float],
         *,
-        noisy: bool,
+        kind: str,
         key: jax.Array,
         progress: Progress,
         executor: Executor | None = None,
     ) -> None:
         self._trained, self._table, self._draws = trained, table, draws
-        self._drawer = _Drawer(trained, draws, typical, noisy)
-        self._key, self._progress, self._executor = key, progress, executor
-        rows = trained.check_rows(table, noisy=noisy)
-        for message in describe_extrapolation(trained.encoder, table.index, rows):
-            warnings.warn(message, ExtrapolationWarning, stacklevel=5)
+        self._drawer = _Drawer(trained, draws, typical, kind)
+        self._progress, self._executor = progress, executor
+        rows = trained.check_rows(table, noisy=self._drawer.noisy)
+        trained.check_kind(kind)
+        self._keys = Keys.for_rows(key, trained.encoder, rows)
+        notes = describe_extrapolation(trained.encoder, table.index, rows)
+        for message in notes + describe_covariates(trained.encoder, table):
+            warn(message, ExtrapolationWarning)
         self._coords, self._times = rows.coords, rows.times
         self.shape = len(draws["coefficients"]), len(table)
 
@@ -101,7 +116,7 @@ class Stream:
         """Draw all the rows jointly."""
         with self._progress.bar("Predicting", total=self.shape[0]) as bar:
             new = self._drawer.plan(self._table)
-            return self._drawer.draw(self._table, new, self._draws, self._key, bar.update)
+            return self._drawer.draw(self._table, new, self._draws, self._keys, bar.update)
 
     def blocks(self, group: np.ndarray | None) -> Iterator[Block]:
         """Yield blocks that split no group, or with None, blocks that have all the draws."""
@@ -128,17 +143,15 @@ class Stream:
             group = np.unique(piece * len(first) + site, return_inverse=True)[1]
         sites = self._trained.chunk_sites if len(site) >= LONG_SERIES * len(first) else None
         chunks = _chunks(group, self._coords, self._times, site, limit, sites)
-        shared_key, key = jax.random.split(self._key)
-        lasting = None
+        lasting, key = None, self._keys.lasting
         if len(chunks) > 1 and count * len(first) <= _BLOCK_CELLS:
-            lasting = self._trained.draw_lasting(self._coords[first], self._draws, shared_key)
+            lasting = self._trained.draw_lasting(self._coords[first], self._draws, key)
         for number, rows in enumerate(chunks):
             table, step = self._table.iloc[rows], max(1, _BLOCK_CELLS // len(rows))
             for start in range(0, count, step):
                 part = slice(start, start + step)
                 shared = {} if lasting is None else {LASTING: (lasting[part], site[rows])}
-                own_key = jax.random.fold_in(jax.random.fold_in(key, number), start)
-                yield _Tile(part, rows, table, shared, own_key)
+                yield _Tile(part, rows, table, shared, self._keys.fold_in(number).fold_in(start))
 
 
 def _chunks(

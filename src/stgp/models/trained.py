@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from stgp.data.encoder import Encoder, Rows
+from stgp.data.transforms import log_jacobian
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.mode import Laplace
 from stgp.inference.progress import Progress
@@ -21,15 +23,21 @@ from stgp.models import assessment
 from stgp.models.assessment import Fitted
 from stgp.models.coefficients import all_coefficients, free_terms
 from stgp.models.families import DEGREES, Family
+from stgp.models.keys import Keys
+from stgp.models.kinds import with_normal_errors
 from stgp.models.serialization import to_json
 from stgp.models.streaming import Stream
 from stgp.results.export import Axes
+from stgp.results.readings import Censoring, Readings
 
 if TYPE_CHECKING:
     from stgp.models.base import Model
 
 # What a reading's log likelihood is conditioned on, besides the parameters.
 LEAVE_ONE_OUT, GIVEN_FIELD = "all other readings", "the field"
+
+Tick = Callable[..., object]
+"""Moves a progress bar on by some draws, or by one."""
 
 
 class Problem(NamedTuple):
@@ -91,7 +99,7 @@ class Trained(abc.ABC):
         return self.encoder.new_rows(table)
 
     def check_rows(self, table: pd.DataFrame, *, noisy: bool) -> Rows:
-        """Check a table of any size."""
+        """Check a table of any size, and return all the numbers that its draws depend on."""
         return self.encoder.new_rows(table)
 
     def plan(self, new: Any, draws: Mapping[str, Any], typical: Mapping[str, float]) -> Any:
@@ -103,17 +111,39 @@ class Trained(abc.ABC):
         return None
 
     @abc.abstractmethod
+    def draw_linear(
+        self,
+        new: Any,
+        draws: Mapping[str, np.ndarray],
+        typical: Mapping[str, float],
+        keys: Keys,
+        tick: Tick,
+    ) -> np.ndarray:
+        """Draw the linear predictor (draws, rows), without any offset.
+
+        `typical` holds posterior medians.
+        """
+
     def draw(
         self,
         new: Any,
         draws: Mapping[str, np.ndarray],
         typical: Mapping[str, float],
-        *,
-        noisy: bool,
-        key: jax.Array,
-        tick: Any,
+        kind: str,
+        keys: Keys,
+        tick: Tick,
     ) -> np.ndarray:
-        """Draw (draws, rows) on the transformed scale. `typical` holds posterior medians."""
+        """Draw (draws, rows) of one of `predict`'s kinds, in the data's units."""
+        linear = self.draw_linear(new, draws, typical, keys, tick)
+        variances = self.noise_variances(new, draws)
+        return with_normal_errors(linear, variances, kind, self.model._transform, keys.noise)
+
+    def noise_variances(self, new: Any, draws: Mapping[str, np.ndarray]) -> Iterable[np.ndarray]:
+        """Give the variance of new readings' errors in each draw: a number, or one a row."""
+        return Trained.dispersion(self, draws)["nugget"]
+
+    def check_kind(self, kind: str) -> None:  # noqa: B027
+        """Refuse a kind of prediction that does not exist for this model."""
 
     @abc.abstractmethod
     def choices(self) -> dict[str, Any]:
@@ -126,6 +156,20 @@ class Trained(abc.ABC):
     @property
     def axes(self) -> Axes:
         return Axes(self.encoder.space.columns, self.model._time, self.encoder.space.lonlat)
+
+    @property
+    def censoring(self) -> Censoring:
+        below, values = self.encoder.censored, self.encoder.table[self.response]
+        seen = () if below is None else tuple(values[below].unique())
+        return Censoring(self.response, self.model._observation.censored, seen)
+
+    def limit_groups(self) -> dict[str, xr.Dataset]:
+        """Return the group that tells ArviZ's users of any detection limits."""
+        if self.encoder.censored is None:
+            return {}
+        _, below, limits = Readings.of_training(self.encoder)
+        columns = {"censored": ("reading", below), "limit": ("reading", limits)}
+        return {"constant_data": xr.Dataset(columns)}
 
     def describe(self) -> str:
         model = self.model
@@ -147,17 +191,6 @@ class Trained(abc.ABC):
         found, shape = {**self.priors, **draws}, (len(draws["coefficients"]),)
         return {k: np.broadcast_to(found[k], shape) for k in ("nugget", DEGREES) if k in found}
 
-    def draw_linear(
-        self,
-        new: Rows,
-        draws: Mapping[str, np.ndarray],
-        typical: Mapping[str, float],
-        key: jax.Array,
-        tick: Any,
-    ) -> np.ndarray:
-        """Draw the linear predictor (draws, rows), without any offset."""
-        return self.draw(new, draws, typical, noisy=False, key=key, tick=tick)
-
     def fitted(
         self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any
     ) -> Fitted:
@@ -166,7 +199,7 @@ class Trained(abc.ABC):
         if np.any(dispersion.get("nugget", 1.0) == 0):
             raise ValueError("With the nugget fixed at 0, the deviance is infinite. Estimate it.")
         rows = self.new_rows(self.encoder.table, noisy=False)
-        return Fitted(self.draw_linear(rows, draws, typical, key, tick), dispersion)
+        return Fitted(self.draw_linear(rows, draws, typical, Keys.split(key), tick), dispersion)
 
     def conditionals(
         self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any
@@ -180,13 +213,35 @@ class Trained(abc.ABC):
         with progress.bar("Drawing the field", total=len(chosen)) as bar:
             fitted = self.fitted(*self._select(posterior, chosen), key, bar.update)
         family, y = self.observations()
-        return assessment.criteria(family, fitted, y, self.encoder.censored)
+        bounded, jacobian = self._own_units()
+        return assessment.criteria(family, fitted, y, bounded, jacobian.sum())
 
-    def fitted_rows(self, draws: Any, typical: Any, key: Any, tick: Any) -> np.ndarray:
-        """Return each training row's posterior mean, without its error."""
-        new = self.new_rows(self.encoder.table, noisy=False)
-        linear, family = self.draw_linear(new, draws, typical, key, tick), self.observations()[0]
-        return family.readings(None, linear, {"nugget": 1.0, DEGREES: 3.0}).mean(axis=0)
+    def _own_units(self) -> tuple[np.ndarray | None, np.ndarray]:
+        """Return which readings have a probability and no density, and the others' log Jacobian.
+
+        Those are censored readings, and zeros, which every negative square root stands for.
+        """
+        y, censored, transform = self.encoder.y, self.encoder.censored, self.model._transform
+        bounded = (y == 0) & (transform == "sqrt") | (False if censored is None else censored)
+        jacobian = np.where(bounded, 0.0, log_jacobian(y, transform))[self.first_rows]
+        return (bounded[self.first_rows] if bounded.any() else None), jacobian
+
+    def residual_rows(
+        self,
+        draws: Mapping[str, np.ndarray],
+        typical: Mapping[str, float],
+        key: jax.Array,
+        tick: Tick,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return each training row's posterior mean without its error, and that of its error."""
+        new, (family, y) = self.new_rows(self.encoder.table, noisy=False), self.observations()
+        linear = self.draw_linear(new, draws, typical, Keys.split(key), tick)
+        fitted = family.readings(None, linear, {"nugget": 1.0, DEGREES: 3.0}).mean(axis=0)
+        residual = y - fitted
+        if (below := self.encoder.censored) is not None:
+            values = {name: value[:, None] for name, value in self.dispersion(draws).items()}
+            residual[below] = family.error_below(y[below] - linear[:, below], values).mean(axis=0)
+        return fitted, residual
 
     def residuals(
         self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
@@ -194,9 +249,10 @@ class Trained(abc.ABC):
         table = self.encoder.table
         if clashes := sorted({"fitted", "residual"} & set(table)):
             raise ValueError(f"The model uses a column named {clashes[0]!r}. Rename it, and refit.")
+        draws, typical = self._select(posterior, chosen)
         with progress.bar("Drawing the field", total=len(chosen)) as bar:
-            fitted = self.fitted_rows(*self._select(posterior, chosen), key, bar.update)
-        return table.assign(fitted=fitted, residual=self.encoder.y - fitted)
+            fitted, residual = self.residual_rows(draws, typical, key, bar.update)
+        return table.assign(fitted=fitted, residual=residual)
 
     def log_likelihood(
         self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, progress: Progress
@@ -205,7 +261,8 @@ class Trained(abc.ABC):
             draws, typical = self._select(posterior, chosen)
             fitted, given = self.conditionals(draws, typical, jax.random.key(0), bar.update)
         family, y = self.observations()
-        return assessment.log_likelihood(family, fitted, y, self.encoder.censored), given
+        bounded, jacobian = self._own_units()
+        return assessment.log_likelihood(family, fitted, y, bounded) + jacobian, given
 
     def _select(
         self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray
@@ -232,20 +289,21 @@ class Trained(abc.ABC):
         posterior: Mapping[str, np.ndarray],
         chosen: np.ndarray,
         *,
-        noisy: bool,
+        kind: str,
         key: jax.Array,
         progress: Progress,
         executor: Executor | None = None,
     ) -> Stream:
-        options: Any = {"noisy": noisy, "key": key, "progress": progress, "executor": executor}
+        options: Any = {"kind": kind, "key": key, "progress": progress, "executor": executor}
         return Stream(self, table, *self._select(posterior, chosen), **options)
 
     def replicate(
         self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
     ) -> np.ndarray:
         """Draw the training readings again (draws, readings), in the data's units."""
-        options: Any = {"noisy": True, "key": key, "progress": progress}
-        return self.stream(self.encoder.table, posterior, chosen, **options).whole()
+        options: Any = {"kind": "response", "key": key, "progress": progress}
+        draws = self.stream(self.encoder.table, posterior, chosen, **options).whole()
+        return Readings.of_training(self.encoder).as_reported(draws)
 
     @abc.abstractmethod
     def definition(self) -> tuple[Callable[[Any], None], Any]:
@@ -256,10 +314,13 @@ class Trained(abc.ABC):
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Draw new data at the training rows, with the sites that are not `given` from the prior.
 
-        Returns the sites' draws, and the readings (count, readings) on the transformed scale.
+        Returns the sites' draws, and the readings (count, readings) on the transformed scale,
+        raised to any detection limits.
         """
         sites = simulate(*self.definition(), count, key, given, tick)
-        return sites, sites.pop("_y")
+        readings = Readings.of_training(self.encoder).take(self.first_rows)
+        y = sites.pop("_y")
+        return sites, readings.transformed(self.model._transform).as_reported(y)
 
     def readings_of_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each training row's reading, and whether it is of the kind that is predicted."""

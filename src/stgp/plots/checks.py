@@ -43,7 +43,8 @@ def calibration(results: Prediction | pd.DataFrame | Mapping[Any, Any]) -> Figur
     """Show how often intervals of each level cover held-out readings, and where those fall.
 
     `results` is a prediction whose table has the readings, a result of
-    `stgp.evaluation.cross_validate`, or a dict of either.
+    `stgp.evaluation.cross_validate`, or a dict of either. Among draws that it ties with, as counts
+    and censored readings do, a reading takes a rank at random.
     """
     named = results if isinstance(results, Mapping) else {"": results}
     shares = {label: _shares(result) for label, result in named.items()}
@@ -68,7 +69,7 @@ def calibration(results: Prediction | pd.DataFrame | Mapping[Any, Any]) -> Figur
 def _shares(result: Any) -> np.ndarray:
     if isinstance(result, Prediction):
         require_columns(result._table, [result._name])
-        result = result._scored_rows(result._table[result._name], 0.95)
+        result = result._scored_rows(result._readings(result._table[result._name]), 0.95)
     require_result(result, "stgp.evaluation.cross_validate (or fit.predict)")
     require_columns(result, ["pit"])
     return result["pit"].to_numpy()

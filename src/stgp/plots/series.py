@@ -79,6 +79,7 @@ def station_series(
         raise TypeError(f"Pass the result of fit.predict, not a {type(prediction).__name__}.")
     table, name = prediction._table.reset_index(drop=True), prediction._name
     summary = prediction.summary(level).reset_index(drop=True)
+    readings = prediction._readings(prediction._table[name]) if name in table else None
     groups = _series(table, by, time)
     figure, axes = panels(len(groups), columns=2, size=(5.4, 1.9), sharex=True, sharey=True)
     for axis, (title, rows) in zip(axes, groups, strict=True):
@@ -87,10 +88,16 @@ def station_series(
         label = f"{100 * level:g}% interval"
         axis.fill_between(rows[time], band["lower"], band["upper"], label=label, **style)
         axis.plot(rows[time], band["mean"], color=BLUE, linewidth=1, label="Predicted mean")
-        if name in rows:
-            axis.plot(rows[time], rows[name], ".", color=ORANGE, markersize=4, label="Reading")
+        if readings is not None:
+            (values, below, _), marks = (
+                readings.take(rows.index.to_numpy()),
+                {"color": ORANGE, "markersize": 4},
+            )
+            axis.plot(rows[time][~below], values[~below], ".", label="Reading", **marks)
+            if readings.below.any():
+                axis.plot(rows[time][below], values[below], "v", label="Below this limit", **marks)
         _label(axis, title, rows[time])
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     figure.supylabel(with_units(name, units))
     figure.supxlabel(time)
     return figure

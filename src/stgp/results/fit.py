@@ -24,6 +24,8 @@ from stgp.results.cohort import Cohort
 from stgp.results.prediction import Prediction, constant_columns, with_labels
 from stgp.results.protocol import Trained
 
+KINDS = ("response", "mean", "latent")
+
 _ARVIZ_GROUPS = ("posterior", "sample_stats", "observed_data", "submodel")
 _STORED_CELLS = 100_000_000  # Rows times draws. A larger prediction is streamed.
 
@@ -85,17 +87,23 @@ class Fit:
         draws
             How many draws. They are spread evenly over the posterior's, which repeat if needed.
         kind
-            ``"response"`` for a new reading, or ``"latent"`` to leave out measurement error.
+            ``"response"`` for a new reading, ``"mean"`` for its expected value given the field, or
+            ``"latent"`` for the field without measurement error, transformed back. That is the
+            median reading. Under a transform it lies below the mean: for the log, by the factor
+            ``exp(-nugget / 2)``.
+        seed
+            The same seed and rows give the same draws. Other rows get other noise, so one seed
+            serves a loop over days or tiles.
         executor
             Draws the tiles of a prediction that is too large to hold. It has to stay open while
             the prediction is used. A smaller one is a single joint draw, which is made here.
         """
-        if kind not in ("response", "latent"):
-            raise ValueError(f"kind must be 'response' or 'latent', not {kind!r}.")
         table = new.copy() if isinstance(new := as_table(new), pd.DataFrame) else new
-        source = self._stream(table, draws, kind == "response", seed, progress, executor)
+        source = self._stream(table, draws, kind, seed, progress, executor)
         values = source.whole() if math.prod(source.shape) <= _STORED_CELLS else source
-        return Prediction(values, table, self._trained.response, self._trained.axes)
+        prediction = Prediction(values, table, self._trained.response, self._trained.axes)
+        prediction._censoring = self._trained.censoring
+        return prediction
 
     def cohort(
         self,
@@ -111,11 +119,12 @@ class Fit:
         k: int | None = None,
         limit: float | None = None,
         draws: int = 200,
+        kind: str = "latent",
         seed: int = 0,
         progress: bool = True,
         executor: Executor | None = None,
     ) -> Prediction:
-        """Draw each person's exposure over their days, without measurement error.
+        """Draw each person's exposure over their days, by default without measurement error.
 
         Parameters
         ----------
@@ -132,6 +141,9 @@ class Fit:
             Those that change: a table with the time column, and any others of `people` to match.
         statistic, k, limit
             Of a person's daily values, as in `Prediction.aggregate`.
+        kind
+            Of the daily values, as in `predict`. Under a transform, ``"latent"`` lies below the
+            mean reading: for the log, by the factor ``exp(-nugget / 2)``. ``"mean"`` does not.
         executor
             Draws the tiles of people's days.
         """
@@ -144,7 +156,7 @@ class Fit:
         cohort = Cohort(people, keys, (start, end), fitted, lags, weights, rule)
         if covariates is not None:
             cohort.join(covariates, axes.time)
-        values = cohort.reduce(self._stream(cohort.days, draws, False, seed, progress, executor))
+        values = cohort.reduce(self._stream(cohort.days, draws, kind, seed, progress, executor))
         owner = people.groupby(keys, observed=True).ngroup().to_numpy()
         table = constant_columns(people.drop(columns=axes.time, errors="ignore"), owner)
         table = table.iloc[np.arange(len(table)).repeat(len(cohort.index) // len(table))]
@@ -157,20 +169,22 @@ class Fit:
         """Return `idata`, thinned to at most `draws`, with replicates of the training readings.
 
         They are ``y`` in the group ``posterior_predictive``, in the data's units, given the field.
+        Like the readings, they are raised to any detection limits, which ``constant_data`` holds.
         """
         check_whole("seed", seed, 0)
         groups, posterior, chosen = self._thinned_groups(draws)
         key, reporter = jax.random.key(seed), Progress(progress)
         values = self._trained.replicate(posterior, chosen, key, reporter)
         groups["posterior_predictive"] = by_reading(values, groups["posterior"])
-        return for_arviz(groups)
+        return for_arviz(groups | self._trained.limit_groups())
 
     def criteria(self, *, draws: int = 500, seed: int = 0, progress: bool = True) -> pd.Series:
         """Return DIC and the posterior predictive loss on the training rows. Lower is better.
 
         The entries are `dic` with its effective number of parameters `p_d`, given the field, and
-        the loss `d`: the squared error `g` plus the replicates' variance `p`. They are on the
-        transformed scale, so compare only fits with one transform and the same rows.
+        the loss `d`: the squared error `g` plus the replicates' variance `p`. Compare only fits to
+        the same rows. The deviance is that of the readings in their own units, whatever the
+        transform. The loss is on the transformed scale, so it needs one transform too.
         """
         check_whole("draws", draws, 2)
         check_whole("seed", seed, 0)
@@ -183,6 +197,7 @@ class Fit:
         """Return the training rows and the columns in use, with `fitted` and `residual` added.
 
         `fitted` is the posterior mean of a reading without its error, on the transformed scale.
+        A censored reading has the residual that is expected of a value below its limit.
         """
         check_whole("draws", draws, 1)
         check_whole("seed", seed, 0)
@@ -192,8 +207,9 @@ class Fit:
     def idata_for_loo(self, *, draws: int = 1000, progress: bool = True) -> Any:
         """Return `idata`, thinned to at most `draws`, with the group that ``arviz.loo`` needs.
 
-        The group's attribute ``given`` says what each reading's density, on the transformed scale,
-        is conditioned on besides the parameters: ``"all other readings"`` or ``"the field"``.
+        Densities are those of the readings in their own units, so transforms can be compared. The
+        group's attribute ``given`` says what each is conditioned on besides the parameters:
+        ``"all other readings"`` or ``"the field"``.
         """
         (groups, posterior, chosen), reporter = self._thinned_groups(draws), Progress(progress)
         values, given = self._trained.log_likelihood(posterior, chosen, reporter)
@@ -240,15 +256,17 @@ class Fit:
         self,
         table: Any,
         draws: int,
-        noisy: bool,
+        kind: str,
         seed: int,
         progress: bool,
         executor: Executor | None,
     ) -> Source:
+        if kind not in KINDS:
+            raise ValueError(f"kind must be 'response', 'mean' or 'latent', not {kind!r}.")
         check_executor(executor)
         check_whole("draws", draws, 1)
         check_whole("seed", seed, 0)
-        options: Any = {"noisy": noisy, "key": jax.random.key(seed), "progress": Progress(progress)}
+        options: Any = {"kind": kind, "key": jax.random.key(seed), "progress": Progress(progress)}
         return self._trained.stream(table, *self._whole_draws(draws), **options, executor=executor)
 
     def _thinned_groups(self, draws: int) -> tuple[dict[str, xr.Dataset], Any, np.ndarray]:

@@ -4,7 +4,7 @@ import copy
 import html
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,10 @@ from stgp.data.clock import as_times
 from stgp.results import scores, storage
 from stgp.results.blocks import Source, Statistic, Stored, check_finite, slices
 from stgp.results.export import Axes, to_dataset
+from stgp.results.readings import Censoring, Readings, read_flags
+
+Flags: TypeAlias = str | bool | pd.Series | np.ndarray | None
+"""Which readings are detection limits: a column's name, a flag for each row, or one for all."""
 
 
 class Prediction:
@@ -28,6 +32,7 @@ class Prediction:
     ) -> None:
         self._source: Any = draws if hasattr(draws, "whole") else Stored(np.asarray(draws))
         self._table, self._name, self._axes = table, name, axes
+        self._censoring = Censoring(name)
 
     @property
     def draws(self) -> xr.DataArray:
@@ -58,14 +63,18 @@ class Prediction:
 
         return self._by_row(summarize)
 
-    def score(self, observed: Any, level: float = 0.95) -> pd.Series:
+    def score(self, observed: Any, level: float = 0.95, *, censored: Flags = None) -> pd.Series:
         """Score the draws against readings: a Series on the same index, or one value per row.
 
         Missing readings cannot be scored, and the result's name says how many were. `rmse`,
         `mae`, `bias` (prediction minus reading) and `r2` are those of the mean; `interval_score`,
         `coverage` and `width` those of the interval at `level`. `r2` is NaN for equal readings.
+
+        `censored` marks the readings that are detection limits, by a column's name or a flag for
+        each row. By default it is the model's column, in the predicted table. Draws are then
+        raised to the limits, as a monitor would report them.
         """
-        return scores.overall(self._scored_rows(observed, level))
+        return scores.overall(self._scored_rows(self._readings(observed, censored), level))
 
     def exceedance(self, threshold: float) -> pd.Series:
         """Return each row's probability of lying above `threshold`."""
@@ -185,14 +194,30 @@ class Prediction:
                     columns.setdefault(name, np.empty(len(self._table)))[rows[part]] = found
         return pd.DataFrame(columns, self._table.index)
 
-    def _scored_rows(self, observed: Any, level: float) -> pd.DataFrame:
+    def _readings(self, observed: Any, censored: Flags = None) -> Readings:
+        """Match readings to the rows, and find which are detection limits."""
+        y, table = numbers(self._aligned(observed, "observed"), allow_missing=True), self._table
+        if censored is None:
+            below = self._censoring.find(table, y)
+        elif isinstance(censored, bool):
+            below = np.full(len(y), censored)
+        else:
+            below = read_flags(self._column(censored, "censored"), y)
+        placed = self._axes is not None and set(self._axes.coords) <= set(table)
+        places = np.column_stack(self._placed().places(table)) if placed else None
+        return Readings.of(y, below, places)
+
+    def _scored_rows(self, readings: Readings, level: float, seed: int = 0) -> pd.DataFrame:
         """Return the scores of each row that has a reading."""
         scores.check_level(level)
-        y = numbers(self._aligned(observed, "observed"), allow_missing=True)
-        if np.isnan(y).all():
+        if (missing := np.isnan(readings.values)).all():
             raise ValueError("All the observed values are missing, so there is nothing to score.")
-        found = self._by_row(lambda values, at: scores.by_row(values, np.nan_to_num(y[at]), level))
-        return found[~np.isnan(y)]
+        filled = readings._replace(values=np.nan_to_num(readings.values))
+        ties = scores.tie_breakers(len(missing), seed)
+        found = self._by_row(
+            lambda draws, at: scores.by_row(draws, filled.take(at), level, ties[at])
+        )
+        return found[~missing]
 
     def _weights(self, weights: Any, group: np.ndarray, rule: Statistic) -> np.ndarray:
         if rule.rank:

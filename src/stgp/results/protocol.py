@@ -7,10 +7,12 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from stgp.inference.progress import Progress
 from stgp.results.blocks import Source
 from stgp.results.export import Axes
+from stgp.results.readings import Censoring
 
 
 class Trained(Protocol):
@@ -25,6 +27,11 @@ class Trained(Protocol):
     @property
     def axes(self) -> Axes: ...
 
+    @property
+    def censoring(self) -> Censoring: ...
+
+    def limit_groups(self) -> dict[str, xr.Dataset]: ...
+
     def describe(self) -> str: ...
 
     def report(self, posterior: Mapping[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
@@ -36,7 +43,7 @@ class Trained(Protocol):
         posterior: Mapping[str, np.ndarray],
         chosen: np.ndarray,
         *,
-        noisy: bool,
+        kind: str,
         key: jax.Array,
         progress: Progress,
         executor: Executor | None = None,

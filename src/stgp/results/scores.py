@@ -5,6 +5,10 @@ import numbers
 import numpy as np
 import pandas as pd
 
+from stgp.results.readings import Readings
+
+_TIES = 7_654_321  # Keeps the stream that breaks ties apart from any that simulated the data.
+
 
 def check_level(level: float) -> None:
     if not (isinstance(level, numbers.Real) and 0 < level < 1):
@@ -23,16 +27,30 @@ def spread(draws: np.ndarray) -> np.ndarray:
     return draws.std(axis=0, ddof=min(1, len(draws) - 1))
 
 
-def score(draws: np.ndarray, observed: np.ndarray, level: float) -> pd.Series:
-    """Score draws (draw, row) against observed values (row,)."""
-    return overall(pd.DataFrame(by_row(draws, observed, level)))
+def tie_breakers(count: int, seed: int = 0) -> np.ndarray:
+    return np.random.default_rng([seed, _TIES]).random(count)
 
 
-def by_row(draws: np.ndarray, observed: np.ndarray, level: float) -> dict[str, np.ndarray]:
-    """Describe each row's draws beside its reading. `pit` is the share of them below it."""
+def by_row(
+    draws: np.ndarray, readings: Readings, level: float, ties: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Describe each row's draws (draw, row), raised to any detection limit, beside its reading.
+
+    `pit` is the share of them below it. Of those that it cannot be told from, such as equal counts,
+    the uniform numbers `ties` say how many count (Czado et al., 2009). `covered` is whether the
+    interval holds it, or if it is censored, the probability of that.
+    """
     import scoringrules  # Slow to import.
 
-    lower, upper = interval(draws, level)
+    observed, (lower, upper) = readings.values, interval(draws, level)
+    covered = 1.0 * ((lower <= observed) & (observed <= upper))
+    if (below := readings.below).any():
+        possible = draws[:, below] <= observed[below]
+        inside = possible & (lower[below] <= draws[:, below]) & (draws[:, below] <= upper[below])
+        covered[below] = inside.sum(axis=0) / np.maximum(possible.sum(axis=0), 1)
+    if np.isfinite(readings.limits).any():
+        draws = readings.as_reported(draws)
+        lower, upper = interval(draws, level)
     crps = scoringrules.crps_ensemble(observed, draws, m_axis=0, estimator="qd", backend="numpy")
     penalty = scoringrules.interval_score(observed, lower, upper, 1 - level, backend="numpy")
     return {
@@ -43,7 +61,8 @@ def by_row(draws: np.ndarray, observed: np.ndarray, level: float) -> dict[str, n
         "upper": upper,
         "crps": np.asarray(crps),
         "interval_score": np.asarray(penalty),
-        "pit": (np.mean(draws < observed, axis=0) + np.mean(draws <= observed, axis=0)) / 2,
+        "pit": np.mean(draws < observed, axis=0) + ties * np.mean(draws == observed, axis=0),
+        "covered": covered,
     }
 
 
@@ -65,4 +84,6 @@ def overall(rows: pd.DataFrame) -> pd.Series:
 
 
 def covered(rows: pd.DataFrame) -> pd.Series:
+    if "covered" in rows:
+        return rows["covered"]
     return (rows["lower"] <= rows["observed"]) & (rows["observed"] <= rows["upper"])

@@ -66,8 +66,3 @@ def runs(
     for start, stop in zip(starts, [*starts[1:], count], strict=True):
         yield {name: np.asarray(draws[name][start]) for name in names}, slice(start, stop)
         tick(stop - start)
-
-
-def add_noise(key: jax.Array, linear: np.ndarray, nugget: np.ndarray) -> np.ndarray:
-    """Turn draws (draws, rows) into readings, given the nugget of each draw."""
-    return linear + np.sqrt(nugget)[:, None] * np.asarray(jax.random.normal(key, linear.shape))

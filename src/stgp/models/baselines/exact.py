@@ -12,12 +12,13 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from stgp.data.encoder import Encoder, Rows
 from stgp.inference.progress import Progress
 from stgp.models.assessment import Fitted
-from stgp.models.baselines.common import Inputs, add_noise, gather_inputs, observe, pose, runs
+from stgp.models.baselines.common import Inputs, gather_inputs, observe, pose, runs
 from stgp.models.checks import check_coincident
 from stgp.models.covariance import Covariance
 from stgp.models.kernel_model import KernelModel, TrainedKernelModel, has_stations
+from stgp.models.keys import Keys
 from stgp.models.parameters import sample_parameters
-from stgp.models.trained import LEAVE_ONE_OUT, Problem, Trained
+from stgp.models.trained import LEAVE_ONE_OUT, Problem, Tick, Trained
 from stgp.solvers.dense import JITTER, cross_covariance
 from stgp.solvers.points import Points, distinct_rows
 
@@ -84,29 +85,23 @@ class _TrainedExactGP(TrainedKernelModel):
         priors, step = self.covariance_priors(self.encoder.residual_variance)
         return program, gather_inputs(self, priors, (self.covariance, step))
 
-    def draw(
+    def draw_linear(
         self,
         new: Rows,
         draws: Mapping[str, np.ndarray],
         typical: Mapping[str, float],
-        *,
-        noisy: bool,
-        key: jax.Array,
-        tick: Any,
+        keys: Keys,
+        tick: Tick,
     ) -> np.ndarray:
         first, position = distinct_rows(np.column_stack([new.coords, new.times]))
         _refuse_many(len(first), "new points at once", "Predict them in parts, or use stgp.DNNGP.")
-        targets, (field_key, noise_key) = (
-            Points(new.coords, new.times).take(first),
-            jax.random.split(key),
-        )
+        targets = Points(new.coords, new.times).take(first)
         residuals = self._residuals(draws)
-        field = np.array(jax.random.normal(field_key, (len(residuals), len(first))))
+        field = np.array(jax.random.normal(keys.field, (len(residuals), len(first))))
         for values, run in runs(draws, self.parameters, tick):
             weights, root = jax.device_get(_krige(self.covariance, values, self.points, targets))
             field[run] = residuals[run] @ weights + field[run] @ root.T
-        linear = draws["coefficients"] @ new.design.T + field[:, position]
-        return add_noise(noise_key, linear, self.dispersion(draws)["nugget"]) if noisy else linear
+        return draws["coefficients"] @ new.design.T + field[:, position]
 
     def conditionals(
         self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any

@@ -17,11 +17,12 @@ from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
 from stgp.kernels import Kernel
 from stgp.models.assessment import Fitted
-from stgp.models.baselines.common import Inputs, add_noise, gather_inputs, observe, pose, runs
+from stgp.models.baselines.common import Inputs, gather_inputs, observe, pose, runs
 from stgp.models.covariance import Covariance
 from stgp.models.kernel_model import KernelModel, TrainedKernelModel
+from stgp.models.keys import Keys
 from stgp.models.parameters import sample_parameters
-from stgp.models.trained import Problem, Trained
+from stgp.models.trained import Problem, Tick, Trained
 from stgp.solvers.dense import JITTER, cross_covariance
 from stgp.solvers.points import Points, distinct_rows
 
@@ -139,25 +140,20 @@ class _TrainedPredictiveProcess(TrainedKernelModel):
         priors, step = self.covariance_priors(self.encoder.residual_variance)
         return program, gather_inputs(self, priors, (self.covariance, step, self.knots))
 
-    def draw(
+    def draw_linear(
         self,
         new: Rows,
         draws: Mapping[str, np.ndarray],
         typical: Mapping[str, float],
-        *,
-        noisy: bool,
-        key: jax.Array,
-        tick: Any,
+        keys: Keys,
+        tick: Tick,
     ) -> np.ndarray:
         _refuse_many(len(self.knots.times), len(new.times), "Predict the rows in parts.")
-        (linear, lost), (field_key, noise_key) = (
-            self._smooth(new, draws, tick),
-            jax.random.split(key),
-        )
+        linear, lost = self._smooth(new, draws, tick)
         first, position = distinct_rows(np.column_stack([new.coords, new.times]))
-        white = np.asarray(jax.random.normal(field_key, (len(linear), len(first))))
+        white = np.asarray(jax.random.normal(keys.field, (len(linear), len(first))))
         linear += np.sqrt(lost) * white[:, position]
-        return add_noise(noise_key, linear, self.dispersion(draws)["nugget"]) if noisy else linear
+        return linear
 
     def fitted(
         self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -12,9 +11,10 @@ from stgp.data.encoder import Encoder, Rows
 from stgp.inference.progress import Progress
 from stgp.models.assessment import Fitted
 from stgp.models.base import Model
-from stgp.models.baselines.common import Inputs, add_noise, gather_inputs, observe, pose
+from stgp.models.baselines.common import Inputs, gather_inputs, observe, pose
+from stgp.models.keys import Keys
 from stgp.models.priors import nugget_prior, refuse_unknown, sampled_priors
-from stgp.models.trained import LEAVE_ONE_OUT, Problem, Trained
+from stgp.models.trained import LEAVE_ONE_OUT, Problem, Tick, Trained
 
 
 class Regression(Model):
@@ -53,19 +53,17 @@ class _TrainedRegression(Trained):
         fixed = None if self.parameters else prior
         return program, gather_inputs(self, sampled_priors({"nugget": prior}), fixed)
 
-    def draw(
+    def draw_linear(
         self,
         new: Rows,
         draws: Mapping[str, np.ndarray],
         typical: Mapping[str, float],
-        *,
-        noisy: bool,
-        key: jax.Array,
-        tick: Any,
+        keys: Keys,
+        tick: Tick,
     ) -> np.ndarray:
         linear = draws["coefficients"] @ new.design.T
         tick(len(linear))
-        return add_noise(key, linear, self.dispersion(draws)["nugget"]) if noisy else linear
+        return linear
 
     def conditionals(
         self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any

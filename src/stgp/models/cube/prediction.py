@@ -8,9 +8,11 @@ import numpy as np
 
 from stgp.models.cube.program import SPREADS, WITHIN
 from stgp.models.cube.tessellation import Tessellation
+from stgp.models.trained import Tick
 from stgp.solvers.local import Nodes, Variances, draw_nodes, extend
 
 _BATCH_ENTRIES = 3_000_000  # Points times draws.
+_STUCK = 4.0  # The deviance that the slopes have to add in a flat cube, to be ruled out there.
 
 
 class Placed(NamedTuple):
@@ -22,38 +24,68 @@ class Placed(NamedTuple):
 
 
 class Predictor:
-    """The training rows, and some draws of the posterior, fixed values included."""
+    """The training rows, and some draws of the posterior, fixed values included.
+
+    `flat` lists the flat cubes.
+    """
 
     def __init__(
         self,
         training: Placed,
         y: np.ndarray,
+        flat: np.ndarray,
         tiles: Tessellation,
         draws: Mapping[str, Any],
         rng: np.random.Generator,
     ) -> None:
         self.training, self.y, self.draws, self.rng = training, y, draws, rng
+        self.flat = flat
         self.regions, self.centres = tiles.structure(), tiles.centres
         self.occupied, counts = np.unique(training.cube, return_counts=True)
         typical = self.occupied[np.argsort(counts, kind="stable")[len(counts) // 2]]
         places = np.unique(training.coords[training.cube == typical], axis=0)
         self.pattern = places - self.centres[typical % tiles.regions]
 
-    def draw(self, new: Placed, noisy: bool, tick: Any) -> np.ndarray:
-        result = self.draws["coefficients"] @ new.design.T
+    def draw(self, new: Placed, tick: Tick) -> tuple[np.ndarray, Iterator[np.ndarray]]:
+        """Return the linear predictor (draws, rows), and each draw's noise variances (rows,)."""
+        result, noises = self.draws["coefficients"] @ new.design.T, []
         self._add_effects(new.cube, result)
         count, done, ticked = len(result), 0, 0
         for cubes, own, rows in self._batches(new):
             variances = self._variances(cubes)
             group = np.searchsorted(cubes, new.cube[rows])
             values = self._local(cubes, own, group, new.coords[rows], variances)
-            if noisy:
-                values += np.sqrt(variances.noise)[group] * self.rng.standard_normal(values.shape)
+            for at in np.flatnonzero(np.isin(cubes, self.flat)):
+                readings, design = (
+                    own[self.training.cube[own] == cubes[at]],
+                    new.design[rows[group == at]],
+                )
+                values[group == at] -= self._absent_slopes(readings, design, variances.noise[at])
+            noises.append(variances.noise)
             result[:, rows] += values.T
             done += len(rows)
             tick(count * done // len(new.cube) - ticked)
             ticked = count * done // len(new.cube)
-        return result
+        noise, position = np.vstack(noises), np.unique(new.cube, return_inverse=True)[1]
+        return result, (column[position] for column in noise.T)
+
+    def _absent_slopes(
+        self, readings: np.ndarray, design: np.ndarray, noise: np.ndarray
+    ) -> np.ndarray:
+        """Return the part (rows, draws) of the regression at `design` that a flat cube lacks.
+
+        It was fitted at its mean covariates. Readings that stay level while those vary are stuck,
+        and so are new ones. If the covariates hardly varied there, the slopes still hold.
+        """
+        y, known, slopes = (
+            self.y[readings],
+            self.training.design[readings],
+            self.draws["coefficients"].T,
+        )
+        centre = known.mean(axis=0)
+        expected = (known - centre) @ slopes
+        misfit = np.sum(expected * (expected - 2 * (y - y.mean())[:, None]), axis=0)
+        return (design - centre) @ slopes * (misfit > _STUCK * noise)
 
     def _add_effects(self, cube: np.ndarray, result: np.ndarray) -> None:
         """Outside the training period, the walks go on from its nearer end."""

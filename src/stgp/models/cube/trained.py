@@ -1,8 +1,8 @@
 """Markov cube kriging, joined to its readings."""
 
+import functools
 import math
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from stgp._warnings import warn
 from stgp.data.checks import describe_rows
 from stgp.data.encoder import Encoder
 from stgp.inference.gibbs import Gibbs
@@ -26,8 +27,10 @@ from stgp.models.cube.program import BETWEEN, SPREADS, WITHIN, Cubes, program
 from stgp.models.cube.start import DIMS, build_gibbs
 from stgp.models.cube.tessellation import Tessellation
 from stgp.models.fields import generator
+from stgp.models.keys import Keys
+from stgp.models.kinds import with_normal_errors
 from stgp.models.priors import Prior, around, positive_prior, refuse_unknown, sampled_priors
-from stgp.models.trained import Problem, Trained
+from stgp.models.trained import Problem, Tick, Trained
 from stgp.solvers.gmrf import MAX_NODES
 from stgp.solvers.local import Nodes, extend, rotate
 from stgp.solvers.walks import plan_walks
@@ -96,6 +99,17 @@ class TrainedMarkovCube(Trained):
         )
         return Problem(self.gibbs(cubes), None, DIMS, coords, constants)
 
+    @functools.cached_property
+    def _spread(self) -> tuple[float, np.ndarray]:
+        """The variance within the median cube, and whether each cube is flat."""
+        y, group, variance = self.encoder.y, self.group, self.encoder.residual_variance
+        counts = np.bincount(group)
+        centred = y - (np.bincount(group, y) / counts)[group]
+        spread = np.bincount(group, centred**2) / np.maximum(counts - 1, 1)
+        varying = spread > _FLOOR * variance
+        within = float(np.median(spread[varying])) if varying.any() else variance / 10
+        return within, (counts >= _FLAT_READINGS) & (spread <= self.flat**2 * within)
+
     def cubes(self) -> Cubes:
         """Reduce the readings to each cube's mean and contrasts."""
         encoder, design, group = self.encoder, self.training.design, self.group
@@ -112,16 +126,13 @@ class TrainedMarkovCube(Trained):
             check_copies(encoder, encoder.training_rows())
 
         centred = encoder.y - (np.bincount(group, encoder.y) / counts)[group]
-        spread = np.bincount(group, centred**2) / np.maximum(counts - 1, 1)
-        varying = spread > _FLOOR * encoder.residual_variance
-        within = np.median(spread[varying]) if varying.any() else encoder.residual_variance / 10
+        within, flat = self._spread
         priors = self._priors(within)
 
         columns = np.column_stack(
             [encoder.y - design @ coefficients.center, design @ coefficients.root]
         )
         means = np.array([np.bincount(group, column) for column in columns.T]) / counts
-        flat = (counts >= _FLAT_READINGS) & (spread <= self.flat**2 * within)
         deviations = columns - means.T[group]
         deviations[flat[group], 1:] = 0.0  # Or readings that are stuck would pin the slopes at 0.
         deviations[flat[group], 0] = centred[flat[group]]
@@ -166,7 +177,10 @@ class TrainedMarkovCube(Trained):
         extend(rng, nodes, local, np.zeros(len(local), bool), sites["cube_local_variance"].T)
         sums = sites["interaction"] + sites["regional"][:, None] + sites["temporal"][..., None]
         y = all_coefficients(self.encoder.design.names, self.priors, sites["coefficients"])
-        y = y @ self.training.design.T + sums.reshape(count, -1)[:, self.training.cube]
+        design = pd.DataFrame(self.training.design)
+        means = design.groupby(self.group).transform("mean")
+        y = y @ np.where(self._spread[1][self.group, None], means, design).T
+        y += sums.reshape(count, -1)[:, self.training.cube]
         noise = np.sqrt(sites["cube_nugget"][:, self.group]) * rng.standard_normal(y.shape)
         return sites, y + local[nodes.node].T + noise
 
@@ -187,24 +201,38 @@ class TrainedMarkovCube(Trained):
         new: Placed,
         draws: Mapping[str, np.ndarray],
         typical: Mapping[str, float],
-        *,
-        noisy: bool,
-        key: jax.Array,
-        tick: Any,
+        kind: str,
+        keys: Keys,
+        tick: Tick,
     ) -> np.ndarray:
+        linear, variances = self._predict(new, draws, keys, tick)
+        return with_normal_errors(linear, variances, kind, self.model._transform, keys.noise)
+
+    def draw_linear(
+        self,
+        new: Placed,
+        draws: Mapping[str, np.ndarray],
+        typical: Mapping[str, float],
+        keys: Keys,
+        tick: Tick,
+    ) -> np.ndarray:
+        return self._predict(new, draws, keys, tick)[0]
+
+    def _predict(
+        self, new: Placed, draws: Mapping[str, np.ndarray], keys: Keys, tick: Tick
+    ) -> tuple[np.ndarray, Iterator[np.ndarray]]:
         fixed = dict.fromkeys(BETWEEN, 0.0) | self.fixed
         draws = {k: np.full(len(draws["coefficients"]), v) for k, v in fixed.items()} | dict(draws)
-        rng = generator(key)
         stored = len({array.ctypes.data for array in draws["interaction"]})  # They are views.
         if stored < min(_FEW_DRAWS, len(draws["interaction"])):
-            warnings.warn(
+            warn(
                 f"The fit holds only {stored} draws of the cubes' effects, so intervals in empty "
-                "cubes, and of averages, are rough. Fit shorter periods, or with more draws.",
-                stacklevel=5,
+                "cubes, and of averages, are rough. Fit shorter periods, or with more draws."
             )
-        predictor = Predictor(self.training, self.encoder.y, self.tiles, draws, rng)
+        flat, rng = self.occupied[self._spread[1]], generator(keys.field)
+        predictor = Predictor(self.training, self.encoder.y, flat, self.tiles, draws, rng)
         with threadpool_limits(1 if len(self.group) < 300 * len(self.occupied) else None, "blas"):
-            return predictor.draw(new, noisy, tick)
+            return predictor.draw(new, tick)
 
     def dispersion(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {"nugget": np.array([noise[self.group] for noise in draws["cube_nugget"]])}
@@ -228,10 +256,9 @@ class TrainedMarkovCube(Trained):
                 f"{MAX_NODES:,} places. Use more regions, or a shorter interval."
             )
         if np.mean(sizes > 1) < 0.05 and "local_variance" not in self.fixed:
-            warnings.warn(
+            warn(
                 "Hardly any cube has readings at two places, so the prior decides local_variance. "
-                "Use fewer regions, or stgp.DNNGP for a network of stations.",
-                stacklevel=6,
+                "Use fewer regions, or stgp.DNNGP for a network of stations."
             )
         if (needed := 16 * observed * regions**2) > _MAX_FACTOR_BYTES:
             raise ValueError(

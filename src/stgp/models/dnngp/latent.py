@@ -1,14 +1,15 @@
 """The latent form of the DNNGP, in which the field has the sparse density and is sampled."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
+from stgp._warnings import warn
 from stgp.data.encoder import Encoder, Rows
 from stgp.data.observation import COUNTS
+from stgp.data.transforms import transform_back
 from stgp.inference.mode import Laplace
 from stgp.inference.progress import Progress
 from stgp.inference.search import approximate
@@ -21,10 +22,13 @@ from stgp.models.dnngp.blocks import build_gibbs
 from stgp.models.dnngp.common import PILOT_NEIGHBORS, TrainedDNNGP
 from stgp.models.dnngp.latent_program import LatentInputs, latent_program, parameter_program
 from stgp.models.dnngp.program import Inputs, program
+from stgp.models.expectation import expected_reading
 from stgp.models.families import DEGREES
+from stgp.models.fields import one_draw
 from stgp.models.kernel_model import KernelModel
+from stgp.models.keys import Keys
 from stgp.models.priors import degrees_prior
-from stgp.models.trained import Problem
+from stgp.models.trained import Problem, Tick
 from stgp.solvers import AdaptivePlan, VecchiaPlan
 from stgp.solvers.adaptive import lay_out_adaptive
 from stgp.solvers.plan import choose_sets, lay_out
@@ -86,36 +90,49 @@ class LatentDNNGP(TrainedDNNGP):
         )
         return Problem(build_gibbs(inputs, scales, laplace), laplace, *self.labels())
 
+    def check_kind(self, kind: str) -> None:
+        if self.family.name != "student_t" or self.model._transform != "log":
+            return
+        problem = "The exponential of a Student t has no mean"
+        if kind == "mean":
+            raise ValueError(
+                f"{problem}. Use kind='latent', which is the median reading, or fit with "
+                "transform='sqrt' or family='gaussian'."
+            )
+        if kind == "response":
+            warn(
+                f"{problem}, so means, sds and the scores that use them are erratic. Use the "
+                "median and the intervals, or kind='latent'."
+            )
+
     def draw(
         self,
         new: Rows,
         draws: Mapping[str, np.ndarray],
         typical: Mapping[str, float],
-        *,
-        noisy: bool,
-        key: jax.Array,
-        tick: Any,
+        kind: str,
+        keys: Keys,
+        tick: Tick,
     ) -> np.ndarray:
-        if noisy and self.family.name == "student_t" and self.model._transform == "log":
-            warnings.warn(
-                "The exponential of a Student t has no mean, so means, sds and the scores that use "
-                "them are erratic. Use the median and the intervals, or kind='latent'.",
-                stacklevel=5,
-            )
-        field_key, noise_key = jax.random.split(key)
-        linear = self.draw_linear(new, draws, typical, field_key, tick)
+        linear, family = self.draw_linear(new, draws, typical, keys, tick), self.family_of(new)
         values = {name: value[:, None] for name, value in self.dispersion(draws).items()}
-        return self.family_of(new).readings(noise_key if noisy else None, linear, values)
+        if kind != "mean":
+            readings = family.readings(keys.noise if kind == "response" else None, linear, values)
+            return transform_back(readings, self.model._transform)
+        for index, row in enumerate(linear):
+            reading = family.distribution(row, one_draw(values, index))
+            row[:] = expected_reading(reading, self.model._transform)
+        return linear
 
     def draw_linear(
         self,
         new: Rows,
         draws: Mapping[str, np.ndarray],
         typical: Mapping[str, float],
-        key: jax.Array,
-        tick: Any,
+        keys: Keys,
+        tick: Tick,
     ) -> np.ndarray:
-        return self.plan(new, draws, typical).plan.draw_all(draws, noisy=False, key=key, tick=tick)
+        return self.plan(new, draws, typical).plan.draw_all(draws, keys, tick)
 
     @property
     def given(self) -> Points:

@@ -12,8 +12,10 @@ from jax.tree_util import Partial
 from stgp.data.encoder import Rows
 from stgp.kernels.mixture import covariates_of
 from stgp.models.covariance import Covariance
-from stgp.models.fields import FieldDraws, generator
+from stgp.models.fields import FieldDraws
+from stgp.models.keys import Keys
 from stgp.models.streaming import LASTING
+from stgp.models.trained import Tick
 from stgp.solvers.points import Points, as_points, distinct_rows
 
 
@@ -59,29 +61,26 @@ class Predictor:
             self._given = Partial(_given_readings, covariance, *arrays)
         guide, targets = covariance.bind(typical).field, Points(new.coords, new.times)
         covariates = (known.covariates, new.covariates) if covariates_of(guide) else None
+        self._constant = guide.constant_in_time and covariates is None
         options: Any = {"exact": points is given, "covariates": covariates}
         self._field = FieldDraws(points, targets, neighbors, guide, total, **options)
         self._levels = functools.cache(
             lambda: Levels(known, new.coords, covariance, neighbors, total)
         )
 
-    def draw_all(
-        self, draws: Mapping[str, np.ndarray], *, noisy: bool, key: jax.Array, tick: Any
-    ) -> np.ndarray:
-        """Draw (draws, new rows), once for each draw of the parameters."""
-        field_key, level_key, noise_key = jax.random.split(key, 3)
+    def draw_all(self, draws: Mapping[str, np.ndarray], keys: Keys, tick: Tick) -> np.ndarray:
+        """Draw the linear predictor (draws, new rows), once for each draw of the parameters."""
+        level_key, constant_key = jax.random.split(keys.lasting)
         levels: Any = draws.get(LASTING)
         draws = {name: array for name, array in draws.items() if name != LASTING}
-        result, rng = self._field.draw(self._given, draws, field_key, tick), generator(noise_key)
+        field_key = constant_key if self._constant else keys.field
+        result = self._field.draw(self._given, draws, field_key, tick)
         if levels is None and self._covariance.levels:
             levels = self._levels().draw(draws, level_key), self._levels().site
-        nuggets: Any = draws.get("nugget", [self._covariance.nugget] * len(result))
         for index, row in enumerate(result):
             row += self._design @ draws["coefficients"][index]
             if levels is not None:
                 row += levels[0][index][levels[1]]
-            if noisy:
-                row += np.sqrt(nuggets[index]) * rng.standard_normal(len(row))
         return result
 
 

@@ -21,7 +21,8 @@ from stgp.models.checks import check_coincident
 from stgp.models.covariance import Covariance
 from stgp.models.dnngp.common import TrainedDNNGP
 from stgp.models.dnngp.program import Inputs, observe, program
-from stgp.models.trained import LEAVE_ONE_OUT, Problem, Trained
+from stgp.models.keys import Keys
+from stgp.models.trained import LEAVE_ONE_OUT, Problem, Tick, Trained
 from stgp.solvers import AdaptivePlan, BlockPlan, VecchiaPlan, block_plan
 from stgp.solvers.adaptive import lay_out_adaptive
 from stgp.solvers.plan import lay_out
@@ -47,17 +48,15 @@ class ResponseDNNGP(TrainedDNNGP):
             target = target.with_arguments(common._replace(plan=adaptive))
         return Problem(target, laplace, *self.labels())
 
-    def draw(
+    def draw_linear(
         self,
         new: Rows,
         draws: Mapping[str, np.ndarray],
         typical: Mapping[str, float],
-        *,
-        noisy: bool,
-        key: jax.Array,
-        tick: Any,
+        keys: Keys,
+        tick: Tick,
     ) -> np.ndarray:
-        return self.plan(new, draws, typical).plan.draw_all(draws, noisy=noisy, key=key, tick=tick)
+        return self.plan(new, draws, typical).plan.draw_all(draws, keys, tick)
 
     def definition(self) -> tuple[Any, Any]:
         common = self.inputs(self.encoder.y, self.encoder.residual_variance)

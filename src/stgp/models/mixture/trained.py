@@ -18,6 +18,7 @@ from stgp.models.assessment import Fitted
 from stgp.models.checks import check_coincident
 from stgp.models.dnngp.response import ResponseDNNGP
 from stgp.models.kernel_model import TrainedKernelModel
+from stgp.models.keys import Keys
 from stgp.models.mixture.program import (
     COMPONENT,
     RATIOS,
@@ -31,7 +32,7 @@ from stgp.models.mixture.program import (
 from stgp.models.priors import SLOPE_SD, sampled_priors
 from stgp.models.rural_urban import program as exact
 from stgp.models.rural_urban.prediction import NewRows, draw_all, leave_out_all
-from stgp.models.trained import LEAVE_ONE_OUT, Problem
+from stgp.models.trained import LEAVE_ONE_OUT, Problem, Tick
 from stgp.solvers import network_plan
 from stgp.solvers.kriging import Targets
 from stgp.solvers.plan import lay_out
@@ -220,13 +221,18 @@ class ExactMixture(TrainedMixture):
     def plan(self, new: Rows, draws: Mapping[str, Any], typical: Mapping[str, float]) -> Rows:
         return new
 
-    def draw(
-        self, new: Rows, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], **rest: Any
+    def draw_linear(
+        self,
+        new: Rows,
+        draws: Mapping[str, np.ndarray],
+        typical: Mapping[str, float],
+        keys: Keys,
+        tick: Tick,
     ) -> np.ndarray:
         targets = Targets(self.readings.plan, Points(new.coords, new.times))
         rows = NewRows(targets, new.design, new.covariates, np.ones(len(new.times)), None)
         with threadpool_limits(self.blas_threads, "blas"):
-            return draw_all(self.readings, rows, draws, **rest)
+            return draw_all(self.readings, rows, draws, keys, tick)
 
     def conditionals(
         self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any

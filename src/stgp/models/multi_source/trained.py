@@ -22,18 +22,18 @@ from stgp.kernels import TemporalTaper
 from stgp.kernels.base import Constant
 from stgp.models.assessment import Fitted
 from stgp.models.base import Model
-from stgp.models.baselines.common import add_noise
 from stgp.models.checks import check_planar
 from stgp.models.coefficients import all_coefficients, coefficient_prior
 from stgp.models.families import Family
 from stgp.models.fields import one_draw
+from stgp.models.keys import Keys
 from stgp.models.multi_source import exact, trend
 from stgp.models.multi_source.columns import AGGREGATE, INDOOR, OUTDOOR, Columns
 from stgp.models.multi_source.prediction import Rows, Training, draw_all, simulate_readings
 from stgp.models.multi_source.program import Inputs, levels_program, program
 from stgp.models.multi_source.sources import FIELD, INTERCEPTS, NUGGETS, SLOPES, Field, Sources
 from stgp.models.priors import Prior, around, positive_prior, refuse_unknown, sampled_priors
-from stgp.models.trained import Problem, Trained
+from stgp.models.trained import Problem, Tick, Trained
 from stgp.solvers import banded_plan
 from stgp.solvers.kriging import Targets
 from stgp.solvers.points import Points, measure
@@ -228,21 +228,17 @@ class TrainedMultiSource(Trained):
         targets = field and Targets(field.readings.network, Points(rows.coords, days))
         return Rows(rows.design, self.trend.bases(rows.coords, days), targets)
 
-    def draw(
+    def draw_linear(
         self,
         new: Rows,
         draws: Mapping[str, np.ndarray],
         typical: Mapping[str, float],
-        *,
-        noisy: bool,
-        key: jax.Array,
-        tick: Any,
+        keys: Keys,
+        tick: Tick,
     ) -> np.ndarray:
-        draws, (field_key, noise_key) = self._with_fixed(draws), jax.random.split(key)
         with threadpool_limits(self.blas_threads, "blas"):
             training = Training(self.sources, self.rows, self.aggregated)
-            levels = draw_all(training, new, draws, field_key, tick)
-        return add_noise(noise_key, levels, draws["nugget"]) if noisy else levels
+            return draw_all(training, new, self._with_fixed(draws), keys.field, tick)
 
     def observations(self) -> tuple[Family, np.ndarray]:
         return Family("gaussian", 0.0, 1.0), self._sources.y
@@ -258,14 +254,21 @@ class TrainedMultiSource(Trained):
         means, noise = self.at_readings(describe, draws, key, tick)
         return Fitted(means, {"nugget": noise})
 
-    def fitted_rows(self, draws: Any, typical: Any, key: Any, tick: Any) -> np.ndarray:
+    def residual_rows(
+        self,
+        draws: Mapping[str, np.ndarray],
+        typical: Mapping[str, float],
+        key: jax.Array,
+        tick: Tick,
+    ) -> tuple[np.ndarray, np.ndarray]:
         means = self.fitted(draws, typical, key, tick).linear.mean(axis=0)
-        return self.encoder.y + (means - self._sources.y)[self.grouping.reading]
+        residual = (self._sources.y - means)[self.grouping.reading]
+        return self.encoder.y - residual, residual
 
     def at_readings(self, function: Callable[..., Any], draws: Any, key: Any, tick: Any) -> Any:
         """Apply ``function(sources, values, levels)`` to draws of the training rows' log levels."""
         new = self.new_rows(self.encoder.table, noisy=False)
-        levels = self.draw(new, draws, {}, noisy=False, key=key, tick=tick)
+        levels = self.draw_linear(new, draws, {}, Keys.split(key), tick)
         values = {k: v for k, v in self._with_fixed(draws).items() if k != "levels"}
         batched = eqx.filter_jit(jax.vmap(function, (None, 0, 0)))
         return jax.device_get(batched(self.sources._replace(field=None), values, levels))

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from stgp._runtime import release_memory
 from stgp.models.assessment import Fitted
 from stgp.models.fields import one_draw
+from stgp.models.keys import Keys
 from stgp.models.rural_urban.indicator import Sites, draw_indicator
 from stgp.models.rural_urban.program import Readings
 from stgp.solvers.devices import map_over_devices
@@ -41,22 +41,20 @@ class NewRows(NamedTuple):
 
 @eqx.filter_jit
 def draw_rows(
-    readings: Readings, new: NewRows, values: dict[str, Any], key: jax.Array | None, noisy: bool
+    readings: Readings, new: NewRows, values: dict[str, Any], keys: Keys | None
 ) -> jax.Array:
-    """Draw the new rows, given the parameters and the coefficients. No key gives their mean."""
+    """Draw the linear predictor given the parameters and coefficients. No keys give its mean."""
     coefficients = values["coefficients"]
     errors, total = readings.errors(values, coefficients), new.design @ coefficients
-    keys: Any = [None] * 3 if key is None else jax.random.split(key, 3)
-    field_key, site_key, noise_key = keys
-    fields = krige(errors._matrix, new.targets, readings.y - errors.loc, field_key)
+    fields = krige(
+        errors._matrix, new.targets, readings.y - errors.loc, keys.field if keys else None
+    )
     total += (fields * readings.fields(values, new.weights)[1]).sum(axis=1)
     if new.unknown is not None:
+        assert keys is not None
         sites, weight, change = new.unknown
-        urban = draw_indicator(site_key, values, sites, new.targets.sites, weight)
+        urban = draw_indicator(keys.lasting, values, sites, new.targets.sites, weight)
         total += urban[new.targets.site] * (change @ coefficients)
-    if noisy:
-        variance = readings.covariance.bind(values).nugget / new.count
-        total += jnp.sqrt(variance) * jax.random.normal(noise_key, total.shape)
     return total
 
 
@@ -64,8 +62,7 @@ def draw_all(
     readings: Readings,
     new: NewRows,
     draws: Mapping[str, np.ndarray],
-    noisy: bool,
-    key: jax.Array,
+    keys: Keys,
     tick: Callable[[int], Any],
 ) -> np.ndarray:
     """Return (draws, rows), with each device at work on a posterior draw of its own."""
@@ -76,7 +73,7 @@ def draw_all(
         values = {name: np.asarray(array)[runs * repeats] for name, array in draws.items()}
         return values, runs[:, None] * repeats + np.arange(repeats)
 
-    result, shared = np.empty((count, len(new.design))), (readings, new, noisy, key)
+    result, shared = np.empty((count, len(new.design))), (readings, new, keys)
     for run, drawn in enumerate(map_over_devices(_draw_run, shared, items, -(-count // repeats))):
         part = result[run * repeats :][:repeats]
         part[:] = drawn[: len(part)]
@@ -87,9 +84,8 @@ def draw_all(
 
 
 def _draw_run(shared: Any, own: Any) -> jax.Array:
-    (readings, new, noisy, key), (values, numbers) = shared, own
-    keys = jax.vmap(lambda number: jax.random.fold_in(key, number))(numbers)
-    return jax.vmap(lambda key: draw_rows(readings, new, values, key, noisy))(keys)
+    (readings, new, keys), (values, numbers) = shared, own
+    return jax.vmap(lambda number: draw_rows(readings, new, values, keys.fold_in(number)))(numbers)
 
 
 def leave_out_all(

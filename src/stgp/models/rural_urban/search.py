@@ -57,9 +57,7 @@ def search(
             free = found["coefficients"].mean(axis=1)
             names = trained.encoder.design.names
             means = values | {"coefficients": all_coefficients(names, trained.priors, free)[0]}
-            errors = y - np.asarray(
-                draw_rows(target.arguments[0].readings, new, means, None, False)
-            )
+            errors = y - np.asarray(draw_rows(target.arguments[0].readings, new, means, None))
             rows.append(decays | values | {"vmse": np.mean(errors**2)})
             bar.update()
     return pd.DataFrame(rows).astype(float).sort_values("vmse", ignore_index=True)

@@ -1,9 +1,8 @@
 """The rural/urban model, joined to its readings."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -21,13 +20,14 @@ from stgp.models.base import Model
 from stgp.models.checks import check_coincident
 from stgp.models.coefficients import coefficient_prior
 from stgp.models.kernel_model import TrainedKernelModel
+from stgp.models.keys import Keys
 from stgp.models.priors import covariance_priors, sampled_priors
 from stgp.models.rural_urban import blocks, indicator
 from stgp.models.rural_urban.columns import Columns, by_site
 from stgp.models.rural_urban.prediction import NewRows, Unknown, draw_all, leave_out_all
 from stgp.models.rural_urban.program import Inputs, Readings, field_kernels, program
 from stgp.models.serialization import UnsavedPrior
-from stgp.models.trained import LEAVE_ONE_OUT, Problem
+from stgp.models.trained import LEAVE_ONE_OUT, Problem, Tick
 from stgp.solvers import network_plan
 from stgp.solvers.kriging import Targets
 from stgp.solvers.kronecker import MAX_TIMES
@@ -111,13 +111,13 @@ class TrainedRuralUrban(TrainedKernelModel):
 
     def check_rows(self, table: pd.DataFrame, *, noisy: bool) -> Rows:
         """An indicator that is unknown counts as 0."""
+        own = []
         if (name := self.columns.indicator) is not None and isinstance(table, pd.DataFrame):
-            table = table.assign(**{name: np.nan_to_num(self.columns.read_indicator(table))})
+            urban = self.columns.read_indicator(table)
+            table, own = table.assign(**{name: np.nan_to_num(urban)}), [np.isnan(urban)]
         rows = self.encoder.new_rows(table)
-        self._weights(table)
-        if noisy:
-            self.columns.read_counts(table)
-        return rows
+        own += [self._weights(table), *([self.columns.read_counts(table)] if noisy else [])]
+        return rows._replace(covariates=own)
 
     def new_rows(self, table: pd.DataFrame, *, noisy: bool) -> NewRows:
         columns, name, unknown = self.columns, self.columns.indicator, None
@@ -136,18 +136,21 @@ class TrainedRuralUrban(TrainedKernelModel):
             unknown = Unknown(self.sites, weight, other.design - rows.design)
         return NewRows(targets, rows.design, weights, count, unknown)
 
-    def draw(
+    def draw_linear(
         self,
         new: NewRows,
         draws: Mapping[str, np.ndarray],
         typical: Mapping[str, float],
-        *,
-        noisy: bool,
-        key: jax.Array,
-        tick: Any,
+        keys: Keys,
+        tick: Tick,
     ) -> np.ndarray:
         with threadpool_limits(self.blas_threads, "blas"):
-            return draw_all(self.readings, new, draws, noisy, key, tick)
+            return draw_all(self.readings, new, draws, keys, tick)
+
+    def noise_variances(
+        self, new: NewRows, draws: Mapping[str, np.ndarray]
+    ) -> Iterable[np.ndarray]:
+        return (nugget / new.count for nugget in super().noise_variances(new, draws))
 
     def dispersion(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         nugget = super().dispersion(draws)["nugget"]

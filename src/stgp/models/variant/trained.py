@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from stgp.data.checks import numbers, refuse_rows, require_columns
 from stgp.data.encoder import Encoder, Rows
+from stgp.data.transforms import transform_back
 from stgp.inference.interface import varying_elements
 from stgp.inference.progress import Progress
 from stgp.inference.search import approximate
@@ -21,10 +22,12 @@ from stgp.models.base import Model
 from stgp.models.checks import check_copies, check_planar
 from stgp.models.coefficients import coefficient_prior
 from stgp.models.dnngp.common import PILOT_NEIGHBORS
+from stgp.models.expectation import expected_reading
 from stgp.models.fields import FieldDraws, one_draw
+from stgp.models.keys import Keys
 from stgp.models.priors import refuse_unknown
 from stgp.models.serialization import UnsavedPrior
-from stgp.models.trained import Problem, Trained
+from stgp.models.trained import Problem, Tick, Trained
 from stgp.models.variant.data import Context, Table
 from stgp.models.variant.fitting import Inputs, program
 from stgp.models.variant.replay import PROCESS, Replay, survey
@@ -155,21 +158,48 @@ class TrainedVariant(Trained):
         new: Rows,
         draws: Mapping[str, np.ndarray],
         typical: Mapping[str, float],
-        *,
-        noisy: bool,
-        key: jax.Array,
-        tick: Any,
+        kind: str,
+        keys: Keys,
+        tick: Tick,
     ) -> np.ndarray:
+        transform = self.model._transform
+        if kind == "mean":
+            return self._run(new, draws, typical, keys, tick, transform=transform)
+        values = self._run(new, draws, typical, keys, tick, noisy=kind == "response")
+        return transform_back(values, transform)
+
+    def draw_linear(
+        self,
+        new: Rows,
+        draws: Mapping[str, np.ndarray],
+        typical: Mapping[str, float],
+        keys: Keys,
+        tick: Tick,
+    ) -> np.ndarray:
+        return self._run(new, draws, typical, keys, tick)
+
+    def _run(
+        self,
+        new: Rows,
+        draws: Mapping[str, np.ndarray],
+        typical: Mapping[str, float],
+        keys: Keys,
+        tick: Tick,
+        *,
+        noisy: bool = False,
+        transform: str | None = None,
+    ) -> np.ndarray:
+        """Draw the fields, and then readings, or else their means after undoing `transform`."""
         plans, count = self.plan(new, draws, typical).plan, len(draws["coefficients"])
-        noise_key, *keys = jax.random.split(key, 1 + len(plans))
-        fields = {
-            name: plan.draw(self._given(name), draws, own_key)
-            for (name, plan), own_key in zip(plans.items(), keys, strict=True)
-        }
-        result, shared = np.empty((count, len(new.times))), on_device((_table(new), noise_key))
+        fields = {}
+        for number, (name, plan) in enumerate(plans.items()):
+            key = keys.lasting if self.survey.fields[name] else keys.field
+            fields[name] = plan.draw(self._given(name), draws, jax.random.fold_in(key, number))
+        result, shared = np.empty((count, len(new.times))), on_device((_table(new), keys.noise))
+        context, (table, key) = self.inputs.context, shared
         for index in range(count):
             own = one_draw(draws, index), one_draw(fields, index), np.array(index)
-            result[index] = _readings(self.inputs.context, shared[0], shared[1], *own, noisy)
+            result[index] = _readings(context, table, key if noisy else None, *own, transform)
             tick(1)
         return result
 
@@ -217,7 +247,15 @@ _nugget = eqx.filter_jit(lambda given, values: jnp.asarray(given(values)[1]))
 
 @eqx.filter_jit
 def _readings(
-    context: Context, table: Table, key: Any, values: Any, fields: Any, index: Any, noisy: bool
+    context: Context,
+    table: Table,
+    key: Any,
+    values: Any,
+    fields: Any,
+    index: Any,
+    transform: str | None,
 ) -> jax.Array:
     distribution = Replay(context, table, values, fields).distribution
-    return distribution.sample(jax.random.fold_in(key, index)) if noisy else distribution.mean
+    if key is None:
+        return expected_reading(distribution, transform)
+    return distribution.sample(jax.random.fold_in(key, index))

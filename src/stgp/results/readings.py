@@ -1,0 +1,85 @@
+"""Readings to compare draws with, some of which may only be known to lie below a limit."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from stgp._warnings import warn
+from stgp.data.checks import describe_rows, numbers, refuse_rows
+from stgp.data.encoder import Encoder
+
+
+class Readings(NamedTuple):
+    """Each row's value, whether that is only a limit, and its monitor's limit, or -inf."""
+
+    values: np.ndarray
+    below: np.ndarray
+    limits: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, below: np.ndarray | None, places: np.ndarray | None) -> Self:
+        """A table has the limits of censored rows only. Others get their place's lowest, or any's.
+
+        To raise only the censored rows' draws would let the outcome choose the score.
+        """
+        below = ~np.isnan(values) & (False if below is None else below)
+        if not below.any():
+            return cls(values, below, np.full(len(values), -np.inf))
+        known = pd.Series(np.where(below, values, np.nan))
+        local = known if places is None else known.groupby(list(places.T)).transform("min")
+        usual = np.fmin(local.fillna(known.min()).to_numpy(), values)
+        return cls(values, below, np.where(below, values, usual))
+
+    @classmethod
+    def of_training(cls, encoder: Encoder) -> Self:
+        """Return the training rows' readings, in the data's units."""
+        values = encoder.table[encoder.design.formula.response].to_numpy()
+        return cls.of(values, encoder.censored, encoder.space.read(encoder.table))
+
+    def take(self, rows: np.ndarray) -> Self:
+        return type(self)(*(part[rows] for part in self))
+
+    def transformed(self, transform: str | None) -> Self:
+        if transform is None:
+            return self
+        function, limited = getattr(np, transform), np.isfinite(self.limits)
+        limits = function(self.limits, where=limited, out=self.limits.copy())
+        return type(self)(function(self.values), self.below, limits)
+
+    def as_reported(self, draws: np.ndarray) -> np.ndarray:
+        """Raise draws (draws, rows) to the limits, as the monitors would."""
+        return np.maximum(draws, self.limits) if np.isfinite(self.limits).any() else draws
+
+
+class Censoring(NamedTuple):
+    """The column that marks a response's detection limits, and the limits that a fit saw."""
+
+    response: str
+    column: str | None = None
+    seen: tuple[float, ...] = ()
+
+    def find(self, table: pd.DataFrame, values: np.ndarray) -> np.ndarray | None:
+        """Return which of `values`, one for each row, the table marks as limits."""
+        for name in (self.column, f"{self.response}_censored"):  # As `read_table` names it.
+            if name in table:
+                below = read_flags(table[name], values)
+                if self.response in table:  # Other values, such as the true ones, are no limits.
+                    own = pd.to_numeric(table[self.response], errors="coerce")
+                    below &= np.isclose(values, own.to_numpy(float, na_value=np.nan), 1e-6, 0)
+                return below
+        if (suspect := np.isin(values, self.seen)).any():
+            warn(
+                f"The readings in {describe_rows(table.index, suspect)} equal a detection limit of "
+                f"the fit, but the table has no column {self.column!r}, so they are scored as "
+                "values. Keep that column in the table, or pass censored= to score."
+            )
+        return None
+
+
+def read_flags(column: pd.Series, values: np.ndarray) -> np.ndarray:
+    flags = numbers(column, allow_missing=True)
+    remedy = "Use True or 1 below the detection limit, and False or 0 elsewhere."
+    unclear = ~np.isin(flags, (0, 1)) & ~np.isnan(values)
+    refuse_rows(column, unclear, "is neither true nor false", remedy)
+    return flags == 1
