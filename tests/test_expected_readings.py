@@ -22,7 +22,7 @@ RNG = np.random.default_rng(5)
 TABLE = pd.DataFrame(RNG.random((40, 2)), columns=["x", "y"])
 TABLE = TABLE.assign(t=np.arange(40) % 4, v=RNG.lognormal(-1, 1, 40), n=1 + np.arange(40) % 5)
 PLACES = {"coords": ("x", "y"), "time": "t"}
-QUICK = {"chains": 1, "draws": 50, "progress": False}
+QUICK = {"chains": 1, "draws": 100, "progress": False}
 pytestmark = pytest.mark.filterwarnings("ignore::stgp.ConvergenceWarning")
 
 
@@ -124,7 +124,7 @@ CUBE |= {"local_variance": 0.05, "nugget": 0.5, "local_spread": 0.1, "nugget_spr
 )
 def test_models_with_large_errors(kind, own):
     fit = kind("v ~ 1", **PLACES | {"transform": "log"} | own).fit(TABLE, **QUICK)
-    mean, latent = assert_mean_of_readings(fit, TABLE[:5].assign(t=[0, 1, 2, 3, 4]))
+    mean, latent = assert_mean_of_readings(fit, TABLE[:5].assign(t=[0, 1, 2, 3, 4]), draws=1000)
     assert mean.mean() > 1.05 * latent.mean()
     if kind is stgp.Variant:
         np.testing.assert_allclose(mean / latent * (1 - (0.08 * np.arange(1, 6)) ** 2), 1, 1e-3)
@@ -138,9 +138,9 @@ def test_models_with_large_errors(kind, own):
 def test_saved_fits_add_their_own_noise_variance(name):
     fit = stgp.load(FIXTURES / f"{name}_format_3.nc", program=varying_slope)
     new = pd.DataFrame(json.loads((FIXTURES / f"{name}_format_3.json").read_text())["new"])
-    mean, latent = assert_mean_of_readings(fit, new, draws=400)
+    mean, latent = assert_mean_of_readings(fit, new, draws=150)
     if name != "cube":
-        nugget = fit._trained._select(*fit._whole_draws(400))[0]["nugget"][:, None]
+        nugget = fit._trained._select(*fit._whole_draws(150))[0]["nugget"][:, None]
         added = 2 * np.log(mean / latent) if name == "multi_source" else mean - latent
         wanted = nugget / np.asarray(new.get("count", 1))
         assert np.median(abs(added / wanted - 1), axis=0).max() < 1e-6

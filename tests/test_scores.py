@@ -161,7 +161,7 @@ def test_the_checks_of_a_censored_fit():
     assert (rows["fitted"] + rows["residual"] < 12**0.5)[below].all()
     assert abs(rows["residual"].mean()) < 0.02
     densities = fit.idata_for_loo(draws=20, **QUIET)["log_likelihood"]["y"].to_numpy()
-    assert -0.1 < np.median(densities[..., below]) <= 0  # Probabilities, with no Jacobian.
+    assert -0.1 < densities[..., below].max() <= 0  # Probabilities, with no Jacobian.
 
     prediction = fit.predict(table, **QUIET)
     draws = np.maximum(prediction.draws.to_numpy(), 12)

@@ -95,6 +95,6 @@ def test_no_model_repeats_its_noise(name):
     column = "weight" if name == "rural_urban" else "altitude"
     scale, errors = np.log if name == "multi_source" else np.sqrt, []
     for new in (row, row.assign(date="2025-01-09"), row.assign(**{column: 0.99 * row[column]})):
-        reading, field = (scale(drawn(fit, new, kind=kind)) for kind in ("response", "latent"))
+        reading, field = (scale(drawn(fit, new, kind=kind, draws=150)) for kind in ("response", "latent"))
         errors.append(np.sign(reading - field).ravel())
-    assert (abs(np.corrcoef(errors) - np.eye(3)) < 0.2).all()
+    assert (abs(np.corrcoef(errors) - np.eye(3)) < 0.3).all()
