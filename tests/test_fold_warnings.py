@@ -9,6 +9,9 @@ import pandas as pd
 import pytest
 
 import stgp
+from stgp._warnings import collected
+from stgp.evaluation.folds import split
+from stgp.evaluation.notes import warn_of_covariates
 
 RNG = np.random.default_rng(4)
 TABLE = pd.DataFrame(RNG.random((48, 4)), columns=["x", "y", "heat", "v"])
@@ -60,3 +63,21 @@ def test_far_places_and_times_are_no_alarm(by):
         x=TABLE["x"] + 50 * (TABLE["t"] % 2), t=TABLE["t"] + 900 * (TABLE["t"] > 31)
     )
     assert not said(apart, by=by, folds=2, run=16)
+
+
+@pytest.mark.parametrize(
+    ("by", "heat", "count"),
+    [
+        ("blocks", lambda t: t["x"] ** 2, 0),
+        ("blocks", lambda t: t["x"] ** 2 * np.where(t["x"] > 7, 1000, 1), 1),
+        ("blocks", lambda t: t["heat"] + 5 * (t["x"] > 7), 1),
+        ("forecast", lambda t: t["t"] ** 2, 0),
+        ("forecast", lambda t: t["heat"] + 5 * (t["t"] > 40), 1),
+    ],
+)
+def test_covariates_that_stand_for_place_or_time_are_only_reported_if_gross(by, heat, count):
+    table = TABLE.assign(x=1 + TABLE["t"] % 8, y=0.0).assign(heat=heat)
+    trained = MODEL._train(MODEL._encode(table, None))
+    with collected() as notes:
+        warn_of_covariates(trained.encoder, table, by, split(trained, table, by, 2, 16, 0))
+    assert len(notes) == count

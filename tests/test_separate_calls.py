@@ -38,11 +38,15 @@ def regression():
     return regress(TABLE)
 
 
-@pytest.fixture(scope="module")
-def process():
+@pytest.fixture(
+    scope="module",
+    params=["DNNGP", pytest.param("ExactGP", marks=[pytest.mark.slow, pytest.mark.essential])],
+)
+def process(request):
     """Its field forgets a day at once, and is as large as the noise and the stations' levels."""
-    kernel = Gneiting(1.0, 1e3, 1e6, 0.0) + StationEffect(1.0)
-    model = stgp.DNNGP("v ~ z", **PLACES, kernel=kernel, priors=KNOWN, neighbors=2)
+    kernel = Gneiting(1.0, 1e3, 1e6, 0.0, time_tail=1.0) + StationEffect(1.0)
+    own = {"neighbors": 2} if request.param == "DNNGP" else {}
+    model = getattr(stgp, request.param)("v ~ z", **PLACES, kernel=kernel, priors=KNOWN, **own)
     return model.fit(TABLE, progress=False)
 
 
@@ -77,6 +81,17 @@ def test_calls_are_as_correlated_as_the_rows_of_one(process, change, shared):
 
 @pytest.mark.slow
 @pytest.mark.essential
+def test_a_mean_of_daily_calls_is_as_uncertain_as_that_of_one(process):
+    days = [ROW.assign(t=day) for day in range(4)]
+    for draws in (
+        np.hstack([drawn(process, day) for day in days]),
+        drawn(process, pd.concat(days)),
+    ):
+        assert draws.mean(axis=1).var() == pytest.approx(1 + 2 / 4, rel=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.essential
 def test_the_parts_of_a_cohort_are_independent(process):
     people = ROW.drop(columns="t").assign(person=1, start=3, end=3)
     parts = (people, people.assign(y=0.7))
@@ -95,6 +110,8 @@ def test_no_model_repeats_its_noise(name):
     column = "weight" if name == "rural_urban" else "altitude"
     scale, errors = np.log if name == "multi_source" else np.sqrt, []
     for new in (row, row.assign(date="2025-01-09"), row.assign(**{column: 0.99 * row[column]})):
-        reading, field = (scale(drawn(fit, new, kind=kind, draws=150)) for kind in ("response", "latent"))
+        reading, field = (
+            scale(drawn(fit, new, kind=kind, draws=150)) for kind in ("response", "latent")
+        )
         errors.append(np.sign(reading - field).ravel())
     assert (abs(np.corrcoef(errors) - np.eye(3)) < 0.3).all()

@@ -91,7 +91,7 @@ def cross_validate(
     values, places = numbers(data[trained.response]), trained.encoder.space.read(data)
     readings = Readings.of(values, trained.censoring.find(data, values), places)
     once.warn(notes)
-    warn_of_covariates(trained.encoder, data, parts)
+    warn_of_covariates(trained.encoder, data, by, parts)
     with collected() as notes:
         whole = None if refit else _fit(model, data, options | {"progress": progress})
     once.warn(notes)

@@ -61,20 +61,26 @@ class Censoring(NamedTuple):
 
     def find(self, table: pd.DataFrame, values: np.ndarray) -> np.ndarray | None:
         """Return which of `values`, one for each row, the table marks as limits."""
-        for name in (self.column, f"{self.response}_censored"):  # As `read_table` names it.
-            if name in table:
-                below = read_flags(table[name], values)
-                if self.response in table:  # Other values, such as the true ones, are no limits.
-                    own = pd.to_numeric(table[self.response], errors="coerce")
-                    below &= np.isclose(values, own.to_numpy(float, na_value=np.nan), 1e-6, 0)
-                return below
+        if self.column in table:
+            below = read_flags(table[self.column], values)
+        elif (usual := f"{self.response}_censored") in table:  # As `read_table` names it.
+            below = table[usual].isin([True]).to_numpy()
+        else:
+            self._warn_of_limits(table.index, values)
+            return None
+        if self.response not in table:
+            return below
+        # Other values than the table's, such as the true ones of a simulation, are no limits.
+        own = pd.to_numeric(table[self.response], errors="coerce").to_numpy(float, na_value=np.nan)
+        return below & np.isclose(values, own, 1e-6, 0)
+
+    def _warn_of_limits(self, index: pd.Index, values: np.ndarray) -> None:
         if (suspect := np.isin(values, self.seen)).any():
             warn(
-                f"The readings in {describe_rows(table.index, suspect)} equal a detection limit of "
+                f"The readings in {describe_rows(index, suspect)} equal a detection limit of "
                 f"the fit, but the table has no column {self.column!r}, so they are scored as "
                 "values. Keep that column in the table, or pass censored= to score."
             )
-        return None
 
 
 def read_flags(column: pd.Series, values: np.ndarray) -> np.ndarray:

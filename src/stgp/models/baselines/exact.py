@@ -7,14 +7,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import block_diag, cho_solve, solve_triangular
 
 from stgp.data.encoder import Encoder, Rows
 from stgp.inference.progress import Progress
+from stgp.kernels.base import split_by_time
 from stgp.models.assessment import Fitted
 from stgp.models.baselines.common import Inputs, gather_inputs, observe, pose, runs
 from stgp.models.checks import check_coincident
 from stgp.models.covariance import Covariance
+from stgp.models.fields import generator
 from stgp.models.kernel_model import KernelModel, TrainedKernelModel, has_stations
 from stgp.models.keys import Keys
 from stgp.models.parameters import sample_parameters
@@ -23,6 +25,7 @@ from stgp.solvers.dense import JITTER, cross_covariance
 from stgp.solvers.points import Points, distinct_rows
 
 _MAX_POINTS = 10_000  # One matrix then takes 0.8 GB, and a gradient about ten of them.
+_MAX_LASTING = 1000  # Places at which the time-constant terms are drawn apart from the others.
 
 
 class ExactGP(KernelModel):
@@ -60,12 +63,20 @@ def _root(covariance: Covariance, values: Any, points: Points) -> jax.Array:
 
 
 @eqx.filter_jit
-def _krige(covariance: Covariance, values: Any, known: Points, new: Points) -> tuple[Any, Any]:
-    """Return the kriging weights (known, new), and a root of the errors' covariance."""
+def _krige(
+    covariance: Covariance, values: Any, known: Points, sites: Points | None, new: Points
+) -> tuple[Any, Any]:
+    """Return the kriging weights (known, targets), and a root of the errors' covariance.
+
+    With `sites`, the targets are the time-constant terms there, and then the other terms at `new`.
+    """
     kernel, root = covariance.bind(values).field, _root(covariance, values, known)
-    white = solve_triangular(root, cross_covariance(kernel, known, new), lower=True)
-    rest = cross_covariance(kernel, new, new) - white.T @ white
-    rest += 100 * JITTER * kernel(0.0) * jnp.eye(len(rest))
+    changing, constant = split_by_time(kernel)
+    parts = [(kernel, new)] if sites is None else [(constant, sites), (changing, new)]
+    cross = jnp.hstack([cross_covariance(term, known, at) for term, at in parts if term])
+    white = solve_triangular(root, cross, lower=True)
+    rest = block_diag(*(cross_covariance(term, at, at) for term, at in parts if term))
+    rest += 100 * JITTER * kernel(0.0) * jnp.eye(len(rest)) - white.T @ white
     return solve_triangular(root, white, lower=True, trans="T"), jnp.linalg.cholesky(rest)
 
 
@@ -95,13 +106,24 @@ class _TrainedExactGP(TrainedKernelModel):
     ) -> np.ndarray:
         first, position = distinct_rows(np.column_stack([new.coords, new.times]))
         _refuse_many(len(first), "new points at once", "Predict them in parts, or use stgp.DNNGP.")
-        targets = Points(new.coords, new.times).take(first)
-        residuals = self._residuals(draws)
-        field = np.array(jax.random.normal(keys.field, (len(residuals), len(first))))
+        targets, residuals = Points(new.coords, new.times).take(first), self._residuals(draws)
+        (changing, constant), (places, site) = (
+            split_by_time(self.covariance.kernel),
+            distinct_rows(new.coords),
+        )
+        field, sites = generator(keys.field).standard_normal((len(residuals), len(first))), None
+        if changing and constant and len(places) <= _MAX_LASTING:
+            # They come first in the triangular root, so they depend on their own key alone.
+            sites = Points(new.coords[places], np.zeros(len(places)))
+            lasting = generator(keys.lasting).standard_normal((len(field), len(places)))
+            field, position = np.hstack([lasting, field]), position + len(places)
         for values, run in runs(draws, self.parameters, tick):
-            weights, root = jax.device_get(_krige(self.covariance, values, self.points, targets))
+            weights, root = jax.device_get(
+                _krige(self.covariance, values, self.points, sites, targets)
+            )
             field[run] = residuals[run] @ weights + field[run] @ root.T
-        return draws["coefficients"] @ new.design.T + field[:, position]
+        linear = draws["coefficients"] @ new.design.T + field[:, position]
+        return linear if sites is None else linear + field[:, site]
 
     def conditionals(
         self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any
