@@ -58,6 +58,7 @@ def test_the_mean_matches_an_integral(own, exact, transform):
         (dist.StudentT(30.0, 0.0, 0.1), "log"),
         (dist.StudentT(2.0), "sqrt"),
         slow(dist.Laplace(0.0, 1.2), "log"),
+        slow(dist.NegativeBinomial2(1.5, 2.0), "log"),
         slow(dist.HalfCauchy(1.0), "sqrt"),
     ],
 )

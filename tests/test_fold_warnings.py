@@ -52,6 +52,15 @@ def test_far_covariates_and_codes_are_each_reported_once(pool, refit):
     assert {note.filename for note in notes} == {__file__}
 
 
+def test_merged_stations_are_reported_once():
+    x, y = (np.tile(TABLE[name][:6], 8) * 1e5 for name in "xy")
+    table = TABLE.assign(x=x, y=y)
+    table.loc[24:, ["x", "y"]] = table.loc[24:, ["x", "y"]].round(1)
+    (note,) = said(table, by="part")
+    assert "only by rounding" in str(note.message)
+    assert "in 24 rows" in str(note.message)
+
+
 def test_one_fold_in_other_units_is_named():
     (note,) = said(TABLE.assign(heat=TABLE["heat"] + 273 * (TABLE["part"] == 2)), by="part")
     assert str(note.message).startswith("In fold 2: Column 'heat' lies far outside")

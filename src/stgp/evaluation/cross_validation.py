@@ -79,6 +79,10 @@ def cross_validate(
     with collected() as notes:
         trained = model._train(model._encode(data := as_table(data), model._lonlat))
     data = data[~np.isnan(numbers(data[trained.response], allow_missing=True))]
+    # Stations are merged once, so that every fold knows them by the same coordinates.
+    space, places = trained.encoder.space, trained.encoder.space.read(trained.encoder.table)
+    if not np.array_equal(places, space.read(data)):
+        data = data.assign(**dict(zip(space.columns, places.T, strict=True)))
     parts, options = list(split(trained, data, by, folds, run, seed)), {"seed": seed}
     options |= {"progress": False, **(fit_options or {})}
     for label, held, hidden in parts if refit else ():  # Find a bad fold before any long work.
@@ -88,9 +92,9 @@ def cross_validate(
                 rest.check_rows(data[held], noisy=True)
         except ValueError as error:
             raise ValueError(f"Fold {label!r} cannot be left out. {error}") from error
-    values, places = numbers(data[trained.response]), trained.encoder.space.read(data)
+    values = numbers(data[trained.response])
     readings = Readings.of(values, trained.censoring.find(data, values), places)
-    once.warn(notes)
+    once.warn(notes + [(note, UserWarning) for note in trained.encoder.notes])
     warn_of_covariates(trained.encoder, data, by, parts)
     with collected() as notes:
         whole = None if refit else _fit(model, data, options | {"progress": progress})

@@ -79,8 +79,9 @@ def _integrate(distribution: dist.Distribution, transform: str | None) -> jax.Ar
             jnp.exp(2 * jnp.log(jnp.maximum(values, 0)) + log_mass) if transform else values * mass
         )
     terms = jnp.where(used, terms, 0.0)
-    settled = jnp.abs(mass.sum(axis=0) - 1) < _TOLERANCE
-    if not support.is_discrete:  # Where the last node still counts, the integral diverges.
-        last = jnp.take_along_axis(terms, jnp.argmax(jnp.cumsum(used, 0), 0)[None], 0)[0]
-        settled &= jnp.abs(last) <= _TOLERANCE * _STEP * jnp.abs(terms).sum(axis=0)
+    # Where the last node still counts, the sum diverges. Continuous values can overflow before it.
+    end = jnp.argmax(jnp.cumsum(used, axis=0), axis=0, keepdims=True)
+    last = terms[-1] if support.is_discrete else jnp.take_along_axis(terms, end, 0)[0]
+    settled = jnp.abs(last) <= _TOLERANCE * _STEP * jnp.abs(terms).sum(axis=0)
+    settled &= jnp.abs(mass.sum(axis=0) - 1) < _TOLERANCE
     return jnp.where(settled, terms.sum(axis=0) / mass.sum(axis=0), jnp.nan)
