@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from stgp._runtime import is_first_process
+from stgp.models.serialization import without_domains
 from stgp.models.trained import Trained
 from stgp.results import storage
 from stgp.results.bookmarks import Run
@@ -60,7 +61,10 @@ class Checkpoint:
         own = json.loads(json.dumps(own))
         if settings["model"] != own["model"]:
             return f"another model, a {settings['model']}"
-        if name := _first_change(settings["arguments"]["items"], own["arguments"]["items"]):
+        old, new = settings["arguments"]["items"], own["arguments"]["items"]
+        if settings["legacy"]:  # Formats 1 to 3 did not hold the domains of priors' transforms.
+            old, new = ({k: without_domains(v) for k, v in one.items()} for one in (old, new))
+        if name := _first_change(old, new):
             return f"another model, with a different {name}"
         if len(table) != len(own_table):
             return f"other data, with {len(table):,} readings and not {len(own_table):,}"
