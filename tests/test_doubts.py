@@ -42,7 +42,8 @@ def test_divergences_alone_end_convergence(how):
             if how == "gibbs"
             else sample_posterior(walled, sampler="nuts", **QUICK)
         )
-    assert ["diverged" in str(warning.message) for warning in caught] == [True]
+    said = [str(one.message) for one in caught if one.category is stgp.ConvergenceWarning]
+    assert ["diverged" in message for message in said] == [True]
     assert not samples.converged
 
 
@@ -56,7 +57,9 @@ def test_a_rival_mode_outlasts_extending_saving_and_resuming(monkeypatch, tmp_pa
     def doubted(call):
         with pytest.warns(stgp.ConvergenceWarning, match="second mode") as caught:
             fit = call()
-        assert [warning.filename for warning in caught] == [__file__]
+        assert [one.filename for one in caught if one.category is stgp.ConvergenceWarning] == [
+            __file__
+        ]
         assert fit.summary()["r_hat"].max() <= 1.01
         assert not fit.converged
         return fit

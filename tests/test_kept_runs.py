@@ -147,8 +147,8 @@ def test_the_command_keeps_a_fit_that_it_cannot_save(anywhere, monkeypatch, caps
     (tmp_path / "fit.nc").write_text("earlier")
     assert main([*COMMAND.split(), "fit.nc", "--draws", "20"]) == 2
     path = re.search(r"kept in (.*\.(nc|npz))\.", capsys.readouterr().err)[1]
-    kept = np.load(path) if anywhere else stgp.load(path).idata.posterior
-    assert kept["nugget"].shape == (2, 20)
+    with np.load(path) if anywhere else stgp.load(path).idata.posterior as kept:
+        assert kept["nugget"].shape == (2, 20)
     assert (tmp_path / "fit.nc").read_text() == "earlier"
     assert len(list(tmp_path.iterdir())) == 3
 
