@@ -115,6 +115,15 @@ def test_a_setting_that_cannot_be_saved_is_pointed_out_first():
         stgp.ExactGP("pm10 ~ 1", **PLACES, kernel=Shaped()).fit(zoo.network(), **QUICK)
 
 
+@pytest.mark.usefixtures("_no_sampling")
+@pytest.mark.filterwarnings("error")
+def test_a_column_that_cannot_be_read_back_is_pointed_out_first():
+    table = zoo.network().rename(columns={"wind": ("wind", 10)})
+    model = stgp.Variant("pm10 ~ 1", **PLACES, program=odd_names, columns=[("wind", 10)])
+    with pytest.raises(UserWarning, match="cannot be saved and opened"):
+        model.fit(table, **QUICK)
+
+
 @pytest.mark.parametrize("step", ["models.fitting.to_tree", "inference.collecting.diagnose"])
 def test_draws_are_kept_if_a_later_step_fails(step, monkeypatch):
     model = stgp.Regression("pm10 ~ wind", **PLACES)

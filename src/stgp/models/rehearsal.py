@@ -24,16 +24,17 @@ def check_names(trained: Trained) -> None:
 
 
 def rehearse_saving(trained: Trained) -> None:
-    """Warn if the fit could not be saved. It is of use all the same, so that is no error."""
+    """Warn if the fit could not be saved and read. It is of use all the same, so that is no error."""
     labels = xr.Dataset(coords={"term": np.array(trained.terms, str)})
     try:
         settings, table = trained.to_storage()
         # Without a temporary folder, nothing is learnt of the fit.
         with contextlib.suppress(OSError), tempfile.TemporaryDirectory() as folder:
             tree = xr.DataTree.from_dict({"posterior": labels})
-            storage.write(Path(folder, "fit.nc"), tree, settings, table.iloc[:_ROWS])
+            storage.write(path := Path(folder, "fit.nc"), tree, settings, table.iloc[:_ROWS])
+            storage.read(path)
     except (ImportError, TypeError, ValueError) as error:
         warn(
-            f"This fit cannot be saved, so stop now if you need to save it. {error} Give the "
+            f"This fit cannot be saved and opened, so stop if you need that ({error}). Give the "
             "settings, and the columns' names and values, as plain numbers, dates or text."
         )
