@@ -24,7 +24,7 @@ def check_names(trained: Trained) -> None:
 
 
 def rehearse_saving(trained: Trained) -> None:
-    """Warn if the fit could not be saved and read. It is of use all the same, so that is no error."""
+    """Warn if the fit could not be saved and read. It is still of use, so that is no error."""
     labels = xr.Dataset(coords={"term": np.array(trained.terms, str)})
     try:
         settings, table = trained.to_storage()
