@@ -45,7 +45,8 @@ def test_far_covariates_and_codes_are_each_reported_once(pool, refit):
     notes = said(table, by="part", refit=refit, executor=executor)
     if executor:
         executor.shutdown()
-    assert [note.category for note in notes].count(UserWarning) == 1
+    (code,) = (str(note.message) for note in notes if note.category is UserWarning)
+    assert code.startswith("Column 'heat' holds -999 in 2 rows (0, 1)")
     (far,) = (str(note.message) for note in notes if note.category is stgp.ExtrapolationWarning)
     assert far.startswith("In fold 0: Column 'heat' holds -999 in row 0,")
     assert far.endswith("Likewise in fold 1.")

@@ -230,6 +230,8 @@ def test_doubtful_tables_are_pointed_out(small):
     dates = (pd.Timestamp("2021-03-27") + pd.to_timedelta(small["day"], "D")).dt.tz_localize("CET")
     written = train(small.assign(day=dates.astype(str)))
     assert (written._days(written.encoder.table) == small["day"] - small["day"].min()).all()
+    with pytest.warns(UserWarning, match="as indoor or multi-day readings"):
+        written.check_rows(small.assign(day=dates), noisy=True)
     earlier = dates.dt.tz_localize(None) - pd.Timedelta(days=50)
     winter = train(small.assign(day=earlier.dt.strftime("%F 00:00+01:00")))
     assert winter._days(pd.DataFrame({"day": ["2021-04-01 00:00+02:00"]})) == 55

@@ -154,8 +154,9 @@ def test_the_checks_of_a_censored_fit():
     assert float((after["posterior_predictive"]["y"] == 12).mean()) == pytest.approx(
         below.mean(), abs=0.03
     )
-    before = fit.model.prior_predictive(table, draws=20, **QUIET)["prior_predictive"]["y"]
-    assert float(before.min()) == pytest.approx(12)
+    before = fit.model.prior_predictive(table, draws=20, **QUIET)
+    assert float(before["prior_predictive"]["y"].min()) == pytest.approx(12)
+    np.testing.assert_array_equal(before["constant_data"]["censored"], below)
 
     rows = fit.residuals(**QUIET)
     assert (rows["fitted"] + rows["residual"] < 12**0.5)[below].all()

@@ -115,3 +115,15 @@ def test_no_model_repeats_its_noise(name):
         )
         errors.append(np.sign(reading - field).ravel())
     assert (abs(np.corrcoef(errors) - np.eye(3)) < 0.3).all()
+
+
+@pytest.mark.slow
+@pytest.mark.essential
+def test_a_network_models_station_effect_lasts_from_call_to_call():
+    priors = {"variance": 1.0, "space_decay": 1e3, "time_decay": 1e3, "station_variance": 1.0}
+    model = stgp.RuralUrban(
+        "v ~ z", **PLACES, weight=None, station_effect=True, priors=KNOWN | priors
+    )
+    fit = model.fit(TABLE, progress=False)
+    draws = [drawn(fit, ROW.assign(t=day), draws=1000) for day in (3, 4)]
+    assert correlation(*draws) == pytest.approx(1 / 3, abs=0.1)

@@ -91,13 +91,11 @@ def _model_and_table(options: Any, *others: str) -> tuple[Model, pd.DataFrame]:
 
 
 def _print_scores(prediction: Prediction, table: pd.DataFrame, response: str, level: float) -> None:
-    below = table.reindex(columns=[f"{response}_censored"]).isin([True]).any(axis=1)
-    if (readings := table[response].mask(below)).notna().any():
-        scores = prediction.score(readings, level)
-        left_out = f", without the {below.sum():,} below a limit" * bool(below.any())
-        print(
-            f"Scores on {scores.name}{left_out}\n{scores.to_string(float_format='{:.4g}'.format)}"
-        )
+    if table[response].notna().any():
+        scores = prediction.score(table[response], level)
+        below = prediction._readings(table[response]).below.sum()
+        limits = f", of which {below:,} are below a limit" * bool(below)
+        print(f"Scores on {scores.name}{limits}\n{scores.to_string(float_format='{:.4g}'.format)}")
 
 
 def _sampling(options: Any) -> dict[str, Any]:

@@ -188,7 +188,7 @@ class Encoder:
 
     def at_stations(self, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
         """Give new rows the coordinates of a fitted station that they differ from by rounding."""
-        require_columns(table, self._inputs)
+        require_columns(table, [*self.space.columns, *([self.clock.column] if self.clock else [])])
         places, notes = match_stations(self.space, self.table, table, self._times(table))
         if not np.array_equal(places, self.space.read(table)):
             table = table.assign(**dict(zip(self.space.columns, places.T, strict=True)))

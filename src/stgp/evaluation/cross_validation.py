@@ -94,7 +94,7 @@ def cross_validate(
             raise ValueError(f"Fold {label!r} cannot be left out. {error}") from error
     values = numbers(data[trained.response])
     readings = Readings.of(values, trained.censoring.find(data, values), places)
-    once.warn(notes + [(note, UserWarning) for note in trained.encoder.notes])
+    once.warn(notes + [(note, UserWarning) for note in model._notes(trained, data)])
     warn_of_covariates(trained.encoder, data, by, parts)
     with collected() as notes:
         whole = None if refit else _fit(model, data, options | {"progress": progress})

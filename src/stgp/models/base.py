@@ -110,10 +110,7 @@ class Model(abc.ABC):
         refuse_unsaved(self._priors)
         reading = Reading(legacy=storage.is_legacy_checkpoint(checkpoint))
         trained = self._train(self._encode(data := as_table(data), self._lonlat, reading))
-        notes = describe_codes(trained.encoder.table, "If so, replace it with NaN before fitting.")
-        if self._observation.censored is None:
-            notes += describe_limits(data, trained.response)
-        for note in notes:
+        for note in self._notes(trained, data):
             warn(note)
         return Fitting(trained, options, progress, checkpoint).finish()
 
@@ -131,7 +128,15 @@ class Model(abc.ABC):
         trained = self._train(self._encode(as_table(data), self._lonlat))
         with Progress(progress).bar("Simulating", total=draws) as bar:
             sites, y = trained.simulate(draws, jax.random.key(seed), {}, bar.update)
-        return for_arviz(prior_groups(trained, sites, transform_back(y, self._transform)))
+        groups = prior_groups(trained, sites, transform_back(y, self._transform))
+        return for_arviz(groups | trained.limit_groups())
+
+    def _notes(self, trained: Trained, data: pd.DataFrame) -> list[str]:
+        """Describe the numbers in a training table that may stand for something else."""
+        notes = describe_codes(trained.encoder.table, "If so, replace it with NaN before fitting.")
+        if self._observation.censored is None:
+            notes += describe_limits(data, trained.response)
+        return notes
 
     def _repr_html_(self) -> str:
         given = {k: v for k, v in self._arguments().items() if _is_given(v)}

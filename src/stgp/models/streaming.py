@@ -100,6 +100,7 @@ class Stream:
         progress: Progress,
         executor: Executor | None = None,
     ) -> None:
+        table, merged = trained.encoder.at_stations(table)
         self._trained, self._table, self._draws = trained, table, draws
         self._drawer = _Drawer(trained, draws, typical, kind)
         self._progress, self._executor = progress, executor
@@ -109,6 +110,8 @@ class Stream:
         notes = describe_extrapolation(trained.encoder, table.index, rows)
         for message in notes + describe_covariates(trained.encoder, table):
             warn(message, ExtrapolationWarning)
+        for message in merged:
+            warn(message)
         self._coords, self._times = rows.coords, rows.times
         self.shape = len(draws["coefficients"]), len(table)
 

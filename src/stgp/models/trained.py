@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from stgp.data.encoder import Encoder, Rows
+from stgp.data.times import as_times
 from stgp.data.transforms import log_jacobian
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.mode import Laplace
@@ -252,6 +253,8 @@ class Trained(abc.ABC):
         draws, typical = self._select(posterior, chosen)
         with progress.bar("Drawing the field", total=len(chosen)) as bar:
             fitted, residual = self.residual_rows(draws, typical, key, bar.update)
+        if (clock := self.encoder.clock) is not None:
+            table = table.assign(**{clock.column: as_times(table[clock.column]).array})
         return table.assign(fitted=fitted, residual=residual)
 
     def log_likelihood(

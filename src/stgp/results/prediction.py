@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from stgp.data.checks import describe_rows, numbers, refuse_missing, refuse_rows, require_columns
-from stgp.data.times import as_times
+from stgp.data.times import label_periods, read_times
 from stgp.results import scores, storage
 from stgp.results.blocks import Source, Statistic, Stored, check_finite, slices
 from stgp.results.export import Axes, to_dataset
@@ -247,12 +247,17 @@ class Prediction:
         return key.reset_index(drop=True)
 
     def _period(self, by: Any) -> pd.Series:
-        """Label each row with its period, as pandas would."""
+        """Label each row with its period by the local clock, as pandas would."""
         if by.key is None or by.freq is None:
             raise ValueError("Give the Grouper a key and a freq, like key='date', freq='YS'.")
-        dates = as_times(self._column(by.key, "by")).reset_index(drop=True)
+        column = self._column(by.key, "by").reset_index(drop=True)
+        dates, wall = read_times(column)
         if dates.dtype.kind != "M":
             raise ValueError(f"Column {by.key!r} holds numbers. Group by labels of your own.")
+        # UTC offsets that differ share no zone. An hour that a clock change repeats is two.
+        hourly = isinstance(by.freq, pd.offsets.Tick) and by.freq <= pd.offsets.Hour()
+        if not hourly and not dates.dt.tz_localize(None).equals(wall):
+            dates = label_periods(wall, column)
         sizes = dates.to_frame(by.key).groupby(copy.copy(by)).size()
         labels = sizes.index.repeat(sizes.to_numpy())
         return pd.Series(labels[dates.rank(method="first").to_numpy(int) - 1], name=by.key)

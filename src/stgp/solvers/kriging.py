@@ -81,9 +81,16 @@ class Targets(eqx.Module):
 
 @eqx.filter_jit
 def krige(
-    covariance: NetworkCovariance, targets: Targets, values: jax.Array, key: jax.Array | None
+    covariance: NetworkCovariance,
+    targets: Targets,
+    values: jax.Array,
+    key: jax.Array | None,
+    own_keys: dict[int, jax.Array] | None = None,
 ) -> jax.Array:
-    """Draw each field (points, fields), given readings of mean zero. No key gives the means."""
+    """Draw each field (points, fields), given readings of mean zero. No key gives the means.
+
+    `own_keys` gives some fields, by their number, another key for their errors at new sites.
+    """
     plan, calendar, results = covariance.plan, targets.calendar, []
     if key is not None:
         prior_key, *error_keys = jax.random.split(key, 1 + len(covariance.fields))
@@ -97,7 +104,8 @@ def krige(
         if key is not None:
             prior = series[index, targets.wanted].T
             multiples += solve_triangular(field.root(plan.sites), prior, lower=True, trans="T").T
-            white = targets.sites.errors(error_keys[index], field.space, len(multiples))
+            error_key = (own_keys or {}).get(index, error_keys[index])
+            white = targets.sites.errors(error_key, field.space, len(multiples))
             errors = field.color(white, calendar[targets.wanted])
         grid = multiples @ targets.sites.covariance(field.space) + errors
         results.append(grid[targets.moment, targets.site])

@@ -1,11 +1,11 @@
 """Read and check the columns that say how each row was measured."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from stgp._warnings import warn
 from stgp.data.checks import describe_rows, numbers, refuse_rows, require_columns
 from stgp.data.encoder import Encoder
 from stgp.models.checks import check_copies
@@ -33,10 +33,9 @@ class Grouping(NamedTuple):
         own = pd.Series(days).groupby(self.reading)
         gaps = (own.transform("max") - own.transform("min") >= own.transform("size")).to_numpy()
         if gaps.any():
-            warnings.warn(
+            warn(
                 f"The readings in {describe_rows(encoder.table.index, gaps)} skip days, and are "
-                "taken to be sums over the other days alone. Restore any rows that were lost.",
-                stacklevel=5,
+                "taken to be sums over the other days alone. Restore any rows that were lost."
             )
 
 
@@ -77,6 +76,17 @@ class Columns(NamedTuple):
     def kinds(self, table: pd.DataFrame) -> np.ndarray:
         return pd.Index(SOURCES).get_indexer(table[self.source].astype(object))
 
+    def warn_of_other_readings(self, table: pd.DataFrame, response: str) -> None:
+        """New readings are drawn for outdoor monitors, and others must not be scored by them."""
+        if not {self.source, response} <= set(table):
+            return
+        if (others := (self.kinds(table) > OUTDOOR) & table[response].notna().to_numpy()).any():
+            warn(
+                f"Column {self.source!r} marks {describe_rows(table.index, others)} as indoor or "
+                "multi-day readings, but an outdoor monitor's daily reading is predicted there. "
+                "Leave those rows out before you score the draws."
+            )
+
     def group(self, encoder: Encoder, days: np.ndarray) -> Grouping:
         table, kind = encoder.table, self.kinds(encoder.table)
         label = np.where(
@@ -105,9 +115,8 @@ class Columns(NamedTuple):
         household, labels = pd.factorize(sites.where(housed))
         homes = pd.DataFrame(places[first]).groupby(household).transform("nunique").max(axis=1)
         if (scattered := ((homes > 1) & (household >= 0)).to_numpy()).any():
-            warnings.warn(
+            warn(
                 f"Column {self.site!r} has one label for several places in "
-                f"{describe_rows(sites.index, scattered)}, so they share a household effect.",
-                stacklevel=6,
+                f"{describe_rows(sites.index, scattered)}, so they share a household effect."
             )
         return Grouping(reading, first, kind, household, np.array(labels, str))

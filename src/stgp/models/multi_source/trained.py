@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from stgp.data.checks import refuse_rows
 from stgp.data.encoder import Encoder
+from stgp.data.encoder import Rows as TableRows
 from stgp.inference.mode import Laplace
 from stgp.inference.progress import Progress
 from stgp.inference.search import approximate
@@ -68,6 +69,7 @@ class TrainedMultiSource(Trained):
             encoder.training_rows().coords,
             self._days(encoder.table),
         )
+        self.columns = columns
         check_planar(encoder)
         self.points, self.grouping = Points(coords, days), columns.group(encoder, days)
         reading, first, kind, household, _ = self.grouping
@@ -222,6 +224,12 @@ class TrainedMultiSource(Trained):
 
     def readings_of_rows(self) -> tuple[np.ndarray, np.ndarray]:
         return self.grouping.reading, self.grouping.kind[self.grouping.reading] == OUTDOOR
+
+    def check_rows(self, table: pd.DataFrame, *, noisy: bool) -> TableRows:
+        rows = super().check_rows(table, noisy=noisy)
+        if noisy:
+            self.columns.warn_of_other_readings(table, self.response)
+        return rows
 
     def new_rows(self, table: pd.DataFrame, *, noisy: bool) -> Rows:
         rows, days, field = self.encoder.new_rows(table), self._days(table), self._sources.field

@@ -46,10 +46,13 @@ def draw_rows(
     """Draw the linear predictor given the parameters and coefficients. No keys give its mean."""
     coefficients = values["coefficients"]
     errors, total = readings.errors(values, coefficients), new.design @ coefficients
-    fields = krige(
-        errors._matrix, new.targets, readings.y - errors.loc, keys.field if keys else None
-    )
-    total += (fields * readings.fields(values, new.weights)[1]).sum(axis=1)
+    (kernels, weights), lasting = readings.fields(values, new.weights), {}
+    if keys is not None:
+        constant = [index for index, kernel in enumerate(kernels) if kernel.constant_in_time]
+        lasting = {index: jax.random.fold_in(keys.lasting, index) for index in constant}
+    key = keys.field if keys else None
+    fields = krige(errors._matrix, new.targets, readings.y - errors.loc, key, lasting)
+    total += (fields * weights).sum(axis=1)
     if new.unknown is not None:
         assert keys is not None
         sites, weight, change = new.unknown
