@@ -36,7 +36,11 @@ def saved(tmp_path):
     [f"dnngp_format_{v + 1}" for v in range(FORMAT_VERSION)]
     + [f"{name}_format_2" for name in ("rural_urban", "mixture", "cube", "multi_source")]
     + [pytest.param("variant_format_2", marks=[pytest.mark.slow, pytest.mark.essential])]
-    + [pytest.param(f"{name}_format_3", marks=pytest.mark.slow) for name in MODELS[1:]],
+    + [
+        pytest.param(f"{name}_format_{v}", marks=pytest.mark.slow)
+        for name in MODELS[1:]
+        for v in (3, 4)
+    ],
 )
 def test_every_format_version_opens_whole(name):
     fit = stgp.load(FIXTURES / f"{name}.nc", program=varying_slope)
@@ -60,8 +64,9 @@ def test_every_saved_fit_gives_its_summary(path):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::stgp.ConvergenceWarning")
 @pytest.mark.parametrize("name", MODELS)
-def test_saved_chains_go_on(name):
-    fit = stgp.load(FIXTURES / f"{name}_format_3.nc", program=varying_slope)
+@pytest.mark.parametrize("version", [3, 4])
+def test_saved_chains_go_on(name, version):
+    fit = stgp.load(FIXTURES / f"{name}_format_{version}.nc", program=varying_slope)
     before, after = fit.summary(), fit.extend(draws=30, progress=False)
     added = after._trained.report(after._arrays("posterior"))[1][:, -30:]
     assert after._tree["posterior"].sizes["draw"] == fit._tree["posterior"].sizes["draw"] + 30

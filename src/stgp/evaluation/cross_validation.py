@@ -21,6 +21,7 @@ from stgp.inference.progress import Progress
 from stgp.inference.tasks import check_executor, run_tasks
 from stgp.models.base import Model
 from stgp.results import Fit, scores
+from stgp.results.names import by_site, to_dataset
 from stgp.results.readings import Readings
 
 
@@ -110,8 +111,7 @@ def cross_validate(
     order = np.argsort(np.concatenate([np.flatnonzero(parts[number][1]) for number in tables]))
     result = pd.concat(tables.values()).iloc[order]
     short = result["fold"][~result["converged"]].unique().tolist()
-    if short and executor is not None and options.get("sampler") != "mode":
-        # The workers' own warnings may not be seen.
+    if short and options.get("sampler") != "mode":
         warn_of_convergence(f"The folds {short} did not converge. Fit one by itself to see why.")
     return result
 
@@ -161,8 +161,8 @@ def _without(fit: Fit, hidden: np.ndarray, seed: int) -> Fit | None:
     if found is None:
         return None
     old = fit._tree["posterior"].to_dataset()
-    sites = {name: (old[name].dims, array) for name, array in found[1].items()}
-    posterior = xr.Dataset(sites, {"draw": old["draw"]}, old.attrs)
+    sites = {name: (values.dims, found[1][name]) for name, values in by_site(old).items()}
+    posterior = to_dataset(sites, {"draw": old["draw"]}, old.attrs)
     return Fit(xr.DataTree.from_dict({"posterior": posterior}), found[0])
 
 

@@ -3,13 +3,10 @@
 import atexit
 import functools
 import importlib
-import itertools
 import os
 import shutil
-import sys
 import tempfile
 import threading
-import traceback
 import warnings
 from collections.abc import Mapping
 from types import ModuleType
@@ -17,6 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+
+from stgp._warnings import warn
 
 MAX_R_HAT = 1.01
 _MAX_DIVERGING = 0.01
@@ -29,13 +28,7 @@ class ConvergenceWarning(UserWarning):
 
 
 def warn_of_convergence(message: str) -> None:
-    """Warn at the line that called into stgp."""
-    modules = (
-        frame.f_globals.get("__package__") or ""
-        for frame, _ in traceback.walk_stack(sys._getframe())
-    )
-    own = itertools.takewhile(lambda package: package.split(".")[0] == "stgp", modules)
-    warnings.warn(message, ConvergenceWarning, stacklevel=1 + len(list(own)))
+    warn(message, ConvergenceWarning)
 
 
 class Diagnostics(NamedTuple):

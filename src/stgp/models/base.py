@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import pandas as pd
 
+from stgp._threads import entry_point
 from stgp._warnings import warn
 from stgp.data.checks import as_table
 from stgp.data.codes import describe_codes, describe_limits
@@ -69,6 +70,7 @@ class Model(abc.ABC):
         self._lonlat = None if lonlat is None else bool(lonlat)
         self._priors = check_priors(priors)
 
+    @entry_point
     def fit(
         self,
         data: pd.DataFrame,
@@ -114,6 +116,7 @@ class Model(abc.ABC):
             warn(note)
         return Fitting(trained, options, progress, checkpoint).finish()
 
+    @entry_point
     def prior_predictive(
         self, data: pd.DataFrame, *, draws: int = 200, seed: int = 0, progress: bool = True
     ) -> Any:

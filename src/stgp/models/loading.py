@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from stgp._threads import entry_point
 from stgp._warnings import warn
 from stgp.data.encoder import Reading
 from stgp.kernels import Kernel
@@ -33,6 +34,7 @@ _CLASSES = (
 _MODELS = {model._name: model for model in _CLASSES}
 
 
+@entry_point
 def load(
     path: str | os.PathLike[str],
     *,

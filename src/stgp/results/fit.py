@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stgp._threads import entry_point
 from stgp.data.checks import as_table
-from stgp.inference.diagnostics import diagnose, scalars
+from stgp.inference.diagnostics import describe_divergences, diagnose, scalars
 from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
 from stgp.inference.tasks import check_executor
@@ -43,8 +44,12 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """Whether every reported parameter has R-hat <= 1.01 and bulk ESS >= ``target_ess``."""
-        return bool(self._tree["posterior"].attrs["converged"])
+        """Whether every reported parameter has R-hat <= 1.01 and bulk ESS >= ``target_ess``.
+
+        It is False too if a rival mode or divergences were reported.
+        """
+        diverged = describe_divergences(self._arrays("sample_stats"))  # Formats 1 to 3 ignore it.
+        return bool(self._tree["posterior"].attrs["converged"]) and not diverged
 
     @property
     def complete(self) -> bool:
@@ -68,6 +73,7 @@ class Fit:
             parts += [part for part in [scalars(submodel)] if part[0]]
         return pd.concat([_summarize(*part, level) for part in parts])
 
+    @entry_point
     def predict(
         self,
         new: pd.DataFrame,
@@ -105,6 +111,7 @@ class Fit:
         prediction._censoring = self._trained.censoring
         return prediction
 
+    @entry_point
     def cohort(
         self,
         people: pd.DataFrame,
@@ -163,6 +170,7 @@ class Fit:
         name = rule.label(self._trained.response)
         return Prediction(values, with_labels(table, cohort.index), name, axes)
 
+    @entry_point
     def posterior_predictive(
         self, *, draws: int = 200, seed: int = 0, progress: bool = True
     ) -> Any:
@@ -178,6 +186,7 @@ class Fit:
         groups["posterior_predictive"] = by_reading(values, groups["posterior"])
         return for_arviz(groups | self._trained.limit_groups())
 
+    @entry_point
     def criteria(self, *, draws: int = 500, seed: int = 0, progress: bool = True) -> pd.Series:
         """Return DIC and the posterior predictive loss on the training rows. Lower is better.
 
@@ -193,6 +202,7 @@ class Fit:
             chosen = np.unique(chosen)  # A stored field that repeats adds nothing.
         return self._trained.criteria(posterior, chosen, jax.random.key(seed), Progress(progress))
 
+    @entry_point
     def residuals(self, *, draws: int = 200, seed: int = 0, progress: bool = True) -> pd.DataFrame:
         """Return the training rows and the columns in use, with `fitted` and `residual` added.
 
@@ -204,6 +214,7 @@ class Fit:
         key, reporter = jax.random.key(seed), Progress(progress)
         return self._trained.residuals(*self._whole_draws(draws), key, reporter)
 
+    @entry_point
     def idata_for_loo(self, *, draws: int = 1000, progress: bool = True) -> Any:
         """Return `idata`, thinned to at most `draws`, with the group that ``arviz.loo`` needs.
 
@@ -217,6 +228,7 @@ class Fit:
         groups["log_likelihood"] = by_reading(values, groups["posterior"]).assign_attrs(given=given)
         return for_arviz(groups)
 
+    @entry_point
     def extend(
         self,
         *,

@@ -9,12 +9,12 @@ import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
-from numpyro import handlers
 from scipy.stats import rankdata
 
 from stgp.data.encoder import Rows
 from stgp.distributions import Vecchia
 from stgp.inference.progress import Progress
+from stgp.inference.target import trace_program
 from stgp.kernels import Kernel
 from stgp.models.assessment import Fitted
 from stgp.models.checks import check_coincident
@@ -126,7 +126,7 @@ class ResponseDNNGP(TrainedDNNGP):
 @eqx.filter_jit
 def _effects(inputs: Inputs, values: Any, keys: jax.Array) -> dict[str, jax.Array]:
     def draw(key: jax.Array) -> dict[str, jax.Array]:
-        trace = handlers.trace(handlers.seed(observe, key)).get_trace(inputs, values)
+        trace = trace_program(observe, (inputs, values), key)
         return {name: site["value"] for name, site in trace.items() if name[0] != "_"}
 
     return jax.vmap(jax.vmap(draw))(keys)

@@ -1,0 +1,71 @@
+"""Fits from a user's own threads, in single precision, and with verdicts of earlier releases."""
+
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import zoo
+
+import stgp
+from stgp.results import storage
+
+FIXTURE = Path(__file__).with_name("fixtures") / "dnngp_format_1.nc"
+PLACES = {"coords": ("lon", "lat")}
+
+
+def test_single_precision_is_named():
+    fit = stgp.load(FIXTURE)
+    table = fit._trained.encoder.table
+    calls = [
+        lambda: stgp.load(FIXTURE),
+        lambda: fit.model.fit(table),
+        lambda: fit.model.prior_predictive(table),
+        lambda: fit.predict(table),
+        *(fit.criteria, fit.residuals, fit.posterior_predictive, fit.idata_for_loo, fit.extend),
+    ]
+    for call in calls:
+        with jax.enable_x64(False), pytest.raises(RuntimeError, match="float64"):
+            call()
+
+
+def test_an_earlier_fit_that_diverged_is_not_converged(tmp_path):
+    tree, *rest = storage.read(FIXTURE)
+    tree["posterior"].attrs["converged"] = 1
+    for count, converged in ((0, True), (20, False)):
+        stats = tree["sample_stats"].to_dataset()
+        tree["sample_stats"] = stats.assign(diverging=stats["draw"] < count)
+        storage.write(tmp_path / "fit.nc", tree, *rest)
+        assert stgp.load(tmp_path / "fit.nc").converged == converged
+
+
+@pytest.mark.slow
+@pytest.mark.essential
+def test_users_threads_give_the_serial_result():
+    def predict(start):
+        model = stgp.Regression("pm10 ~ scale(wind) + kind", **PLACES)
+        fit = model.fit(zoo.network()[start:], sampler="mode", progress=False)
+        return fit.predict(zoo.network()[start:], draws=5, progress=False).draws
+
+    predict(0)
+    filters, interval = list(warnings.filters), sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(3) as pool:
+            found = list(pool.map(predict, (2, 4, 6)))
+    finally:
+        sys.setswitchinterval(interval)
+    assert warnings.filters == filters
+    np.testing.assert_allclose(found[1], predict(4))
+
+
+@pytest.mark.slow
+def test_a_kernel_of_any_name_is_cross_validated():
+    kernel = stgp.kernels.Exponential(name="a/b")
+    model = stgp.DNNGP("pm10 ~ 1", **PLACES, kernel=kernel, neighbors=2)
+    own = {"folds": 2, "refit": False, "fit_options": {"sampler": "mode"}, "progress": False}
+    result = stgp.evaluation.cross_validate(model, zoo.network(), draws=10, **own)
+    assert np.isfinite(result["mean"]).all()
