@@ -6,6 +6,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 import stgp
+from stgp._runtime import release_compiled_code
 
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -21,6 +22,7 @@ def _one_blas_thread():
 def pytest_runtest_setup(item):
     """Most tests spend their time compiling, so only those marked `optimized` get fast code."""
     jax.config.update("jax_disable_most_optimizations", not item.get_closest_marker("optimized"))
+    release_compiled_code()
 
 
 @pytest.fixture(scope="session")

@@ -11,6 +11,7 @@ import pytest
 import zoo
 
 import stgp
+from stgp import _runtime
 from stgp.results import storage
 
 FIXTURE = Path(__file__).with_name("fixtures") / "dnngp_format_1.nc"
@@ -30,6 +31,24 @@ def test_single_precision_is_named():
     for call in calls:
         with jax.enable_x64(False), pytest.raises(RuntimeError, match="float64"):
             call()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the memory maps")
+@pytest.mark.slow
+@pytest.mark.essential
+def test_compiled_code_is_released_before_the_memory_maps_run_out(tmp_path, monkeypatch):
+    def maps():
+        return len(_runtime._MAPS.read_bytes().splitlines())
+
+    kept = [jax.jit(lambda x, k=k: x * k + 1) for k in range(40)]
+    for function in kept:
+        function(np.ones(3))
+    before, limit = maps(), tmp_path / "limit"
+    monkeypatch.setattr(_runtime, "_MAP_LIMIT", limit)
+    for allowed, released in ((4 * before, False), (before, True)):
+        limit.write_text(f"{allowed}\n")
+        stgp.load(FIXTURE)
+        assert (maps() < before - len(kept)) == released
 
 
 def test_an_earlier_fit_that_diverged_is_not_converged(tmp_path):

@@ -1,6 +1,7 @@
 """Every notebook runs in its quick mode, and is stored with its figures."""
 
 import json
+import re
 import runpy
 from pathlib import Path
 
@@ -42,7 +43,10 @@ def test_it_runs_and_draws_all_its_figures(name, monkeypatch):
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     path, execute = FOLDER / f"{name}.ipynb", runpy.run_path(str(FOLDER / "run.py"))["execute"]
     stored = json.loads(path.read_text(encoding="utf-8"))
-    assert figures(execute(path, "" if SOURCE.is_dir() else STAND_INS)) >= max(figures(stored), 2)
+    ran = execute(path, "" if SOURCE.is_dir() else STAND_INS)
+    assert figures(ran) >= max(figures(stored), 2)
+    if SOURCE.is_dir():  # Real data give no false alarm.
+        assert not re.findall(r"(?:User|Extrapolation)Warning: .{0,300}", json.dumps(ran))
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -1,5 +1,7 @@
 """A station is one station when its coordinates differ only by rounding."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -139,6 +141,18 @@ def test_a_vehicles_track_is_left_alone():
     places = (np.cumsum(rng.normal(0, 2e-5, (3000, 2)), axis=0) + np.array([10, 51])).round(6)
     table = pd.DataFrame(places[np.arange(6000) // 2], columns=DEGREES)
     assert not encode(table.assign(day=range(6000), y=rng.normal(size=6000))).notes
+
+
+@pytest.mark.parametrize("name", ["dnngp_format_1", "rural_urban_format_2"])
+@pytest.mark.slow
+@pytest.mark.essential
+def test_predictions_at_rounded_coordinates_are_the_stations_own(name):
+    fit = stgp.load(Path(__file__).with_name("fixtures") / f"{name}.nc")
+    table = fit._trained.encoder.table[:6]
+    expected = fit.predict(table, draws=5, progress=False).draws
+    with pytest.warns(UserWarning, match="a fitted station's in 6 rows"):
+        found = fit.predict(changed(table, single, table.index), draws=5, progress=False)
+    np.testing.assert_array_equal(found.draws, expected)
 
 
 @pytest.mark.parametrize("by", ["stations", "blocks"])

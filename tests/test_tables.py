@@ -124,7 +124,8 @@ def test_the_form_of_a_table_changes_no_answer(name, subtests):
 @pytest.mark.slow
 @every_model
 def test_units_and_clocks_change_no_answer(name, subtests):
-    hours = {"hourly": (hourly, {"interval": 2 / 24} if name == "cube" else {})}
+    in_days = {"cube": {"interval": 2 / 24}, "rural_urban": {"priors": {"urban_time_decay": 24.0}}}
+    hours = {"hourly": (hourly, in_days.get(name, {}))}
     for form, (change, settings) in (
         NEW_SHAPES | (hours if name != "multi_source" else {})
     ).items():
@@ -193,7 +194,7 @@ def test_a_kernel_that_is_numerically_singular(name):
     flat = {"space_decay": 1e-5}
     check_tracks_readings(name, lambda table: table, **SMOOTH[name] | {"priors": flat})
     if name == "dnngp":
-        with pytest.raises(ValueError, match=r"very smooth kernel.* need a positive nugget"):
+        with pytest.raises(ValueError, match=r"Matern \* TemporalMatern is numerically singular"):
             fitted(name, zoo.network(), **SMOOTH[name], priors=flat | {"nugget": 0.0})
 
 

@@ -3,11 +3,13 @@
 import contextlib
 import contextvars
 import ctypes
+import gc
 import os
 import re
 import threading
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -22,6 +24,7 @@ with warnings.catch_warnings():  # A notebook without widgets gets text bars, wh
 _MAX_CPU_DEVICES = 8
 _USUAL_CHAINS = 4  # The devices that a user may still ask NumPyro for, after importing stgp.
 _COUNT_FLAG = "--xla_force_host_platform_device_count"
+_MAPS, _MAP_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
 _alone = contextvars.ContextVar("alone", default=False)
 
@@ -98,6 +101,17 @@ def release_memory() -> None:
     """Return freed memory to the system. glibc keeps it for each of XLA's threads, by the GB."""
     with contextlib.suppress(AttributeError, OSError, TypeError):  # Not glibc.
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def release_compiled_code() -> None:
+    """Forget compiled programs before they use up the memory maps that Linux allows a process.
+
+    A fit of a new shape keeps over a thousand of the usual 65,530, and at the limit XLA crashes.
+    """
+    with contextlib.suppress(OSError, ValueError):  # Not Linux.
+        if _MAPS.read_bytes().count(b"\n") > int(_MAP_LIMIT.read_text()) // 2:
+            jax.clear_caches()
+            gc.collect()
 
 
 def _threads_needed(devices: int) -> int:

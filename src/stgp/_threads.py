@@ -8,7 +8,7 @@ from typing import ParamSpec, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from stgp._runtime import require_float64
+from stgp._runtime import release_compiled_code, require_float64
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -58,6 +58,7 @@ def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         require_float64()
+        release_compiled_code()
         _calls.begin()
         try:
             return function(*arguments, **keywords)

@@ -187,8 +187,7 @@ class Encoder:
         return rows._replace(covariates=self.weighting and self.weighting.for_rows(table))
 
     def at_stations(self, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-        """Give new rows the coordinates of a fitted station that they differ from by rounding."""
-        require_columns(table, [*self.space.columns, *([self.clock.column] if self.clock else [])])
+        """Give checked rows the coordinates of any fitted station that they are a rounding of."""
         places, notes = match_stations(self.space, self.table, table, self._times(table))
         if not np.array_equal(places, self.space.read(table)):
             table = table.assign(**dict(zip(self.space.columns, places.T, strict=True)))

@@ -100,12 +100,14 @@ class Stream:
         progress: Progress,
         executor: Executor | None = None,
     ) -> None:
-        table, merged = trained.encoder.at_stations(table)
-        self._trained, self._table, self._draws = trained, table, draws
+        self._trained, self._draws = trained, draws
         self._drawer = _Drawer(trained, draws, typical, kind)
         self._progress, self._executor = progress, executor
         rows = trained.check_rows(table, noisy=self._drawer.noisy)
         trained.check_kind(kind)
+        self._table, merged = trained.encoder.at_stations(table)
+        if self._table is not table:
+            rows = trained.check_rows(self._table, noisy=self._drawer.noisy)
         self._keys = Keys.for_rows(key, trained.encoder, rows)
         notes = describe_extrapolation(trained.encoder, table.index, rows)
         for message in notes + describe_covariates(trained.encoder, table):
