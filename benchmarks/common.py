@@ -34,19 +34,20 @@ def describe_fit(fit, seconds):
     }
 
 
-def run_cold(script, *arguments):
+def run_cold(script, *arguments, limit=None):
     """Run a script in a new process, and return the JSON on the last line that it prints."""
     command = [sys.executable, script, *map(str, arguments)]
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-    return json.loads(output.splitlines()[-1])
+    run = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, timeout=limit)
+    return json.loads(run.stdout.splitlines()[-1])
 
 
 def print_table(rows):
-    """Print dicts with equal keys as a Markdown table, and the versions behind it."""
-    print("\n| " + " | ".join(rows[0]) + " |")
-    print("|" + "---|" * len(rows[0]))
+    """Print dicts as a Markdown table, and the versions behind it."""
+    columns = max(rows, key=len)
+    print("\n| " + " | ".join(columns) + " |")
+    print("|" + "---|" * len(columns))
     for row in rows:
-        print("| " + " | ".join(map(str, row.values())) + " |")
+        print("| " + " | ".join(str(row.get(name, "")) for name in columns) + " |")
     libraries = ", ".join(
         f"{name} {version(name)}" for name in ("jax", "gpboost") if find_spec(name)
     )

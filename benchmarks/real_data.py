@@ -8,6 +8,7 @@ before any import, to the finished fit. Both methods model the square root of a 
 import argparse
 import functools
 import json
+import subprocess
 import time
 from pathlib import Path
 
@@ -115,11 +116,19 @@ def measure(folder, name, method):
     }
 
 
+def row(folder, name, method, limit):
+    try:
+        return run_cold(__file__, folder, name, "--child", "--methods", method, limit=limit)
+    except subprocess.TimeoutExpired:
+        return {"Data": name, "Method": method, "Fit, s": f"Stopped at {limit:.0f}"}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds the files that docs/benchmarks.md lists")
     parser.add_argument("names", nargs="*", default=list(DATA_SETS), metavar="data_set")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--limit", type=float, default=1200, help="seconds for each fit")
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     for name in options.names:
@@ -130,9 +139,10 @@ def main():
         return
     print_table(
         [
-            run_cold(__file__, options.folder, name, "--child", "--methods", method)
+            row(options.folder, name, method, options.limit)
             for name in options.names
             for method in options.methods
+            if not (name.startswith("satellite") and method == "GPBoost-stations")
         ]
     )
 
