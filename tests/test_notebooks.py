@@ -35,6 +35,11 @@ def figures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs)
 
 
+def printed(notebook):
+    outputs = [output for cell in notebook["cells"] for output in cell.get("outputs", [])]
+    return "\n".join(output.get("text", "") for output in outputs)
+
+
 @pytest.mark.notebook
 @pytest.mark.parametrize("name", NAMES)
 def test_it_runs_and_draws_all_its_figures(name, monkeypatch):
@@ -45,8 +50,11 @@ def test_it_runs_and_draws_all_its_figures(name, monkeypatch):
     stored = json.loads(path.read_text(encoding="utf-8"))
     ran = execute(path, "" if SOURCE.is_dir() else STAND_INS)
     assert figures(ran) >= max(figures(stored), 2)
-    if SOURCE.is_dir():  # Real data give no false alarm.
-        assert not re.findall(r"(?:User|Extrapolation)Warning: .{0,300}", json.dumps(ran))
+    if SOURCE.is_dir():  # Real data give no false alarm. ArviZ's own warnings name its files.
+        alarms = re.findall(
+            r"(\S{1,200}):\d+: (?:User|Extrapolation)Warning: (.{0,300})", printed(ran)
+        )
+        assert not [message for file, message in alarms if "site-packages" not in file]
 
 
 @pytest.mark.parametrize("name", NAMES)
