@@ -52,7 +52,8 @@ def _days(values: np.ndarray, layout: str) -> np.ndarray | None:
         return None
     year = fields["Y"] if "Y" in fields else 1969 + (fields["y"] - 69) % 100
     month = (12 * (year - 1970) + fields.get("m", 1) - 1).astype(int).astype("datetime64[M]")
-    first, following = (m.astype("datetime64[D]").astype(float) for m in (month, month + 1))
+    months = month, month + np.timedelta64(1, "M")
+    first, following = (m.astype("datetime64[D]").astype(float) for m in months)
     if (fields.get("d", 1) > following - first).any():
         return None
     return first + sum(fields.get(code, 0) * length for code, length in _DAYS.items())
