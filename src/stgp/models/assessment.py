@@ -35,7 +35,11 @@ def log_likelihood(family: Family, fitted: Fitted, y: np.ndarray, censored: Any)
 
 
 def criteria(
-    family: Family, fitted: Fitted, y: np.ndarray, censored: Any, jacobian: float = 0.0
+    family: Family,
+    fitted: Fitted,
+    y: np.ndarray,
+    censored: np.ndarray | None,
+    jacobian: float = 0.0,
 ) -> pd.Series:
     """Return DIC (Spiegelhalter et al., 2002) and the loss of Gelfand and Ghosh (1998).
 

@@ -297,15 +297,18 @@ class Trained(abc.ABC):
         progress: Progress,
         executor: Executor | None = None,
     ) -> Stream:
-        options: Any = {"kind": kind, "key": key, "progress": progress, "executor": executor}
-        return Stream(self, table, *self._select(posterior, chosen), **options)
+        draws, typical = self._select(posterior, chosen)
+        return Stream(
+            self, table, draws, typical, kind=kind, key=key, progress=progress, executor=executor
+        )
 
     def replicate(
         self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
     ) -> np.ndarray:
         """Draw the training readings again (draws, readings), in the data's units."""
-        options: Any = {"kind": "response", "key": key, "progress": progress}
-        draws = self.stream(self.encoder.table, posterior, chosen, **options).whole()
+        table = self.encoder.table
+        stream = self.stream(table, posterior, chosen, kind="response", key=key, progress=progress)
+        draws = stream.whole()
         return Readings.of_training(self.encoder).as_reported(draws)
 
     @abc.abstractmethod

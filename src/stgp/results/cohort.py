@@ -121,9 +121,8 @@ class Cohort:
             raise ValueError(f"Column {time!r} of covariates must hold what the fit's times did.")
         covariates = covariates.assign(**{time: self._schedule.local_times(days).array})
         remedy = f"Keep one row for each value of {keys}."
-        remedy += f" The fit's readings are of whole {self._schedule.period}." * bool(
-            self._schedule.period
-        )
+        if self._schedule.period:
+            remedy += f" The fit's readings are of whole {self._schedule.period}."
         refuse_rows(covariates[time], covariates.duplicated(keys), "repeats", remedy)
         joined = self.days.assign(**{time: self._local}).merge(
             covariates, "left", keys, indicator="_found"

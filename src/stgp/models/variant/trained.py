@@ -249,10 +249,10 @@ _nugget = eqx.filter_jit(lambda given, values: jnp.asarray(given(values)[1]))
 def _readings(
     context: Context,
     table: Table,
-    key: Any,
-    values: Any,
-    fields: Any,
-    index: Any,
+    key: jax.Array | None,
+    values: dict[str, np.ndarray],
+    fields: dict[str, np.ndarray],
+    index: np.ndarray,
     transform: str | None,
 ) -> jax.Array:
     distribution = Replay(context, table, values, fields).distribution
