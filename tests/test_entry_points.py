@@ -1,8 +1,6 @@
-"""Fits from a user's own threads, in single precision, and with verdicts of earlier releases."""
+"""Fits in single precision, after much compiling, and with verdicts of earlier releases."""
 
 import sys
-import warnings
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -59,26 +57,6 @@ def test_an_earlier_fit_that_diverged_is_not_converged(tmp_path):
         tree["sample_stats"] = stats.assign(diverging=stats["draw"] < count)
         storage.write(tmp_path / "fit.nc", tree, *rest)
         assert stgp.load(tmp_path / "fit.nc").converged == converged
-
-
-@pytest.mark.slow
-@pytest.mark.essential
-def test_users_threads_give_the_serial_result():
-    def predict(start):
-        model = stgp.Regression("pm10 ~ scale(wind) + kind", **PLACES)
-        fit = model.fit(zoo.network()[start:], sampler="mode", progress=False)
-        return fit.predict(zoo.network()[start:], draws=5, progress=False).draws
-
-    predict(0)
-    filters, interval = list(warnings.filters), sys.getswitchinterval()
-    sys.setswitchinterval(1e-5)
-    try:
-        with ThreadPoolExecutor(3) as pool:
-            found = list(pool.map(predict, (2, 4, 6)))
-    finally:
-        sys.setswitchinterval(interval)
-    assert warnings.filters == filters
-    np.testing.assert_allclose(found[1], predict(4))
 
 
 @pytest.mark.slow

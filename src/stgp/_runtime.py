@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import ctypes
+import functools
 import gc
 import os
 import re
@@ -16,6 +17,8 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from stgp._threads import Arguments, Result, guarded
+
 with warnings.catch_warnings():  # A notebook without widgets gets text bars, which will do.
     warnings.filterwarnings("ignore", "IProgress")
     import tqdm.auto  # noqa: F401  # Before NumPyro imports it.
@@ -27,6 +30,19 @@ _COUNT_FLAG = "--xla_force_host_platform_device_count"
 _MAPS, _MAP_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
 _alone = contextvars.ContextVar("alone", default=False)
+
+
+def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Mark a function that computes with JAX, and that a user may call from any thread."""
+
+    @guarded
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        require_float64()
+        release_compiled_code()
+        return function(*arguments, **keywords)
+
+    return call
 
 
 def require_float64() -> None:

@@ -8,8 +8,6 @@ from typing import ParamSpec, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from stgp._runtime import release_compiled_code, require_float64
-
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -18,6 +16,29 @@ TRACING = threading.RLock()
 
 Programs run only to be traced, so compiling and computing still go on side by side.
 """
+
+SILENCING = threading.RLock()
+"""Held to warn, and while a library ignores all warnings, which it does for every thread."""
+
+_WARNING_HOOKS = ("showwarning", "_showwarnmsg_impl")  # Swapped by `warnings.catch_warnings` too.
+
+
+class _Settings:
+    """What libraries swap for a moment: the warning filters and hooks, and BLAS's threads."""
+
+    def __init__(self) -> None:
+        self._limits = threadpool_limits(None)
+        self._hooks = {name: getattr(warnings, name) for name in _WARNING_HOOKS}
+        # A copy, since a thread edits this very list if another has just put it back.
+        self._filters = list(warnings.filters)
+
+    def restore(self) -> None:
+        self._limits.restore_original_limits()
+        for name, hook in self._hooks.items():
+            setattr(warnings, name, hook)
+        warnings.filters = self._filters
+        with warnings.catch_warnings():  # Tells Python that the filters have changed.
+            pass
 
 
 class _Calls:
@@ -30,8 +51,7 @@ class _Calls:
     def begin(self) -> None:
         with self._lock:
             if not self._threads:
-                self._filters, self._limits = warnings.filters, threadpool_limits(None)
-                self._overlapped = False
+                self._before, self._overlapped = _Settings(), False
             self._threads.append(threading.get_ident())
             self._overlapped |= len(set(self._threads)) > 1
 
@@ -39,26 +59,20 @@ class _Calls:
         with self._lock:
             self._threads.remove(threading.get_ident())
             if self._overlapped and not self._threads:
-                self._limits.restore_original_limits()
-                warnings.filters = self._filters
-                with warnings.catch_warnings():  # Tells Python that the filters have changed.
-                    pass
+                self._before.restore()
 
 
 _calls = _Calls()
 
 
-def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Mark a function that computes, and that a user may call from any thread.
+def guarded(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Mark a function that may run on several threads at once, and swaps the process's settings.
 
-    pandas, formulaic and ArviZ swap the warning filters for a moment, as we do BLAS's threads. Two
-    threads that do so at once can each put back the other's, so the last to leave repairs that.
+    Two threads that do so can each put back the other's, so the last to leave repairs that.
     """
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        require_float64()
-        release_compiled_code()
         _calls.begin()
         try:
             return function(*arguments, **keywords)

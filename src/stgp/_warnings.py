@@ -8,6 +8,8 @@ import traceback
 import warnings
 from collections.abc import Iterator
 
+from stgp._threads import SILENCING
+
 Notes = list[tuple[str, type[Warning]]]
 
 _held: contextvars.ContextVar[Notes | None] = contextvars.ContextVar("held", default=None)
@@ -23,7 +25,8 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
         for frame, _ in traceback.walk_stack(sys._getframe())
     )
     own = itertools.takewhile(lambda package: package.split(".")[0] == "stgp", packages)
-    warnings.warn(message, category, stacklevel=1 + len(list(own)))
+    with SILENCING:
+        warnings.warn(message, category, stacklevel=1 + len(list(own)))
 
 
 @contextlib.contextmanager

@@ -134,7 +134,8 @@ def _read_r(name: str) -> Any:
     import rdata  # Slow to import.
 
     path = _fetch(name)
-    with warnings.catch_warnings(action="ignore"):  # Of R classes that it reads as plain lists.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="rdata")  # Of R classes that it reads as lists.
         return rdata.read_rda(path)
 
 

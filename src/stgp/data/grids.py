@@ -2,13 +2,13 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from stgp._warnings import warn
 from stgp.data.checks import as_table, require_columns
 from stgp.data.space import EARTH_RADIUS, Space
 
@@ -38,7 +38,7 @@ def grid(
     cells = _Lattice(space, places, spacing, margin).cells()
     if len(cells) == 1 and np.ptp(places, axis=0).any():
         message = f"A spacing of {spacing:g} ({space.unit}) gives a single cell. Check its units."
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     return cells
 
 

@@ -6,7 +6,6 @@ import importlib
 import os
 import shutil
 import tempfile
-import threading
 import warnings
 from collections.abc import Mapping
 from types import ModuleType
@@ -15,12 +14,11 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from stgp._threads import SILENCING, guarded
 from stgp._warnings import warn
 
 MAX_R_HAT = 1.01
 _MAX_DIVERGING = 0.01
-
-_IMPORTING = threading.Lock()
 
 
 class ConvergenceWarning(UserWarning):
@@ -43,12 +41,13 @@ class Diagnostics(NamedTuple):
 
 
 @functools.cache
+@guarded
 def import_arviz() -> ModuleType:
     """Import ArviZ, which takes seconds, only when it is needed.
 
     Version 0.23 announces its successor, and notes that in the user's cache, or fails if it cannot.
     """
-    with _IMPORTING, warnings.catch_warnings(action="ignore", category=FutureWarning):
+    with SILENCING, warnings.catch_warnings(action="ignore", category=FutureWarning):
         try:
             return importlib.import_module("arviz")
         except OSError:
@@ -68,6 +67,7 @@ def _import_with_temporary_cache(name: str) -> ModuleType:
             os.environ["XDG_CACHE_HOME"] = usual
 
 
+@guarded
 def diagnose(draws: np.ndarray, *, tail: bool = True) -> Diagnostics:
     """Diagnose draws (chain, draw, parameter). Too few draws, or no `tail`, give NaN."""
     if draws.shape[1] < 8 or draws.shape[2] == 0:
@@ -78,7 +78,7 @@ def diagnose(draws: np.ndarray, *, tail: bool = True) -> Diagnostics:
     if len(draws) == 1:  # ArviZ wants two chains for R-hat: compare the halves.
         halves = draws[0, draws.shape[1] % 2 :].reshape(2, -1, draws.shape[2])
         compared = xr.Dataset({"x": (whole.x.dims, halves)})
-    with np.errstate(all="ignore"):  # A stuck chain gives NaN, which fails.
+    with SILENCING, np.errstate(all="ignore"):  # A stuck chain gives NaN, which fails.
         return Diagnostics(
             arviz.rhat(compared, method="rank")["x"].to_numpy(),
             arviz.ess(whole, method="bulk")["x"].to_numpy(),

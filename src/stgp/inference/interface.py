@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stgp._threads import entry_point
+from stgp._runtime import entry_point
 from stgp.inference.blocks import Block
 from stgp.inference.collecting import Samples
 from stgp.inference.diagnostics import flatten

@@ -5,8 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from typing import Any, TypeVar
 
-from stgp._runtime import run_alone
-from stgp._threads import entry_point
+from stgp._runtime import entry_point, run_alone
 
 _IN_FLIGHT = 64
 

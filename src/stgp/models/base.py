@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import pandas as pd
 
-from stgp._threads import entry_point
+from stgp._runtime import entry_point
 from stgp._warnings import warn
 from stgp.data.checks import as_table
 from stgp.data.codes import describe_codes, describe_limits

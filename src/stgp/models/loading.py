@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stgp._threads import entry_point
+from stgp._runtime import entry_point
 from stgp._warnings import warn
 from stgp.data.encoder import Reading
 from stgp.kernels import Kernel

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stgp._threads import entry_point
+from stgp._runtime import entry_point
 from stgp.data.checks import as_table
 from stgp.inference.diagnostics import describe_divergences, diagnose, scalars
 from stgp.inference.options import check_whole

@@ -64,7 +64,8 @@ def read_workbook(data: bytes, sheet: str | None) -> Rows | None:
     import openpyxl  # Slow to import.
 
     sheets = {}
-    with _opening("Excel"), warnings.catch_warnings(action="ignore"):  # They concern its styles.
+    with _opening("Excel"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # They concern its styles.
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         for page in book.worksheets:
             page.reset_dimensions()  # Some programs state them wrongly.

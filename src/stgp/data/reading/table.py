@@ -4,7 +4,6 @@ import collections
 import gzip
 import os
 import unicodedata
-import warnings
 import zlib
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stgp._warnings import warn
 from stgp.data.checks import require_columns
 from stgp.data.codes import describe_codes
 from stgp.data.reading import binary, delimited
@@ -86,7 +86,7 @@ def read_table(
         raise ValueError(f"Cannot read {path}. {error}") from None
     remedy = "If so, pass missing=[{codes}]."
     for note in notes + describe_codes(table, remedy):
-        warnings.warn(f"{path}: {note}", stacklevel=2)
+        warn(f"{path}: {note}")
     return table if numbered else table.reset_index(drop=True)
 
 
