@@ -1,6 +1,5 @@
 PYTHON ?= python3
 VENV ?= .venv
-SLOW ?= slow
 FILES ?= tests
 BIN = $(VENV)/bin
 
@@ -13,7 +12,7 @@ test: $(VENV)/.installed-test
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not notebook" $(FILES)
 
 test-slow: $(VENV)/.installed-test
-	$(BIN)/pytest -n 2 -m $(SLOW)
+	$(BIN)/pytest -n 2 --dist worksteal -m slow --durations 15
 
 test-notebooks: $(VENV)/.installed-test
 	$(BIN)/pytest -n 2 -m notebook

@@ -1,8 +1,10 @@
+import os
 from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
+from jax._src import compiler
 from threadpoolctl import threadpool_limits
 
 import stgp
@@ -10,6 +12,9 @@ from stgp._runtime import release_compiled_code
 
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+# On JAX 0.10, XLA's older emitters take a third off the work of compiling.
+OLD_EMITTERS = jax.__version_info__[:2] == (0, 10)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -19,8 +24,35 @@ def _one_blas_thread():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _old_emitters_unless_optimized():
+    """XLA reads its flags once, so they cannot change from test to test."""
+    usual = compiler.get_compile_options
+
+    def get_compile_options(*arguments, **keywords):
+        options = usual(*arguments, **keywords)
+        if jax.config.values["jax_disable_most_optimizations"]:
+            options.env_option_overrides += [("xla_cpu_use_fusion_emitters", False)]
+        return options
+
+    with pytest.MonkeyPatch.context() as patch:
+        if OLD_EMITTERS:
+            patch.setattr(compiler, "get_compile_options", get_compile_options)
+        yield
+
+
+@pytest.fixture
+def compiled_alike(monkeypatch):
+    """Make new processes compile as this one does, since rounding depends on that."""
+    jax.clear_caches()
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    if OLD_EMITTERS:
+        flags = os.environ.get("XLA_FLAGS", "")
+        monkeypatch.setenv("XLA_FLAGS", f"--xla_cpu_use_fusion_emitters=false {flags}")
+
+
 def pytest_runtest_setup(item):
-    """Most tests spend their time compiling, so only those marked `optimized` get fast code."""
+    """Most tests spend their time compiling, so only those marked `optimized` get a user's code."""
     jax.config.update("jax_disable_most_optimizations", not item.get_closest_marker("optimized"))
     release_compiled_code()
 

@@ -167,7 +167,6 @@ def test_what_cannot_take_directions_or_blocks_says_so(points):
         stgp.DNNGP("y ~ 1", coords=("a", "b"), time="t", neighbor_sets="blocks")
 
 
-@pytest.mark.essential
 @pytest.mark.slow
 @pytest.mark.optimized
 def test_a_fit_by_blocks_finds_the_anisotropy_and_kriges(tmp_path, monkeypatch):

@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 import pytest
 import xarray as xr
 import zoo
+from marks import slow
 
 import stgp
 from stgp.inference.runner import Chains
@@ -54,18 +55,12 @@ def indicated():
     return zoo.build("rural_urban", "pm10 ~ urban", indicator="urban", priors=priors)
 
 
-def slow(*case):
-    return pytest.param(*case, marks=pytest.mark.slow)
-
-
 @pytest.mark.parametrize(
     ("build", "sampler"),
     [
         (regression, "auto"),
         slow(regression, "nuts"),
-        pytest.param(
-            lambda: zoo.build("cube"), "auto", marks=[pytest.mark.slow, pytest.mark.essential]
-        ),
+        pytest.param(lambda: zoo.build("cube"), "auto", marks=pytest.mark.slow),
         slow(lambda: zoo.build("dnngp", latent=True), "auto"),
         slow(indicated, "auto"),
         slow(lambda: zoo.build("mixture"), "auto"),
@@ -219,10 +214,9 @@ def test_a_full_disk_does_not_end_the_run(tmp_path, monkeypatch):
 
 # It prints each moment that it reaches, and waits there if that is the one at which it is to die.
 VICTIM = """
-import sys, time, jax, xarray, stgp, zoo
+import sys, time, xarray, stgp, zoo
 from stgp.inference import journal, runner
 
-jax.config.update("jax_disable_most_optimizations", True)  # As in the test's own process.
 journal.SAVE_SECONDS = journal.WORK_PER_SAVE = 0
 path, moment, save, run = *sys.argv[1:], xarray.DataTree.to_netcdf, runner.Chains._run
 
@@ -248,8 +242,8 @@ model.fit(zoo.network(), chains=2, draws=800, progress=False, checkpoint=path)
 """
 
 
-@pytest.mark.essential
 @pytest.mark.slow
+@pytest.mark.usefixtures("compiled_alike")
 def test_a_process_that_is_killed_resumes_to_the_same_draws(tmp_path):
     """Each victim resumes from the one before it, and this process resumes from each."""
     table, path, options = zoo.network(), tmp_path / "run.nc", QUIET | {"draws": 800}

@@ -60,7 +60,7 @@ def test_blocks_are_apart_and_forecasts_see_only_the_past():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("by", [pytest.param("site", marks=pytest.mark.essential), "forecast"])
+@pytest.mark.parametrize("by", ["site", "forecast"])
 def test_kept_parameters_give_dense_kriging_from_the_other_rows_alone(by):
     table, priors = TABLE[:48], {"Intercept": dist.Normal(0.0, 1.0), "nugget": 0.2}
     model = stgp.DNNGP("v ~ 1", **PLACES, kernel=KERNEL, priors=priors, neighbors=47)

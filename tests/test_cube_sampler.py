@@ -90,7 +90,7 @@ def levels(times, pooling, sweeps=8000):
 @pytest.mark.parametrize(
     ("times", "pooling"),
     [
-        pytest.param([0, 1, 4], True, marks=[pytest.mark.slow, pytest.mark.essential]),
+        pytest.param([0, 1, 4], True, marks=pytest.mark.slow),
         pytest.param([0, 1, 2], True, marks=pytest.mark.slow),
         pytest.param([0, 2, 3], False, marks=pytest.mark.slow),
     ],

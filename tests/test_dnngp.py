@@ -28,9 +28,7 @@ from stgp.models.dnngp.program import program
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "sampler", [pytest.param("metropolis", marks=pytest.mark.essential), "nuts"]
-)
+@pytest.mark.parametrize("sampler", ["metropolis", "nuts"])
 @pytest.mark.optimized
 def test_posterior_matches_quadrature(sampler):
     table = frame(*network(3, 3, missing=0))

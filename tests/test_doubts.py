@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import zoo
+from marks import slow
 
 import stgp
 from stgp.inference import NutsBlock, find_mode, sample_gibbs, sample_posterior
@@ -20,10 +21,6 @@ QUICK = {"chains": 2, "target_ess": 50, "progress": False}
 PLANE = {"coords": ("x", "y")}
 
 
-def essential(*case):
-    return pytest.param(*case, marks=[pytest.mark.slow, pytest.mark.essential])
-
-
 def cliff(x):
     """Trajectories diverge at it, and the chains mix well all the same."""
     return jnp.where(x > 1.0, -1e5, 0.0)
@@ -33,7 +30,7 @@ def walled():
     numpyro.factor("cliff", cliff(numpyro.sample("x", dist.Normal())))
 
 
-@pytest.mark.parametrize("how", ["gibbs", essential("nuts")])
+@pytest.mark.parametrize("how", ["gibbs", slow("nuts")])
 def test_divergences_alone_end_convergence(how):
     block = NutsBlock({"x": dist.constraints.real}, lambda s, _: cliff(s["x"]) - s["x"] ** 2 / 2)
     with pytest.warns(stgp.ConvergenceWarning) as caught:
@@ -104,10 +101,10 @@ def bell(kind, nugget, **settings):
     "model",
     [
         bell(stgp.ExactGP, 1e-14),
-        essential(bell(stgp.DNNGP, 1e-15)),
-        essential(bell(stgp.DNNGP, 1e-11, latent=True)),
-        essential(stgp.Variant("v ~ 1", **PLANE, program=process)),
-        essential(stgp.Variant("v ~ 1", **PLANE, program=field)),
+        slow(bell(stgp.DNNGP, 1e-15)),
+        slow(bell(stgp.DNNGP, 1e-11, latent=True)),
+        slow(stgp.Variant("v ~ 1", **PLANE, program=process)),
+        slow(stgp.Variant("v ~ 1", **PLANE, program=field)),
     ],
 )
 def test_a_singular_kernel_is_named_before_sampling(model, monkeypatch):
@@ -116,7 +113,7 @@ def test_a_singular_kernel_is_named_before_sampling(model, monkeypatch):
         model.fit(smooth(), **QUICK)
 
 
-@pytest.mark.parametrize("kernel", [Matern(smoothness=1.5), essential(Bell())])
+@pytest.mark.parametrize("kernel", [Matern(smoothness=1.5), slow(Bell())])
 def test_a_sound_kernel_without_noise_interpolates(kernel):
     table, nugget = smooth(60), 1e-7 * isinstance(kernel, Bell)
     model = stgp.ExactGP("v ~ 1", **PLANE, kernel=kernel, priors={"nugget": nugget})

@@ -33,7 +33,6 @@ def test_single_precision_is_named():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the memory maps")
 @pytest.mark.slow
-@pytest.mark.essential
 def test_compiled_code_is_released_before_the_memory_maps_run_out(tmp_path, monkeypatch):
     def maps():
         return len(_runtime._MAPS.read_bytes().splitlines())

@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from fixtures.programs import varying_slope
+from marks import slow
 from scipy import integrate, stats
 
 import stgp
@@ -24,10 +25,6 @@ TABLE = TABLE.assign(t=np.arange(40) % 4, v=RNG.lognormal(-1, 1, 40), n=1 + np.a
 PLACES = {"coords": ("x", "y"), "time": "t"}
 QUICK = {"chains": 1, "draws": 100, "progress": False}
 pytestmark = pytest.mark.filterwarnings("ignore::stgp.ConvergenceWarning")
-
-
-def slow(*values):
-    return pytest.param(*values, marks=[pytest.mark.slow, pytest.mark.essential])
 
 
 @pytest.mark.parametrize(
@@ -108,7 +105,6 @@ CUBE |= {"local_variance": 0.05, "nugget": 0.5, "local_spread": 0.1, "nugget_spr
 
 
 @pytest.mark.slow
-@pytest.mark.essential
 @pytest.mark.parametrize(
     ("kind", "own"),
     [
@@ -132,7 +128,6 @@ def test_models_with_large_errors(kind, own):
 
 
 @pytest.mark.slow
-@pytest.mark.essential
 @pytest.mark.parametrize(
     "name", ["dnngp", "rural_urban", "mixture", "cube", "multi_source", "variant"]
 )

@@ -36,7 +36,7 @@ def processes():
         (None, True),
         (None, False),
         (lambda: ThreadPoolExecutor(1), True),
-        pytest.param(processes, True, marks=[pytest.mark.slow, pytest.mark.essential]),
+        pytest.param(processes, True, marks=pytest.mark.slow),
     ],
 )
 def test_far_covariates_and_codes_are_each_reported_once(pool, refit):

@@ -14,6 +14,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from marks import slow
 from numpyro.contrib.control_flow import cond, scan
 from numpyro.infer.util import log_density, potential_energy
 from test_numpyro_tools import FAMILIES, POINTS, VECCHIA
@@ -25,10 +26,6 @@ from stgp.inference import find_mode, sample_posterior
 from stgp.inference.target import make_target
 from stgp.inference.tasks import run_tasks
 from stgp.kernels import Exponential, Gneiting
-
-
-def essential(*case):
-    return pytest.param(*case, marks=[pytest.mark.slow, pytest.mark.essential])
 
 
 def volatility(y):
@@ -86,7 +83,7 @@ def test_a_loop_that_cannot_be_reached_is_refused(table):
         model.fit(table, progress=False)
 
 
-@pytest.mark.parametrize("name", [k if k == "Vecchia" else essential(k) for k in FAMILIES])
+@pytest.mark.parametrize("name", [k if k == "Vecchia" else slow(k) for k in FAMILIES])
 def test_each_distribution_can_be_observed_in_a_scan(name):
     def program(scales, y):
         def step(_, pair):
@@ -112,9 +109,7 @@ PLANS = {
 
 
 @pytest.mark.skipif(jax.local_device_count() < 2, reason="takes two devices")
-@pytest.mark.parametrize(
-    "kind", ["vecchia", essential("adaptive"), pytest.param("blocks", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("kind", ["vecchia", slow("adaptive"), slow("blocks")])
 def test_a_shared_plan_gives_the_same_under_pmap(kind, monkeypatch):
     monkeypatch.setattr("stgp.solvers.devices._MIN_ITEMS_PER_DEVICE", 1)
     rng = np.random.default_rng(0)
@@ -180,13 +175,11 @@ def run_fresh(code):
 
 
 @pytest.mark.slow
-@pytest.mark.essential
 def test_fewer_chains_than_devices_find_the_conjugate_posterior():
     assert run_fresh(f"import stgp; {ASK}" + CHAINS) == pytest.approx([3, 1, 1], abs=0.03)
 
 
 @pytest.mark.slow
-@pytest.mark.essential
 @pytest.mark.parametrize(
     "start", [f"{ASK}; import stgp", "import stgp; jax.config.update('jax_num_cpu_devices', 3)"]
 )

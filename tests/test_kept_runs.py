@@ -72,7 +72,6 @@ def scoped_process(data):
 
 
 @pytest.mark.slow
-@pytest.mark.essential
 def test_kernels_and_fields_of_any_name_predict_after_loading():
     own = {"program": scoped_process, "columns": ["wind"], "priors": {"nugget": 9.0}}
     model, table = stgp.Variant("pm10 ~ 1", **PLACES, **own, neighbors=2), zoo.network()
@@ -163,7 +162,6 @@ def test_the_command_keeps_a_fit_that_it_cannot_save(anywhere, monkeypatch, caps
 
 
 @pytest.mark.slow
-@pytest.mark.essential
 def test_the_command_needs_no_home(tmp_path):
     settings = {k: v for k, v in os.environ.items() if not k.startswith(("XDG_", "MPL"))}
     settings["HOME"] = str(tmp_path / "table.csv")  # No folder can be made in a file.

@@ -133,9 +133,7 @@ def joint_levels(case, monkeypatch, draws=1500, seed=0):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::stgp.ConvergenceWarning")
-@pytest.mark.parametrize(
-    "case", [pytest.param(c, marks=[pytest.mark.essential] * (c == "adaptive")) for c in CASES]
-)
+@pytest.mark.parametrize("case", CASES)
 def test_joint_distribution(case, monkeypatch):
     assert_joint(joint_levels(case, monkeypatch))
 

@@ -99,7 +99,6 @@ print(plan.devices, float(sum([gradient(1 + i / 100, plan) for i in range(80)]))
 """
 
 
-@pytest.mark.essential
 @pytest.mark.slow
 def test_any_import_order_gives_the_same_result():
     def run(first):

@@ -27,7 +27,6 @@ import json, sys
 import stgp, jax, numpy as np, pandas as pd
 from stgp.distributions import Vecchia, VecchiaRegression
 
-jax.config.update("jax_disable_most_optimizations", True)
 number, count, address, folder = int(sys.argv[1]), int(sys.argv[2]), *sys.argv[3:]
 if count > 1:
     jax.distributed.initialize(address, count, number, coordinator_bind_address=address)
@@ -59,8 +58,8 @@ print(json.dumps(found))
 """
 
 
-@pytest.mark.essential
 @pytest.mark.slow
+@pytest.mark.usefixtures("compiled_alike")
 def test_two_processes_give_what_one_gives(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
@@ -106,13 +105,11 @@ def streamed(executor):
         return prediction.summary()
 
 
-@pytest.mark.essential
 @pytest.mark.slow
-def test_a_dask_cluster_gives_the_serial_result(monkeypatch):
+@pytest.mark.usefixtures("compiled_alike")
+def test_a_dask_cluster_gives_the_serial_result():
     from distributed import Client, LocalCluster
 
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # Rounding depends on that.
-    jax.clear_caches()
     settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with LocalCluster(host="127.0.0.1", **settings) as cluster, Client(cluster) as client:
         executor = client.get_executor()
@@ -146,13 +143,13 @@ class _Lowered(Exception):
 @pytest.mark.parametrize(
     ("name", "settings", "sampler"),
     [
-        pytest.param("dnngp", {}, "auto", marks=pytest.mark.essential),
+        ("dnngp", {}, "auto"),
         ("dnngp", {}, "nuts"),
         ("dnngp", {"latent": True}, "auto"),
         ("dnngp", {"time": None, "neighbor_sets": "blocks"}, "auto"),
         ("rural_urban", {}, "auto"),
         ("mixture", {}, "auto"),
-        pytest.param("cube", {}, "auto", marks=pytest.mark.essential),
+        ("cube", {}, "auto"),
         ("multi_source", {}, "auto"),
         ("multi_source", {"linearize": False}, "auto"),
     ],

@@ -144,7 +144,6 @@ def test_cross_validation_scores_limits_and_says_so():
 
 
 @pytest.mark.slow
-@pytest.mark.essential
 def test_the_checks_of_a_censored_fit():
     fit = stgp.load(FIXTURES / "dnngp_format_3.nc")
     table = fit._trained.encoder.table

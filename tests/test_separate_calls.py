@@ -40,7 +40,7 @@ def regression():
 
 @pytest.fixture(
     scope="module",
-    params=["DNNGP", pytest.param("ExactGP", marks=[pytest.mark.slow, pytest.mark.essential])],
+    params=["DNNGP", pytest.param("ExactGP", marks=pytest.mark.slow)],
 )
 def process(request):
     """Its field forgets a day at once, and is as large as the noise and the stations' levels."""
@@ -80,7 +80,6 @@ def test_calls_are_as_correlated_as_the_rows_of_one(process, change, shared):
 
 
 @pytest.mark.slow
-@pytest.mark.essential
 def test_a_mean_of_daily_calls_is_as_uncertain_as_that_of_one(process):
     days = [ROW.assign(t=day) for day in range(4)]
     for draws in (
@@ -91,7 +90,6 @@ def test_a_mean_of_daily_calls_is_as_uncertain_as_that_of_one(process):
 
 
 @pytest.mark.slow
-@pytest.mark.essential
 def test_the_parts_of_a_cohort_are_independent(process):
     people = ROW.drop(columns="t").assign(person=1, start=3, end=3)
     parts = (people, people.assign(y=0.7))
@@ -100,7 +98,6 @@ def test_the_parts_of_a_cohort_are_independent(process):
 
 
 @pytest.mark.slow
-@pytest.mark.essential
 @pytest.mark.parametrize(
     "name", ["dnngp", "rural_urban", "mixture", "cube", "multi_source", "variant"]
 )
@@ -118,7 +115,6 @@ def test_no_model_repeats_its_noise(name):
 
 
 @pytest.mark.slow
-@pytest.mark.essential
 def test_a_network_models_station_effect_lasts_from_call_to_call():
     priors = {"variance": 1.0, "space_decay": 1e3, "time_decay": 1e3, "station_variance": 1.0}
     model = stgp.RuralUrban(

@@ -145,7 +145,6 @@ def test_a_vehicles_track_is_left_alone():
 
 @pytest.mark.parametrize("name", ["dnngp_format_1", "rural_urban_format_2"])
 @pytest.mark.slow
-@pytest.mark.essential
 def test_predictions_at_rounded_coordinates_are_the_stations_own(name):
     fit = stgp.load(Path(__file__).with_name("fixtures") / f"{name}.nc")
     table = fit._trained.encoder.table[:6]

@@ -35,7 +35,7 @@ def saved(tmp_path):
     "name",
     [f"dnngp_format_{v + 1}" for v in range(FORMAT_VERSION)]
     + [f"{name}_format_2" for name in ("rural_urban", "mixture", "cube", "multi_source")]
-    + [pytest.param("variant_format_2", marks=[pytest.mark.slow, pytest.mark.essential])]
+    + [pytest.param("variant_format_2", marks=pytest.mark.slow)]
     + [
         pytest.param(f"{name}_format_{v}", marks=pytest.mark.slow)
         for name in MODELS[1:]
@@ -76,13 +76,13 @@ def test_saved_chains_go_on(name, version):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("compiled_alike")
 def test_a_fresh_process_predicts_the_same(saved, tmp_path):
     fit = stgp.load(saved)
     fit.save(tmp_path / "again.nc")
     new = json.loads((FIXTURES / "dnngp_format_1.json").read_text())["new"]
     script = (
-        "import numpy, pandas, stgp, jax; fit = stgp.load('again.nc');"
-        "jax.config.update('jax_disable_most_optimizations', True);"  # As in this process.
+        "import numpy, pandas, stgp; fit = stgp.load('again.nc');"
         f"numpy.save('draws', fit.predict(pandas.DataFrame({new!a}), seed=5).draws)"
     )
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, timeout=200)

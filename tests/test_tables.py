@@ -107,9 +107,7 @@ def check_form(name, change, settings):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", [pytest.param("dnngp", marks=pytest.mark.essential), *list(zoo.OWN)[1:]]
-)
+@every_model
 def test_the_form_of_a_table_changes_no_answer(name, subtests):
     for form, (change, settings) in FORMS.items():
         with subtests.test(form):

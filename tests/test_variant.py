@@ -59,7 +59,6 @@ def assert_matches_quadrature(fit):
 
 
 @pytest.mark.slow
-@pytest.mark.essential
 def test_a_varying_coefficient_is_integrated_out_and_saved(tmp_path):
     priors = PRIORS | {"slope_variance": 0.4}
     fit = stgp.Variant("v ~ 1", **SETTINGS, priors=priors, program=integrated).fit(TRAIN)

@@ -14,7 +14,6 @@ from stgp.data.example import TRUTH
 from stgp.inference.diagnostics import import_arviz
 
 
-@pytest.mark.essential
 @pytest.mark.slow
 @pytest.mark.optimized
 def test_the_readme_example_recovers_the_truth(tmp_path, monkeypatch, capsys):
