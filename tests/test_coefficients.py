@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stgp
-from stgp.data.encoder import Reading
+from stgp.data.encoder import Rules
 from stgp.data.extrapolation import describe_covariates
 from stgp.models.coefficients import coefficient_prior
 
@@ -20,7 +20,7 @@ SHARED = {"coords": ("lon", "lat"), "time": "day"}
 
 def prior_of_the_mean(terms, table, priors=None, legacy=False):
     model = stgp.Regression(f"y ~ {terms}", **SHARED, priors=priors)
-    encoder = model._encode(table, None, Reading(legacy))
+    encoder = model._encode(table, None, Rules(legacy))
     design = encoder.design.matrix
     prior = coefficient_prior(encoder, design, encoder.y, model._priors)
     spread = design @ np.asarray(prior.root)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import stgp
 from stgp.data.design import Design
-from stgp.data.encoder import Encoder, Reading
+from stgp.data.encoder import Encoder, Rules
 from stgp.data.formula import Formula
 from stgp.data.formula.evaluation import Evaluator
 
@@ -97,7 +97,7 @@ def test_hostile_formulas_run_nothing(term, place, legacy):
 
 
 def encode_whole(text, legacy):
-    options = {"time": None, "lonlat": None, "transform": None, "reading": Reading(legacy)}
+    options = {"time": None, "lonlat": None, "transform": None, "rules": Rules(legacy)}
     Encoder(TABLE, Formula(text), coords=("lon", "lat"), **options)
 
 
@@ -151,7 +151,7 @@ def test_other_arguments_that_become_formulas_run_nothing(term):
 )
 @pytest.mark.parametrize("legacy", [False, True])
 def test_ordinary_formulas_give_formulaics_own_columns(terms, legacy):
-    encoder = encode(terms, reading=Reading(legacy))
+    encoder = encode(terms, rules=Rules(legacy))
     expected = formulaic.model_matrix(terms, TABLE)
     assert encoder.design.names == list(expected.columns)
     np.testing.assert_allclose(encoder.design.matrix, expected.to_numpy(float), atol=1e-12)

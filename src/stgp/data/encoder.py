@@ -22,8 +22,13 @@ from stgp.data.weighting import Weighting
 _SPARE_ROWS = 3  # Rows needed beyond one per coefficient, to say anything about a covariance.
 _PLAIN = Observation()
 
+NO_WEIGHTING = (
+    "This fit's covariance has no covariates. Fit a stgp.CovariateMixture, or a DNNGP with a "
+    "stgp.kernels.Mixture."
+)
 
-class Reading(NamedTuple):
+
+class Rules(NamedTuple):
     """How a training table is to be read.
 
     `legacy` keeps the rules under which files of formats 1 to 3 were fitted: their formulas, their
@@ -35,7 +40,7 @@ class Reading(NamedTuple):
     stored: bool = False
 
 
-NEW_TABLE = Reading()
+NEW_TABLE = Rules()
 
 
 class Rows(NamedTuple):
@@ -92,9 +97,9 @@ class Encoder:
         weighting: Formula | None = None,
         labels: Sequence[str] = (),
         watched: Sequence[str] = (),
-        reading: Reading = NEW_TABLE,
+        rules: Rules = NEW_TABLE,
     ) -> None:
-        self.legacy = reading.legacy
+        self.legacy = rules.legacy
         given = formula, weighting
         if self.legacy:
             formula = Formula(formula.text, legacy=True)
@@ -129,7 +134,7 @@ class Encoder:
         self.space = Space.learn(table, coords, lonlat)
         self.clock, dates = None, []
         self.notes: list[str] = []
-        is_new = reading == NEW_TABLE
+        is_new = rules == NEW_TABLE
         if time is not None:
             table[time] = _legacy_times(table[time]) if self.legacy else stored_times(table[time])
             self.notes += describe_packed(table[time]) if is_new else []
@@ -149,7 +154,7 @@ class Encoder:
         self.design = Design(formula, table, dates)
         self._require_rows(response, len(self.design.names) + _SPARE_ROWS)
         self.design.refuse_collinear()
-        self.weighting: Any = None if weighting is None else Weighting(weighting, table, dates)
+        self.weighting = None if weighting is None else Weighting(weighting, table, dates)
         if is_new:
             self.design.refuse_dependent_rows()
             self.notes += self.design.doubts() + (self.weighting.check() if self.weighting else [])
@@ -189,9 +194,12 @@ class Encoder:
     def at_stations(self, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
         """Give checked rows the coordinates of any fitted station that they are a rounding of."""
         places, notes = match_stations(self.space, self.table, table, self._times(table))
-        if not np.array_equal(places, self.space.read(table)):
-            table = table.assign(**dict(zip(self.space.columns, places.T, strict=True)))
-        return table, notes
+        return self.space.moved(table, places), notes
+
+    def require_weighting(self) -> Weighting:
+        if self.weighting is None:
+            raise ValueError(NO_WEIGHTING)
+        return self.weighting
 
     def subset(self, keep: np.ndarray) -> "Encoder":
         """Keep some training rows, and all the units and levels."""

@@ -10,6 +10,16 @@ from stgp.data.checks import numbers, refuse_rows
 FAMILIES = ("gaussian", "student_t", "poisson", "binomial")
 COUNTS = ("poisson", "binomial")
 
+_HOW_TO_FLAG = "Use True or 1 below the detection limit, and False or 0 elsewhere."
+
+
+def read_flags(column: pd.Series, absent: np.ndarray) -> np.ndarray:
+    """Return which rows a column marks as detection limits. `absent` readings need no mark."""
+    flags = numbers(column, allow_missing=True)
+    unclear = ~np.isin(flags, (0, 1)) & ~absent
+    refuse_rows(column, unclear, "is neither true nor false", _HOW_TO_FLAG)
+    return flags == 1
+
 
 @dataclasses.dataclass(frozen=True)
 class Observation:
@@ -53,18 +63,13 @@ class Observation:
         """Return whether each row's response is a detection limit and not a value."""
         if self.censored is None:
             return np.zeros(len(table), bool)
-        column, absent = table[self.censored], table[response].isna().to_numpy()
-        flags = numbers(column, allow_missing=True)
-        remedy = "Use True or 1 below the detection limit, and False or 0 elsewhere."
-        unclear = ~np.isin(flags, (0, 1)) & ~(absent & np.isnan(flags))
-        refuse_rows(column, unclear, "is neither true nor false", remedy)
+        absent = table[response].isna().to_numpy()
+        below = read_flags(table[self.censored], absent)
         problem = f"is missing, although {self.censored!r} is true,"
-        refuse_rows(
-            table[response], absent & (flags == 1), problem, "Put the detection limit there."
-        )
-        if (flags[~absent] == 1).all():
-            raise ValueError(f"Column {self.censored!r} is true in all rows. {remedy}")
-        return flags == 1
+        refuse_rows(table[response], absent & below, problem, "Put the detection limit there.")
+        if below[~absent].all():
+            raise ValueError(f"Column {self.censored!r} is true in all rows. {_HOW_TO_FLAG}")
+        return below
 
     def check_counts(self, table: pd.DataFrame, response: str) -> None:
         if self.family not in COUNTS:

@@ -72,6 +72,12 @@ class Space:
                 )
         return values
 
+    def moved(self, table: pd.DataFrame, places: np.ndarray) -> pd.DataFrame:
+        """Return a copy with these coordinates, or the table itself if it has them already."""
+        if np.array_equal(places, self.read(table)):
+            return table
+        return table.assign(**dict(zip(self.columns, places.T, strict=True)))
+
     def like(self, table: pd.DataFrame, fitted: pd.DataFrame) -> np.ndarray:
         """Like `read`, with longitudes from -180 or from 0, whichever is nearer to the fitted."""
         values = self.read(table)

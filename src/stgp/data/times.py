@@ -58,13 +58,18 @@ def stored_times(column: pd.Series) -> pd.Series:
     times, wall = read_times(column)
     if not is_zoned(times):
         return times
-    if times.dt.tz_localize(None).equals(wall) and zone_name(pd.DatetimeIndex(times)):
+    if shows(times, wall) and zone_name(pd.DatetimeIndex(times)):
         return times
     return with_offsets(wall, utc_offsets(times, wall))
 
 
 def is_zoned(times: pd.Series) -> bool:
     return isinstance(times.dtype, pd.DatetimeTZDtype)
+
+
+def shows(times: pd.Series, wall: pd.Series) -> bool:
+    """Whether the zone of `times` has the clock that each row was written in."""
+    return times.dt.tz_localize(None).equals(wall)
 
 
 def utc_offsets(times: pd.Series, wall: pd.Series) -> np.ndarray:
@@ -84,7 +89,7 @@ def label_periods(starts: pd.Series, like: pd.Series) -> pd.Series:
     if not is_zoned(times):
         return starts
     zone = times.dt.tz
-    if not times.dt.tz_localize(None).equals(wall):
+    if not shows(times, wall):
         zone = datetime.timezone(pd.Timedelta(utc_offsets(times, wall).min()))
     return localize(starts, zone)
 

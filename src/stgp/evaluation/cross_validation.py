@@ -81,9 +81,8 @@ def cross_validate(
         trained = model._train(model._encode(data := as_table(data), model._lonlat))
     data = data[~np.isnan(numbers(data[trained.response], allow_missing=True))]
     # Stations are merged once, so that every fold knows them by the same coordinates.
-    space, places = trained.encoder.space, trained.encoder.space.read(trained.encoder.table)
-    if not np.array_equal(places, space.read(data)):
-        data = data.assign(**dict(zip(space.columns, places.T, strict=True)))
+    places = trained.encoder.space.read(trained.encoder.table)
+    data = trained.encoder.space.moved(data, places)
     parts, options = list(split(trained, data, by, folds, run, seed)), {"seed": seed}
     options |= {"progress": False, **(fit_options or {})}
     for label, held, hidden in parts if refit else ():  # Find a bad fold before any long work.

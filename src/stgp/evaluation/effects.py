@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from stgp.data.encoder import Encoder
+from stgp.data.encoder import NO_WEIGHTING, Encoder
 from stgp.kernels import Kernel
 from stgp.kernels.mixture import covariates_of, effects
 from stgp.models.coefficients import all_coefficients
@@ -39,7 +39,7 @@ def covariate_effects(
         if not (isinstance(value, numbers.Real) and 0 <= value < math.inf):
             raise ValueError(f"{name} must be a number of 0 or more, not {value!r}.")
     trained = weighted_model(fit)
-    weighting = trained.encoder.weighting
+    weighting = trained.encoder.require_weighting()
 
     def ratios(kernel: Kernel) -> Any:
         stationary = not covariates_of(kernel)
@@ -65,7 +65,7 @@ def covariate_effects(
 
 def _design_change(encoder: Encoder, index: int) -> np.ndarray:
     """Return what raising one covariate of the weights adds to the mean's design."""
-    design, table, weighting = encoder.design, encoder.table, encoder.weighting
+    design, table, weighting = encoder.design, encoder.table, encoder.require_weighting()
     name, mean, sd = weighting.names[index], weighting.mean[index], weighting.sd[index]
     if name in table:
         with contextlib.suppress(ValueError):  # A factor in the mean, or beyond a spline's range.
@@ -81,10 +81,7 @@ def weighted_model(fit: Fit) -> TrainedKernelModel:
     if not isinstance(fit, Fit):
         raise TypeError(f"Pass the result of model.fit, not a {type(fit).__name__}.")
     if not (isinstance(trained := fit._trained, TrainedKernelModel) and trained.encoder.weighting):
-        raise ValueError(
-            "This fit's covariance has no covariates. Fit a stgp.CovariateMixture, or a DNNGP "
-            "with a stgp.kernels.Mixture."
-        )
+        raise ValueError(NO_WEIGHTING)
     return trained
 
 

@@ -15,7 +15,7 @@ from stgp._runtime import entry_point
 from stgp._warnings import warn
 from stgp.data.checks import as_table
 from stgp.data.codes import describe_codes, describe_limits
-from stgp.data.encoder import NEW_TABLE, Encoder, Reading
+from stgp.data.encoder import NEW_TABLE, Encoder, Rules
 from stgp.data.formula import Formula
 from stgp.data.observation import Observation
 from stgp.data.transforms import TRANSFORMS, transform_back
@@ -110,8 +110,8 @@ class Model(abc.ABC):
         """
         options = Options(chains, draws, target_ess, sampler, seed, self._samplers)
         refuse_unsaved(self._priors)
-        reading = Reading(legacy=storage.is_legacy_checkpoint(checkpoint))
-        trained = self._train(self._encode(data := as_table(data), self._lonlat, reading))
+        rules = Rules(legacy=storage.is_legacy_checkpoint(checkpoint))
+        trained = self._train(self._encode(data := as_table(data), self._lonlat, rules))
         for note in self._notes(trained, data):
             warn(note)
         return Fitting(trained, options, progress, checkpoint).finish()
@@ -187,14 +187,14 @@ class Model(abc.ABC):
         target_ess = run.arguments["target_ess"] if target_ess is None else target_ess
         options = Options(chains, draws, target_ess, sampler, seed, self._samplers)
         fitted = fit._trained.encoder
-        reading = Reading(fitted.legacy, stored=True)
-        encoder = self._encode(fitted.table, fitted.space.lonlat, reading)
+        rules = Rules(fitted.legacy, stored=True)
+        encoder = self._encode(fitted.table, fitted.space.lonlat, rules)
         encoder.left_out = fitted.left_out
         trained = self._train(encoder, dict(fit._trained.choices()))
         return Fitting(trained, options, progress, checkpoint, fit._tree).finish()
 
     def _encode(
-        self, table: pd.DataFrame, lonlat: bool | None, reading: Reading = NEW_TABLE
+        self, table: pd.DataFrame, lonlat: bool | None, rules: Rules = NEW_TABLE
     ) -> Encoder:
         encoder = Encoder(
             table,
@@ -208,9 +208,9 @@ class Model(abc.ABC):
             weighting=self._weighting,
             labels=self._label_columns,
             watched=self._own_columns * self._own_are_covariates,
-            reading=reading,
+            rules=rules,
         )
-        for note in () if reading.stored else encoder.notes:
+        for note in () if rules.stored else encoder.notes:
             warn(note)
         return encoder
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from stgp._runtime import entry_point
 from stgp._warnings import warn
-from stgp.data.encoder import Reading
+from stgp.data.encoder import Rules
 from stgp.kernels import Kernel
 from stgp.models.baselines import ExactGP, PredictiveProcess, Regression
 from stgp.models.cube import MarkovCube
@@ -75,7 +75,7 @@ def _rebuild(path: Any, kernels: Sequence[type[Kernel]], program: Any) -> Fit:
             for name, prior in arguments["priors"].items()
         }
     model = _MODELS[settings["model"]](**arguments)
-    encoder = model._encode(table, settings["lonlat"], Reading(settings["legacy"], stored=True))
+    encoder = model._encode(table, settings["lonlat"], Rules(settings["legacy"], stored=True))
     encoder.left_out = settings["left_out"]
     design = encoder.design
     if design.names != settings["terms"] or not np.allclose(design.sizes(), settings["term_sizes"]):

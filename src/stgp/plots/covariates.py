@@ -50,7 +50,8 @@ def correlation_curves(
     bands are intervals at `level`. The noise and any time-constant terms are left out.
     """
     encoder = weighted_model(fit).encoder
-    if covariate not in (names := encoder.weighting.names):
+    weighting = encoder.require_weighting()
+    if covariate not in (names := weighting.names):
         raise ValueError(f"covariate must be one of {names}, not {covariate!r}.")
     if not (0 < max_distance < np.inf and 0 < max_lag < np.inf):
         raise ValueError("max_distance and max_lag must be positive.")
@@ -59,7 +60,7 @@ def correlation_curves(
     x = np.outer([0, 2], np.array(names) == covariate)[:, None, None]
     curves = over_draws(fit, lambda kernel: _correlation(kernel, distance, lag, x, x), _DRAWS)
     (lower, upper), mean = scores.interval(curves, level), curves.mean(axis=0)
-    raised = encoder.weighting.mean + 2 * encoder.weighting.sd
+    raised = weighting.mean + 2 * weighting.sd
     labels = (
         "Covariates at their means",
         f"{covariate} = {raised[names.index(covariate)]:.3g} (+2 sd)",

@@ -11,11 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from stgp.data.checks import describe_rows, numbers, refuse_missing, refuse_rows, require_columns
-from stgp.data.times import label_periods, read_times
+from stgp.data.observation import read_flags
+from stgp.data.times import label_periods, read_times, shows
 from stgp.results import scores, storage
 from stgp.results.blocks import Source, Statistic, Stored, check_finite, slices
 from stgp.results.export import Axes, to_dataset
-from stgp.results.readings import Censoring, Readings, read_flags
+from stgp.results.readings import Censoring, Readings
 
 Flags: TypeAlias = str | bool | pd.Series | np.ndarray | None
 """Which readings are detection limits: a column's name, a flag for each row, or one for all."""
@@ -202,7 +203,7 @@ class Prediction:
         elif isinstance(censored, bool):
             below = np.full(len(y), censored)
         else:
-            below = read_flags(self._column(censored, "censored"), y)
+            below = read_flags(self._column(censored, "censored"), np.isnan(y))
         placed = self._axes is not None and set(self._axes.coords) <= set(table)
         places = np.column_stack(self._placed().places(table)) if placed else None
         return Readings.of(y, below, places)
@@ -256,7 +257,7 @@ class Prediction:
             raise ValueError(f"Column {by.key!r} holds numbers. Group by labels of your own.")
         # UTC offsets that differ share no zone. An hour that a clock change repeats is two.
         hourly = isinstance(by.freq, pd.offsets.Tick) and by.freq <= pd.offsets.Hour()
-        if not hourly and not dates.dt.tz_localize(None).equals(wall):
+        if not hourly and not shows(dates, wall):
             dates = label_periods(wall, column)
         sizes = dates.to_frame(by.key).groupby(copy.copy(by)).size()
         labels = sizes.index.repeat(sizes.to_numpy())

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from stgp._warnings import warn
-from stgp.data.checks import describe_rows, numbers, refuse_rows
+from stgp.data.checks import describe_rows
 from stgp.data.encoder import Encoder
+from stgp.data.observation import read_flags
 
 
 class Readings(NamedTuple):
@@ -62,7 +63,7 @@ class Censoring(NamedTuple):
     def find(self, table: pd.DataFrame, values: np.ndarray) -> np.ndarray | None:
         """Return which of `values`, one for each row, the table marks as limits."""
         if self.column in table:
-            below = read_flags(table[self.column], values)
+            below = read_flags(table[self.column], np.isnan(values))
         elif (usual := f"{self.response}_censored") in table:  # As `read_table` names it.
             below = table[usual].isin([True]).to_numpy()
         else:
@@ -81,11 +82,3 @@ class Censoring(NamedTuple):
                 f"the fit, but the table has no column {self.column!r}, so they are scored as "
                 "values. Keep that column in the table, or pass censored= to score."
             )
-
-
-def read_flags(column: pd.Series, values: np.ndarray) -> np.ndarray:
-    flags = numbers(column, allow_missing=True)
-    remedy = "Use True or 1 below the detection limit, and False or 0 elsewhere."
-    unclear = ~np.isin(flags, (0, 1)) & ~np.isnan(values)
-    refuse_rows(column, unclear, "is neither true nor false", remedy)
-    return flags == 1

@@ -93,7 +93,7 @@ class CovariateMixture(Model):
         return {**super()._arguments(), **own, "neighbors": self._neighbors}
 
     def _train(self, encoder: Encoder, choices: dict[str, Any] | None = None) -> TrainedMixture:
-        choices, weighting = choices or self._choose(encoder), encoder.weighting
+        choices, weighting = choices or self._choose(encoder), encoder.require_weighting()
         if weighting.names != choices["covariates"] or not np.allclose(weighting.sd, choices["sd"]):
             raise ValueError(
                 f"{self._covariance!r} no longer gives the columns {choices['covariates']} that "
@@ -116,8 +116,9 @@ class CovariateMixture(Model):
         check_kernel(kernel, encoder, np.linalg.norm(rows.coords, axis=1) * encoder.space.lonlat)
         choices = {"kernel": kernel, "sphere": encoder.space.lonlat, "levels": True}
         lags = {"distance": _round(scales.extent / 7), "lag": 2 * scales.step}
-        choices |= {"covariates": encoder.weighting.names, "sd": encoder.weighting.sd.tolist()}
-        return choices | lags | {"components": count}
+        weighting = encoder.require_weighting()
+        columns = {"covariates": weighting.names, "sd": weighting.sd.tolist()}
+        return choices | columns | lags | {"components": count}
 
 
 def _round(value: float) -> float:

@@ -61,7 +61,7 @@ class TrainedMixture(ResponseDNNGP):
         kernel = kernel.with_parameters(
             {k: v for k, v in fixed.items() if k in kernel.parameters()}
         )
-        names = tuple(encoder.weighting.names)
+        names = tuple(encoder.require_weighting().names)
         self.covariance = MixtureCovariance(kernel, fixed.get("nugget"), True, count, names)
         self.parameters = [name for name in SCALARS if name not in fixed]
         self._modes: list[tuple[dict[str, Any], float]] = []

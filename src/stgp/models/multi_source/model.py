@@ -10,7 +10,7 @@ import pandas as pd
 
 from stgp._warnings import warn
 from stgp.data.checks import as_table
-from stgp.data.encoder import NEW_TABLE, Encoder, Reading
+from stgp.data.encoder import NEW_TABLE, Encoder, Rules
 from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
 from stgp.models.base import Model
@@ -148,11 +148,9 @@ class MultiSource(Model):
         return {**super()._arguments(), **self._columns._asdict(), **self._settings._asdict()}
 
     def _encode(
-        self, table: pd.DataFrame, lonlat: bool | None, reading: Reading = NEW_TABLE
+        self, table: pd.DataFrame, lonlat: bool | None, rules: Rules = NEW_TABLE
     ) -> Encoder:
-        return super()._encode(
-            self._columns.checked(table, self._formula.response), lonlat, reading
-        )
+        return super()._encode(self._columns.checked(table, self._formula.response), lonlat, rules)
 
     def _train(self, encoder: Encoder, choices: dict[str, Any] | None = None) -> TrainedMultiSource:
         trained = TrainedMultiSource(self, encoder, self._columns, self._settings, choices)
