@@ -1,7 +1,7 @@
 """The prior of the regression coefficients, in the form in which they are integrated out."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,6 +15,10 @@ from stgp.data.encoder import Encoder
 from stgp.models.priors import Prior
 
 _WIDTH = 5.0  # Prior sd of an orthonormal column's coefficient, in sds of the response.
+
+HELD = "_held_coefficients"
+
+Inputs = TypeVar("Inputs")
 
 
 class Coefficients(eqx.Module):
@@ -44,6 +48,27 @@ class Coefficients(eqx.Module):
     def record(self, center: jax.Array, effects: jax.Array) -> None:
         """Record the free coefficients in a NumPyro program."""
         numpyro.deterministic("coefficients", self.values(center, effects))
+
+
+class _Held(Coefficients):
+    """A point mass at the value that a handler gives to the site `HELD`."""
+
+    def sample_center(self) -> jax.Array:
+        return self.center.at[self.free].set(numpyro.param(HELD))
+
+
+def hold_coefficients(inputs: Inputs) -> Inputs:
+    """Make a program's coefficients those of the site `HELD`.
+
+    Their own site cannot hold them, since it only records what was integrated out or drawn.
+    """
+
+    def hold(node: object) -> object:
+        if not isinstance(node, Coefficients):
+            return node
+        return _Held(node.center, jnp.zeros_like(node.root), {}, node.shift, node.free)
+
+    return jax.tree.map(hold, inputs, is_leaf=lambda node: isinstance(node, Coefficients))
 
 
 def coefficient_prior(

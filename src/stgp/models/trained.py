@@ -22,7 +22,7 @@ from stgp.inference.simulation import simulate
 from stgp.inference.target import Target
 from stgp.models import assessment
 from stgp.models.assessment import Fitted
-from stgp.models.coefficients import all_coefficients, free_terms
+from stgp.models.coefficients import HELD, all_coefficients, free_terms, hold_coefficients
 from stgp.models.families import DEGREES, Family
 from stgp.models.keys import Keys
 from stgp.models.kinds import with_normal_errors
@@ -323,7 +323,10 @@ class Trained(abc.ABC):
         Returns the sites' draws, and the readings (count, readings) on the transformed scale,
         raised to any detection limits.
         """
-        sites = simulate(*self.definition(), count, key, given, tick)
+        program, inputs = self.definition()
+        if "coefficients" in given:
+            inputs, given = hold_coefficients(inputs), {**given, HELD: given["coefficients"]}
+        sites = simulate(program, inputs, count, key, given, tick)
         readings = Readings.of_training(self.encoder).take(self.first_rows)
         y = sites.pop("_y")
         return sites, readings.transformed(self.model._transform).as_reported(y)
