@@ -60,7 +60,7 @@ def indicated():
     [
         (regression, "auto"),
         slow(regression, "nuts"),
-        pytest.param(lambda: zoo.build("cube"), "auto", marks=pytest.mark.slow),
+        slow(lambda: zoo.build("cube"), "auto"),
         slow(lambda: zoo.build("dnngp", latent=True), "auto"),
         slow(indicated, "auto"),
         slow(lambda: zoo.build("mixture"), "auto"),

@@ -118,6 +118,16 @@ def test_the_mean_error_below_a_limit(name, exact):
     np.testing.assert_allclose(found, wanted, rtol=1e-6)
 
 
+def test_a_row_without_a_reading_may_lack_its_flag_but_not_have_a_wrong_one():
+    model = stgp.DNNGP("v ~ 1", coords=("x", "y"), censored="below")
+    table = TABLE.assign(v=TABLE["v"].mask(TABLE.index == 3), below=0.0)
+    table.loc[3, "below"] = np.nan
+    assert model._encode(table, None).left_out == 1
+    table.loc[3, "below"] = 2
+    with pytest.raises(ValueError, match="'below' is neither true nor false in row 3"):
+        model._encode(table, None)
+
+
 def test_the_variogram_of_counts_allows_for_their_offsets():
     people = np.where(TABLE.index % 2, 1e3, 1e5)
     table = TABLE.assign(cases=np.round(people * TABLE["v"]), size=np.log(people))

@@ -13,10 +13,10 @@ COUNTS = ("poisson", "binomial")
 _HOW_TO_FLAG = "Use True or 1 below the detection limit, and False or 0 elsewhere."
 
 
-def read_flags(column: pd.Series, absent: np.ndarray) -> np.ndarray:
-    """Return which rows a column marks as detection limits. `absent` readings need no mark."""
+def read_flags(column: pd.Series, excused: np.ndarray) -> np.ndarray:
+    """Return which rows a column marks as detection limits. `excused` rows need no clear mark."""
     flags = numbers(column, allow_missing=True)
-    unclear = ~np.isin(flags, (0, 1)) & ~absent
+    unclear = ~np.isin(flags, (0, 1)) & ~excused
     refuse_rows(column, unclear, "is neither true nor false", _HOW_TO_FLAG)
     return flags == 1
 
@@ -63,8 +63,8 @@ class Observation:
         """Return whether each row's response is a detection limit and not a value."""
         if self.censored is None:
             return np.zeros(len(table), bool)
-        absent = table[response].isna().to_numpy()
-        below = read_flags(table[self.censored], absent)
+        column, absent = table[self.censored], table[response].isna().to_numpy()
+        below = read_flags(column, absent & column.isna().to_numpy())
         problem = f"is missing, although {self.censored!r} is true,"
         refuse_rows(table[response], absent & below, problem, "Put the detection limit there.")
         if below[~absent].all():
