@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 import stgp
 from stgp.kernels import Anisotropic, Exponential, Matern
 from stgp.solvers import covariance_matrix
-from stgp.solvers.grouping import reach_across_gaps
+from stgp.solvers.vecchia.grouping import reach_across_gaps
 
 TWO_RANGES = Matern(smoothness=1.5, name="short") + Exponential()
 CANDIDATES = [

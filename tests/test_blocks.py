@@ -16,7 +16,7 @@ from stgp.distributions import StateSpace, Vecchia, VecchiaRegression
 from stgp.kernels import Anisotropic, Exponential, Matern, Mixture, TemporalExponential
 from stgp.models.serialization import from_json, to_json
 from stgp.solvers import block_plan, covariance_matrix, network_plan, vecchia_plan
-from stgp.solvers.grouping import choose_blocks, reach_across_gaps
+from stgp.solvers.vecchia.grouping import choose_blocks, reach_across_gaps
 
 THETA = np.array([1.3, 4.0, 0.6, -0.9, 0.4, 0.15])
 
@@ -133,7 +133,7 @@ def test_sets_reach_across_a_gap():
 @pytest.mark.parametrize("sites", [3, 12], ids=["tabulated", "direct"])
 def test_anisotropy_in_the_other_solvers(points, sites, monkeypatch):
     coords, y = points[0][np.arange(12) % sites + 1], points[1][:12]
-    monkeypatch.setattr("stgp.solvers.patterns._MAX_KEYS", 100)
+    monkeypatch.setattr("stgp.solvers.vecchia.patterns._MAX_KEYS", 100)
     plan = vecchia_plan(coords, neighbors=11)
     assert (plan.table is None) == (sites == 12)
 

@@ -14,10 +14,11 @@ from scipy.spatial import Voronoi
 
 from stgp.distributions import IntrinsicCAR, KroneckerInteraction, RandomWalk
 from stgp.inference import sample_posterior
-from stgp.solvers import car_structure, local, random_walk_structure, walks
-from stgp.solvers.gmrf import adjacency_matrix
-from stgp.solvers.tridiagonal import inverse_root
-from stgp.solvers.voronoi import voronoi_edges
+from stgp.solvers import car_structure, random_walk_structure
+from stgp.solvers.gmrf import local, walks
+from stgp.solvers.gmrf.structure import adjacency_matrix
+from stgp.solvers.gmrf.voronoi import voronoi_edges
+from stgp.solvers.network.tridiagonal import inverse_root
 
 # A weighted triangle with a tail, a pair, and an isolated node.
 GRAPH = adjacency_matrix(np.array([[0, 2], [2, 3], [0, 3], [0, 3], [3, 6], [1, 5]]), 7).toarray()

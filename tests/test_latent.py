@@ -24,8 +24,8 @@ import stgp
 from stgp.kernels import Exponential, Gneiting
 from stgp.models import assessment
 from stgp.models.families import Family
-from stgp.solvers.ordering import order_points
 from stgp.solvers.points import Points
+from stgp.solvers.vecchia.ordering import order_points
 
 
 @pytest.mark.slow

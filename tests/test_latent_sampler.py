@@ -22,10 +22,10 @@ from stgp.models.dnngp import blocks, collapsed, common, latent
 from stgp.models.dnngp.latent_program import latent_program
 from stgp.models.families import normal_below
 from stgp.solvers import vecchia_plan
-from stgp.solvers.effects import Levels
-from stgp.solvers.latent import LatentGaussian
-from stgp.solvers.marginal import Effects, factorize_marginal
-from stgp.solvers.weights import whitener
+from stgp.solvers.vecchia.effects import Levels
+from stgp.solvers.vecchia.latent import LatentGaussian
+from stgp.solvers.vecchia.marginal import Effects, factorize_marginal
+from stgp.solvers.vecchia.weights import whitener
 
 PRIORS = {
     "Intercept": dist.Normal(0.0, 0.5),

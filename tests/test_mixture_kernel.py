@@ -94,7 +94,7 @@ def test_composes_with_sums_products_and_other_mixtures():
 @pytest.mark.parametrize("layout", ["network", "scattered"])
 def test_vecchia_density_and_gradient(layout, monkeypatch):
     if layout == "scattered":  # So few points would be tabulated too.
-        monkeypatch.setattr("stgp.solvers.plan.tabulate_pairs", lambda *_: None)
+        monkeypatch.setattr("stgp.solvers.vecchia.plan.tabulate_pairs", lambda *_: None)
     coords, times, x, y = readings(layout)
     plan = vecchia_plan(coords, times, neighbors=4, covariates=x)
     assert (plan.table is not None) == (layout == "network")

@@ -23,10 +23,10 @@ from stgp.distributions import Vecchia
 from stgp.kernels import Gneiting, Kernel, Parameter
 from stgp.kernels.monotone import rises_with_lag
 from stgp.solvers import adaptive_plan
-from stgp.solvers.eligible import eligible_sets
-from stgp.solvers.ordering import order_points
-from stgp.solvers.plan import choose_sets
 from stgp.solvers.points import Points
+from stgp.solvers.vecchia.eligible import eligible_sets
+from stgp.solvers.vecchia.ordering import order_points
+from stgp.solvers.vecchia.plan import choose_sets
 
 
 def lattice(side, times):
@@ -77,7 +77,9 @@ def test_eligible_sets_hold_the_true_nearest_neighbors(kind, seed, count, values
         "separable": lambda h, u: np.exp(-c * h - a * u),
         "space only": lambda h, u: np.exp(-c * h),
     }[form]
-    with mock.patch("stgp.solvers.eligible._BLOCK", 16):  # Several blocks, as in a large network.
+    with mock.patch(
+        "stgp.solvers.vecchia.eligible._BLOCK", 16
+    ):  # Several blocks, as in a large network.
         assert missed(function, *layout(kind, seed), count, form in ("gneiting", "sum")) == 0
 
 
@@ -89,7 +91,7 @@ def test_rectangles_are_not_enough_for_gneitings_kernel():
 
 
 def test_eligible_sets_that_would_not_fit_in_memory_are_refused(monkeypatch):
-    monkeypatch.setattr("stgp.solvers.eligible._MAX_ENTRIES", 1000)
+    monkeypatch.setattr("stgp.solvers.vecchia.eligible._MAX_ENTRIES", 1000)
     with pytest.raises(ValueError, match="too much memory"):
         adaptive_plan(*layout("scattered", 0), kernel=Gneiting())
 

@@ -6,7 +6,7 @@ from reference import KERNELS, covariance, network
 from scipy.spatial.distance import cdist
 
 from stgp.solvers import vecchia_plan
-from stgp.solvers.ordering import maxmin_order
+from stgp.solvers.vecchia.ordering import maxmin_order
 
 
 @given(st.integers(1, 80), st.integers(0, 999), st.booleans())

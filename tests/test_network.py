@@ -11,7 +11,8 @@ from scipy import linalg, stats
 
 from stgp.distributions import Kronecker, StateSpace, StateSpaceRegression
 from stgp.kernels import Exponential, Gneiting, Matern, TemporalExponential, TemporalMatern
-from stgp.solvers import kriging, network_plan
+from stgp.solvers import network_plan
+from stgp.solvers.network import kriging
 
 RNG = np.random.default_rng(0)
 SITES, CALENDAR = RNG.random((5, 2)), np.array([0.0, 1.0, 1.5, 4.0, 4.2, 9.0])

@@ -167,7 +167,7 @@ def test_each_sampling_step_lowers_for_cuda(name, settings, sampler, monkeypatch
         size = sum(int(np.prod(shape)) for _, shape in target.layout)
         return stgp.inference.mode.Laplace(np.zeros(size), 0.1 * np.eye(size))
 
-    for module in ("inference.runner", "solvers.chunks"):
+    for module in ("inference.runner", "solvers.vecchia.chunks"):
         monkeypatch.setattr(f"stgp.{module}.on_cpu", lambda: False)
     monkeypatch.setattr("stgp.inference.journal.Journal.mode", skip_search)
     monkeypatch.setattr("stgp.inference.search.value_and_gradient", lambda *_: (0.0, None))

@@ -26,7 +26,7 @@ from stgp.solvers import vecchia_plan
 def plan_for(request, monkeypatch):
     """Build plans that look separations up in a table, or that compute them."""
     if request.param == "direct":
-        monkeypatch.setattr("stgp.solvers.plan.tabulate_pairs", lambda *_: None)
+        monkeypatch.setattr("stgp.solvers.vecchia.plan.tabulate_pairs", lambda *_: None)
 
     def build(*points, neighbors):
         plan = vecchia_plan(*points, neighbors=neighbors)
@@ -109,7 +109,7 @@ def test_gradients_under_vmap(name, plan_for):
 
 
 def test_the_gradient_that_large_problems_use(monkeypatch):
-    monkeypatch.setattr("stgp.solvers.weights._FEW_PATTERNS", 0)
+    monkeypatch.setattr("stgp.solvers.vecchia.weights._FEW_PATTERNS", 0)
     plan, y = vecchia_plan(*network(5, 24), neighbors=8), normal(102)
     assert plan.repeats
     start, rebuild = ravel_pytree(KERNELS["network"][0])

@@ -6,8 +6,8 @@ import numpy as np
 
 from stgp.distributions.network import NetworkNormal, NetworkRegression, broadcast
 from stgp.kernels import Kernel
-from stgp.solvers.banded import BandedPlan, BandedSum, tapered, whole_times
-from stgp.solvers.kriging import Targets
+from stgp.solvers.network.banded import BandedPlan, BandedSum, tapered, whole_times
+from stgp.solvers.network.kriging import Targets
 
 
 class Banded(NetworkNormal):

@@ -11,7 +11,7 @@ from numpyro.distributions import biject_to, constraints, transforms
 
 from stgp._runtime import require_float64
 from stgp.distributions.stacking import Stackable
-from stgp.solvers.gmrf import Structure, random_walk_structure
+from stgp.solvers.gmrf.structure import Structure, random_walk_structure
 
 
 def _along_axes(matrices: list[Any], array: Any) -> jax.Array:

@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from numpyro.distributions import constraints
 
 from stgp.distributions.regression import Collapsed
-from stgp.solvers.effects import Integrated, integrate_gram
+from stgp.solvers.vecchia.effects import Integrated, integrate_gram
 
 
 class LinearGaussian(Collapsed):

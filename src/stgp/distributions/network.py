@@ -14,13 +14,13 @@ from stgp.distributions.regression import Collapsed
 from stgp.distributions.stacking import Stackable
 from stgp.distributions.vecchia import over_batch
 from stgp.kernels import Kernel
-from stgp.solvers.effects import Integrated, integrate_gram
-from stgp.solvers.kriging import Targets, krige
-from stgp.solvers.kronecker import KroneckerProduct, refuse_unsuited
-from stgp.solvers.network import NetworkCovariance, NetworkPlan
+from stgp.solvers.network.kriging import Targets, krige
+from stgp.solvers.network.kronecker import KroneckerProduct, refuse_unsuited
+from stgp.solvers.network.plan import NetworkCovariance, NetworkPlan
+from stgp.solvers.network.separable import separate
+from stgp.solvers.network.state_space import MarkovSum, refuse_large
 from stgp.solvers.points import as_points
-from stgp.solvers.separable import separate
-from stgp.solvers.state_space import MarkovSum, refuse_large
+from stgp.solvers.vecchia.effects import Integrated, integrate_gram
 
 
 class NetworkNormal(Stackable):

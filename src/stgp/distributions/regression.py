@@ -10,8 +10,8 @@ from numpyro.distributions import Distribution, constraints
 
 from stgp.distributions.stacking import Stackable
 from stgp.distributions.vecchia import Vecchia, over_batch
-from stgp.solvers.blocks import BlockPlan, whitened_gram
-from stgp.solvers.effects import Integrated, Levels, integrate_effects, integrate_gram
+from stgp.solvers.vecchia.blocks import BlockPlan, whitened_gram
+from stgp.solvers.vecchia.effects import Integrated, Levels, integrate_effects, integrate_gram
 
 
 class Collapsed(Stackable):

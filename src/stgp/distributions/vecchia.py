@@ -12,13 +12,13 @@ from numpyro.distributions import constraints
 from stgp._runtime import require_float64
 from stgp.distributions.stacking import Stackable
 from stgp.kernels import Kernel
-from stgp.solvers.adaptive import AdaptivePlan
-from stgp.solvers.blocks import BlockPlan, block_whitener, whitened_gram
 from stgp.solvers.devices import lies_elsewhere
-from stgp.solvers.plan import VecchiaPlan
-from stgp.solvers.triangular import Triangular
-from stgp.solvers.vecchia import log_density
-from stgp.solvers.weights import whitener
+from stgp.solvers.vecchia.adaptive import AdaptivePlan
+from stgp.solvers.vecchia.blocks import BlockPlan, block_whitener, whitened_gram
+from stgp.solvers.vecchia.density import log_density
+from stgp.solvers.vecchia.plan import VecchiaPlan
+from stgp.solvers.vecchia.triangular import Triangular
+from stgp.solvers.vecchia.weights import whitener
 
 
 class Vecchia(Stackable):

@@ -1,12 +1,12 @@
 """Structured linear algebra for Gaussian fields."""
 
-from stgp.solvers.adaptive import AdaptivePlan, adaptive_plan
-from stgp.solvers.banded import BandedPlan, banded_plan
-from stgp.solvers.blocks import BlockPlan, block_plan
 from stgp.solvers.dense import covariance_matrix
-from stgp.solvers.gmrf import Structure, car_structure, random_walk_structure
-from stgp.solvers.network import NetworkPlan, network_plan
-from stgp.solvers.plan import VecchiaPlan, vecchia_plan
+from stgp.solvers.gmrf.structure import Structure, car_structure, random_walk_structure
+from stgp.solvers.network.banded import BandedPlan, banded_plan
+from stgp.solvers.network.plan import NetworkPlan, network_plan
+from stgp.solvers.vecchia.adaptive import AdaptivePlan, adaptive_plan
+from stgp.solvers.vecchia.blocks import BlockPlan, block_plan
+from stgp.solvers.vecchia.plan import VecchiaPlan, vecchia_plan
 
 __all__ = [
     "AdaptivePlan",

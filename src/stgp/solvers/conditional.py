@@ -14,13 +14,13 @@ import numpy as np
 
 from stgp.kernels import Kernel
 from stgp.solvers.dense import JITTER
-from stgp.solvers.grouping import reach_across_gaps
-from stgp.solvers.neighbors import earlier_neighbors, nearest_neighbors
-from stgp.solvers.ordering import order_points
-from stgp.solvers.plan import VecchiaPlan, lay_out
 from stgp.solvers.points import Points, distinct_rows
-from stgp.solvers.triangular import Triangular
-from stgp.solvers.weights import whitener
+from stgp.solvers.vecchia.grouping import reach_across_gaps
+from stgp.solvers.vecchia.neighbors import earlier_neighbors, nearest_neighbors
+from stgp.solvers.vecchia.ordering import order_points
+from stgp.solvers.vecchia.plan import VecchiaPlan, lay_out
+from stgp.solvers.vecchia.triangular import Triangular
+from stgp.solvers.vecchia.weights import whitener
 
 
 class Extension(eqx.Module):

@@ -11,7 +11,7 @@ from scipy import fft, linalg, sparse
 from scipy.spatial.distance import pdist
 
 from stgp.kernels import Kernel
-from stgp.solvers.neighbors import evaluate_kernel
+from stgp.solvers.vecchia.neighbors import evaluate_kernel
 
 _NODES = 256
 _BAND_RATIO = 1.4

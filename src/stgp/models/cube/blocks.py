@@ -22,7 +22,7 @@ from stgp.models.cube.variances import (
     shared_density,
     wander,
 )
-from stgp.solvers.walks import draw_sums, fill
+from stgp.solvers.gmrf.walks import draw_sums, fill
 
 
 def build_blocks(cubes: Cubes, covariance: Any) -> tuple[Block, ...]:

@@ -9,7 +9,7 @@ import numpy as np
 from stgp.models.cube.program import SPREADS, WITHIN
 from stgp.models.cube.tessellation import Tessellation
 from stgp.models.trained import Tick
-from stgp.solvers.local import Nodes, Variances, draw_nodes, extend
+from stgp.solvers.gmrf.local import Nodes, Variances, draw_nodes, extend
 
 _BATCH_ENTRIES = 3_000_000  # Points times draws.
 _STUCK = 4.0  # The deviance that the slopes have to add in a flat cube, to be ruled out there.

@@ -12,8 +12,8 @@ import numpyro.distributions as dist
 from stgp.distributions import IntrinsicCAR, KroneckerInteraction, RandomWalk
 from stgp.models.coefficients import Coefficients
 from stgp.solvers import random_walk_structure
-from stgp.solvers.local import Contrasts
-from stgp.solvers.walks import Variances, Walks
+from stgp.solvers.gmrf.local import Contrasts
+from stgp.solvers.gmrf.walks import Variances, Walks
 
 EFFECTS = ("regional", "temporal", "interaction")
 BETWEEN = tuple(f"{name}_variance" for name in EFFECTS)

@@ -31,9 +31,9 @@ from stgp.models.keys import Keys
 from stgp.models.kinds import with_normal_errors
 from stgp.models.priors import Prior, around, positive_prior, refuse_unknown, sampled_priors
 from stgp.models.trained import Problem, Tick, Trained
-from stgp.solvers.gmrf import MAX_NODES
-from stgp.solvers.local import Nodes, extend, rotate
-from stgp.solvers.walks import plan_walks
+from stgp.solvers.gmrf.local import Nodes, extend, rotate
+from stgp.solvers.gmrf.structure import MAX_NODES
+from stgp.solvers.gmrf.walks import plan_walks
 
 _FLAT_READINGS = 5  # Fewer are often close together by chance.
 _FLOOR = 1e-9  # The least variance of the error of a cube's mean, over that of the residuals.

@@ -22,7 +22,7 @@ from stgp.models.dnngp.counts import CountFieldBlock
 from stgp.models.dnngp.latent_program import LatentInputs, jitter_of, parameter_program
 from stgp.models.families import DEGREES, normal_below
 from stgp.solvers import AdaptivePlan
-from stgp.solvers.weights import whitener
+from stgp.solvers.vecchia.weights import whitener
 
 _PROPOSALS = 4  # Of the covariance parameters, for each draw of the field.
 _FIRST_DEGREES = 5.0

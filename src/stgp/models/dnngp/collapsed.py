@@ -29,10 +29,10 @@ from stgp.inference.target import Target
 from stgp.models.dnngp.latent_program import LatentInputs, effects_of, jitter_of
 from stgp.models.families import DEGREES
 from stgp.solvers import AdaptivePlan
-from stgp.solvers.latent import LatentGaussian
-from stgp.solvers.marginal import Effects, Marginal, factorize_marginal
-from stgp.solvers.triangular import Triangular
-from stgp.solvers.weights import whitener
+from stgp.solvers.vecchia.latent import LatentGaussian
+from stgp.solvers.vecchia.marginal import Effects, Marginal, factorize_marginal
+from stgp.solvers.vecchia.triangular import Triangular
+from stgp.solvers.vecchia.weights import whitener
 
 _ROUGH = 0.5  # R's error here costs only acceptance, since any R gives a shear.
 

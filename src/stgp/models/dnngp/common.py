@@ -15,8 +15,8 @@ from stgp.models.coefficients import coefficient_prior
 from stgp.models.dnngp.prediction import Levels, Predictor
 from stgp.models.dnngp.program import Inputs, program
 from stgp.models.kernel_model import KernelModel, TrainedKernelModel
-from stgp.solvers.plan import choose_sets, refuse_large_sets
 from stgp.solvers.points import distinct_rows
+from stgp.solvers.vecchia.plan import choose_sets, refuse_large_sets
 
 PILOT_NEIGHBORS = 8
 

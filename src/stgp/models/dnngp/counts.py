@@ -13,7 +13,7 @@ from stgp.models.dnngp.collapsed import Data, gaussian_part, log_likelihood
 from stgp.models.dnngp.latent_program import effects_of
 from stgp.models.dnngp.program import Inputs
 from stgp.models.families import Family
-from stgp.solvers.marginal import factorize_marginal
+from stgp.solvers.vecchia.marginal import factorize_marginal
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 _MIN_PRECISION = 1e-4

@@ -30,9 +30,9 @@ from stgp.models.keys import Keys
 from stgp.models.priors import degrees_prior
 from stgp.models.trained import Problem, Tick
 from stgp.solvers import AdaptivePlan, VecchiaPlan
-from stgp.solvers.adaptive import lay_out_adaptive
-from stgp.solvers.plan import choose_sets, lay_out
 from stgp.solvers.points import Points, distinct_rows
+from stgp.solvers.vecchia.adaptive import lay_out_adaptive
+from stgp.solvers.vecchia.plan import choose_sets, lay_out
 
 _ROUNDS, _STEPS = 4, 6  # Of fitting the parameters to working readings, and those to the counts.
 

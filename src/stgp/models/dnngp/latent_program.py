@@ -13,8 +13,8 @@ from stgp.models.families import DEGREES, Family
 from stgp.models.parameters import sample_parameters
 from stgp.solvers import AdaptivePlan, VecchiaPlan
 from stgp.solvers.dense import JITTER, covariance_root
-from stgp.solvers.effects import Levels
-from stgp.solvers.marginal import Effects
+from stgp.solvers.vecchia.effects import Levels
+from stgp.solvers.vecchia.marginal import Effects
 
 
 class LatentInputs(NamedTuple):

@@ -17,9 +17,9 @@ from stgp.models.dnngp.response import ResponseDNNGP
 from stgp.models.families import DEGREES
 from stgp.models.kernel_model import KernelModel, has_stations
 from stgp.models.trained import Trained
-from stgp.solvers.effects import MAX_LEVELS
-from stgp.solvers.plan import check_neighbors
 from stgp.solvers.points import distinct_rows
+from stgp.solvers.vecchia.effects import MAX_LEVELS
+from stgp.solvers.vecchia.plan import check_neighbors
 
 _NEIGHBOR_SETS = ("auto", "simple", "adaptive", "blocks", "pointwise")
 _BLOCKS_FROM = 10_000  # Places. Fewer are fitted quickly without.

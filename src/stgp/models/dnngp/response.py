@@ -24,9 +24,9 @@ from stgp.models.dnngp.program import Inputs, observe, program
 from stgp.models.keys import Keys
 from stgp.models.trained import LEAVE_ONE_OUT, Problem, Tick, Trained
 from stgp.solvers import AdaptivePlan, BlockPlan, VecchiaPlan, block_plan
-from stgp.solvers.adaptive import lay_out_adaptive
-from stgp.solvers.plan import lay_out
 from stgp.solvers.points import distinct_rows
+from stgp.solvers.vecchia.adaptive import lay_out_adaptive
+from stgp.solvers.vecchia.plan import lay_out
 
 _DROWNED = 1e12  # What multiplies the nugget of a reading that is to have no effect.
 

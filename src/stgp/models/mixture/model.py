@@ -16,9 +16,9 @@ from stgp.models.checks import check_kernel
 from stgp.models.mixture.program import COMPONENT, SCALARS, SLOPES
 from stgp.models.mixture.trained import ExactMixture, TrainedMixture
 from stgp.models.priors import refuse_unknown
-from stgp.solvers.effects import MAX_LEVELS
-from stgp.solvers.plan import check_neighbors
 from stgp.solvers.points import Points, distinct_rows, measure
+from stgp.solvers.vecchia.effects import MAX_LEVELS
+from stgp.solvers.vecchia.plan import check_neighbors
 
 
 class CovariateMixture(Model):

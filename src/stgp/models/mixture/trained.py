@@ -34,10 +34,10 @@ from stgp.models.rural_urban import program as exact
 from stgp.models.rural_urban.prediction import NewRows, draw_all, leave_out_all
 from stgp.models.trained import LEAVE_ONE_OUT, Problem, Tick
 from stgp.solvers import network_plan
-from stgp.solvers.kriging import Targets
-from stgp.solvers.plan import lay_out
+from stgp.solvers.network.kriging import Targets
+from stgp.solvers.network.state_space import refuse_large
 from stgp.solvers.points import Points, distinct_rows
-from stgp.solvers.state_space import refuse_large
+from stgp.solvers.vecchia.plan import lay_out
 
 _STARTS = 4
 _PILOT_NEIGHBORS = 6

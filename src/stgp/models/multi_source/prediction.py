@@ -13,7 +13,7 @@ from stgp.models.multi_source import trend
 from stgp.models.multi_source.columns import AGGREGATE
 from stgp.models.multi_source.sources import JITTER, Sources
 from stgp.solvers.devices import map_over_devices
-from stgp.solvers.kriging import Targets, krige
+from stgp.solvers.network.kriging import Targets, krige
 
 
 class Rows(NamedTuple):

@@ -36,7 +36,7 @@ from stgp.models.multi_source.sources import FIELD, INTERCEPTS, NUGGETS, SLOPES,
 from stgp.models.priors import Prior, around, positive_prior, refuse_unknown, sampled_priors
 from stgp.models.trained import Problem, Tick, Trained
 from stgp.solvers import banded_plan
-from stgp.solvers.kriging import Targets
+from stgp.solvers.network.kriging import Targets
 from stgp.solvers.points import Points, measure
 
 _MAX_DESIGN = 5e7  # Rows times effects.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from stgp.data.splines import CyclicSpline, Spline, ThinPlateSpline, on_a_line, tensor_basis
-from stgp.solvers.ordering import maxmin_order
 from stgp.solvers.points import distinct_sites
+from stgp.solvers.vecchia.ordering import maxmin_order
 
 DIMS = {
     "spatial_trend": ("knot",),

@@ -22,9 +22,9 @@ from stgp.inference.blocks import Block, State
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.target import make_target
 from stgp.models.rural_urban.program import Inputs, field_kernels, program
-from stgp.solvers.effects import integrate_gram
-from stgp.solvers.kronecker import Spectrum, diagonalize, factors
-from stgp.solvers.separable import separate
+from stgp.solvers.network.kronecker import Spectrum, diagonalize, factors
+from stgp.solvers.network.separable import separate
+from stgp.solvers.vecchia.effects import integrate_gram
 
 VARIANCES = ("variance", "urban_variance")
 

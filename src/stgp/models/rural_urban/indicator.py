@@ -23,7 +23,7 @@ from stgp.inference.metropolis_block import WEIGHT, CachingBlock
 from stgp.kernels import Exponential
 from stgp.models.families import quantile_below
 from stgp.solvers.dense import covariance_root
-from stgp.solvers.kriging import NewSites
+from stgp.solvers.network.kriging import NewSites
 
 PARAMETERS = ("indicator_intercept", "indicator_slope", "indicator_space_decay")
 FIELD = "indicator_field"

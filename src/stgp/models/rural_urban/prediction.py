@@ -14,7 +14,7 @@ from stgp.models.keys import Keys
 from stgp.models.rural_urban.indicator import Sites, draw_indicator
 from stgp.models.rural_urban.program import Readings
 from stgp.solvers.devices import map_over_devices
-from stgp.solvers.kriging import Targets, krige
+from stgp.solvers.network.kriging import Targets, krige
 
 # On a large map, up to _REPEATS draws share one posterior draw, and so its factorisations, as long
 # as _DISTINCT posterior draws are used.

@@ -29,10 +29,10 @@ from stgp.models.rural_urban.program import Inputs, Readings, field_kernels, pro
 from stgp.models.serialization import UnsavedPrior
 from stgp.models.trained import LEAVE_ONE_OUT, Problem, Tick
 from stgp.solvers import network_plan
-from stgp.solvers.kriging import Targets
-from stgp.solvers.kronecker import MAX_TIMES
+from stgp.solvers.network.kriging import Targets
+from stgp.solvers.network.kronecker import MAX_TIMES
+from stgp.solvers.network.state_space import refuse_large
 from stgp.solvers.points import Points, measure
-from stgp.solvers.state_space import refuse_large
 
 _SLOWER = 4.0  # Taken from the logarithm of a time decay.
 

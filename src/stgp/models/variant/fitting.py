@@ -19,7 +19,7 @@ from stgp.models.parameters import sample_parameters
 from stgp.models.priors import Prior, covariance_priors, sampled_priors
 from stgp.models.variant.data import LEVELS, Context, Table, VariantData
 from stgp.solvers.dense import covariance_root
-from stgp.solvers.weights import whitener
+from stgp.solvers.vecchia.weights import whitener
 
 _OWN_NAME = "stgp_name"
 

@@ -10,7 +10,7 @@ from stgp.data.encoder import Encoder
 from stgp.models.base import Model
 from stgp.models.variant.data import VariantData
 from stgp.models.variant.trained import TrainedVariant
-from stgp.solvers.plan import check_neighbors
+from stgp.solvers.vecchia.plan import check_neighbors
 
 
 class Variant(Model):

@@ -31,9 +31,9 @@ from stgp.models.trained import Problem, Tick, Trained
 from stgp.models.variant.data import Context, Table
 from stgp.models.variant.fitting import Inputs, program
 from stgp.models.variant.replay import PROCESS, Replay, survey
-from stgp.solvers.effects import MAX_LEVELS
-from stgp.solvers.plan import vecchia_plan
 from stgp.solvers.points import Points, distinct_rows, measure
+from stgp.solvers.vecchia.effects import MAX_LEVELS
+from stgp.solvers.vecchia.plan import vecchia_plan
 
 
 class TrainedVariant(Trained):

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from stgp.solvers.gmrf import Structure
-from stgp.solvers.tridiagonal import inverse_root
+from stgp.solvers.gmrf.structure import Structure
+from stgp.solvers.network.tridiagonal import inverse_root
 
 
 class Variances(NamedTuple):

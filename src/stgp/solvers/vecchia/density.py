@@ -1,4 +1,4 @@
-"""The Vecchia log density. `stgp.solvers.weights` derives its gradient."""
+"""The Vecchia log density. `stgp.solvers.vecchia.weights` derives its gradient."""
 
 import math
 from typing import Any
@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 
 from stgp.kernels import Kernel
-from stgp.solvers.cholesky import Panel, carried, factorize, last_unit, solve_transposed
-from stgp.solvers.chunks import gather, sweep
-from stgp.solvers.covariance import (
+from stgp.solvers.devices import sum_over_devices
+from stgp.solvers.vecchia.cholesky import Panel, carried, factorize, last_unit, solve_transposed
+from stgp.solvers.vecchia.chunks import gather, sweep
+from stgp.solvers.vecchia.covariance import (
     Source,
     covariance,
     covariance_with_pullback,
@@ -18,9 +19,8 @@ from stgp.solvers.covariance import (
     make_source,
     sum_totals,
 )
-from stgp.solvers.devices import sum_over_devices
-from stgp.solvers.plan import Layout, Share, VecchiaPlan
-from stgp.solvers.weights import log_normalizer, share_weights, whiten
+from stgp.solvers.vecchia.plan import Layout, Share, VecchiaPlan
+from stgp.solvers.vecchia.weights import log_normalizer, share_weights, whiten
 
 
 @jax.jit

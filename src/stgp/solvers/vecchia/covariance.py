@@ -10,11 +10,11 @@ import numpy as np
 from stgp.kernels import Kernel
 from stgp.kernels.anisotropic import at_offsets, refuse_directional
 from stgp.kernels.mixture import covariates_of, expand
-from stgp.solvers import weighted
-from stgp.solvers.cholesky import triangle
-from stgp.solvers.chunks import apart, gather, scatter_add
-from stgp.solvers.plan import EMPTY, EXACT, NOISY, Layout, VecchiaPlan
-from stgp.solvers.weighted import Weighted
+from stgp.solvers.vecchia import weighted
+from stgp.solvers.vecchia.cholesky import triangle
+from stgp.solvers.vecchia.chunks import apart, gather, scatter_add
+from stgp.solvers.vecchia.plan import EMPTY, EXACT, NOISY, Layout, VecchiaPlan
+from stgp.solvers.vecchia.weighted import Weighted
 
 _EMPTY_VARIANCE = 1e150
 

@@ -19,9 +19,11 @@ from jax.custom_batching import sequential_vmap
 
 from stgp.kernels import Kernel
 from stgp.kernels.mixture import covariates_of
-from stgp.solvers.cholesky import Panel, factorize, solve, solve_transposed
-from stgp.solvers.chunks import chunk_size, gather, scatter_add, sweep, to_chunks
-from stgp.solvers.covariance import (
+from stgp.solvers.devices import device_count, join_over_devices, sum_over_devices, unplaced
+from stgp.solvers.points import as_points
+from stgp.solvers.vecchia.cholesky import Panel, factorize, solve, solve_transposed
+from stgp.solvers.vecchia.chunks import chunk_size, gather, scatter_add, sweep, to_chunks
+from stgp.solvers.vecchia.covariance import (
     Source,
     check_dimension,
     covariance,
@@ -29,11 +31,9 @@ from stgp.solvers.covariance import (
     empty_totals,
     sum_totals,
 )
-from stgp.solvers.devices import device_count, join_over_devices, sum_over_devices, unplaced
-from stgp.solvers.grouping import choose_blocks
-from stgp.solvers.plan import EMPTY, NOISY, Layout, check_neighbors, refuse_large_sets
-from stgp.solvers.points import as_points
-from stgp.solvers.triangular import Triangular
+from stgp.solvers.vecchia.grouping import choose_blocks
+from stgp.solvers.vecchia.plan import EMPTY, NOISY, Layout, check_neighbors, refuse_large_sets
+from stgp.solvers.vecchia.triangular import Triangular
 
 BLOCK = 16
 _WIDTH, _LARGEST_NARROW = 4, 64  # Panels for the value, unless they would take too long to compile.

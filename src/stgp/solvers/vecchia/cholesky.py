@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from stgp.solvers.chunks import apart, gather
+from stgp.solvers.vecchia.chunks import apart, gather
 
 # Narrow panels, fully unrolled, are the fastest up to this size. Beyond it, wide ones are the
 # default, since they compile in half the time.

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from stgp.solvers.voronoi import voronoi_edges
+from stgp.solvers.gmrf.voronoi import voronoi_edges
 
 _WIDTH = 4  # Contrasts that share a lookup of their variances, and one logarithm.
 _BATCH_POINTS = 50_000

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stgp.solvers.cholesky import triangle
 from stgp.solvers.points import distinct_rows
+from stgp.solvers.vecchia.cholesky import triangle
 
 _MAX_OFFSETS = 2048  # Distinct time offsets within sets; beyond this, times are not a calendar.
 _MAX_KEYS = 1 << 26  # Possible (site, site, lag) triples.

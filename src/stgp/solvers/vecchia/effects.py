@@ -14,12 +14,12 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 
 from stgp.kernels import Kernel
-from stgp.solvers.cholesky import triangle
-from stgp.solvers.chunks import apart, from_chunks, gather, scatter_add, sweep
-from stgp.solvers.covariance import make_source
 from stgp.solvers.devices import sum_over_devices
-from stgp.solvers.plan import Share, VecchiaPlan
-from stgp.solvers.weights import log_normalizer, share_weights, whiten
+from stgp.solvers.vecchia.cholesky import triangle
+from stgp.solvers.vecchia.chunks import apart, from_chunks, gather, scatter_add, sweep
+from stgp.solvers.vecchia.covariance import make_source
+from stgp.solvers.vecchia.plan import Share, VecchiaPlan
+from stgp.solvers.vecchia.weights import log_normalizer, share_weights, whiten
 
 MAX_LEVELS = 1000  # Stations whose levels are integrated out, at a cost cubic in their number.
 

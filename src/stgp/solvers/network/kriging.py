@@ -14,7 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from stgp.kernels import Kernel
 from stgp.solvers.conditional import Extension, extend
 from stgp.solvers.dense import JITTER, covariance_matrix, covariance_root, cross_covariance
-from stgp.solvers.network import NetworkCovariance, NetworkPlan
+from stgp.solvers.network.plan import NetworkCovariance, NetworkPlan
 from stgp.solvers.points import Points, as_points, distinct_rows
 
 MAX_DENSE_SITES = 500

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stgp.solvers.cholesky import packed_positions, triangle
-from stgp.solvers.chunks import apart, gather, scatter_add
+from stgp.solvers.vecchia.cholesky import packed_positions, triangle
+from stgp.solvers.vecchia.chunks import apart, gather, scatter_add
 
 
 class Weighted(NamedTuple):

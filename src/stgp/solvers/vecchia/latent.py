@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from stgp.solvers.chunks import gather, scatter_add
-from stgp.solvers.marginal import Marginal
-from stgp.solvers.triangular import Triangular
+from stgp.solvers.vecchia.chunks import gather, scatter_add
+from stgp.solvers.vecchia.marginal import Marginal
+from stgp.solvers.vecchia.triangular import Triangular
 
 EXACT = 1e-6
 """A bound on a solution's squared error, in posterior standard deviations, over all of x."""

@@ -15,8 +15,8 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 
 from stgp.solvers.dense import covariance_matrix
-from stgp.solvers.network import NetworkCovariance, NetworkPlan
-from stgp.solvers.separable import Separable
+from stgp.solvers.network.plan import NetworkCovariance, NetworkPlan
+from stgp.solvers.network.separable import Separable
 
 MAX_TIMES = 2000
 _MAX_MISSING = 5000

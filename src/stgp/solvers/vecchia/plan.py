@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from stgp.kernels import Kernel
-from stgp.solvers.chunks import chunk_size, gather, to_chunks
 from stgp.solvers.devices import device_count, place, unplaced
-from stgp.solvers.neighbors import earlier_neighbors
-from stgp.solvers.ordering import order_points
-from stgp.solvers.patterns import distinct_patterns, tabulate_pairs
 from stgp.solvers.points import Points, as_covariates, as_points, distinct_sites
-from stgp.solvers.simple import simple_neighbors
+from stgp.solvers.vecchia.chunks import chunk_size, gather, to_chunks
+from stgp.solvers.vecchia.neighbors import earlier_neighbors
+from stgp.solvers.vecchia.ordering import order_points
+from stgp.solvers.vecchia.patterns import distinct_patterns, tabulate_pairs
+from stgp.solvers.vecchia.simple import simple_neighbors
 
 # What a slot of a conditioning set holds, which decides what is added to its variance.
 NOISY, EXACT, EMPTY = 0, 1, 2

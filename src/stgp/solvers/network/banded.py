@@ -14,9 +14,9 @@ import numpy as np
 
 from stgp.kernels import Kernel, Product, TemporalTaper
 from stgp.solvers.dense import JITTER
-from stgp.solvers.network import NetworkCovariance, NetworkPlan, network_plan
-from stgp.solvers.separable import Separable, separate
-from stgp.solvers.tridiagonal import Factor, Tridiagonal
+from stgp.solvers.network.plan import NetworkCovariance, NetworkPlan, network_plan
+from stgp.solvers.network.separable import Separable, separate
+from stgp.solvers.network.tridiagonal import Factor, Tridiagonal
 
 _LEAST_BLOCK = 16
 _MAX_BYTES = 8e9

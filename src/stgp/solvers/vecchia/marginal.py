@@ -9,12 +9,12 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 
 from stgp.kernels import Kernel
-from stgp.solvers.chunks import gather, scatter_add
-from stgp.solvers.covariance import make_source
-from stgp.solvers.effects import Levels, assemble_gram, station_products
-from stgp.solvers.plan import VecchiaPlan
-from stgp.solvers.triangular import Triangular
-from stgp.solvers.weights import by_pattern, share_weights
+from stgp.solvers.vecchia.chunks import gather, scatter_add
+from stgp.solvers.vecchia.covariance import make_source
+from stgp.solvers.vecchia.effects import Levels, assemble_gram, station_products
+from stgp.solvers.vecchia.plan import VecchiaPlan
+from stgp.solvers.vecchia.triangular import Triangular
+from stgp.solvers.vecchia.weights import by_pattern, share_weights
 
 
 class Effects(NamedTuple):

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy.spatial import KDTree
 
-from stgp.solvers.neighbors import earlier_neighbors
 from stgp.solvers.points import Points
+from stgp.solvers.vecchia.neighbors import earlier_neighbors
 
 
 def simple_neighbors(points: Points, count: int) -> np.ndarray:

@@ -15,7 +15,7 @@ from jax import lax
 from jax.scipy.linalg import block_diag, solve_triangular
 
 from stgp.solvers.dense import covariance_matrix
-from stgp.solvers.network import NetworkCovariance, NetworkPlan
+from stgp.solvers.network.plan import NetworkCovariance, NetworkPlan
 
 _MAX_BYTES = 8e9  # For a gradient, which holds the state's covariance at every time.
 

@@ -19,9 +19,10 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from stgp.kernels import Kernel
-from stgp.solvers.cholesky import WIDE, carried, factorize, last_unit, solve_transposed
-from stgp.solvers.chunks import chunk_size, from_chunks, gather, sweep
-from stgp.solvers.covariance import (
+from stgp.solvers.devices import join_over_devices
+from stgp.solvers.vecchia.cholesky import WIDE, carried, factorize, last_unit, solve_transposed
+from stgp.solvers.vecchia.chunks import chunk_size, from_chunks, gather, sweep
+from stgp.solvers.vecchia.covariance import (
     Source,
     covariance,
     covariance_with_pullback,
@@ -29,9 +30,8 @@ from stgp.solvers.covariance import (
     make_source,
     sum_totals,
 )
-from stgp.solvers.devices import join_over_devices
-from stgp.solvers.plan import Layout, Share, VecchiaPlan
-from stgp.solvers.triangular import Triangular
+from stgp.solvers.vecchia.plan import Layout, Share, VecchiaPlan
+from stgp.solvers.vecchia.triangular import Triangular
 
 _FEW_PATTERNS = 8192  # On one device.
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from stgp.solvers.chunks import gather
+from stgp.solvers.vecchia.chunks import gather
 
 
 class Triangular(NamedTuple):

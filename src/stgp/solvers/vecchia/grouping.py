@@ -13,8 +13,8 @@ from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
 from stgp._runtime import usable_cores
-from stgp.solvers.neighbors import search_before
 from stgp.solvers.points import Points
+from stgp.solvers.vecchia.neighbors import search_before
 
 _THINNING = 12
 _CANDIDATES = 3.5  # For each point that is chosen.

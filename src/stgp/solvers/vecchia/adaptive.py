@@ -11,12 +11,13 @@ from scipy.spatial.distance import cdist
 
 from stgp.kernels import Kernel
 from stgp.kernels.monotone import rises_with_lag
-from stgp.solvers.cholesky import triangle
-from stgp.solvers.chunks import chunk_size, gather
 from stgp.solvers.devices import device_count, unplaced
-from stgp.solvers.eligible import eligible_sets
-from stgp.solvers.ordering import order_points
-from stgp.solvers.plan import (
+from stgp.solvers.points import Points, as_points, distinct_rows
+from stgp.solvers.vecchia.cholesky import triangle
+from stgp.solvers.vecchia.chunks import chunk_size, gather
+from stgp.solvers.vecchia.eligible import eligible_sets
+from stgp.solvers.vecchia.ordering import order_points
+from stgp.solvers.vecchia.plan import (
     EMPTY,
     NOISY,
     Layout,
@@ -25,7 +26,6 @@ from stgp.solvers.plan import (
     check_neighbors,
     deal_rows,
 )
-from stgp.solvers.points import Points, as_points, distinct_rows
 
 _MAX_AXIS = 2048  # Sites, or times, whose separations are tabulated pair by pair.
 

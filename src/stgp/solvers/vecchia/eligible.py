@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stgp.solvers.patterns import ticks
 from stgp.solvers.points import Points, distinct_rows
+from stgp.solvers.vecchia.patterns import ticks
 
 _BLOCK = 96  # Candidates that are compared pair by pair at once.
 _MAX_ENTRIES = 30_000_000  # Patterns times the largest set; each entry takes about 100 bytes.

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stgp.solvers.network.separable import Separable
 from stgp.solvers.points import as_points, distinct_rows
-from stgp.solvers.separable import Separable
 
 MAX_SITES = 2000
 

@@ -1,0 +1,1 @@
+"""Gaussian Markov random fields on graphs and in time."""

@@ -1,0 +1,1 @@
+"""Exact solvers for separable fields on a network: state space, Kronecker and banded."""

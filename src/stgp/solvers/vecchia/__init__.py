@@ -1,0 +1,1 @@
+"""The Vecchia approximation, point by point and by blocks."""
