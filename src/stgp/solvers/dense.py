@@ -1,9 +1,14 @@
 """Full covariance matrices, for a modest number of points."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.typing import ArrayLike
 
 from stgp.kernels import Kernel
 from stgp.kernels.anisotropic import at_offsets, refuse_directional
@@ -51,6 +56,82 @@ def cross_covariance(kernel: Kernel, rows: Points, columns: Points) -> jax.Array
 
 def covariance_root(kernel: Kernel, coords: jax.Array) -> jax.Array:
     """Return the lower Cholesky factor of a spatial covariance matrix, with jitter."""
-    matrix = covariance_matrix(kernel, coords)
+    return _jittered_root(covariance_matrix(kernel, coords))
+
+
+def _jittered_root(matrix: jax.Array) -> jax.Array:
     # The last term lets a variance be fixed at zero.
     return jnp.linalg.cholesky(matrix + (JITTER * matrix[0, 0] + 1e-300) * jnp.eye(len(matrix)))
+
+
+class Dense(eqx.Module):
+    """The exact solver for any kernels, which factorises the whole covariance when it is built.
+
+    Parameters
+    ----------
+    kernels
+        One for each process. `stgp.kernels.mixture.expand` takes a mixture apart into these.
+    points
+        Where the readings are. They may coincide with each other, and with targets.
+    weights : (n, processes)
+    noise : (n,)
+        Variances. Any may be 0.
+    """
+
+    kernels: tuple[Kernel, ...]
+    points: Points
+    weights: jax.Array
+    noise: jax.Array
+    root: jax.Array
+
+    def __init__(
+        self, kernels: Sequence[Kernel], points: Points, weights: ArrayLike, noise: ArrayLike
+    ) -> None:
+        size = len(points.times)
+        self.kernels, self.points = tuple(kernels), points
+        self.weights = jnp.broadcast_to(jnp.asarray(weights, float), (size, len(kernels)))
+        self.noise = jnp.broadcast_to(jnp.asarray(noise, float), (size,))
+        first, *rest = (
+            jnp.outer(weight, weight) * cross_covariance(kernel, points, points)
+            for kernel, weight in zip(kernels, self.weights.T, strict=True)
+        )
+        signal = sum(rest, first)
+        floored = jnp.maximum(self.noise, JITTER * jnp.diag(signal))
+        self.root = jnp.linalg.cholesky(signal + jnp.diag(floored))
+
+    def gram(self, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
+        white = solve_triangular(self.root, columns, lower=True)
+        return -jnp.sum(jnp.log(jnp.diag(self.root)) + math.log(math.tau) / 2), white.T @ white
+
+    def solve(self, columns: jax.Array) -> jax.Array:
+        return cho_solve((self.root, True), columns)
+
+    def precision_diagonal(self) -> jax.Array:
+        inverse = solve_triangular(self.root, jnp.eye(len(self.root)), lower=True)
+        return jnp.sum(inverse**2, axis=0)
+
+    def sample(self, key: jax.Array, count: int) -> jax.Array:
+        return self.root @ jax.random.normal(key, (len(self.root), count))
+
+    def cross(self, targets: Points, columns: jax.Array) -> jax.Array:
+        products = [
+            cross_covariance(kernel, targets, self.points) @ (weight[:, None] * columns)
+            for kernel, weight in zip(self.kernels, self.weights.T, strict=True)
+        ]
+        return jnp.stack(products, axis=1)
+
+    def sample_with(
+        self, targets: Points, key: jax.Array, count: int
+    ) -> tuple[jax.Array, jax.Array]:
+        size = len(self.noise)
+        noise_key, *keys = jax.random.split(key, 1 + len(self.kernels))
+        pairs = zip(self.points, targets, strict=True)
+        both = Points(*(jnp.concatenate(pair) for pair in pairs))  # type: ignore[arg-type]
+        draws = [
+            _jittered_root(cross_covariance(kernel, both, both))
+            @ jax.random.normal(own_key, (len(both.times), count))
+            for kernel, own_key in zip(self.kernels, keys, strict=True)
+        ]
+        processes = jnp.stack(draws, axis=1)
+        noise = jnp.sqrt(self.noise)[:, None] * jax.random.normal(noise_key, (size, count))
+        return jnp.einsum("np,npk->nk", self.weights, processes[:size]) + noise, processes[size:]
