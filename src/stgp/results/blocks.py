@@ -3,12 +3,14 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from stgp._warnings import collected
 from stgp.inference.options import check_whole
 
 STATISTICS = ("mean", "sum", "max", "kth_highest", "count_above")
@@ -33,7 +35,11 @@ class Source(Protocol):
     def whole(self) -> np.ndarray: ...
 
     def blocks(self, group: np.ndarray | None) -> Iterator[Block]:
-        """Yield blocks that split no group, or with None, blocks that have all the draws."""
+        """Yield blocks that split no group, or with None, blocks that have all the draws.
+
+        Two blocks have the same rows, which are one chunk, or share none. Draws are joint within a
+        chunk.
+        """
 
 
 class Stored:
@@ -53,6 +59,30 @@ class Stored:
         else:
             for part in slices(count, size):
                 yield Block(part, rows, self._values[part])
+
+
+class Pooled:
+    """The `Source` that ``make(executor)`` gives, or ``make(None)`` once that takes no tasks."""
+
+    def __init__(
+        self, make: Callable[[Executor | None], Source], executor: Executor | None
+    ) -> None:
+        self._source = make(executor)
+        self._pool = None if executor is None else (executor, make)
+        self.shape = self._source.shape
+
+    def whole(self) -> np.ndarray:
+        return self._source.whole()
+
+    def blocks(self, group: np.ndarray | None) -> Iterator[Block]:
+        if self._pool is not None:
+            executor, make = self._pool
+            try:
+                executor.submit(int).cancel()
+            except Exception:  # Each kind of executor has its own error for being shut down.
+                with collected():  # Its warnings were given the first time.
+                    self._source, self._pool = make(None), None
+        return self._source.blocks(group)
 
 
 def slices(length: int, width: int) -> list[slice]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.sparse import csc_array
+from scipy.sparse.csgraph import connected_components
 
 from stgp._warnings import warn
 from stgp.data.checks import numbers, refuse_missing, refuse_rows, require_columns
@@ -13,13 +14,14 @@ from stgp.data.periods import Periods
 from stgp.data.schedule import Schedule
 from stgp.data.times import as_times
 from stgp.inference.options import check_whole
-from stgp.results.blocks import Source, Statistic
+from stgp.results.blocks import Block, Statistic
+from stgp.results.reduced import Reduction
 
 _MAX_DAYS = 30_000_000  # Over all people and lags.
 _LONGEST = 50_000  # Days at one address.
 
 
-class Cohort:
+class Cohort(Reduction):
     """A checked table of addresses. Its days get times like the `fitted` ones.
 
     Attributes
@@ -104,6 +106,7 @@ class Cohort:
             labels = self.index.repeat(len(lags)).to_frame(index=False)
             labels.insert(len(by), "lag", np.tile(lags, len(self.index)))
             self.index = pd.MultiIndex.from_frame(labels)
+        self.size = len(self.index)
         for note in schedule.notes:
             warn(note)
         if schedule.period and statistic.name not in ("mean", "sum"):
@@ -135,18 +138,28 @@ class Cohort:
             )
         self.days = joined.set_axis(self.days.index).assign(**{time: self.days[time].array})
 
-    def reduce(self, source: Source) -> np.ndarray:
-        """Turn draws at the days into draws (draws, exposures)."""
-        result = np.empty((source.shape[0], len(self.index)))
-        for draws, rows, values in source.blocks(self._person):
-            mixing = self._mixing[:, rows]
-            cells = np.unique(mixing.indices)
-            mixing = mixing[cells].tocsr()
-            own, group = np.unique(self._exposure[cells], return_inverse=True)
-            for index in np.array_split(np.arange(len(values)), -(-len(cells) // len(rows)) * 4):
-                daily = (mixing @ values[index].T).T
-                result[draws][index[:, None], own] = self._statistic.apply(daily, group)
-        return result
+    def together(self, outer: np.ndarray | None) -> np.ndarray:
+        """Group the days by person, or by `outer` groups, which merge where they share a day."""
+        if outer is None:
+            return self._person
+        uses, starts = outer[self._exposure][self._mixing.indices], self._mixing.indptr
+        first = uses[starts[:-1]]  # One of the groups that use each day.
+        others = first.repeat(np.diff(starts))
+        differ, count = uses != others, outer.max() + 1
+        shared = csc_array((np.ones(differ.sum()), (uses[differ], others[differ])), (count, count))
+        return connected_components(shared, directed=False)[1].astype(int)[first]
+
+    def apply(self, block: Block) -> Block:
+        """Turn draws at the days into draws of exposures."""
+        draws, rows, values = block
+        mixing = self._mixing[:, rows]
+        cells = np.unique(mixing.indices)
+        mixing = mixing[cells].tocsr()
+        own, group = np.unique(self._exposure[cells], return_inverse=True)
+        result = np.empty((len(values), len(own)))
+        for index in np.array_split(np.arange(len(values)), -(-len(cells) // len(rows)) * 4):
+            result[index] = self._statistic.apply((mixing @ values[index].T).T, group)
+        return Block(draws, own, result)
 
 
 def _homes(cells: np.ndarray, moments: np.ndarray, span: int, lag: int) -> np.ndarray:

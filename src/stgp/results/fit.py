@@ -1,5 +1,7 @@
 """A posterior, with the means to summarise it, predict from it and save it."""
 
+import copy
+import functools
 import html
 import math
 import os
@@ -20,10 +22,11 @@ from stgp.inference.progress import Progress
 from stgp.inference.tasks import check_executor
 from stgp.results import scores, storage
 from stgp.results.arviz import arrays_of, by_reading, for_arviz
-from stgp.results.blocks import Source, Statistic
+from stgp.results.blocks import Pooled, Source, Statistic
 from stgp.results.cohort import Cohort
 from stgp.results.prediction import Prediction, constant_columns, with_labels
 from stgp.results.protocol import Trained
+from stgp.results.reduced import Reduced
 
 KINDS = ("response", "mean", "latent")
 
@@ -101,11 +104,12 @@ class Fit:
             The same seed and rows give the same draws. Other rows get other noise, so one seed
             serves a loop over days or tiles.
         executor
-            Draws the tiles of a prediction that is too large to hold. It has to stay open while
-            the prediction is used. A smaller one is a single joint draw, which is made here.
+            Draws the tiles of a prediction that is too large to hold. Once it is shut down, they
+            are drawn here. So is a smaller prediction, which is a single joint draw.
         """
         table = new.copy() if isinstance(new := as_table(new), pd.DataFrame) else new
-        source = self._stream(table, draws, kind, seed, progress, executor)
+        stream = functools.partial(self._stream, table, draws, kind, seed, progress)
+        source = Pooled(stream, executor)
         values = source.whole() if math.prod(source.shape) <= _STORED_CELLS else source
         prediction = Prediction(values, table, self._trained.response, self._trained.axes)
         prediction._censoring = self._trained.censoring
@@ -154,16 +158,24 @@ class Fit:
         executor
             Draws the tiles of people's days.
         """
-        people, covariates = as_table(people), as_table(covariates)
+        people, covariates, lags = copy.deepcopy((as_table(people), as_table(covariates), lags))
         axes, rule = self._trained.axes, Statistic(statistic, k, limit)
         if axes.time is None:
             raise ValueError("This fit has no time. Use predict(people).aggregate(by=...).")
         keys = [by] if isinstance(by, str) else list(by)
-        fitted = self._trained.encoder.table[axes.time]
-        cohort = Cohort(people, keys, (start, end), fitted, lags, weights, rule)
-        if covariates is not None:
-            cohort.join(covariates, axes.time)
-        values = cohort.reduce(self._stream(cohort.days, draws, kind, seed, progress, executor))
+        time = axes.time
+
+        def recipe() -> tuple[Source, Cohort]:
+            """Expand the addresses into days, which are too many to keep with the result."""
+            fitted = self._trained.encoder.table[time]
+            cohort = Cohort(people, keys, (start, end), fitted, lags, weights, rule)
+            if covariates is not None:
+                cohort.join(covariates, time)
+            stream = functools.partial(self._stream, cohort.days, draws, kind, seed, progress)
+            return Pooled(stream, executor), cohort
+
+        source, cohort = recipe()
+        values = Reduced(source, cohort, recipe)
         owner = people.groupby(keys, observed=True).ngroup().to_numpy()
         table = constant_columns(people.drop(columns=axes.time, errors="ignore"), owner)
         table = table.iloc[np.arange(len(table)).repeat(len(cohort.index) // len(table))]

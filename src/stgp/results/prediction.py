@@ -17,6 +17,7 @@ from stgp.results import scores, storage
 from stgp.results.blocks import Source, Statistic, Stored, check_finite, slices
 from stgp.results.export import Axes, to_dataset
 from stgp.results.readings import Censoring, Readings
+from stgp.results.reduced import ByGroup, Reduced
 
 Flags: TypeAlias = str | bool | pd.Series | np.ndarray | None
 """Which readings are detection limits: a column's name, a flag for each row, or one for all."""
@@ -38,7 +39,9 @@ class Prediction:
     @property
     def draws(self) -> xr.DataArray:
         """The draws, (draw, row), with rows labelled by the table's index."""
-        self._source, index = Stored(self._source.whole()), self._table.index
+        if not isinstance(self._source, Stored):
+            self._source = Stored(self._source.whole())
+        index = self._table.index
         draws = xr.DataArray(self._source.whole(), dims=("draw", "row"), name=self._name)
         draws = draws.assign_coords(draw=np.arange(len(draws)))
         if isinstance(index, pd.MultiIndex):
@@ -106,6 +109,8 @@ class Prediction:
             A column or a value per row, such as a population, for the mean, sum or count.
 
         Columns that are constant within the groups stay available, for a map or a further step.
+        If the rows are results that were drawn in chunks, as a cohort's are, and a group spans
+        several chunks, all are drawn again so that each group is joint.
         """
         rule, table = Statistic(statistic, k, limit), self._table.reset_index(drop=True)
         by = pd.Series("all", self._table.index, name="group") if by is None else by
@@ -125,11 +130,8 @@ class Prediction:
                 f"The groups in {describe_rows(sizes.index, short)} of the result have fewer than "
                 f"k = {k} rows. Lower k, or leave those groups out."
             )
-        shares = np.ones(len(group)) if weights is None else self._weights(weights, group, rule)
-        result = np.empty((self._source.shape[0], len(sizes)))
-        for draws, rows, values in self._source.blocks(group):
-            own, local = np.unique(group[rows], return_inverse=True)
-            result[draws, own] = rule.apply(values, local, shares[rows])
+        shares = None if weights is None else self._weights(weights, group, rule).copy()
+        result = Reduced(self._source, ByGroup(group, rule, shares))
         labels = with_labels(constant_columns(table, group), sizes.index)
         return Prediction(result, labels, rule.label(self._name), self._axes)
 

@@ -1,0 +1,108 @@
+"""Statistics of draws that came in chunks, which can be reduced again across the chunks."""
+
+import abc
+import copy
+from collections.abc import Callable, Iterator
+from typing import Self, TypeAlias
+
+import numpy as np
+
+from stgp._warnings import collected, warn
+from stgp.results.blocks import Block, Source, Statistic, Stored, slices
+
+
+class Reduction(abc.ABC):
+    """A rule that turns the rows of a source into `size` results, draw by draw.
+
+    Attributes
+    ----------
+    chunks
+        After `reduce`, a label for the chunk that each result came from.
+    """
+
+    size: int
+    chunks: np.ndarray
+
+    @abc.abstractmethod
+    def together(self, outer: np.ndarray | None) -> np.ndarray:
+        """Group the source's rows so as to split no result, and no `outer` group of results."""
+
+    @abc.abstractmethod
+    def apply(self, block: Block) -> Block:
+        """Return the results that a block of whole groups gives."""
+
+    def reduce(self, source: Source) -> np.ndarray:
+        """Return all the results, (draws, size)."""
+        result, self.chunks = np.empty((source.shape[0], self.size)), np.empty(self.size, int)
+        for block in source.blocks(self.together(None)):
+            draws, own, values = self.apply(block)
+            result[draws, own], self.chunks[own] = values, block.rows.min()
+        return result
+
+
+class ByGroup(Reduction):
+    """A statistic of each group of rows."""
+
+    def __init__(self, group: np.ndarray, rule: Statistic, weights: np.ndarray | None) -> None:
+        self._group, self._rule, self._weights = group, rule, weights
+        self.size = int(group.max(initial=-1)) + 1
+
+    def together(self, outer: np.ndarray | None) -> np.ndarray:
+        return self._group if outer is None else outer[self._group]
+
+    def apply(self, block: Block) -> Block:
+        own, local = np.unique(self._group[block.rows], return_inverse=True)
+        weights = None if self._weights is None else self._weights[block.rows]
+        return Block(block.draws, own, self._rule.apply(block.values, local, weights))
+
+
+Recipe: TypeAlias = Callable[[], tuple[Source, Reduction]]
+"""Gives the same source and reduction each time, so that large ones need not be kept."""
+
+
+class Reduced(Stored):
+    """A `Source` of a reduction's results. Groups that span its chunks are drawn again.
+
+    For that it keeps the source and the reduction, or else a `recipe` for them. Results of one
+    chunk keep neither. Nor does a pickle, since they may hold a user's functions or executor.
+    """
+
+    def __init__(self, source: Source, reduction: Reduction, recipe: Recipe | None = None) -> None:
+        super().__init__(reduction.reduce(source))
+        self._chunks = reduction.chunks
+        self._recipe: Recipe | None = None
+        if (self._chunks != self._chunks[:1]).any():
+            self._recipe = recipe or (lambda: (source, reduction))
+
+    def blocks(self, group: np.ndarray | None) -> Iterator[Block]:
+        if group is None:
+            yield from super().blocks(None)
+        elif self._within_chunks(group):
+            # A chunk at a time, so that the next reduction knows the chunks too.
+            order = np.argsort(self._chunks, kind="stable")
+            for rows in np.split(order, np.flatnonzero(np.diff(self._chunks[order])) + 1):
+                for part in slices(self.shape[0], len(rows)):
+                    yield Block(part, rows, self._values[part].take(rows, axis=1))
+        elif self._recipe is not None:
+            with collected():  # Its warnings were given the first time.
+                source, reduction = self._recipe()
+            yield from map(reduction.apply, source.blocks(reduction.together(group)))
+        else:
+            warn(
+                "These groups span chunks that were drawn separately, and a prediction that was "
+                "pickled cannot draw them again, so their intervals may be too narrow. Aggregate "
+                "before pickling, or save the fit and predict from it again."
+            )
+            yield from super().blocks(group)
+
+    def _within_chunks(self, group: np.ndarray) -> bool:
+        first = np.unique(group, return_index=True)[1]
+        return bool((self._chunks == self._chunks[first][group]).all())
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_recipe": None}
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        twin = copy.copy(self)
+        twin._values, twin._recipe = copy.deepcopy(self._values, memo), self._recipe
+        return twin
