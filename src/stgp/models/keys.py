@@ -42,6 +42,10 @@ class Keys(NamedTuple):
         return type(self)(*(jax.random.fold_in(key, number) for key in self))
 
 
+def generator(key: jax.Array) -> np.random.Generator:
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+
 def _mix(key: jax.Array, *arrays: np.ndarray) -> jax.Array:
     digest = hashlib.sha256()
     for array in arrays:

@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 
 from stgp.data.transforms import transform_back
 from stgp.models.expectation import expected_reading
-from stgp.models.fields import generator
+from stgp.models.keys import generator
 
 
 def with_normal_errors(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 import jax
 import numpy as np
@@ -24,16 +24,23 @@ from stgp.inference.tasks import run_tasks
 from stgp.models.keys import Keys
 from stgp.results.blocks import Block
 from stgp.solvers.points import distinct_rows
-from stgp.solvers.series import LONG_SERIES
 
 if TYPE_CHECKING:
     from stgp.models.trained import Trained
 
-LASTING = "_lasting"
-"""Among the draws: time-constant terms (draws, sites) that chunks share, and each row's site."""
+SHARED = "_shared"
+"""Among the draws: their part of what the chunks have in common."""
 
 _BLOCK_CELLS = 30_000_000
+_LONG_SERIES = 14  # Rows for each site, on average.
 _FEW_SITES, _WINDOWS = 30, 4  # With more sites, a chunk of series spans at most that many windows.
+
+
+class Shared(Protocol):
+    """Draws that the chunks have in common."""
+
+    def take(self, part: slice, rows: np.ndarray) -> Self:
+        """Keep what some of the draws need at some of the rows."""
 
 
 class _Drawer(NamedTuple):
@@ -69,7 +76,7 @@ class _Drawer(NamedTuple):
         return values
 
     def tile(self, tile: _Tile, new: Any = None, tick: Any = lambda values: None) -> Block:
-        draws = {name: array[tile.part] for name, array in self.draws.items()} | tile.lasting
+        draws = {name: array[tile.part] for name, array in self.draws.items()} | tile.shared
         new = self.plan(tile.table) if new is None else new
         values = self.draw(tile.table, new, draws, tile.keys, lambda n=1: tick(n * len(tile.rows)))
         return Block(tile.part, tile.rows, values)
@@ -81,7 +88,7 @@ class _Tile(NamedTuple):
     part: slice
     rows: np.ndarray
     table: pd.DataFrame
-    lasting: dict[str, Any]
+    shared: dict[str, Shared]
     keys: Keys
 
 
@@ -114,7 +121,7 @@ class Stream:
             warn(message, ExtrapolationWarning)
         for message in merged:
             warn(message)
-        self._coords, self._times = rows.coords, rows.times
+        self._rows, self._coords, self._times = rows, rows.coords, rows.times
         self.shape = len(draws["coefficients"]), len(table)
 
     def whole(self) -> np.ndarray:
@@ -146,16 +153,16 @@ class Stream:
                 np.arange(len(site)) - np.searchsorted(site[order], site[order])
             ) // limit
             group = np.unique(piece * len(first) + site, return_inverse=True)[1]
-        sites = self._trained.chunk_sites if len(site) >= LONG_SERIES * len(first) else None
+        sites = self._trained.chunk_sites if len(site) >= _LONG_SERIES * len(first) else None
         chunks = _chunks(group, self._coords, self._times, site, limit, sites)
-        lasting, key = None, self._keys.lasting
-        if len(chunks) > 1 and count * len(first) <= _BLOCK_CELLS:
-            lasting = self._trained.draw_lasting(self._coords[first], self._draws, key)
+        common, typical = None, self._drawer.typical
+        if len(chunks) > 1:
+            common = self._trained.share(self._rows, self._draws, typical, self._keys)
         for number, rows in enumerate(chunks):
             table, step = self._table.iloc[rows], max(1, _BLOCK_CELLS // len(rows))
             for start in range(0, count, step):
                 part = slice(start, start + step)
-                shared = {} if lasting is None else {LASTING: (lasting[part], site[rows])}
+                shared = {} if common is None else {SHARED: common.take(part, rows)}
                 yield _Tile(part, rows, table, shared, self._keys.fold_in(number).fold_in(start))
 
 

@@ -26,8 +26,9 @@ from stgp.models.coefficients import HELD, all_coefficients, free_terms, hold_co
 from stgp.models.families import DEGREES, Family
 from stgp.models.keys import Keys
 from stgp.models.kinds import with_normal_errors
+from stgp.models.runs import Draws
 from stgp.models.serialization import to_json
-from stgp.models.streaming import Stream
+from stgp.models.streaming import Shared, Stream
 from stgp.results.export import Axes
 from stgp.results.readings import Censoring, Readings
 
@@ -107,8 +108,10 @@ class Trained(abc.ABC):
         """Add to the result of `new_rows` any work that the batches of `draws` share."""
         return new
 
-    def draw_lasting(self, coords: np.ndarray, draws: Mapping[str, Any], key: jax.Array) -> Any:
-        """Draw time-constant terms (draws, sites) for chunks to share, if `draw` takes them."""
+    def share(
+        self, new: Rows, draws: Draws, typical: Mapping[str, float], keys: Keys
+    ) -> Shared | None:
+        """Draw what the chunks of these checked rows have in common, if `draw` takes that."""
         return None
 
     @abc.abstractmethod

@@ -15,8 +15,7 @@ import numpy as np
 from stgp.kernels import Kernel
 from stgp.solvers.dense import JITTER
 from stgp.solvers.points import Points, distinct_rows
-from stgp.solvers.vecchia.grouping import reach_across_gaps
-from stgp.solvers.vecchia.neighbors import earlier_neighbors, nearest_neighbors
+from stgp.solvers.vecchia.neighbors import earlier_neighbors
 from stgp.solvers.vecchia.ordering import order_points
 from stgp.solvers.vecchia.plan import VecchiaPlan, lay_out
 from stgp.solvers.vecchia.triangular import Triangular

@@ -16,9 +16,8 @@ from stgp.models.assessment import Fitted
 from stgp.models.baselines.common import Inputs, gather_inputs, observe, pose, runs
 from stgp.models.checks import check_coincident
 from stgp.models.covariance import Covariance
-from stgp.models.fields import generator
 from stgp.models.kernel_model import KernelModel, TrainedKernelModel, has_stations
-from stgp.models.keys import Keys
+from stgp.models.keys import Keys, generator
 from stgp.models.parameters import sample_parameters
 from stgp.models.trained import LEAVE_ONE_OUT, Problem, Tick, Trained
 from stgp.solvers.dense import JITTER, cross_covariance

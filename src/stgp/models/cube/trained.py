@@ -26,8 +26,7 @@ from stgp.models.cube.prediction import Placed, Predictor
 from stgp.models.cube.program import BETWEEN, SPREADS, WITHIN, Cubes, program
 from stgp.models.cube.start import DIMS, build_gibbs
 from stgp.models.cube.tessellation import Tessellation
-from stgp.models.fields import generator
-from stgp.models.keys import Keys
+from stgp.models.keys import Keys, generator
 from stgp.models.kinds import with_normal_errors
 from stgp.models.priors import Prior, around, positive_prior, refuse_unknown, sampled_priors
 from stgp.models.trained import Problem, Tick, Trained

@@ -12,9 +12,11 @@ from stgp.inference.search import approximate
 from stgp.inference.target import Target, make_target
 from stgp.kernels import Kernel
 from stgp.models.coefficients import coefficient_prior
-from stgp.models.dnngp.prediction import Levels, Predictor
+from stgp.models.dnngp.prediction import Common, Predictor
 from stgp.models.dnngp.program import Inputs, program
 from stgp.models.kernel_model import KernelModel, TrainedKernelModel
+from stgp.models.keys import Keys
+from stgp.models.runs import Draws
 from stgp.solvers.points import distinct_rows
 from stgp.solvers.vecchia.plan import choose_sets, refuse_large_sets
 
@@ -50,14 +52,11 @@ class TrainedDNNGP(TrainedKernelModel):
     def plan(self, new: Rows, draws: Mapping[str, Any], typical: Mapping[str, float]) -> Rows:
         if new.plan is not None:
             return new
-        settings = self.covariance, self.neighbors, typical, len(draws["coefficients"])
-        return new._replace(plan=Predictor(self.rows, self.given, new, *settings))
+        predictor = Predictor(self.rows, self.given, new, self.covariance, typical, draws)
+        return new._replace(plan=predictor)
 
-    def draw_lasting(self, coords: np.ndarray, draws: Mapping[str, Any], key: Any) -> Any:
-        if "station_level" not in draws:
-            return None
-        settings = self.covariance, self.neighbors, len(draws["coefficients"])
-        return Levels(self.rows, coords, *settings).draw(draws, key)
+    def share(self, new: Rows, draws: Draws, typical: Mapping[str, float], keys: Keys) -> Common:
+        return self.plan(new, draws, typical).plan.share(keys)
 
     def inputs(self, typical_y: np.ndarray, variance: float) -> Inputs:
         """Return the response form's data, still without a plan. The arguments scale priors."""

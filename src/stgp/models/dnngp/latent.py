@@ -24,10 +24,10 @@ from stgp.models.dnngp.latent_program import LatentInputs, latent_program, param
 from stgp.models.dnngp.program import Inputs, program
 from stgp.models.expectation import expected_reading
 from stgp.models.families import DEGREES
-from stgp.models.fields import one_draw
 from stgp.models.kernel_model import KernelModel
 from stgp.models.keys import Keys
 from stgp.models.priors import degrees_prior
+from stgp.models.runs import one_draw
 from stgp.models.trained import Problem, Tick
 from stgp.solvers import AdaptivePlan, VecchiaPlan
 from stgp.solvers.points import Points, distinct_rows

@@ -1,42 +1,45 @@
-"""The DNNGP's predictive rule: the mean, the station levels and the field, draw by draw."""
+"""The DNNGP's predictive rule: the mean, the station levels and the field."""
 
-import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from stgp.data.encoder import Rows
+from stgp.kernels import Kernel
 from stgp.kernels.mixture import covariates_of
 from stgp.models.covariance import Covariance
-from stgp.models.fields import FieldDraws
+from stgp.models.fields import Anchors, FieldDraws, Source
 from stgp.models.keys import Keys
-from stgp.models.streaming import LASTING
+from stgp.models.runs import Draws, Values
+from stgp.models.streaming import SHARED
 from stgp.models.trained import Tick
 from stgp.solvers.points import Points, as_points, distinct_rows
 
+_SHARED_LEVELS = 30_000_000  # Places times draws.
 
-class Levels:
-    """Draws the time-constant terms at new places, given the stations' levels."""
+Known = tuple[Kernel, jax.Array | float, jax.Array | np.ndarray]
 
-    def __init__(
-        self, known: Rows, coords: np.ndarray, covariance: Covariance, neighbors: int, total: int
-    ) -> None:
-        first, self.site = distinct_rows(coords)
-        sites = as_points(known.coords[distinct_rows(known.coords)[0]]), as_points(coords[first])
-        self._field = FieldDraws(*sites, neighbors, None, total, exact=True)
-        self._given = Partial(_given_levels, covariance)
 
-    def draw(self, draws: Mapping[str, Any], key: jax.Array) -> np.ndarray:
-        """Return (draws, distinct sites)."""
-        return self._field.draw(self._given, draws, key)
+class Common(NamedTuple):
+    """What the chunks of a prediction share, as far as memory allows."""
+
+    levels: np.ndarray | None  # (draws, places)
+    place: np.ndarray  # Of each row.
+    anchors: Anchors | None
+    times: np.ndarray
+
+    def take(self, part: slice, rows: np.ndarray) -> "Common":
+        places, place = np.unique(self.place[rows], return_inverse=True)
+        levels = None if self.levels is None else self.levels[part][:, places]
+        times = self.times[rows]
+        return Common(levels, place, self.anchors and self.anchors.take(part, times), times)
 
 
 class Predictor:
-    """All that joint draws at the new rows need, apart from the parameters."""
+    """Joint draws at the new rows, `given` the readings or else the latent field's points."""
 
     def __init__(
         self,
@@ -44,55 +47,66 @@ class Predictor:
         given: np.ndarray | Points,
         new: Rows,
         covariance: Covariance,
-        neighbors: int,
-        typical: Mapping[str, Any],
-        total: int,
+        typical: Mapping[str, float],
+        draws: Draws,
     ) -> None:
-        """Plan the draws, `given` the readings or else the latent field at its reference points.
-
-        The `typical` parameter values choose the neighbours.
-        """
-        self._covariance, self._design = covariance, new.design
-        if isinstance(given, Points):
-            points, self._given = given, Partial(_given_field, covariance)
-        else:
-            arrays = map(jnp.asarray, (given, known.design, distinct_rows(known.coords)[1]))
-            points = Points(known.coords, known.times)
-            self._given = Partial(_given_readings, covariance, *arrays)
+        self._new, self._draws, (first, station) = new, draws, distinct_rows(known.coords)
         guide, targets = covariance.bind(typical).field, Points(new.coords, new.times)
-        covariates = (known.covariates, new.covariates) if covariates_of(guide) else None
-        self._constant = guide.constant_in_time and covariates is None
-        options: Any = {"exact": points is given, "covariates": covariates}
-        self._field = FieldDraws(points, targets, neighbors, guide, total, **options)
-        self._levels = functools.cache(
-            lambda: Levels(known, new.coords, covariance, neighbors, total)
+        weighted, self._constant = bool(covariates_of(guide)), guide.constant_in_time
+        if isinstance(given, Points):
+            points, source = given, Source(Partial(_given_field, covariance))
+        else:
+            points = Points(known.coords, known.times)
+            readings = Partial(_given_readings, covariance, given, known.design, station)
+            source = Source(readings, known.covariates if weighted else None)
+        own = new.covariates if weighted else None
+        self._field = FieldDraws(
+            source, points, targets, guide, draws, exact=points is given, covariates=own
         )
+        (places, self._place), self._levels = distinct_rows(new.coords), None
+        if covariance.levels:
+            sites = as_points(known.coords[first]), as_points(new.coords[places])
+            source = Source(Partial(_given_levels, covariance))
+            self._levels = FieldDraws(source, *sites, None, _without_field(draws), exact=True)
+
+    def share(self, keys: Keys) -> Common:
+        levels, count = None, len(self._draws["coefficients"])
+        if self._levels is not None and count * self._place.max() < _SHARED_LEVELS:
+            levels = self._levels.draw(_without_field(self._draws), keys.lasting)
+        return Common(levels, self._place, self._field.anchors(keys.field), self._new.times)
 
     def draw_all(self, draws: Mapping[str, np.ndarray], keys: Keys, tick: Tick) -> np.ndarray:
         """Draw the linear predictor (draws, new rows), once for each draw of the parameters."""
         level_key, constant_key = jax.random.split(keys.lasting)
-        levels: Any = draws.get(LASTING)
-        draws = {name: array for name, array in draws.items() if name != LASTING}
-        field_key = constant_key if self._constant else keys.field
-        result = self._field.draw(self._given, draws, field_key, tick)
-        if levels is None and self._covariance.levels:
-            levels = self._levels().draw(draws, level_key), self._levels().site
+        common = draws.get(SHARED, Common(None, self._place, None, self._new.times))
+        assert isinstance(common, Common)
+        draws = {name: array for name, array in draws.items() if name != SHARED}
+        field_key, levels = constant_key if self._constant else keys.field, common.levels
+        result = self._field.draw(draws, field_key, tick, common.anchors)
+        if levels is None and self._levels is not None:
+            levels = self._levels.draw(_without_field(draws), level_key)
         for index, row in enumerate(result):
-            row += self._design @ draws["coefficients"][index]
+            row += self._new.design @ draws["coefficients"][index]
             if levels is not None:
-                row += levels[0][index][levels[1]]
+                row += levels[index][common.place]
         return result
 
 
-def _given_levels(covariance: Covariance, values: Any) -> Any:
+def _without_field(draws: Draws) -> Draws:
+    return {name: array for name, array in draws.items() if name != "field"}
+
+
+def _given_levels(covariance: Covariance, values: Values) -> Known:
     return covariance.bind(values).static, 0.0, values["station_level"]
 
 
-def _given_field(covariance: Covariance, values: Any) -> Any:
+def _given_field(covariance: Covariance, values: Values) -> Known:
     return covariance.bind(values).field, 0.0, values["field"]
 
 
-def _given_readings(covariance: Covariance, y: Any, design: Any, station: Any, values: Any) -> Any:
+def _given_readings(
+    covariance: Covariance, y: jax.Array, design: jax.Array, station: jax.Array, values: Values
+) -> Known:
     field, _, nugget = covariance.bind(values)
     levels = values["station_level"][station] if covariance.levels else 0.0
     return field, nugget, y - design @ values["coefficients"] - levels

@@ -50,7 +50,6 @@ class TrainedMixture(ResponseDNNGP):
     """The Vecchia form: a DNNGP whose kernel is a mixture, reported without its labels."""
 
     covariance: MixtureCovariance
-    chunk_sites = None
 
     def __init__(
         self, model: Any, encoder: Encoder, choices: dict[str, Any], neighbors: int, sets: str

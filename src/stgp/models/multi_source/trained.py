@@ -26,7 +26,6 @@ from stgp.models.base import Model
 from stgp.models.checks import check_planar
 from stgp.models.coefficients import all_coefficients, coefficient_prior
 from stgp.models.families import Family
-from stgp.models.fields import one_draw
 from stgp.models.keys import Keys
 from stgp.models.multi_source import exact, trend
 from stgp.models.multi_source.columns import AGGREGATE, INDOOR, OUTDOOR, Columns
@@ -34,6 +33,7 @@ from stgp.models.multi_source.prediction import Rows, Training, draw_all, simula
 from stgp.models.multi_source.program import Inputs, levels_program, program
 from stgp.models.multi_source.sources import FIELD, INTERCEPTS, NUGGETS, SLOPES, Field, Sources
 from stgp.models.priors import Prior, around, positive_prior, refuse_unknown, sampled_priors
+from stgp.models.runs import one_draw
 from stgp.models.trained import Problem, Tick, Trained
 from stgp.solvers import banded_plan
 from stgp.solvers.network.kriging import Targets

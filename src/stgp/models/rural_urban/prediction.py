@@ -9,8 +9,8 @@ import numpy as np
 
 from stgp._runtime import release_memory
 from stgp.models.assessment import Fitted
-from stgp.models.fields import one_draw
 from stgp.models.keys import Keys
+from stgp.models.runs import one_draw
 from stgp.models.rural_urban.indicator import Sites, draw_indicator
 from stgp.models.rural_urban.program import Readings
 from stgp.solvers.devices import map_over_devices

@@ -23,9 +23,10 @@ from stgp.models.checks import check_copies, check_planar
 from stgp.models.coefficients import coefficient_prior
 from stgp.models.dnngp.common import PILOT_NEIGHBORS
 from stgp.models.expectation import expected_reading
-from stgp.models.fields import FieldDraws, one_draw
+from stgp.models.fields import FieldDraws, Source
 from stgp.models.keys import Keys
 from stgp.models.priors import refuse_unknown
+from stgp.models.runs import one_draw
 from stgp.models.serialization import UnsavedPrior
 from stgp.models.trained import Problem, Tick, Trained
 from stgp.models.variant.data import Context, Table
@@ -145,12 +146,9 @@ class TrainedVariant(Trained):
         values |= {name: np.array(value) for name, value in typical.items()}
         for name, constant in self.survey.fields.items():
             known = self.points if name == PROCESS else self.places[constant]
-            settings = (
-                self.neighbors,
-                _kernel(self._given(name), values),
-                len(draws["coefficients"]),
-            )
-            plans[name] = FieldDraws(known, targets, *settings, exact=name != PROCESS)
+            given, exact = self._given(name), name != PROCESS
+            guide = _kernel(given, values)
+            plans[name] = FieldDraws(Source(given), known, targets, guide, draws, exact=exact)
         return new._replace(plan=plans)
 
     def draw(
@@ -194,7 +192,7 @@ class TrainedVariant(Trained):
         fields = {}
         for number, (name, plan) in enumerate(plans.items()):
             key = keys.lasting if self.survey.fields[name] else keys.field
-            fields[name] = plan.draw(self._given(name), draws, jax.random.fold_in(key, number))
+            fields[name] = plan.draw(draws, jax.random.fold_in(key, number))
         result, shared = np.empty((count, len(new.times))), on_device((_table(new), keys.noise))
         context, (table, key) = self.inputs.context, shared
         for index in range(count):

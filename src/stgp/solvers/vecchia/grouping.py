@@ -9,7 +9,6 @@ A rough, nearly noiseless field judges that, whatever the kernel is.
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
 from stgp._runtime import usable_cores
@@ -19,21 +18,13 @@ from stgp.solvers.vecchia.neighbors import search_before
 _THINNING = 12
 _CANDIDATES = 3.5  # For each point that is chosen.
 _DECAY, _NUGGET = 1.5, 2e-3  # Of that field, in units of the farthest candidate's distance.
-_GAP = 0.6  # In a gap, the nearest point is at least this far, relative to the last of the set.
 _BATCH = 128  # Blocks
 
 
 def choose_blocks(coords: np.ndarray, size: int, neighbors: int) -> np.ndarray:
     """Return each block's set and then its own points, (blocks, neighbors + size); -1 is empty."""
-    levels, rest = [], np.arange(len(coords))
-    while len(rest) > 2 * size:
-        cells = _cells(coords, rest, _THINNING)
-        places = coords[cells := np.where(cells < 0, cells[:, :1], cells)]
-        central = np.square(places - places.mean(axis=1, keepdims=True)).sum(axis=2).argmin(axis=1)
-        coarser = cells[np.arange(len(cells)), central]
-        levels.append(np.setdiff1d(rest, coarser, assume_unique=True))
-        rest = coarser
-    blocks = np.vstack([_cells(coords, level, size) for level in (rest, *levels[::-1])])
+    levels = thin_out(coords, np.arange(len(coords)), size, _THINNING)
+    blocks = np.vstack([compact_cells(coords, level, size) for level in levels])
     order, counts = blocks[blocks >= 0], (blocks >= 0).sum(axis=1)
     centres = np.where(blocks[..., None] < 0, 0, coords[blocks]).sum(axis=1) / counts[:, None]
     pool, targets = (Points(p, np.zeros(len(p))) for p in (coords[order], centres))
@@ -42,25 +33,17 @@ def choose_blocks(coords: np.ndarray, size: int, neighbors: int) -> np.ndarray:
     return np.hstack([_choose(coords, centres, blocks, candidates, neighbors), blocks])
 
 
-def reach_across_gaps(known: np.ndarray, targets: np.ndarray, nearest: np.ndarray) -> np.ndarray:
-    """Choose anew the sets (targets, count) of those targets that lie inside a gap.
-
-    Their nearest points all lie on one short stretch of its edge. So the candidates are the nearest
-    at each of several densities.
-    """
-    count = nearest.shape[1]
-    distance = np.linalg.norm(known[nearest] - targets[:, None], axis=2)
-    inside = distance.min(axis=1) > _GAP * distance.max(axis=1)
-    if len(known) < 8 * count or not inside.any():
-        return nearest
-    rest, found = np.random.default_rng(0).permutation(len(known)), []
-    while len(rest) >= count:
-        level, rest = rest[len(rest) // 8 :], rest[: len(rest) // 8]
-        ranks = np.arange(1, min(count, len(level)) + 1)
-        found.append(level[KDTree(known[level]).query(targets[inside], ranks)[1]])
-    alone, sets = np.full((inside.sum(), 1), -1), nearest.copy()
-    sets[inside] = _choose(known, targets[inside], alone, np.hstack(found), count)
-    return sets
+def thin_out(coords: np.ndarray, points: np.ndarray, size: int, factor: int) -> list[np.ndarray]:
+    """Cut points into levels, the coarsest first, which has at most two blocks of `size`."""
+    levels = []
+    while len(points) > 2 * size:
+        cells = compact_cells(coords, points, factor)
+        places = coords[cells := np.where(cells < 0, cells[:, :1], cells)]
+        central = np.square(places - places.mean(axis=1, keepdims=True)).sum(axis=2).argmin(axis=1)
+        coarser = cells[np.arange(len(cells)), central]
+        levels.append(np.setdiff1d(points, coarser, assume_unique=True))
+        points = coarser
+    return [points, *levels[::-1]]
 
 
 def _choose(
@@ -74,7 +57,7 @@ def _choose(
         return np.vstack(list(threads.map(choose, range(0, len(blocks), _BATCH))))
 
 
-def _cells(coords: np.ndarray, points: np.ndarray, size: int) -> np.ndarray:
+def compact_cells(coords: np.ndarray, points: np.ndarray, size: int) -> np.ndarray:
     """Halve the points across their longest side, until each part has `size`: (cells, size)."""
     starts = np.zeros(1, int)
     while (lengths := np.diff(starts, append=len(points))).max() > size:

@@ -16,6 +16,7 @@ from stgp.solvers.points import Points, measure
 _CANDIDATES = 3  # Candidates ranked by correlation, per neighbour kept.
 _BATCH = 1 << 21  # Pairs of points held in memory at once.
 _KERNEL_BATCH = 1 << 16
+_SAMPLE = 30_000
 
 
 def earlier_neighbors(points: Points, count: int, guide: Kernel | None = None) -> np.ndarray:
@@ -23,19 +24,19 @@ def earlier_neighbors(points: Points, count: int, guide: Kernel | None = None) -
     return search_before(points, points, np.arange(len(points.times)), count, guide)
 
 
-def nearest_neighbors(
-    known: Points, targets: Points, count: int, guide: Kernel | None = None
-) -> np.ndarray:
-    """Find, for each target, `count` neighbours among the known points."""
-    return search_before(
-        known, targets, np.full(len(targets.times), len(known.times)), count, guide
-    )
-
-
 def search_before(
-    pool: Points, targets: Points, limit: np.ndarray, count: int, guide: Kernel | None = None
+    pool: Points,
+    targets: Points,
+    limit: np.ndarray,
+    count: int,
+    guide: Kernel | None = None,
+    *,
+    by_distance: bool = False,
 ) -> np.ndarray:
-    """Choose the neighbours of target i from ``pool[:limit[i]]``; `limit` never decreases."""
+    """Choose the neighbours of target i from ``pool[:limit[i]]``; `limit` never decreases.
+
+    `by_distance` lists the nearest first, and any -1 last.
+    """
     sets = np.full((len(limit), count), -1)
     if count == 0:
         return sets
@@ -55,7 +56,7 @@ def search_before(
             found = _query(tree, scaled_targets[rows], limit[rows], wanted)
             if guide is not None:
                 found = _most_correlated(guide, pool, targets.take(rows), found, count)
-            sets[rows] = np.sort(found, axis=1)
+            sets[rows] = found if by_distance else np.sort(found, axis=1)
         start = stop
     return sets
 
@@ -105,6 +106,14 @@ def evaluate_kernel(kernel: Kernel, distance: np.ndarray, lag: np.ndarray) -> np
     padded = (np.resize(values, (batches, _KERNEL_BATCH)) for values in (distance, lag))
     parts = [np.asarray(_evaluate(kernel, *batch)) for batch in zip(*padded, strict=True)]
     return np.concatenate(parts)[: distance.size].reshape(distance.shape)
+
+
+def speed_of(points: Points, guide: Kernel) -> float:
+    """Return the distance that counts like one unit of time, among a point's most correlated."""
+    if len(points.times) > _SAMPLE:  # A stretch of time, which keeps their density.
+        points = points.take(np.argsort(points.times, kind="stable")[-_SAMPLE:])
+    count = len(points.times)
+    return _speed(points, points, np.full(count, count), 30, guide) or 1.0
 
 
 def _speed(

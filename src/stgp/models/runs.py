@@ -1,0 +1,90 @@
+"""Runs of a posterior's draws, which share their covariance parameters and so their factors."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import rankdata
+
+Values = Mapping[str, np.ndarray]
+"""Each site's value in one draw."""
+
+Draws = Mapping[str, np.ndarray | Sequence[np.ndarray]]
+"""Each site's values in several."""
+
+_KERNELS = 16, 250  # The fewest and the most distinct values of the covariance parameters.
+_SECONDS = 1.0  # That is spent on factors to have more than the fewest.
+_CELLS = 16_000_000  # Values that one device works on at once.
+_SMALL_SITE = 30  # Larger ones are effects, and no parameters.
+
+
+def one_draw(draws: Draws, index: int) -> dict[str, np.ndarray]:
+    return {name: np.asarray(array[index]) for name, array in draws.items()}
+
+
+class Center(NamedTuple):
+    """The draw whose parameters are the most central, and the mean of all the draws."""
+
+    parameters: Values
+    mean: Values
+
+
+def center_of(draws: Draws) -> Center:
+    count = len(draws["coefficients"])
+    small = [name for name, array in draws.items() if np.size(array[0]) <= _SMALL_SITE]
+    own = [np.reshape(draws[name], (count, -1)) for name in small if name != "coefficients"]
+    ranks = rankdata(np.hstack([np.zeros((count, 1)), *own]), axis=0) - (count + 1) / 2
+    mean = {name: np.asarray(sum(array) / count) for name, array in draws.items()}
+    return Center(one_draw(draws, int(np.square(ranks).sum(axis=1).argmin())), mean)
+
+
+def run_length(total: int, cells: int, seconds: float) -> int:
+    """Choose for `total` draws of `cells` values, whose factors take `seconds` for each kernel."""
+    kernels = 2 * math.ceil(np.clip(_SECONDS / seconds, *_KERNELS) / 2)
+    return max(1, min(math.ceil((total + 1) / kernels), _CELLS // cells))
+
+
+class Run(NamedTuple):
+    number: np.ndarray
+    parameters: Values
+    columns: Values  # With a leading axis of draws.
+    spread: np.ndarray  # 0 for the centre's column, which stands for a mean, and otherwise 1.
+
+
+class Runs:
+    """Draws in runs of equal `length`. Any `center` goes before them, and leads the first run."""
+
+    def __init__(self, draws: Draws, length: int, center: Center | None = None) -> None:
+        self._draws, self._center = draws, center
+        first, self._last = int(center is None), len(draws["coefficients"])
+        self._count = self._last + 1 - first
+        numbers = first + np.arange(self._count + -self._count % length)
+        self.items = np.minimum(numbers, self._last).reshape(-1, length)  # Draws count from 1.
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def stack(self, numbers: np.ndarray) -> Run:
+        """Return some runs, along a leading axis."""
+        items, center = self.items[numbers], self._center or Center({}, {})
+        return Run(
+            numbers,
+            self._gather(items[:, 0], center.parameters),
+            self._gather(items, center.mean),
+            1.0 * (items > 0),
+        )
+
+    def unpadded(self, results: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """Drop what fills up the last run's result."""
+        for number, result in enumerate(results):
+            yield result[: self._count - number * self.items.shape[1]]
+
+    def _gather(self, items: np.ndarray, first: Values) -> Values:
+        return {
+            name: np.reshape(
+                [array[item - 1] if item else first[name] for item in items.flat],
+                items.shape + np.shape(array[0]),
+            )
+            for name, array in self._draws.items()
+        }

@@ -1,0 +1,1 @@
+"""The solver for prediction at any size: conjugate gradients, and fast products and priors."""

@@ -1,0 +1,34 @@
+"""Find the regular calendar on which some times lie."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_MAX_TICKS = 100_000
+_HOUR = 1 / 24
+
+
+class Calendar(NamedTuple):
+    origin: float
+    step: float
+
+    def ticks(self, times: np.ndarray) -> np.ndarray:
+        return np.rint((times - self.origin) / self.step).astype(int)
+
+
+def find_calendar(times: np.ndarray) -> Calendar | None:
+    """The times are not all equal. The hour by which a clock change moves days is ignored."""
+    origin, times = times.min(), np.unique(times) - times.min()
+
+    def misfit(step: float) -> float:
+        return np.abs(times - step * np.rint(times / step)).max()
+
+    gaps = np.diff(times)
+    days, least = max(np.rint(np.median(gaps)), 1.0), times[-1] / np.rint(times[-1] / gaps.min())
+    if misfit(_HOUR) < 1e-9 and misfit(days) < 1.01 * _HOUR and times[-1] > 2 * days:
+        if times[-1] <= _MAX_TICKS * days and (gaps.min() > 2 * _HOUR or len(times) > 60):
+            return Calendar(origin, days)
+    for step in (least, 1.0, least / 2):  # Months are whole days, but no multiple of the shortest.
+        if times[-1] <= _MAX_TICKS * step and misfit(step) < 1e-6 * step:
+            return Calendar(origin, step)
+    return None

@@ -1,0 +1,80 @@
+"""The exact kriging mean, by conjugate gradients on exact products."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import fft
+
+from stgp.solvers.iterative.blocks import Blocks, padded
+from stgp.solvers.iterative.calendar import Calendar
+from stgp.solvers.iterative.products import Convolution, Direct, OnGrid
+from stgp.solvers.iterative.solver import Iterative, Readings
+from stgp.solvers.iterative.support import Frame
+from stgp.solvers.iterative.tables import reach_of
+from stgp.solvers.points import Points, distinct_rows
+
+_TOLERANCE = 0.02
+_MAX_PAIRS = 1e9  # Of points, for which a product evaluates the kernel.
+_MAX_STATIONS = 5000
+_GRID = 4_000_000  # Cells of one product on a calendar.
+
+
+class OnCalendar(NamedTuple):
+    """The arguments of a `Convolution`, after its kernel."""
+
+    readings: OnGrid
+    reach: np.ndarray
+    lags: np.ndarray
+
+
+def plan_mean(frame: Frame, known: Points, new: Points) -> OnCalendar | Points | None:
+    """Lay the readings out for exact products, unless those would take too long."""
+    if frame.calendar is not None and len(frame.nodes.times) <= _MAX_STATIONS:
+        length = fft.next_fast_len(int(np.ptp(frame.ticks)) + 1, real=True)
+        reach = reach_of(np.vstack([known.coords, new.coords]))
+        lags = frame.calendar.step * np.arange(length + 1)
+        return OnCalendar(_on_grid(frame.calendar, known), reach, lags)
+    count = len(known.times)
+    return known if count * (count + len(new.times) / 8) <= _MAX_PAIRS else None
+
+
+def _on_grid(calendar: Calendar, points: Points) -> OnGrid:
+    first, site = distinct_rows(points.coords)
+    ticks, moment = np.unique(calendar.ticks(points.times), return_inverse=True)
+    return OnGrid(padded(points.coords[first]), padded(ticks), site * len(padded(ticks)) + moment)
+
+
+class Mean(eqx.Module):
+    """Each process's kriging mean, which can be evaluated anywhere."""
+
+    products: list[Convolution] | list[Direct]
+    solved: jax.Array  # (n, processes): with each reading's weight.
+
+    def __init__(self, layout: OnCalendar | Points, readings: Readings, order: Blocks) -> None:
+        if isinstance(layout, OnCalendar):
+            self.products = [Convolution(kernel, *layout) for kernel in readings.kernels]
+        else:
+            self.products = [Direct(kernel, layout) for kernel in readings.kernels]
+        solver = Iterative(self.products, readings, order, _TOLERANCE)
+        self.solved = readings.weights * solver.solve(readings.values)
+
+    def at(self, points: Points, calendar: Calendar | None) -> np.ndarray:
+        """Return (points, processes)."""
+        if calendar is None or isinstance(self.products[0], Direct):
+            return np.asarray(_evaluate(self, points))
+        grid, count = _on_grid(calendar, points), len(points.times)
+        if len(grid.places) * len(grid.ticks) <= max(_GRID, 4 * count):
+            return np.asarray(_evaluate(self, grid._replace(cell=padded(grid.cell))))[:count]
+        result = np.empty((count, len(self.products)))
+        for rows in np.array_split(np.argsort(points.times, kind="stable"), 2):
+            result[rows] = self.at(points.take(rows), calendar)
+        return result
+
+
+@eqx.filter_jit
+def _evaluate(mean: Mean, targets: OnGrid | Points) -> jax.Array:
+    pairs = zip(mean.products, mean.solved.T, strict=True)
+    return jnp.hstack([product.cross(targets, own[:, None]) for product, own in pairs])  # type: ignore[arg-type]

@@ -1,0 +1,95 @@
+"""Exact products with one process's covariance. They serve one column, the kriging mean's."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stgp.kernels import Kernel
+from stgp.solvers.dense import cross_covariance
+from stgp.solvers.iterative.tables import Table, tabulate, transformed
+from stgp.solvers.points import Points
+
+_PAIRS = 1 << 16  # Held at once.
+_RANK, _SAMPLED_LAGS = 20, 60
+
+
+def _in_batches(function, rows, pairs_per_row: int) -> jax.Array:  # type: ignore[no-untyped-def]
+    size = max(1, min(_PAIRS // pairs_per_row, count := len(jax.tree.leaves(rows)[0])))
+    index = jnp.minimum(jnp.arange(count + -count % size), count - 1).reshape(-1, size)
+    parts = jax.lax.map(
+        lambda at: function(jax.tree.map(lambda a: jnp.asarray(a)[at], rows)), index
+    )
+    return jax.lax.collapse(parts, 0, 2)[:count]
+
+
+class Direct(eqx.Module):
+    """Evaluates the kernel for every pair of points."""
+
+    kernel: Kernel
+    points: Points
+
+    def among_readings(self, columns: jax.Array) -> jax.Array:
+        return self.cross(self.points, columns)
+
+    def cross(self, targets: Points, columns: jax.Array) -> jax.Array:
+        def product(rows: Points) -> jax.Array:
+            return cross_covariance(self.kernel, rows, self.points) @ columns
+
+        return _in_batches(product, targets, len(columns))
+
+
+class OnGrid(NamedTuple):
+    """Points among the cells of some places by some steps of a calendar."""
+
+    places: np.ndarray
+    ticks: np.ndarray
+    cell: np.ndarray
+
+
+class Convolution(eqx.Module):
+    """On a calendar, a kernel is a short sum of functions of distance times functions of the lag.
+
+    The product with each of those is a convolution in time, and a matrix product in space.
+    """
+
+    readings: OnGrid
+    tables: list[Table]
+    spectra: list[jax.Array]  # (rank, frequencies)
+
+    def __init__(
+        self, kernel: Kernel, readings: OnGrid, reach: np.ndarray, lags: np.ndarray
+    ) -> None:
+        """`lags` are all those of the calendar, from 0."""
+        sample = np.append(0, np.geomspace(1, len(lags) - 1, _SAMPLED_LAGS).round().astype(int))
+        self.readings, self.tables, self.spectra = readings, [], []
+        for table in tabulate(kernel, jnp.asarray(reach), jnp.asarray(lags)):
+            shapes = jnp.linalg.svd(table.values[:, sample], full_matrices=False)[0][:, :_RANK]
+            by_lag = shapes.T @ table.values
+            self.tables.append(transformed(table, lambda _, shapes=shapes: shapes))  # type: ignore[misc]
+            self.spectra.append(jnp.fft.rfft(jnp.hstack([by_lag, by_lag[:, -2:0:-1]])).real)
+
+    def among_readings(self, columns: jax.Array) -> jax.Array:
+        return self.cross(self.readings, columns)
+
+    def cross(self, targets: OnGrid, columns: jax.Array) -> jax.Array:
+        (stations, ticks, cell), count = self.readings, columns.shape[1]
+        length, (station, moment) = 2 * self.spectra[0].shape[1] - 2, jnp.divmod(cell, len(ticks))
+        series = jnp.zeros((len(stations), count, length))
+        waves = jnp.fft.rfft(series.at[station, :, jnp.asarray(ticks)[moment]].add(columns))
+        smeared = [
+            jax.lax.map(lambda s: jnp.fft.irfft(waves * s, length)[..., targets.ticks], spectra)
+            for spectra in self.spectra
+        ]
+
+        def product(places: jax.Array) -> jax.Array:
+            first, *rest = (
+                jnp.einsum("psr,rskt->ptk", table.between(places, jnp.asarray(stations)), own)
+                for table, own in zip(self.tables, smeared, strict=True)
+            )
+            return sum(rest, first)
+
+        grid = _in_batches(product, targets.places, 4 * len(stations))
+        return grid.reshape(-1, count)[targets.cell]

@@ -1,0 +1,157 @@
+"""Solves with the readings' covariance by conjugate gradients, with a Vecchia preconditioner."""
+
+from collections.abc import Sequence
+from typing import Generic, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from stgp.kernels import Kernel
+from stgp.solvers.interface import Targets_contra
+from stgp.solvers.iterative.bases import covariance_among
+from stgp.solvers.iterative.blocks import Blocks
+from stgp.solvers.iterative.factors import Preconditioner, standard_normal
+from stgp.solvers.vecchia.chunks import gather
+
+_LEAST_NOISE = 1e-6  # Of a reading's variance. It is above the error of any product.
+_MAX_STEPS = 1000
+
+
+class Product(Protocol[Targets_contra]):
+    """Products of one process's covariance with columns (n, k)."""
+
+    def among_readings(self, columns: jax.Array) -> jax.Array: ...
+
+    def cross(self, targets: Targets_contra, columns: jax.Array) -> jax.Array: ...
+
+
+class Prior(Protocol):
+    def draw(self, key: jax.Array, count: int) -> jax.Array:
+        """Draw one process (cells, count)."""
+
+
+class Readings(NamedTuple):
+    """Weighted sums of processes, plus noise."""
+
+    kernels: list[Kernel]
+    weights: jax.Array  # (n, processes)
+    noise: jax.Array  # (n,): variances.
+    values: jax.Array  # (n, k)
+
+
+class _State(NamedTuple):
+    steps: jax.Array
+    solution: jax.Array
+    residual: jax.Array
+    direction: jax.Array
+    size: jax.Array
+
+
+class Iterative(eqx.Module, Generic[Targets_contra]):
+    """The covariance that some products stand for, plus noise.
+
+    A residual r moves any average of the field by at most ``sqrt(r' r / noise)`` of its posterior
+    sd. A solve ends when that is below `tolerance`, with the noise raised to a tenth of what the
+    other readings leave unknown. If it cannot get there, it gives NaN.
+    """
+
+    products: Sequence[Product[Targets_contra]]
+    weights: jax.Array  # (n, processes)
+    noise: jax.Array
+    preconditioner: Preconditioner
+    tolerance: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        products: Sequence[Product[Targets_contra]],
+        readings: Readings,
+        blocks: Blocks,
+        tolerance: float,
+    ) -> None:
+        """`blocks` order the readings, for the preconditioner."""
+        kernels, weights, noise, _ = readings
+        variance = weights**2 @ jnp.stack([kernel(0.0) for kernel in kernels])
+        noise = jnp.maximum(noise, _LEAST_NOISE * variance + 1e-100)
+
+        def matrices(slots: jax.Array) -> jax.Array:
+            rows = jnp.asarray(blocks.point)[slots]
+            total = jnp.diag(noise[rows])
+            for kernel, weight in zip(kernels, weights[rows].T, strict=True):
+                total += jnp.outer(weight, weight) * covariance_among(kernel, blocks.points, slots)
+            return total[None]
+
+        self.products, self.weights, self.noise, self.tolerance = (
+            products,
+            weights,
+            noise,
+            tolerance,
+        )
+        self.preconditioner = Preconditioner(blocks, matrices)
+
+    def solve(self, columns: jax.Array) -> jax.Array:
+        precision = self.preconditioner.precision_diagonal(len(columns))
+        unit = jnp.maximum(self.noise, 0.1 / precision)[:, None]
+
+        def is_short(residual: jax.Array) -> jax.Array:
+            return jnp.sum(residual**2 / unit, axis=0).max() > self.tolerance**2
+
+        def improve(state: _State) -> _State:
+            guess = self.preconditioner.solve(state.residual)
+            size = jnp.sum(guess * state.residual, axis=0) + 1e-200
+            direction = guess + size / state.size * state.direction
+            image = self._multiply(direction)
+            length = size / (jnp.sum(direction * image, axis=0) + 1e-200)
+            solution, residual = (
+                state.solution + length * direction,
+                state.residual - length * image,
+            )
+            return _State(state.steps + 1, solution, residual, direction, size)
+
+        zeros = jnp.zeros_like(columns)
+        state = jax.lax.while_loop(
+            lambda state: is_short(state.residual) & (state.steps < _MAX_STEPS),
+            improve,
+            _State(jnp.zeros((), int), zeros, columns, zeros, jnp.ones(columns.shape[1])),
+        )
+        if DEBUG:
+            jax.debug.print("steps {}", state.steps)
+        return jnp.where(is_short(state.residual), jnp.nan, state.solution)
+
+    def cross(self, targets: Targets_contra, columns: jax.Array) -> jax.Array:
+        pairs = zip(self.products, self.weights.T, strict=True)
+        return jnp.stack([own.cross(targets, w[:, None] * columns) for own, w in pairs], axis=1)
+
+    def _multiply(self, columns: jax.Array) -> jax.Array:
+        total = self.noise[:, None] * columns
+        for own, weight in zip(self.products, self.weights.T, strict=True):
+            total += weight[:, None] * own.among_readings(weight[:, None] * columns)
+        return total
+
+
+class Sampling(eqx.Module):
+    """An iterative solver with a prior for each process. Its targets are their cells."""
+
+    solver: Iterative[jax.Array]
+    priors: Sequence[Prior]
+    cell: jax.Array  # Of each reading.
+    spread: jax.Array  # Multiplies each draw from the prior. With 0, conditioning gives the mean.
+
+    def solve(self, columns: jax.Array) -> jax.Array:
+        return self.solver.solve(columns)
+
+    def cross(self, targets: jax.Array, columns: jax.Array) -> jax.Array:
+        return self.solver.cross(targets, columns)
+
+    def sample_with(
+        self, targets: jax.Array, key: jax.Array, count: int
+    ) -> tuple[jax.Array, jax.Array]:
+        noise_key, *keys = jax.random.split(key, 1 + len(self.priors))
+        drawn = [prior.draw(own, count) for prior, own in zip(self.priors, keys, strict=True)]
+        cells, (weights, noise) = jnp.stack(drawn, axis=1), (self.solver.weights, self.solver.noise)
+        readings = jnp.sqrt(noise)[:, None] * standard_normal(noise_key, (len(noise), count))
+        readings += (weights[..., None] * gather(cells, self.cell)).sum(axis=1)
+        return self.spread * readings, self.spread * gather(cells, targets)
+
+
+DEBUG = bool(__import__("os").environ.get("STEPS"))

@@ -1,0 +1,150 @@
+"""Choose the cells on which a field is conditioned on the readings, and condition it there."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stgp.kernels import Kernel
+from stgp.solvers.interface import condition
+from stgp.solvers.iterative.bases import Basis, Single, choose_basis, coefficient_count, is_sparse
+from stgp.solvers.iterative.blocks import Blocks, plan_blocks
+from stgp.solvers.iterative.calendar import Calendar, find_calendar
+from stgp.solvers.iterative.processes import NEIGHBORS, Factored, Waves, WavesPlan
+from stgp.solvers.iterative.solver import Iterative, Readings, Sampling
+from stgp.solvers.iterative.tables import isotropic_terms, reach_of
+from stgp.solvers.points import Points, distinct_rows, measure
+from stgp.solvers.vecchia.neighbors import speed_of
+from stgp.solvers.vecchia.ordering import maxmin_order
+
+_READING_NEIGHBORS = 64  # Of a block of the preconditioner.
+_TOLERANCE = 2.0  # A draw's residual is spread over all the readings, so its effect is far less.
+_SCATTERED = 20_000  # New points that are conditioned directly, or as many as there are readings.
+_FEW_EXACT = 1000  # Noiseless values that leave no gap to bridge.
+_MAX_WAVES = 60_000  # Places
+_MAX_CELLS = 60_000_000  # Of one draw on a calendar.
+_MAX_SERIES, _SPREAD = 200, 24  # New places that join the stations, of either kind.
+_SHORT = 30  # Days of a map.
+# The time of a draw, in relative terms: for a cell that is solved for, a cell that is only drawn,
+# a point off the calendar, and a place of such points.
+_SOLVED, _DRAWN, _POINT, _PLACE = 5, 1, 40, 120
+
+
+class Frame(NamedTuple):
+    """Cells: nodes by ticks. On a calendar a node is a place. Otherwise it has a time too."""
+
+    nodes: Points
+    ticks: np.ndarray
+    calendar: Calendar | None
+    speed: float = 0.0  # The distance that counts like one unit of a node's time.
+
+    def locate(self, points: Points) -> tuple[np.ndarray, np.ndarray, Points]:
+        """Return each point's node and moment, and the nodes with any further ones after them."""
+        moment = np.zeros(len(points.times), int)
+        if self.calendar is not None:
+            moment = np.searchsorted(self.ticks, self.calendar.ticks(points.times))
+            points = Points(points.coords, np.zeros(len(moment)))
+        both = self.nodes.join(points)
+        first, node = distinct_rows(np.column_stack(both))
+        return node[len(self.nodes.times) :], moment, both.take(first)
+
+    def basis(
+        self, ticks: np.ndarray, nodes: Points, guide: Kernel | None
+    ) -> tuple[Basis, np.ndarray]:
+        if self.calendar is None or guide is None:
+            return Single(), ticks
+        return choose_basis(ticks, self.calendar.step, reach_of(nodes.coords), guide)
+
+    def nearest(self, ticks: np.ndarray) -> np.ndarray:
+        """Return the moments that are nearest to any ticks."""
+        return np.searchsorted((self.ticks[1:] + self.ticks[:-1]) / 2, ticks)
+
+
+def choose_frame(
+    known: Points, new: Points, guide: Kernel | None, *, exact: bool, chunked: bool = False
+) -> Frame:
+    """Take the readings' calendar if that is the cheaper. Without a `guide`, time has no part.
+
+    If the new points are to be `chunked`, they do not count as one grid.
+    """
+    speed, count = 0.0, len(known.times)
+    if guide is not None and np.ptp(times := np.append(known.times, new.times)):
+        if isotropic_terms(guide) and (calendar := find_calendar(times)):
+            frame, cost = _on_calendar(known, new, calendar, chunked=chunked)
+            places = len(distinct_rows(np.vstack([known.coords, new.coords]))[0])
+            if cost <= _POINT * len(times) + _PLACE * places:
+                return frame
+        speed = speed_of(known if np.ptp(known.times) else known.join(new), guide)
+    most = max(count, _SCATTERED)
+    if speed:
+        most = len(new.times)
+    elif exact and count <= _FEW_EXACT:
+        most = 0
+    both = known.join(new.take(np.random.default_rng(0).permutation(len(new.times))[:most]))
+    return Frame(both.take(distinct_rows(np.column_stack(both))[0]), np.zeros(1, int), None, speed)
+
+
+def _on_calendar(
+    known: Points, new: Points, calendar: Calendar, *, chunked: bool
+) -> tuple[Frame, float]:
+    """Choose which new places join the stations, and estimate the time of a draw.
+
+    A few long series beside a large map do, so that the map stays short. So do some places spread
+    over a map of few days, through which it learns from the stations' other days.
+    """
+    coords = np.vstack([known.coords, new.coords])
+    first, site = distinct_rows(coords)
+    stations, site = site[: len(known.times)].max() + 1, site[len(known.times) :]
+    wanted, visits = calendar.ticks(new.times), np.bincount(site, minlength=len(first))
+    ticks, options = np.union1d(calendar.ticks(known.times), wanted), []
+    is_station = np.arange(len(first)) < stations
+    long = visits > visits[stations:].max(initial=0) / 4
+    for own in (is_station, is_station | long)[: 1 + (long[stations:].sum() <= _MAX_SERIES)]:
+        others, days = np.flatnonzero(~own), np.unique(wanted[~own[site]])
+        nodes, drawn = first[own], 0 if chunked else len(others) * coefficient_count(days)
+        if len(others) and (is_sparse(days) or len(days) < _SHORT):
+            sample = first[others[:: -(-len(others) // 1000)]]
+            nodes = np.append(nodes, sample[maxmin_order(coords[sample])[:_SPREAD]])
+        solved = len(nodes) * coefficient_count(ticks)
+        cost = _SOLVED * solved + _DRAWN * drawn if max(solved, drawn) <= _MAX_CELLS else np.inf
+        options.append((Frame(Points(coords[nodes], np.zeros(len(nodes))), ticks, calendar), cost))
+    return min(options, key=lambda option: option[1])
+
+
+class Support(eqx.Module):
+    """All that conditioning on a frame needs, apart from the parameters."""
+
+    blocks: Blocks  # Of the nodes.
+    basis: Basis
+    cell: np.ndarray  # Of each reading, among slots by padded times.
+    cells: np.ndarray  # (nodes, ticks): likewise.
+    order: Blocks  # Of the readings.
+    waves: WavesPlan | None
+
+    def __init__(self, frame: Frame, known: Points, guide: Kernel | None) -> None:
+        node, moment, nodes = frame.locate(known)
+        self.blocks = plan_blocks(nodes, frame.speed, NEIGHBORS)
+        self.basis, ticks = frame.basis(frame.ticks, nodes, guide)
+        moments = np.searchsorted(ticks, frame.ticks)
+        self.cells = self.blocks.slots()[:, None] * self.basis.times + moments
+        self.cell, self.waves = self.cells[node, moment], None
+        self.order = order_readings(known, guide)
+        if frame.speed and guide is not None and isotropic_terms(guide):
+            if len(distinct_rows(nodes.coords)[0]) <= _MAX_WAVES:
+                self.waves = WavesPlan(self.blocks.points, guide, measure(known).step / 16)
+
+    def draw(self, readings: Readings, spread: jax.Array, key: jax.Array) -> jax.Array:
+        """Draw the processes (nodes, ticks, processes, k). See `Sampling` for the `spread`."""
+        kernels, waves = readings.kernels, self.waves
+        factored = [Factored(kernel, self.blocks, self.basis, self.cell) for kernel in kernels]
+        priors = factored if waves is None else [Waves(kernel, waves) for kernel in kernels]
+        solver = Iterative(factored, readings, self.order, _TOLERANCE)
+        sampling = Sampling(solver, priors, jnp.asarray(self.cell), spread)
+        drawn = condition(sampling, jnp.ravel(self.cells), readings.values, key)
+        return drawn.reshape(*self.cells.shape, *drawn.shape[1:])
+
+
+def order_readings(known: Points, guide: Kernel | None) -> Blocks:
+    return plan_blocks(known, 0.0 if guide is None else speed_of(known, guide), _READING_NEIGHBORS)
