@@ -17,10 +17,18 @@ from stgp.solvers.dense import Dense
 from stgp.solvers.devices import map_over_devices
 from stgp.solvers.interface import condition
 from stgp.solvers.iterative.blocks import Blocks, padded
+from stgp.solvers.iterative.calendar import Calendar, find_calendar
 from stgp.solvers.iterative.extension import Extension
 from stgp.solvers.iterative.mean import Mean, OnCalendar, plan_mean
 from stgp.solvers.iterative.solver import Readings
-from stgp.solvers.iterative.support import Frame, Support, choose_frame, order_readings
+from stgp.solvers.iterative.support import (
+    Frame,
+    Support,
+    choose_frame,
+    order_readings,
+    relevant_readings,
+)
+from stgp.solvers.iterative.tables import isotropic_terms
 from stgp.solvers.points import Points, distinct_rows
 
 Given = Callable[[Values], tuple[Kernel, jax.Array | float, jax.Array]]
@@ -61,9 +69,20 @@ class Anchors(NamedTuple):
         """Keep some of the draws, at these times."""
         assert self.frame.calendar is not None
         ticks, draws = self.frame.calendar.ticks(times), np.arange(len(self.values))
-        start, stop = self.frame.nearest(np.array([ticks.min(), ticks.max()]) + np.ptp(ticks) * np.array([-0.6, 0.6]))
-        values, frame = self.values[:, :, start : stop + 1], self.frame._replace(ticks=self.frame.ticks[start : stop + 1])
-        return Anchors(frame, values if len(draws[1:][part]) == len(draws) - 1 else values[np.append(0, draws[1:][part])], self.mean)
+        start, stop = self.frame.nearest(
+            np.array([ticks.min(), ticks.max()]) + np.ptp(ticks) * np.array([-0.6, 0.6])
+        )
+        values, frame = (
+            self.values[:, :, start : stop + 1],
+            self.frame._replace(ticks=self.frame.ticks[start : stop + 1]),
+        )
+        return Anchors(
+            frame,
+            values
+            if len(draws[1:][part]) == len(draws) - 1
+            else values[np.append(0, draws[1:][part])],
+            self.mean,
+        )
 
 
 class FieldDraws:
@@ -119,7 +138,9 @@ class FieldDraws:
     def anchors(self, key: jax.Array) -> Anchors | None:
         """Draw a network's series for chunks to share, unless they would take too much memory."""
         count = len(self._draws["coefficients"])
-        frame = choose_frame(self._known, self._new, self._guide, exact=self._exact, chunked=True)
+        frame = choose_frame(
+            self._near, self._new, self._guide, self._calendar, exact=self._exact, chunked=True
+        )
         cells = len(frame.nodes.times) * len(frame.ticks)
         if frame.calendar is None or count * cells > _SHARED_CELLS:
             return None
@@ -159,37 +180,52 @@ class FieldDraws:
         return runs.unpadded(drawn)
 
     @functools.cached_property
+    def _calendar(self) -> Calendar | None:
+        if self._guide is None or not isotropic_terms(self._guide):
+            return None
+        return find_calendar(np.append(self._known.times, self._new.times))
+
+    @functools.cached_property
+    def _relevant(self) -> np.ndarray:
+        return relevant_readings(self._known, self._new, self._guide)
+
+    @property
+    def _near(self) -> Points:
+        return self._known.take(self._relevant)
+
+    @functools.cached_property
     def _frame(self) -> Frame:
-        return choose_frame(self._known, self._new, self._guide, exact=self._exact)
+        return choose_frame(self._near, self._new, self._guide, self._calendar, exact=self._exact)
 
     @functools.cached_property
     def _support(self) -> Support | np.ndarray:
         """If exact values fill the frame, this is the place of each cell's among them."""
-        frame, (node, moment, _) = self._frame, self._frame.locate(self._known)
+        frame, (node, moment, _) = self._frame, self._frame.locate(self._near)
         shape = len(frame.nodes.times), len(frame.ticks)
         if self._exact and len(node) == np.prod(shape):
             return np.lexsort((moment, node)).reshape(shape)
-        return Support(frame, self._known, self._guide)
+        return Support(frame, self._near, self._guide)
 
     def _cost(self) -> tuple[int, float]:
         """Return the values in a draw on the frame, and the seconds that its factors take."""
-        nodes, count = len(self._frame.nodes.times), len(self._known.times)
-        return 3 * max(nodes * len(self._frame.ticks), count), 5e-6 * (nodes + count)
+        nodes, count = len(self._frame.nodes.times), len(self._relevant)
+        seconds = 8e-6 * (count + nodes * (12 if self._frame.speed else 1))
+        return 4 * max(nodes * len(self._frame.ticks), count), seconds
 
     def _draw_frame(self, runs: Runs, key: jax.Array) -> Iterator[np.ndarray]:
-        shared = self._source, self._support, jax.random.fold_in(key, 0)
+        shared = self._source, self._support, self._relevant, jax.random.fold_in(key, 0)
         return map_over_devices(_on_frame, shared, runs.stack, len(runs))
 
     def _exact_mean(self) -> Mean | None:
         support = self._support
         if self._guide is None and not isinstance(support, Support):
             return None
-        layout = plan_mean(self._frame, self._known, self._new)
+        layout = plan_mean(self._known, self._new, self._calendar)
         if layout is None:
             return None
         order = (
             support.order
-            if isinstance(support, Support)
+            if isinstance(support, Support) and len(self._relevant) == len(self._known.times)
             else order_readings(self._known, self._guide)
         )
         return _mean(self._source, layout, order, self._center)
@@ -226,7 +262,7 @@ class FieldDraws:
     def _correct(self, approximate: np.ndarray, mean: Mean | None, frame: Frame) -> np.ndarray:
         if mean is None:
             return np.zeros_like(approximate)
-        exact = mean.at(self._new, frame.calendar)
+        exact = mean.at(self._new, frame.calendar or self._calendar)
         if self._covariates is not None:
             exact = exact * _weights(self._source, self._center.parameters, self._covariates)
         return exact.sum(axis=1) - approximate
@@ -248,9 +284,12 @@ def _small(shared: tuple[Source, _Small, jax.Array], run: Run) -> jax.Array:
     return _weighted(source, run, covariates, jnp.concatenate([copies, drawn])[position])
 
 
-def _on_frame(shared: tuple[Source, Support | jax.Array, jax.Array], run: Run) -> jax.Array:
-    source, support, key = shared
-    readings = source.readings(run.parameters, run.columns)
+def _on_frame(
+    shared: tuple[Source, Support | jax.Array, jax.Array, jax.Array], run: Run
+) -> jax.Array:
+    source, support, rows, key = shared
+    kernels, *arrays = source.readings(run.parameters, run.columns)
+    readings = Readings(kernels, *(array[rows] for array in arrays))
     if not isinstance(support, Support):
         return readings.values[support][:, :, None]
     return support.draw(readings, run.spread, jax.random.fold_in(key, run.number))

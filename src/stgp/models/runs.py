@@ -13,7 +13,7 @@ Values = Mapping[str, np.ndarray]
 Draws = Mapping[str, np.ndarray | Sequence[np.ndarray]]
 """Each site's values in several."""
 
-_KERNELS = 16, 250  # The fewest and the most distinct values of the covariance parameters.
+_KERNELS = 16, 128  # The fewest and the most distinct values of the covariance parameters.
 _SECONDS = 1.0  # That is spent on factors to have more than the fewest.
 _CELLS = 16_000_000  # Values that one device works on at once.
 _SMALL_SITE = 30  # Larger ones are effects, and no parameters.

@@ -10,6 +10,7 @@ from stgp.solvers.vecchia.grouping import compact_cells, thin_out
 from stgp.solvers.vecchia.neighbors import search_before
 
 _SIZE, _THINNING = 32, 8
+_OWN_PAST = 0.35  # Times the speed. A place's other times say more than their correlation suggests.
 _SINGLE = 200  # So few points are one block, which is exact.
 _NEAREST, _COARSER = 20, 8  # Candidates for each point: of all earlier ones, and of coarser levels.
 _LEAST = 10  # Of its nearest, that a new point among denser known ones has to get.
@@ -40,7 +41,7 @@ def plan_blocks(points: Points, speed: float, neighbors: int, known: int = 0) ->
         return Blocks(np.arange(known)[None], np.arange(count), points, count - known)
     places = points.coords
     if np.ptp(points.times):
-        places = np.column_stack([places, speed * (points.times - points.times[0])])
+        places = np.column_stack([places, _OWN_PAST * speed * (points.times - points.times[0])])
     order, own, sets = np.arange(known), [], []
     for level in thin_out(places, np.arange(known, count), _SIZE, _THINNING):
         for size in (_SIZE, _SIZE // 2, _SIZE // 4):

@@ -17,7 +17,9 @@ class Calendar(NamedTuple):
 
 
 def find_calendar(times: np.ndarray) -> Calendar | None:
-    """The times are not all equal. The hour by which a clock change moves days is ignored."""
+    """The hour by which a clock change moves days is ignored."""
+    if not np.ptp(times):
+        return None
     origin, times = times.min(), np.unique(times) - times.min()
 
     def misfit(step: float) -> float:

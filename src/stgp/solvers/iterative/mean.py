@@ -6,19 +6,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import fft
 
-from stgp.solvers.iterative.blocks import Blocks, padded
+from stgp.solvers.iterative.blocks import Blocks, padded, rounded_up
 from stgp.solvers.iterative.calendar import Calendar
 from stgp.solvers.iterative.products import Convolution, Direct, OnGrid
 from stgp.solvers.iterative.solver import Iterative, Readings
-from stgp.solvers.iterative.support import Frame
 from stgp.solvers.iterative.tables import reach_of
 from stgp.solvers.points import Points, distinct_rows
 
 _TOLERANCE = 0.02
 _MAX_PAIRS = 1e9  # Of points, for which a product evaluates the kernel.
-_MAX_STATIONS = 5000
+_MAX_STATIONS, _MAX_CELLS = 5000, 4_000_000
 _GRID = 4_000_000  # Cells of one product on a calendar.
 
 
@@ -30,13 +28,18 @@ class OnCalendar(NamedTuple):
     lags: np.ndarray
 
 
-def plan_mean(frame: Frame, known: Points, new: Points) -> OnCalendar | Points | None:
+def plan_mean(known: Points, new: Points, calendar: Calendar | None) -> OnCalendar | Points | None:
     """Lay the readings out for exact products, unless those would take too long."""
-    if frame.calendar is not None and len(frame.nodes.times) <= _MAX_STATIONS:
-        length = fft.next_fast_len(int(np.ptp(frame.ticks)) + 1, real=True)
-        reach = reach_of(np.vstack([known.coords, new.coords]))
-        lags = frame.calendar.step * np.arange(length + 1)
-        return OnCalendar(_on_grid(frame.calendar, known), reach, lags)
+    if calendar is not None:
+        readings, both = _on_grid(calendar, known), known.join(new)
+        length, places = (
+            rounded_up(int(np.ptp(calendar.ticks(both.times))) + 1),
+            len(readings.places),
+        )
+        if places <= _MAX_STATIONS and places * length <= _MAX_CELLS:
+            lags = calendar.step * np.arange(length + 1)
+            if places**2 * (1 + length / 50) <= len(known.times) ** 2 / 10:
+                return OnCalendar(readings, reach_of(both.coords), lags)
     count = len(known.times)
     return known if count * (count + len(new.times) / 8) <= _MAX_PAIRS else None
 

@@ -46,6 +46,7 @@ class _State(NamedTuple):
     residual: jax.Array
     direction: jax.Array
     size: jax.Array
+    level: jax.Array  # Its product with a direction is the part of it that is a shared level.
 
 
 class Iterative(eqx.Module, Generic[Targets_contra]):
@@ -97,22 +98,29 @@ class Iterative(eqx.Module, Generic[Targets_contra]):
             return jnp.sum(residual**2 / unit, axis=0).max() > self.tolerance**2
 
         def improve(state: _State) -> _State:
-            guess = self.preconditioner.solve(state.residual)
+            # The preconditioner is worst for a level that all readings share. So the first step
+            # solves for that, and later ones are kept from undoing it.
+            first, guess = state.steps == 0, self.preconditioner.solve(state.residual)
             size = jnp.sum(guess * state.residual, axis=0) + 1e-200
             direction = guess + size / state.size * state.direction
+            direction = jnp.where(first, 1.0, direction - state.level @ direction)
             image = self._multiply(direction)
-            length = size / (jnp.sum(direction * image, axis=0) + 1e-200)
-            solution, residual = (
+            curvature = jnp.sum(direction * image, axis=0) + 1e-200
+            length = jnp.sum(direction * state.residual, axis=0) / curvature
+            return _State(
+                state.steps + 1,
                 state.solution + length * direction,
                 state.residual - length * image,
+                direction,
+                jnp.where(first, jnp.inf, size),
+                jnp.where(first, image[:, 0] / curvature[0], state.level),
             )
-            return _State(state.steps + 1, solution, residual, direction, size)
 
-        zeros = jnp.zeros_like(columns)
+        zeros, ones = jnp.zeros_like(columns), jnp.ones(columns.shape[1])
         state = jax.lax.while_loop(
             lambda state: is_short(state.residual) & (state.steps < _MAX_STEPS),
             improve,
-            _State(jnp.zeros((), int), zeros, columns, zeros, jnp.ones(columns.shape[1])),
+            _State(jnp.zeros((), int), zeros, columns, zeros, ones, zeros[:, 0]),
         )
         if DEBUG:
             jax.debug.print("steps {}", state.steps)

@@ -11,16 +11,17 @@ from stgp.kernels import Kernel
 from stgp.solvers.interface import condition
 from stgp.solvers.iterative.bases import Basis, Single, choose_basis, coefficient_count, is_sparse
 from stgp.solvers.iterative.blocks import Blocks, plan_blocks
-from stgp.solvers.iterative.calendar import Calendar, find_calendar
+from stgp.solvers.iterative.calendar import Calendar
 from stgp.solvers.iterative.processes import NEIGHBORS, Factored, Waves, WavesPlan
 from stgp.solvers.iterative.solver import Iterative, Readings, Sampling
 from stgp.solvers.iterative.tables import isotropic_terms, reach_of
 from stgp.solvers.points import Points, distinct_rows, measure
-from stgp.solvers.vecchia.neighbors import speed_of
+from stgp.solvers.vecchia.neighbors import evaluate_kernel, speed_of
 from stgp.solvers.vecchia.ordering import maxmin_order
 
 _READING_NEIGHBORS = 64  # Of a block of the preconditioner.
-_TOLERANCE = 2.0  # A draw's residual is spread over all the readings, so its effect is far less.
+_RESIDUAL = 0.03  # That a draw's solve leaves, in the noise's sds: a root mean square.
+_MARGIN, _FADED = 48, 0.7  # Draws use that many times either side, and all that correlate as much.
 _SCATTERED = 20_000  # New points that are conditioned directly, or as many as there are readings.
 _FEW_EXACT = 1000  # Noiseless values that leave no gap to bridge.
 _MAX_WAVES = 60_000  # Places
@@ -62,8 +63,27 @@ class Frame(NamedTuple):
         return np.searchsorted((self.ticks[1:] + self.ticks[:-1]) / 2, ticks)
 
 
+def relevant_readings(known: Points, new: Points, guide: Kernel | None) -> np.ndarray:
+    """List those near enough in time to narrow the errors. The mean uses all the readings."""
+    times, (start, stop) = np.unique(known.times), (new.times.min(), new.times.max())
+    if guide is None or len(times) <= 2 * _MARGIN:
+        return np.arange(len(known.times))
+    lags = np.linspace(0, np.ptp(times), 4096)
+    covariance = evaluate_kernel(guide, np.zeros_like(lags), lags)
+    reach = max(2 * lags[covariance >= _FADED * covariance[0]].max(), (stop - start) / 2)
+    before, after = np.searchsorted(times, [start - reach, stop + reach])
+    first, last = times[np.clip([before - _MARGIN, after + _MARGIN], 0, len(times) - 1)]
+    return np.flatnonzero((first <= known.times) & (known.times <= last))
+
+
 def choose_frame(
-    known: Points, new: Points, guide: Kernel | None, *, exact: bool, chunked: bool = False
+    known: Points,
+    new: Points,
+    guide: Kernel | None,
+    calendar: Calendar | None,
+    *,
+    exact: bool,
+    chunked: bool = False,
 ) -> Frame:
     """Take the readings' calendar if that is the cheaper. Without a `guide`, time has no part.
 
@@ -71,7 +91,7 @@ def choose_frame(
     """
     speed, count = 0.0, len(known.times)
     if guide is not None and np.ptp(times := np.append(known.times, new.times)):
-        if isotropic_terms(guide) and (calendar := find_calendar(times)):
+        if calendar is not None:
             frame, cost = _on_calendar(known, new, calendar, chunked=chunked)
             places = len(distinct_rows(np.vstack([known.coords, new.coords]))[0])
             if cost <= _POINT * len(times) + _PLACE * places:
@@ -140,7 +160,7 @@ class Support(eqx.Module):
         kernels, waves = readings.kernels, self.waves
         factored = [Factored(kernel, self.blocks, self.basis, self.cell) for kernel in kernels]
         priors = factored if waves is None else [Waves(kernel, waves) for kernel in kernels]
-        solver = Iterative(factored, readings, self.order, _TOLERANCE)
+        solver = Iterative(factored, readings, self.order, _RESIDUAL * len(self.cell) ** 0.5)
         sampling = Sampling(solver, priors, jnp.asarray(self.cell), spread)
         drawn = condition(sampling, jnp.ravel(self.cells), readings.values, key)
         return drawn.reshape(*self.cells.shape, *drawn.shape[1:])
