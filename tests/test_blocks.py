@@ -80,7 +80,7 @@ def test_whitening_and_drawing(points):
     coords, y, _ = points
     errors = Vecchia(kernel_of(THETA), block_plan(coords, neighbors=5), nugget=THETA[5])
     precision = precision_of_blocks(dense(THETA, coords), choose_blocks(coords, 16, 8))
-    matrix, normal = errors._whitener(), multivariate_normal(cov=np.linalg.inv(precision))
+    matrix, normal = errors._solver().whitener(), multivariate_normal(cov=np.linalg.inv(precision))
     np.testing.assert_allclose(matrix.whiten_transposed(matrix.whiten(y)), precision @ y, atol=1e-9)
     np.testing.assert_allclose(matrix.precision_diagonal(), np.diag(precision))
     np.testing.assert_allclose(matrix.whiten(matrix.color(y)), y, atol=1e-9)

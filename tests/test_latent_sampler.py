@@ -182,9 +182,7 @@ def test_conjugate_gradients_match_dense_algebra():
     @eqx.filter_jit
     def compute(plan, readings):
         effects = Effects(jnp.array(design), Levels(jnp.array(station), jnp.array(root)))
-        marginal = factorize_marginal(
-            kernel, 0.1, readings._with_noise_scales(jnp.array(scales)), effects
-        )
+        marginal = factorize_marginal(kernel, 0.1 * scales, readings, effects)
         model = LatentGaussian(whitener(kernel, 0.0, plan), jnp.array(cell), 0.1 * scales, marginal)
         inverse = jax.vmap(marginal.solve)(jnp.eye(25))
         return model.regress(y, 1e-20), inverse, marginal.log_density(y)

@@ -4,8 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from reference import assert_moments, condition, covariance, finite_differences, matern
 from scipy import linalg, stats
 
@@ -66,14 +64,6 @@ def case(request):
     return request.param()
 
 
-@pytest.fixture(scope="module")
-def evaluate(case):
-    def both(p, y):
-        return case.build(p).log_prob(y), case.build(p).solve(y)
-
-    return jax.jit(both)
-
-
 def dense(case, p):
     """Return the covariance of the readings, followed by each field at the new points."""
     coords, times = np.vstack([case.coords, NEW_COORDS]), np.append(case.times, NEW_TIMES)
@@ -90,34 +80,35 @@ def dense_readings(case, p):
     return dense(case, p)[: len(case.y), : len(case.y)]
 
 
-@given(logs=st.lists(st.floats(-3, 2), min_size=4, max_size=4))
-def test_density_and_solve_match_dense_algebra(case, evaluate, logs):
-    p = np.exp(logs)
-    (density, solved), matrix = evaluate(p, case.y), dense_readings(case, p)
-    assert density == pytest.approx(
-        stats.multivariate_normal.logpdf(case.y - 0.2, cov=matrix), abs=1e-8
+def test_density_and_gradient(case):
+    def exact(p):
+        return stats.multivariate_normal.logpdf(case.y - 0.2, cov=dense_readings(case, p))
+
+    both = jax.jit(jax.value_and_grad(lambda p: case.build(p).log_prob(case.y)))
+    for p in (START, *np.exp(np.random.default_rng(2).uniform(-3, 2, (30, 4)))):
+        assert both(p)[0] == pytest.approx(exact(p), abs=1e-8)
+    np.testing.assert_allclose(both(START)[1], finite_differences(exact, START), rtol=1e-6)
+
+
+def test_a_distribution_solves_and_conditions_around_its_mean():
+    case = KroneckerCase()
+    joint, residuals = dense(case, START), case.y - 0.2
+
+    @jax.jit
+    def evaluate(key):
+        distribution, arguments = case.build(START), (case.y, NEW_COORDS, NEW_TIMES)
+        draws = distribution.conditional_sample(key, *arguments, (20_000,))
+        return distribution.solve(case.y), distribution.conditional_mean(*arguments), draws
+
+    (solved, found, draws), (mean, matrix) = (
+        evaluate(jax.random.key(1)),
+        condition(joint, residuals, 0.0),
     )
-    np.testing.assert_allclose(solved, np.linalg.solve(matrix, case.y - 0.2), rtol=0, atol=1e-8)
-
-
-def test_gradient_matches_finite_differences(case, evaluate):
-    found = jax.jit(jax.grad(lambda p: case.build(p).log_prob(case.y)))(START)
-    expected = finite_differences(lambda p: evaluate(p, case.y)[0], START)
-    np.testing.assert_allclose(found, expected, rtol=1e-6)
-
-
-def test_draws_have_the_dense_covariance(case):
-    draws = jax.jit(lambda key: case.build(START).sample(key, (8000,)))(jax.random.key(0))
-    assert_moments(np.asarray(draws), 0.2, dense_readings(case, START))
-
-
-def test_conditioning_matches_dense_algebra(case):
-    mean, matrix = condition(dense(case, START), case.y - 0.2, 0.0)
-    distribution, arguments = case.build(START), (case.y, NEW_COORDS, NEW_TIMES)
-    found = distribution.conditional_mean(*arguments)
-    np.testing.assert_allclose(found.T.ravel(), mean, rtol=0, atol=1e-8)
-    sample = jax.jit(lambda key: distribution.conditional_sample(key, *arguments, (20_000,)))
-    assert_moments(np.swapaxes(sample(jax.random.key(1)), 1, 2).reshape(20_000, -1), mean, matrix)
+    np.testing.assert_allclose(
+        solved, np.linalg.solve(joint[:24, :24], residuals), rtol=0, atol=1e-8
+    )
+    np.testing.assert_allclose(found[:, 0], mean, rtol=0, atol=1e-8)
+    assert_moments(np.asarray(draws)[..., 0], mean, matrix)
 
 
 def test_errors_at_many_sites_are_close_to_exact(monkeypatch):

@@ -70,4 +70,4 @@ def test_density_and_posterior_share_one_pass():
         readings = case.build()
         return readings.log_prob(y), readings.posterior(y).mean
 
-    assert str(jax.make_jaxpr(both)(case.y)).count("name=integrate_effects") == 1
+    assert str(jax.make_jaxpr(both)(case.y)).count("name=whitened_gram") == 1

@@ -156,4 +156,4 @@ def test_bad_arguments():
     with pytest.raises(ValueError, match="plan has 3 points"):
         Vecchia(Exponential(1.0, 1.0), plan).log_prob(np.zeros(4))
     with pytest.raises(ValueError, match="nugget must be a scalar"):
-        Vecchia(Exponential(1.0, 1.0), plan, nugget=np.ones(3))
+        Vecchia(Exponential(1.0, 1.0), plan, nugget=np.ones(4))

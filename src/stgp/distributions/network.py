@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,13 +15,17 @@ from stgp.distributions.regression import Collapsed
 from stgp.distributions.stacking import Stackable
 from stgp.distributions.vecchia import over_batch
 from stgp.kernels import Kernel
-from stgp.solvers.network.kriging import Targets, krige
+from stgp.solvers.interface import condition
+from stgp.solvers.network.covariance import NetworkCovariance
+from stgp.solvers.network.kriging import Targets
 from stgp.solvers.network.kronecker import KroneckerProduct, refuse_unsuited
-from stgp.solvers.network.plan import NetworkCovariance, NetworkPlan
+from stgp.solvers.network.plan import NetworkPlan
 from stgp.solvers.network.separable import separate
 from stgp.solvers.network.state_space import MarkovSum, refuse_large
 from stgp.solvers.points import as_points
 from stgp.solvers.vecchia.effects import Integrated, integrate_gram
+
+_condition = eqx.filter_jit(condition)
 
 
 class NetworkNormal(Stackable):
@@ -41,33 +46,39 @@ class NetworkNormal(Stackable):
         return self.loc.ndim > 1
 
     def _log_prob(self, value: ArrayLike) -> jax.Array:
-        return over_batch(self._matrix.log_density, self._center(value))
+        def log_density(centered: jax.Array) -> jax.Array:
+            normalizer, gram = self._matrix.gram(centered[:, None])
+            return normalizer - gram[0, 0] / 2
+
+        return over_batch(log_density, self._center(value))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
-        calendar = self._matrix.plan.calendar
-
-        def draw(key: jax.Array) -> jax.Array:
-            return self._matrix.simulate(key, calendar, jnp.arange(len(calendar)))[0]
-
-        return self.loc + _over_keys(draw, key, sample_shape)
+        return self.loc + _over_keys(lambda k: self._matrix.sample(k, 1)[:, 0], key, sample_shape)
 
     def solve(self, value: Any) -> jax.Array:
         """Multiply ``value - loc`` by the inverse of the covariance matrix."""
-        return over_batch(self._matrix.solve, self._center(value))
+        centered = self._center(value)
+        columns = centered.reshape(-1, *self.event_shape).T
+        return self._matrix.solve(columns).T.reshape(centered.shape)
 
     def conditional_mean(self, value: Any, coords: Any, times: Any) -> jax.Array:
         """Return each field's mean (points, fields) at new points, given values (n,).
 
         The fields are not weighted. The points and the plan cannot be traced.
         """
-        return krige(self._matrix, self._targets(coords, times), self._center(value), None)
+        targets, centered = self._targets(coords, times), self._center(value)
+        return _condition(self._matrix, targets, centered[:, None])[..., 0]
 
     def conditional_sample(
         self, key: Any, value: Any, coords: Any, times: Any, sample_shape: tuple[int, ...] = ()
     ) -> jax.Array:
         """Draw (..., points, fields) jointly, around `conditional_mean`."""
         targets, centered = self._targets(coords, times), self._center(value)
-        return _over_keys(lambda k: krige(self._matrix, targets, centered, k), key, sample_shape)
+
+        def draw(key: jax.Array) -> jax.Array:
+            return _condition(self._matrix, targets, centered[:, None], key)[..., 0]
+
+        return _over_keys(draw, key, sample_shape)
 
     def _targets(self, coords: Any, times: Any) -> Targets:
         points, plan = as_points(coords, times), self._matrix.plan
@@ -171,7 +182,7 @@ class StateSpace(NetworkNormal):
 
 
 class NetworkRegression(Collapsed):
-    """Errors whose solver can whiten columns, plus a design times standard normal effects."""
+    """A network's errors, plus a design times standard normal effects."""
 
     support = constraints.real_vector
     pytree_data_fields = ("errors", "design")
@@ -191,8 +202,7 @@ class NetworkRegression(Collapsed):
 
     def _compute(self, value: Any) -> Integrated:
         columns = jnp.column_stack([self.errors._center(value), self.design])
-        normalizer, white = self.errors._matrix.whiten(columns)
-        return integrate_gram(normalizer, white.T @ white)
+        return integrate_gram(*self.errors._matrix.gram(columns))
 
 
 class StateSpaceRegression(NetworkRegression):

@@ -10,8 +10,8 @@ from numpyro.distributions import Distribution, constraints
 
 from stgp.distributions.stacking import Stackable
 from stgp.distributions.vecchia import Vecchia, over_batch
-from stgp.solvers.vecchia.blocks import BlockPlan, whitened_gram
-from stgp.solvers.vecchia.effects import Integrated, Levels, integrate_effects, integrate_gram
+from stgp.solvers.vecchia.blocks import BlockPlan
+from stgp.solvers.vecchia.effects import Integrated, Levels, integrate_gram, whitened_gram
 
 
 class Collapsed(Stackable):
@@ -105,14 +105,13 @@ class VecchiaRegression(Collapsed):
         return total + (effects @ self.levels.root.T)[..., self.levels.station]
 
     def _compute(self, value: Any) -> Integrated:
-        errors, centered = self.errors, self.errors.center(value)
-        if isinstance(errors.plan, BlockPlan):
-            columns = jnp.column_stack([centered, self.design])
-            return integrate_gram(
-                *whitened_gram(errors.kernel, errors.nugget, errors.plan, columns)
-            )
-        return integrate_effects(
-            errors.kernel, errors.nugget, errors.plan, centered, self.design, self.levels
+        solver = self.errors._solver()
+        columns = jnp.column_stack([self.errors.center(value), self.design])
+        if self.levels is None:
+            return integrate_gram(*solver.gram(columns))
+        # The stations' indicators are columns too, but are never formed.
+        return integrate_gram(
+            *whitened_gram(solver.kernel, solver.nugget, solver.plan, columns, self.levels)
         )
 
 

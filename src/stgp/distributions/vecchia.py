@@ -1,11 +1,15 @@
 """A nearest-neighbour Gaussian process as a NumPyro distribution."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
@@ -14,68 +18,97 @@ from stgp.distributions.stacking import Stackable
 from stgp.kernels import Kernel
 from stgp.solvers.devices import lies_elsewhere
 from stgp.solvers.vecchia.adaptive import AdaptivePlan
-from stgp.solvers.vecchia.blocks import BlockPlan, block_whitener, whitened_gram
-from stgp.solvers.vecchia.density import log_density
+from stgp.solvers.vecchia.blocks import BlockPlan
 from stgp.solvers.vecchia.plan import VecchiaPlan
-from stgp.solvers.vecchia.triangular import Triangular
-from stgp.solvers.vecchia.weights import whitener
+from stgp.solvers.vecchia.rows import refuse_unequal
+from stgp.solvers.vecchia.solver import VecchiaCovariance
+from stgp.solvers.vecchia.weighted import Weighted
 
 
 class Vecchia(Stackable):
-    """The Vecchia approximation to ``N(loc, K + nugget * I)``: (3.2) of Datta et al. (2016).
+    """The Vecchia approximation to ``loc + sum(weights * fields) + noise``.
+
+    That is (3.2) of Datta et al. (2016).
 
     Parameters
     ----------
     kernel
-        The covariance function, with values for all its parameters.
+        The covariance function, with values for all its parameters, or a list with one for each
+        of several independent fields.
     plan
         The points and their conditioning sets, from `stgp.solvers.vecchia_plan`,
         `stgp.solvers.block_plan` or `stgp.solvers.adaptive_plan`.
     nugget
-        The variance of independent noise. It has to be positive if any points coincide.
+        The variance of independent noise: a scalar, or an array (n,). It has to be positive where
+        points coincide, or have no weight.
+    weights : (n, fields), optional
+        What multiplies each field in each row. By default they are all 1.
     loc
         The mean: a scalar, or an array (n,).
 
     Values are in the order of the points given to the plan. Gradients are reverse-mode only.
     For a batch of parameters, use ``jax.vmap``.
+
+    If the plan has `labels`, and a nugget or a weight differs between rows with one label, that is
+    an error. Under ``jit`` it makes the density NaN.
     """
 
-    arg_constraints = {"nugget": constraints.nonnegative}  # noqa: RUF012
     support = constraints.real_vector
-    pytree_data_fields = ("kernel", "plan", "nugget", "loc")
+    pytree_data_fields = ("kernel", "plan", "nugget", "weights", "loc")
 
     def __init__(
         self,
-        kernel: Kernel,
+        kernel: Kernel | Sequence[Kernel],
         plan: VecchiaPlan | BlockPlan | AdaptivePlan,
         *,
         nugget: Any = 0.0,
+        weights: ArrayLike | None = None,
         loc: Any = 0.0,
         validate_args: bool | None = None,
     ) -> None:
         require_float64()
-        plan = plan.select(kernel) if isinstance(plan, AdaptivePlan) else plan
+        fields = list(kernel) if isinstance(kernel, Sequence) else [kernel]
+        if not fields or not all(isinstance(field, Kernel) for field in fields):
+            raise TypeError(f"kernel must be a kernel, or a list of them, not {kernel!r}.")
+        total = functools.reduce(operator.add, fields)
+        plan = plan.select(total) if isinstance(plan, AdaptivePlan) else plan
         size = len(plan.rows if isinstance(plan, BlockPlan) else plan.sets)
-        if jnp.ndim(nugget):
-            raise ValueError(f"nugget must be a scalar, but has shape {jnp.shape(nugget)}.")
-        if jnp.shape(loc) not in {(), (size,)}:
-            raise ValueError(f"loc must be a scalar or have shape ({size},), not {jnp.shape(loc)}.")
-        self.kernel, self.plan, self.nugget, self.loc = kernel, plan, nugget, loc
+        nugget, weights = _as_array(nugget), _as_array(weights)
+        for name, value in (("nugget", nugget), ("loc", loc)):
+            if (shape := jnp.shape(value)) not in {(), (size,)}:
+                raise ValueError(f"{name} must be a scalar or have shape ({size},), not {shape}.")
+        if weights is not None and (shape := jnp.shape(weights)) != (size, len(fields)):
+            raise ValueError(
+                f"weights must have shape ({size}, {len(fields)}), with a column for each kernel, "
+                f"not {shape}."
+            )
+        if isinstance(plan, VecchiaPlan):
+            refuse_unequal("nugget", nugget, plan)
+            refuse_unequal("weights", 1.0 if weights is None else weights, plan)
+        self.kernel: Kernel | list[Kernel] = total if weights is None else fields
+        self.plan, self.nugget, self.weights, self.loc = plan, nugget, weights, loc
         super().__init__(event_shape=(size,), validate_args=validate_args)
+        known = not isinstance(nugget, jax.core.Tracer)
+        if self._validate_args and known and not np.all(np.asarray(nugget) >= 0):
+            raise ValueError("Got an invalid nugget: a variance cannot be negative or NaN.")
 
     @property
     def mean(self) -> jax.Array:
         return jnp.broadcast_to(self.loc, self.event_shape)
 
     def _is_stacked(self) -> bool:
-        return jnp.ndim(self.nugget) > 0
+        rows = self.plan.rows if isinstance(self.plan, BlockPlan) else self.plan.pattern
+        return rows.ndim > 1
 
     def _log_prob(self, value: ArrayLike) -> jax.Array:
-        return over_batch(self._log_density, self.center(value))
+        return over_batch(self._solver().log_density, self.center(value))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
-        innovations = jax.random.normal(key, sample_shape + self.event_shape)
-        return self.loc + over_batch(self._whitener().color, innovations)
+        solver = self._solver()
+        if self.plan.devices > 1 and lies_elsewhere(self.loc):  # The solver does not get to see it.
+            solver = dataclasses.replace(solver, plan=dataclasses.replace(self.plan, devices=1))
+        draws = solver.sample(key, math.prod(sample_shape))
+        return self.loc + draws.T.reshape(sample_shape + self.event_shape)
 
     def center(self, value: Any) -> jax.Array:
         """Subtract the mean from values (..., n)."""
@@ -86,18 +119,18 @@ class Vecchia(Stackable):
             )
         return jnp.asarray(value, float) - self.loc
 
-    def _log_density(self, centered: jax.Array) -> jax.Array:
-        if not isinstance(self.plan, BlockPlan):
-            return log_density(self.kernel, self.nugget, self.plan, centered)
-        normalizer, gram = whitened_gram(self.kernel, self.nugget, self.plan, centered[:, None])
-        return normalizer - gram[0, 0] / 2
+    def _solver(self) -> VecchiaCovariance:
+        if isinstance(self.kernel, Kernel):
+            return VecchiaCovariance(self.kernel, self.nugget, self.plan)
+        weighted = Weighted(self.kernel, jnp.asarray(self.weights))
+        return VecchiaCovariance(weighted, self.nugget, self.plan)
 
-    def _whitener(self) -> Triangular:
-        build = block_whitener if isinstance(self.plan, BlockPlan) else whitener
-        plan = self.plan
-        if plan.devices > 1 and lies_elsewhere(self.loc):  # The solver does not get to see it.
-            plan = dataclasses.replace(plan, devices=1)
-        return build(self.kernel, self.nugget, plan)
+
+def _as_array(values: ArrayLike | None) -> ArrayLike | None:
+    """Convert a list or a table's columns, and leave all else as it is."""
+    if isinstance(values, jax.Array | np.ndarray) or not hasattr(values, "__len__"):
+        return values
+    return jnp.asarray(values, float)
 
 
 def over_batch(function: Callable[[jax.Array], jax.Array], values: jax.Array) -> jax.Array:

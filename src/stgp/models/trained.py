@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from stgp.data.encoder import Encoder, Rows
 from stgp.data.times import as_times
@@ -26,6 +27,14 @@ from stgp.models.coefficients import HELD, all_coefficients, free_terms, hold_co
 from stgp.models.families import DEGREES, Family
 from stgp.models.keys import Keys
 from stgp.models.kinds import with_normal_errors
+from stgp.models.leaving_out import (
+    Gaussian,
+    Hidden,
+    central_draw,
+    held_out_errors,
+    leave_each_out,
+    redraw_effects,
+)
 from stgp.models.serialization import to_json
 from stgp.models.streaming import Stream
 from stgp.results.export import Axes
@@ -202,11 +211,27 @@ class Trained(abc.ABC):
         rows = self.new_rows(self.encoder.table, noisy=False)
         return Fitted(self.draw_linear(rows, draws, typical, Keys.split(key), tick), dispersion)
 
+    def gaussian(self, typical: Mapping[str, Any]) -> Gaussian | None:
+        """Describe readings that are jointly normal in each draw. `typical` is a central one."""
+        return None
+
+    def _leave_each_out(
+        self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], tick: Tick
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        model = self.gaussian({name: array[0] for name, array in draws.items()} | dict(typical))
+        if model is None:
+            return None
+        with threadpool_limits(self.blas_threads, "blas"):
+            return leave_each_out(model, draws, len(self.observations()[1]), tick)
+
     def conditionals(
         self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any
     ) -> tuple[Fitted, str]:
         """Describe each reading given all the others, or else given the field, and say which."""
-        return self.fitted(draws, typical, key, tick), GIVEN_FIELD
+        if (found := self._leave_each_out(draws, typical, tick)) is None:
+            return self.fitted(draws, typical, key, tick), GIVEN_FIELD
+        errors, variances = found
+        return Fitted(self.observations()[1] - errors, {"nugget": variances}), LEAVE_ONE_OUT
 
     def criteria(
         self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
@@ -244,15 +269,37 @@ class Trained(abc.ABC):
             residual[below] = family.error_below(y[below] - linear[:, below], values).mean(axis=0)
         return fitted, residual
 
+    def _held_out_rows(
+        self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], tick: Tick
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Like `residual_rows`, for the prediction of each reading from all the others."""
+        if (found := self._leave_each_out(draws, typical, tick)) is None:
+            raise ValueError(
+                f"This {type(self.model).__name__} has no leave-one-out predictions, which need "
+                "normal readings with the field integrated out. Leave held_out=False, or use "
+                "stgp.evaluation.cross_validate."
+            )
+        residual = held_out_errors(*found)[self.readings_of_rows()[0]]
+        return self.encoder.y - residual, residual
+
     def residuals(
-        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
+        self,
+        posterior: Mapping[str, np.ndarray],
+        chosen: np.ndarray,
+        key: jax.Array,
+        progress: Progress,
+        held_out: bool = False,
     ) -> pd.DataFrame:
         table = self.encoder.table
         if clashes := sorted({"fitted", "residual"} & set(table)):
             raise ValueError(f"The model uses a column named {clashes[0]!r}. Rename it, and refit.")
         draws, typical = self._select(posterior, chosen)
-        with progress.bar("Drawing the field", total=len(chosen)) as bar:
-            fitted, residual = self.residual_rows(draws, typical, key, bar.update)
+        label = "Leaving readings out" if held_out else "Drawing the field"
+        with progress.bar(label, total=len(chosen)) as bar:
+            if held_out:
+                fitted, residual = self._held_out_rows(draws, typical, bar.update)
+            else:
+                fitted, residual = self.residual_rows(draws, typical, key, bar.update)
         if (clock := self.encoder.clock) is not None:
             table = table.assign(**{clock.column: as_times(table[clock.column]).array})
         return table.assign(fitted=fitted, residual=residual)
@@ -339,11 +386,30 @@ class Trained(abc.ABC):
         """List the scalar parameters that have no part in the mean."""
         return self.parameters
 
+    def hiding(self, dropped: np.ndarray, typical: Mapping[str, Any]) -> Hidden | None:
+        """Hide some rows from the model's effects, if those are all that is left of its mean."""
+        return None
+
+    def subset(self, keep: np.ndarray) -> Trained | None:
+        """Join the model to some of its rows, if the same choices suit those."""
+        return self.model._train(self.encoder.subset(keep), self.choices())
+
     def without(
         self, dropped: np.ndarray, posterior: Mapping[str, np.ndarray], key: jax.Array
     ) -> tuple[Trained, dict[str, np.ndarray]] | None:
         """Forget some rows but keep the covariance parameters, if that needs no new fit."""
-        return None
+        if self.priors.get("nugget") == 0:  # There is no noise in which to drown them.
+            return None
+        central = central_draw(posterior, self.parameters)
+        hidden = self.hiding(dropped, central)
+        if hidden is None or (rest := self.subset(~dropped)) is None:
+            return None
+        draws = redraw_effects(hidden, posterior, central, key)
+        # The effects make up for a parameter that scales the mean, so it has to stay where it was.
+        for name in set(self.parameters) - set(self.covariance_parameters()):
+            if name in hidden.sites:
+                draws[name] = np.full_like(draws[name], central[name])
+        return rest, draws
 
     def to_storage(self) -> tuple[dict[str, Any], pd.DataFrame]:
         return self._stored(self.model._arguments())

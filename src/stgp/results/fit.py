@@ -203,16 +203,21 @@ class Fit:
         return self._trained.criteria(posterior, chosen, jax.random.key(seed), Progress(progress))
 
     @entry_point
-    def residuals(self, *, draws: int = 200, seed: int = 0, progress: bool = True) -> pd.DataFrame:
+    def residuals(
+        self, *, held_out: bool = False, draws: int = 200, seed: int = 0, progress: bool = True
+    ) -> pd.DataFrame:
         """Return the training rows and the columns in use, with `fitted` and `residual` added.
 
         `fitted` is the posterior mean of a reading without its error, on the transformed scale.
         A censored reading has the residual that is expected of a value below its limit.
+
+        With `held_out`, `fitted` is each reading's prediction from all the others. The models
+        whose `idata_for_loo` is given all other readings have those.
         """
         check_whole("draws", draws, 1)
         check_whole("seed", seed, 0)
         key, reporter = jax.random.key(seed), Progress(progress)
-        return self._trained.residuals(*self._whole_draws(draws), key, reporter)
+        return self._trained.residuals(*self._whole_draws(draws), key, reporter, held_out)
 
     @entry_point
     def idata_for_loo(self, *, draws: int = 1000, progress: bool = True) -> Any:

@@ -71,7 +71,12 @@ class Trained(Protocol):
     ) -> pd.Series: ...
 
     def residuals(
-        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
+        self,
+        posterior: Mapping[str, np.ndarray],
+        chosen: np.ndarray,
+        key: jax.Array,
+        progress: Progress,
+        held_out: bool = False,
     ) -> pd.DataFrame: ...
 
     def log_likelihood(

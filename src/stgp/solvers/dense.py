@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import block_diag, cho_solve, solve_triangular
 from jax.typing import ArrayLike
 
 from stgp.kernels import Kernel
@@ -135,3 +135,45 @@ class Dense(eqx.Module):
         processes = jnp.stack(draws, axis=1)
         noise = jnp.sqrt(self.noise)[:, None] * jax.random.normal(noise_key, (size, count))
         return jnp.einsum("np,npk->nk", self.weights, processes[:size]) + noise, processes[size:]
+
+
+class Term(NamedTuple):
+    """One term of a sum of kernels, and the points at which it is wanted."""
+
+    kernel: Kernel
+    points: Points
+    key: jax.Array | None = None  # With one, a first term's draws depend on no other key.
+
+
+class DenseTerms(NamedTuple):
+    """Predicts the terms of one unweighted process, each at points of its own.
+
+    The targets are all those points in turn. Their draws continue the readings' factorisation.
+    """
+
+    readings: Dense
+
+    def solve(self, columns: jax.Array) -> jax.Array:
+        return self.readings.solve(columns)
+
+    def cross(self, targets: Sequence[Term], columns: jax.Array) -> jax.Array:
+        return (self._covariance(targets).T @ columns)[:, None]
+
+    def sample_with(
+        self, targets: Sequence[Term], key: jax.Array, count: int
+    ) -> tuple[jax.Array, jax.Array]:
+        root, (key, *spare) = self.readings.root, jax.random.split(key, 1 + len(targets))
+        white = solve_triangular(root, self._covariance(targets), lower=True)
+        prior = block_diag(*(cross_covariance(k, points, points) for k, points, _ in targets))
+        jitter = 100 * JITTER * self.readings.kernels[0](0.0) * jnp.eye(len(prior))
+        own = [
+            jax.random.normal(other if given is None else given, (len(points.times), count))
+            for (_, points, given), other in zip(targets, spare, strict=True)
+        ]
+        errors = jnp.linalg.cholesky(prior + jitter - white.T @ white) @ jnp.vstack(own)
+        innovations = jax.random.normal(key, (len(root), count))
+        return root @ innovations, (white.T @ innovations + errors)[:, None]
+
+    def _covariance(self, targets: Sequence[Term]) -> jax.Array:
+        known = self.readings.points
+        return jnp.hstack([cross_covariance(term.kernel, known, term.points) for term in targets])

@@ -1,6 +1,6 @@
-"""What the baselines share: their programs' data and last step, and drawing in runs."""
+"""What the baselines share: their programs' data and last step."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from stgp.inference.progress import Progress
 from stgp.inference.search import approximate
 from stgp.inference.target import make_target
 from stgp.models.coefficients import Coefficients, coefficient_prior
+from stgp.models.leaving_out import DROWNED, Hidden, Values
 from stgp.models.trained import Problem, Trained
 
 
@@ -27,6 +28,7 @@ class Inputs(NamedTuple):
     coefficients: Coefficients
     priors: dict[str, Distribution]
     own: Any  # Whatever else the model needs.
+    noise_scales: np.ndarray | float = 1.0  # What multiplies each reading's nugget.
 
 
 def observe(inputs: Inputs, root: jax.Array, basis: jax.Array | None = None) -> jax.Array:
@@ -56,13 +58,9 @@ def pose(trained: Trained, progress: Progress) -> Problem:
     return Problem(target, approximate(target, start, None, progress), {}, {})
 
 
-def runs(
-    draws: Mapping[str, np.ndarray], names: list[str], tick: Any
-) -> Iterator[tuple[dict[str, np.ndarray], slice]]:
-    """Yield each run of draws with equal covariance parameters, which one factorisation serves."""
-    count = len(draws["coefficients"])
-    table = np.column_stack([np.zeros(count), *(draws[name] for name in names)])
-    starts = [0, *(1 + np.flatnonzero(np.diff(table, axis=0).any(axis=1)))]
-    for start, stop in zip(starts, [*starts[1:], count], strict=True):
-        yield {name: np.asarray(draws[name][start]) for name in names}, slice(start, stop)
-        tick(stop - start)
+def hide(
+    trained: Trained, observe: Callable[[Inputs, Values], None], dropped: np.ndarray
+) -> Hidden | None:
+    """Drown the dropped readings in noise."""
+    inputs = trained.definition()[1]._replace(noise_scales=np.where(dropped, DROWNED, 1.0))
+    return None if inputs.coefficients.sampled else Hidden(observe, inputs, trained.parameters, {})

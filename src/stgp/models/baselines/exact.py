@@ -1,27 +1,28 @@
 """The Gaussian process without any approximation."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag, cho_solve, solve_triangular
 
 from stgp.data.encoder import Encoder, Rows
 from stgp.inference.progress import Progress
+from stgp.inference.target import on_device
 from stgp.kernels.base import split_by_time
-from stgp.models.assessment import Fitted
-from stgp.models.baselines.common import Inputs, gather_inputs, observe, pose, runs
+from stgp.models.baselines.common import Inputs, gather_inputs, hide, observe, pose
 from stgp.models.checks import check_coincident
 from stgp.models.covariance import Covariance
-from stgp.models.fields import generator
 from stgp.models.kernel_model import KernelModel, TrainedKernelModel, has_stations
 from stgp.models.keys import Keys
+from stgp.models.leaving_out import Errors, Gaussian, Hidden, Values
 from stgp.models.parameters import sample_parameters
-from stgp.models.trained import LEAVE_ONE_OUT, Problem, Tick, Trained
-from stgp.solvers.dense import JITTER, cross_covariance
+from stgp.models.runs import Draws, batches
+from stgp.models.trained import Problem, Tick, Trained
+from stgp.solvers.dense import Dense, DenseTerms, Term, cross_covariance
+from stgp.solvers.interface import condition
 from stgp.solvers.points import Points, distinct_rows
 
 _MAX_POINTS = 10_000  # One matrix then takes 0.8 GB, and a gradient about ten of them.
@@ -52,37 +53,43 @@ def _refuse_many(count: int, what: str, remedy: str) -> None:
 
 def program(inputs: Inputs) -> None:
     covariance, step = inputs.own
-    values = sample_parameters(covariance.kernel, inputs.priors, step)
-    observe(inputs, _root(covariance, values, Points(inputs.rows.coords, inputs.rows.times)))
+    _observe(inputs, sample_parameters(covariance.kernel, inputs.priors, step))
 
 
-def _root(covariance: Covariance, values: Any, points: Points) -> jax.Array:
-    kernel, _, nugget = covariance.bind(values)
-    matrix = cross_covariance(kernel, points, points)
-    return jnp.linalg.cholesky(matrix + nugget * jnp.eye(len(matrix)))
+def _observe(inputs: Inputs, values: Values) -> None:
+    # Without the solver's jitter, so that a kernel that is singular here is refused.
+    (kernel, _, nugget), points = inputs.own[0].bind(values), Points(*inputs.rows[:2])
+    noise = nugget * inputs.noise_scales * jnp.eye(len(points.times))
+    observe(inputs, jnp.linalg.cholesky(cross_covariance(kernel, points, points) + noise))
 
 
-@eqx.filter_jit
-def _krige(
-    covariance: Covariance, values: Any, known: Points, sites: Points | None, new: Points
-) -> tuple[Any, Any]:
-    """Return the kriging weights (known, targets), and a root of the errors' covariance.
+class _Readings(NamedTuple):
+    y: np.ndarray
+    design: np.ndarray
+    points: Points
+    covariance: Covariance
 
-    With `sites`, the targets are the time-constant terms there, and then the other terms at `new`.
-    """
-    kernel, root = covariance.bind(values).field, _root(covariance, values, known)
-    changing, constant = split_by_time(kernel)
-    parts = [(kernel, new)] if sites is None else [(constant, sites), (changing, new)]
-    cross = jnp.hstack([cross_covariance(term, known, at) for term, at in parts if term])
-    white = solve_triangular(root, cross, lower=True)
-    rest = block_diag(*(cross_covariance(term, at, at) for term, at in parts if term))
-    rest += 100 * JITTER * kernel(0.0) * jnp.eye(len(rest)) - white.T @ white
-    return solve_triangular(root, white, lower=True, trans="T"), jnp.linalg.cholesky(rest)
+    def solver(self, values: Values) -> Dense:
+        kernel, _, nugget = self.covariance.bind(values)
+        return Dense([kernel], self.points, 1.0, nugget)
+
+    def errors(self, values: Values) -> Errors:
+        return self.solver(values), self.y - self.design @ values["coefficients"]
 
 
 @eqx.filter_jit
-def _precision(covariance: Covariance, values: Any, points: Points) -> jax.Array:
-    return cho_solve((_root(covariance, values, points), True), jnp.eye(len(points.times)))
+def _draw_fields(
+    shared: tuple[_Readings, Points | None, Points, Keys], batch: Draws, number: np.ndarray
+) -> jax.Array:
+    """Draw (batch, targets): the time-constant terms at any `places`, then the others at `new`."""
+    readings, places, new, keys = shared
+    values = {name: jnp.asarray(array[0]) for name, array in batch.items()}
+    solver, keys = readings.solver(values), keys.fold_in(jnp.asarray(number))
+    terms, (changing, constant) = [Term(solver.kernels[0], new)], split_by_time(solver.kernels[0])
+    if places is not None and changing and constant:
+        terms = [Term(constant, places, keys.lasting), Term(changing, new)]
+    residuals = readings.y[:, None] - readings.design @ batch["coefficients"].T
+    return condition(DenseTerms(solver), terms, residuals, keys.field)[:, 0].T
 
 
 class _TrainedExactGP(TrainedKernelModel):
@@ -106,35 +113,24 @@ class _TrainedExactGP(TrainedKernelModel):
     ) -> np.ndarray:
         first, position = distinct_rows(np.column_stack([new.coords, new.times]))
         _refuse_many(len(first), "new points at once", "Predict them in parts, or use stgp.DNNGP.")
-        targets, residuals = Points(new.coords, new.times).take(first), self._residuals(draws)
-        (changing, constant), (places, site) = (
-            split_by_time(self.covariance.kernel),
-            distinct_rows(new.coords),
-        )
-        field, sites = generator(keys.field).standard_normal((len(residuals), len(first))), None
-        if changing and constant and len(places) <= _MAX_LASTING:
-            # They come first in the triangular root, so they depend on their own key alone.
-            sites = Points(new.coords[places], np.zeros(len(places)))
-            lasting = generator(keys.lasting).standard_normal((len(field), len(places)))
-            field, position = np.hstack([lasting, field]), position + len(places)
-        for values, run in runs(draws, self.parameters, tick):
-            weights, root = jax.device_get(
-                _krige(self.covariance, values, self.points, sites, targets)
-            )
-            field[run] = residuals[run] @ weights + field[run] @ root.T
-        linear = draws["coefficients"] @ new.design.T + field[:, position]
-        return linear if sites is None else linear + field[:, site]
+        places, site = distinct_rows(new.coords)
+        lasting = None
+        if all(split_by_time(self.covariance.kernel)) and len(places) <= _MAX_LASTING:
+            lasting = Points(new.coords[places], np.zeros(len(places)))
+            position = position + len(places)
+        targets = Points(new.coords, new.times).take(first)
+        shared = on_device((self._readings(), lasting, targets, keys))
+        linear = draws["coefficients"] @ new.design.T
+        for numbers, batch in batches(draws, self.parameters, len(self.encoder.y), tick):
+            fields = np.asarray(_draw_fields(shared, batch, np.array(numbers[0])))
+            linear[numbers] += fields[:, position] + (0 if lasting is None else fields[:, site])
+        return linear
 
-    def conditionals(
-        self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any
-    ) -> tuple[Fitted, str]:
-        errors = self._residuals(draws)
-        variance = np.empty_like(errors)
-        for values, run in runs(draws, self.parameters, tick):
-            precision = np.asarray(_precision(self.covariance, values, self.points))
-            variance[run] = 1 / np.diag(precision)
-            errors[run] = errors[run] @ precision * variance[run]
-        return Fitted(self.encoder.y - errors, {"nugget": variance}), LEAVE_ONE_OUT
+    def gaussian(self, typical: Mapping[str, Any]) -> Gaussian:
+        return Gaussian(_Readings.errors, self._readings(), self.parameters)
 
-    def _residuals(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
-        return self.encoder.y - draws["coefficients"] @ self.rows.design.T
+    def hiding(self, dropped: np.ndarray, typical: Mapping[str, Any]) -> Hidden | None:
+        return hide(self, _observe, dropped)
+
+    def _readings(self) -> _Readings:
+        return _Readings(self.encoder.y, self.rows.design, self.points, self.covariance)

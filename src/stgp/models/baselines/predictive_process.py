@@ -17,11 +17,12 @@ from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
 from stgp.kernels import Kernel
 from stgp.models.assessment import Fitted
-from stgp.models.baselines.common import Inputs, gather_inputs, observe, pose, runs
+from stgp.models.baselines.common import Inputs, gather_inputs, observe, pose
 from stgp.models.covariance import Covariance
 from stgp.models.kernel_model import KernelModel, TrainedKernelModel
 from stgp.models.keys import Keys
 from stgp.models.parameters import sample_parameters
+from stgp.models.runs import runs
 from stgp.models.trained import Problem, Tick, Trained
 from stgp.solvers.dense import JITTER, cross_covariance
 from stgp.solvers.points import Points, distinct_rows
@@ -167,7 +168,9 @@ class _TrainedPredictiveProcess(TrainedKernelModel):
         """Return the regression plus the low-rank field, and the correction's variance."""
         linear = draws["coefficients"] @ rows.design.T
         lost, points = np.empty_like(linear), Points(rows.coords, rows.times)
-        for values, run in runs(draws, self.parameters, tick):
+        for run in runs(draws, self.parameters):
+            values = {name: np.asarray(draws[name][run.start]) for name in self.parameters}
             basis, lost[run] = jax.device_get(_basis(self.covariance, values, self.knots, points))
             linear[run] += draws["knot_weight"][run] @ basis.T
+            tick(run.stop - run.start)
         return linear, lost

@@ -3,18 +3,20 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 
 from stgp.data.encoder import Encoder, Rows
 from stgp.inference.progress import Progress
-from stgp.models.assessment import Fitted
 from stgp.models.base import Model
-from stgp.models.baselines.common import Inputs, gather_inputs, observe, pose
+from stgp.models.baselines.common import Inputs, gather_inputs, hide, observe, pose
 from stgp.models.keys import Keys
+from stgp.models.leaving_out import Errors, Gaussian, Hidden, Values
 from stgp.models.priors import nugget_prior, refuse_unknown, sampled_priors
-from stgp.models.trained import LEAVE_ONE_OUT, Problem, Tick, Trained
+from stgp.models.trained import Problem, Tick, Trained
+from stgp.solvers.independent import Independent
 
 
 class Regression(Model):
@@ -33,8 +35,18 @@ class Regression(Model):
 
 
 def program(inputs: Inputs) -> None:
-    nugget = numpyro.sample("nugget", inputs.priors["nugget"]) if inputs.priors else inputs.own
-    observe(inputs, jnp.full(len(inputs.rows.design), jnp.sqrt(nugget)))
+    _observe(inputs, {name: numpyro.sample(name, prior) for name, prior in inputs.priors.items()})
+
+
+def _observe(inputs: Inputs, values: Values) -> None:
+    noise = values.get("nugget", inputs.own) * inputs.noise_scales
+    observe(inputs, jnp.full(len(inputs.rows.design), jnp.sqrt(noise)))
+
+
+def _errors(data: tuple[jax.Array, jax.Array, float | None], values: Values) -> Errors:
+    y, design, fixed = data
+    nugget = values["nugget"] if fixed is None else fixed
+    return Independent(jnp.full(len(y), nugget)), y - design @ values["coefficients"]
 
 
 class _TrainedRegression(Trained):
@@ -65,7 +77,10 @@ class _TrainedRegression(Trained):
         tick(len(linear))
         return linear
 
-    def conditionals(
-        self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any
-    ) -> tuple[Fitted, str]:
-        return self.fitted(draws, typical, key, tick), LEAVE_ONE_OUT  # They are independent.
+    def gaussian(self, typical: Mapping[str, Any]) -> Gaussian:
+        fixed = None if self.parameters else self.priors["nugget"]
+        data = self.encoder.y, self.encoder.training_rows().design, fixed
+        return Gaussian(_errors, data, self.parameters)
+
+    def hiding(self, dropped: np.ndarray, typical: Mapping[str, Any]) -> Hidden | None:
+        return hide(self, _observe, dropped)

@@ -84,10 +84,10 @@ def factorize(state: State, data: Data) -> Factors:
 def _marginal(
     state: State, data: Data, values: dict[str, Any], plan: Any, effects: Effects
 ) -> Marginal:
-    kernel, _, nugget = data.inputs.working.covariance.bind(values)
-    if data.inputs.family.name == "student_t":
-        plan = plan._with_noise_scales(state["_scales"])
-    return factorize_marginal(kernel, nugget, plan, effects)
+    working = data.inputs.working
+    kernel, _, nugget = working.covariance.bind(values)
+    scales = state["_scales"] if data.inputs.family.name == "student_t" else working.noise_scales
+    return factorize_marginal(kernel, nugget * scales, plan, effects)
 
 
 def standardize(key: jax.Array, state: State, data: Data) -> State:

@@ -46,8 +46,7 @@ def improve_working(
     They match each count's slope and curvature, averaged over the posterior that they imply.
     """
     kernel, static, _ = inputs.covariance.bind(values)
-    plan = inputs.plan._with_noise_scales(scales)
-    marginal = factorize_marginal(kernel, 1.0, plan, effects_of(inputs, static))
+    marginal = factorize_marginal(kernel, scales, inputs.plan, effects_of(inputs, static))
     mean = inputs.y - scales * marginal.solve(inputs.y - inputs.design @ values["center"])
     variance = jnp.clip(scales - scales**2 * marginal.errors.precision_diagonal(), 0.0, 4.0)
     nodes = mean + jnp.sqrt(variance) * _NODES[:, None]

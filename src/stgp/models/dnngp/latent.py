@@ -198,15 +198,11 @@ class LatentDNNGP(TrainedDNNGP):
                 working, scales = jax.device_get(
                     counts.improve_working(inputs, values, family, y, scales)
                 )
-            inputs = inputs._replace(y=working, plan=plan._with_noise_scales(scales))
+            inputs = inputs._replace(y=working, plan=plan, noise_scales=scales)
             target = make_target(program, inputs)[0]
             laplace = approximate(
                 target, position, root, progress, label="Pilot fit", tolerance=0.1
             )
             position, root = laplace
         plan = self._working_plan(self.neighbors, self.note_guide(prior, position))
-        return (
-            inputs._replace(plan=plan._with_noise_scales(scales)),
-            scales,
-            laplace,
-        )
+        return inputs._replace(plan=plan, noise_scales=scales), scales, laplace

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 import numpyro
 from numpyro.distributions import Distribution
 
@@ -25,6 +27,7 @@ class Inputs(NamedTuple):
     coefficients: Coefficients
     sites: Any  # (stations, dimension), if there are levels.
     station: Any  # (n,), likewise.
+    noise_scales: np.ndarray | jax.Array | float = 1.0  # What multiplies each reading's nugget.
 
 
 def program(inputs: Inputs) -> None:
@@ -42,6 +45,7 @@ def observe(inputs: Inputs, values: dict[str, Any]) -> None:
     root = None if static is None else covariance_root(static, inputs.sites)
     center = inputs.coefficients.sample_center()
 
+    nugget = nugget * inputs.noise_scales
     errors = Vecchia(field, inputs.plan, nugget=nugget, loc=inputs.design @ center)
     design = inputs.design @ inputs.coefficients.root
     readings = VecchiaRegression(errors, design, station=inputs.station, root=root)

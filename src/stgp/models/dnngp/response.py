@@ -1,34 +1,27 @@
 """The response form of the DNNGP, in which the field plus the noise has the sparse density."""
 
 import functools
-import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import numpy as np
 import pandas as pd
-from scipy.stats import rankdata
 
 from stgp.data.encoder import Rows
 from stgp.distributions import Vecchia
 from stgp.inference.progress import Progress
-from stgp.inference.target import trace_program
 from stgp.kernels import Kernel
-from stgp.models.assessment import Fitted
 from stgp.models.checks import check_coincident
 from stgp.models.covariance import Covariance
 from stgp.models.dnngp.common import TrainedDNNGP
 from stgp.models.dnngp.program import Inputs, observe, program
 from stgp.models.keys import Keys
-from stgp.models.trained import LEAVE_ONE_OUT, Problem, Tick, Trained
+from stgp.models.leaving_out import DROWNED, Errors, Gaussian, Hidden, Values
+from stgp.models.trained import Problem, Tick
 from stgp.solvers import AdaptivePlan, BlockPlan, VecchiaPlan, block_plan
 from stgp.solvers.points import distinct_rows
 from stgp.solvers.vecchia.adaptive import lay_out_adaptive
 from stgp.solvers.vecchia.plan import lay_out
-
-_DROWNED = 1e12  # What multiplies the nugget of a reading that is to have no effect.
 
 
 class ResponseDNNGP(TrainedDNNGP):
@@ -62,56 +55,29 @@ class ResponseDNNGP(TrainedDNNGP):
         common = self.inputs(self.encoder.y, self.encoder.residual_variance)
         return program, common._replace(plan=self._fixed_plan(self.neighbors, self.guide()))
 
-    def without(
-        self, dropped: np.ndarray, posterior: Mapping[str, np.ndarray], key: jax.Array
-    ) -> tuple[Trained, dict[str, np.ndarray]] | None:
-        """Draw the coefficients and levels anew, with the dropped readings drowned in noise.
-
-        That changes no shape, so all folds share one set of neighbours and one compiled program.
-        """
-        common = self.inputs(self.encoder.y, self.encoder.residual_variance)
-        if common.coefficients.sampled or self.covariance.nugget == 0:
-            return None
-        shape = posterior["coefficients"].shape[:2]
-        ranks = [rankdata(posterior[name]) - math.prod(shape) / 2 for name in self.parameters]
-        central = np.argmin(np.sum(np.square([np.zeros(math.prod(shape)), *ranks]), axis=0))
-        names, at = self.covariance.free_parameters(), np.divmod(central, shape[1])
-        values = {name: np.asarray(posterior[name][at]) for name in names}
-        y = np.where(dropped, self.encoder.y[~dropped].mean(), self.encoder.y)
-        plan = lay_out(self.points, *self._own_sets, shared=False, covariates=self.rows.covariates)
-        plan = plan._with_noise_scales(np.where(dropped, _DROWNED, 1.0))
-        keys = jax.random.split(key, shape)
-        effects = jax.device_get(_effects(common._replace(y=y, plan=plan), values, keys))
-        trained = self.model._train(self.encoder.subset(~dropped), self._choices)
-        if "station_level" in effects:
-            kept = pd.unique(common.station[~dropped])
-            effects["station_level"] = effects["station_level"][..., kept]
-        return trained, {name: effects.get(name, array) for name, array in posterior.items()}
-
-    @functools.cached_property
-    def _own_sets(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.reading_sets(self.neighbors, self.guide())
-
-    def conditionals(
-        self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any
-    ) -> tuple[Fitted, str]:
+    def gaussian(self, typical: Mapping[str, Any]) -> Gaussian:
         plan: VecchiaPlan | BlockPlan | AdaptivePlan
         if self.neighbor_sets == "adaptive":
             plan = self._adaptive_plan()
         else:
             plan = self._fixed_plan(self.neighbors, self.guide())
-        y, station = self.encoder.y, distinct_rows(self.rows.coords)[1]
-        names = self.covariance.free_parameters()
-        mean, variance = np.empty((2, len(draws["coefficients"]), len(y)))
-        for index, coefficients in enumerate(draws["coefficients"]):
-            residuals = y - self.rows.design @ coefficients
-            if self.covariance.levels:
-                residuals -= draws["station_level"][index, station]
-            values = {name: np.asarray(draws[name][index]) for name in names}
-            error, variance[index] = _left_out(self.covariance, values, plan, residuals)
-            mean[index] = y - error
-            tick()
-        return Fitted(mean, {"nugget": variance}), LEAVE_ONE_OUT
+        station = distinct_rows(self.rows.coords)[1]
+        readings = _Readings(self.encoder.y, self.rows.design, station, plan, self.covariance)
+        return Gaussian(_errors, readings, self.covariance.free_parameters())
+
+    def hiding(self, dropped: np.ndarray, typical: Mapping[str, Any]) -> Hidden | None:
+        inputs = self.inputs(self.encoder.y, self.encoder.residual_variance)
+        if inputs.coefficients.sampled:
+            return None
+        plan = lay_out(self.points, *self._own_sets, shared=False, covariates=self.rows.covariates)
+        inputs = inputs._replace(plan=plan, noise_scales=np.where(dropped, DROWNED, 1.0))
+        levels = self.covariance.levels
+        kept = {"station_level": pd.unique(inputs.station[~dropped])} if levels else {}
+        return Hidden(observe, inputs, self.covariance.free_parameters(), kept)
+
+    @functools.cached_property
+    def _own_sets(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.reading_sets(self.neighbors, self.guide())
 
     def _fixed_plan(self, neighbors: int, guide: Kernel | None) -> VecchiaPlan | BlockPlan:
         if self.neighbor_sets == "blocks":
@@ -123,21 +89,17 @@ class ResponseDNNGP(TrainedDNNGP):
         return lay_out_adaptive(self.points, self.neighbors, self.covariance.field_kernel)
 
 
-@eqx.filter_jit
-def _effects(inputs: Inputs, values: Any, keys: jax.Array) -> dict[str, jax.Array]:
-    def draw(key: jax.Array) -> dict[str, jax.Array]:
-        trace = trace_program(observe, (inputs, values), key)
-        return {name: site["value"] for name, site in trace.items() if name[0] != "_"}
+class _Readings(NamedTuple):
+    y: np.ndarray
+    design: np.ndarray
+    station: np.ndarray
+    plan: VecchiaPlan | BlockPlan | AdaptivePlan
+    covariance: Covariance
 
-    return jax.vmap(jax.vmap(draw))(keys)
 
-
-@eqx.filter_jit
-def _left_out(
-    covariance: Covariance, values: Any, plan: Any, residuals: Any
-) -> tuple[jax.Array, jax.Array]:
-    """Return each reading's error and variance when it is predicted from all the others."""
-    field, _, nugget = covariance.bind(values)
-    matrix = Vecchia(field, plan, nugget=nugget)._whitener()
-    variance = 1 / matrix.precision_diagonal()
-    return variance * matrix.whiten_transposed(matrix.whiten(residuals)), variance
+def _errors(readings: _Readings, values: Values) -> Errors:
+    field, _, nugget = readings.covariance.bind(values)
+    mean = readings.design @ values["coefficients"]
+    if readings.covariance.levels:
+        mean += values["station_level"][readings.station]
+    return Vecchia(field, readings.plan, nugget=nugget)._solver(), readings.y - mean

@@ -14,11 +14,11 @@ from stgp.inference.progress import Progress
 from stgp.inference.search import RIVAL_DISTANCE, approximate, find_modes
 from stgp.inference.target import Target, make_target
 from stgp.kernels import Kernel
-from stgp.models.assessment import Fitted
 from stgp.models.checks import check_coincident
 from stgp.models.dnngp.response import ResponseDNNGP
 from stgp.models.kernel_model import TrainedKernelModel
 from stgp.models.keys import Keys
+from stgp.models.leaving_out import Gaussian, Hidden
 from stgp.models.mixture.program import (
     COMPONENT,
     RATIOS,
@@ -31,8 +31,8 @@ from stgp.models.mixture.program import (
 )
 from stgp.models.priors import SLOPE_SD, sampled_priors
 from stgp.models.rural_urban import program as exact
-from stgp.models.rural_urban.prediction import NewRows, draw_all, leave_out_all
-from stgp.models.trained import LEAVE_ONE_OUT, Problem, Tick
+from stgp.models.rural_urban.prediction import NewRows, draw_all
+from stgp.models.trained import Problem, Tick
 from stgp.solvers import network_plan
 from stgp.solvers.network.kriging import Targets
 from stgp.solvers.network.state_space import refuse_large
@@ -234,11 +234,12 @@ class ExactMixture(TrainedMixture):
         with threadpool_limits(self.blas_threads, "blas"):
             return draw_all(self.readings, rows, draws, keys, tick)
 
-    def conditionals(
-        self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any
-    ) -> tuple[Fitted, str]:
-        with threadpool_limits(self.blas_threads, "blas"):
-            return leave_out_all(self.readings, draws, tick), LEAVE_ONE_OUT
+    def gaussian(self, typical: Mapping[str, Any]) -> Gaussian:
+        return exact.as_gaussian(self.readings)
+
+    def hiding(self, dropped: np.ndarray, typical: Mapping[str, Any]) -> Hidden | None:
+        common = self.inputs(self.encoder.y, self.encoder.residual_variance)
+        return exact.hide(self.readings, common.coefficients, dropped)
 
     def _alternates(self, sampler: str) -> bool:
         return False

@@ -9,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from stgp.distributions import Banded
+from stgp.models.leaving_out import Errors, Values
 from stgp.models.multi_source import trend
 from stgp.models.multi_source.columns import AGGREGATE
 from stgp.models.multi_source.sources import JITTER, Sources
 from stgp.solvers.devices import map_over_devices
-from stgp.solvers.network.kriging import Targets, krige
+from stgp.solvers.independent import Independent
+from stgp.solvers.interface import condition
+from stgp.solvers.network.kriging import Targets
 
 
 class Rows(NamedTuple):
@@ -34,6 +37,21 @@ class Training(NamedTuple):
     rows: Rows
     aggregated: Any
 
+    def residuals(self, values: Values) -> jax.Array:
+        """Return what the trends and the intercepts leave of the linearised readings."""
+        sources, mean = self.sources, self.rows.mean(values)
+        return sources.y - sources.intercepts(values) - sources.linear(values, mean)
+
+
+def linear_errors(training: Training, values: Values) -> Errors:
+    """Return the linearised readings' covariance, and what the trends leave of them."""
+    sources, residuals = training.sources, training.residuals(values)
+    weights, noise = sources.expansion(values)[1], sources.noise(values)
+    if (field := sources.field) is None:
+        return Independent(noise), residuals
+    errors = Banded(field.kernel(values), field.readings, weights=weights, nugget=noise)
+    return errors._matrix, residuals
+
 
 def draw_levels(training: Training, new: Rows, values: dict[str, Any], key: jax.Array) -> jax.Array:
     """Draw the new rows' log levels. An exact fit knows those behind its multi-day readings."""
@@ -41,7 +59,7 @@ def draw_levels(training: Training, new: Rows, values: dict[str, Any], key: jax.
     if field is None or new.targets is None:
         return new.mean(values)
     plan, weights, noise = field.readings, sources.expansion(values)[1], sources.noise(values)
-    residuals = sources.y - sources.intercepts(values) - sources.linear(values, mean)
+    residuals = training.residuals(values)
     if "levels" in values:
         plan, at = field.rows, training.aggregated
         daily = sources.kind[sources.reading] != AGGREGATE
@@ -51,7 +69,9 @@ def draw_levels(training: Training, new: Rows, values: dict[str, Any], key: jax.
         )
         residuals = residuals[sources.reading].at[at].set(values["levels"] - mean[at])
     errors = Banded(field.kernel(values), plan, weights=weights, nugget=noise)
-    return new.mean(values) + krige(errors._matrix, new.targets, residuals, key)[:, 0]
+    return (
+        new.mean(values) + condition(errors._matrix, new.targets, residuals[:, None], key).ravel()
+    )
 
 
 @eqx.filter_jit

@@ -123,6 +123,11 @@ def program(inputs: Inputs) -> None:
         numpyro.deterministic(name, value)
 
 
+def given_program(inputs: Inputs, values: Mapping[str, jax.Array]) -> None:
+    """Like `program`, with the parameters held at `values`."""
+    program(inputs._replace(priors={}, fixed=inputs.fixed | dict(values)))
+
+
 def exact_program(inputs: Inputs, white: Any = None) -> None:
     """The model with (5) in place of (14): a draw from the linearised posterior, reweighted.
 

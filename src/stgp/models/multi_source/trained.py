@@ -28,10 +28,17 @@ from stgp.models.coefficients import all_coefficients, coefficient_prior
 from stgp.models.families import Family
 from stgp.models.fields import one_draw
 from stgp.models.keys import Keys
+from stgp.models.leaving_out import Errors, Gaussian, Hidden, Values
 from stgp.models.multi_source import exact, trend
 from stgp.models.multi_source.columns import AGGREGATE, INDOOR, OUTDOOR, Columns
-from stgp.models.multi_source.prediction import Rows, Training, draw_all, simulate_readings
-from stgp.models.multi_source.program import Inputs, levels_program, program
+from stgp.models.multi_source.prediction import (
+    Rows,
+    Training,
+    draw_all,
+    linear_errors,
+    simulate_readings,
+)
+from stgp.models.multi_source.program import Inputs, given_program, levels_program, program
 from stgp.models.multi_source.sources import FIELD, INTERCEPTS, NUGGETS, SLOPES, Field, Sources
 from stgp.models.priors import Prior, around, positive_prior, refuse_unknown, sampled_priors
 from stgp.models.trained import Problem, Tick, Trained
@@ -225,6 +232,26 @@ class TrainedMultiSource(Trained):
     def readings_of_rows(self) -> tuple[np.ndarray, np.ndarray]:
         return self.grouping.reading, self.grouping.kind[self.grouping.reading] == OUTDOOR
 
+    def gaussian(self, typical: Mapping[str, Any]) -> Gaussian | None:
+        if not self.settings.linearize:
+            return None
+        data = Training(self.sources, self.rows, self.aggregated), self.fixed
+        return Gaussian(_errors, data, [name for name in self.parameters if name not in INTERCEPTS])
+
+    def hiding(self, dropped: np.ndarray, typical: Mapping[str, Any]) -> Hidden | None:
+        if not self.settings.linearize:
+            return None
+        inputs, homes = self.inputs(~dropped[self.first_rows]), pd.Index(self.grouping.households)
+        if inputs.coefficients.sampled or inputs.priors.keys() & set(INTERCEPTS):
+            return None
+        left = self.columns.group(self.encoder.subset(~dropped), self.points.times[~dropped])
+        kept = {"household": homes.get_indexer(pd.Index(left.households))} if len(homes) else {}
+        return Hidden(given_program, inputs._replace(priors={}), list(inputs.priors), kept)
+
+    def subset(self, keep: np.ndarray) -> Trained:
+        point = np.asarray(self._choices["point"])[keep[self.aggregated]]
+        return self.model._train(self.encoder.subset(keep), self._choices | {"point": point})
+
     def check_rows(self, table: pd.DataFrame, *, noisy: bool) -> TableRows:
         rows = super().check_rows(table, noisy=noisy)
         if noisy:
@@ -317,6 +344,11 @@ class TrainedMultiSource(Trained):
                     f"{name} must be positive. Leave its term out, or fix it at a small value."
                 )
         return priors
+
+
+def _errors(data: tuple[Training, Values], values: Values) -> Errors:
+    training, fixed = data
+    return linear_errors(training, {**fixed, **values})
 
 
 def levels_at(

@@ -8,13 +8,12 @@ import jax
 import numpy as np
 
 from stgp._runtime import release_memory
-from stgp.models.assessment import Fitted
-from stgp.models.fields import one_draw
 from stgp.models.keys import Keys
 from stgp.models.rural_urban.indicator import Sites, draw_indicator
 from stgp.models.rural_urban.program import Readings
 from stgp.solvers.devices import map_over_devices
-from stgp.solvers.network.kriging import Targets, krige
+from stgp.solvers.interface import condition
+from stgp.solvers.network.kriging import Targets
 
 # On a large map, up to _REPEATS draws share one posterior draw, and so its factorisations, as long
 # as _DISTINCT posterior draws are used.
@@ -51,7 +50,8 @@ def draw_rows(
         constant = [index for index, kernel in enumerate(kernels) if kernel.constant_in_time]
         lasting = {index: jax.random.fold_in(keys.lasting, index) for index in constant}
     key = keys.field if keys else None
-    fields = krige(errors._matrix, new.targets, readings.y - errors.loc, key, lasting)
+    targets, residuals = new.targets.with_keys(lasting), readings.y - errors.loc
+    fields = condition(errors._matrix, targets, residuals[:, None], key)[..., 0]
     total += (fields * weights).sum(axis=1)
     if new.unknown is not None:
         assert keys is not None
@@ -89,31 +89,3 @@ def draw_all(
 def _draw_run(shared: Any, own: Any) -> jax.Array:
     (readings, new, keys), (values, numbers) = shared, own
     return jax.vmap(lambda number: draw_rows(readings, new, values, keys.fold_in(number)))(numbers)
-
-
-def leave_out_all(
-    readings: Readings, draws: Mapping[str, np.ndarray], tick: Callable[[], Any]
-) -> Fitted:
-    """Describe each reading given all the others, for each draw."""
-    moments = np.empty((2, len(draws["coefficients"]), len(readings.y)))
-    for index in range(moments.shape[1]):
-        moments[:, index] = leave_one_out(readings, one_draw(draws, index))
-        tick()
-    return Fitted(moments[0], {"nugget": moments[1]})
-
-
-@eqx.filter_jit
-def leave_one_out(readings: Readings, values: dict[str, Any]) -> tuple[jax.Array, jax.Array]:
-    """Return each reading's mean and variance, given all the others.
-
-    With Q the readings' precision and r their residuals, the log density's gradient is -Qr in the
-    readings, and ``((Qr)**2 - diag(Q)) / 2`` in their noise variances.
-    """
-    errors = readings.errors(values, values["coefficients"])
-
-    def log_density(residuals: jax.Array, noise: jax.Array) -> jax.Array:
-        return eqx.tree_at(lambda m: m.noise, errors._matrix, noise).log_density(residuals)
-
-    slope, by_noise = jax.grad(log_density, (0, 1))(readings.y - errors.loc, errors._matrix.noise)
-    variance = 1 / (slope**2 - 2 * by_noise)
-    return readings.y + slope * variance, variance

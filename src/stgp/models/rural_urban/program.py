@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import numpyro
 from numpyro.distributions import Distribution
 
@@ -11,6 +12,7 @@ from stgp.inference import COMPOSED
 from stgp.kernels import Kernel, Sum
 from stgp.models.coefficients import Coefficients
 from stgp.models.covariance import Covariance
+from stgp.models.leaving_out import DROWNED, Errors, Gaussian, Hidden, Values
 from stgp.solvers import NetworkPlan
 
 
@@ -61,3 +63,21 @@ def observe(inputs: Inputs, values: dict[str, Any]) -> None:
     y = numpyro.sample("_y", regression, obs=readings.y)
     effects: Any = numpyro.sample("_effects", regression.posterior(y), infer=COMPOSED)
     coefficients.record(center, effects)
+
+
+def as_gaussian(readings: Readings) -> Gaussian:
+    return Gaussian(_errors, readings, readings.covariance.free_parameters())
+
+
+def _errors(readings: Readings, values: Values) -> Errors:
+    errors = readings.errors(values, values["coefficients"])
+    return errors._matrix, readings.y - errors.loc
+
+
+def hide(readings: Readings, coefficients: Coefficients, dropped: np.ndarray) -> Hidden | None:
+    """Make the dropped rows averages of next to no readings."""
+    if coefficients.sampled:
+        return None
+    readings = readings._replace(count=readings.count / np.where(dropped, DROWNED, 1.0))
+    inputs = Inputs(readings, {}, coefficients)
+    return Hidden(observe, inputs, readings.covariance.free_parameters(), {})

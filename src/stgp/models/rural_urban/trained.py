@@ -15,19 +15,26 @@ from stgp.inference.progress import Progress
 from stgp.inference.search import approximate_best
 from stgp.inference.target import make_target
 from stgp.kernels import Exponential
-from stgp.models.assessment import Fitted
 from stgp.models.base import Model
 from stgp.models.checks import check_coincident
 from stgp.models.coefficients import coefficient_prior
 from stgp.models.kernel_model import TrainedKernelModel
 from stgp.models.keys import Keys
+from stgp.models.leaving_out import Gaussian, Hidden
 from stgp.models.priors import covariance_priors, sampled_priors
 from stgp.models.rural_urban import blocks, indicator
 from stgp.models.rural_urban.columns import Columns, by_site
-from stgp.models.rural_urban.prediction import NewRows, Unknown, draw_all, leave_out_all
-from stgp.models.rural_urban.program import Inputs, Readings, field_kernels, program
+from stgp.models.rural_urban.prediction import NewRows, Unknown, draw_all
+from stgp.models.rural_urban.program import (
+    Inputs,
+    Readings,
+    as_gaussian,
+    field_kernels,
+    hide,
+    program,
+)
 from stgp.models.serialization import UnsavedPrior
-from stgp.models.trained import LEAVE_ONE_OUT, Problem, Tick
+from stgp.models.trained import Problem, Tick
 from stgp.solvers import network_plan
 from stgp.solvers.network.kriging import Targets
 from stgp.solvers.network.kronecker import MAX_TIMES
@@ -155,11 +162,11 @@ class TrainedRuralUrban(TrainedKernelModel):
         nugget = super().dispersion(draws)["nugget"]
         return {"nugget": nugget[:, None] / self.readings.count if self.columns.count else nugget}
 
-    def conditionals(
-        self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any
-    ) -> tuple[Fitted, str]:
-        with threadpool_limits(self.blas_threads, "blas"):
-            return leave_out_all(self.readings, draws, tick), LEAVE_ONE_OUT
+    def gaussian(self, typical: Mapping[str, Any]) -> Gaussian:
+        return as_gaussian(self.readings)
+
+    def hiding(self, dropped: np.ndarray, typical: Mapping[str, Any]) -> Hidden | None:
+        return hide(self.readings, self.inputs().coefficients, dropped)
 
     def kernels(self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray) -> tuple[Any, Any]:
         kernels, units = super().kernels(posterior, chosen)

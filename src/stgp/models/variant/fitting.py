@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro.primitives import Messenger
@@ -15,6 +16,7 @@ from stgp.inference import COMPOSED
 from stgp.kernels import Kernel
 from stgp.models.coefficients import Coefficients
 from stgp.models.dnngp.latent_program import jitter_of
+from stgp.models.leaving_out import DROWNED, Values
 from stgp.models.parameters import sample_parameters
 from stgp.models.priors import Prior, covariance_priors, sampled_priors
 from stgp.models.variant.data import LEVELS, Context, Table, VariantData
@@ -38,11 +40,13 @@ class Inputs(NamedTuple):
     position: dict[bool, Any]  # Each row's site (True) or point (False).
     field_plans: dict[bool, Any]  # Likewise, where a field needs one.
     plan: Any  # Of the readings, if they are a process.
+    hidden: np.ndarray | None = None  # The readings of that process that are to have no effect.
 
 
-def program(inputs: Inputs) -> None:
+def program(inputs: Inputs, held: Values | None = None) -> None:
+    """Run the user's program. The kernels' parameters are sampled, unless they are `held`."""
     with Overrule(inputs.context.priors):
-        inputs.context.program(_Fitting(inputs))
+        inputs.context.program(_Fitting(inputs, held))
 
 
 class _OwnNames(Messenger):
@@ -93,13 +97,15 @@ def _unscoped(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
 
 
 class _Fitting(VariantData):
-    def __init__(self, inputs: Inputs) -> None:
+    def __init__(self, inputs: Inputs, held: Values | None) -> None:
         super().__init__(inputs.context, inputs.table)
-        self._inputs = inputs
+        self._inputs, self._held = inputs, held
 
     @_unscoped
     def _parameters(self, kernel: Kernel, names: list[str]) -> dict[str, Any]:
         priors = priors_of(self._context, kernel, names)
+        if self._held is not None:
+            return priors | {name: self._held[name] for name in sampled_priors(priors)}
         return priors | sample_parameters(kernel, sampled_priors(priors), self._context.scales.step)
 
     @_unscoped
@@ -140,6 +146,8 @@ class _Fitting(VariantData):
         if static is not None:
             roots[LEVELS] = covariance_root(static, inputs.sites)
             levels = {"station": station, "root": roots[LEVELS]}
+        if inputs.hidden is not None:
+            nugget = jnp.where(inputs.hidden, DROWNED * inputs.context.variance, nugget)
         errors = Vecchia(changing, inputs.plan, nugget=nugget, loc=mean)
         readings = VecchiaRegression(errors, jnp.hstack(columns), **levels)
         y = numpyro.sample("_y", readings, obs=inputs.y)

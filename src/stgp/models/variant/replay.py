@@ -30,6 +30,7 @@ class Replay(VariantData):
         self.kernels: dict[str, Kernel] = {}
         self.own: dict[str, bool] = {}  # The kernels' parameters, and whether each is estimated.
         self.integrated: list[str] = []
+        self.collapsed = False  # Whether the coefficients are integrated out.
         self.distribution: Any = None
         self.mean, self.nugget = jnp.zeros(len(self.times)), None
         self.overrule = Overrule(context.priors)
@@ -63,7 +64,8 @@ class Replay(VariantData):
         self, changing: Any, static: Any, nugget: Any, mean: Any, varying: Any
     ) -> None:
         varying = {**varying, **({} if static is None else {LEVELS: (1.0, static)})}
-        self.mean += mean + (0.0 if "coefficients" in self._names else self.regression())
+        self.collapsed = "coefficients" not in self._names
+        self.mean += mean + (self.regression() if self.collapsed else 0.0)
         for name, (covariate, kernel) in varying.items():
             self.mean += covariate * self._field(name, kernel)
         self.integrated, self.nugget = list(varying), nugget
@@ -81,6 +83,7 @@ class Survey(NamedTuple):
     integrated: list[str]
     names: list[str]  # All that a prior can be given for.
     support: Any  # Holds the possible readings, whatever the parameters are.
+    only_kernels: bool  # Whether all else is integrated out.
 
 
 def survey(context: Context, table: Table) -> Survey:
@@ -110,7 +113,10 @@ def survey(context: Context, table: Table) -> Survey:
         if any(isinstance(bound, jax.core.Tracer) for bound in jax.tree.leaves(support)):
             whole = dist.constraints.integer_greater_than(-jnp.inf)
             support = whole if support.is_discrete else dist.constraints.real
-        found.append(Survey(own + scalars, own, others, fields, replay.integrated, names, support))
+        latent = fields.keys() - {PROCESS, *replay.integrated}
+        only_kernels = replay.collapsed and not (shapes or latent)
+        rest = replay.integrated, names, support, only_kernels
+        found.append(Survey(own + scalars, own, others, fields, *rest))
 
     for size in (11, 13):
         jax.eval_shape(run, jax.tree.map(lambda a, n=size: jnp.zeros((n, *a.shape[1:])), table))

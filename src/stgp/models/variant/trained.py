@@ -25,6 +25,7 @@ from stgp.models.dnngp.common import PILOT_NEIGHBORS
 from stgp.models.expectation import expected_reading
 from stgp.models.fields import FieldDraws, one_draw
 from stgp.models.keys import Keys
+from stgp.models.leaving_out import Errors, Gaussian, Hidden, Values
 from stgp.models.priors import refuse_unknown
 from stgp.models.serialization import UnsavedPrior
 from stgp.models.trained import Problem, Tick, Trained
@@ -33,7 +34,8 @@ from stgp.models.variant.fitting import Inputs, program
 from stgp.models.variant.replay import PROCESS, Replay, survey
 from stgp.solvers.points import Points, distinct_rows, measure
 from stgp.solvers.vecchia.effects import MAX_LEVELS
-from stgp.solvers.vecchia.plan import vecchia_plan
+from stgp.solvers.vecchia.plan import VecchiaPlan, vecchia_plan
+from stgp.solvers.vecchia.solver import VecchiaCovariance
 
 
 class TrainedVariant(Trained):
@@ -218,6 +220,29 @@ class TrainedVariant(Trained):
         given, count = self._given(PROCESS), len(draws["coefficients"])
         return {"nugget": np.array([_nugget(given, one_draw(draws, i)) for i in range(count)])}
 
+    def gaussian(self, typical: Mapping[str, Any]) -> Gaussian | None:
+        if PROCESS not in self.survey.fields:
+            return None
+        sites = self.parameters if self.survey.only_kernels else list(typical)
+        return Gaussian(_errors, (self._given(PROCESS), self._readings_plan(typical)), sites)
+
+    def hiding(self, dropped: np.ndarray, typical: Mapping[str, Any]) -> Hidden | None:
+        if not self.survey.only_kernels:
+            return None
+        inputs = self.inputs._replace(plan=self._readings_plan(typical), hidden=dropped)
+        kept = dict.fromkeys(self.fields, pd.unique(inputs.position[True][~dropped]))
+        return Hidden(program, inputs, self.parameters, kept)
+
+    def subset(self, keep: np.ndarray) -> Trained | None:
+        """Rows that are too few for stations' levels give the program other sites."""
+        rest = self.model._train(self.encoder.subset(keep))
+        return rest if rest.choices() == self.choices() else None
+
+    def _readings_plan(self, typical: Mapping[str, Any]) -> VecchiaPlan:
+        values = {name: np.asarray(value) for name, value in typical.items()}
+        guide = _kernel(self._given(PROCESS), values)
+        return vecchia_plan(*self.points, neighbors=self.neighbors, guide=guide)
+
     def to_storage(self) -> tuple[dict[str, Any], pd.DataFrame]:
         name = getattr(self.inputs.context.program, "__name__", "program")
         return self._stored({**self.model._arguments(), "program": name})
@@ -239,6 +264,12 @@ def _given(context: Context, table: Table, y: Any, positions: Any, name: str, va
     if name == PROCESS:
         return replay.kernels[name], replay.nugget, y - replay.mean
     return replay.kernels[name], 0.0, values[name]
+
+
+def _errors(data: tuple[Partial, VecchiaPlan], values: Values) -> Errors:
+    given, plan = data
+    kernel, nugget, residuals = given(values)
+    return VecchiaCovariance(kernel, nugget, plan), residuals
 
 
 _kernel = eqx.filter_jit(lambda given, values: given(values)[0])

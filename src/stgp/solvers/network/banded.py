@@ -14,9 +14,10 @@ import numpy as np
 
 from stgp.kernels import Kernel, Product, TemporalTaper
 from stgp.solvers.dense import JITTER
-from stgp.solvers.network.plan import NetworkCovariance, NetworkPlan, network_plan
+from stgp.solvers.network.covariance import NetworkCovariance
+from stgp.solvers.network.plan import NetworkPlan, network_plan
 from stgp.solvers.network.separable import Separable, separate
-from stgp.solvers.network.tridiagonal import Factor, Tridiagonal
+from stgp.solvers.network.tridiagonal import Tridiagonal
 
 _LEAST_BLOCK = 16
 _MAX_BYTES = 8e9
@@ -181,15 +182,10 @@ class BandedSum(NetworkCovariance):
         """Call a method of the matrix or its factor on values (readings,)."""
         return self.band.from_blocks(method(self.band.to_blocks(values[:, None])))[:, 0]
 
-    def solve(self, values: jax.Array) -> jax.Array:
-        return self.apply(self.matrix().factor().solve, values)
+    def solve(self, columns: jax.Array) -> jax.Array:
+        return self.band.from_blocks(self.matrix().factor().solve(self.band.to_blocks(columns)))
 
-    def whiten(self, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Return the log density at zero, and the whitened columns in some order of rows."""
-        factor: Factor = self.matrix().factor()
+    def gram(self, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
+        factor = self.matrix().factor()
         white = factor.whiten(self.band.to_blocks(columns)).mT.reshape(-1, columns.shape[1])
-        return -(factor.log_determinant() + len(columns) * math.log(math.tau)) / 2, white
-
-    def log_density(self, values: jax.Array) -> jax.Array:
-        normalizer, white = self.whiten(values[:, None])
-        return normalizer - jnp.sum(white**2) / 2
+        return -(factor.log_determinant() + len(columns) * math.log(math.tau)) / 2, white.T @ white

@@ -1,9 +1,4 @@
-"""Condition a network's separable fields on its readings, at any sites and times.
-
-A draw is a draw from the prior, moved by the kriged difference between the readings and simulated
-ones. At the network's sites, that is the simulation smoother of Durbin and Koopman (2002). At other
-sites, a separable field is its kriged value at that same time, plus an independent separable error.
-"""
+"""The new sites and times to which a network's separable fields are kriged."""
 
 import equinox as eqx
 import jax
@@ -14,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from stgp.kernels import Kernel
 from stgp.solvers.conditional import Extension, extend
 from stgp.solvers.dense import JITTER, covariance_matrix, covariance_root, cross_covariance
-from stgp.solvers.network.plan import NetworkCovariance, NetworkPlan
+from stgp.solvers.network.plan import NetworkPlan
 from stgp.solvers.points import Points, as_points, distinct_rows
 
 MAX_DENSE_SITES = 500
@@ -62,6 +57,7 @@ class Targets(eqx.Module):
     calendar: jax.Array  # The network's times and the new ones.
     known: jax.Array  # Where each kind lies in that calendar.
     wanted: jax.Array
+    own_keys: dict[int, jax.Array]
 
     def __init__(self, plan: NetworkPlan, new: Points) -> None:
         first, site = distinct_rows(new.coords)
@@ -77,36 +73,12 @@ class Targets(eqx.Module):
         self.site, self.moment, self.calendar = map(jnp.asarray, (site, moment, calendar))
         self.known = jnp.asarray(np.searchsorted(calendar, plan.calendar))
         self.wanted = jnp.asarray(np.searchsorted(calendar, times))
+        self.own_keys = {}
 
+    def with_keys(self, keys: dict[int, jax.Array]) -> "Targets":
+        """Give some fields, by their number, a key of their own for their errors at new sites."""
+        return eqx.tree_at(lambda old: old.own_keys, self, keys)
 
-@eqx.filter_jit
-def krige(
-    covariance: NetworkCovariance,
-    targets: Targets,
-    values: jax.Array,
-    key: jax.Array | None,
-    own_keys: dict[int, jax.Array] | None = None,
-) -> jax.Array:
-    """Draw each field (points, fields), given readings of mean zero. No key gives the means.
-
-    `own_keys` gives some fields, by their number, another key for their errors at new sites.
-    """
-    plan, calendar, results = covariance.plan, targets.calendar, []
-    if key is not None:
-        prior_key, *error_keys = jax.random.split(key, 1 + len(covariance.fields))
-        simulated, series = covariance.simulate(prior_key, calendar, targets.known)
-        values = values - simulated
-    solved = covariance.weights * covariance.to_rows(covariance.solve(values))[:, None]
-    solved = plan.to_grid(solved, len(calendar), targets.known)
-    for index, field in enumerate(covariance.fields):
-        multiples = field.smear(solved[..., index], calendar)[targets.wanted]
-        errors: jax.Array | float = 0.0
-        if key is not None:
-            prior = series[index, targets.wanted].T
-            multiples += solve_triangular(field.root(plan.sites), prior, lower=True, trans="T").T
-            error_key = (own_keys or {}).get(index, error_keys[index])
-            white = targets.sites.errors(error_key, field.space, len(multiples))
-            errors = field.color(white, calendar[targets.wanted])
-        grid = multiples @ targets.sites.covariance(field.space) + errors
-        results.append(grid[targets.moment, targets.site])
-    return jnp.stack(results, axis=1)
+    def pick(self, grids: list[jax.Array]) -> jax.Array:
+        """Turn each field's values (k, times, sites) into (points, fields, k)."""
+        return jnp.stack([grid[:, self.moment, self.site].T for grid in grids], axis=1)

@@ -7,19 +7,24 @@ the full one's times that of ``Q[m, m]``.
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from stgp.solvers.dense import covariance_matrix
-from stgp.solvers.network.plan import NetworkCovariance, NetworkPlan
+from stgp.solvers.network.covariance import NetworkCovariance
+from stgp.solvers.network.plan import NetworkPlan
 from stgp.solvers.network.separable import Separable
 
 MAX_TIMES = 2000
 _MAX_MISSING = 5000
+
+Precision = Callable[[jax.Array], jax.Array]
+"""Multiplies grids (..., times, sites) by Q."""
 
 
 class Spectrum(NamedTuple):
@@ -61,16 +66,42 @@ class KroneckerProduct(NetworkCovariance):
 
     weight: jax.Array  # (sites,)
 
-    def solve(self, values: jax.Array) -> jax.Array:
-        return self._solve(values)[0]
+    def gram(self, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
+        solved, log_determinant = self._solve(columns)
+        return -(log_determinant + len(columns) * math.log(math.tau)) / 2, columns.T @ solved
 
-    def log_density(self, values: jax.Array) -> jax.Array:
-        solved, log_determinant = self._solve(values)
-        return -(values @ solved + log_determinant + len(values) * math.log(math.tau)) / 2
+    def solve(self, columns: jax.Array) -> jax.Array:
+        return self._solve(columns)[0]
 
-    def _solve(self, values: jax.Array) -> tuple[jax.Array, jax.Array]:
-        plan, nugget = self.plan, self.noise[0]
-        time, space = factors(self.fields[0], plan, self.weight)
+    def precision_diagonal(self) -> jax.Array:
+        spectrum, variances, precision = self._full_grid()
+        diagonal = spectrum.time_axes**2 @ (1 / variances) @ spectrum.space_axes.T**2
+        if diagonal.size > len(self.noise):
+            absent, root = self._missing(precision)
+
+            def subtract(rest: jax.Array, row: jax.Array) -> tuple[jax.Array, None]:
+                return rest - precision(jnp.zeros_like(rest).at[absent].set(row)) ** 2, None
+
+            inverse = solve_triangular(root, jnp.eye(len(root)), lower=True)
+            diagonal = lax.scan(subtract, diagonal, inverse)[0]
+        return diagonal[self.plan.moment, self.plan.site]
+
+    def _solve(self, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the solution, and the log determinant."""
+        plan, (_, variances, precision) = self.plan, self._full_grid()
+        solved = precision(jnp.moveaxis(plan.to_grid(columns), 2, 0))
+        log_determinant = jnp.log(variances).sum()
+        if variances.size > len(columns):
+            (moment, site), root = self._missing(precision)
+            filled = cho_solve((root, True), solved[:, moment, site].T).T
+            solved -= precision(jnp.zeros_like(solved).at[:, moment, site].set(filled))
+            log_determinant += 2 * jnp.log(jnp.diag(root)).sum()
+        return solved[:, plan.moment, plan.site].T, log_determinant
+
+    def _full_grid(self) -> tuple[Spectrum, jax.Array, Precision]:
+        """Return the spectrum, its values plus the nugget, and the product with Q."""
+        nugget = self.noise[0]
+        time, space = factors(self.fields[0], self.plan, self.weight)
         spectrum = diagonalize(time, space)
         variances = spectrum.values + nugget
 
@@ -82,19 +113,18 @@ class KroneckerProduct(NetworkCovariance):
                 symmetric=True,
             )
 
-        solved, log_determinant = precision(plan.to_grid(values)), jnp.log(variances).sum()
-        if count := solved.size - len(values):
-            absent = jnp.nonzero(plan.to_grid(jnp.ones(len(values))) == 0, size=count)
-            zeros = jnp.zeros_like(solved)
+        return spectrum, variances, precision
 
-            @jax.checkpoint
-            def column(cell: Any) -> jax.Array:
-                return precision(zeros.at[cell].set(1.0))[absent]
+    def _missing(self, precision: Precision) -> tuple[tuple[jax.Array, ...], jax.Array]:
+        """Return the cells m, and the Cholesky factor of ``Q[m, m]``."""
+        seen = self.plan.to_grid(jnp.ones(len(self.noise)))
+        absent = jnp.nonzero(seen == 0, size=seen.size - len(self.noise))
 
-            root = jnp.linalg.cholesky(lax.map(column, absent))
-            solved -= precision(zeros.at[absent].set(cho_solve((root, True), solved[absent])))
-            log_determinant += 2 * jnp.log(jnp.diag(root)).sum()
-        return solved[plan.moment, plan.site], log_determinant
+        @jax.checkpoint
+        def column(cell: tuple[jax.Array, ...]) -> jax.Array:
+            return precision(jnp.zeros_like(seen).at[cell].set(1.0))[absent]
+
+        return absent, jnp.linalg.cholesky(lax.map(column, absent))
 
 
 def refuse_unsuited(plan: NetworkPlan) -> None:

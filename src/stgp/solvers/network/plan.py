@@ -1,6 +1,5 @@
-"""Readings at a limited number of sites and times, and the covariance that its solvers share."""
+"""Readings at a limited number of sites and times."""
 
-import abc
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stgp.solvers.network.separable import Separable
 from stgp.solvers.points import as_points, distinct_rows
 
 MAX_SITES = 2000
@@ -64,42 +62,3 @@ def network_plan(coords: Any, times: Any) -> NetworkPlan:
     repeats = len(np.unique(moment * len(first) + site)) < len(site)
     arrays: Any = map(jnp.asarray, (points.coords[first], calendar, site, moment, slot))
     return NetworkPlan(*arrays, slots=int(counts.max()), repeats=repeats)  # type: ignore[misc]
-
-
-class NetworkCovariance(eqx.Module):
-    """The covariance of readings that are weighted sums of independent fields, plus noise."""
-
-    fields: tuple[Separable, ...]
-    plan: NetworkPlan
-    weights: jax.Array  # (rows, fields)
-    noise: jax.Array  # (rows,): variances.
-
-    @abc.abstractmethod
-    def solve(self, values: jax.Array) -> jax.Array:
-        """Multiply values (rows,) by the inverse covariance."""
-
-    @abc.abstractmethod
-    def log_density(self, values: jax.Array) -> jax.Array:
-        """Evaluate the normal density of mean zero at values (rows,)."""
-
-    def to_rows(self, values: jax.Array) -> jax.Array:
-        """Give each row its reading's value. Unless a subclass joins rows, each is a reading."""
-        return values
-
-    def to_readings(self, values: jax.Array) -> jax.Array:
-        """Sum the values of each reading's rows."""
-        return values
-
-    def simulate(self, key: jax.Array, calendar: jax.Array, at: Any) -> tuple[jax.Array, jax.Array]:
-        """Draw readings, and the fields behind them on a `calendar` that holds the plan's `at`.
-
-        The fields (fields, times, sites) are returned still white in space.
-        """
-        field_key, noise_key = jax.random.split(key)
-        plan = self.plan
-        white = jax.random.normal(field_key, (len(self.fields), len(calendar), len(plan.sites)))
-        series = jnp.stack([f.color(z, calendar) for f, z in zip(self.fields, white, strict=True)])
-        roots = jnp.stack([field.root(plan.sites) for field in self.fields])
-        values = jnp.einsum("fts,frs->trf", series, roots)[at[plan.moment], plan.site]
-        errors = jnp.sqrt(self.noise) * jax.random.normal(noise_key, self.noise.shape)
-        return self.to_readings((self.weights * values).sum(axis=1)) + errors, series

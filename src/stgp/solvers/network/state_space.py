@@ -15,7 +15,8 @@ from jax import lax
 from jax.scipy.linalg import block_diag, solve_triangular
 
 from stgp.solvers.dense import covariance_matrix
-from stgp.solvers.network.plan import NetworkCovariance, NetworkPlan
+from stgp.solvers.network.covariance import NetworkCovariance
+from stgp.solvers.network.plan import NetworkPlan
 
 _MAX_BYTES = 8e9  # For a gradient, which holds the state's covariance at every time.
 
@@ -37,26 +38,21 @@ class _Moment(NamedTuple):
 class MarkovSum(NetworkCovariance):
     """A covariance whose every operation takes time linear in the length of the calendar."""
 
-    def whiten(self, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Return the log density at zero, and the innovations of columns (rows, k)."""
+    def gram(self, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
         roots, _, white = self._filter(columns)
-        scales = roots[1].sum() + len(columns) * math.log(math.tau) / 2
-        return -scales, white.reshape(-1, columns.shape[1])
+        white = white.reshape(-1, columns.shape[1])
+        return -(roots[1].sum() + len(columns) * math.log(math.tau) / 2), white.T @ white
 
-    def log_density(self, values: jax.Array) -> jax.Array:
-        normalizer, white = self.whiten(values[:, None])
-        return normalizer - jnp.sum(white**2) / 2
-
-    def solve(self, values: jax.Array) -> jax.Array:
+    def solve(self, columns: jax.Array) -> jax.Array:
         def step(later: jax.Array, now: Any) -> tuple[jax.Array, jax.Array]:
             moment, root, gain, white = now
-            solved = solve_triangular(root, white[:, 0] - gain @ later, lower=True, trans="T")
-            later = later.at[moment.entries].add(moment.weights * solved[:, None])
-            return moment.kept * later, solved
+            solved = solve_triangular(root, white - gain @ later, lower=True, trans="T")
+            later = later.at[moment.entries].add(moment.weights[..., None] * solved[:, None])
+            return moment.kept[:, None] * later, solved
 
-        (roots, _), gains, white = self._filter(values[:, None])
-        steps = self._moments(), roots, gains, white
-        solved = lax.scan(step, jnp.zeros(gains.shape[2]), steps, reverse=True)[1]
+        (roots, _), gains, white = self._filter(columns)
+        steps, last = (self._moments(), roots, gains, white), (gains.shape[2], columns.shape[1])
+        solved = lax.scan(step, jnp.zeros(last), steps, reverse=True)[1]
         return solved[self.plan.moment, self.plan.slot]
 
     def _moments(self) -> _Moment:

@@ -25,15 +25,16 @@ from stgp.solvers.vecchia.cholesky import Panel, factorize, solve, solve_transpo
 from stgp.solvers.vecchia.chunks import chunk_size, gather, scatter_add, sweep, to_chunks
 from stgp.solvers.vecchia.covariance import (
     Source,
-    check_dimension,
     covariance,
     covariance_with_pullback,
     empty_totals,
+    make_source,
     sum_totals,
 )
 from stgp.solvers.vecchia.grouping import choose_blocks
 from stgp.solvers.vecchia.plan import EMPTY, NOISY, Layout, check_neighbors, refuse_large_sets
 from stgp.solvers.vecchia.triangular import Triangular
+from stgp.solvers.vecchia.weighted import Weighted
 
 BLOCK = 16
 _WIDTH, _LARGEST_NARROW = 4, 64  # Panels for the value, unless they would take too long to compile.
@@ -79,16 +80,17 @@ def block_plan(coords: Any, *, neighbors: int = 25) -> BlockPlan:
 
 
 @jax.jit
-def whitened_gram(
-    kernel: Kernel, nugget: Any, plan: BlockPlan, columns: jax.Array
+def block_gram(
+    kernel: Kernel | Weighted, nugget: Any, plan: BlockPlan, columns: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Return the log density at zero, and the Gram matrix of the whitened columns (n, k)."""
-    shared = _source(kernel, nugget, plan), columns
-    return sum_over_devices(lambda own, slots: _gram(*own, slots), plan.devices, shared, plan.slots)
+    source, slots = _bind(kernel, nugget, plan)
+    shared = source, columns
+    return sum_over_devices(lambda own, slots: _gram(*own, slots), plan.devices, shared, slots)
 
 
 @jax.jit
-def block_whitener(kernel: Kernel, nugget: Any, plan: BlockPlan) -> Triangular:
+def block_whitener(kernel: Kernel | Weighted, nugget: Any, plan: BlockPlan) -> Triangular:
     """Return the matrix that turns values into innovations, with a row for each point."""
 
     def rows(source: Source, slots: Slots) -> tuple[jax.Array, jax.Array]:
@@ -106,17 +108,16 @@ def block_whitener(kernel: Kernel, nugget: Any, plan: BlockPlan) -> Triangular:
             -1, size
         )
 
-    sets, weights = join_over_devices(rows, plan.devices, _source(kernel, nugget, plan), plan.slots)
+    sets, weights = join_over_devices(rows, plan.devices, *_bind(kernel, nugget, plan))
     return Triangular(sets[plan.rows], plan.rows, weights)
 
 
-def _source(kernel: Kernel, nugget: Any, plan: BlockPlan) -> Source:
-    check_dimension(kernel, len(plan.slots.layout.geometry[0]))
-    if covariates_of(kernel):
+def _bind(kernel: Kernel | Weighted, nugget: jax.Array, plan: BlockPlan) -> tuple[Source, Slots]:
+    if any(map(covariates_of, kernel.fields if isinstance(kernel, Weighted) else [kernel])):
         raise ValueError("A block plan takes no covariates. Use stgp.solvers.vecchia_plan.")
-    return jax.tree.map(
-        lambda value: jnp.asarray(value, float), Source(kernel, nugget, jnp.zeros(()))
-    )
+    layout, members = plan.slots
+    source = make_source(kernel, nugget, len(layout.geometry[0]))
+    return source, Slots(layout._replace(members=members if source.by_point else None), members)
 
 
 def _own_units(layout: Layout) -> jax.Array:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from stgp.kernels import Kernel
 from stgp.kernels.anisotropic import at_offsets, refuse_directional
@@ -14,6 +15,7 @@ from stgp.solvers.vecchia import weighted
 from stgp.solvers.vecchia.cholesky import triangle
 from stgp.solvers.vecchia.chunks import apart, gather, scatter_add
 from stgp.solvers.vecchia.plan import EMPTY, EXACT, NOISY, Layout, VecchiaPlan
+from stgp.solvers.vecchia.rows import by_label, with_members
 from stgp.solvers.vecchia.weighted import Weighted
 
 _EMPTY_VARIANCE = 1e150
@@ -23,8 +25,13 @@ class Source(NamedTuple):
     """All that the covariance matrices are differentiable in."""
 
     kernel: Any  # A kernel, its values on the plan's table of separations, or a `Weighted`.
-    nugget: jax.Array
+    nugget: jax.Array  # One number, or one for each point.
     jitter: jax.Array  # Stands in for the nugget on exact values.
+
+    @property
+    def by_point(self) -> bool:
+        """Whether points have values of their own, for which a layout needs its `members`."""
+        return isinstance(self.kernel, Weighted) or self.nugget.ndim > 0
 
 
 def check_dimension(kernel: Kernel, dimension: int) -> None:
@@ -36,19 +43,48 @@ def check_dimension(kernel: Kernel, dimension: int) -> None:
         )
 
 
-def make_source(kernel: Kernel, nugget: Any, plan: VecchiaPlan, jitter: Any = 0.0) -> Source:
-    check_dimension(kernel, plan.dimension)
-    form: Any
-    if covariates_of(kernel):
-        refuse_directional(kernel, "A Mixture")
-        fields, weights = expand(kernel, plan.covariates)
-        table = plan.table and jnp.stack(
-            [at_offsets(field, *plan.table) for field in fields], axis=1
-        )
-        form = Weighted(fields if table is None else table, weights)
+def bind(
+    kernel: Kernel | Weighted, nugget: ArrayLike, plan: VecchiaPlan, jitter: ArrayLike = 0.0
+) -> tuple[Source, VecchiaPlan]:
+    """Return the source of a plan's matrices, and the plan in the form that this source needs."""
+    source = make_source(kernel, nugget, plan.dimension, plan.covariates, jitter)
+    form = source.kernel
+    if isinstance(form, Weighted):
+        fields = form.fields
+        if plan.table is not None:
+            fields = jnp.stack([at_offsets(field, *plan.table) for field in fields], axis=1)
+        form = Weighted(fields, by_label(form.weights, plan))
+    elif plan.table is not None:
+        form = at_offsets(form, *plan.table)
+    source = Source(form, by_label(source.nugget, plan), source.jitter)
+    return source, with_members(plan) if source.by_point else plan
+
+
+def make_source(
+    kernel: Kernel | Weighted,
+    nugget: ArrayLike,
+    dimension: int,
+    covariates: jax.Array | None = None,
+    jitter: ArrayLike = 0.0,
+) -> Source:
+    """Check the kernels, and take any mixtures apart into stationary fields."""
+    if isinstance(kernel, Weighted):
+        parts = [_stationary(field, dimension, covariates) for field in kernel.fields]
+        columns = (kernel.weights[:, i, None] * part.weights for i, part in enumerate(parts))
+        kernel = Weighted([k for part in parts for k in part.fields], jnp.hstack([*columns]))
+    elif covariates_of(kernel):
+        kernel = _stationary(kernel, dimension, covariates)
     else:
-        form = kernel if plan.table is None else at_offsets(kernel, *plan.table)
-    return jax.tree.map(lambda value: jnp.asarray(value, float), Source(form, nugget, jitter))
+        check_dimension(kernel, dimension)
+    return Source(*jax.tree.map(lambda value: jnp.asarray(value, float), (kernel, nugget, jitter)))
+
+
+def _stationary(kernel: Kernel, dimension: int, covariates: jax.Array | None) -> Weighted:
+    check_dimension(kernel, dimension)
+    if not covariates_of(kernel):
+        return Weighted([kernel], jnp.ones(1))
+    refuse_directional(kernel, "A Mixture")
+    return Weighted(*expand(kernel, covariates))
 
 
 def covariance(source: Source, layout: Layout) -> tuple[jax.Array, jax.Array]:
@@ -87,11 +123,12 @@ def covariance_with_pullback(
         else:
             kernel = jax.tree.map(jnp.add, totals.kernel, pullback(_symmetric_outer(u, v))[0])
         diagonal = u * v if u.ndim == 2 else (u * v).sum(axis=1)
-        return Source(
-            kernel,
-            totals.nugget + _scaled(layout, (layout.kinds == NOISY) * diagonal),
-            totals.jitter + (layout.kinds == EXACT) * diagonal,
-        )
+        by_nugget = (layout.kinds == NOISY) * diagonal
+        if layout.members is not None and source.nugget.ndim:
+            nugget = scatter_add(totals.nugget, layout.members, by_nugget)
+        else:
+            nugget = totals.nugget + by_nugget
+        return Source(kernel, nugget, totals.jitter + (layout.kinds == EXACT) * diagonal)
 
     return packed, _noise(source, layout), add
 
@@ -104,7 +141,7 @@ def empty_totals(source: Source, layout: Layout) -> Source:
     size, batch = layout.kinds.shape[-2:]
     elements = (size * (size + 1) // 2, batch) if isinstance(source.kernel, Kernel) else ()
     kernel = jax.tree.map(lambda value: jnp.zeros(elements + value.shape), source.kernel)
-    return Source(kernel, jnp.zeros((size, batch)), jnp.zeros((size, batch)))
+    return Source(kernel, jnp.zeros(source.nugget.shape or (size, batch)), jnp.zeros((size, batch)))
 
 
 def sum_totals(totals: Source, source: Source) -> Source:
@@ -153,11 +190,11 @@ def _sum_of_outers(u: jax.Array, v: jax.Array) -> jax.Array:
 
 def _noise(source: Source, layout: Layout) -> jax.Array:
     other = jnp.where(layout.kinds == EMPTY, _EMPTY_VARIANCE, source.jitter)
-    return jnp.where(layout.kinds == NOISY, _scaled(layout, source.nugget), other)
-
-
-def _scaled(layout: Layout, values: jax.Array) -> jax.Array:
-    return values if layout.scales is None else values * layout.scales
+    nugget = source.nugget
+    if nugget.ndim:
+        assert layout.members is not None
+        nugget = gather(nugget, layout.members)
+    return jnp.where(layout.kinds == NOISY, nugget, other)
 
 
 def _separations(layout: Layout) -> tuple[list[jax.Array], jax.Array]:

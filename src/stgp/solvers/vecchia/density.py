@@ -13,19 +13,23 @@ from stgp.solvers.vecchia.cholesky import Panel, carried, factorize, last_unit, 
 from stgp.solvers.vecchia.chunks import gather, sweep
 from stgp.solvers.vecchia.covariance import (
     Source,
+    bind,
     covariance,
     covariance_with_pullback,
     empty_totals,
-    make_source,
     sum_totals,
 )
 from stgp.solvers.vecchia.plan import Layout, Share, VecchiaPlan
+from stgp.solvers.vecchia.weighted import Weighted
 from stgp.solvers.vecchia.weights import log_normalizer, share_weights, whiten
 
 
 @jax.jit
-def log_density(kernel: Kernel, nugget: Any, plan: VecchiaPlan, values: jax.Array) -> jax.Array:
+def log_density(
+    kernel: Kernel | Weighted, nugget: Any, plan: VecchiaPlan, values: jax.Array
+) -> jax.Array:
     """Return the zero-mean Vecchia log density of values (n,)."""
+    source, plan = bind(kernel, nugget, plan)
 
     def one_share(shared: tuple[Source, jax.Array], share: Share) -> jax.Array:
         source, values = shared
@@ -36,8 +40,7 @@ def log_density(kernel: Kernel, nugget: Any, plan: VecchiaPlan, values: jax.Arra
         # Every row has a factorisation of its own, so one pass can give value and gradient.
         return _log_density(source, share.layout, gather(values, share.members), share.counts)
 
-    shared = make_source(kernel, nugget, plan), values
-    return sum_over_devices(one_share, plan.devices, shared, plan.share)
+    return sum_over_devices(one_share, plan.devices, (source, values), plan.share)
 
 
 def _log_conditionals(panels: list[Panel]) -> jax.Array:

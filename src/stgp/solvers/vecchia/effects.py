@@ -12,13 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
 
 from stgp.kernels import Kernel
 from stgp.solvers.devices import sum_over_devices
 from stgp.solvers.vecchia.cholesky import triangle
 from stgp.solvers.vecchia.chunks import apart, from_chunks, gather, scatter_add, sweep
-from stgp.solvers.vecchia.covariance import make_source
+from stgp.solvers.vecchia.covariance import bind
 from stgp.solvers.vecchia.plan import Share, VecchiaPlan
+from stgp.solvers.vecchia.weighted import Weighted
 from stgp.solvers.vecchia.weights import log_normalizer, share_weights, whiten
 
 MAX_LEVELS = 1000  # Stations whose levels are integrated out, at a cost cubic in their number.
@@ -43,15 +45,15 @@ class Integrated(NamedTuple):
 
 
 @jax.jit
-def integrate_effects(
-    kernel: Kernel,
-    nugget: Any,
+def whitened_gram(
+    kernel: Kernel | Weighted,
+    nugget: ArrayLike,
     plan: VecchiaPlan,
-    y: jax.Array,
-    design: jax.Array,
-    levels: Levels | None,
-) -> Integrated:
-    """Integrate out the coefficients of `design` (n, p), then the levels, from values y (n,)."""
+    columns: jax.Array,
+    levels: Levels | None = None,
+) -> tuple[jax.Array, jax.Array]:
+    """Return the log density at zero, and the Gram matrix of whitened columns, then levels."""
+    source, plan = bind(kernel, nugget, plan)
     station, count = (None, 0) if levels is None else (levels.station, len(levels.root))
 
     def products(shared: Any, share: Share) -> tuple[jax.Array, ...]:
@@ -63,13 +65,14 @@ def integrate_effects(
             return common
         return (*common, *station_products(share, weights, white, station, count))
 
-    shared = make_source(kernel, nugget, plan), jnp.column_stack([y, design]), station
+    shared = source, columns, station
     normalizer, gram, *by_station = sum_over_devices(products, plan.devices, shared, plan.share)
     if levels is not None:
         gram = assemble_gram(gram, by_station[0], by_station[1], levels.root)
-    return integrate_gram(normalizer, gram)
+    return normalizer, gram
 
 
+@jax.jit
 def integrate_gram(normalizer: jax.Array, gram: jax.Array) -> Integrated:
     """Finish from the errors' log density at zero, and the Gram matrix of whitened [y, A]."""
     factor = jnp.linalg.cholesky(jnp.eye(len(gram) - 1) + gram[1:, 1:])

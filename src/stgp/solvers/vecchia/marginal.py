@@ -10,7 +10,7 @@ from jax.scipy.linalg import cho_solve
 
 from stgp.kernels import Kernel
 from stgp.solvers.vecchia.chunks import gather, scatter_add
-from stgp.solvers.vecchia.covariance import make_source
+from stgp.solvers.vecchia.covariance import bind
 from stgp.solvers.vecchia.effects import Levels, assemble_gram, station_products
 from stgp.solvers.vecchia.plan import VecchiaPlan
 from stgp.solvers.vecchia.triangular import Triangular
@@ -81,8 +81,9 @@ def factorize_marginal(
     kernel: Kernel, nugget: Any, plan: VecchiaPlan, effects: Effects
 ) -> Marginal:
     """Factorise over a plan that is on one device."""
+    source, plan = bind(kernel, nugget, plan)
     share, (design, levels) = plan.share, effects
-    weights = share_weights(make_source(kernel, nugget, plan), share.layout)
+    weights = share_weights(source, share.layout)
     errors = Triangular(plan.sets, plan.pattern, by_pattern(weights))
     white = lax.map(errors.whiten, design.T).T
     gram = white.T @ white

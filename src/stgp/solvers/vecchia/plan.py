@@ -1,6 +1,5 @@
 """Everything about a Vecchia approximation that does not depend on the parameters."""
 
-import dataclasses
 import numbers
 from typing import Any, NamedTuple
 
@@ -8,11 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stgp.kernels import Kernel
 from stgp.solvers.devices import device_count, place, unplaced
 from stgp.solvers.points import Points, as_covariates, as_points, distinct_sites
-from stgp.solvers.vecchia.chunks import chunk_size, gather, to_chunks
+from stgp.solvers.vecchia.chunks import chunk_size, to_chunks
 from stgp.solvers.vecchia.neighbors import earlier_neighbors
 from stgp.solvers.vecchia.ordering import order_points
 from stgp.solvers.vecchia.patterns import distinct_patterns, tabulate_pairs
@@ -29,8 +29,7 @@ class Layout(NamedTuple):
 
     geometry: Any  # The packed triangle's indices into a table, or else (axes, times).
     kinds: jax.Array  # For each slot: NOISY, EXACT or EMPTY.
-    scales: jax.Array | None = None  # For each slot: what multiplies the nugget.
-    members: jax.Array | None = None  # For each slot: its point, if the plan has covariates.
+    members: jax.Array | None = None  # Each slot's point, if weights or nuggets vary.
 
 
 class Share(NamedTuple):
@@ -62,6 +61,7 @@ class VecchiaPlan(eqx.Module):
     devices: int = eqx.field(static=True)
     repeats: bool = eqx.field(static=True)  # Whether any two rows have one pattern.
     covariates: jax.Array | None = None  # (points, q)
+    leaders: jax.Array | None = None  # (points,): the first with each one's label, if they matter.
 
     @property
     def order(self) -> np.ndarray:
@@ -74,12 +74,6 @@ class VecchiaPlan(eqx.Module):
         sets = np.asarray(self.sets)[np.argsort(self.order)]
         return np.where(sets[:, :-1] == sets[:, -1:], -1, sets[:, :-1])
 
-    def _with_noise_scales(self, scales: Any) -> "VecchiaPlan":
-        """Multiply each point's nugget by a constant. Rows then cannot share patterns."""
-        assert not self.repeats
-        layout = self.share.layout._replace(scales=gather(jnp.asarray(scales), self.share.members))
-        return dataclasses.replace(self, share=self.share._replace(layout=layout))
-
 
 def vecchia_plan(
     coords: Any,
@@ -88,6 +82,7 @@ def vecchia_plan(
     neighbors: int = 25,
     guide: Kernel | None = None,
     covariates: Any = None,
+    labels: ArrayLike | None = None,
 ) -> VecchiaPlan:
     """Order points and choose their conditioning sets, in about n log n time.
 
@@ -104,11 +99,24 @@ def vecchia_plan(
         are most correlated with it. Without one, a time step counts as twice the sites' spacing.
     covariates : (n, q), optional
         The values of the covariates that a `stgp.kernels.Mixture` names, in that order.
+    labels : (n,), optional
+        A promise that rows with one label, such as a station's, will have the same nugget and the
+        same weights. A network's rows can then share work, as they do under a single nugget.
     """
     check_neighbors(neighbors)
     points = as_points(coords, times)
     covariates = as_covariates(covariates, len(points.times))
-    return unplaced(lay_out(points, *choose_sets(points, neighbors, guide), covariates=covariates))
+    leaders = None if labels is None else _leaders(labels, len(points.times))
+    sets = choose_sets(points, neighbors, guide)
+    return unplaced(lay_out(points, *sets, covariates=covariates, leaders=leaders))
+
+
+def _leaders(labels: ArrayLike, size: int) -> np.ndarray:
+    """Return the first row with each row's label."""
+    if (labels := np.asarray(labels)).shape != (size,):
+        raise ValueError(f"labels must have shape ({size},), not {labels.shape}.")
+    first: dict[object, int] = {}
+    return np.array([first.setdefault(x, row) for row, x in enumerate(labels.tolist())], np.int32)
 
 
 def choose_sets(
@@ -147,11 +155,13 @@ def lay_out(
     devices: int | None = None,
     shared: bool = True,
     covariates: np.ndarray | None = None,
+    leaders: np.ndarray | None = None,
 ) -> VecchiaPlan:
     """Build the plan in which ``rows[i]`` is conditioned on ``neighbors[i]``.
 
     The first `noisy` points (by default, all) carry the nugget; the others are exact values.
     Rows with equal covariance matrices share a pattern, if `shared` and without `covariates`.
+    Points with different `leaders` count as different, even at one site.
     """
     sets = np.column_stack([neighbors, rows]).astype(np.int32)
     kinds = np.where(sets < (len(points.times) if noisy is None else noisy), NOISY, EXACT)
@@ -160,7 +170,8 @@ def lay_out(
     sites, site = distinct_sites(points.coords)
     first = pattern = np.arange(len(rows))
     if shared and covariates is None:
-        first, pattern = distinct_patterns(site[sets], points.times[sets], kinds)
+        alike = site if leaders is None else site * len(site) + leaders
+        first, pattern = distinct_patterns(alike[sets], points.times[sets], kinds)
     devices = devices or device_count(len(first))
     repeats = len(first) < len(rows)
     if repeats and devices > 1:  # Shuffled, common patterns fall evenly on the devices.
@@ -168,7 +179,6 @@ def lay_out(
         first, pattern = first[shuffle], np.argsort(shuffle)[pattern]
     members = sets[first]
     times = points.times[members]
-    plain = covariates is None
     geometry: Any
     if (tabulated := tabulate_pairs(sites, site[members], times)) is not None:
         geometry = to_chunks(tabulated.entries, devices)
@@ -176,14 +186,14 @@ def lay_out(
     else:
         axes = tuple(to_chunks(axis[members], devices) for axis in points.coords.T)
         geometry, table = (axes, to_chunks(times, devices) if np.ptp(points.times) else None), None
-    slots = to_chunks(members, devices)
     share = Share(
-        Layout(geometry, to_chunks(kinds[first], devices), None, None if plain else slots),
+        Layout(geometry, to_chunks(kinds[first], devices)),
         to_chunks(np.bincount(pattern).astype(float), devices, fill=0),
-        slots,
+        to_chunks(members, devices),
         *deal_rows(sets, pattern, devices),
     )
-    rest: Any = points.coords.shape[1], devices, repeats, None if plain else jnp.asarray(covariates)
+    by_point = jax.tree.map(jnp.asarray, (covariates, leaders if repeats else None))
+    rest: Any = points.coords.shape[1], devices, repeats, *by_point
     arrays = jnp.asarray(sets), jnp.asarray(pattern.astype(np.int32))
     return VecchiaPlan(*arrays, share, table, *rest)
 

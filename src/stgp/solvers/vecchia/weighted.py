@@ -15,7 +15,7 @@ from stgp.solvers.vecchia.chunks import apart, gather, scatter_add
 
 
 class Weighted(NamedTuple):
-    """A kernel that depends on covariates, taken apart."""
+    """A sum of processes, with a weight for each point."""
 
     fields: Any  # A list of kernels, or their values (separations, fields) on a plan's table.
     weights: jax.Array  # (points, fields)

@@ -24,25 +24,29 @@ from stgp.solvers.vecchia.cholesky import WIDE, carried, factorize, last_unit, s
 from stgp.solvers.vecchia.chunks import chunk_size, from_chunks, gather, sweep
 from stgp.solvers.vecchia.covariance import (
     Source,
+    bind,
     covariance,
     covariance_with_pullback,
     empty_totals,
-    make_source,
     sum_totals,
 )
 from stgp.solvers.vecchia.plan import Layout, Share, VecchiaPlan
 from stgp.solvers.vecchia.triangular import Triangular
+from stgp.solvers.vecchia.weighted import Weighted
 
 _FEW_PATTERNS = 8192  # On one device.
 
 
 @jax.jit
-def whitener(kernel: Kernel, nugget: Any, plan: VecchiaPlan, jitter: Any = 0.0) -> Triangular:
+def whitener(
+    kernel: Kernel | Weighted, nugget: Any, plan: VecchiaPlan, jitter: Any = 0.0
+) -> Triangular:
     """Return the matrix that turns values into innovations."""
+    source, plan = bind(kernel, nugget, plan, jitter)
     weights = join_over_devices(
         lambda source, layout: by_pattern(share_weights(source, layout)),
         plan.devices,
-        make_source(kernel, nugget, plan, jitter),
+        source,
         plan.share.layout,
     )
     return Triangular(plan.sets, plan.pattern, weights)

@@ -1,0 +1,84 @@
+"""Leave-one-out, held-out residuals and folds without refitting, against dense algebra."""
+
+import numpy as np
+import pytest
+from reference import (
+    COEFFICIENTS,
+    KERNELS,
+    PLACE,
+    assert_moments,
+    condition,
+    covariance,
+    frame,
+    network,
+)
+
+import stgp
+from stgp.evaluation.cross_validation import _without
+from stgp.kernels import StationEffect
+
+TABLE = frame(*network(4, 5))
+TABLE = TABLE.assign(w=TABLE["x"] + 0.5, n=1 + TABLE.index % 3)
+Y, DESIGN = TABLE["v"].to_numpy(), np.column_stack([np.ones(len(TABLE)), TABLE["z"]])
+PRIORS, (GNEITING, FORMULA) = COEFFICIENTS | {"nugget": 0.3}, KERNELS["gneiting (6.1)"]
+FIELD = {"variance": 0.8, "space_decay": 2.0, "time_decay": 0.5}
+
+
+def at_rows(formula):
+    return covariance(formula, TABLE[["x", "y"]], TABLE["t"].to_numpy())
+
+
+def with_levels(data):
+    data.observe_process(data.kernel(GNEITING + StationEffect(0.4)))
+
+
+NOISE, LEVELS = 0.3 * np.eye(len(Y)), at_rows(lambda h, u: 0.4 * (h == 0))
+SEPARABLE = at_rows(lambda h, u: 0.8 * np.exp(-2 * h - 0.5 * u))
+TREND = {"static_variance": 0.4, "static_space_decay": 1.0}
+
+# The model, its settings, and the covariance of its readings given the coefficients.
+MODELS = {
+    "Regression": ({}, NOISE),
+    "ExactGP": ({"kernel": GNEITING + StationEffect(0.4)}, at_rows(FORMULA) + LEVELS + NOISE),
+    "RuralUrban": (
+        {"weight": None, "count": "n", "smoothness": 0.5, "priors": PRIORS | FIELD},
+        SEPARABLE + NOISE / TABLE["n"].to_numpy(),
+    ),
+    "CovariateMixture": (
+        {"covariance": "~ w", "components": 1, "neighbors": None, "priors": PRIORS | FIELD | TREND},
+        SEPARABLE + at_rows(lambda h, u: 0.4 * np.exp(-h)) + NOISE,
+    ),
+    "Variant": ({"program": with_levels, "neighbors": 16}, at_rows(FORMULA) + LEVELS + NOISE),
+}
+
+
+@pytest.fixture(scope="module", params=list(MODELS))
+def fitted(request):
+    """A fit, and the covariance of its readings, whose mean is 1."""
+    settings, matrix = MODELS[request.param]
+    model = getattr(stgp, request.param)("v ~ z", **PLACE, **{"priors": PRIORS} | settings)
+    return model.fit(TABLE, draws=1000, progress=False), matrix + DESIGN * [4, 1] @ DESIGN.T
+
+
+def test_held_out_residuals_leave_the_reading_out_of_the_effects_too(fitted):
+    fit, matrix = fitted
+    precision = np.linalg.inv(matrix)
+    variance = 1 / np.diag(precision)
+    found = fit.residuals(held_out=True, draws=4000, progress=False)
+    assert (abs(found["residual"] - variance * (precision @ (Y - 1))) < 0.08 * variance**0.5).all()
+    np.testing.assert_allclose(found["fitted"] + found["residual"], Y)
+
+
+def test_a_fold_draws_the_coefficients_from_the_other_rows(fitted):
+    fit, matrix = fitted
+    keep = (TABLE["x"] != TABLE["x"][0]).to_numpy()
+    rest, cross = _without(fit, ~keep, 0), DESIGN[keep] * [4, 1]
+    joint = np.block([[matrix[keep][:, keep], cross], [cross.T, np.diag([4, 1])]])
+    mean, spread = condition(joint, Y[keep] - 1, 0.0)
+    posterior = rest._arrays("posterior")
+    assert_moments(posterior["coefficients"].reshape(-1, 2), mean + np.array([1, 0]), spread)
+    np.testing.assert_array_equal(rest._trained.encoder.y, Y[keep])
+    for name in posterior.keys() & {"station_level"}:  # Those of the stations that are left.
+        cross = LEVELS[keep][:, keep][:, ~TABLE[keep].duplicated("x")]
+        expected = cross.T @ np.linalg.solve(matrix[keep][:, keep], Y[keep] - 1)
+        np.testing.assert_allclose(posterior[name].mean(axis=(0, 1)), expected, atol=0.05)
