@@ -91,6 +91,12 @@ def test_loo_matches_leaving_each_reading_out(fitted):
     reliable, exact = np.asarray(loo.pareto_k < 0.7), stats.norm(0, sd).logpdf(errors)
     assert reliable.sum() >= 10
     np.testing.assert_allclose(np.asarray(found)[reliable], exact[reliable], atol=0.15)
+    if lost.any():
+        with pytest.raises(ValueError, match=r"no leave-one-out.*cross_validate"):
+            fit.residuals(held_out=True, progress=False)
+    else:
+        found = fit.residuals(held_out=True, progress=False)["residual"]
+        np.testing.assert_allclose(found, errors, atol=1e-7)
 
 
 def test_a_regressions_variance_matches_quadrature():

@@ -1,6 +1,7 @@
 """Leave-one-out, held-out residuals and folds without refitting, against dense algebra."""
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from reference import (
     COEFFICIENTS,
@@ -12,6 +13,7 @@ from reference import (
     frame,
     network,
 )
+from scipy import stats
 
 import stgp
 from stgp.evaluation.cross_validation import _without
@@ -60,13 +62,42 @@ def fitted(request):
     return model.fit(TABLE, draws=1000, progress=False), matrix + DESIGN * [4, 1] @ DESIGN.T
 
 
-def test_held_out_residuals_leave_the_reading_out_of_the_effects_too(fitted):
-    fit, matrix = fitted
+def left_out(matrix, residuals):
     precision = np.linalg.inv(matrix)
-    variance = 1 / np.diag(precision)
-    found = fit.residuals(held_out=True, draws=4000, progress=False)
-    assert (abs(found["residual"] - variance * (precision @ (Y - 1))) < 0.08 * variance**0.5).all()
+    return precision @ residuals / np.diag(precision), np.diag(precision) ** -0.5
+
+
+def test_held_out_residuals_leave_the_reading_out_of_the_effects_too(fitted, monkeypatch):
+    monkeypatch.setattr("stgp.distributions.regression._MAX_CELLS", 3 * len(Y))
+    fit, matrix = fitted
+    found = fit.residuals(held_out=True, progress=False)
+    np.testing.assert_allclose(found["residual"], left_out(matrix, Y - 1)[0], atol=1e-7)
     np.testing.assert_allclose(found["fitted"] + found["residual"], Y)
+
+
+def test_log_likelihoods_are_given_the_other_readings_and_the_effects(fitted):
+    fit, matrix = fitted
+    idata = fit.idata_for_loo(draws=8, progress=False)
+    draw = idata["posterior"].isel(chain=1, draw=1)
+    matrix, residuals = (
+        matrix - DESIGN * [4, 1] @ DESIGN.T,
+        Y - DESIGN @ draw["coefficients"].values,
+    )
+    if "station_level" in draw:
+        matrix = matrix - LEVELS
+        residuals -= draw["station_level"].values[TABLE["x"].factorize()[0]]
+    errors, sd = left_out(matrix, residuals)
+    assert idata["log_likelihood"].attrs["given"] == "all other readings"
+    np.testing.assert_allclose(idata["log_likelihood"]["y"][1, 1], stats.norm.logpdf(errors, 0, sd))
+
+
+def test_sampled_coefficients_are_left_out_by_weighting_the_draws():
+    priors = PRIORS | {"z": dist.StudentT(1e6, 0.0, 1.0)}
+    fit = stgp.Regression("v ~ z", **PLACE, priors=priors).fit(TABLE, draws=1000, progress=False)
+    errors, sd = left_out(NOISE + DESIGN * [4, 1] @ DESIGN.T, Y - 1)
+    found = fit.residuals(held_out=True, draws=4000, progress=False)["residual"]
+    assert (abs(found - errors) < 0.1 * sd).all()
+    assert _without(fit, Y > 1, 0) is None
 
 
 def test_a_fold_draws_the_coefficients_from_the_other_rows(fitted):

@@ -11,6 +11,7 @@ from scipy.special import softmax
 
 import stgp
 from stgp.data import CyclicSpline, ThinPlateSpline, expand_readings, tensor_basis
+from stgp.evaluation.cross_validation import _without
 from stgp.inference.target import make_target
 from stgp.models.multi_source.program import program
 
@@ -66,7 +67,7 @@ class Dense:
         """Return the log evidence, and the levels' posterior mean and covariance."""
         slopes = np.array(jax.jacobian(self.means)(point))[used]
         residuals = (self.y - np.array(self.means(point)))[used] - slopes @ (1 - point)
-        total = slopes @ self.prior @ slopes.T + self.noise[used, used]
+        total = slopes @ self.prior @ slopes.T + self.noise[used][:, used]
         gain = self.prior @ slopes.T @ np.linalg.inv(total)
         evidence = stats.multivariate_normal(cov=total).logpdf(residuals)
         return evidence, 1 + gain @ residuals, self.prior - gain @ slopes @ self.prior
@@ -106,6 +107,34 @@ def test_linearised_fits_match_dense_conditioning(small, short_range, linearize)
     np.testing.assert_allclose(fit.idata["sample_stats"]["lp"], evidence, atol=1e-7)
     draws = np.log(fit.predict(NEW, draws=3000, progress=False).draws.to_numpy())
     assert_moments(draws, mean[19:], covariance[19:, 19:] + 0.05 * np.eye(3))
+
+    slopes = np.array(jax.jacobian(dense.means)(point))
+    precision = np.linalg.inv(slopes @ dense.prior @ slopes.T + dense.noise)
+    errors = precision @ (dense.y - dense.means(point) - slopes @ (1 - point)) / np.diag(precision)
+    found = fit.residuals(held_out=True, progress=False)["residual"]
+    np.testing.assert_allclose(found, errors @ dense.member, atol=1e-7)
+
+    # Given the coefficients and the households, each reading has a conditional of its own.
+    idata = fit.idata_for_loo(draws=4, progress=False)
+    draw, z = idata["posterior"].isel(chain=0, draw=0), pd.concat([small, NEW])["z"].to_numpy()
+    levels = np.column_stack([np.ones(22), z]) @ draw["coefficients"].to_numpy()
+    residuals = dense.y - np.array(dense.means(point)) - slopes @ (levels - point)
+    residuals[8:11] -= draw["household"].to_numpy()[[0, 0, 1]]
+    field = slopes @ (dense.prior - 0.49 - 0.25 * np.outer(z, z)) @ slopes.T
+    precision = np.linalg.inv(field + np.diag(np.repeat([0.05, 0.1, 0.04], [8, 3, 3])))
+    sd = np.diag(precision) ** -0.5
+    jacobian = np.log(summed["bc"].to_numpy())[[*range(12), 15, 18]]
+    expected = stats.norm.logpdf(precision @ residuals * sd**2, 0, sd) - jacobian
+    np.testing.assert_allclose(idata["log_likelihood"]["y"][0, 0], expected, atol=1e-7)
+
+    if short_range:  # Its folds take long to compile, and are checked among every model's.
+        return
+    seen = ~np.isin(range(14), [0, 8, 9, 11])  # That leaves one home, and two multi-day readings.
+    rest = _without(fit, ~seen @ dense.member > 0, 0)
+    used = np.flatnonzero(seen)
+    _, mean, covariance = dense.linearised(point, used)
+    draws = np.log(rest.predict(NEW, draws=300, kind="latent", progress=False).draws.to_numpy())
+    assert_moments(draws, mean[19:], covariance[19:, 19:])
 
 
 @pytest.mark.slow

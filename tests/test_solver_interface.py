@@ -162,15 +162,17 @@ def banded(case):
     )
 
 
-# Each solver, the processes that it takes, and the layouts that it does not.
+NO_NETWORK = ["moving", "spatial"]
+
+# Each solver, the processes that it takes, and the layouts that it is not meant for.
 SOLVERS = [
     (dense, list(PROCESSES), []),
     (independent, ["separable"], list(LAYOUTS)[1:]),
     (vecchia, list(PROCESSES), []),
     (blocks, ["anisotropic"], list(LAYOUTS)[:-1]),
-    (state_space, ["markov"], []),
-    (kronecker, ["separable"], ["gappy"]),
-    (banded, ["tapered"], ["irregular"]),
+    (state_space, ["markov"], NO_NETWORK),
+    (kronecker, ["separable"], ["gappy", *NO_NETWORK]),
+    (banded, ["tapered"], ["irregular", *NO_NETWORK]),
 ]
 
 # Nearly all the time goes into compiling, so the processes take turns over the layouts.
@@ -198,8 +200,7 @@ def test_operations_match_dense_algebra(build, layout, processes):
             found["joint"] = solver.sample_with(built.targets, key, DRAWS)
         return found
 
-    key = jax.random.key(0, impl="unsafe_rbg")  # It compiles fastest.
-    found, joint = jax.device_get(operate(key)), case.joint()
+    found, joint = jax.device_get(operate(jax.random.key(0))), case.joint()
     matrix = built.implied(joint[:24, :24])
     precision = np.linalg.inv(matrix)
 

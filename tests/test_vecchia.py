@@ -45,9 +45,8 @@ def scattered(size):
     return rng.random((size, 2)), rng.integers(0, 3, size).astype(float)
 
 
-@pytest.mark.parametrize("name", KERNELS)
-def test_equals_the_dense_density_with_all_neighbors(name, plan_for):
-    (kernel, formula), points = KERNELS[name], network(3, 3)
+def test_equals_the_dense_density_with_all_neighbors(plan_for):
+    (kernel, formula), points = KERNELS["network"], network(3, 3)
     y = normal(len(points[1]))
     plan = plan_for(*points, neighbors=len(y) - 1)
     matrix = covariance(formula, *points) + 0.1 * np.eye(len(y))

@@ -3,7 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import pytest
+from numpyro.contrib.control_flow import scan
+from numpyro.infer.util import log_density
 from reference import KERNELS, covariance, finite_differences, implied_covariance, network
 from scipy import stats
 
@@ -101,6 +104,21 @@ def test_values_that_differ_within_a_label_give_no_density():
         Vecchia(KERNEL, plan, nugget=nugget)
     with pytest.raises(ValueError, match="weights must be the same"):
         Vecchia(KERNEL, plan, weights=jnp.asarray(nugget)[:, None])
+
+
+def test_a_nugget_for_each_row_is_no_batch_in_a_scan():
+    plan, nugget = vecchia_plan(np.eye(3), neighbors=2), np.array([0.1, 0.2, 0.3])
+
+    def program(y):
+        def step(_, row):
+            numpyro.sample("y", Vecchia(KERNEL, plan, nugget=nugget), obs=row)
+            return None, None
+
+        scan(step, None, y)
+
+    y, matrix = Y[:6].reshape(2, 3), covariance(lambda h, u: np.exp(-h), np.eye(3), np.zeros(3))
+    expected = stats.multivariate_normal.logpdf(y, cov=matrix + np.diag(nugget)).sum()
+    assert jax.jit(lambda y: log_density(program, (y,), {}, {})[0])(y) == pytest.approx(expected)
 
 
 def test_bad_arguments():

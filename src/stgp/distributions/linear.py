@@ -1,15 +1,16 @@
 """A regression with dense or independent errors, whose Gaussian effects are integrated out."""
 
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from stgp.distributions.regression import Collapsed
-from stgp.solvers.vecchia.effects import Integrated, integrate_gram
+from stgp.solvers.dense import Factored
+from stgp.solvers.independent import Independent
+from stgp.solvers.interface import Likelihood
 
 
 class LinearGaussian(Collapsed):
@@ -31,10 +32,6 @@ class LinearGaussian(Collapsed):
         errors = errors @ self.root.T if self.root.ndim == 2 else errors * self.root
         return self.loc + effects @ self.design.T + errors
 
-    def _compute(self, value: Any) -> Integrated:
-        columns = jnp.column_stack([value - self.loc, self.design])
-        if self.root.ndim == 2:
-            white, scales = solve_triangular(self.root, columns, lower=True), jnp.diag(self.root)
-        else:
-            white, scales = columns / self.root[:, None], self.root
-        return integrate_gram(-jnp.sum(jnp.log(scales) + math.log(math.tau) / 2), white.T @ white)
+    def _errors(self, value: ArrayLike) -> tuple[Likelihood, jax.Array]:
+        solver = Factored(self.root) if self.root.ndim == 2 else Independent(self.root**2)
+        return solver, jnp.asarray(value) - self.loc

@@ -15,7 +15,7 @@ from stgp.distributions.regression import Collapsed
 from stgp.distributions.stacking import Stackable
 from stgp.distributions.vecchia import over_batch
 from stgp.kernels import Kernel
-from stgp.solvers.interface import condition
+from stgp.solvers.interface import Likelihood, condition
 from stgp.solvers.network.covariance import NetworkCovariance
 from stgp.solvers.network.kriging import Targets
 from stgp.solvers.network.kronecker import KroneckerProduct, refuse_unsuited
@@ -23,7 +23,6 @@ from stgp.solvers.network.plan import NetworkPlan
 from stgp.solvers.network.separable import separate
 from stgp.solvers.network.state_space import MarkovSum, refuse_large
 from stgp.solvers.points import as_points
-from stgp.solvers.vecchia.effects import Integrated, integrate_gram
 
 _condition = eqx.filter_jit(condition)
 
@@ -200,9 +199,8 @@ class NetworkRegression(Collapsed):
         effects = jax.random.normal(design_key, (*sample_shape, self.design.shape[1]))
         return self.errors.sample(error_key, sample_shape) + effects @ self.design.T
 
-    def _compute(self, value: Any) -> Integrated:
-        columns = jnp.column_stack([self.errors._center(value), self.design])
-        return integrate_gram(*self.errors._matrix.gram(columns))
+    def _errors(self, value: ArrayLike) -> tuple[Likelihood, jax.Array]:
+        return self.errors._matrix, self.errors._center(value)
 
 
 class StateSpaceRegression(NetworkRegression):

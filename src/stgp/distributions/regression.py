@@ -4,14 +4,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
 from stgp.distributions.stacking import Stackable
 from stgp.distributions.vecchia import Vecchia, over_batch
+from stgp.solvers.interface import Likelihood
 from stgp.solvers.vecchia.blocks import BlockPlan
 from stgp.solvers.vecchia.effects import Integrated, Levels, integrate_gram, whitened_gram
+from stgp.solvers.vecchia.marginal import Effects
+from stgp.solvers.vecchia.solver import VecchiaCovariance
+
+_MAX_CELLS = 10_000_000  # Rows times the columns that are solved at once.
 
 
 class Collapsed(Stackable):
@@ -32,8 +38,35 @@ class Collapsed(Stackable):
         integrated = self._integrate(value)
         return _EffectsPosterior(integrated.factor, integrated.shift)
 
-    def _compute(self, value: Any) -> Integrated:
+    def _errors(self, value: ArrayLike) -> tuple[Likelihood, jax.Array]:
+        """Return the errors' solver, and values (n,) less the known part of their mean."""
         raise NotImplementedError
+
+    def _multiply(self, effects: jax.Array) -> jax.Array:
+        """Return what columns of effects add to the values, (n, k)."""
+        return self.design @ effects
+
+    def _compute(self, value: ArrayLike) -> Integrated:
+        solver, centered = self._errors(value)
+        return integrate_gram(*solver.gram(jnp.column_stack([centered, self.design])))
+
+    def _held_out_errors(self, value: ArrayLike) -> jax.Array:
+        """Return the error of each value (n,) when the others predict it, and its effects too.
+
+        With Q the errors' precision, A the design and R a root of the effects' posterior
+        covariance, the values' precision is ``Q - (QAR)(QAR)'``.
+        """
+        (solver, centered), (_, factor, shift) = self._errors(value), self._integrate(value)
+        root = solve_triangular(factor, jnp.eye(len(factor)), lower=True, trans="T")
+        solved = solver.solve(centered[:, None] - self._multiply(root @ shift[:, None]))[:, 0]
+        width = max(1, min(len(root), _MAX_CELLS // len(centered)))
+        padded = jnp.pad(root, ((0, 0), (0, -len(root) % width)))
+        parts = padded.T.reshape(padded.shape[1] // width, width, len(root))
+
+        def subtract(diagonal: jax.Array, part: jax.Array) -> tuple[jax.Array, None]:
+            return diagonal - jnp.sum(solver.solve(self._multiply(part.T)) ** 2, axis=1), None
+
+        return solved / lax.scan(subtract, solver.precision_diagonal(), parts)[0]
 
     @staticmethod
     def _checked_design(errors: Distribution, design: Any) -> jax.Array:
@@ -104,12 +137,18 @@ class VecchiaRegression(Collapsed):
         effects = jax.random.normal(level_key, (*sample_shape, len(self.levels.root)))
         return total + (effects @ self.levels.root.T)[..., self.levels.station]
 
-    def _compute(self, value: Any) -> Integrated:
-        solver = self.errors._solver()
-        columns = jnp.column_stack([self.errors.center(value), self.design])
+    def _errors(self, value: ArrayLike) -> tuple[VecchiaCovariance, jax.Array]:
+        return self.errors._solver(), self.errors.center(value)
+
+    def _multiply(self, effects: jax.Array) -> jax.Array:
+        return Effects(self.design, self.levels).multiply(effects)
+
+    def _compute(self, value: ArrayLike) -> Integrated:
         if self.levels is None:
-            return integrate_gram(*solver.gram(columns))
+            return super()._compute(value)
         # The stations' indicators are columns too, but are never formed.
+        solver, centered = self._errors(value)
+        columns = jnp.column_stack([centered, self.design])
         return integrate_gram(
             *whitened_gram(solver.kernel, solver.nugget, solver.plan, columns, self.levels)
         )

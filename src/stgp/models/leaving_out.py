@@ -51,7 +51,7 @@ def _leave_each_out(
     return found.T, variance
 
 
-def held_out_errors(errors: np.ndarray, variances: np.ndarray) -> np.ndarray:
+def reweighted_errors(errors: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Average the result of `leave_each_out` over the posterior that has not seen each reading.
 
     That is importance sampling, by one over the reading's density. The weights are truncated as by
@@ -91,6 +91,18 @@ def redraw_effects(
     effects = jax.device_get(_effects(hidden.observe, hidden.inputs, given, keys))
     effects |= {name: effects[name][..., kept] for name, kept in hidden.kept.items()}
     return {name: effects.get(name, array) for name, array in posterior.items()}
+
+
+def held_out_errors(whole: Hidden, values: Draws) -> np.ndarray:
+    """Return each reading's error given `values`, with the effects estimated without it too."""
+    given = {name: values[name] for name in whole.sites}
+    return np.asarray(_held_out_errors(whole.observe, whole.inputs, given))
+
+
+@eqx.filter_jit
+def _held_out_errors(observe: Callable[..., object], inputs: object, values: Draws) -> jax.Array:
+    site = trace_program(observe, (inputs, values), jax.random.key(0))["_y"]
+    return site["fn"]._held_out_errors(site["value"])
 
 
 @eqx.filter_jit

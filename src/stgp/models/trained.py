@@ -34,6 +34,7 @@ from stgp.models.leaving_out import (
     held_out_errors,
     leave_each_out,
     redraw_effects,
+    reweighted_errors,
 )
 from stgp.models.serialization import to_json
 from stgp.models.streaming import Stream
@@ -269,18 +270,23 @@ class Trained(abc.ABC):
             residual[below] = family.error_below(y[below] - linear[:, below], values).mean(axis=0)
         return fitted, residual
 
-    def _held_out_rows(
-        self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], tick: Tick
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Like `residual_rows`, for the prediction of each reading from all the others."""
-        if (found := self._leave_each_out(draws, typical, tick)) is None:
+    def _held_out_errors(
+        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, tick: Tick
+    ) -> np.ndarray:
+        """Return each reading less its prediction from all the others."""
+        central = central_draw(posterior, self.parameters)
+        if (whole := self.hiding(np.zeros(len(self.encoder.y), bool), central)) is not None:
+            with threadpool_limits(self.blas_threads, "blas"):
+                errors = held_out_errors(whole, central)
+            tick(len(chosen))
+            return errors
+        if (found := self._leave_each_out(*self._select(posterior, chosen), tick)) is None:
             raise ValueError(
                 f"This {type(self.model).__name__} has no leave-one-out predictions, which need "
                 "normal readings with the field integrated out. Leave held_out=False, or use "
                 "stgp.evaluation.cross_validate."
             )
-        residual = held_out_errors(*found)[self.readings_of_rows()[0]]
-        return self.encoder.y - residual, residual
+        return reweighted_errors(*found)
 
     def residuals(
         self,
@@ -293,12 +299,14 @@ class Trained(abc.ABC):
         table = self.encoder.table
         if clashes := sorted({"fitted", "residual"} & set(table)):
             raise ValueError(f"The model uses a column named {clashes[0]!r}. Rename it, and refit.")
-        draws, typical = self._select(posterior, chosen)
         label = "Leaving readings out" if held_out else "Drawing the field"
         with progress.bar(label, total=len(chosen)) as bar:
             if held_out:
-                fitted, residual = self._held_out_rows(draws, typical, bar.update)
+                errors = self._held_out_errors(posterior, chosen, bar.update)
+                residual = errors[self.readings_of_rows()[0]]
+                fitted = self.encoder.y - residual
             else:
+                draws, typical = self._select(posterior, chosen)
                 fitted, residual = self.residual_rows(draws, typical, key, bar.update)
         if (clock := self.encoder.clock) is not None:
             table = table.assign(**{clock.column: as_times(table[clock.column]).array})

@@ -212,7 +212,7 @@ class Fit:
         A censored reading has the residual that is expected of a value below its limit.
 
         With `held_out`, `fitted` is each reading's prediction from all the others. The models
-        whose `idata_for_loo` is given all other readings have those.
+        whose `idata_for_loo` is given all other readings have those, and the rest refuse.
         """
         check_whole("draws", draws, 1)
         check_whole("seed", seed, 0)

@@ -64,7 +64,27 @@ def _jittered_root(matrix: jax.Array) -> jax.Array:
     return jnp.linalg.cholesky(matrix + (JITTER * matrix[0, 0] + 1e-300) * jnp.eye(len(matrix)))
 
 
-class Dense(eqx.Module):
+class Factored(eqx.Module):
+    """A covariance that is known by its lower Cholesky factor."""
+
+    root: jax.Array
+
+    def gram(self, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
+        white = solve_triangular(self.root, columns, lower=True)
+        return -jnp.sum(jnp.log(jnp.diag(self.root)) + math.log(math.tau) / 2), white.T @ white
+
+    def solve(self, columns: jax.Array) -> jax.Array:
+        return cho_solve((self.root, True), columns)
+
+    def precision_diagonal(self) -> jax.Array:
+        inverse = solve_triangular(self.root, jnp.eye(len(self.root)), lower=True)
+        return jnp.sum(inverse**2, axis=0)
+
+    def sample(self, key: jax.Array, count: int) -> jax.Array:
+        return self.root @ jax.random.normal(key, (len(self.root), count))
+
+
+class Dense(Factored):
     """The exact solver for any kernels, which factorises the whole covariance when it is built.
 
     Parameters
@@ -82,7 +102,6 @@ class Dense(eqx.Module):
     points: Points
     weights: jax.Array
     noise: jax.Array
-    root: jax.Array
 
     def __init__(
         self, kernels: Sequence[Kernel], points: Points, weights: ArrayLike, noise: ArrayLike
@@ -98,20 +117,6 @@ class Dense(eqx.Module):
         signal = sum(rest, first)
         floored = jnp.maximum(self.noise, JITTER * jnp.diag(signal))
         self.root = jnp.linalg.cholesky(signal + jnp.diag(floored))
-
-    def gram(self, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
-        white = solve_triangular(self.root, columns, lower=True)
-        return -jnp.sum(jnp.log(jnp.diag(self.root)) + math.log(math.tau) / 2), white.T @ white
-
-    def solve(self, columns: jax.Array) -> jax.Array:
-        return cho_solve((self.root, True), columns)
-
-    def precision_diagonal(self) -> jax.Array:
-        inverse = solve_triangular(self.root, jnp.eye(len(self.root)), lower=True)
-        return jnp.sum(inverse**2, axis=0)
-
-    def sample(self, key: jax.Array, count: int) -> jax.Array:
-        return self.root @ jax.random.normal(key, (len(self.root), count))
 
     def cross(self, targets: Points, columns: jax.Array) -> jax.Array:
         products = [
