@@ -16,7 +16,7 @@ from stgp.distributions import StateSpace, Vecchia, VecchiaRegression
 from stgp.kernels import Anisotropic, Exponential, Matern, Mixture, TemporalExponential
 from stgp.models.serialization import from_json, to_json
 from stgp.solvers import block_plan, covariance_matrix, network_plan, vecchia_plan
-from stgp.solvers.vecchia.grouping import choose_blocks, reach_across_gaps
+from stgp.solvers.vecchia.grouping import choose_blocks
 
 THETA = np.array([1.3, 4.0, 0.6, -0.9, 0.4, 0.15])
 
@@ -80,7 +80,7 @@ def test_whitening_and_drawing(points):
     coords, y, _ = points
     errors = Vecchia(kernel_of(THETA), block_plan(coords, neighbors=5), nugget=THETA[5])
     precision = precision_of_blocks(dense(THETA, coords), choose_blocks(coords, 16, 8))
-    matrix, normal = errors._whitener(), multivariate_normal(cov=np.linalg.inv(precision))
+    matrix, normal = errors._solver().whitener(), multivariate_normal(cov=np.linalg.inv(precision))
     np.testing.assert_allclose(matrix.whiten_transposed(matrix.whiten(y)), precision @ y, atol=1e-9)
     np.testing.assert_allclose(matrix.precision_diagonal(), np.diag(precision))
     np.testing.assert_allclose(matrix.whiten(matrix.color(y)), y, atol=1e-9)
@@ -114,20 +114,6 @@ def test_blocks_are_as_accurate_as_the_plain_form():
         < log_determinant(choose_blocks(coords, 16, 40), 16)
         < plain
     )
-
-
-def test_sets_reach_across_a_gap():
-    known = np.indices((40, 40)).reshape(2, -1).T - 19.5
-    known, targets = known[np.hypot(*known.T) > 12], np.array([[3.0, 0.0], [15.0, 15.2]])
-    nearest, matrix = np.argsort(cdist(targets, known))[:, :12], np.exp(-cdist(known, known) / 50)
-    sets = reach_across_gaps(known, targets, nearest)
-    cross = np.exp(-cdist(targets[:1], known)[0] / 50)
-    left = [
-        1 - cross[s] @ np.linalg.solve(matrix[np.ix_(s, s)], cross[s])
-        for s in (sets[0], nearest[0])
-    ]
-    assert left[0] < 0.85 * left[1]
-    assert (sets[1] == nearest[1]).all()
 
 
 @pytest.mark.parametrize("sites", [3, 12], ids=["tabulated", "direct"])

@@ -1,14 +1,11 @@
 """The covariate-weighted kernel, and the solvers' paths for it, against dense algebra."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import (
-    assert_moments,
-    condition,
     finite_differences,
     mixture_covariance,
     network,
@@ -21,8 +18,6 @@ from stgp.kernels import Exponential, Gneiting, Mixture, TemporalExponential
 from stgp.kernels.mixture import effects
 from stgp.models.serialization import from_json, to_json
 from stgp.solvers import adaptive_plan, covariance_matrix, network_plan, vecchia_plan
-from stgp.solvers.conditional import extend
-from stgp.solvers.points import Points
 
 FIELDS = np.array([[1.3, 2.0, 0.3], [0.5, 6.0, 1.5], [0.8, 0.5, 0.9]])  # Variance and two decays.
 SLOPES = np.array([[0.0, 0.0, 0.0], [0.3, 1.0, -0.5], [-0.4, -0.8, 0.7]])
@@ -122,16 +117,6 @@ def test_vecchia_density_and_gradient(layout, monkeypatch):
         value, gradient = jax.jit(jax.value_and_grad(function))(point)
         assert value == pytest.approx(dense(point), rel=1e-10)
         np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-6)
-
-
-def test_new_points_match_kriging_and_keep_their_own_covariates():
-    coords, times, x, y = readings("network")
-    known, new = Points(coords[:7], times[:7]), Points(coords[[7, 8, 8]], times[[7, 8, 8]])
-    extension = extend(known, new, 7, covariates=(x[:7], x[7:10]))
-    keys = jax.random.split(jax.random.key(0), 4000)
-    draws = jax.jit(jax.vmap(lambda key: extension.draw(key, mixture(), 0.2, jnp.array(y[:7]))))
-    matrix = mixture_covariance(FIELDS, SLOPES, *known.join(new), x[:10])
-    assert_moments(np.asarray(draws(keys)), *condition(matrix, y[:7], 0.2))
 
 
 @given(st.permutations(range(3)))

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from stgp.data.encoder import Encoder, Rows
 from stgp.data.times import as_times
@@ -26,6 +27,15 @@ from stgp.models.coefficients import HELD, all_coefficients, free_terms, hold_co
 from stgp.models.families import DEGREES, Family
 from stgp.models.keys import Keys
 from stgp.models.kinds import with_normal_errors
+from stgp.models.leaving_out import (
+    Gaussian,
+    Hidden,
+    central_draw,
+    held_out_errors,
+    leave_each_out,
+    redraw_effects,
+    reweighted_errors,
+)
 from stgp.models.runs import Draws
 from stgp.models.serialization import to_json
 from stgp.models.streaming import Shared, Stream
@@ -205,11 +215,27 @@ class Trained(abc.ABC):
         rows = self.new_rows(self.encoder.table, noisy=False)
         return Fitted(self.draw_linear(rows, draws, typical, Keys.split(key), tick), dispersion)
 
+    def gaussian(self, typical: Mapping[str, Any]) -> Gaussian | None:
+        """Describe readings that are jointly normal in each draw. `typical` is a central one."""
+        return None
+
+    def _leave_each_out(
+        self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], tick: Tick
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        model = self.gaussian({name: array[0] for name, array in draws.items()} | dict(typical))
+        if model is None:
+            return None
+        with threadpool_limits(self.blas_threads, "blas"):
+            return leave_each_out(model, draws, len(self.observations()[1]), tick)
+
     def conditionals(
         self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any
     ) -> tuple[Fitted, str]:
         """Describe each reading given all the others, or else given the field, and say which."""
-        return self.fitted(draws, typical, key, tick), GIVEN_FIELD
+        if (found := self._leave_each_out(draws, typical, tick)) is None:
+            return self.fitted(draws, typical, key, tick), GIVEN_FIELD
+        errors, variances = found
+        return Fitted(self.observations()[1] - errors, {"nugget": variances}), LEAVE_ONE_OUT
 
     def criteria(
         self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
@@ -247,15 +273,44 @@ class Trained(abc.ABC):
             residual[below] = family.error_below(y[below] - linear[:, below], values).mean(axis=0)
         return fitted, residual
 
+    def _held_out_errors(
+        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, tick: Tick
+    ) -> np.ndarray:
+        """Return each reading less its prediction from all the others."""
+        central = central_draw(posterior, self.parameters)
+        if (whole := self.hiding(np.zeros(len(self.encoder.y), bool), central)) is not None:
+            with threadpool_limits(self.blas_threads, "blas"):
+                errors = held_out_errors(whole, central)
+            tick(len(chosen))
+            return errors
+        if (found := self._leave_each_out(*self._select(posterior, chosen), tick)) is None:
+            raise ValueError(
+                f"This {type(self.model).__name__} has no leave-one-out predictions, which need "
+                "normal readings with the field integrated out. Leave held_out=False, or use "
+                "stgp.evaluation.cross_validate."
+            )
+        return reweighted_errors(*found)
+
     def residuals(
-        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
+        self,
+        posterior: Mapping[str, np.ndarray],
+        chosen: np.ndarray,
+        key: jax.Array,
+        progress: Progress,
+        held_out: bool = False,
     ) -> pd.DataFrame:
         table = self.encoder.table
         if clashes := sorted({"fitted", "residual"} & set(table)):
             raise ValueError(f"The model uses a column named {clashes[0]!r}. Rename it, and refit.")
-        draws, typical = self._select(posterior, chosen)
-        with progress.bar("Drawing the field", total=len(chosen)) as bar:
-            fitted, residual = self.residual_rows(draws, typical, key, bar.update)
+        label = "Leaving readings out" if held_out else "Drawing the field"
+        with progress.bar(label, total=len(chosen)) as bar:
+            if held_out:
+                errors = self._held_out_errors(posterior, chosen, bar.update)
+                residual = errors[self.readings_of_rows()[0]]
+                fitted = self.encoder.y - residual
+            else:
+                draws, typical = self._select(posterior, chosen)
+                fitted, residual = self.residual_rows(draws, typical, key, bar.update)
         if (clock := self.encoder.clock) is not None:
             table = table.assign(**{clock.column: as_times(table[clock.column]).array})
         return table.assign(fitted=fitted, residual=residual)
@@ -342,11 +397,30 @@ class Trained(abc.ABC):
         """List the scalar parameters that have no part in the mean."""
         return self.parameters
 
+    def hiding(self, dropped: np.ndarray, typical: Mapping[str, Any]) -> Hidden | None:
+        """Hide some rows from the model's effects, if those are all that is left of its mean."""
+        return None
+
+    def subset(self, keep: np.ndarray) -> Trained | None:
+        """Join the model to some of its rows, if the same choices suit those."""
+        return self.model._train(self.encoder.subset(keep), self.choices())
+
     def without(
         self, dropped: np.ndarray, posterior: Mapping[str, np.ndarray], key: jax.Array
     ) -> tuple[Trained, dict[str, np.ndarray]] | None:
         """Forget some rows but keep the covariance parameters, if that needs no new fit."""
-        return None
+        if self.priors.get("nugget") == 0:  # There is no noise in which to drown them.
+            return None
+        central = central_draw(posterior, self.parameters)
+        hidden = self.hiding(dropped, central)
+        if hidden is None or (rest := self.subset(~dropped)) is None:
+            return None
+        draws = redraw_effects(hidden, posterior, central, key)
+        # The effects make up for a parameter that scales the mean, so it has to stay where it was.
+        for name in set(self.parameters) - set(self.covariance_parameters()):
+            if name in hidden.sites:
+                draws[name] = np.full_like(draws[name], central[name])
+        return rest, draws
 
     def to_storage(self) -> tuple[dict[str, Any], pd.DataFrame]:
         return self._stored(self.model._arguments())

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import block_diag, cho_solve, solve_triangular
 from jax.typing import ArrayLike
 
 from stgp.kernels import Kernel
@@ -64,7 +64,27 @@ def _jittered_root(matrix: jax.Array) -> jax.Array:
     return jnp.linalg.cholesky(matrix + (JITTER * matrix[0, 0] + 1e-300) * jnp.eye(len(matrix)))
 
 
-class Dense(eqx.Module):
+class Factored(eqx.Module):
+    """A covariance that is known by its lower Cholesky factor."""
+
+    root: jax.Array
+
+    def gram(self, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
+        white = solve_triangular(self.root, columns, lower=True)
+        return -jnp.sum(jnp.log(jnp.diag(self.root)) + math.log(math.tau) / 2), white.T @ white
+
+    def solve(self, columns: jax.Array) -> jax.Array:
+        return cho_solve((self.root, True), columns)
+
+    def precision_diagonal(self) -> jax.Array:
+        inverse = solve_triangular(self.root, jnp.eye(len(self.root)), lower=True)
+        return jnp.sum(inverse**2, axis=0)
+
+    def sample(self, key: jax.Array, count: int) -> jax.Array:
+        return self.root @ jax.random.normal(key, (len(self.root), count))
+
+
+class Dense(Factored):
     """The exact solver for any kernels, which factorises the whole covariance when it is built.
 
     Parameters
@@ -82,7 +102,6 @@ class Dense(eqx.Module):
     points: Points
     weights: jax.Array
     noise: jax.Array
-    root: jax.Array
 
     def __init__(
         self, kernels: Sequence[Kernel], points: Points, weights: ArrayLike, noise: ArrayLike
@@ -98,20 +117,6 @@ class Dense(eqx.Module):
         signal = sum(rest, first)
         floored = jnp.maximum(self.noise, JITTER * jnp.diag(signal))
         self.root = jnp.linalg.cholesky(signal + jnp.diag(floored))
-
-    def gram(self, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
-        white = solve_triangular(self.root, columns, lower=True)
-        return -jnp.sum(jnp.log(jnp.diag(self.root)) + math.log(math.tau) / 2), white.T @ white
-
-    def solve(self, columns: jax.Array) -> jax.Array:
-        return cho_solve((self.root, True), columns)
-
-    def precision_diagonal(self) -> jax.Array:
-        inverse = solve_triangular(self.root, jnp.eye(len(self.root)), lower=True)
-        return jnp.sum(inverse**2, axis=0)
-
-    def sample(self, key: jax.Array, count: int) -> jax.Array:
-        return self.root @ jax.random.normal(key, (len(self.root), count))
 
     def cross(self, targets: Points, columns: jax.Array) -> jax.Array:
         products = [
@@ -135,3 +140,45 @@ class Dense(eqx.Module):
         processes = jnp.stack(draws, axis=1)
         noise = jnp.sqrt(self.noise)[:, None] * jax.random.normal(noise_key, (size, count))
         return jnp.einsum("np,npk->nk", self.weights, processes[:size]) + noise, processes[size:]
+
+
+class Term(NamedTuple):
+    """One term of a sum of kernels, and the points at which it is wanted."""
+
+    kernel: Kernel
+    points: Points
+    key: jax.Array | None = None  # With one, a first term's draws depend on no other key.
+
+
+class DenseTerms(NamedTuple):
+    """Predicts the terms of one unweighted process, each at points of its own.
+
+    The targets are all those points in turn. Their draws continue the readings' factorisation.
+    """
+
+    readings: Dense
+
+    def solve(self, columns: jax.Array) -> jax.Array:
+        return self.readings.solve(columns)
+
+    def cross(self, targets: Sequence[Term], columns: jax.Array) -> jax.Array:
+        return (self._covariance(targets).T @ columns)[:, None]
+
+    def sample_with(
+        self, targets: Sequence[Term], key: jax.Array, count: int
+    ) -> tuple[jax.Array, jax.Array]:
+        root, (key, *spare) = self.readings.root, jax.random.split(key, 1 + len(targets))
+        white = solve_triangular(root, self._covariance(targets), lower=True)
+        prior = block_diag(*(cross_covariance(k, points, points) for k, points, _ in targets))
+        jitter = 100 * JITTER * self.readings.kernels[0](0.0) * jnp.eye(len(prior))
+        own = [
+            jax.random.normal(other if given is None else given, (len(points.times), count))
+            for (_, points, given), other in zip(targets, spare, strict=True)
+        ]
+        errors = jnp.linalg.cholesky(prior + jitter - white.T @ white) @ jnp.vstack(own)
+        innovations = jax.random.normal(key, (len(root), count))
+        return root @ innovations, (white.T @ innovations + errors)[:, None]
+
+    def _covariance(self, targets: Sequence[Term]) -> jax.Array:
+        known = self.readings.points
+        return jnp.hstack([cross_covariance(term.kernel, known, term.points) for term in targets])

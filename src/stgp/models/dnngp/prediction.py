@@ -8,10 +8,11 @@ import numpy as np
 from jax.tree_util import Partial
 
 from stgp.data.encoder import Rows
-from stgp.kernels import Kernel
 from stgp.kernels.mixture import covariates_of
 from stgp.models.covariance import Covariance
-from stgp.models.fields import Anchors, FieldDraws, Source
+from stgp.models.fields.drawing import FieldDraws
+from stgp.models.fields.frames import Anchors
+from stgp.models.fields.source import Known, Kriging, Source
 from stgp.models.keys import Keys
 from stgp.models.runs import Draws, Values
 from stgp.models.streaming import SHARED
@@ -19,8 +20,6 @@ from stgp.models.trained import Tick
 from stgp.solvers.points import Points, as_points, distinct_rows
 
 _SHARED_LEVELS = 30_000_000  # Places times draws.
-
-Known = tuple[Kernel, jax.Array | float, jax.Array | np.ndarray]
 
 
 class Common(NamedTuple):
@@ -61,13 +60,13 @@ class Predictor:
             source = Source(readings, known.covariates if weighted else None)
         own = new.covariates if weighted else None
         self._field = FieldDraws(
-            source, points, targets, guide, draws, exact=points is given, covariates=own
+            Kriging(source, points, targets, guide, points is given, own), draws
         )
         (places, self._place), self._levels = distinct_rows(new.coords), None
         if covariance.levels:
             sites = as_points(known.coords[first]), as_points(new.coords[places])
             source = Source(Partial(_given_levels, covariance))
-            self._levels = FieldDraws(source, *sites, None, _without_field(draws), exact=True)
+            self._levels = FieldDraws(Kriging(source, *sites, None, True), _without_field(draws))
 
     def share(self, keys: Keys) -> Common:
         levels, count = None, len(self._draws["coefficients"])

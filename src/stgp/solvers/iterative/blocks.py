@@ -37,7 +37,7 @@ class Blocks(eqx.Module):
 def plan_blocks(points: Points, speed: float, neighbors: int, known: int = 0) -> Blocks:
     """Plan all but the first `known` points. A unit of time counts as the distance `speed`."""
     count = len(points.times)
-    if count <= _SINGLE:
+    if count <= _SINGLE or count == known:
         return Blocks(np.arange(known)[None], np.arange(count), points, count - known)
     places = points.coords
     if np.ptp(points.times):

@@ -11,8 +11,8 @@ from stgp.kernels import Kernel
 from stgp.solvers.iterative.bases import Basis, Single
 from stgp.solvers.iterative.blocks import Blocks, padded, plan_blocks
 from stgp.solvers.iterative.factors import extend
+from stgp.solvers.iterative.frame import Frame
 from stgp.solvers.iterative.processes import NEIGHBORS
-from stgp.solvers.iterative.support import Frame
 from stgp.solvers.points import Points
 from stgp.solvers.vecchia.chunks import gather
 

@@ -75,8 +75,8 @@ def extend(
     """
 
     def add_block(block: jax.Array, values: jax.Array) -> jax.Array:
-        shape = len(band), blocks.size, values.shape[2]
-        white = scale * standard_normal(jax.random.fold_in(key, block), shape)
+        shape = values.shape[2], len(band), blocks.size  # So no column depends on their number.
+        white = scale * jnp.moveaxis(standard_normal(jax.random.fold_in(key, block), shape), 0, 2)
         given = _of_set(values, jnp.asarray(blocks.sets)[block])
         own = _factorize(blocks, matrices, block).draw(band, given, white)
         return lax.dynamic_update_slice_in_dim(values, own, blocks.known + block * blocks.size, 1)

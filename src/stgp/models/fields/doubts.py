@@ -1,0 +1,51 @@
+"""Warnings for predictions that are further from exact kriging than is usual."""
+
+import numpy as np
+
+from stgp._warnings import warn
+from stgp.solvers.points import Points, distinct_rows
+
+_TOO_WIDE = 0.05
+_SERIES, _LEAST_DRAWS = 14, 50
+_REMEDY = "Round the times to a calendar, such as whole hours or days, and the places to a grid."
+_EFFECTS = {
+    "mean": "Their means can be 0.1 to 0.4 of their sds away from those of exact kriging",
+    "spread": "Intervals of means over long periods can be 5 to 30% too narrow",
+}
+
+
+def warn_of_approximation(part: str) -> None:
+    warn(
+        "These predictions are approximate, since the readings are very many and lie on no "
+        f"calendar of stations, or the kernel has several directions. {_EFFECTS[part]}, most of all "
+        f"if correlation in time fades slowly. {_REMEDY}"
+    )
+
+
+def warn_unsolved() -> None:
+    warn(
+        "The kernel is so smooth, and the nugget so small, that the exact kriging mean cannot be "
+        "found. The means can be some tenths of their sds away from it. Allow a larger nugget."
+    )
+
+
+def warn_of_spread(correction: np.ndarray, drawn: np.ndarray, new: Points) -> None:
+    """The approximation that needed this `correction` adds as much error to every draw."""
+    if len(drawn) < _LEAST_DRAWS:
+        return
+    site = distinct_rows(new.coords)[1]
+    series = np.flatnonzero(np.bincount(site) >= _SERIES)
+    sums = np.array([np.bincount(site, row)[series] for row in (correction, *drawn)])
+    for what, error, values in (
+        ("rows", correction, drawn),
+        ("places' means over time", sums[0], sums[1:]),
+    ):
+        if len(error) < 5:  # Too few to judge by.
+            continue
+        share = min(np.sum(error**2) / (np.sum(values.var(axis=0)) + 1e-300), 0.9)
+        if (excess := (1 - share) ** -0.5 - 1) > _TOO_WIDE:
+            warn(
+                f"The intervals of these {what} are about {excess:.0%} wider than those of exact "
+                f"kriging, since the readings lie on no calendar of stations. {_REMEDY}"
+            )
+            return

@@ -1,0 +1,69 @@
+"""The one way in which models draw a field that has a general kernel."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from stgp.models.fields.frames import Anchors, OnFrame
+from stgp.models.fields.large import Large
+from stgp.models.fields.sharing import Center, center_of
+from stgp.models.fields.small import Small, plan_small
+from stgp.models.fields.source import Kriging
+from stgp.models.runs import Draws
+from stgp.solvers.points import Points
+
+
+class FieldDraws:
+    """Joint draws at the new points, one for each of a posterior's `draws`."""
+
+    def __init__(self, kriging: Kriging, draws: Draws) -> None:
+        if kriging.guide is None or kriging.guide.constant_in_time:
+            known, new = (Points(p.coords, 0.0 * p.times) for p in (kriging.known, kriging.new))
+            kriging = kriging._replace(known=known, new=new, guide=None)
+        self._kriging, self._draws = kriging, draws
+
+    def draw(
+        self,
+        draws: Draws,
+        key: jax.Array,
+        tick: Callable[[int], object] = lambda count: None,
+        anchors: Anchors | None = None,
+    ) -> np.ndarray:
+        """Return the noiseless field (draws, rows), for all of the draws or a part."""
+        result = np.empty((len(draws["coefficients"]), len(self._kriging.new.times)))
+        total, done = len(self._draws["coefficients"]), 0
+        small = self._small if anchors is None else None
+        with threadpool_limits(1, "blas"):
+            if small is None:
+                parts = self._large.draw(draws, total, key, anchors)
+            else:
+                parts = small.draw(draws, total, key)
+            for part in parts:
+                result[done : done + len(part)] = part
+                done += len(part)
+                tick(len(part))
+        if small is None:
+            self._large.check(result)
+        return result
+
+    def anchors(self, key: jax.Array) -> Anchors | None:
+        """Draw what chunks of the new points can share: a network's series, if they fit."""
+        if self._kriging.guide is None:
+            return None
+        with threadpool_limits(1, "blas"):
+            return OnFrame(self._kriging, chunked=True).anchors(self._draws, self._center, key)
+
+    @functools.cached_property
+    def _center(self) -> Center:
+        return center_of(self._draws)
+
+    @functools.cached_property
+    def _small(self) -> Small | None:
+        return plan_small(self._kriging)
+
+    @functools.cached_property
+    def _large(self) -> Large:
+        return Large(self._kriging, self._center)

@@ -1,0 +1,119 @@
+"""Condition a field on its readings at the cells of a frame, and find its exact mean."""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from stgp.models.fields.sharing import Center, Run, Runs, run_length
+from stgp.models.fields.source import Kriging, Source
+from stgp.models.runs import Draws
+from stgp.solvers.devices import map_over_devices
+from stgp.solvers.iterative.blocks import Blocks
+from stgp.solvers.iterative.calendar import find_calendar
+from stgp.solvers.iterative.frame import Frame, choose_frame, relevant_readings
+from stgp.solvers.iterative.mean import Mean, OnCalendar, plan_mean
+from stgp.solvers.iterative.solver import Readings
+from stgp.solvers.iterative.support import Support, order_readings
+from stgp.solvers.iterative.tables import isotropic_terms
+from stgp.solvers.points import Points
+
+_SHARED_CELLS = 80_000_000
+_MARGIN = 0.6  # Of a chunk's period: what its circle of time takes in, before and after.
+
+
+class Anchors(NamedTuple):
+    """Draws of a network's series, from which all the chunks of a prediction continue."""
+
+    frame: Frame
+    values: np.ndarray  # (1 + draws, nodes, ticks, processes). The first is the centre's mean.
+    mean: Mean | None
+
+    def take(self, part: slice, times: np.ndarray) -> "Anchors":
+        """Keep some of the draws, around these times."""
+        assert self.frame.calendar is not None
+        first, last = self.frame.calendar.ticks(np.array([times.min(), times.max()]))
+        margin = _MARGIN * (last - first)
+        start, stop = self.frame.nearest(np.array([first - margin, last + margin]))
+        values, draws = self.values[:, :, start : stop + 1], np.arange(1, len(self.values))
+        if len(draws[part]) < len(draws):
+            values = values[np.append(0, draws[part])]
+        frame = self.frame._replace(ticks=self.frame.ticks[start : stop + 1])
+        return Anchors(frame, values, self.mean)
+
+
+class OnFrame:
+    """If the new points are to be `chunked`, this serves all the chunks."""
+
+    def __init__(self, kriging: Kriging, *, chunked: bool = False) -> None:
+        _, known, new, guide, exact, _ = self._kriging = kriging
+        self.calendar = None
+        if guide is not None and isotropic_terms(guide):
+            self.calendar = find_calendar(np.append(known.times, new.times))
+        self._rows = relevant_readings(known, new, guide)
+        near = known.take(self._rows)
+        self.frame = choose_frame(near, new, guide, self.calendar, exact=exact, chunked=chunked)
+
+    @functools.cached_property
+    def support(self) -> Support | np.ndarray:
+        """If exact values fill the frame, this is the place of each cell's among them."""
+        near, shape = self._kriging.known.take(self._rows), self.frame.shape
+        if self._kriging.exact and len(near.times) == np.prod(shape):
+            node, moment, _ = self.frame.locate(near)
+            return np.lexsort((moment, node)).reshape(shape)
+        return Support(self.frame, near, self._kriging.guide)
+
+    def cost(self) -> tuple[int, float]:
+        """Return the values that a draw holds, and the seconds that a kernel's factors take."""
+        (nodes, ticks), count = self.frame.shape, len(self._rows)
+        if not isinstance(self.support, Support):
+            return count, 0.0
+        bands = 12 if self.frame.speed or ticks > 1 else 1
+        return 4 * max(nodes * ticks, count), 8e-6 * (count + nodes * bands)
+
+    def draw(self, runs: Runs, key: jax.Array) -> Iterator[np.ndarray]:
+        """Yield (nodes, ticks, processes, k) for each run."""
+        shared = self._kriging.source, self.support, self._rows, key
+        return map_over_devices(_draw_run, shared, runs.stack, len(runs))
+
+    def anchors(self, draws: Draws, center: Center, key: jax.Array) -> Anchors | None:
+        count = len(draws["coefficients"])
+        if self.frame.calendar is None or count * np.prod(self.frame.shape) > _SHARED_CELLS:
+            return None
+        runs = Runs(draws, run_length(count, *self.cost()), center)
+        parts = runs.unpadded(np.moveaxis(drawn, 3, 0) for drawn in self.draw(runs, key))
+        values = np.empty(0)
+        for items, part in zip(runs.items, parts, strict=True):
+            values = values if values.size else np.empty((1 + count, *part.shape[1:]))
+            values[items[: len(part)]] = part
+        return Anchors(self.frame, values, self.exact_mean(center))
+
+    def exact_mean(self, center: Center) -> Mean | None:
+        """Give none if that would take too long, or if a few exact values make it needless."""
+        (source, known, new, guide, *_), support = self._kriging, self.support
+        solved = isinstance(support, Support)
+        if (guide is None and not solved) or not (layout := plan_mean(known, new, self.calendar)):
+            return None
+        if isinstance(support, Support) and len(self._rows) == len(known.times):
+            return _exact_mean(source, layout, support.order, center)
+        return _exact_mean(source, layout, order_readings(known, guide), center)
+
+
+def _draw_run(
+    shared: tuple[Source, Support | jax.Array, jax.Array, jax.Array], run: Run
+) -> jax.Array:
+    source, support, rows, key = shared
+    kernels, *arrays = source.readings(run.parameters, run.columns)
+    readings = Readings(kernels, *(array[rows] for array in arrays))
+    if not isinstance(support, Support):
+        return readings.values[support][:, :, None]
+    return support.draw(readings, run.spread, jax.random.fold_in(key, run.number))
+
+
+@eqx.filter_jit
+def _exact_mean(source: Source, layout: OnCalendar | Points, order: Blocks, center: Center) -> Mean:
+    columns = {name: value[None] for name, value in center.mean.items()}
+    return Mean(layout, source.readings(center.parameters, columns), order)
