@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from stgp.models.fields.sharing import Center, Run, Runs, run_length
 from stgp.models.fields.source import Kriging, Source
 from stgp.models.runs import Draws
 from stgp.solvers.devices import map_over_devices
+from stgp.solvers.iterative.bases import MARGIN
 from stgp.solvers.iterative.blocks import Blocks
 from stgp.solvers.iterative.calendar import find_calendar
 from stgp.solvers.iterative.frame import Frame, choose_frame, relevant_readings
@@ -36,7 +38,7 @@ class Anchors(NamedTuple):
         """Keep some of the draws, around these times."""
         assert self.frame.calendar is not None
         first, last = self.frame.calendar.ticks(np.array([times.min(), times.max()]))
-        margin = _MARGIN * (last - first)
+        margin = MARGIN + _MARGIN * (last - first)
         start, stop = self.frame.nearest(np.array([first - margin, last + margin]))
         values, draws = self.values[:, :, start : stop + 1], np.arange(1, len(self.values))
         if len(draws[part]) < len(draws):
@@ -110,7 +112,7 @@ def _draw_run(
     readings = Readings(kernels, *(array[rows] for array in arrays))
     if not isinstance(support, Support):
         return readings.values[support][:, :, None]
-    return support.draw(readings, run.spread, jax.random.fold_in(key, run.number))
+    return support.draw(readings, jnp.asarray(run.spread), jax.random.fold_in(key, run.number))
 
 
 @eqx.filter_jit

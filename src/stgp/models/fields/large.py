@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from stgp.models.fields.doubts import warn_of_approximation, warn_of_spread, warn_unsolved
@@ -104,4 +105,4 @@ def _draw_run(
     (source, extension, covariates, key), (run, known) = shared, own
     kernels, weights = source.processes(run.parameters, covariates)
     key = jax.random.fold_in(key, run.number)
-    return add_up(extension.draw(kernels, known, run.spread, key), weights)
+    return add_up(extension.draw(kernels, known, jnp.asarray(run.spread), key), weights)

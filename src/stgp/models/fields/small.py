@@ -30,6 +30,7 @@ class Small(NamedTuple):
         """Yield a few of the draws at a time, (k, rows). All the parts together have `total`."""
         size = len(self.known.times) + len(self.targets.times)
         seconds = 3e-8 * size**2 + 5e-11 * size**3
+        seconds = seconds if len(self.targets.times) else np.inf  # Copies need no kernel.
         runs = Runs(draws, run_length(total, size + len(self.position), seconds))
         return runs.unpadded(map_over_devices(_draw_run, (self, key), runs.stack, len(runs)))
 
@@ -38,12 +39,12 @@ def plan_small(kriging: Kriging) -> Small | None:
     source, known, new, _, exact, covariates = kriging
     count, times = len(known.times), np.append(known.times, new.times)
     most = MAX_POINTS * (2 if np.ptp(times) and find_calendar(times) is None else 1)
-    if count > most:
+    if count > most and not exact:
         return None
     pool = known.join(new) if exact else new
     first, point = distinct_rows(np.column_stack(pool))
     targets = pool.take(first[count:] if exact else first)
-    if count + len(targets.times) > most:
+    if len(targets.times) and count + len(targets.times) > most:
         return None
     return Small(source, known, targets, point[count:] if exact else count + point, covariates)
 
@@ -51,8 +52,8 @@ def plan_small(kriging: Kriging) -> Small | None:
 def _draw_run(shared: tuple[Small, jax.Array], run: Run) -> jax.Array:
     (source, known, targets, position, covariates), key = shared
     kernels, weights, noise, values = source.readings(run.parameters, run.columns)
-    solver, key = Dense(kernels, known, weights, noise), jax.random.fold_in(key, run.number)
-    drawn = condition(solver, targets, values, key)
-    copies = jnp.broadcast_to(values[:, None], (len(values), *drawn.shape[1:]))
-    rows = jnp.concatenate([copies, drawn])[position]
-    return add_up(rows, source.processes(run.parameters, covariates)[1])
+    points = jnp.repeat(values[:, None], len(kernels), axis=1)
+    if len(targets.times):
+        solver, key = Dense(kernels, known, weights, noise), jax.random.fold_in(key, run.number)
+        points = jnp.concatenate([points, condition(solver, targets, values, key)])
+    return add_up(points[position], source.processes(run.parameters, covariates)[1])

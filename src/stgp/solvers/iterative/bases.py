@@ -19,7 +19,7 @@ from scipy import fft
 
 from stgp.kernels import Kernel
 from stgp.kernels.anisotropic import at_offsets
-from stgp.solvers.iterative.blocks import rounded_up
+from stgp.solvers.iterative.blocks import padded, rounded_up
 from stgp.solvers.iterative.factors import Matrices
 from stgp.solvers.iterative.tables import Table, tabulate, transformed
 from stgp.solvers.points import Points
@@ -28,12 +28,22 @@ from stgp.solvers.vecchia.neighbors import evaluate_kernel
 _STRIPS = 32
 _JITTER, _TABLE_JITTER = 1e-9, 1e-6  # Shares of the variance. The second covers interpolation.
 _FEW_TIMES, _MOST_TIMES = 5, 2000  # Eigenvectors serve below the first, and never above the second.
+MARGIN = 24  # The steps before and after a map from which it learns.
+_MOST_FILTERED, _FILTERED_CELLS = 400, 1_500_000  # Coefficients of a place, and of all.
+_WIDE = 2  # Octaves in a band of a few times.
 _SPARSE = 8  # Steps for each time.
 _NEGATIVE = 1e-4  # The share of a circle's spectrum that may be below zero.
 
 
-def band_edges(count: int) -> np.ndarray:
-    return np.unique(np.minimum([0, *2 ** np.arange(count.bit_length() + 1)], count))
+def band_edges(count: int, octaves: int = 1) -> np.ndarray:
+    powers = 2 ** np.arange(0, count.bit_length() + octaves, octaves)
+    return np.unique(np.minimum([0, *powers], count))
+
+
+def band_members(count: int, octaves: int = 1) -> np.ndarray:
+    """Return which coefficients each band has, (bands, count)."""
+    edges, number = band_edges(count, octaves), np.arange(count)
+    return (edges[:-1, None] <= number) & (number < edges[1:, None])
 
 
 def cut_into_strips(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -138,7 +148,7 @@ class Eigenvectors(Basis):
         return len(self.entry)
 
     def spectrum(self, kernel: Kernel) -> Spectrum:
-        band, strips = cut_into_strips(self.times)
+        strips = cut_into_strips(self.times)[1]
         padding = jnp.diag(self.entry) == len(self.lags)
         # Padding stays apart from the true times, and comes last, by its negative eigenvalue.
         matrix = jnp.append(kernel(0.0, self.lags), 0.0)[self.entry] / (kernel(0.0) + 1e-200)
@@ -150,23 +160,16 @@ class Eigenvectors(Basis):
             projection = (vectors * own) @ vectors.T
             return jnp.zeros(len(self.lags)).at[self.entry].add(projection, mode="drop")
 
-        edges, number = band_edges(self.times), np.arange(self.times + 1)
-        shares = ((edges[:-1, None] <= number) & (number < edges[1:, None])) / np.diff(edges)[
-            :, None
-        ]
-        weights = jax.lax.map(by_lag, shares).T
-        assert weights.shape[1] == band[-1] + 1
+        own = np.pad(band_members(self.times), ((0, 0), (0, 1)))
+        weights = jax.lax.map(by_lag, own / own.sum(axis=1, keepdims=True)).T
         tables = band_tables(kernel, self.reach, self.lags, weights)
         return Spectrum(jnp.sqrt(variances), tables.matrices, vectors[:, strips])
 
     def synthesize(self, vectors: jax.Array | None, coefficients: jax.Array) -> jax.Array:
-        assert vectors is not None
-        apart = coefficients.reshape(*coefficients.shape[:2], vectors.shape[2], -1)
-        return jnp.einsum("tsw,spwk->ptk", vectors, apart)
+        return _combine(vectors, coefficients)
 
     def analyze(self, vectors: jax.Array | None, series: jax.Array) -> jax.Array:
-        assert vectors is not None
-        return jnp.einsum("tsw,ptk->spwk", vectors, series).reshape(len(self.band), len(series), -1)
+        return _project(vectors, series)
 
 
 class Circle(eqx.Module):
@@ -190,10 +193,9 @@ class Circle(eqx.Module):
         wrapped = kernel(0.0, self.step * np.minimum(ticks, self.length - ticks))
         return jnp.maximum(jnp.fft.rfft(wrapped).real, 0)
 
-    def tables(self, kernel: Kernel) -> "BandTables":
+    def tables(self, kernel: Kernel, octaves: int = 1) -> "BandTables":
         """Fejer's window makes each band's matrix positive definite, whatever the kernel is."""
-        edges, number = band_edges(self.frequencies), np.arange(self.frequencies)
-        own = (edges[:-1, None] <= number) & (number < edges[1:, None])
+        own = band_members(self.frequencies, octaves)
         shares = jnp.asarray(own) / (own @ self.multiplicity)[:, None]
         ticks = jnp.arange(self.length)
         weights = jnp.fft.irfft(shares, self.length) * (self.length - ticks) * (1 + (ticks > 0))
@@ -244,6 +246,52 @@ class Fourier(Basis):
         waves = jnp.fft.rfft(series.swapaxes(1, 2)) * np.sqrt(circle.multiplicity / circle.length)
         waves = jnp.pad(waves, ((0, 0), (0, 0), (0, 1)))[..., strips].transpose(2, 0, 3, 1)
         return jnp.stack([waves.real, waves.imag], axis=3).reshape(*waves.shape[:2], -1)
+
+
+class Filtered(Basis):
+    """Each band's part of a series round a circle, at only a few of its times.
+
+    So a map of one day learns from the stations' other days, and draws none of those itself.
+    """
+
+    circle: Circle
+    wanted: np.ndarray  # Steps round the circle.
+
+    @property
+    def band(self) -> np.ndarray:
+        return np.arange(len(band_members(self.circle.frequencies, _WIDE)))
+
+    @property
+    def times(self) -> int:
+        return len(self.wanted)
+
+    def spectrum(self, kernel: Kernel) -> Spectrum:
+        own = band_members(self.circle.frequencies, _WIDE) * self.circle.variances(kernel)
+        by_lag = jnp.fft.irfft(own, self.circle.length)
+        values, vectors = jnp.linalg.eigh(by_lag[:, jnp.abs(self.wanted[:, None] - self.wanted)])
+        matrices = self.circle.tables(kernel, _WIDE).matrices
+        return Spectrum(jnp.sqrt(jnp.maximum(values, 0)), matrices, vectors.swapaxes(0, 1))
+
+    def synthesize(self, vectors: jax.Array | None, coefficients: jax.Array) -> jax.Array:
+        return _combine(vectors, coefficients)
+
+    def analyze(self, vectors: jax.Array | None, series: jax.Array) -> jax.Array:
+        assert vectors is not None
+        length = self.circle.length
+        filters = jnp.asarray(np.fft.irfft(band_members(self.circle.frequencies, _WIDE), length))
+        filters = filters[:, jnp.abs(np.arange(length)[:, None] - self.wanted)]
+        return _project(jnp.einsum("sut,tsw->usw", filters, vectors), series)
+
+
+def _combine(vectors: jax.Array | None, coefficients: jax.Array) -> jax.Array:
+    assert vectors is not None
+    apart = coefficients.reshape(*coefficients.shape[:2], vectors.shape[2], -1)
+    return jnp.einsum("tsw,spwk->ptk", vectors, apart)
+
+
+def _project(vectors: jax.Array | None, series: jax.Array) -> jax.Array:
+    assert vectors is not None
+    return jnp.einsum("tsw,ptk->spwk", vectors, series).reshape(vectors.shape[1], len(series), -1)
 
 
 class BandTables(NamedTuple):
@@ -298,3 +346,18 @@ def choose_basis(
             start = ticks[0] - (length - span) // 2
             return Fourier(Circle(reach, np.asarray(step), length)), start + np.arange(length)
     return Eigenvectors(ticks, step, reach), ticks
+
+
+def filter_basis(
+    ticks: np.ndarray, step: float, reach: np.ndarray, guide: Kernel, places: int
+) -> tuple[Filtered, np.ndarray] | None:
+    """Like `choose_basis`, with the circle's ticks. Give none where it would not pay."""
+    span = int(np.ptp(ticks)) + 1
+    half = max(span, span // 2 + MARGIN)
+    length = circle_length(guide, half, step, 4)
+    start = ticks[0] - (length - span) // 2
+    basis = Filtered(Circle(reach, np.asarray(step), length), padded(ticks - start))
+    size = len(basis.band) * basis.times
+    if length >= 8 * half or size > min(length, _MOST_FILTERED, _FILTERED_CELLS / places):
+        return None
+    return basis, start + np.arange(length)

@@ -5,19 +5,24 @@ from typing import NamedTuple
 import numpy as np
 
 from stgp.kernels import Kernel
-from stgp.solvers.iterative.bases import Basis, Single, choose_basis, coefficient_count, is_sparse
+from stgp.solvers.iterative.bases import (
+    MARGIN,
+    Basis,
+    Single,
+    choose_basis,
+    coefficient_count,
+    is_sparse,
+)
 from stgp.solvers.iterative.calendar import Calendar
 from stgp.solvers.iterative.tables import reach_of
 from stgp.solvers.points import Points, distinct_rows
 from stgp.solvers.vecchia.neighbors import evaluate_kernel, speed_of
-from stgp.solvers.vecchia.ordering import maxmin_order
 
 _MARGIN, _FADED = 48, 0.7  # Draws use that many times either side, and all that correlate as much.
 _SCATTERED = 20_000  # New points that are conditioned directly, or as many as there are readings.
 _FEW_EXACT = 1000  # Noiseless values that leave no gap to bridge.
 _MAX_CELLS = 60_000_000  # Of one draw on a calendar.
-_MAX_SERIES, _SPREAD = 200, 24  # New places that join the stations, of either kind.
-_SHORT = 30  # Days of a map.
+_MAX_SERIES = 200  # New places that may join the stations.
 # The time of a draw, in relative terms: for a cell that is solved for, a cell that is only drawn,
 # a point off the calendar, and a place of such points.
 _SOLVED, _DRAWN, _POINT, _PLACE = 5, 1, 40, 120
@@ -105,8 +110,7 @@ def _on_calendar(
 ) -> tuple[Frame, float]:
     """Choose which new places join the stations, and estimate the time of a draw.
 
-    A few long series beside a large map do, so that the map stays short. So do some places spread
-    over a map of few days, through which it learns from the stations' other days.
+    A few long series beside a large map do, so that the map stays short.
     """
     coords = np.vstack([known.coords, new.coords])
     first, site = distinct_rows(coords)
@@ -118,10 +122,12 @@ def _on_calendar(
     for own in (is_station, is_station | long)[: 1 + (long[stations:].sum() <= _MAX_SERIES)]:
         others, days = np.flatnonzero(~own), np.unique(wanted[~own[site]])
         nodes, drawn = first[own], 0 if chunked else len(others) * coefficient_count(days)
-        if len(others) and (is_sparse(days) or len(days) < _SHORT):
-            sample = first[others[:: -(-len(others) // 1000)]]
-            nodes = np.append(nodes, sample[maxmin_order(coords[sample])[:_SPREAD]])
-        solved = len(nodes) * coefficient_count(ticks)
+        own_ticks = ticks
+        if len(others) and not is_sparse(ticks):
+            own_ticks = np.union1d(ticks, np.arange(days[0] - MARGIN, days[-1] + MARGIN + 1))
+        solved = len(nodes) * coefficient_count(own_ticks)
         cost = _SOLVED * solved + _DRAWN * drawn if max(solved, drawn) <= _MAX_CELLS else np.inf
-        options.append((Frame(Points(coords[nodes], np.zeros(len(nodes))), ticks, calendar), cost))
+        options.append(
+            (Frame(Points(coords[nodes], np.zeros(len(nodes))), own_ticks, calendar), cost)
+        )
     return min(options, key=lambda option: option[1])

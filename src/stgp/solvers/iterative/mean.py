@@ -1,5 +1,6 @@
 """The exact kriging mean, by conjugate gradients on exact products."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import numpy as np
 from stgp.solvers.iterative.blocks import Blocks, padded, rounded_up
 from stgp.solvers.iterative.calendar import Calendar
 from stgp.solvers.iterative.products import Convolution, Direct, OnGrid
-from stgp.solvers.iterative.solver import Iterative, Readings
+from stgp.solvers.iterative.solver import Iterative, Product, Readings
 from stgp.solvers.iterative.tables import reach_of
 from stgp.solvers.points import Points, distinct_rows
 
@@ -79,5 +80,6 @@ class Mean(eqx.Module):
 
 @eqx.filter_jit
 def _evaluate(mean: Mean, targets: OnGrid | Points) -> jax.Array:
-    pairs = zip(mean.products, mean.solved.T, strict=True)
-    return jnp.hstack([product.cross(targets, own[:, None]) for product, own in pairs])  # type: ignore[arg-type]
+    products: Sequence[Product] = mean.products
+    pairs = zip(products, mean.solved.T, strict=True)
+    return jnp.hstack([product.cross(targets, own[:, None]) for product, own in pairs])
