@@ -39,13 +39,14 @@ def overall_level(family: Family, y: np.ndarray) -> float:
 
 @eqx.filter_jit
 def improve_working(
-    inputs: Inputs, values: dict[str, Any], family: Family, y: Any, scales: Any
+    inputs: Inputs, values: dict[str, Any], family: Family, y: Any
 ) -> tuple[jax.Array, jax.Array]:
     """Move the working readings and variances towards those that fit the counts best.
 
     They match each count's slope and curvature, averaged over the posterior that they imply.
     """
     kernel, static, _ = inputs.covariance.bind(values)
+    scales = jnp.asarray(inputs.noise_scales)
     marginal = factorize_marginal(kernel, scales, inputs.plan, effects_of(inputs, static))
     mean = inputs.y - scales * marginal.solve(inputs.y - inputs.design @ values["center"])
     variance = jnp.clip(scales - scales**2 * marginal.errors.precision_diagonal(), 0.0, 4.0)

@@ -194,10 +194,8 @@ class LatentDNNGP(TrainedDNNGP):
         for _ in range(_ROUNDS):
             values = prior.values(position)
             for _ in range(_STEPS):
-                inputs = inputs._replace(y=working, plan=plan)
-                working, scales = jax.device_get(
-                    counts.improve_working(inputs, values, family, y, scales)
-                )
+                inputs = inputs._replace(y=working, plan=plan, noise_scales=scales)
+                working, scales = jax.device_get(counts.improve_working(inputs, values, family, y))
             inputs = inputs._replace(y=working, plan=plan, noise_scales=scales)
             target = make_target(program, inputs)[0]
             laplace = approximate(
