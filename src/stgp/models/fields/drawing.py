@@ -54,7 +54,7 @@ class FieldDraws:
         if self._kriging.guide is None:
             return None
         with threadpool_limits(1, "blas"):
-            return OnFrame(self._kriging, chunked=True).anchors(self._draws, self._center, key)
+            return OnFrame(self._kriging, self._center, chunked=True).anchors(self._draws, key)
 
     @functools.cached_property
     def _center(self) -> Center:

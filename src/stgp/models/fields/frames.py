@@ -16,6 +16,7 @@ from stgp.solvers.devices import map_over_devices
 from stgp.solvers.iterative.bases import MARGIN
 from stgp.solvers.iterative.blocks import Blocks
 from stgp.solvers.iterative.calendar import find_calendar
+from stgp.solvers.iterative.factors import Preconditioner
 from stgp.solvers.iterative.frame import Frame, choose_frame, relevant_readings
 from stgp.solvers.iterative.mean import Mean, OnCalendar, plan_mean
 from stgp.solvers.iterative.solver import Readings
@@ -50,7 +51,8 @@ class Anchors(NamedTuple):
 class OnFrame:
     """If the new points are to be `chunked`, this serves all the chunks."""
 
-    def __init__(self, kriging: Kriging, *, chunked: bool = False) -> None:
+    def __init__(self, kriging: Kriging, center: Center, *, chunked: bool = False) -> None:
+        self._center = center
         _, known, new, guide, exact, _ = self._kriging = kriging
         self.calendar = None
         if guide is not None and isotropic_terms(guide):
@@ -74,48 +76,71 @@ class OnFrame:
         if not isinstance(self.support, Support):
             return count, 0.0
         bands = 12 if self.frame.speed or ticks > 1 else 1
-        return 4 * max(nodes * ticks, count), 8e-6 * (count + nodes * bands)
+        return 6 * max(nodes * ticks, count), 8e-6 * nodes * bands + 2e-6 * count
 
     def draw(self, runs: Runs, key: jax.Array) -> Iterator[np.ndarray]:
         """Yield (nodes, ticks, processes, k) for each run."""
-        shared = self._kriging.source, self.support, self._rows, key
+        solved = isinstance(self.support, Support)
+        shared = self._kriging.source, self.support, self._own if solved else None, self._rows, key
         return map_over_devices(_draw_run, shared, runs.stack, len(runs))
 
-    def anchors(self, draws: Draws, center: Center, key: jax.Array) -> Anchors | None:
+    def anchors(self, draws: Draws, key: jax.Array) -> Anchors | None:
         count = len(draws["coefficients"])
         if self.frame.calendar is None or count * np.prod(self.frame.shape) > _SHARED_CELLS:
             return None
-        runs = Runs(draws, run_length(count, *self.cost()), center)
+        runs = Runs(draws, run_length(count, *self.cost()), self._center)
         parts = runs.unpadded(np.moveaxis(drawn, 3, 0) for drawn in self.draw(runs, key))
         values = np.empty(0)
         for items, part in zip(runs.items, parts, strict=True):
             values = values if values.size else np.empty((1 + count, *part.shape[1:]))
             values[items[: len(part)]] = part
-        return Anchors(self.frame, values, self.exact_mean(center))
+        return Anchors(self.frame, values, self.exact_mean())
 
-    def exact_mean(self, center: Center) -> Mean | None:
+    def exact_mean(self) -> Mean | None:
         """Give none if that would take too long, or if a few exact values make it needless."""
         (source, known, new, guide, *_), support = self._kriging, self.support
         solved = isinstance(support, Support)
         if (guide is None and not solved) or not (layout := plan_mean(known, new, self.calendar)):
             return None
-        if isinstance(support, Support) and len(self._rows) == len(known.times):
-            return _exact_mean(source, layout, support.order, center)
-        return _exact_mean(source, layout, order_readings(known, guide), center)
+        every = np.arange(len(known.times))
+        own = self._own if solved and len(self._rows) == len(every) else self._precondition(every)
+        return _exact_mean(source, layout, own, self._center)
+
+    @functools.cached_property
+    def _own(self) -> Preconditioner:
+        return self._precondition(self._rows)
+
+    def _precondition(self, rows: np.ndarray) -> Preconditioner:
+        source, known, _, guide, *_ = self._kriging
+        return _precondition(source, rows, order_readings(known.take(rows), guide), self._center)
 
 
 def _draw_run(
-    shared: tuple[Source, Support | jax.Array, jax.Array, jax.Array], run: Run
+    shared: tuple[Source, Support | jax.Array, Preconditioner | None, jax.Array, jax.Array],
+    run: Run,
 ) -> jax.Array:
-    source, support, rows, key = shared
-    kernels, *arrays = source.readings(run.parameters, run.columns)
-    readings = Readings(kernels, *(array[rows] for array in arrays))
+    source, support, preconditioner, rows, key = shared
+    readings = source.readings(run.parameters, run.columns).take(rows)
     if not isinstance(support, Support):
         return readings.values[support][:, :, None]
-    return support.draw(readings, jnp.asarray(run.spread), jax.random.fold_in(key, run.number))
+    assert preconditioner is not None
+    spread, key = jnp.asarray(run.spread), jax.random.fold_in(key, run.number)
+    return support.draw(readings, preconditioner, spread, key)
+
+
+def _at_center(source: Source, center: Center) -> Readings:
+    return source.readings(center.parameters, {k: value[None] for k, value in center.mean.items()})
 
 
 @eqx.filter_jit
-def _exact_mean(source: Source, layout: OnCalendar | Points, order: Blocks, center: Center) -> Mean:
-    columns = {name: value[None] for name, value in center.mean.items()}
-    return Mean(layout, source.readings(center.parameters, columns), order)
+def _precondition(
+    source: Source, rows: np.ndarray, order: Blocks, center: Center
+) -> Preconditioner:
+    return _at_center(source, center).take(jnp.asarray(rows)).preconditioner(order)
+
+
+@eqx.filter_jit
+def _exact_mean(
+    source: Source, layout: OnCalendar | Points, preconditioner: Preconditioner, center: Center
+) -> Mean:
+    return Mean(layout, _at_center(source, center), preconditioner)

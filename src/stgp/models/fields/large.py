@@ -36,7 +36,7 @@ class Large:
 
     @functools.cached_property
     def _own(self) -> OnFrame:
-        return OnFrame(self._kriging)
+        return OnFrame(self._kriging, self._center)
 
     def draw(
         self, draws: Draws, total: int, key: jax.Array, anchors: Anchors | None
@@ -62,7 +62,7 @@ class Large:
         first = next(parts)[:, : len(new.times)]
         if self._correction is None:
             if anchors is None:
-                mean, calendar = self._own.exact_mean(self._center), self._own.calendar
+                mean, calendar = self._own.exact_mean(), self._own.calendar
             else:
                 mean, calendar = anchors.mean, frame.calendar
             self._correction = self._correct(first[0], mean, calendar)

@@ -5,7 +5,7 @@ are (strips, slots, columns), and each strip has the spatial covariance of one b
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ from stgp._runtime import on_cpu
 from stgp.solvers.iterative.blocks import Blocks
 from stgp.solvers.vecchia.chunks import gather, scatter_add
 
+Result = TypeVar("Result")
 Matrices = Callable[[jax.Array], jax.Array]
 """Maps some slots (size,) to their covariance matrices (bands, size, size)."""
 
@@ -53,7 +54,7 @@ def _factorize(blocks: Blocks, matrices: Matrices, block: jax.Array) -> Conditio
     return Conditional(weights, root[:, count:, count:])
 
 
-def _for_blocks(function: Callable[[jax.Array], Conditional], blocks: Blocks) -> Conditional:
+def _for_blocks(function: Callable[[jax.Array], Result], blocks: Blocks) -> Result:
     return lax.map(function, jnp.arange(len(blocks.sets)), batch_size=None if on_cpu() else 512)
 
 
@@ -132,25 +133,27 @@ class Preconditioner(eqx.Module):
 
     members: jax.Array  # (blocks, neighbours + size): readings.
     rows: jax.Array  # (blocks, size, neighbours + size): they turn those into innovations.
+    transposed: jax.Array  # Transposing a block takes longer than multiplying by it.
+    diagonal: jax.Array
 
-    def __init__(self, blocks: Blocks, matrices: Matrices) -> None:
-        def whitening(block: jax.Array) -> Conditional:
+    def __init__(self, blocks: Blocks, matrices: Matrices, count: int) -> None:
+        def whitening(block: jax.Array) -> tuple[jax.Array, jax.Array]:
             weights, lower = (part[0] for part in _factorize(blocks, matrices, block))
             members = _members(blocks, block)
             rows = jnp.hstack([-weights, jnp.eye(blocks.size)]) * (members >= 0)
             rows = lax.linalg.triangular_solve(lower, rows, left_side=True, lower=True)
-            return Conditional(rows, jnp.maximum(jnp.asarray(blocks.point)[members], 0))
+            return rows, jnp.maximum(jnp.asarray(blocks.point)[members], 0)
 
         self.rows, self.members = _for_blocks(whitening, blocks)
+        self.transposed, squares = self.rows.mT, jnp.sum(self.rows**2, axis=1)
+        self.diagonal = scatter_add(jnp.zeros(count), self.members, squares)
 
     def solve(self, columns: jax.Array) -> jax.Array:
-        def add(total: jax.Array, block: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-            rows, members = block
-            return scatter_add(total, members, rows.mT @ (rows @ gather(columns, members))), None
+        def add(total: jax.Array, block: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+            rows, transposed, members = block
+            return scatter_add(total, members, transposed @ (rows @ gather(columns, members))), None
 
+        blocks = self.rows, self.transposed, self.members
         if not on_cpu():
-            return add(jnp.zeros_like(columns), (self.rows, self.members))[0]
-        return lax.scan(add, jnp.zeros_like(columns), (self.rows, self.members))[0]
-
-    def precision_diagonal(self, count: int) -> jax.Array:
-        return scatter_add(jnp.zeros(count), self.members, jnp.sum(self.rows**2, axis=1))
+            return add(jnp.zeros_like(columns), blocks)[0]
+        return lax.scan(add, jnp.zeros_like(columns), blocks)[0]

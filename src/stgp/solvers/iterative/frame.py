@@ -26,6 +26,7 @@ _MAX_SERIES = 200  # New places that may join the stations.
 # The time of a draw, in relative terms: for a cell that is solved for, a cell that is only drawn,
 # a point off the calendar, and a place of such points.
 _SOLVED, _DRAWN, _POINT, _PLACE = 5, 1, 40, 120
+_COMPILING = 40_000  # Likewise, the share of a draw in compiling the step to further places.
 
 
 class Frame(NamedTuple):
@@ -93,7 +94,7 @@ def choose_frame(
         if calendar is not None:
             frame, cost = _on_calendar(known, new, calendar, chunked=chunked)
             places = len(distinct_rows(np.vstack([known.coords, new.coords]))[0])
-            if cost <= _POINT * len(times) + _PLACE * places:
+            if cost <= _COMPILING + _POINT * len(times) + _PLACE * places:
                 return frame
         speed = speed_of(known if np.ptp(known.times) else known.join(new), guide)
     most = max(count, _SCATTERED)
@@ -127,6 +128,7 @@ def _on_calendar(
             own_ticks = np.union1d(ticks, np.arange(days[0] - MARGIN, days[-1] + MARGIN + 1))
         solved = len(nodes) * coefficient_count(own_ticks)
         cost = _SOLVED * solved + _DRAWN * drawn if max(solved, drawn) <= _MAX_CELLS else np.inf
+        cost += _COMPILING * bool(len(others))
         options.append(
             (Frame(Points(coords[nodes], np.zeros(len(nodes))), own_ticks, calendar), cost)
         )

@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stgp.solvers.iterative.blocks import Blocks, padded, rounded_up
+from stgp.solvers.iterative.blocks import padded, rounded_up
 from stgp.solvers.iterative.calendar import Calendar
+from stgp.solvers.iterative.factors import Preconditioner
 from stgp.solvers.iterative.products import Convolution, Direct, OnGrid
 from stgp.solvers.iterative.solver import Iterative, Product, Readings
 from stgp.solvers.iterative.tables import reach_of
 from stgp.solvers.points import Points, distinct_rows
 
-_TOLERANCE = 0.02
+_TOLERANCE = 0.05
 _MAX_PAIRS = 1e9  # Of points, for which a product evaluates the kernel.
 _MAX_STATIONS, _MAX_CELLS = 5000, 4_000_000
 _GRID = 4_000_000  # Cells of one product on a calendar.
@@ -57,12 +58,14 @@ class Mean(eqx.Module):
     products: list[Convolution] | list[Direct]
     solved: jax.Array  # (n, processes): with each reading's weight.
 
-    def __init__(self, layout: OnCalendar | Points, readings: Readings, order: Blocks) -> None:
+    def __init__(
+        self, layout: OnCalendar | Points, readings: Readings, preconditioner: Preconditioner
+    ) -> None:
         if isinstance(layout, OnCalendar):
             self.products = [Convolution(kernel, *layout) for kernel in readings.kernels]
         else:
             self.products = [Direct(kernel, layout) for kernel in readings.kernels]
-        solver = Iterative(self.products, readings, order, _TOLERANCE)
+        solver = Iterative(self.products, readings, preconditioner, _TOLERANCE)
         self.solved = readings.weights * solver.solve(readings.values)
 
     def at(self, points: Points, calendar: Calendar | None) -> np.ndarray:

@@ -39,6 +39,26 @@ class Readings(NamedTuple):
     noise: jax.Array  # (n,): variances.
     values: jax.Array  # (n, k)
 
+    @property
+    def floored_noise(self) -> jax.Array:
+        variance = self.weights**2 @ jnp.stack([kernel(0.0) for kernel in self.kernels])
+        return jnp.maximum(self.noise, _LEAST_NOISE * variance + 1e-100)
+
+    def take(self, rows: jax.Array) -> "Readings":
+        return Readings(self.kernels, self.weights[rows], self.noise[rows], self.values[rows])
+
+    def preconditioner(self, blocks: Blocks) -> Preconditioner:
+        noise = self.floored_noise
+
+        def matrices(slots: jax.Array) -> jax.Array:
+            rows = jnp.asarray(blocks.point)[slots]
+            total = jnp.diag(noise[rows])
+            for kernel, weight in zip(self.kernels, self.weights[rows].T, strict=True):
+                total += jnp.outer(weight, weight) * covariance_among(kernel, blocks.points, slots)
+            return total[None]
+
+        return Preconditioner(blocks, matrices, len(noise))
+
 
 class _State(NamedTuple):
     steps: jax.Array
@@ -58,41 +78,12 @@ class Iterative(eqx.Module, Generic[Targets_contra]):
     """
 
     products: Sequence[Product[Targets_contra]]
-    weights: jax.Array  # (n, processes)
-    noise: jax.Array
-    preconditioner: Preconditioner
+    readings: Readings
+    preconditioner: Preconditioner  # It may be that of another kernel.
     tolerance: float = eqx.field(static=True)
 
-    def __init__(
-        self,
-        products: Sequence[Product[Targets_contra]],
-        readings: Readings,
-        blocks: Blocks,
-        tolerance: float,
-    ) -> None:
-        """`blocks` order the readings, for the preconditioner."""
-        kernels, weights, noise, _ = readings
-        variance = weights**2 @ jnp.stack([kernel(0.0) for kernel in kernels])
-        noise = jnp.maximum(noise, _LEAST_NOISE * variance + 1e-100)
-
-        def matrices(slots: jax.Array) -> jax.Array:
-            rows = jnp.asarray(blocks.point)[slots]
-            total = jnp.diag(noise[rows])
-            for kernel, weight in zip(kernels, weights[rows].T, strict=True):
-                total += jnp.outer(weight, weight) * covariance_among(kernel, blocks.points, slots)
-            return total[None]
-
-        self.products, self.weights, self.noise, self.tolerance = (
-            products,
-            weights,
-            noise,
-            tolerance,
-        )
-        self.preconditioner = Preconditioner(blocks, matrices)
-
     def solve(self, columns: jax.Array) -> jax.Array:
-        precision = self.preconditioner.precision_diagonal(len(columns))
-        unit = jnp.maximum(self.noise, 0.1 / precision)[:, None]
+        unit = jnp.maximum(self.readings.floored_noise, 0.1 / self.preconditioner.diagonal)[:, None]
 
         def is_short(residual: jax.Array) -> jax.Array:
             return jnp.sum(residual**2 / unit, axis=0).max() > self.tolerance**2
@@ -127,12 +118,12 @@ class Iterative(eqx.Module, Generic[Targets_contra]):
         return jnp.where(is_short(state.residual), jnp.nan, state.solution)
 
     def cross(self, targets: Targets_contra, columns: jax.Array) -> jax.Array:
-        pairs = zip(self.products, self.weights.T, strict=True)
+        pairs = zip(self.products, self.readings.weights.T, strict=True)
         return jnp.stack([own.cross(targets, w[:, None] * columns) for own, w in pairs], axis=1)
 
     def _multiply(self, columns: jax.Array) -> jax.Array:
-        total = self.noise[:, None] * columns
-        for own, weight in zip(self.products, self.weights.T, strict=True):
+        total = self.readings.floored_noise[:, None] * columns
+        for own, weight in zip(self.products, self.readings.weights.T, strict=True):
             total += weight[:, None] * own.among_readings(weight[:, None] * columns)
         return total
 
@@ -156,7 +147,8 @@ class Sampling(eqx.Module):
     ) -> tuple[jax.Array, jax.Array]:
         noise_key, *keys = jax.random.split(key, 1 + len(self.priors))
         drawn = [prior.draw(own, count) for prior, own in zip(self.priors, keys, strict=True)]
-        cells, (weights, noise) = jnp.stack(drawn, axis=1), (self.solver.weights, self.solver.noise)
+        cells, weights = jnp.stack(drawn, axis=1), self.solver.readings.weights
+        noise = self.solver.readings.floored_noise
         readings = jnp.sqrt(noise)[:, None] * standard_normal(noise_key, (len(noise), count))
         readings += (weights[..., None] * gather(cells, self.cell)).sum(axis=1)
         return self.spread * readings, self.spread * gather(cells, targets)

@@ -9,6 +9,7 @@ from stgp.kernels import Kernel
 from stgp.solvers.interface import condition
 from stgp.solvers.iterative.bases import Basis
 from stgp.solvers.iterative.blocks import Blocks, plan_blocks
+from stgp.solvers.iterative.factors import Preconditioner
 from stgp.solvers.iterative.frame import Frame
 from stgp.solvers.iterative.processes import NEIGHBORS, Factored, Waves, WavesPlan
 from stgp.solvers.iterative.solver import Iterative, Readings, Sampling
@@ -28,7 +29,6 @@ class Support(eqx.Module):
     basis: Basis
     cell: np.ndarray  # Of each reading, among slots by padded times.
     cells: np.ndarray  # (nodes, ticks): likewise.
-    order: Blocks  # Of the readings.
     waves: WavesPlan | None
 
     def __init__(self, frame: Frame, known: Points, guide: Kernel | None) -> None:
@@ -38,17 +38,18 @@ class Support(eqx.Module):
         moments = np.searchsorted(ticks, frame.ticks)
         self.cells = self.blocks.slots()[:, None] * self.basis.times + moments
         self.cell, self.waves = self.cells[node, moment], None
-        self.order = order_readings(known, guide)
         if frame.speed and guide is not None and isotropic_terms(guide):
             if len(distinct_rows(nodes.coords)[0]) <= _MAX_WAVES:
                 self.waves = WavesPlan(self.blocks.points, guide, measure(known).step / 16)
 
-    def draw(self, readings: Readings, spread: jax.Array, key: jax.Array) -> jax.Array:
+    def draw(
+        self, readings: Readings, preconditioner: Preconditioner, spread: jax.Array, key: jax.Array
+    ) -> jax.Array:
         """Draw the processes (nodes, ticks, processes, k). See `Sampling` for the `spread`."""
         kernels, waves = readings.kernels, self.waves
         factored = [Factored(kernel, self.blocks, self.basis, self.cell) for kernel in kernels]
         priors = factored if waves is None else [Waves(kernel, waves) for kernel in kernels]
-        solver = Iterative(factored, readings, self.order, _RESIDUAL * len(self.cell) ** 0.5)
+        solver = Iterative(factored, readings, preconditioner, _RESIDUAL * len(self.cell) ** 0.5)
         sampling = Sampling(solver, priors, jnp.asarray(self.cell), spread)
         drawn = condition(sampling, jnp.ravel(self.cells), readings.values, key)
         return drawn.reshape(*self.cells.shape, *drawn.shape[1:])
