@@ -18,7 +18,6 @@ from scipy import linalg
 
 import stgp
 from stgp.kernels import Exponential, Gneiting
-from stgp.solvers import covariance_matrix
 
 DRAWS = int(__import__("os").environ.get("D", 2000))
 KERNELS = {
@@ -73,7 +72,9 @@ def covariance(kernel, one, other):
     parts = []
     for rows in np.array_split(one, -(-len(one) // 500)):
         offsets = rows[:, None] - other
-        parts.append(np.asarray(kernel(np.hypot(offsets[..., 0], offsets[..., 1]), offsets[..., 2])))
+        parts.append(
+            np.asarray(kernel(np.hypot(offsets[..., 0], offsets[..., 1]), offsets[..., 2]))
+        )
     return np.vstack(parts)
 
 

@@ -19,6 +19,11 @@ from stgp.solvers import banded_plan, block_plan, network_plan, vecchia_plan
 from stgp.solvers.dense import Dense
 from stgp.solvers.independent import Independent
 from stgp.solvers.interface import condition, leave_one_out
+from stgp.solvers.iterative.bases import Single
+from stgp.solvers.iterative.blocks import plan_blocks
+from stgp.solvers.iterative.processes import Factored
+from stgp.solvers.iterative.products import Convolution, Direct, OnGrid
+from stgp.solvers.iterative.solver import Iterative, Readings, Sampling
 from stgp.solvers.network.kriging import Targets
 from stgp.solvers.points import Points, distinct_rows
 
@@ -113,6 +118,7 @@ class Built(NamedTuple):
     solver: Callable  # Makes it, inside jit.
     targets: object = None  # If it is `Predictive`.
     implied: Callable = lambda matrix: matrix  # The covariance that it stands for.
+    error: float = 1e-8
 
 
 def dense(case):
@@ -162,6 +168,43 @@ def banded(case):
     )
 
 
+def by_conjugate_gradients(case, products):
+    readings = Readings(case.kernels, jnp.asarray(case.weights), jnp.asarray(case.noise), None)
+    # The preconditioner is that of a larger nugget, so that the solve has work to do.
+    other = readings._replace(noise=readings.noise + 1)
+    return Iterative(products, readings, other.preconditioner(plan_blocks(case.points, 1, 9)), 1e-9)
+
+
+def factored(case):
+    plan, cell = plan_blocks(case.points.join(case.new), 1, 9), np.arange(24)
+
+    def solver():
+        products = [Factored(kernel, plan, Single(), cell) for kernel in case.kernels]
+        return Sampling(by_conjugate_gradients(case, products), products, cell, 1.0)
+
+    return Built(solver, np.arange(24, 30), error=1e-6)  # It adds jitter.
+
+
+def direct(case):
+    products = [Direct(kernel, case.points) for kernel in case.kernels]
+    return Built(lambda: by_conjugate_gradients(case, products), case.new)
+
+
+def convolution(case):
+    def on_grid(points):
+        return OnGrid(
+            points.coords,
+            points.times.astype(int) + 1,
+            np.arange(len(points.times)) * (len(points.times) + 1),
+        )
+
+    def solver():
+        layout = on_grid(case.points), 2.0, np.arange(16.0)
+        return by_conjugate_gradients(case, [Convolution(own, *layout) for own in case.kernels])
+
+    return Built(solver, on_grid(case.new), error=1e-5)  # It interpolates the kernel.
+
+
 NO_NETWORK = ["moving", "spatial"]
 
 # Each solver, the processes that it takes, and the layouts that it is not meant for.
@@ -173,6 +216,9 @@ SOLVERS = [
     (state_space, ["markov"], NO_NETWORK),
     (kronecker, ["separable"], ["gappy", *NO_NETWORK]),
     (banded, ["tapered"], ["irregular", *NO_NETWORK]),
+    (factored, ["anisotropic", "markov"], ["regular", "clustered", "gappy", "irregular"]),
+    (direct, ["anisotropic"], ["regular", "clustered", "gappy", *NO_NETWORK]),
+    (convolution, ["anisotropic", "tapered"], ["regular", "irregular", *NO_NETWORK]),
 ]
 
 # Nearly all the time goes into compiling, so the processes take turns over the layouts.
@@ -197,6 +243,7 @@ def test_operations_match_dense_algebra(build, layout, processes):
             found["sample"] = solver.sample(key, DRAWS)
         if built.targets is not None:
             found["mean"] = condition(solver, built.targets, columns)
+        if hasattr(solver, "sample_with") and built.targets is not None:
             found["joint"] = solver.sample_with(built.targets, key, DRAWS)
         return found
 
@@ -205,7 +252,7 @@ def test_operations_match_dense_algebra(build, layout, processes):
     precision = np.linalg.inv(matrix)
 
     def assert_close(value, expected):
-        np.testing.assert_allclose(value, expected, rtol=0, atol=1e-8)
+        np.testing.assert_allclose(value, expected, rtol=0, atol=built.error)
 
     assert_close(found["solve"], precision @ columns)
     if "gram" in found:
@@ -218,6 +265,7 @@ def test_operations_match_dense_algebra(build, layout, processes):
     if built.targets is not None:
         assert found["mean"].shape == (6, len(case.kernels), 3)
         assert_close(found["mean"].reshape(-1, 3), joint[24:, :24] @ precision @ columns)
+    if "joint" in found:
         readings, processes = found["joint"]
         assert_moments(np.vstack([readings, processes.reshape(-1, DRAWS)]).T, 0.0, joint)
 

@@ -239,8 +239,8 @@ class TrainedMultiSource(Trained):
         return Gaussian(_errors, data, [name for name in self.parameters if name not in INTERCEPTS])
 
     def hiding(self, dropped: np.ndarray, typical: Mapping[str, Any]) -> Hidden | None:
-        if not self.settings.linearize:
-            return None
+        if not self.settings.linearize or set(SLOPES) & set(self.parameters):
+            return None  # Slopes belong to the mean, which must not have seen the dropped rows.
         inputs, homes = self.inputs(~dropped[self.first_rows]), pd.Index(self.grouping.households)
         if inputs.coefficients.sampled or inputs.priors.keys() & set(INTERCEPTS):
             return None

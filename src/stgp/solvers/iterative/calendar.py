@@ -27,9 +27,10 @@ def find_calendar(times: np.ndarray) -> Calendar | None:
 
     gaps = np.diff(times)
     days, least = max(np.rint(np.median(gaps)), 1.0), times[-1] / np.rint(times[-1] / gaps.min())
-    if misfit(_HOUR) < 1e-9 and misfit(days) < 1.01 * _HOUR and times[-1] > 2 * days:
-        if times[-1] <= _MAX_TICKS * days and (gaps.min() > 2 * _HOUR or len(times) > 60):
-            return Calendar(origin, days)
+    hourly = misfit(_HOUR) < 1e-9 and misfit(days) < 1.01 * _HOUR
+    # New rows may keep the hour of the other season, but a few times an hour apart are meant.
+    if hourly and times[-1] <= _MAX_TICKS * days and (gaps.min() > 2 * _HOUR or len(times) > 60):
+        return Calendar(origin, days)
     for step in (least, 1.0, least / 2):  # Months are whole days, but no multiple of the shortest.
         if times[-1] <= _MAX_TICKS * step and misfit(step) < 1e-6 * step:
             return Calendar(origin, step)

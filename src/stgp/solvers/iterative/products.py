@@ -1,5 +1,6 @@
 """Exact products with one process's covariance. They serve one column, the kriging mean's."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,20 +10,20 @@ import numpy as np
 
 from stgp.kernels import Kernel
 from stgp.solvers.dense import cross_covariance
-from stgp.solvers.iterative.tables import Table, tabulate, transformed
+from stgp.solvers.iterative.tables import Table, tabulate
 from stgp.solvers.points import Points
 
 _PAIRS = 1 << 16  # Held at once.
 _RANK, _SAMPLED_LAGS = 20, 60
 
 
-def _in_batches(function, rows, pairs_per_row: int) -> jax.Array:  # type: ignore[no-untyped-def]
-    size = max(1, min(_PAIRS // pairs_per_row, count := len(jax.tree.leaves(rows)[0])))
-    index = jnp.minimum(jnp.arange(count + -count % size), count - 1).reshape(-1, size)
-    parts = jax.lax.map(
-        lambda at: function(jax.tree.map(lambda a: jnp.asarray(a)[at], rows)), index
-    )
-    return jax.lax.collapse(parts, 0, 2)[:count]
+def _in_batches(
+    function: Callable[[jax.Array], jax.Array], count: int, pairs_per_row: int
+) -> jax.Array:
+    """Join ``function(row numbers)`` over `count` rows."""
+    size = max(1, min(_PAIRS // pairs_per_row, count))
+    rows = jnp.minimum(jnp.arange(count + -count % size), count - 1).reshape(-1, size)
+    return jax.lax.collapse(jax.lax.map(function, rows), 0, 2)[:count]
 
 
 class Direct(eqx.Module):
@@ -35,10 +36,11 @@ class Direct(eqx.Module):
         return self.cross(self.points, columns)
 
     def cross(self, targets: Points, columns: jax.Array) -> jax.Array:
-        def product(rows: Points) -> jax.Array:
-            return cross_covariance(self.kernel, rows, self.points) @ columns
+        def product(rows: jax.Array) -> jax.Array:
+            some = jax.tree.map(jnp.asarray, targets).take(rows)
+            return cross_covariance(self.kernel, some, self.points) @ columns
 
-        return _in_batches(product, targets, len(columns))
+        return _in_batches(product, len(targets.times), len(columns))
 
 
 class OnGrid(NamedTuple):
@@ -68,7 +70,7 @@ class Convolution(eqx.Module):
         for table in tabulate(kernel, jnp.asarray(reach), jnp.asarray(lags)):
             shapes = jnp.linalg.svd(table.values[:, sample], full_matrices=False)[0][:, :_RANK]
             by_lag = shapes.T @ table.values
-            self.tables.append(transformed(table, lambda _, shapes=shapes: shapes))  # type: ignore[misc]
+            self.tables.append(Table(table.warps, table.least, shapes))
             self.spectra.append(jnp.fft.rfft(jnp.hstack([by_lag, by_lag[:, -2:0:-1]])).real)
 
     def among_readings(self, columns: jax.Array) -> jax.Array:
@@ -84,12 +86,13 @@ class Convolution(eqx.Module):
             for spectra in self.spectra
         ]
 
-        def product(places: jax.Array) -> jax.Array:
+        def product(rows: jax.Array) -> jax.Array:
+            places = jnp.asarray(targets.places)[rows]
             first, *rest = (
                 jnp.einsum("psr,rskt->ptk", table.between(places, jnp.asarray(stations)), own)
                 for table, own in zip(self.tables, smeared, strict=True)
             )
             return sum(rest, first)
 
-        grid = _in_batches(product, targets.places, 4 * len(stations))
+        grid = _in_batches(product, len(targets.places), 4 * len(stations))
         return grid.reshape(-1, count)[targets.cell]

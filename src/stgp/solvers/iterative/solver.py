@@ -113,8 +113,6 @@ class Iterative(eqx.Module, Generic[Targets_contra]):
             improve,
             _State(jnp.zeros((), int), zeros, columns, zeros, ones, zeros[:, 0]),
         )
-        if DEBUG:
-            jax.debug.print("steps {}", state.steps)
         return jnp.where(is_short(state.residual), jnp.nan, state.solution)
 
     def cross(self, targets: Targets_contra, columns: jax.Array) -> jax.Array:
@@ -152,6 +150,3 @@ class Sampling(eqx.Module):
         readings = jnp.sqrt(noise)[:, None] * standard_normal(noise_key, (len(noise), count))
         readings += (weights[..., None] * gather(cells, self.cell)).sum(axis=1)
         return self.spread * readings, self.spread * gather(cells, targets)
-
-
-DEBUG = bool(__import__("os").environ.get("STEPS"))

@@ -1,0 +1,270 @@
+"""Draws of a field by the iterative solver, against dense kriging."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.tree_util import Partial
+from marks import slow
+from reference import gneiting, mixture_covariance
+from scipy.spatial.distance import cdist
+
+import stgp
+from stgp.kernels import (
+    Anisotropic,
+    Exponential,
+    Gneiting,
+    Mixture,
+    StationEffect,
+    TemporalExponential,
+)
+from stgp.models.fields import doubts, sharing, small
+from stgp.models.fields.drawing import FieldDraws
+from stgp.models.fields.source import Kriging, Source
+from stgp.models.trained import Trained
+from stgp.solvers import covariance_matrix
+from stgp.solvers.iterative import frame, mean, support
+from stgp.solvers.iterative.blocks import plan_blocks
+from stgp.solvers.iterative.calendar import find_calendar
+from stgp.solvers.iterative.tables import tabulate
+from stgp.solvers.points import Points
+
+DRAWS = 3000
+
+
+@pytest.fixture(autouse=True)
+def _no_dense_solver(monkeypatch):
+    monkeypatch.setattr(small, "MAX_POINTS", 0)
+    monkeypatch.setattr(sharing, "_KERNELS", (4, 4))
+
+
+def calendar(places, days):
+    return pd.DataFrame(places, columns=["x", "y"]).merge(pd.Series(days, name="t"), how="cross")
+
+
+def points(table):
+    return Points(table[["x", "y"]].to_numpy(), table["t"].to_numpy(float))
+
+
+def stationary(*parameters, axes=(1, 1)):
+    def matrix(table):
+        coords, times = points(table)
+        return gneiting(cdist(coords * axes, coords * axes), times[:, None] - times, *parameters)
+
+    return matrix
+
+
+def clusters(rng, count):
+    return rng.random((3, 2))[np.arange(count) % 3] + rng.normal(0, 0.03, (count, 2))
+
+
+def with_outage(table):
+    """Return a table without a random fifth, and without the rows of one station's outage."""
+    out = (table["x"] == table["x"][0]) & table["t"].between(10, 25)
+    return table[~out].sample(frac=0.8, random_state=0), table[out]
+
+
+def maps(rng):
+    """Clustered and noisy, with series that join the stations, and maps that are filtered."""
+    known, outage = with_outage(calendar(clusters(rng, 12), np.arange(160)))
+    new = calendar(rng.random((220, 2)), [20, 27]), calendar(rng.random((2, 2)), range(5, 40))
+    parameters = 1.0, 6.0, 1.0, 0.9
+    return Gneiting(*parameters), stationary(*parameters), 1.0, known, pd.concat([*new, outage])
+
+
+def series(rng):
+    """Long memory, in a stretched plane, at more places than may join the stations."""
+    known = with_outage(calendar(rng.random((10, 2)), 0.5 * np.arange(100)))[0]
+    new, parameters = (
+        calendar(rng.random((205, 2)), 0.5 * np.arange(40, 110)),
+        (1.0, 1.2, 6.0, 0.15),
+    )
+    matrix = stationary(*parameters, axes=(0.5**0.5, 2**0.5))
+    return Anisotropic(Gneiting(*parameters), 0.75, 0.0), matrix, 0.02, known, new
+
+
+def exact(rng):
+    """A latent field with gaps, which changes too slowly for a circle of time."""
+    known, outage = with_outage(calendar(rng.random((8, 2)), np.arange(30)))
+    new, fields = calendar(rng.random((205, 2)), range(8, 14)), np.array([[1.0, 2.0, 0.01]])
+    kernel = Exponential(1.0, 2.0) * TemporalExponential(1.0, 0.01)
+
+    def matrix(table):
+        return mixture_covariance(
+            fields, np.zeros((1, 2)), *points(table), np.zeros((len(table), 1))
+        )
+
+    return kernel, matrix, 0.0, known, pd.concat([outage, new])
+
+
+def slow_kernel(rng):
+    known, parameters = calendar(rng.random((12, 2)), np.arange(20)), (1.0, 2.0, 1e-4, 0.5)
+    new = calendar(rng.random((205, 2)), range(6, 12))
+    return Gneiting(*parameters), stationary(*parameters), 0.3, known, new
+
+
+def irregular(rng):
+    known = calendar(rng.random((10, 2)), range(60)).assign(t=rng.uniform(0, 60, 600))
+    new, parameters = calendar(rng.random((5, 2)), np.arange(5, 55)), (1.0, 1.2, 3.0, 0.15)
+    return Gneiting(*parameters), stationary(*parameters), 0.1, known, new
+
+
+def hole(rng):
+    places = rng.random((1500, 2))
+    known = calendar(places[np.hypot(*(places - 0.4).T) > 0.25], [0])
+    new = calendar(0.1 + 0.6 * rng.random((700, 2)), [0])
+    return Exponential(1.0, 2.0), stationary(1.0, 2.0, 0.0, 0.0), 0.5, known, new
+
+
+def mixture(rng):
+    fields, slopes = np.array([[1.0, 5.0, 0.03], [1.0, 0.5, 1.5]]), np.array([[0, 0], [0, 2.0]])
+    parts = [Exponential(v, s) * TemporalExponential(1.0, t) for v, s, t in fields.tolist()]
+    tables = [calendar(rng.random((count, 2)), range(50)) for count in (12, 5)]
+    tables = [table.assign(z=rng.normal(size=len(table))) for table in tables]
+
+    def matrix(table):
+        return mixture_covariance(fields, slopes, *points(table), table[["z"]].to_numpy())
+
+    return Mixture(parts, ["z"], [[0.0, 2.0]]), matrix, 0.1, *tables
+
+
+def fixed(known, values):
+    return known
+
+
+def draw(kernel, nugget, known, y, new, count=DRAWS):
+    own, others = (t[["z"]].to_numpy() if "z" in t else None for t in (known, new))
+    source, draws = Source(Partial(fixed, (kernel, nugget, y)), own), np.zeros((count, 1))
+    kriging = Kriging(source, points(known), points(new), kernel, nugget == 0, others)
+    return FieldDraws(kriging, {"coefficients": draws}).draw(
+        {"coefficients": draws}, jax.random.key(0)
+    )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "case", [maps, *map(slow, (series, exact, slow_kernel, irregular, hole, mixture))]
+)
+def test_rows_areas_and_windows_match_dense_kriging(case, monkeypatch):
+    monkeypatch.setattr(frame, "_SCATTERED", 0)
+    rng = np.random.default_rng(0)
+    kernel, matrix, nugget, known, new = case(rng)
+    # Dense algebra takes some whole series and some whole days.
+    new, n = new.reset_index(drop=True), len(known)
+    places, days = new["x"].unique()[[0, 1, -2, -1]], new["t"].unique()[[0, -1]]
+    chosen = new[new["x"].isin(places) | new["t"].isin(days)]
+    joint = matrix(pd.concat([known, chosen]))
+    readings = joint[:n, :n] + nugget * np.eye(n)
+    y, gain = (
+        np.linalg.cholesky(readings) @ rng.normal(size=n),
+        np.linalg.solve(readings, joint[:n, n:]),
+    )
+    errors = joint[n:, n:] - joint[n:, :n] @ gain
+
+    drawn = draw(kernel, nugget, known, y, new)[:, chosen.index]
+    windows, areas = (1.0 * (chosen[[k]].to_numpy() == v) for k, v in (("x", places), ("t", days)))
+    for sums in (np.eye(len(chosen)), windows, areas):
+        sd = np.sqrt(np.diag(sums.T @ errors @ sums))
+        assert np.abs((drawn.mean(axis=0) - y @ gain) @ sums / sd).max() < 0.1
+        # That is 5%, and three standard errors.
+        np.testing.assert_allclose(
+            (drawn @ sums).std(axis=0), sd, rtol=0.05 + 3 / (2 * DRAWS) ** 0.5
+        )
+        assert np.mean((drawn @ sums).std(axis=0) / sd) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.slow
+def test_too_many_readings_off_a_calendar_give_warnings(monkeypatch):
+    monkeypatch.setattr(mean, "_MAX_PAIRS", 0)
+    monkeypatch.setattr(support, "_MAX_WAVES", 0)
+    kernel, _, nugget, known, new = irregular(np.random.default_rng(0))
+    with pytest.warns(UserWarning, match="of their sds away"), pytest.warns(match="too narrow"):
+        assert np.isfinite(draw(kernel, nugget, known[:100], np.zeros(100), new[:50], 4)).all()
+
+
+def test_intervals_that_are_too_wide_are_measured(recwarn):
+    new = points(calendar(np.random.default_rng(0).random((6, 2)), range(20)))
+    drawn = np.resize([1.0, -1.0], (120, 100)).T
+    doubts.warn_of_spread(np.full(120, 0.2), drawn, new)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="about 25% wider"):
+        doubts.warn_of_spread(np.full(120, 0.6), drawn, new)
+
+
+@given(st.integers(0, 1000), st.integers(1, 600), st.integers(0, 300))
+def test_blocks_hold_every_point_once_and_look_only_back(seed, count, known):
+    rng = np.random.default_rng(seed)
+    cloud = Points(rng.random((known + count, 2)), 1.0 * rng.integers(3, size=known + count))
+    blocks = plan_blocks(cloud, 0.1, 40, known)
+    assert (blocks.point[blocks.slots()] == np.arange(known + count)).all()
+    assert (blocks.point[:known] == np.arange(known)).all()
+    for number, members in enumerate(blocks.sets):
+        members = members[members >= 0]
+        assert len(set(members)) == len(members)
+        assert (members < known + number * blocks.size).all()
+        assert (blocks.point[members] >= 0).all()
+
+
+def test_tables_are_accurate_and_keep_a_jump_at_zero():
+    distance = np.append(np.exp(np.random.default_rng(0).uniform(-12, 3, 200)), 0)
+    (table,) = tabulate(Exponential(1.0, 1.0) + StationEffect(1.0), distance.max(), np.zeros(1))
+    found = table.between(distance[:, None], np.zeros((1, 1))).ravel()
+    np.testing.assert_allclose(found, np.exp(-distance) + (distance == 0), rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("times", "step"),
+    [
+        (0.5 * np.array([3, 4, 9, 40]), 0.5),
+        (np.arange(100) / 24, 1 / 24),
+        (np.arange(60) - (np.arange(60) > 40) / 24, 1),  # Summer time.
+        (np.cumsum([31.0, 28, 31, 30, 31, 30, 31, 31]), 1),
+        (np.array([0, 1, 2, 3, 3 + 1 / 24]), 1 / 24),
+        (np.random.default_rng(0).random(50), None),
+    ],
+)
+def test_calendars_are_found(times, step):
+    found = find_calendar(times)
+    assert (found and found.step) == pytest.approx(step)
+
+
+@given(st.integers(1, 40), st.integers(1, 12))
+def test_runs_give_each_draw_once_and_the_centre_first(count, length):
+    draws = {"coefficients": np.arange(count)[:, None] + 1.0, "range": np.arange(count) + 1.0}
+    runs = sharing.Runs(draws, length, sharing.center_of(draws))
+    stacked = runs.stack(np.arange(len(runs)))
+    found = np.concatenate(list(runs.unpadded(stacked.columns["range"])))
+    assert found.tolist() == [(count + 1) / 2, *range(1, count + 1)]
+    assert stacked.parameters["range"][0] == (count + 1) // 2
+    assert np.flatnonzero(stacked.spread == 0).tolist() == [0]
+
+
+def kriging(kernel, nugget, known, new):
+    """Return the weights (new, known), the errors' covariance, and a root of the readings'."""
+    joint, n = np.asarray(covariance_matrix(kernel, *points(pd.concat([known, new])))), len(known)
+    readings = joint[:n, :n] + nugget * np.eye(n)
+    weights = np.linalg.solve(readings, joint[:n, n:]).T
+    return weights, joint[n:, n:] - weights @ joint[:n, n:], np.linalg.cholesky(readings)
+
+
+def test_a_cohorts_chunks_share_their_lasting_errors(monkeypatch):
+    rng = np.random.default_rng(0)
+    kernel = (
+        Gneiting(1.0, 2.0, 1.0, 0.9) + Exponential(0.5, 3.0, name="static") + StationEffect(0.01)
+    )
+    known = calendar(rng.random((6, 2)), np.arange(60))
+    people = pd.DataFrame({"person": [1, 2], "x": [1.1, 1.12], "y": 0.5, "start": [0, 40]})
+    new = pd.concat([calendar([[p.x, p.y]], p.start + np.arange(20)) for p in people.itertuples()])
+    weights, covariance, root = kriging(kernel, 0.1, known, new)
+    known["v"] = root @ rng.normal(size=len(known))
+    priors = {"Intercept": 0, "nugget": 0.1}
+    model = stgp.DNNGP("v ~ 1", coords=("x", "y"), time="t", kernel=kernel, priors=priors)
+    monkeypatch.setattr(Trained, "chunk_rows", 20)
+    fit, means = model.fit(known, progress=False), np.repeat(np.eye(2), 20, axis=0) / 20
+    draws = fit.cohort(people.assign(end=people["start"] + 19), draws=1500, progress=False).draws
+    expected = means.T @ covariance @ means
+    np.testing.assert_allclose(np.cov(draws.T), expected, atol=0.13 * expected[0, 0])
+    error = draws.mean("draw") - means.T @ weights @ known["v"]
+    assert (abs(error) < 0.25 * np.diag(expected) ** 0.5).all()
