@@ -111,6 +111,12 @@ def irregular(rng):
     return Gneiting(*parameters), stationary(*parameters), 0.1, known, new
 
 
+def moving(rng):
+    known = calendar(rng.random((250, 2)), [0]).assign(t=rng.uniform(0, 40, 250))
+    new, parameters = calendar(rng.random((4, 2)), np.arange(5, 35)), (1.0, 3.0, 1.0, 0.4)
+    return Gneiting(*parameters), stationary(*parameters), 0.3, known, new
+
+
 def hole(rng):
     places = rng.random((1500, 2))
     known = calendar(places[np.hypot(*(places - 0.4).T) > 0.25], [0])
@@ -143,12 +149,14 @@ def draw(kernel, nugget, known, y, new, count=DRAWS):
     )
 
 
+@pytest.mark.optimized
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    "case", [maps, *map(slow, (series, exact, slow_kernel, irregular, hole, mixture))]
+    "case", [maps, *map(slow, (series, exact, slow_kernel, irregular, moving, hole, mixture))]
 )
 def test_rows_areas_and_windows_match_dense_kriging(case, monkeypatch):
     monkeypatch.setattr(frame, "_SCATTERED", 0)
+    monkeypatch.setattr(frame, "_PREFERRED", -np.inf if case is moving else frame._PREFERRED)
     rng = np.random.default_rng(0)
     kernel, matrix, nugget, known, new = case(rng)
     # Dense algebra takes some whole series and some whole days.
@@ -177,9 +185,10 @@ def test_rows_areas_and_windows_match_dense_kriging(case, monkeypatch):
 
 @pytest.mark.slow
 def test_too_many_readings_off_a_calendar_give_warnings(monkeypatch):
+    monkeypatch.setattr(frame, "_PREFERRED", -np.inf)
     monkeypatch.setattr(mean, "_MAX_PAIRS", 0)
     monkeypatch.setattr(support, "_MAX_WAVES", 0)
-    kernel, _, nugget, known, new = irregular(np.random.default_rng(0))
+    kernel, _, nugget, known, new = moving(np.random.default_rng(0))
     with pytest.warns(UserWarning, match="of their sds away"), pytest.warns(match="too narrow"):
         assert np.isfinite(draw(kernel, nugget, known[:100], np.zeros(100), new[:50], 4)).all()
 

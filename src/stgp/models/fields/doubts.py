@@ -17,8 +17,8 @@ _EFFECTS = {
 def warn_of_approximation(part: str) -> None:
     warn(
         "These predictions are approximate, since the readings are very many and lie on no "
-        f"calendar of stations, or the kernel has several directions. {_EFFECTS[part]}, most of all "
-        f"if correlation in time fades slowly. {_REMEDY}"
+        f"calendar of stations, or the kernel has several directions. {_EFFECTS[part]}, most of "
+        f"all if correlation in time fades slowly. {_REMEDY}"
     )
 
 

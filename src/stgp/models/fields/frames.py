@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stgp.models.fields.doubts import warn_of_approximation
 from stgp.models.fields.sharing import Center, Run, Runs, run_length
 from stgp.models.fields.source import Kriging, Source
 from stgp.models.runs import Draws
 from stgp.solvers.devices import map_over_devices
 from stgp.solvers.iterative.bases import MARGIN
 from stgp.solvers.iterative.blocks import Blocks
-from stgp.solvers.iterative.calendar import find_calendar
+from stgp.solvers.iterative.calendar import find_calendar, fine_calendar
 from stgp.solvers.iterative.factors import Preconditioner
 from stgp.solvers.iterative.frame import Frame, choose_frame, relevant_readings
 from stgp.solvers.iterative.mean import Mean, OnCalendar, plan_mean
@@ -54,12 +55,13 @@ class OnFrame:
     def __init__(self, kriging: Kriging, center: Center, *, chunked: bool = False) -> None:
         self._center = center
         _, known, new, guide, exact, _ = self._kriging = kriging
-        self.calendar = None
-        if guide is not None and isotropic_terms(guide):
-            self.calendar = find_calendar(np.append(known.times, new.times))
+        times, calendar = np.append(known.times, new.times), None
+        if guide is not None and np.ptp(times) and isotropic_terms(guide):
+            calendar = find_calendar(times) or (None if exact else fine_calendar(times, guide))
+        self.calendar = None if calendar is None or calendar.rounds else calendar
         self._rows = relevant_readings(known, new, guide)
         near = known.take(self._rows)
-        self.frame = choose_frame(near, new, guide, self.calendar, exact=exact, chunked=chunked)
+        self.frame = choose_frame(near, new, guide, calendar, exact=exact, chunked=chunked)
 
     @functools.cached_property
     def support(self) -> Support | np.ndarray:
@@ -100,7 +102,11 @@ class OnFrame:
         """Give none if that would take too long, or if a few exact values make it needless."""
         (source, known, new, guide, *_), support = self._kriging, self.support
         solved = isinstance(support, Support)
-        if (guide is None and not solved) or not (layout := plan_mean(known, new, self.calendar)):
+        if guide is None and not solved:
+            return None
+        if (layout := plan_mean(known, new, self.calendar)) is None:
+            if self.frame.speed or (self.frame.calendar and self.calendar is None):
+                warn_of_approximation("mean")
             return None
         every = np.arange(len(known.times))
         own = self._own if solved and len(self._rows) == len(every) else self._precondition(every)

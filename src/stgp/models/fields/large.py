@@ -66,8 +66,6 @@ class Large:
             else:
                 mean, calendar = anchors.mean, frame.calendar
             self._correction = self._correct(first[0], mean, calendar)
-            if mean is None and frame.speed:
-                warn_of_approximation("mean")
         yield first[1:] + self._correction
         for part in parts:
             yield part[:, : len(new.times)] + self._correction

@@ -4,6 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stgp.kernels import Kernel
+from stgp.solvers.vecchia.neighbors import evaluate_kernel
+
+_ROUNDING = 0.003  # The share of its covariance that a kernel may lose in one step of rounding.
 _MAX_TICKS = 100_000
 _HOUR = 1 / 24
 
@@ -11,6 +15,7 @@ _HOUR = 1 / 24
 class Calendar(NamedTuple):
     origin: float
     step: float
+    rounds: bool = False  # Whether the times only lie near it.
 
     def ticks(self, times: np.ndarray) -> np.ndarray:
         return np.rint((times - self.origin) / self.step).astype(int)
@@ -35,3 +40,11 @@ def find_calendar(times: np.ndarray) -> Calendar | None:
         if times[-1] <= _MAX_TICKS * step and misfit(step) < 1e-6 * step:
             return Calendar(origin, step)
     return None
+
+
+def fine_calendar(times: np.ndarray, guide: Kernel) -> Calendar | None:
+    """Find steps so short that rounding irregular times to them hardly changes a covariance."""
+    steps = np.ptp(times) * np.geomspace(1 / _MAX_TICKS, 1 / 100, 60)
+    covariance = evaluate_kernel(guide, np.zeros(61), np.append(0, steps))
+    harmless = steps[covariance[1:] >= (1 - _ROUNDING) * covariance[0]]
+    return Calendar(times.min(), harmless.max(), rounds=True) if harmless.size else None

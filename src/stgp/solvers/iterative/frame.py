@@ -26,6 +26,7 @@ _MAX_SERIES = 200  # New places that may join the stations.
 # The time of a draw, in relative terms: for a cell that is solved for, a cell that is only drawn,
 # a point off the calendar, and a place of such points.
 _SOLVED, _DRAWN, _POINT, _PLACE = 5, 1, 40, 120
+_PREFERRED = 3  # A calendar may take that much longer, since it is the more accurate.
 _COMPILING = 40_000  # Likewise, the share of a draw in compiling the step to further places.
 
 
@@ -85,7 +86,7 @@ def choose_frame(
     exact: bool,
     chunked: bool = False,
 ) -> Frame:
-    """Take the readings' calendar if that is the cheaper. Without a `guide`, time has no part.
+    """Take the calendar unless most of its cells are empty. Without a `guide`, time has no part.
 
     If the new points are to be `chunked`, they do not count as one grid.
     """
@@ -94,7 +95,7 @@ def choose_frame(
         if calendar is not None:
             frame, cost = _on_calendar(known, new, calendar, chunked=chunked)
             places = len(distinct_rows(np.vstack([known.coords, new.coords]))[0])
-            if cost <= _COMPILING + _POINT * len(times) + _PLACE * places:
+            if cost <= _COMPILING + _PREFERRED * (_POINT * len(times) + _PLACE * places):
                 return frame
         speed = speed_of(known if np.ptp(known.times) else known.join(new), guide)
     most = max(count, _SCATTERED)

@@ -38,9 +38,9 @@ class Support(eqx.Module):
         moments = np.searchsorted(ticks, frame.ticks)
         self.cells = self.blocks.slots()[:, None] * self.basis.times + moments
         self.cell, self.waves = self.cells[node, moment], None
-        if frame.speed and guide is not None and isotropic_terms(guide):
-            if len(distinct_rows(nodes.coords)[0]) <= _MAX_WAVES:
-                self.waves = WavesPlan(self.blocks.points, guide, measure(known).step / 16)
+        few = len(distinct_rows(nodes.coords)[0]) <= _MAX_WAVES
+        if frame.speed and few and guide is not None and isotropic_terms(guide):
+            self.waves = WavesPlan(self.blocks.points, guide, measure(known).step / 16)
 
     def draw(
         self, readings: Readings, preconditioner: Preconditioner, spread: jax.Array, key: jax.Array
