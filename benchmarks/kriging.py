@@ -2,8 +2,7 @@
 
 The parameters are fixed, so the exact answer is Gaussian. The targets are six places' series, and
 a grid of 100 places on four days, or without time a grid that reaches into a hole. `predict` is
-kept from its dense solver. Two fits to opposite readings get the same random numbers, so half
-their difference is the mean without Monte Carlo error.
+kept from its dense solver. The figures are root mean squares, and include Monte Carlo error.
 """
 
 import sys
@@ -19,7 +18,7 @@ from scipy import linalg
 import stgp
 from stgp.kernels import Exponential, Gneiting
 
-DRAWS = int(__import__("os").environ.get("D", 2000))
+DRAWS = 2000
 KERNELS = {
     "long": (Gneiting(1.0, 1.0, 0.02, 0.5), Exponential(1.0, 1.0)),
     "long memory": (Gneiting(1.0, 1.2, 3.0, 0.15), None),
@@ -78,12 +77,11 @@ def covariance(kernel, one, other):
     return np.vstack(parts)
 
 
-def predict(kernel, nugget, known, y, new):
+def fitted(kernel, nugget, known, y):
     table = pd.DataFrame(known, columns=["x", "y", "t"]).assign(v=y)
     time_column, priors = "t" if np.ptp(known[:, 2]) else None, {"Intercept": 0, "nugget": nugget}
     model = stgp.DNNGP("v ~ 1", coords=("x", "y"), time=time_column, kernel=kernel, priors=priors)
-    fit = model.fit(table, draws=4, chains=1, sampler="mode", progress=False)
-    return fit
+    return model.fit(table, draws=4, chains=1, sampler="mode", progress=False)
 
 
 def compare(layout, count, name, nugget):
@@ -98,7 +96,7 @@ def compare(layout, count, name, nugget):
     innovations = rng.normal(size=count)
     mean, errors = innovations @ white, covariance(kernel, points, points) - white.T @ white
 
-    fit, started = predict(kernel, nugget, known, root @ innovations, new), time.perf_counter()
+    fit, started = fitted(kernel, nugget, known, root @ innovations), time.perf_counter()
     with mock.patch("stgp.models.fields.small.MAX_POINTS", 0):
         draws = fit.predict(new, draws=DRAWS, kind="latent", progress=False).draws.to_numpy()
     row = {"Layout": layout, "Range": name, "Nugget": nugget}

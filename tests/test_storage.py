@@ -7,13 +7,14 @@ from datetime import timedelta, timezone
 from pathlib import Path
 
 import h5py
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
 from fixtures.programs import varying_slope
-from reference import KERNELS, Cauchy
+from reference import KERNELS, Cauchy, condition
 
 import stgp
 from stgp.cli.files import write_table
@@ -21,9 +22,41 @@ from stgp.inference.diagnostics import import_arviz
 from stgp.models.serialization import from_json, restore_domain, to_json, without_domains
 from stgp.results import storage
 from stgp.results.storage import FORMAT_VERSION
+from stgp.solvers import covariance_matrix
+from stgp.solvers.points import distinct_rows
 
 FIXTURES = Path(__file__).with_name("fixtures")
 MODELS = ["dnngp", "rural_urban", "mixture", "cube", "multi_source", "variant"]
+# Their recorded predictions took four neighbours, and dense kriging shows them to be wrong.
+MISPREDICTED = {"dnngp_format_1", "mixture_format_2", "mixture_format_3", "mixture_format_4"}
+
+
+def dense_prediction(fit, new):
+    """Return the mean and sd of new readings, from a fit with levels to their square roots."""
+    trained = fit._trained
+    known, new, n = trained.rows, trained.encoder.new_rows(new), len(trained.encoder.y)
+    coords, times = np.vstack([known.coords, new.coords]), np.append(known.times, new.times)
+    x = None if known.covariates is None else np.vstack([known.covariates, new.covariates])
+    first, site = distinct_rows(coords)
+    draws = {name: np.concatenate(array) for name, array in fit._arrays("posterior").items()}
+
+    def matrices(values):
+        field, static, _ = trained.covariance.bind(values)
+        levels = covariance_matrix(static, coords[first])
+        return covariance_matrix(field, coords, times, covariates=x), levels
+
+    fields, statics = jax.device_get(jax.jit(jax.vmap(matrices))(draws))
+    moments, named = [], [draws[name] for name in ("coefficients", "station_level", "nugget")]
+    for field, static, beta, level, nugget in zip(fields, statics, *named, strict=True):
+        mean, errors = condition(
+            field, trained.encoder.y - known.design @ beta - level[site[:n]], nugget
+        )
+        others, doubts = condition(static, level, 0.0)
+        mean += new.design @ beta + np.append(level, others)[site[n:]]
+        variance = np.diag(errors) + np.append(0 * level, np.diag(doubts))[site[n:]] + nugget
+        moments.append([mean**2 + variance, mean**4 + 6 * mean**2 * variance + 3 * variance**2])
+    mean, square = np.mean(moments, axis=0)
+    return mean, np.sqrt(square - mean**2)
 
 
 @pytest.fixture
@@ -50,6 +83,9 @@ def test_every_format_version_opens_whole(name):
     draws = fit.predict(pd.DataFrame(expected["new"]), draws=4000, progress=False).draws.to_numpy()
     draws = np.log(draws) if expected.get("log") else draws
     mean, sd = (np.array(expected["prediction"][name]) for name in ("mean", "sd"))
+    if name in MISPREDICTED:
+        old, (mean, sd) = mean, dense_prediction(fit, pd.DataFrame(expected["new"]))
+        assert (abs(old - mean) > 0.05 * sd).any()
     assert (abs(draws.mean(axis=0) - mean) < 0.08 * sd).all()
     np.testing.assert_allclose(draws.std(axis=0), sd, rtol=0.08)
 

@@ -77,7 +77,7 @@ class OnFrame:
         (nodes, ticks), count = self.frame.shape, len(self._rows)
         if not isinstance(self.support, Support):
             return count, 0.0
-        bands = 12 if self.frame.speed or ticks > 1 else 1
+        bands = 12 if self.frame.series or ticks > 1 else 1
         return 6 * max(nodes * ticks, count), 8e-6 * nodes * bands + 2e-6 * count
 
     def draw(self, runs: Runs, key: jax.Array) -> Iterator[np.ndarray]:

@@ -74,7 +74,8 @@ class Large:
         """Warn if the spread of the draws (draws, rows) is in doubt."""
         if "_own" not in vars(self) or not self._own.frame.speed or self._correction is None:
             return
-        if isinstance(self._own.support, Support) and self._own.support.waves is None:
+        support = self._own.support
+        if self._own.frame.series and isinstance(support, Support) and support.waves is None:
             warn_of_approximation("spread")
         else:
             warn_of_spread(self._correction, drawn, self._kriging.new)

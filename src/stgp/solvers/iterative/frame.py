@@ -22,6 +22,8 @@ _MARGIN, _FADED = 48, 0.7  # Draws use that many times either side, and all that
 _SCATTERED = 20_000  # New points that are conditioned directly, or as many as there are readings.
 _FEW_EXACT = 1000  # Noiseless values that leave no gap to bridge.
 _MAX_CELLS = 60_000_000  # Of one draw on a calendar.
+_SERIES = 5  # Times at one place.
+_CHUNK = 100_000  # Rows, about.
 _MAX_SERIES = 200  # New places that may join the stations.
 # The time of a draw, in relative terms: for a cell that is solved for, a cell that is only drawn,
 # a point off the calendar, and a place of such points.
@@ -37,6 +39,7 @@ class Frame(NamedTuple):
     ticks: np.ndarray
     calendar: Calendar | None
     speed: float = 0.0  # The distance that counts like one unit of a node's time.
+    series: bool = False  # Whether any of its new places has many times of its own.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -90,12 +93,13 @@ def choose_frame(
 
     If the new points are to be `chunked`, they do not count as one grid.
     """
-    speed, count = 0.0, len(known.times)
+    speed, series, count = 0.0, False, len(known.times)
     if guide is not None and np.ptp(times := np.append(known.times, new.times)):
+        series = np.bincount(distinct_rows(new.coords)[1]).max() >= _SERIES
         if calendar is not None:
             frame, cost = _on_calendar(known, new, calendar, chunked=chunked)
             places = len(distinct_rows(np.vstack([known.coords, new.coords]))[0])
-            if cost <= _COMPILING + _PREFERRED * (_POINT * len(times) + _PLACE * places):
+            if cost <= _COMPILING + _PREFERRED * (_POINT * len(times) + _PLACE * places * series):
                 return frame
         speed = speed_of(known if np.ptp(known.times) else known.join(new), guide)
     most = max(count, _SCATTERED)
@@ -104,7 +108,8 @@ def choose_frame(
     elif exact and count <= _FEW_EXACT:
         most = 0
     both = known.join(new.take(np.random.default_rng(0).permutation(len(new.times))[:most]))
-    return Frame(both.take(distinct_rows(np.column_stack(both))[0]), np.zeros(1, int), None, speed)
+    nodes = both.take(distinct_rows(np.column_stack(both))[0])
+    return Frame(nodes, np.zeros(1, int), None, speed, series)
 
 
 def _on_calendar(
@@ -123,12 +128,15 @@ def _on_calendar(
     long = visits > visits[stations:].max(initial=0) / 4
     for own in (is_station, is_station | long)[: 1 + (long[stations:].sum() <= _MAX_SERIES)]:
         others, days = np.flatnonzero(~own), np.unique(wanted[~own[site]])
-        nodes, drawn = first[own], 0 if chunked else len(others) * coefficient_count(days)
+        nodes, drawn = first[own], len(others) * coefficient_count(days)
+        if chunked:  # Each place is drawn over its own period, and those of its chunk.
+            drawn = 2 * len(site) + drawn * min(len(site), _CHUNK) // len(site)
         own_ticks = ticks
         if len(others) and not is_sparse(ticks):
             own_ticks = np.union1d(ticks, np.arange(days[0] - MARGIN, days[-1] + MARGIN + 1))
         solved = len(nodes) * coefficient_count(own_ticks)
-        cost = _SOLVED * solved + _DRAWN * drawn if max(solved, drawn) <= _MAX_CELLS else np.inf
+        fits = solved <= _MAX_CELLS and (chunked or drawn <= _MAX_CELLS)
+        cost = _SOLVED * solved + _DRAWN * drawn if fits else np.inf
         cost += _COMPILING * bool(len(others))
         options.append(
             (Frame(Points(coords[nodes], np.zeros(len(nodes))), own_ticks, calendar), cost)

@@ -39,7 +39,7 @@ class Support(eqx.Module):
         self.cells = self.blocks.slots()[:, None] * self.basis.times + moments
         self.cell, self.waves = self.cells[node, moment], None
         few = len(distinct_rows(nodes.coords)[0]) <= _MAX_WAVES
-        if frame.speed and few and guide is not None and isotropic_terms(guide):
+        if frame.series and few and guide is not None and isotropic_terms(guide):
             self.waves = WavesPlan(self.blocks.points, guide, measure(known).step / 16)
 
     def draw(
