@@ -122,8 +122,11 @@ class Single(Basis):
 
 
 def covariance_among(kernel: Kernel, points: Points, slots: jax.Array) -> jax.Array:
-    coords, times = (jnp.asarray(part)[slots] for part in points)
-    return at_offsets(kernel, [x[:, None] - x for x in coords.T], times[:, None] - times)
+    offsets = [axis[:, None] - axis for axis in jnp.asarray(points.coords)[slots].T]
+    if not len(points.times):  # XLA then evaluates the kernel's part in time only once.
+        return at_offsets(kernel, offsets, 0.0)
+    times = jnp.asarray(points.times)[slots]
+    return at_offsets(kernel, offsets, times[:, None] - times)
 
 
 class Eigenvectors(Basis):

@@ -22,7 +22,7 @@ class Blocks(eqx.Module):
 
     sets: np.ndarray  # (blocks, neighbours): slots, or -1.
     point: np.ndarray  # Of each slot, or -1.
-    points: Points  # Likewise.
+    points: Points  # Likewise. If their times are all the same, there are none.
     size: int = eqx.field(static=True)
 
     @property
@@ -38,7 +38,12 @@ def plan_blocks(points: Points, speed: float, neighbors: int, known: int = 0) ->
     """Plan all but the first `known` points. A unit of time counts as the distance `speed`."""
     count = len(points.times)
     if count <= _SINGLE or count == known:
-        return Blocks(np.arange(known)[None], np.arange(count), points, count - known)
+        return Blocks(
+            np.arange(known)[None],
+            np.arange(count),
+            _in_slots(points, np.arange(count)),
+            count - known,
+        )
     places = points.coords
     if np.ptp(points.times):
         places = np.column_stack([places, _OWN_PAST * speed * (points.times - points.times[0])])
@@ -57,7 +62,11 @@ def plan_blocks(points: Points, speed: float, neighbors: int, known: int = 0) ->
     blocks, chosen = (np.pad(np.vstack(parts), spare, constant_values=-1) for parts in (own, sets))
     point = np.append(np.arange(known), blocks)
     slot = np.append(np.argsort(point)[np.sum(point < 0) :], -1)
-    return Blocks(slot[chosen].astype(np.int32), point, points.take(point), _SIZE)
+    return Blocks(slot[chosen].astype(np.int32), point, _in_slots(points, point), _SIZE)
+
+
+def _in_slots(points: Points, point: np.ndarray) -> Points:
+    return Points(points.coords[point], points.times[point if np.ptp(points.times) else point[:0]])
 
 
 def rounded_up(count: int) -> int:

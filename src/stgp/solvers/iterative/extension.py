@@ -17,6 +17,8 @@ from stgp.solvers.iterative.tables import reach_of
 from stgp.solvers.points import Points
 from stgp.solvers.vecchia.chunks import gather
 
+_MANY, _FEWER = 20_000, 64  # Among so many places, blocks have fewer neighbours.
+
 
 class Extension(eqx.Module):
     """Where some rows lie, among a frame's cells and those of their own places."""
@@ -35,7 +37,8 @@ class Extension(eqx.Module):
         cell[~off] = node[~off] * len(copied) + among_copied
         self.blocks, self.basis = None, Single()
         if off.any():
-            self.blocks = plan_blocks(nodes, frame.speed, NEIGHBORS, known)
+            neighbors = NEIGHBORS if len(nodes.times) < _MANY else _FEWER
+            self.blocks = plan_blocks(nodes, frame.speed, neighbors, known)
             self.basis, own, ticks = _choose(frame, frame.ticks[drawn], nodes, guide)
             slot = self.blocks.slots()[node[off]]
             cell[off] = known * len(copied) + slot * self.basis.times + own[among_drawn]
