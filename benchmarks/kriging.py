@@ -1,8 +1,9 @@
 """Compare predictions with dense kriging: python benchmarks/kriging.py READINGS [LAYOUT ...]
 
-The parameters are fixed, so the exact answer is Gaussian. The targets are six places' series, and
-a grid of 100 places on four days, or without time a grid that reaches into a hole. `predict` is
-kept from its dense solver. The figures are root mean squares, and include Monte Carlo error.
+The parameters are fixed, so the exact answer is Gaussian. The targets are series at six new places
+and at three monitors, and a grid of 100 places on four days, or without time a grid that reaches
+into a hole. `predict` is kept from its dense solver. The figures are root mean squares, and include
+Monte Carlo error.
 """
 
 import sys
@@ -50,7 +51,7 @@ def readings(layout, count, rng):
     return table[np.argsort(outages + rng.random(len(table)) / 5)[:count]]
 
 
-def targets(days, rng):
+def targets(days, monitors, rng):
     """Return the rows, and the area or window to which each belongs."""
     side = 10 if days else 30
     axis = np.linspace(0.1, 0.9, side)
@@ -62,7 +63,7 @@ def targets(days, rng):
     window = np.arange(days // 10, days * 9 // 10)
     series = [
         pd.DataFrame({"x": x, "y": y, "t": window, "group": -1 - number, "kind": "Windows"})
-        for number, (x, y) in enumerate(rng.random((6, 2)))
+        for number, (x, y) in enumerate([*rng.random((6, 2)), *monitors])
     ]
     return pd.concat(maps + series, ignore_index=True)
 
@@ -87,7 +88,7 @@ def fitted(kernel, nugget, known, y):
 def compare(layout, count, name, nugget):
     rng = np.random.default_rng(0)
     known, kernel = readings(layout, count, rng), KERNELS[name][layout == "hole"]
-    new = targets(round(known[:, 2].max()), rng)
+    new = targets(round(known[:, 2].max()), known[[0, count // 2, -1], :2], rng)
     points = new[["x", "y", "t"]].to_numpy(float)
     matrix = covariance(kernel, known, known)
     matrix.flat[:: count + 1] += nugget

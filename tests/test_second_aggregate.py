@@ -121,6 +121,14 @@ def test_copies_draw_again_and_pickles_warn():
     np.testing.assert_allclose(overall.draws[:, 0], cells.draws.mean("row"))
 
 
+def test_a_group_too_large_to_draw_again_warns(monkeypatch):
+    monkeypatch.setattr("stgp.results.reduced._MAX_ROWS", 3)
+    cells = predictions()[1].aggregate("cell")
+    with pytest.warns(UserWarning, match="too many to draw again.* by a factor of about"):
+        overall = cells.aggregate()
+    np.testing.assert_allclose(overall.draws[:, 0], cells.draws.mean("row"))
+
+
 def covariance(one, other):
     space, time = (
         np.linalg.norm(one[axes].to_numpy()[:, None] - other[axes].to_numpy(), axis=2)

@@ -10,6 +10,8 @@ import numpy as np
 from stgp._warnings import collected, warn
 from stgp.results.blocks import Block, Source, Statistic, Stored, slices
 
+_MAX_ROWS = 1_200_000  # Of a group that is drawn again.
+
 
 class Reduction(abc.ABC):
     """A rule that turns the rows of a source into `size` results, draw by draw.
@@ -83,17 +85,27 @@ class Reduced(Stored):
             for rows in np.split(order, np.flatnonzero(np.diff(self._chunks[order])) + 1):
                 for part in slices(self.shape[0], len(rows)):
                     yield Block(part, rows, self._values[part].take(rows, axis=1))
-        elif self._recipe is not None:
+        elif self._recipe is None:
+            reason = "a prediction that was pickled cannot draw them again"
+            yield from self._as_drawn(group, reason, "Aggregate before pickling.")
+        else:
             with collected():  # Its warnings were given the first time.
                 source, reduction = self._recipe()
-            yield from map(reduction.apply, source.blocks(reduction.together(group)))
-        else:
-            warn(
-                "These groups span chunks that were drawn separately, and a prediction that was "
-                "pickled cannot draw them again, so their intervals may be too narrow. Aggregate "
-                "before pickling, or save the fit and predict from it again."
-            )
-            yield from super().blocks(group)
+            together = reduction.together(group)
+            if (largest := np.bincount(together).max()) <= _MAX_ROWS:
+                yield from map(reduction.apply, source.blocks(together))
+            else:
+                reason = f"one has {largest:,} rows, which are too many to draw again as a whole"
+                yield from self._as_drawn(group, reason, f"Use groups of up to {_MAX_ROWS:,} rows.")
+
+    def _as_drawn(self, group: np.ndarray, reason: str, remedy: str) -> Iterator[Block]:
+        chunks = np.bincount(np.unique([group, self._chunks], axis=1)[0]).max()
+        warn(
+            f"These groups span chunks that were drawn separately, and {reason}. So their "
+            "intervals may be too narrow: little if their places are far apart, and by a factor "
+            f"of about {chunks**0.5:.1f} at worst. {remedy}"
+        )
+        return super().blocks(group)
 
     def _within_chunks(self, group: np.ndarray) -> bool:
         first = np.unique(group, return_index=True)[1]
