@@ -83,7 +83,8 @@ class OnFrame:
     def draw(self, runs: Runs, key: jax.Array) -> Iterator[np.ndarray]:
         """Yield (nodes, ticks, processes, k) for each run."""
         solved = isinstance(self.support, Support)
-        shared = self._kriging.source, self.support, self._own if solved else None, self._rows, key
+        own = (self._own, self._center) if solved else None
+        shared = self._kriging.source, self.support, own, self._rows, key
         return map_over_devices(_draw_run, shared, runs.stack, len(runs))
 
     def anchors(self, draws: Draws, key: jax.Array) -> Anchors | None:
@@ -122,16 +123,19 @@ class OnFrame:
 
 
 def _draw_run(
-    shared: tuple[Source, Support | jax.Array, Preconditioner | None, jax.Array, jax.Array],
+    shared: tuple[
+        Source, Support | jax.Array, tuple[Preconditioner, Center] | None, jax.Array, jax.Array
+    ],
     run: Run,
 ) -> jax.Array:
-    source, support, preconditioner, rows, key = shared
+    source, support, own, rows, key = shared
     readings = source.readings(run.parameters, run.columns).take(rows)
     if not isinstance(support, Support):
         return readings.values[support][:, :, None]
-    assert preconditioner is not None
+    assert own is not None
+    preconditioner, center = own[0], _at_center(source, own[1]).values[rows]
     spread, key = jnp.asarray(run.spread), jax.random.fold_in(key, run.number)
-    return support.draw(readings, preconditioner, spread, key)
+    return support.draw(readings, center, preconditioner, spread, key)
 
 
 def _at_center(source: Source, center: Center) -> Readings:

@@ -86,7 +86,7 @@ class Iterative(eqx.Module, Generic[Targets_contra]):
         unit = jnp.maximum(self.readings.floored_noise, 0.1 / self.preconditioner.diagonal)[:, None]
 
         def is_short(residual: jax.Array) -> jax.Array:
-            return jnp.sum(residual**2 / unit, axis=0).max() > self.tolerance**2
+            return jnp.sum(residual**2 / unit, axis=0) > self.tolerance**2
 
         def improve(state: _State) -> _State:
             # The preconditioner is worst for a level that all readings share. So the first step
@@ -98,6 +98,7 @@ class Iterative(eqx.Module, Generic[Targets_contra]):
             image = self._multiply(direction)
             curvature = jnp.sum(direction * image, axis=0) + 1e-200
             length = jnp.sum(direction * state.residual, axis=0) / curvature
+            length *= is_short(state.residual)  # So no column depends on the others.
             return _State(
                 state.steps + 1,
                 state.solution + length * direction,
@@ -109,7 +110,7 @@ class Iterative(eqx.Module, Generic[Targets_contra]):
 
         zeros, ones = jnp.zeros_like(columns), jnp.ones(columns.shape[1])
         state = jax.lax.while_loop(
-            lambda state: is_short(state.residual) & (state.steps < _MAX_STEPS),
+            lambda state: is_short(state.residual).any() & (state.steps < _MAX_STEPS),
             improve,
             _State(jnp.zeros((), int), zeros, columns, zeros, ones, zeros[:, 0]),
         )

@@ -43,15 +43,27 @@ class Support(eqx.Module):
             self.waves = WavesPlan(self.blocks.points, guide, measure(known).step / 16)
 
     def draw(
-        self, readings: Readings, preconditioner: Preconditioner, spread: jax.Array, key: jax.Array
+        self,
+        readings: Readings,
+        center: jax.Array,
+        preconditioner: Preconditioner,
+        spread: jax.Array,
+        key: jax.Array,
     ) -> jax.Array:
-        """Draw the processes (nodes, ticks, processes, k). See `Sampling` for the `spread`."""
+        """Draw the processes (nodes, ticks, processes, k).
+
+        `center` (n, 1) is near the mean of the readings' columns. See `Sampling` for the `spread`.
+        """
         kernels, waves = readings.kernels, self.waves
         factored = [Factored(kernel, self.blocks, self.basis, self.cell) for kernel in kernels]
         priors = factored if waves is None else [Waves(kernel, waves) for kernel in kernels]
         solver = Iterative(factored, readings, preconditioner, _RESIDUAL * len(self.cell) ** 0.5)
-        sampling = Sampling(solver, priors, jnp.asarray(self.cell), spread)
-        drawn = condition(sampling, jnp.ravel(self.cells), readings.values, key)
+        sampling = Sampling(solver, priors, jnp.asarray(self.cell), jnp.append(0.0, spread))
+        # What a solve leaves undone would bias the draws. For their differences from the centre it
+        # averages out, and for the centre itself it is the same in all, and can be corrected.
+        columns = jnp.hstack([center, readings.values - center])
+        drawn = condition(sampling, jnp.ravel(self.cells), columns, key)
+        drawn = drawn[..., :1] + drawn[..., 1:]
         return drawn.reshape(*self.cells.shape, *drawn.shape[1:])
 
 
