@@ -243,7 +243,7 @@ def test_calendars_are_found(times, step):
 def test_runs_give_each_draw_once_and_the_centre_first(count, length):
     draws = {"coefficients": np.arange(count)[:, None] + 1.0, "range": np.arange(count) + 1.0}
     runs = sharing.Runs(draws, length, sharing.center_of(draws))
-    stacked = runs.stack(np.arange(len(runs)))
+    stacked = runs.stack(np.arange(len(runs)), jax.random.key(0))
     found = np.concatenate(list(runs.unpadded(stacked.columns["range"])))
     assert found.tolist() == [(count + 1) / 2, *range(1, count + 1)]
     assert stacked.parameters["range"][0] == (count + 1) // 2

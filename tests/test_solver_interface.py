@@ -172,14 +172,14 @@ def by_conjugate_gradients(case, products):
     readings = Readings(case.kernels, jnp.asarray(case.weights), jnp.asarray(case.noise), None)
     # The preconditioner is that of a larger nugget, so that the solve has work to do.
     other = readings._replace(noise=readings.noise + 1)
-    return Iterative(products, readings, other.preconditioner(plan_blocks(case.points, 1, 9)), 1e-9)
+    return Iterative(products, readings, other.whitening(plan_blocks(case.points, 1, 9)), 1e-9)
 
 
 def factored(case):
     plan, cell = plan_blocks(case.points.join(case.new), 1, 9), np.arange(24)
 
     def solver():
-        products = [Factored(kernel, plan, Single(), cell) for kernel in case.kernels]
+        products = [Factored(kernel, plan, Single(), cell, float) for kernel in case.kernels]
         return Sampling(by_conjugate_gradients(case, products), products, cell, 1.0)
 
     return Built(solver, np.arange(24, 30), error=1e-6)  # It adds jitter.

@@ -30,12 +30,12 @@ class Keys(NamedTuple):
     @classmethod
     def for_rows(cls, key: jax.Array, encoder: Encoder, rows: Rows) -> Self:
         """Mix the rows into a seed's key, and the readings too: a user may fit each day apart."""
-        keys = cls.split(_mix(key, encoder.y))
+        lasting, field, noise = (derive(_mix(key, encoder.y), number) for number in range(3))
         of_kernel = [rows.covariates] if encoder.weighting else []
         return cls(
-            _mix(keys.lasting, rows.coords[distinct_rows(rows.coords)[0]]),
-            _mix(keys.field, rows.coords, rows.times, *of_kernel),
-            _mix(keys.noise, *jax.tree.leaves(rows)),
+            _mix(lasting, rows.coords[distinct_rows(rows.coords)[0]]),
+            _mix(field, rows.coords, rows.times, *of_kernel),
+            _mix(noise, *jax.tree.leaves(rows)),
         )
 
     def fold_in(self, number: int | jax.Array) -> Self:
@@ -46,13 +46,17 @@ def generator(key: jax.Array) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
+def derive(key: jax.Array, number: int) -> jax.Array:
+    """Like `jax.random.fold_in`, outside compiled code. It has nothing to compile itself."""
+    return _mix(key, np.array(number))
+
+
 def _mix(key: jax.Array, *arrays: np.ndarray) -> jax.Array:
-    digest = hashlib.sha256()
+    digest = hashlib.sha256(words := np.asarray(jax.random.key_data(key)))
     for array in arrays:
         bits = (np.ravel(array).astype(float) + 0.0).view(np.uint64)  # The sum turns -0 into 0.
         bits += 1 << (_IGNORED_BITS - 1)
         bits >>= _IGNORED_BITS
         digest.update(bits.data)
-    for word in np.frombuffer(digest.digest()[:8], np.uint32):
-        key = jax.random.fold_in(key, word)
-    return key
+    mixed = np.frombuffer(digest.digest(), np.uint32)[: len(words)]
+    return jax.random.wrap_key_data(mixed, impl=jax.random.key_impl(key))

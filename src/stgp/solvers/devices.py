@@ -1,5 +1,6 @@
 """Share a solver's work among the devices: on a CPU, one per core."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -10,12 +11,44 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from stgp._runtime import solver_devices
+from stgp._runtime import on_cpu, solver_devices
+from stgp._threads import Arguments, Result
 
 _AXIS = "shares"
 _MIN_ITEMS_PER_DEVICE = 256  # With fewer, waiting for the other devices costs what they save.
 
 Plan = TypeVar("Plan")
+
+
+def quick_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Like `eqx.filter_jit`, for outermost programs that spend their time in BLAS and FFTs.
+
+    On a CPU they compile in 40% of the time, and run as fast.
+    """
+
+    @functools.cache
+    def jitted(unoptimized: bool) -> Callable[Arguments, Result]:
+        options = _quick_options() if on_cpu() and not unoptimized else {}
+        return eqx.filter_jit(function, compiler_options=options)
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        unoptimized = jax.config.values["jax_disable_most_optimizations"]
+        with jax.default_matmul_precision("highest"):  # A GPU would keep three digits of seven.
+            return jitted(unoptimized)(*arguments, **keywords)
+
+    return call
+
+
+@functools.cache
+def _quick_options() -> dict[str, bool | int]:
+    passes = {"xla_llvm_disable_expensive_passes": True, "xla_backend_optimization_level": 2}
+    emitters: dict[str, bool | int] = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda value: value).lower(0.0).compile(emitters)
+    except jax.errors.JaxRuntimeError:  # Newer versions of XLA no longer have the older ones.
+        return passes
+    return passes | emitters
 
 
 def device_count(items: int) -> int:
@@ -63,13 +96,14 @@ def map_over_devices(
     ``items(numbers)`` stacks those items. The devices never meet.
     """
     mesh = Mesh(np.array(solver_devices(local=True)), (_AXIS,))
-    shared = eqx.filter_shard(shared, NamedSharding(mesh, PartitionSpec()))
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+    shared = eqx.combine(jax.device_put(arrays, NamedSharding(mesh, PartitionSpec())), rest)
     for start in range(0, count, mesh.size):
         each = items(np.minimum(start + np.arange(mesh.size), count - 1))
         yield from np.asarray(_map_once(function, shared, each, mesh))[: count - start]
 
 
-@eqx.filter_jit
+@quick_jit
 def _map_once(function: Callable[..., Any], shared: Any, each: Any, mesh: Mesh) -> jax.Array:
     arrays, rest = eqx.partition(shared, eqx.is_array)
 

@@ -13,7 +13,7 @@ from stgp.models.covariance import Covariance
 from stgp.models.fields.drawing import FieldDraws
 from stgp.models.fields.frames import Anchors
 from stgp.models.fields.source import Known, Kriging, Source
-from stgp.models.keys import Keys
+from stgp.models.keys import Keys, derive
 from stgp.models.runs import Draws, Values
 from stgp.models.streaming import SHARED
 from stgp.models.trained import Tick
@@ -76,7 +76,7 @@ class Predictor:
 
     def draw_all(self, draws: Mapping[str, np.ndarray], keys: Keys, tick: Tick) -> np.ndarray:
         """Draw the linear predictor (draws, new rows), once for each draw of the parameters."""
-        level_key, constant_key = jax.random.split(keys.lasting)
+        level_key, constant_key = derive(keys.lasting, 0), derive(keys.lasting, 1)
         common = draws.get(SHARED, Common(None, self._place, None, self._new.times))
         assert isinstance(common, Common)
         draws = {name: array for name, array in draws.items() if name != SHARED}

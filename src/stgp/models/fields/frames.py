@@ -4,26 +4,24 @@ import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stgp._runtime import to_host
 from stgp.models.fields.doubts import warn_of_approximation
 from stgp.models.fields.sharing import Center, Run, Runs, run_length
 from stgp.models.fields.source import Kriging, Source
 from stgp.models.runs import Draws
-from stgp.solvers.devices import map_over_devices
+from stgp.solvers.devices import map_over_devices, quick_jit
 from stgp.solvers.iterative.bases import MARGIN
-from stgp.solvers.iterative.blocks import Blocks
 from stgp.solvers.iterative.calendar import find_calendar, fine_calendar
-from stgp.solvers.iterative.factors import Preconditioner
 from stgp.solvers.iterative.frame import Frame, choose_frame, relevant_readings
-from stgp.solvers.iterative.mean import Mean, OnCalendar, plan_mean
-from stgp.solvers.iterative.solver import Readings
+from stgp.solvers.iterative.kalman import plan_smoother
+from stgp.solvers.iterative.mean import Mean, plan_mean
+from stgp.solvers.iterative.solver import Preconditioner, Readings
 from stgp.solvers.iterative.support import Support, order_readings
 from stgp.solvers.iterative.tables import isotropic_terms
-from stgp.solvers.points import Points
 
 _SHARED_CELLS = 80_000_000
 _MARGIN = 0.6  # Of a chunk's period: what its circle of time takes in, before and after.
@@ -70,7 +68,7 @@ class OnFrame:
         if self._kriging.exact and len(near.times) == np.prod(shape):
             node, moment, _ = self.frame.locate(near)
             return np.lexsort((moment, node)).reshape(shape)
-        return Support(self.frame, near, self._kriging.guide)
+        return Support(self.frame, near, self._kriging.guide, self._central.least_noise)
 
     def cost(self) -> tuple[int, float]:
         """Return the values that a draw holds, and the seconds that a kernel's factors take."""
@@ -83,9 +81,10 @@ class OnFrame:
     def draw(self, runs: Runs, key: jax.Array) -> Iterator[np.ndarray]:
         """Yield (nodes, ticks, processes, k) for each run."""
         solved = isinstance(self.support, Support)
-        own = (self._own, self._center) if solved else None
-        shared = self._kriging.source, self.support, own, self._rows, key
-        return map_over_devices(_draw_run, shared, runs.stack, len(runs))
+        own = (self._own, self._central.readings.values) if solved else None
+        shared = self._kriging.source, self.support, own, self._rows
+        stack = functools.partial(runs.stack, key=key)
+        return map_over_devices(_draw_run, shared, stack, len(runs))
 
     def anchors(self, draws: Draws, key: jax.Array) -> Anchors | None:
         count = len(draws["coefficients"])
@@ -95,13 +94,13 @@ class OnFrame:
         parts = runs.unpadded(np.moveaxis(drawn, 3, 0) for drawn in self.draw(runs, key))
         values = np.empty(0)
         for items, part in zip(runs.items, parts, strict=True):
-            values = values if values.size else np.empty((1 + count, *part.shape[1:]))
+            values = values if values.size else np.empty_like(part, shape=(1 + count, *part.shape[1:]), order="C")
             values[items[: len(part)]] = part
         return Anchors(self.frame, values, self.exact_mean())
 
     def exact_mean(self) -> Mean | None:
         """Give none if that would take too long, or if a few exact values make it needless."""
-        (source, known, new, guide, *_), support = self._kriging, self.support
+        (_, known, new, guide, *_), support = self._kriging, self.support
         solved = isinstance(support, Support)
         if guide is None and not solved:
             return None
@@ -111,46 +110,48 @@ class OnFrame:
             return None
         every = np.arange(len(known.times))
         own = self._own if solved and len(self._rows) == len(every) else self._precondition(every)
-        return _exact_mean(source, layout, own, self._center)
+        return _exact_mean(layout, self._central.readings, own)
 
     @functools.cached_property
     def _own(self) -> Preconditioner:
         return self._precondition(self._rows)
 
+    @functools.cached_property
+    def _central(self) -> "_Central":
+        return to_host(_at_center(self._kriging.source, self._center))
+
     def _precondition(self, rows: np.ndarray) -> Preconditioner:
-        source, known, _, guide, *_ = self._kriging
-        return _precondition(source, rows, order_readings(known.take(rows), guide), self._center)
+        _, known, _, guide, _, covariates = self._kriging
+        known, readings, smoother = known.take(rows), self._central.readings.take(rows), None
+        if self.calendar is not None and covariates is None:
+            smoother = plan_smoother(readings.kernels[0], readings.noise, known, self.calendar)
+        return smoother or _whitening(readings, order_readings(known, guide))
 
 
 def _draw_run(
-    shared: tuple[
-        Source, Support | jax.Array, tuple[Preconditioner, Center] | None, jax.Array, jax.Array
-    ],
+    shared: tuple[Source, Support | jax.Array, tuple[Preconditioner, jax.Array] | None, jax.Array],
     run: Run,
 ) -> jax.Array:
-    source, support, own, rows, key = shared
+    source, support, own, rows = shared
     readings = source.readings(run.parameters, run.columns).take(rows)
     if not isinstance(support, Support):
         return readings.values[support][:, :, None]
     assert own is not None
-    preconditioner, center = own[0], _at_center(source, own[1]).values[rows]
-    spread, key = jnp.asarray(run.spread), jax.random.fold_in(key, run.number)
-    return support.draw(readings, center, preconditioner, spread, key)
+    preconditioner, center = own
+    return support.draw(readings, center[rows], preconditioner, jnp.asarray(run.spread), run.key)
 
 
-def _at_center(source: Source, center: Center) -> Readings:
-    return source.readings(center.parameters, {k: value[None] for k, value in center.mean.items()})
+class _Central(NamedTuple):
+    readings: Readings  # At the centre of the posterior.
+    least_noise: jax.Array  # As a share of a reading's variance.
 
 
-@eqx.filter_jit
-def _precondition(
-    source: Source, rows: np.ndarray, order: Blocks, center: Center
-) -> Preconditioner:
-    return _at_center(source, center).take(jnp.asarray(rows)).preconditioner(order)
+@quick_jit
+def _at_center(source: Source, center: Center) -> _Central:
+    mean = {name: value[None] for name, value in center.mean.items()}
+    readings = source.readings(center.parameters, mean)
+    noise = readings.floored_noise
+    return _Central(readings._replace(noise=noise), jnp.min(noise / (noise + readings.variance)))
 
 
-@eqx.filter_jit
-def _exact_mean(
-    source: Source, layout: OnCalendar | Points, preconditioner: Preconditioner, center: Center
-) -> Mean:
-    return Mean(layout, _at_center(source, center), preconditioner)
+_whitening, _exact_mean = quick_jit(Readings.whitening), quick_jit(Mean)

@@ -8,7 +8,6 @@ posterior, and taken out of all the draws.
 import functools
 from collections.abc import Iterator
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,8 +16,9 @@ from stgp.models.fields.doubts import warn_of_approximation, warn_of_spread, war
 from stgp.models.fields.frames import Anchors, OnFrame
 from stgp.models.fields.sharing import Center, Run, Runs, run_length
 from stgp.models.fields.source import Kriging, Source, add_up
+from stgp.models.keys import derive
 from stgp.models.runs import Draws
-from stgp.solvers.devices import map_over_devices
+from stgp.solvers.devices import map_over_devices, quick_jit
 from stgp.solvers.iterative.blocks import padded
 from stgp.solvers.iterative.calendar import Calendar
 from stgp.solvers.iterative.extension import Extension
@@ -42,22 +42,22 @@ class Large:
         self, draws: Draws, total: int, key: jax.Array, anchors: Anchors | None
     ) -> Iterator[np.ndarray]:
         """Yield a few of the draws at a time, (k, rows). All the parts together have `total`."""
-        (source, _, new, guide, _, covariates), keys = self._kriging, jax.random.split(key)
+        source, _, new, guide, _, covariates = self._kriging
         frame = (anchors or self._own).frame
         extension = self._extension = self._extension or Extension(frame, new, guide)
         cells, seconds = (0, 0.0) if anchors else self._own.cost()
         cost = max(cells, extension.size), seconds + 8e-6 * extension.size
         runs = Runs(draws, run_length(total, *cost), self._center)
         if anchors is None:
-            known = self._own.draw(runs, keys[0])
+            known = self._own.draw(runs, derive(key, -1))
         else:
             known = (np.moveaxis(anchors.values[items], 0, 3) for items in runs.items)
 
         def stack(numbers: np.ndarray) -> tuple[Run, np.ndarray]:
             own = {number: next(known)[:, extension.moments] for number in np.unique(numbers)}
-            return runs.stack(numbers), np.stack([own[number] for number in numbers])
+            return runs.stack(numbers, key), np.stack([own[number] for number in numbers])
 
-        shared = source, extension, None if covariates is None else padded(covariates), keys[1]
+        shared = source, extension, None if covariates is None else padded(covariates)
         parts = runs.unpadded(map_over_devices(_draw_run, shared, stack, len(runs)))
         first = next(parts)[:, : len(new.times)]
         if self._correction is None:
@@ -95,13 +95,12 @@ class Large:
         return exact.sum(axis=1) - approximate
 
 
-_processes = eqx.filter_jit(Source.processes)
+_processes = quick_jit(Source.processes)
 
 
 def _draw_run(
-    shared: tuple[Source, Extension, np.ndarray | None, jax.Array], own: tuple[Run, jax.Array]
+    shared: tuple[Source, Extension, np.ndarray | None], own: tuple[Run, jax.Array]
 ) -> jax.Array:
-    (source, extension, covariates, key), (run, known) = shared, own
+    (source, extension, covariates), (run, known) = shared, own
     kernels, weights = source.processes(run.parameters, covariates)
-    key = jax.random.fold_in(key, run.number)
-    return add_up(extension.draw(kernels, known, jnp.asarray(run.spread), key), weights)
+    return add_up(extension.draw(kernels, known, jnp.asarray(run.spread), run.key), weights)

@@ -4,13 +4,15 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.stats import rankdata
 
+from stgp.models.keys import derive
 from stgp.models.runs import Draws, Values, one_draw
 
 _KERNELS = 16, 128  # The fewest and the most distinct values of the covariance parameters.
-_SECONDS = 1.0  # That is spent on factors to have more than the fewest.
+_SECONDS = 0.5  # That is spent on factors to have more than the fewest.
 _CELLS = 16_000_000  # Values that one device works on at once.
 _SMALL_SITE = 30  # Larger ones are effects, and no parameters.
 
@@ -38,10 +40,14 @@ def run_length(total: int, cells: int, seconds: float) -> int:
 
 
 class Run(NamedTuple):
-    number: np.ndarray
+    words: np.ndarray  # Of its key.
     parameters: Values
     columns: Values  # With a leading axis of draws.
     spread: np.ndarray  # 0 for the centre's column, which stands for a mean, and otherwise 1.
+
+    @property
+    def key(self) -> jax.Array:
+        return jax.random.wrap_key_data(self.words, impl="threefry2x32")
 
 
 class Runs:
@@ -57,11 +63,11 @@ class Runs:
     def __len__(self) -> int:
         return len(self.items)
 
-    def stack(self, numbers: np.ndarray) -> Run:
+    def stack(self, numbers: np.ndarray, key: jax.Array) -> Run:
         """Return some runs, along a leading axis."""
         items, center = self.items[numbers], self._center or Center({}, {})
         return Run(
-            numbers,
+            np.array([np.asarray(jax.random.key_data(derive(key, n)))[:2] for n in numbers]),
             self._gather(items[:, 0], center.parameters),
             self._gather(items, center.mean),
             1.0 * (items > 0),

@@ -1,5 +1,6 @@
 """Draw a field at few points, by the dense solver."""
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -32,7 +33,8 @@ class Small(NamedTuple):
         seconds = 3e-8 * size**2 + 5e-11 * size**3
         seconds = seconds if len(self.targets.times) else np.inf  # Copies need no kernel.
         runs = Runs(draws, run_length(total, size + len(self.position), seconds))
-        return runs.unpadded(map_over_devices(_draw_run, (self, key), runs.stack, len(runs)))
+        stack = functools.partial(runs.stack, key=key)
+        return runs.unpadded(map_over_devices(_draw_run, self, stack, len(runs)))
 
 
 def plan_small(kriging: Kriging) -> Small | None:
@@ -49,11 +51,11 @@ def plan_small(kriging: Kriging) -> Small | None:
     return Small(source, known, targets, point[count:] if exact else count + point, covariates)
 
 
-def _draw_run(shared: tuple[Small, jax.Array], run: Run) -> jax.Array:
-    (source, known, targets, position, covariates), key = shared
+def _draw_run(small: Small, run: Run) -> jax.Array:
+    source, known, targets, position, covariates = small
     kernels, weights, noise, values = source.readings(run.parameters, run.columns)
     points = jnp.repeat(values[:, None], len(kernels), axis=1)
     if len(targets.times):
-        solver, key = Dense(kernels, known, weights, noise), jax.random.fold_in(key, run.number)
-        points = jnp.concatenate([points, condition(solver, targets, values, key)])
+        solver = Dense(kernels, known, weights, noise)
+        points = jnp.concatenate([points, condition(solver, targets, values, run.key)])
     return add_up(points[position], source.processes(run.parameters, covariates)[1])

@@ -33,6 +33,7 @@ _MOST_FILTERED, _FILTERED_CELLS = 400, 1_500_000  # Coefficients of a place, and
 _WIDE = 2  # Octaves in a band of a few times.
 _SPARSE = 8  # Steps for each time.
 _NEGATIVE = 1e-4  # The share of a circle's spectrum that may be below zero.
+_WRAPPED = 0.02  # The share by which a short circle may change a variance: of a row, or of a mean.
 
 
 def band_edges(count: int, octaves: int = 1) -> np.ndarray:
@@ -176,7 +177,7 @@ class Eigenvectors(Basis):
 
 
 class Circle(eqx.Module):
-    """Time wrapped on a circle, at least twice as long as the times that are on it."""
+    """Time wrapped on a circle, which is longer than the times that are on it."""
 
     reach: np.ndarray
     step: np.ndarray
@@ -210,10 +211,29 @@ def circle_length(guide: Kernel, ticks: int, step: float, most: int) -> int:
     half = rounded_up(ticks)
     for factor in 2 ** np.arange(most.bit_length()):
         lags = step * np.arange(factor * half + 1)
-        spectrum = fft.dct(evaluate_kernel(guide, np.zeros_like(lags), lags), 1)
-        if -spectrum[spectrum < 0].sum() <= _NEGATIVE * spectrum.sum():
+        if _is_definite(evaluate_kernel(guide, np.zeros_like(lags), lags)):
             break
     return int(2 * factor * half)
+
+
+def short_circle(guide: Kernel, span: int, step: float) -> int | None:
+    """Find one under twice the span, round which the two ends hardly feel each other."""
+    lags = np.arange(span)
+    covariance = evaluate_kernel(guide, np.zeros(span), step * lags)
+    pairs, length = (span - lags) * (1 + (lags > 0)), rounded_up(span + 2 * MARGIN)
+    while length < 2 * span - 1:
+        error = np.abs(covariance[np.minimum(lags, length - lags)] - covariance)
+        harmless = error.max() <= _WRAPPED * covariance[0]
+        harmless &= pairs @ error <= _WRAPPED * (pairs @ covariance)
+        if harmless and _is_definite(covariance[: length // 2 + 1]):
+            return length
+        length = rounded_up(length + 1)
+    return None
+
+
+def _is_definite(half_circle: np.ndarray) -> bool:
+    spectrum = fft.dct(half_circle, 1)
+    return -spectrum[spectrum < 0].sum() <= _NEGATIVE * spectrum.sum()
 
 
 class Fourier(Basis):
@@ -241,12 +261,13 @@ class Fourier(Basis):
         waves = waves.reshape(*waves.shape[:2], -1)[
             ..., np.flatnonzero(strips < circle.frequencies)
         ]
-        series = jnp.fft.irfft(waves * np.sqrt(circle.length / circle.multiplicity), circle.length)
-        return series.swapaxes(1, 2)
+        unit = np.sqrt(circle.length / circle.multiplicity).astype(coefficients.dtype)
+        return jnp.fft.irfft(waves * unit, circle.length).swapaxes(1, 2)
 
     def analyze(self, vectors: jax.Array | None, series: jax.Array) -> jax.Array:
         circle, strips = self.circle, cut_into_strips(self.circle.frequencies)[1]
-        waves = jnp.fft.rfft(series.swapaxes(1, 2)) * np.sqrt(circle.multiplicity / circle.length)
+        unit = np.sqrt(circle.multiplicity / circle.length).astype(series.dtype)
+        waves = jnp.fft.rfft(series.swapaxes(1, 2)) * unit
         waves = jnp.pad(waves, ((0, 0), (0, 0), (0, 1)))[..., strips].transpose(2, 0, 3, 1)
         return jnp.stack([waves.real, waves.imag], axis=3).reshape(*waves.shape[:2], -1)
 
@@ -289,12 +310,12 @@ class Filtered(Basis):
 def _combine(vectors: jax.Array | None, coefficients: jax.Array) -> jax.Array:
     assert vectors is not None
     apart = coefficients.reshape(*coefficients.shape[:2], vectors.shape[2], -1)
-    return jnp.einsum("tsw,spwk->ptk", vectors, apart)
+    return jnp.einsum("tsw,spwk->ptk", vectors.astype(apart.dtype), apart)
 
 
 def _project(vectors: jax.Array | None, series: jax.Array) -> jax.Array:
     assert vectors is not None
-    return jnp.einsum("tsw,ptk->spwk", vectors, series).reshape(vectors.shape[1], len(series), -1)
+    return jax.lax.collapse(jnp.einsum("tsw,ptk->spwk", vectors.astype(series.dtype), series), 2)
 
 
 class BandTables(NamedTuple):
@@ -344,7 +365,7 @@ def choose_basis(
         return Single(), ticks
     if not is_sparse(ticks):
         span = int(np.ptp(ticks)) + 1
-        length = circle_length(guide, span, step, 4)
+        length = short_circle(guide, span, step) or circle_length(guide, span, step, 4)
         if length < 8 * span or len(ticks) > _MOST_TIMES:
             start = ticks[0] - (length - span) // 2
             return Fourier(Circle(reach, np.asarray(step), length)), start + np.arange(length)

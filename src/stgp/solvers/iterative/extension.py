@@ -68,7 +68,7 @@ class Extension(eqx.Module):
                     blocks,
                     spectrum.matrices(blocks.points),
                     basis.band,
-                    basis.analyze(spectrum.vectors, known[:, :times, number]),
+                    basis.analyze(spectrum.vectors, known[:, :times, number].astype(jnp.float32)),
                     spectrum.scale_columns(spread),
                     jax.random.fold_in(key, number),
                 )

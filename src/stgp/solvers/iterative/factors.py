@@ -5,13 +5,14 @@ are (strips, slots, columns), and each strip has the spatial covariance of one b
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from stgp._runtime import on_cpu
 from stgp.solvers.iterative.blocks import Blocks
@@ -31,10 +32,13 @@ class Conditional(NamedTuple):
     def draw(self, band: np.ndarray, given: jax.Array, white: jax.Array) -> jax.Array:
         return self.weights[band] @ given + self.lower[band] @ white
 
+    def astype(self, dtype: DTypeLike) -> "Conditional":
+        return Conditional(self.weights.astype(dtype), self.lower.astype(dtype))
+
 
 def standard_normal(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     """Seven digits are enough for a random number, and take a third of the time."""
-    return jax.random.normal(key, shape, jnp.float32).astype(float)
+    return jax.random.normal(key, shape, jnp.float32)
 
 
 def _members(blocks: Blocks, block: jax.Array) -> jax.Array:
@@ -72,14 +76,16 @@ def extend(
 ) -> jax.Array:
     """Draw all the slots, given the `known` ones. `scale` multiplies the innovations.
 
-    Each block is factorised when it is needed, so memory holds only the values.
+    Each block is factorised when it is needed, so memory holds only the values. Those have the
+    precision of the `known` ones.
     """
+    scale = scale.astype(known.dtype)
 
     def add_block(block: jax.Array, values: jax.Array) -> jax.Array:
         shape = values.shape[2], len(band), blocks.size  # So no column depends on their number.
         white = scale * jnp.moveaxis(standard_normal(jax.random.fold_in(key, block), shape), 0, 2)
         given = _of_set(values, jnp.asarray(blocks.sets)[block])
-        own = _factorize(blocks, matrices, block).draw(band, given, white)
+        own = _factorize(blocks, matrices, block).astype(known.dtype).draw(band, given, white)
         return lax.dynamic_update_slice_in_dim(values, own, blocks.known + block * blocks.size, 1)
 
     values = jnp.pad(known, ((0, 0), (0, len(blocks.point) - blocks.known), (0, 0)))
@@ -92,9 +98,11 @@ class Root(eqx.Module):
     sets: jax.Array
     conditionals: Conditional  # With a leading axis of blocks.
 
-    def __init__(self, blocks: Blocks, matrices: Matrices) -> None:
+    def __init__(self, blocks: Blocks, matrices: Matrices, dtype: DTypeLike) -> None:
         self.sets = jnp.maximum(jnp.asarray(blocks.sets), 0)
-        self.conditionals = _for_blocks(lambda block: _factorize(blocks, matrices, block), blocks)
+        self.conditionals = _for_blocks(
+            lambda block: _factorize(blocks, matrices, block).astype(dtype), blocks
+        )
 
     def color(self, band: np.ndarray, white: jax.Array) -> jax.Array:
         """Return ``G @ white``."""
@@ -128,13 +136,14 @@ class Root(eqx.Module):
         return conditional, block * size, lax.dynamic_slice_in_dim(values, block * size, size, 1)
 
 
-class Preconditioner(eqx.Module):
+class Whitening(eqx.Module):
     """The inverse of a Vecchia approximation to the readings' covariance."""
 
     members: jax.Array  # (blocks, neighbours + size): readings.
     rows: jax.Array  # (blocks, size, neighbours + size): they turn those into innovations.
     transposed: jax.Array  # Transposing a block takes longer than multiplying by it.
     diagonal: jax.Array
+    misses_level: ClassVar[bool] = True
 
     def __init__(self, blocks: Blocks, matrices: Matrices, count: int) -> None:
         def whitening(block: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stgp.solvers.devices import quick_jit
 from stgp.solvers.iterative.blocks import padded, rounded_up
 from stgp.solvers.iterative.calendar import Calendar
-from stgp.solvers.iterative.factors import Preconditioner
 from stgp.solvers.iterative.products import Convolution, Direct, OnGrid
-from stgp.solvers.iterative.solver import Iterative, Product, Readings
+from stgp.solvers.iterative.solver import Iterative, Preconditioner, Product, Readings
 from stgp.solvers.iterative.tables import reach_of
 from stgp.solvers.points import Points, distinct_rows
 
@@ -81,7 +81,7 @@ class Mean(eqx.Module):
         return result
 
 
-@eqx.filter_jit
+@quick_jit
 def _evaluate(mean: Mean, targets: OnGrid | Points) -> jax.Array:
     products: Sequence[Product] = mean.products
     pairs = zip(products, mean.solved.T, strict=True)

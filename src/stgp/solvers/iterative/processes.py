@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from stgp.kernels import Kernel
 from stgp.solvers.iterative.bases import Basis, Circle, band_edges, circle_length
@@ -21,7 +22,10 @@ _TICKS = 1024, 8192  # The least and the most, over the span of irregular times.
 
 
 class Factored(eqx.Module):
-    """A Vecchia factor in space for each band in time. Cells are slots by times, flattened."""
+    """A Vecchia factor in space for each band in time. Cells are slots by times, flattened.
+
+    It is found in double precision, and applied in that of `dtype`.
+    """
 
     basis: Basis
     root: Root
@@ -29,37 +33,40 @@ class Factored(eqx.Module):
     vectors: jax.Array | None
     cell: jax.Array  # Of each reading.
 
-    def __init__(self, kernel: Kernel, blocks: Blocks, basis: Basis, cell: np.ndarray) -> None:
-        self.scale, matrices, self.vectors = basis.spectrum(kernel)
-        self.basis, self.cell = basis, jnp.asarray(cell)
-        self.root = Root(blocks, matrices(blocks.points))
+    def __init__(
+        self, kernel: Kernel, blocks: Blocks, basis: Basis, cell: np.ndarray, dtype: DTypeLike
+    ) -> None:
+        scale, matrices, self.vectors = basis.spectrum(kernel)
+        self.basis, self.scale, self.cell = basis, scale.astype(dtype), jnp.asarray(cell)
+        self.root = Root(blocks, matrices(blocks.points), dtype)
 
     def draw(self, key: jax.Array, count: int) -> jax.Array:
         """Draw (cells, count)."""
         shape = len(self.scale), self._slots, self.scale.shape[1] * count
-        return self._color(standard_normal(key, shape), 1)
+        return self._color(standard_normal(key, shape).astype(self.scale.dtype))
 
     def among_readings(self, columns: jax.Array) -> jax.Array:
         return self.cross(self.cell, columns)
 
     def cross(self, targets: jax.Array, columns: jax.Array) -> jax.Array:
-        cells = jnp.zeros((self._slots * self.basis.times, columns.shape[1]))
+        columns = columns.astype(self.scale.dtype)
+        cells = jnp.zeros_like(columns, shape=(self._slots * self.basis.times, columns.shape[1]))
         series = scatter_add(cells, self.cell, columns).reshape(self._slots, self.basis.times, -1)
         coefficients = self.basis.analyze(self.vectors, series)
-        white = self.root.color_transposed(self.basis.band, coefficients)
-        return gather(self._color(white, 2), targets)
+        white = self.root.color_transposed(self.basis.band, self._scaled(coefficients))
+        return gather(self._color(white), targets)
 
     @property
     def _slots(self) -> int:
         return len(self.root.sets) * self.root.conditionals.lower.shape[-1]
 
-    def _color(self, white: jax.Array, power: int) -> jax.Array:
-        count = white.shape[2] // self.scale.shape[1]
-        scale = jnp.repeat(self.scale**power, count, axis=1)[:, None]
-        series = self.basis.synthesize(
-            self.vectors, scale * self.root.color(self.basis.band, white)
-        )
-        return series.reshape(-1, count)
+    def _scaled(self, values: jax.Array) -> jax.Array:
+        count = values.shape[2] // self.scale.shape[1]
+        return jnp.repeat(self.scale, count, axis=1)[:, None] * values
+
+    def _color(self, white: jax.Array) -> jax.Array:
+        coefficients = self._scaled(self.root.color(self.basis.band, white))
+        return jax.lax.collapse(self.basis.synthesize(self.vectors, coefficients), 0, 2)
 
 
 class WavesPlan(eqx.Module):
@@ -110,7 +117,7 @@ class Waves(eqx.Module):
             phase = plan.times[:, None, None] * number * (math.tau / (circle.length * circle.step))
             own = [transformed(t, lambda values: values[:, band, None]) for t in tables.tables]
             matrices = tables._replace(tables=own).matrices(plan.blocks.points)
-            nothing = jnp.zeros((1, 0, 2 * WAVES * count))
+            nothing = jnp.zeros((1, 0, 2 * WAVES * count), jnp.float32)
             fields = extend(plan.blocks, matrices, np.zeros(1, int), nothing, share**0.5, field_key)
             waves = jnp.concatenate([jnp.cos(phase), jnp.sin(phase)], axis=1)
             fields = gather(fields[0].reshape(-1, 2 * WAVES, count), plan.slot)

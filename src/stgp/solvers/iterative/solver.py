@@ -1,4 +1,4 @@
-"""Solves with the readings' covariance by conjugate gradients, with a Vecchia preconditioner."""
+"""Solves with the readings' covariance by conjugate gradients, with a preconditioner."""
 
 from collections.abc import Sequence
 from typing import Generic, NamedTuple, Protocol
@@ -11,11 +11,14 @@ from stgp.kernels import Kernel
 from stgp.solvers.interface import Targets_contra
 from stgp.solvers.iterative.bases import covariance_among
 from stgp.solvers.iterative.blocks import Blocks
-from stgp.solvers.iterative.factors import Preconditioner, standard_normal
+from stgp.solvers.iterative.factors import Whitening, standard_normal
+from stgp.solvers.iterative.kalman import Smoother
 from stgp.solvers.vecchia.chunks import gather
 
 _LEAST_NOISE = 1e-6  # Of a reading's variance. It is above the error of any product.
 _MAX_STEPS = 1000
+
+Preconditioner = Whitening | Smoother
 
 
 class Product(Protocol[Targets_contra]):
@@ -40,14 +43,18 @@ class Readings(NamedTuple):
     values: jax.Array  # (n, k)
 
     @property
+    def variance(self) -> jax.Array:
+        """Without the noise."""
+        return self.weights**2 @ jnp.stack([kernel(0.0) for kernel in self.kernels])
+
+    @property
     def floored_noise(self) -> jax.Array:
-        variance = self.weights**2 @ jnp.stack([kernel(0.0) for kernel in self.kernels])
-        return jnp.maximum(self.noise, _LEAST_NOISE * variance + 1e-100)
+        return jnp.maximum(self.noise, _LEAST_NOISE * self.variance + 1e-100)
 
     def take(self, rows: jax.Array) -> "Readings":
         return Readings(self.kernels, self.weights[rows], self.noise[rows], self.values[rows])
 
-    def preconditioner(self, blocks: Blocks) -> Preconditioner:
+    def whitening(self, blocks: Blocks) -> Whitening:
         noise = self.floored_noise
 
         def matrices(slots: jax.Array) -> jax.Array:
@@ -57,7 +64,7 @@ class Readings(NamedTuple):
                 total += jnp.outer(weight, weight) * covariance_among(kernel, blocks.points, slots)
             return total[None]
 
-        return Preconditioner(blocks, matrices, len(noise))
+        return Whitening(blocks, matrices, len(noise))
 
 
 class _State(NamedTuple):
@@ -89,9 +96,10 @@ class Iterative(eqx.Module, Generic[Targets_contra]):
             return jnp.sum(residual**2 / unit, axis=0) > self.tolerance**2
 
         def improve(state: _State) -> _State:
-            # The preconditioner is worst for a level that all readings share. So the first step
-            # solves for that, and later ones are kept from undoing it.
-            first, guess = state.steps == 0, self.preconditioner.solve(state.residual)
+            # Vecchia is worst for a level that all readings share. So the first step solves for
+            # that, and later ones are kept from undoing it.
+            first = self.preconditioner.misses_level and state.steps == 0
+            guess = self.preconditioner.solve(state.residual)
             size = jnp.sum(guess * state.residual, axis=0) + 1e-200
             direction = guess + size / state.size * state.direction
             direction = jnp.where(first, 1.0, direction - state.level @ direction)
@@ -150,4 +158,4 @@ class Sampling(eqx.Module):
         noise = self.solver.readings.floored_noise
         readings = jnp.sqrt(noise)[:, None] * standard_normal(noise_key, (len(noise), count))
         readings += (weights[..., None] * gather(cells, self.cell)).sum(axis=1)
-        return self.spread * readings, self.spread * gather(cells, targets)
+        return self.spread * readings, self.spread.astype(cells.dtype) * gather(cells, targets)

@@ -4,15 +4,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from stgp.kernels import Kernel
 from stgp.solvers.interface import condition
 from stgp.solvers.iterative.bases import Basis
 from stgp.solvers.iterative.blocks import Blocks, plan_blocks
-from stgp.solvers.iterative.factors import Preconditioner
 from stgp.solvers.iterative.frame import Frame
 from stgp.solvers.iterative.processes import NEIGHBORS, Factored, Waves, WavesPlan
-from stgp.solvers.iterative.solver import Iterative, Readings, Sampling
+from stgp.solvers.iterative.solver import Iterative, Preconditioner, Readings, Sampling
 from stgp.solvers.iterative.tables import isotropic_terms
 from stgp.solvers.points import Points, distinct_rows, measure
 from stgp.solvers.vecchia.neighbors import speed_of
@@ -20,6 +20,7 @@ from stgp.solvers.vecchia.neighbors import speed_of
 _READING_NEIGHBORS = 64  # Of a block of the preconditioner.
 _RESIDUAL = 0.03  # That a draw's solve leaves, in the noise's sds: a root mean square.
 _MAX_WAVES = 60_000  # Places
+_SINGLE_PRECISION = 1e-4  # Noise that dwarfs its rounding. Its products take a quarter of the time.
 
 
 class Support(eqx.Module):
@@ -30,8 +31,11 @@ class Support(eqx.Module):
     cell: np.ndarray  # Of each reading, among slots by padded times.
     cells: np.ndarray  # (nodes, ticks): likewise.
     waves: WavesPlan | None
+    dtype: DTypeLike = eqx.field(static=True)  # Of the products and the draws.
 
-    def __init__(self, frame: Frame, known: Points, guide: Kernel | None) -> None:
+    def __init__(self, frame: Frame, known: Points, guide: Kernel | None, noise: float) -> None:
+        """`noise` is the least share of a reading's variance that is noise."""
+        self.dtype = np.float32 if noise > _SINGLE_PRECISION else np.float64
         node, moment, nodes = frame.locate(known)
         self.blocks = plan_blocks(nodes, frame.speed, NEIGHBORS)
         self.basis, ticks = frame.basis(frame.ticks, nodes, guide)
@@ -55,7 +59,7 @@ class Support(eqx.Module):
         `center` (n, 1) is near the mean of the readings' columns. See `Sampling` for the `spread`.
         """
         kernels, waves = readings.kernels, self.waves
-        factored = [Factored(kernel, self.blocks, self.basis, self.cell) for kernel in kernels]
+        factored = [Factored(own, self.blocks, self.basis, self.cell, self.dtype) for own in kernels]
         priors = factored if waves is None else [Waves(kernel, waves) for kernel in kernels]
         solver = Iterative(factored, readings, preconditioner, _RESIDUAL * len(self.cell) ** 0.5)
         sampling = Sampling(solver, priors, jnp.asarray(self.cell), jnp.append(0.0, spread))
@@ -63,7 +67,7 @@ class Support(eqx.Module):
         # averages out, and for the centre itself it is the same in all, and can be corrected.
         columns = jnp.hstack([center, readings.values - center])
         drawn = condition(sampling, jnp.ravel(self.cells), columns, key)
-        drawn = drawn[..., :1] + drawn[..., 1:]
+        drawn = (drawn[..., :1] + drawn[..., 1:]).astype(self.dtype)
         return drawn.reshape(*self.cells.shape, *drawn.shape[1:])
 
 
