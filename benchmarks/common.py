@@ -34,10 +34,12 @@ def describe_fit(fit, seconds):
     }
 
 
-def run_cold(script, *arguments, limit=None):
+def run_cold(script, *arguments, limit=None, env=None):
     """Run a script in a new process, and return the JSON on the last line that it prints."""
     command = [sys.executable, script, *map(str, arguments)]
-    run = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, timeout=limit)
+    run = subprocess.run(
+        command, check=True, stdout=subprocess.PIPE, text=True, timeout=limit, env=env
+    )
     return json.loads(run.stdout.splitlines()[-1])
 
 

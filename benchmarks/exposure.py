@@ -1,12 +1,8 @@
-"""Exposure estimates: their coverage, their cost, and leaving out each station in turn.
+"""Exposure estimates: their coverage, and leaving out each station in turn.
 
 Usage: python benchmarks/exposure.py coverage | stations FOLDER [KERNEL ...]
-       python benchmarks/exposure.py scale FOLDER OUTPUT [CASE ...]
-
-`scale` leaves its fit in the folder OUTPUT, and uses one that is there.
 """
 
-import json
 import sys
 import time
 import warnings
@@ -14,13 +10,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import peak_gigabytes, print_table, run_cold
+from common import print_table
 
 import stgp
 from stgp.kernels import Exponential, Gneiting, StationEffect, TemporalExponential
 
 REPLICATES, STATIONS, AREAS, CELLS, DAYS = 50, 20, 6, 5, 60
-CASES = ("hold-out", "cohort", "summary", "by place", "by day", "one group", "one day")
 
 
 def coverage():
@@ -78,45 +73,9 @@ def stations(folder, *names):
         print(f"{len(result):,} readings, in {time.perf_counter() - started:.0f} s")
 
 
-def cold_case(case, folder, output):
-    fit, rng = stgp.load(Path(output, "germany.nc")), np.random.default_rng(0)
-    table = pd.read_csv(Path(folder, "de_pm10.csv.gz"))
-    box = table[["lon", "lat"]].agg(["min", "max"]).to_numpy()
-    count = {"cohort": 10_000, "one day": 1_000_000}.get(case, 2740)
-    places = pd.DataFrame(rng.uniform(*box, (count, 2)), columns=["lon", "lat"])
-    days = pd.date_range("2005-01-01", periods=1 if case == "one day" else 365)
-    started = time.perf_counter()
-    if case == "hold-out":
-        test = table[table["holdout"] == 1]
-        print(fit.predict(test).score(test["pm10"]), file=sys.stderr)
-    elif case == "cohort":
-        start = pd.Timestamp("1998-01-01") + pd.to_timedelta(
-            rng.integers(4383 - 270, size=count), "D"
-        )
-        people = places.assign(person=places.index, start=start, end=start + pd.Timedelta(days=269))
-        print(fit.cohort(people, draws=200).summary().describe(), file=sys.stderr)
-    else:
-        prediction = fit.predict(places.merge(days.to_series(name="date"), how="cross"))
-        groups = {"by place": ["lon", "lat"], "by day": "date", "one group": None}
-        prediction = prediction.aggregate(groups[case]) if case in groups else prediction
-        print(prediction.summary(threshold=50).describe(), file=sys.stderr)
-    row = {"Case": case, "Time, s": f"{time.perf_counter() - started:.0f}"}
-    return row | {"Peak GB": f"{peak_gigabytes():.1f}"}
-
-
-def scale(folder, output, *cases):
-    if not (path := Path(output, "germany.nc")).exists():
-        table = pd.read_csv(Path(folder, "de_pm10.csv.gz"))
-        model = stgp.DNNGP("pm10 ~ 1", coords=("lon", "lat"), time="date", transform="sqrt")
-        model.fit(table[table["holdout"] == 0]).save(path)
-    print_table([run_cold(__file__, "cold_case", case, folder, output) for case in cases or CASES])
-
-
 if __name__ == "__main__":
-    commands = {run.__name__: run for run in (coverage, stations, scale)}
-    if sys.argv[1:2] == ["cold_case"]:
-        print(json.dumps(cold_case(*sys.argv[2:])))
-    elif sys.argv[1:2] and sys.argv[1] in commands:
+    commands = {run.__name__: run for run in (coverage, stations)}
+    if sys.argv[1:2] and sys.argv[1] in commands:
         commands[sys.argv[1]](*sys.argv[2:])
     else:
         sys.exit(__doc__)

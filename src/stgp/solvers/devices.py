@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from stgp._runtime import on_cpu, solver_devices
+from stgp._runtime import on_cpu, solver_devices, usable_cores
 from stgp._threads import Arguments, Result
 
 _AXIS = "shares"
@@ -23,7 +23,7 @@ Plan = TypeVar("Plan")
 def quick_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Like `eqx.filter_jit`, for outermost programs that spend their time in BLAS and FFTs.
 
-    On a CPU they compile in 40% of the time, and run as fast.
+    On a CPU they compile in a third of the time, and run as fast.
     """
 
     @functools.cache
@@ -42,7 +42,11 @@ def quick_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
 
 @functools.cache
 def _quick_options() -> dict[str, bool | int]:
-    passes = {"xla_llvm_disable_expensive_passes": True, "xla_backend_optimization_level": 2}
+    passes = {
+        "xla_backend_optimization_level": 1,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_cpu_parallel_codegen_split_count": usable_cores(),
+    }
     emitters: dict[str, bool | int] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda value: value).lower(0.0).compile(emitters)

@@ -76,7 +76,7 @@ class OnFrame:
         if not isinstance(self.support, Support):
             return count, 0.0
         bands = 12 if self.frame.series or ticks > 1 else 1
-        return 6 * max(nodes * ticks, count), 8e-6 * nodes * bands + 2e-6 * count
+        return 4 * max(nodes * ticks, count), 8e-6 * nodes * bands + 2e-6 * count
 
     def draw(self, runs: Runs, key: jax.Array) -> Iterator[np.ndarray]:
         """Yield (nodes, ticks, processes, k) for each run."""
@@ -94,7 +94,11 @@ class OnFrame:
         parts = runs.unpadded(np.moveaxis(drawn, 3, 0) for drawn in self.draw(runs, key))
         values = np.empty(0)
         for items, part in zip(runs.items, parts, strict=True):
-            values = values if values.size else np.empty_like(part, shape=(1 + count, *part.shape[1:]), order="C")
+            values = (
+                values
+                if values.size
+                else np.empty_like(part, shape=(1 + count, *part.shape[1:]), order="C")
+            )
             values[items[: len(part)]] = part
         return Anchors(self.frame, values, self.exact_mean())
 

@@ -59,7 +59,9 @@ class Support(eqx.Module):
         `center` (n, 1) is near the mean of the readings' columns. See `Sampling` for the `spread`.
         """
         kernels, waves = readings.kernels, self.waves
-        factored = [Factored(own, self.blocks, self.basis, self.cell, self.dtype) for own in kernels]
+        factored = [
+            Factored(own, self.blocks, self.basis, self.cell, self.dtype) for own in kernels
+        ]
         priors = factored if waves is None else [Waves(kernel, waves) for kernel in kernels]
         solver = Iterative(factored, readings, preconditioner, _RESIDUAL * len(self.cell) ** 0.5)
         sampling = Sampling(solver, priors, jnp.asarray(self.cell), jnp.append(0.0, spread))
