@@ -1,5 +1,6 @@
 """Draws of a field by the iterative solver, against dense kriging."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -20,12 +21,12 @@ from stgp.kernels import (
     StationEffect,
     TemporalExponential,
 )
-from stgp.models.fields import doubts, sharing, small
+from stgp.models.fields import doubts, frames, sharing, small
 from stgp.models.fields.drawing import FieldDraws
 from stgp.models.fields.source import Kriging, Source
 from stgp.models.trained import Trained
-from stgp.solvers import covariance_matrix
-from stgp.solvers.iterative import frame, mean, support
+from stgp.solvers import covariance_matrix, devices
+from stgp.solvers.iterative import factors, frame, mean, support
 from stgp.solvers.iterative.blocks import plan_blocks
 from stgp.solvers.iterative.calendar import find_calendar
 from stgp.solvers.iterative.tables import tabulate
@@ -83,6 +84,14 @@ def series(rng):
     )
     matrix = stationary(*parameters, axes=(0.5**0.5, 2**0.5))
     return Anisotropic(Gneiting(*parameters), 0.75, 0.0), matrix, 0.02, known, new
+
+
+def long_record(rng):
+    """On a circle little longer than the record, with twin monitors, in very small units."""
+    known, outage = with_outage(calendar(rng.random((7, 2)), np.arange(300)))
+    known, parameters = pd.concat([known, known[:100]]), (1e-18, 1.2, 10.0, 0.15)
+    new = calendar(rng.random((3, 2)), np.arange(300))
+    return Gneiting(*parameters), stationary(*parameters), 5e-20, known, pd.concat([outage, new])
 
 
 def exact(rng):
@@ -152,7 +161,8 @@ def draw(kernel, nugget, known, y, new, count=DRAWS):
 @pytest.mark.optimized
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    "case", [maps, *map(slow, (series, exact, slow_kernel, irregular, moving, hole, mixture))]
+    "case",
+    [maps, *map(slow, (series, long_record, exact, slow_kernel, irregular, moving, hole, mixture))],
 )
 def test_rows_areas_and_windows_match_dense_kriging(case, monkeypatch):
     monkeypatch.setattr(frame, "_SCATTERED", 0)
@@ -181,6 +191,29 @@ def test_rows_areas_and_windows_match_dense_kriging(case, monkeypatch):
             (drawn @ sums).std(axis=0), sd, rtol=0.05 + 3 / (2 * DRAWS) ** 0.5
         )
         assert np.mean((drawn @ sums).std(axis=0) / sd) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [maps, moving])
+def test_every_program_of_a_prediction_lowers_for_cuda(case, monkeypatch):
+    lowered = {}
+
+    def exporting(function, **options):
+        def call(*arguments):
+            arrays, rest = eqx.partition(arguments, eqx.is_array)
+            program = jax.jit(lambda own: jax.tree.leaves(function(*eqx.combine(own, rest))))
+            lowered[function.__name__] = jax.export.export(program, platforms=["cuda"])(arrays)
+            return eqx.filter_jit(function)(*arguments)
+
+        return call
+
+    for module, name in ((devices, "_map_once"), (frames, "_exact_mean"), (mean, "_evaluate")):
+        monkeypatch.setattr(module, name, exporting(getattr(module, name).__wrapped__))
+    monkeypatch.setattr(factors, "on_cpu", lambda: False)
+    monkeypatch.setattr(frame, "_PREFERRED", -np.inf if case is moving else frame._PREFERRED)
+    kernel, _, nugget, known, new = case(np.random.default_rng(0))
+    assert np.isfinite(draw(kernel, nugget, known, np.zeros(len(known)), new, 3)).all()
+    assert set(lowered) == {"_map_once", "Mean", "_evaluate"}
 
 
 @pytest.mark.slow

@@ -21,7 +21,7 @@ from stgp.solvers.independent import Independent
 from stgp.solvers.interface import condition, leave_one_out
 from stgp.solvers.iterative.bases import Single
 from stgp.solvers.iterative.blocks import plan_blocks
-from stgp.solvers.iterative.processes import Factored
+from stgp.solvers.iterative.processes import Spectral
 from stgp.solvers.iterative.products import Convolution, Direct, OnGrid
 from stgp.solvers.iterative.solver import Iterative, Readings, Sampling
 from stgp.solvers.network.kriging import Targets
@@ -175,11 +175,11 @@ def by_conjugate_gradients(case, products):
     return Iterative(products, readings, other.whitening(plan_blocks(case.points, 1, 9)), 1e-9)
 
 
-def factored(case):
+def spectral(case):
     plan, cell = plan_blocks(case.points.join(case.new), 1, 9), np.arange(24)
 
     def solver():
-        products = [Factored(kernel, plan, Single(), cell, float) for kernel in case.kernels]
+        products = [Spectral(kernel, plan, Single(), cell, float) for kernel in case.kernels]
         return Sampling(by_conjugate_gradients(case, products), products, cell, 1.0)
 
     return Built(solver, np.arange(24, 30), error=1e-6)  # It adds jitter.
@@ -216,7 +216,7 @@ SOLVERS = [
     (state_space, ["markov"], NO_NETWORK),
     (kronecker, ["separable"], ["gappy", *NO_NETWORK]),
     (banded, ["tapered"], ["irregular", *NO_NETWORK]),
-    (factored, ["anisotropic", "markov"], ["regular", "clustered", "gappy", "irregular"]),
+    (spectral, ["anisotropic", "markov"], ["regular", "clustered", "gappy", "irregular"]),
     (direct, ["anisotropic"], ["regular", "clustered", "gappy", *NO_NETWORK]),
     (convolution, ["anisotropic", "tapered"], ["regular", "irregular", *NO_NETWORK]),
 ]

@@ -52,11 +52,12 @@ def derive(key: jax.Array, number: int) -> jax.Array:
 
 
 def _mix(key: jax.Array, *arrays: np.ndarray) -> jax.Array:
-    digest = hashlib.sha256(words := np.asarray(jax.random.key_data(key)))
+    words = np.asarray(jax.random.key_data(key))
+    digest = hashlib.sha256(words.tobytes())
     for array in arrays:
         bits = (np.ravel(array).astype(float) + 0.0).view(np.uint64)  # The sum turns -0 into 0.
         bits += 1 << (_IGNORED_BITS - 1)
         bits >>= _IGNORED_BITS
         digest.update(bits.data)
     mixed = np.frombuffer(digest.digest(), np.uint32)[: len(words)]
-    return jax.random.wrap_key_data(mixed, impl=jax.random.key_impl(key))
+    return jax.random.wrap_key_data(jax.device_put(mixed), impl=jax.random.key_impl(key))

@@ -8,16 +8,14 @@ import equinox as eqx
 import jax
 import numpy as np
 from scipy.special import softmax
-from scipy.stats import rankdata
 
 from stgp.inference.target import on_device, trace_program
-from stgp.models.runs import Draws, batches
+from stgp.models.runs import Draws, batches, most_central
 from stgp.solvers.interface import Likelihood, leave_one_out
 
 DROWNED = 1e12
 """What multiplies the noise variance of a reading that is to have no effect."""
 
-Values = Mapping[str, jax.Array]
 Errors = tuple[Likelihood, jax.Array]
 """The readings' solver, and the readings less their mean, in one posterior draw."""
 
@@ -76,8 +74,7 @@ class Hidden(NamedTuple):
 def central_draw(posterior: Draws, parameters: Sequence[str]) -> dict[str, np.ndarray]:
     """Return the draw whose parameters have the most middling ranks."""
     shape = posterior["coefficients"].shape[:2]
-    ranks = [rankdata(posterior[name]) - math.prod(shape) / 2 for name in parameters]
-    central = np.argmin(np.sum(np.square([np.zeros(math.prod(shape)), *ranks]), axis=0))
+    central = most_central([posterior[name] for name in parameters], math.prod(shape))
     at = np.divmod(central, shape[1])
     return {name: np.asarray(array[at]) for name, array in posterior.items()}
 

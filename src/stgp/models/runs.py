@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
+from scipy.stats import rankdata
 
 Draws = Mapping[str, np.ndarray]
 
@@ -15,6 +16,12 @@ _MAX_CELLS = 5_000_000  # Readings times the draws in a batch.
 
 def one_draw(draws: Draws, index: int) -> dict[str, np.ndarray]:
     return {name: np.asarray(array[index]) for name, array in draws.items()}
+
+
+def most_central(sites: Sequence[np.ndarray], count: int) -> int:
+    """Of `count` draws, find the one whose values of these sites have the most middling ranks."""
+    columns = np.hstack([np.zeros((count, 1)), *(np.reshape(site, (count, -1)) for site in sites)])
+    return int(np.square(rankdata(columns, axis=0) - (count + 1) / 2).sum(axis=1).argmin())
 
 
 def runs(draws: Draws, sites: Sequence[str]) -> list[slice]:

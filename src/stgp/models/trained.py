@@ -36,7 +36,7 @@ from stgp.models.leaving_out import (
     redraw_effects,
     reweighted_errors,
 )
-from stgp.models.runs import Draws
+from stgp.models.runs import Draws, Values, one_draw
 from stgp.models.serialization import to_json
 from stgp.models.streaming import Shared, Stream
 from stgp.results.export import Axes
@@ -215,14 +215,15 @@ class Trained(abc.ABC):
         rows = self.new_rows(self.encoder.table, noisy=False)
         return Fitted(self.draw_linear(rows, draws, typical, Keys.split(key), tick), dispersion)
 
-    def gaussian(self, typical: Mapping[str, Any]) -> Gaussian | None:
+    def gaussian(self, typical: Values) -> Gaussian | None:
         """Describe readings that are jointly normal in each draw. `typical` is a central one."""
         return None
 
     def _leave_each_out(
         self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], tick: Tick
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        model = self.gaussian({name: array[0] for name, array in draws.items()} | dict(typical))
+        medians = {name: np.asarray(value) for name, value in typical.items()}
+        model = self.gaussian(one_draw(draws, 0) | medians)
         if model is None:
             return None
         with threadpool_limits(self.blas_threads, "blas"):
@@ -397,7 +398,7 @@ class Trained(abc.ABC):
         """List the scalar parameters that have no part in the mean."""
         return self.parameters
 
-    def hiding(self, dropped: np.ndarray, typical: Mapping[str, Any]) -> Hidden | None:
+    def hiding(self, dropped: np.ndarray, typical: Values) -> Hidden | None:
         """Hide some rows from the model's effects, if those are all that is left of its mean."""
         return None
 

@@ -15,6 +15,7 @@ from stgp._runtime import on_cpu, solver_devices, usable_cores
 from stgp._threads import Arguments, Result
 
 _AXIS = "shares"
+_EMITTERS = "xla_cpu_use_fusion_emitters"
 _MIN_ITEMS_PER_DEVICE = 256  # With fewer, waiting for the other devices costs what they save.
 
 Plan = TypeVar("Plan")
@@ -29,7 +30,7 @@ def quick_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
     @functools.cache
     def jitted(unoptimized: bool) -> Callable[Arguments, Result]:
         options = _quick_options() if on_cpu() and not unoptimized else {}
-        return eqx.filter_jit(function, compiler_options=options)
+        return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
@@ -47,12 +48,11 @@ def _quick_options() -> dict[str, bool | int]:
         "xla_llvm_disable_expensive_passes": True,
         "xla_cpu_parallel_codegen_split_count": usable_cores(),
     }
-    emitters: dict[str, bool | int] = {"xla_cpu_use_fusion_emitters": False}
     try:
-        jax.jit(lambda value: value).lower(0.0).compile(emitters)
+        jax.jit(lambda value: value).lower(0.0).compile({_EMITTERS: False})
     except jax.errors.JaxRuntimeError:  # Newer versions of XLA no longer have the older ones.
         return passes
-    return passes | emitters
+    return passes | {_EMITTERS: False}
 
 
 def device_count(items: int) -> int:

@@ -16,7 +16,8 @@ from stgp.inference.progress import Progress
 from stgp.inference.search import approximate
 from stgp.inference.target import make_target
 from stgp.models.coefficients import Coefficients, coefficient_prior
-from stgp.models.leaving_out import DROWNED, Hidden, Values
+from stgp.models.leaving_out import DROWNED, Hidden
+from stgp.models.runs import Values
 from stgp.models.trained import Problem, Trained
 
 

@@ -17,9 +17,9 @@ from stgp.models.checks import check_coincident
 from stgp.models.covariance import Covariance
 from stgp.models.kernel_model import KernelModel, TrainedKernelModel, has_stations
 from stgp.models.keys import Keys
-from stgp.models.leaving_out import Errors, Gaussian, Hidden, Values
+from stgp.models.leaving_out import Errors, Gaussian, Hidden
 from stgp.models.parameters import sample_parameters
-from stgp.models.runs import Draws, batches
+from stgp.models.runs import Draws, Values, batches
 from stgp.models.trained import Problem, Tick, Trained
 from stgp.solvers.dense import Dense, DenseTerms, Term, cross_covariance
 from stgp.solvers.interface import condition
@@ -126,10 +126,10 @@ class _TrainedExactGP(TrainedKernelModel):
             linear[numbers] += fields[:, position] + (0 if lasting is None else fields[:, site])
         return linear
 
-    def gaussian(self, typical: Mapping[str, Any]) -> Gaussian:
+    def gaussian(self, typical: Values) -> Gaussian:
         return Gaussian(_Readings.errors, self._readings(), self.parameters)
 
-    def hiding(self, dropped: np.ndarray, typical: Mapping[str, Any]) -> Hidden | None:
+    def hiding(self, dropped: np.ndarray, typical: Values) -> Hidden | None:
         return hide(self, _observe, dropped)
 
     def _readings(self) -> _Readings:

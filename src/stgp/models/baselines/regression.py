@@ -13,8 +13,9 @@ from stgp.inference.progress import Progress
 from stgp.models.base import Model
 from stgp.models.baselines.common import Inputs, gather_inputs, hide, observe, pose
 from stgp.models.keys import Keys
-from stgp.models.leaving_out import Errors, Gaussian, Hidden, Values
+from stgp.models.leaving_out import Errors, Gaussian, Hidden
 from stgp.models.priors import nugget_prior, refuse_unknown, sampled_priors
+from stgp.models.runs import Values
 from stgp.models.trained import Problem, Tick, Trained
 from stgp.solvers.independent import Independent
 
@@ -77,10 +78,10 @@ class _TrainedRegression(Trained):
         tick(len(linear))
         return linear
 
-    def gaussian(self, typical: Mapping[str, Any]) -> Gaussian:
+    def gaussian(self, typical: Values) -> Gaussian:
         fixed = None if self.parameters else self.priors["nugget"]
         data = self.encoder.y, self.encoder.training_rows().design, fixed
         return Gaussian(_errors, data, self.parameters)
 
-    def hiding(self, dropped: np.ndarray, typical: Mapping[str, Any]) -> Hidden | None:
+    def hiding(self, dropped: np.ndarray, typical: Values) -> Hidden | None:
         return hide(self, _observe, dropped)

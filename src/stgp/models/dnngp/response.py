@@ -16,7 +16,8 @@ from stgp.models.covariance import Covariance
 from stgp.models.dnngp.common import TrainedDNNGP
 from stgp.models.dnngp.program import Inputs, observe, program
 from stgp.models.keys import Keys
-from stgp.models.leaving_out import DROWNED, Errors, Gaussian, Hidden, Values
+from stgp.models.leaving_out import DROWNED, Errors, Gaussian, Hidden
+from stgp.models.runs import Values
 from stgp.models.trained import Problem, Tick
 from stgp.solvers import AdaptivePlan, BlockPlan, VecchiaPlan, block_plan
 from stgp.solvers.points import distinct_rows
@@ -55,7 +56,7 @@ class ResponseDNNGP(TrainedDNNGP):
         common = self.inputs(self.encoder.y, self.encoder.residual_variance)
         return program, common._replace(plan=self._fixed_plan(self.neighbors, self.guide()))
 
-    def gaussian(self, typical: Mapping[str, Any]) -> Gaussian:
+    def gaussian(self, typical: Values) -> Gaussian:
         plan: VecchiaPlan | BlockPlan | AdaptivePlan
         if self.neighbor_sets == "adaptive":
             plan = self._adaptive_plan()
@@ -65,7 +66,7 @@ class ResponseDNNGP(TrainedDNNGP):
         readings = _Readings(self.encoder.y, self.rows.design, station, plan, self.covariance)
         return Gaussian(_errors, readings, self.covariance.free_parameters())
 
-    def hiding(self, dropped: np.ndarray, typical: Mapping[str, Any]) -> Hidden | None:
+    def hiding(self, dropped: np.ndarray, typical: Values) -> Hidden | None:
         inputs = self.inputs(self.encoder.y, self.encoder.residual_variance)
         if inputs.coefficients.sampled:
             return None

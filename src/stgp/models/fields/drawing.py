@@ -45,7 +45,7 @@ class FieldDraws:
                 result[done : done + len(part)] = part
                 done += len(part)
                 tick(len(part))
-        if small is None:
+        if small is None and anchors is None:
             self._large.check(result)
         return result
 

@@ -68,7 +68,7 @@ class OnFrame:
         if self._kriging.exact and len(near.times) == np.prod(shape):
             node, moment, _ = self.frame.locate(near)
             return np.lexsort((moment, node)).reshape(shape)
-        return Support(self.frame, near, self._kriging.guide, self._central.least_noise)
+        return Support(self.frame, near, self._kriging.guide, float(self._central.least_noise))
 
     def cost(self) -> tuple[int, float]:
         """Return the values that a draw holds, and the seconds that a kernel's factors take."""
@@ -128,7 +128,8 @@ class OnFrame:
         _, known, _, guide, _, covariates = self._kriging
         known, readings, smoother = known.take(rows), self._central.readings.take(rows), None
         if self.calendar is not None and covariates is None:
-            smoother = plan_smoother(readings.kernels[0], readings.noise, known, self.calendar)
+            noise = np.asarray(readings.noise)
+            smoother = plan_smoother(readings.kernels[0], noise, known, self.calendar)
         return smoother or _whitening(readings, order_readings(known, guide))
 
 

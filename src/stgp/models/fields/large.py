@@ -71,8 +71,8 @@ class Large:
             yield part[:, : len(new.times)] + self._correction
 
     def check(self, drawn: np.ndarray) -> None:
-        """Warn if the spread of the draws (draws, rows) is in doubt."""
-        if "_own" not in vars(self) or not self._own.frame.speed or self._correction is None:
+        """Warn if the spread of draws (draws, rows) that had no anchors is in doubt."""
+        if not self._own.frame.speed or self._correction is None:
             return
         support = self._own.support
         if self._own.frame.series and isinstance(support, Support) and support.waves is None:

@@ -5,15 +5,15 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy.stats import rankdata
 
 from stgp.models.keys import derive
-from stgp.models.runs import Draws, Values, one_draw
+from stgp.models.runs import Draws, Values, most_central, one_draw
 
 _KERNELS = 16, 128  # The fewest and the most distinct values of the covariance parameters.
 _SECONDS = 0.5  # That is spent on factors to have more than the fewest.
-_CELLS = 16_000_000  # Values that one device works on at once.
+_CELLS = 20_000_000  # Values that one device works on at once.
 _SMALL_SITE = 30  # Larger ones are effects, and no parameters.
 
 
@@ -27,10 +27,9 @@ class Center(NamedTuple):
 def center_of(draws: Draws) -> Center:
     count = len(draws["coefficients"])
     small = [name for name, array in draws.items() if np.size(array[0]) <= _SMALL_SITE]
-    own = [np.reshape(draws[name], (count, -1)) for name in small if name != "coefficients"]
-    ranks = rankdata(np.hstack([np.zeros((count, 1)), *own]), axis=0) - (count + 1) / 2
+    central = most_central([draws[name] for name in small if name != "coefficients"], count)
     mean = {name: np.asarray(sum(array) / count) for name, array in draws.items()}
-    return Center(one_draw(draws, int(np.square(ranks).sum(axis=1).argmin())), mean)
+    return Center(one_draw(draws, central), mean)
 
 
 def run_length(total: int, cells: int, seconds: float) -> int:
@@ -47,16 +46,17 @@ class Run(NamedTuple):
 
     @property
     def key(self) -> jax.Array:
-        return jax.random.wrap_key_data(self.words, impl="threefry2x32")
+        return jax.random.wrap_key_data(jnp.asarray(self.words), impl="threefry2x32")
 
 
 class Runs:
-    """Draws in runs of equal `length`. Any `center` goes before them, and leads the first run."""
+    """Draws in equal runs of up to `length`. Any `center` goes before them, and leads the first."""
 
     def __init__(self, draws: Draws, length: int, center: Center | None = None) -> None:
         self._draws, self._center = draws, center
         first, self._last = int(center is None), len(draws["coefficients"])
         self._count = self._last + 1 - first
+        length = math.ceil(self._count / (2 * math.ceil(self._count / (2 * length))))  # In pairs.
         numbers = first + np.arange(self._count + -self._count % length)
         self.items = np.minimum(numbers, self._last).reshape(-1, length)  # Draws count from 1.
 

@@ -30,6 +30,7 @@ from stgp.models.mixture.program import (
     program,
 )
 from stgp.models.priors import SLOPE_SD, sampled_priors
+from stgp.models.runs import Values
 from stgp.models.rural_urban import program as exact
 from stgp.models.rural_urban.prediction import NewRows, draw_all
 from stgp.models.trained import Problem, Tick
@@ -233,10 +234,10 @@ class ExactMixture(TrainedMixture):
         with threadpool_limits(self.blas_threads, "blas"):
             return draw_all(self.readings, rows, draws, keys, tick)
 
-    def gaussian(self, typical: Mapping[str, Any]) -> Gaussian:
+    def gaussian(self, typical: Values) -> Gaussian:
         return exact.as_gaussian(self.readings)
 
-    def hiding(self, dropped: np.ndarray, typical: Mapping[str, Any]) -> Hidden | None:
+    def hiding(self, dropped: np.ndarray, typical: Values) -> Hidden | None:
         common = self.inputs(self.encoder.y, self.encoder.residual_variance)
         return exact.hide(self.readings, common.coefficients, dropped)
 

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from stgp.distributions import Banded
-from stgp.models.leaving_out import Errors, Values
+from stgp.models.leaving_out import Errors
 from stgp.models.multi_source import trend
 from stgp.models.multi_source.columns import AGGREGATE
 from stgp.models.multi_source.sources import JITTER, Sources
+from stgp.models.runs import Values
 from stgp.solvers.devices import map_over_devices
 from stgp.solvers.independent import Independent
 from stgp.solvers.interface import condition

@@ -27,7 +27,7 @@ from stgp.models.checks import check_planar
 from stgp.models.coefficients import all_coefficients, coefficient_prior
 from stgp.models.families import Family
 from stgp.models.keys import Keys
-from stgp.models.leaving_out import Errors, Gaussian, Hidden, Values
+from stgp.models.leaving_out import Errors, Gaussian, Hidden
 from stgp.models.multi_source import exact, trend
 from stgp.models.multi_source.columns import AGGREGATE, INDOOR, OUTDOOR, Columns
 from stgp.models.multi_source.prediction import (
@@ -40,7 +40,7 @@ from stgp.models.multi_source.prediction import (
 from stgp.models.multi_source.program import Inputs, given_program, levels_program, program
 from stgp.models.multi_source.sources import FIELD, INTERCEPTS, NUGGETS, SLOPES, Field, Sources
 from stgp.models.priors import Prior, around, positive_prior, refuse_unknown, sampled_priors
-from stgp.models.runs import one_draw
+from stgp.models.runs import Values, one_draw
 from stgp.models.trained import Problem, Tick, Trained
 from stgp.solvers import banded_plan
 from stgp.solvers.network.kriging import Targets
@@ -232,13 +232,13 @@ class TrainedMultiSource(Trained):
     def readings_of_rows(self) -> tuple[np.ndarray, np.ndarray]:
         return self.grouping.reading, self.grouping.kind[self.grouping.reading] == OUTDOOR
 
-    def gaussian(self, typical: Mapping[str, Any]) -> Gaussian | None:
+    def gaussian(self, typical: Values) -> Gaussian | None:
         if not self.settings.linearize:
             return None
         data = Training(self.sources, self.rows, self.aggregated), self.fixed
         return Gaussian(_errors, data, [name for name in self.parameters if name not in INTERCEPTS])
 
-    def hiding(self, dropped: np.ndarray, typical: Mapping[str, Any]) -> Hidden | None:
+    def hiding(self, dropped: np.ndarray, typical: Values) -> Hidden | None:
         if not self.settings.linearize or set(SLOPES) & set(self.parameters):
             return None  # Slopes belong to the mean, which must not have seen the dropped rows.
         inputs, homes = self.inputs(~dropped[self.first_rows]), pd.Index(self.grouping.households)

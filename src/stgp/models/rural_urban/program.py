@@ -12,7 +12,8 @@ from stgp.inference import COMPOSED
 from stgp.kernels import Kernel, Sum
 from stgp.models.coefficients import Coefficients
 from stgp.models.covariance import Covariance
-from stgp.models.leaving_out import DROWNED, Errors, Gaussian, Hidden, Values
+from stgp.models.leaving_out import DROWNED, Errors, Gaussian, Hidden
+from stgp.models.runs import Values
 from stgp.solvers import NetworkPlan
 
 

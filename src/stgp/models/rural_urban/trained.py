@@ -22,6 +22,7 @@ from stgp.models.kernel_model import TrainedKernelModel
 from stgp.models.keys import Keys
 from stgp.models.leaving_out import Gaussian, Hidden
 from stgp.models.priors import covariance_priors, sampled_priors
+from stgp.models.runs import Values
 from stgp.models.rural_urban import blocks, indicator
 from stgp.models.rural_urban.columns import Columns, by_site
 from stgp.models.rural_urban.prediction import NewRows, Unknown, draw_all
@@ -162,10 +163,10 @@ class TrainedRuralUrban(TrainedKernelModel):
         nugget = super().dispersion(draws)["nugget"]
         return {"nugget": nugget[:, None] / self.readings.count if self.columns.count else nugget}
 
-    def gaussian(self, typical: Mapping[str, Any]) -> Gaussian:
+    def gaussian(self, typical: Values) -> Gaussian:
         return as_gaussian(self.readings)
 
-    def hiding(self, dropped: np.ndarray, typical: Mapping[str, Any]) -> Hidden | None:
+    def hiding(self, dropped: np.ndarray, typical: Values) -> Hidden | None:
         return hide(self.readings, self.inputs().coefficients, dropped)
 
     def kernels(self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray) -> tuple[Any, Any]:

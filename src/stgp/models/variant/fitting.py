@@ -16,9 +16,10 @@ from stgp.inference import COMPOSED
 from stgp.kernels import Kernel
 from stgp.models.coefficients import Coefficients
 from stgp.models.dnngp.latent_program import jitter_of
-from stgp.models.leaving_out import DROWNED, Values
+from stgp.models.leaving_out import DROWNED
 from stgp.models.parameters import sample_parameters
 from stgp.models.priors import Prior, covariance_priors, sampled_priors
+from stgp.models.runs import Values
 from stgp.models.variant.data import LEVELS, Context, Table, VariantData
 from stgp.solvers.dense import covariance_root
 from stgp.solvers.vecchia.weights import whitener

@@ -26,9 +26,9 @@ from stgp.models.expectation import expected_reading
 from stgp.models.fields.drawing import FieldDraws
 from stgp.models.fields.source import Kriging, Source
 from stgp.models.keys import Keys
-from stgp.models.leaving_out import Errors, Gaussian, Hidden, Values
+from stgp.models.leaving_out import Errors, Gaussian, Hidden
 from stgp.models.priors import refuse_unknown
-from stgp.models.runs import one_draw
+from stgp.models.runs import Values, one_draw
 from stgp.models.serialization import UnsavedPrior
 from stgp.models.trained import Problem, Tick, Trained
 from stgp.models.variant.data import Context, Table
@@ -219,13 +219,13 @@ class TrainedVariant(Trained):
         given, count = self._given(PROCESS), len(draws["coefficients"])
         return {"nugget": np.array([_nugget(given, one_draw(draws, i)) for i in range(count)])}
 
-    def gaussian(self, typical: Mapping[str, Any]) -> Gaussian | None:
+    def gaussian(self, typical: Values) -> Gaussian | None:
         if PROCESS not in self.survey.fields:
             return None
         sites = self.parameters if self.survey.only_kernels else list(typical)
         return Gaussian(_errors, (self._given(PROCESS), self._readings_plan(typical)), sites)
 
-    def hiding(self, dropped: np.ndarray, typical: Mapping[str, Any]) -> Hidden | None:
+    def hiding(self, dropped: np.ndarray, typical: Values) -> Hidden | None:
         if not self.survey.only_kernels:
             return None
         inputs = self.inputs._replace(plan=self._readings_plan(typical), hidden=dropped)
@@ -237,7 +237,7 @@ class TrainedVariant(Trained):
         rest = self.model._train(self.encoder.subset(keep))
         return rest if rest.choices() == self.choices() else None
 
-    def _readings_plan(self, typical: Mapping[str, Any]) -> VecchiaPlan:
+    def _readings_plan(self, typical: Values) -> VecchiaPlan:
         values = {name: np.asarray(value) for name, value in typical.items()}
         guide = _kernel(self._given(PROCESS), values)
         return vecchia_plan(*self.points, neighbors=self.neighbors, guide=guide)

@@ -1,33 +1,25 @@
 """Precondition a network's readings by the Kalman smoother of a Markov model like their kernel.
 
-That model is white noise plus a few autoregressions, each with its own covariance in space. Unlike
-a conditioning set, its state keeps what lasts for long at one station. A term's covariance may be
-negative, as under a kernel that is smooth in time: only their sum has to be positive definite.
+Unlike a conditioning set, its state keeps what lasts for long at one station.
 """
 
-import itertools
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy import fft, linalg
+from scipy import linalg
 
 from stgp.kernels import Kernel
-from stgp.kernels.anisotropic import at_offsets
-from stgp.solvers.devices import quick_jit
-from stgp.solvers.iterative.blocks import padded
 from stgp.solvers.iterative.calendar import Calendar
+from stgp.solvers.iterative.markov import Markov, covariances_by_lag, imitate
 from stgp.solvers.points import Points, distinct_rows
 from stgp.solvers.vecchia.chunks import gather
 
-_TERMS, _TIMESCALES, _FREQUENCIES = 3, 13, 24
-_CLOSE, _FAR = 1.1, 3.0  # Ratios of spectra: one that needs no further term, and one of no use.
 _MAX_CELLS = 25_000_000  # Steps times the square of the stations.
 _MAX_STATIONS = 400  # Divided by the share of the cells that have a reading.
-_LAGS = 64  # Evaluated at once.
 
 
 class Smoother(eqx.Module):
@@ -56,7 +48,7 @@ class Smoother(eqx.Module):
             solved = _dot(whitening, white - _dot(gain, later.reshape(-1, count), 1), 0)
             return kept * (later + solved), solved
 
-        steps = self.whitening, self.gain, self.kept
+        steps = [jnp.asarray(part) for part in (self.whitening, self.gain, self.kept)]
         values = gather((columns / sd).astype(jnp.float32), self.reading)
         white = lax.scan(forward, start, (*steps, values))[1]
         solved = lax.scan(back, start, (*steps, white), reverse=True)[1]
@@ -65,11 +57,6 @@ class Smoother(eqx.Module):
 
 def _dot(matrix: jax.Array, columns: jax.Array, axis: int) -> jax.Array:
     return lax.dot_general(matrix, columns, (([axis], [0]), ([], [])))
-
-
-class Markov(NamedTuple):
-    persistence: np.ndarray  # (1 + terms,): over one step. The first, white noise's, is 0.
-    covariances: np.ndarray  # (1 + terms, stations, stations)
 
 
 def plan_smoother(
@@ -82,12 +69,10 @@ def plan_smoother(
     cells = len(ticks) * count
     if span < 2 or span * count**2 > _MAX_CELLS or count * cells > _MAX_STATIONS * len(noise):
         return None
-    lags = calendar.step * np.arange(span + -span % _LAGS).reshape(-1, _LAGS)
-    places = padded(known.coords[first])
-    by_lag = np.vstack([np.asarray(_at_lags(kernel, places, u))[:, :count, :count] for u in lags])
+    by_lag = covariances_by_lag(kernel, known.coords[first], calendar.step, span)
     variance = by_lag[0, 0, 0] + noise.mean()
     by_lag /= variance
-    markov = _imitate(by_lag[:span], np.median(noise) / variance)
+    markov = imitate(by_lag, np.median(noise) / variance) if np.isfinite(by_lag).all() else None
     if markov is None:
         return None
     reading = np.full((len(ticks), count), -1)
@@ -111,45 +96,6 @@ def _stations(coords: np.ndarray, moment: np.ndarray) -> tuple[np.ndarray, np.nd
     order, repeat = np.argsort(cell, kind="stable"), np.empty_like(cell)
     repeat[order] = np.arange(len(cell)) - np.searchsorted(cell[order], cell[order])
     return distinct_rows(np.column_stack([coords, repeat]))
-
-
-@quick_jit
-def _at_lags(kernel: Kernel, places: np.ndarray, lags: np.ndarray) -> jax.Array:
-    matrices = at_offsets(kernel, [axis[:, None] - axis for axis in places.T], lags[:, None, None])
-    return jnp.broadcast_to(matrices, (len(lags), len(places), len(places)))
-
-
-def _imitate(by_lag: np.ndarray, noise: float) -> Markov | None:
-    """Match the spectra, in relative terms, of rough, middling and smooth patterns in space."""
-    span, count, _ = by_lag.shape
-    patterns = linalg.eigh(by_lag[0])[1][:, [count // 4, 3 * count // 4, -1]]
-    signal = _spectra((by_lag @ patterns * patterns).sum(axis=1))
-    total = np.maximum(signal, 0) + noise
-    persistence = np.append(0.0, np.exp(-1 / np.geomspace(0.5, span, _TIMESCALES)))
-    some = np.unique(np.geomspace(1, span + 1, _FREQUENCIES).round().astype(int)) - 1
-    shapes = _spectra(persistence ** np.arange(span)[:, None])
-    weights = np.exp(-np.log(total[some]).mean(axis=1))
-
-    def fit(terms: list[int]) -> tuple[float, list[int], np.ndarray]:
-        projection = np.linalg.pinv(weights[:, None] * shapes[some][:, terms]) * weights
-        ratio = (shapes[:, terms] @ projection @ signal[some] + noise) / total
-        return max(ratio.max(), 1 / max(ratio.min(), 1e-9)), terms, projection
-
-    for size in range(1, 1 + _TERMS):
-        options = itertools.combinations(range(1, 1 + _TIMESCALES), size)
-        misfit, terms, projection = min(fit([0, *own]) for own in options)
-        if misfit < _CLOSE:
-            break
-    ticks = np.arange(span)
-    waves = np.cos(np.pi / span * some[:, None] * ticks) * (1 + (ticks > 0)) * (1 - ticks / span)
-    covariances = np.tensordot(projection @ waves, by_lag, 1)
-    return Markov(persistence[terms], covariances) if misfit < _FAR else None
-
-
-def _spectra(by_lag: np.ndarray) -> np.ndarray:
-    """Return the expected periodogram of each column's process."""
-    taper = np.linspace(1, 0, len(by_lag) + 1)[:, None]
-    return fft.dct(taper * np.pad(by_lag, ((0, 1), (0, 0))), 1, axis=0)
 
 
 def _filter(

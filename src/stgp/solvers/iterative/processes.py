@@ -21,7 +21,7 @@ WAVES = 4  # Random frequencies in each band.
 _TICKS = 1024, 8192  # The least and the most, over the span of irregular times.
 
 
-class Factored(eqx.Module):
+class Spectral(eqx.Module):
     """A Vecchia factor in space for each band in time. Cells are slots by times, flattened.
 
     It is found in double precision, and applied in that of `dtype`.

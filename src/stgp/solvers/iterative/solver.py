@@ -6,6 +6,7 @@ from typing import Generic, NamedTuple, Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from stgp.kernels import Kernel
 from stgp.solvers.interface import Targets_contra
@@ -51,7 +52,7 @@ class Readings(NamedTuple):
     def floored_noise(self) -> jax.Array:
         return jnp.maximum(self.noise, _LEAST_NOISE * self.variance + 1e-100)
 
-    def take(self, rows: jax.Array) -> "Readings":
+    def take(self, rows: jax.Array | np.ndarray) -> "Readings":
         return Readings(self.kernels, self.weights[rows], self.noise[rows], self.values[rows])
 
     def whitening(self, blocks: Blocks) -> Whitening:

@@ -11,7 +11,7 @@ from stgp.solvers.interface import condition
 from stgp.solvers.iterative.bases import Basis
 from stgp.solvers.iterative.blocks import Blocks, plan_blocks
 from stgp.solvers.iterative.frame import Frame
-from stgp.solvers.iterative.processes import NEIGHBORS, Factored, Waves, WavesPlan
+from stgp.solvers.iterative.processes import NEIGHBORS, Spectral, Waves, WavesPlan
 from stgp.solvers.iterative.solver import Iterative, Preconditioner, Readings, Sampling
 from stgp.solvers.iterative.tables import isotropic_terms
 from stgp.solvers.points import Points, distinct_rows, measure
@@ -59,11 +59,11 @@ class Support(eqx.Module):
         `center` (n, 1) is near the mean of the readings' columns. See `Sampling` for the `spread`.
         """
         kernels, waves = readings.kernels, self.waves
-        factored = [
-            Factored(own, self.blocks, self.basis, self.cell, self.dtype) for own in kernels
+        spectral = [
+            Spectral(own, self.blocks, self.basis, self.cell, self.dtype) for own in kernels
         ]
-        priors = factored if waves is None else [Waves(kernel, waves) for kernel in kernels]
-        solver = Iterative(factored, readings, preconditioner, _RESIDUAL * len(self.cell) ** 0.5)
+        priors = spectral if waves is None else [Waves(kernel, waves) for kernel in kernels]
+        solver = Iterative(spectral, readings, preconditioner, _RESIDUAL * len(self.cell) ** 0.5)
         sampling = Sampling(solver, priors, jnp.asarray(self.cell), jnp.append(0.0, spread))
         # What a solve leaves undone would bias the draws. For their differences from the centre it
         # averages out, and for the centre itself it is the same in all, and can be corrected.
