@@ -26,12 +26,13 @@ KERNELS = {
     "short": (Gneiting(1.0, 10.0, 1.0, 0.9), Exponential(1.0, 20.0)),
 }
 NUGGETS = 0.01, 1.0
+MANY, ONE_NUGGET = 5000, {"long": 1.0, "long memory": 0.01, "short": 0.1}  # To save time.
 LAYOUTS = "regular", "clustered", "gappy", "irregular", "moving", "hole", "many stations"
 
 
 def readings(layout, count, rng):
     """Return places in the unit square, and times."""
-    stations = {"many stations": count // 20}.get(layout, 25 if count < 5000 else 80)
+    stations = {"many stations": count // 20}.get(layout, 25 if count < MANY else 80)
     days = count // stations
     if layout == "hole":
         places = rng.random((3 * count, 2))
@@ -118,7 +119,8 @@ def main(count, *layouts):
     rows = []
     for layout in layouts or LAYOUTS:
         for name, kernels in KERNELS.items():
-            for nugget in NUGGETS if kernels[layout == "hole"] else ():
+            nuggets = NUGGETS if int(count) < MANY else [ONE_NUGGET[name]]
+            for nugget in nuggets if kernels[layout == "hole"] else ():
                 rows.append(compare(layout, int(count), name, nugget))
                 print(*rows[-1].values(), file=sys.stderr, flush=True)
     print_table(rows)

@@ -22,7 +22,7 @@ from stgp.solvers.interface import condition, leave_one_out
 from stgp.solvers.iterative.bases import Single
 from stgp.solvers.iterative.blocks import plan_blocks
 from stgp.solvers.iterative.processes import Spectral
-from stgp.solvers.iterative.products import Convolution, Direct, OnGrid
+from stgp.solvers.iterative.products import Convolution, Direct, Held, OnGrid
 from stgp.solvers.iterative.solver import Iterative, Readings, Sampling
 from stgp.solvers.network.kriging import Targets
 from stgp.solvers.points import Points, distinct_rows
@@ -190,6 +190,16 @@ def direct(case):
     return Built(lambda: by_conjugate_gradients(case, products), case.new)
 
 
+def held(case):
+    cells = case.points.join(case.new)
+
+    def solver():
+        products = [Held(kernel, cells, np.arange(24), float) for kernel in case.kernels]
+        return by_conjugate_gradients(case, products)
+
+    return Built(solver, np.arange(24, 30))
+
+
 def convolution(case):
     def on_grid(points):
         return OnGrid(
@@ -218,6 +228,7 @@ SOLVERS = [
     (banded, ["tapered"], ["irregular", *NO_NETWORK]),
     (spectral, ["anisotropic", "markov"], ["regular", "clustered", "gappy", "irregular"]),
     (direct, ["anisotropic"], ["regular", "clustered", "gappy", *NO_NETWORK]),
+    (held, ["anisotropic", "markov"], ["regular", "clustered", "gappy", "spatial"]),
     (convolution, ["anisotropic", "tapered"], ["regular", "irregular", *NO_NETWORK]),
 ]
 

@@ -83,7 +83,7 @@ def _draw_fields(
 ) -> jax.Array:
     """Draw (batch, targets): the time-constant terms at any `places`, then the others at `new`."""
     readings, places, new, keys = shared
-    values = {name: jnp.asarray(array[0]) for name, array in batch.items()}
+    values = {name: array[0] for name, array in batch.items()}
     solver, keys = readings.solver(values), keys.fold_in(jnp.asarray(number))
     terms, (changing, constant) = [Term(solver.kernels[0], new)], split_by_time(solver.kernels[0])
     if places is not None and changing and constant:

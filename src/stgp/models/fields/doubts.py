@@ -5,8 +5,9 @@ import numpy as np
 from stgp._warnings import warn
 from stgp.solvers.points import Points, distinct_rows
 
-_TOO_WIDE = 0.05
-_SERIES, _LEAST_DRAWS = 14, 50
+_TOO_WIDE = 0.03  # The measure is rough, so it warns before 5%.
+_SERIES = 14
+_LEAST_DRAWS, _LEAST_VALUES = 50, 5  # To judge by.
 _REMEDY = "Round the times to a calendar, such as whole hours or days, and the places to a grid."
 _EFFECTS = {
     "mean": "Their means can be 0.1 to 0.4 of their sds away from those of exact kriging",
@@ -36,16 +37,15 @@ def warn_of_spread(correction: np.ndarray, drawn: np.ndarray, new: Points) -> No
     site = distinct_rows(new.coords)[1]
     series = np.flatnonzero(np.bincount(site) >= _SERIES)
     sums = np.array([np.bincount(site, row)[series] for row in (correction, *drawn)])
-    for what, error, values in (
-        ("rows", correction, drawn),
-        ("places' means over time", sums[0], sums[1:]),
-    ):
-        if len(error) < 5:  # Too few to judge by.
-            continue
-        share = min(np.sum(error**2) / (np.sum(values.var(axis=0)) + 1e-300), 0.9)
-        if (excess := (1 - share) ** -0.5 - 1) > _TOO_WIDE:
+    cases = {"rows": (correction, drawn), "places' means over time": (sums[0], sums[1:])}
+    shares = {
+        what: min(np.sum(error**2) / (np.sum(values.var(axis=0)) + 1e-300), 0.9)
+        for what, (error, values) in cases.items()
+        if len(error) >= _LEAST_VALUES
+    }
+    for what in sorted(shares, key=shares.__getitem__)[-1:]:
+        if (excess := (1 - shares[what]) ** -0.5 - 1) > _TOO_WIDE:
             warn(
                 f"The intervals of these {what} are about {excess:.0%} wider than those of exact "
-                f"kriging, since the readings lie on no calendar of stations. {_REMEDY}"
+                f"kriging, since the many readings lie on no calendar of stations. {_REMEDY}"
             )
-            return

@@ -4,6 +4,7 @@ A block's values are ``weights @ (the values of its set) + lower @ innovations``
 are (strips, slots, columns), and each strip has the spatial covariance of one band of frequencies.
 """
 
+import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, TypeVar
 
@@ -16,7 +17,7 @@ from jax.typing import DTypeLike
 
 from stgp._runtime import on_cpu
 from stgp.solvers.iterative.blocks import Blocks
-from stgp.solvers.vecchia.chunks import gather, scatter_add
+from stgp.solvers.vecchia.chunks import apart, gather, scatter_add
 
 Result = TypeVar("Result")
 Matrices = Callable[[jax.Array], jax.Array]
@@ -37,8 +38,12 @@ class Conditional(NamedTuple):
 
 
 def standard_normal(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """Seven digits are enough for a random number, and take a third of the time."""
-    return jax.random.normal(key, shape, jnp.float32)
+    """Seven digits are enough for a random number. So each 64 random bits give two of them."""
+    count = math.prod(shape)
+    words = jax.random.bits(key, (-(-count // 2),), jnp.uint64)
+    bits = lax.bitcast_convert_type(words, jnp.int32).ravel()[:count]
+    uniform = ((bits >> 7) | 1).astype(jnp.float32) / 2**24  # Within -1 and 1, and symmetric.
+    return math.sqrt(2) * lax.erf_inv(uniform).reshape(shape)
 
 
 def _members(blocks: Blocks, block: jax.Array) -> jax.Array:
@@ -83,7 +88,8 @@ def extend(
 
     def add_block(block: jax.Array, values: jax.Array) -> jax.Array:
         shape = values.shape[2], len(band), blocks.size  # So no column depends on their number.
-        white = scale * jnp.moveaxis(standard_normal(jax.random.fold_in(key, block), shape), 0, 2)
+        white = standard_normal(jax.random.fold_in(key, block), shape)
+        white = scale * apart(lambda array: jnp.moveaxis(array, 0, 2), white)
         given = _of_set(values, jnp.asarray(blocks.sets)[block])
         own = _factorize(blocks, matrices, block).astype(known.dtype).draw(band, given, white)
         return lax.dynamic_update_slice_in_dim(values, own, blocks.known + block * blocks.size, 1)

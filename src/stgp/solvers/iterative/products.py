@@ -1,4 +1,4 @@
-"""Exact products with one process's covariance. They serve one column, the kriging mean's."""
+"""Exact products with one process's covariance."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,13 +7,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from stgp.kernels import Kernel
 from stgp.solvers.dense import cross_covariance
 from stgp.solvers.iterative.tables import Table, tabulate
 from stgp.solvers.points import Points
+from stgp.solvers.vecchia.chunks import gather
 
 _PAIRS = 1 << 16  # Held at once.
+_ROWS = 8  # Of a held matrix, that are evaluated at once.
 _RANK, _SAMPLED_LAGS = 20, 60
 
 
@@ -27,7 +30,7 @@ def _in_batches(
 
 
 class Direct(eqx.Module):
-    """Evaluates the kernel for every pair of points."""
+    """Evaluates the kernel for every pair of points, in each product."""
 
     kernel: Kernel
     points: Points
@@ -41,6 +44,29 @@ class Direct(eqx.Module):
             return cross_covariance(self.kernel, some, self.points) @ columns
 
         return _in_batches(product, len(targets.times), len(columns))
+
+
+class Held(eqx.Module):
+    """Holds the covariance of some cells with the readings among them, for many products."""
+
+    matrix: jax.Array
+    cell: jax.Array  # Of each reading.
+
+    def __init__(self, kernel: Kernel, cells: Points, cell: np.ndarray, dtype: DTypeLike) -> None:
+        cells, self.cell = jax.tree.map(jnp.asarray, cells), jnp.asarray(cell)
+        known = cells.take(self.cell)
+
+        def some(rows: jax.Array) -> jax.Array:
+            return cross_covariance(kernel, cells.take(rows), known).astype(dtype)
+
+        count = len(cells.times)
+        self.matrix = _in_batches(some, count + -count % _ROWS, _PAIRS // _ROWS)
+
+    def among_readings(self, columns: jax.Array) -> jax.Array:
+        return self.cross(self.cell, columns)
+
+    def cross(self, targets: jax.Array, columns: jax.Array) -> jax.Array:
+        return gather(self.matrix @ columns.astype(self.matrix.dtype), targets)
 
 
 class OnGrid(NamedTuple):

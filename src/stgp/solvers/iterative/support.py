@@ -1,5 +1,7 @@
 """Condition a field on its readings, at the cells of a frame."""
 
+from collections.abc import Sequence
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,15 @@ from stgp.solvers.iterative.bases import Basis
 from stgp.solvers.iterative.blocks import Blocks, plan_blocks
 from stgp.solvers.iterative.frame import Frame
 from stgp.solvers.iterative.processes import NEIGHBORS, Spectral, Waves, WavesPlan
-from stgp.solvers.iterative.solver import Iterative, Preconditioner, Readings, Sampling
+from stgp.solvers.iterative.products import Held
+from stgp.solvers.iterative.solver import (
+    Iterative,
+    Preconditioner,
+    Prior,
+    Product,
+    Readings,
+    Sampling,
+)
 from stgp.solvers.iterative.tables import isotropic_terms
 from stgp.solvers.points import Points, distinct_rows, measure
 from stgp.solvers.vecchia.neighbors import speed_of
@@ -20,6 +30,7 @@ from stgp.solvers.vecchia.neighbors import speed_of
 _READING_NEIGHBORS = 64  # Of a block of the preconditioner.
 _RESIDUAL = 0.03  # That a draw's solve leaves, in the noise's sds: a root mean square.
 _MAX_WAVES = 60_000  # Places
+_HELD_BYTES = 750e6  # On each device. Vecchia in its place widens the intervals of long means.
 _SINGLE_PRECISION = 1e-4  # Noise that dwarfs its rounding. Its products take a quarter of the time.
 
 
@@ -58,12 +69,8 @@ class Support(eqx.Module):
 
         `center` (n, 1) is near the mean of the readings' columns. See `Sampling` for the `spread`.
         """
-        kernels, waves = readings.kernels, self.waves
-        spectral = [
-            Spectral(own, self.blocks, self.basis, self.cell, self.dtype) for own in kernels
-        ]
-        priors = spectral if waves is None else [Waves(kernel, waves) for kernel in kernels]
-        solver = Iterative(spectral, readings, preconditioner, _RESIDUAL * len(self.cell) ** 0.5)
+        products, priors = self._processes(readings.kernels)
+        solver = Iterative(products, readings, preconditioner, _RESIDUAL * len(self.cell) ** 0.5)
         sampling = Sampling(solver, priors, jnp.asarray(self.cell), jnp.append(0.0, spread))
         # What a solve leaves undone would bias the draws. For their differences from the centre it
         # averages out, and for the centre itself it is the same in all, and can be corrected.
@@ -71,6 +78,17 @@ class Support(eqx.Module):
         drawn = condition(sampling, jnp.ravel(self.cells), columns, key)
         drawn = (drawn[..., :1] + drawn[..., 1:]).astype(self.dtype)
         return drawn.reshape(*self.cells.shape, *drawn.shape[1:])
+
+    def _processes(
+        self, kernels: Sequence[Kernel]
+    ) -> tuple[Sequence[Product[jax.Array]], Sequence[Prior]]:
+        blocks, cell, dtype = self.blocks, self.cell, self.dtype
+        waves = None if self.waves is None else [Waves(own, self.waves) for own in kernels]
+        size = len(kernels) * len(blocks.point) * len(cell) * np.dtype(dtype).itemsize
+        if waves and size <= _HELD_BYTES:
+            return [Held(own, blocks.points, cell, dtype) for own in kernels], waves
+        spectral = [Spectral(own, blocks, self.basis, cell, dtype) for own in kernels]
+        return spectral, waves or spectral
 
 
 def order_readings(known: Points, guide: Kernel | None) -> Blocks:
