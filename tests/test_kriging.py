@@ -251,10 +251,10 @@ def test_blocks_hold_every_point_once_and_look_only_back(seed, count, known):
 
 
 def test_noise_is_standard_normal_and_its_pairs_are_independent():
-    noise = np.asarray(factors.standard_normal(jax.random.key(0), (999, 101)), float).ravel()
+    noise = np.asarray(factors.standard_normal(jax.random.key(0), (9999, 101)), float).ravel()
     assert stats.kstest(noise, "norm").pvalue > 0.01
     assert stats.pearsonr(noise[:-1:2], noise[1::2]).pvalue > 0.01
-    assert 3.7 < np.abs(noise).max() < 5.5
+    assert 4.2 < np.abs(noise).max() < 5.5
 
 
 def test_tables_are_accurate_and_keep_a_jump_at_zero():

@@ -159,4 +159,4 @@ class Sampling(eqx.Module):
         noise = self.solver.readings.floored_noise
         readings = jnp.sqrt(noise)[:, None] * standard_normal(noise_key, (len(noise), count))
         readings += (weights[..., None] * gather(cells, self.cell)).sum(axis=1)
-        return self.spread * readings, self.spread.astype(cells.dtype) * gather(cells, targets)
+        return self.spread * readings, jnp.astype(self.spread, cells.dtype) * gather(cells, targets)
