@@ -14,6 +14,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import stgp
+from stgp._warnings import warn
 from stgp.kernels import (
     Anisotropic,
     Exponential,
@@ -24,6 +25,7 @@ from stgp.kernels import (
 )
 from stgp.models.fields import doubts, frames, sharing, small
 from stgp.models.fields.drawing import FieldDraws
+from stgp.models.fields.meanwhile import meanwhile
 from stgp.models.fields.source import Kriging, Source
 from stgp.models.trained import Trained
 from stgp.solvers import covariance_matrix, devices
@@ -318,3 +320,40 @@ def test_a_cohorts_chunks_share_their_lasting_errors(monkeypatch):
     np.testing.assert_allclose(np.cov(draws.T), expected, atol=0.13 * expected[0, 0])
     error = draws.mean("draw") - means.T @ weights @ known["v"]
     assert (abs(error) < 0.25 * np.diag(expected) ** 0.5).all()
+
+
+def level_of(values):
+    kernel = Exponential(values["variance"], 0.3) + StationEffect(0.02)
+    return kernel, 0.0, values["levels"]
+
+
+@pytest.mark.parametrize(("most", "places"), [(1200, 20), (1200, 300), (0, 300)])
+def test_each_draws_level_offsets_its_own_intercept(most, places, monkeypatch):
+    """Under another draw's kernel, a large common level would fade away from the stations."""
+    monkeypatch.setattr(small, "MAX_POINTS", most)
+    monkeypatch.setattr(sharing, "_KERNELS", (100, 100))
+    rng = np.random.default_rng(0)
+    known, new = (calendar(rng.random((count, 2)), [0]) for count in (12, places))
+    variance, common = np.resize([1e-4, 3.0, 3.0], 499), rng.normal(size=499)
+    draws = {"coefficients": common, "variance": variance}
+    draws["levels"] = np.outer(variance * common, np.ones(12))
+    problem = Kriging(Source(Partial(level_of)), points(known), points(new), None, True)
+    drawn = FieldDraws(problem, draws).draw(draws, jax.random.key(0)).mean(axis=1)
+    expected = []
+    for own, rows in ((1e-4, slice(0, None, 3)), (3.0, variance == 3)):
+        weights, errors, _ = kriging(level_of(draws | {"variance": own})[0], 0, known, new)
+        drawn[rows] -= draws["levels"][rows] @ weights.mean(axis=0)
+        expected += [errors.mean()] * np.sum(variance == own)
+    assert np.mean(drawn**2) == pytest.approx(np.mean(expected), rel=0.25)
+
+
+def test_work_done_meanwhile_gives_its_result_warnings_and_errors_to_the_caller():
+    def task():
+        warn("From the task")
+        return 3
+
+    with meanwhile(task) as wait, pytest.warns(UserWarning, match="From the task") as caught:
+        assert wait() == 3
+    assert caught[0].filename == __file__
+    with pytest.raises(ZeroDivisionError), meanwhile(lambda: 1 / 0) as wait:
+        wait()

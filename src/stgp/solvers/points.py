@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 
 from stgp._runtime import require_float64
@@ -54,11 +55,11 @@ def as_covariates(covariates: Any, size: int) -> np.ndarray | None:
 
 def distinct_rows(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Find equal rows: return the first of each kind, and each row's position among those."""
-    array = np.ascontiguousarray(array + 0)  # Adding zero turns -0.0 into 0.0.
-    as_bytes = array.view(np.dtype((np.void, array.itemsize * array.shape[1]))).ravel()
-    _, first, kind = np.unique(as_bytes, return_index=True, return_inverse=True)
-    by_appearance = np.argsort(first)
-    return first[by_appearance], np.argsort(by_appearance)[kind]
+    kind = np.zeros(len(array), int)
+    for column in array.T + 0:  # Adding zero turns -0.0 into 0.0.
+        codes, values = pd.factorize(column, use_na_sentinel=False)
+        kind = pd.factorize(kind * len(values) + codes)[0] if kind.any() else codes
+    return np.flatnonzero(np.diff(np.maximum.accumulate(kind), prepend=-1)), kind
 
 
 def distinct_sites(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ from stgp.kernels.mixture import covariates_of
 from stgp.models.covariance import Covariance
 from stgp.models.fields.drawing import FieldDraws
 from stgp.models.fields.frames import Anchors
+from stgp.models.fields.meanwhile import meanwhile
 from stgp.models.fields.source import Known, Kriging, Source
 from stgp.models.keys import Keys, derive
 from stgp.models.runs import Draws, Values
@@ -20,6 +21,7 @@ from stgp.models.trained import Tick
 from stgp.solvers.points import Points, as_points, distinct_rows
 
 _SHARED_LEVELS = 30_000_000  # Places times draws.
+_FEW_PLACES = 5000  # One device draws their levels in the time that the field takes to compile.
 
 
 class Common(NamedTuple):
@@ -80,10 +82,15 @@ class Predictor:
         common = draws.get(SHARED, Common(None, self._place, None, self._new.times))
         assert isinstance(common, Common)
         draws = {name: array for name, array in draws.items() if name != SHARED}
-        field_key, levels = constant_key if self._constant else keys.field, common.levels
-        result = self._field.draw(draws, field_key, tick, common.anchors)
-        if levels is None and self._levels is not None:
-            levels = self._levels.draw(_without_field(draws), level_key)
+
+        def draw_levels() -> np.ndarray | None:
+            if common.levels is not None or self._levels is None:
+                return common.levels
+            return self._levels.draw(_without_field(draws), level_key)
+
+        with meanwhile(draw_levels, self._place.max(initial=0) < _FEW_PLACES) as wait:
+            field_key = constant_key if self._constant else keys.field
+            result, levels = self._field.draw(draws, field_key, tick, common.anchors), wait()
         for index, row in enumerate(result):
             row += self._new.design @ draws["coefficients"][index]
             if levels is not None:

@@ -1,6 +1,7 @@
 """The one way in which models draw a field that has a general kernel."""
 
 import functools
+import itertools
 from collections.abc import Callable
 
 import jax
@@ -15,6 +16,8 @@ from stgp.models.fields.source import Kriging
 from stgp.models.runs import Draws
 from stgp.solvers.points import Points
 
+_FEW_PLACES = 400
+
 
 class FieldDraws:
     """Joint draws at the new points, one for each of a posterior's `draws`."""
@@ -23,7 +26,7 @@ class FieldDraws:
         if kriging.guide is None or kriging.guide.constant_in_time:
             known, new = (Points(p.coords, 0.0 * p.times) for p in (kriging.known, kriging.new))
             kriging = kriging._replace(known=known, new=new, guide=None)
-        self._kriging, self._draws = kriging, draws
+        self._whole, self._draws = kriging, draws
 
     def draw(
         self,
@@ -45,16 +48,41 @@ class FieldDraws:
                 result[done : done + len(part)] = part
                 done += len(part)
                 tick(len(part))
-        if small is None and anchors is None:
-            self._large.check(result)
+        if small is None:
+            self._large.correct(result, anchored=anchors is not None)
+        if self._means is not None:
+            with threadpool_limits(1, "blas"):
+                means = itertools.chain.from_iterable(self._means.means(draws, total, key))
+                for row, mean in zip(result, means, strict=True):
+                    row += mean
         return result
 
     def anchors(self, key: jax.Array) -> Anchors | None:
         """Draw what chunks of the new points can share: a network's series, if they fit."""
-        if self._kriging.guide is None:
+        if self._whole.guide is None:
             return None
         with threadpool_limits(1, "blas"):
             return OnFrame(self._kriging, self._center, chunked=True).anchors(self._draws, key)
+
+    @functools.cached_property
+    def _means(self) -> Small | None:
+        """What gives each draw its own mean, for a field in space that is known at few places.
+
+        Those tell little of its kernel. And a draw's level offsets its intercept, so that only its
+        own kernel carries the right share of it to other places.
+        """
+        whole = self._whole
+        if whole.guide is not None or len(whole.known.times) > _FEW_PLACES:
+            return None
+        if (small := plan_small(whole)) is not None and not small.shares_kernels:
+            return None
+        return small or Small.of(whole)
+
+    @functools.cached_property
+    def _kriging(self) -> Kriging:
+        """What is left for the draws that share kernels."""
+        source = self._whole.source._replace(blank=self._means is not None)
+        return self._whole._replace(source=source)
 
     @functools.cached_property
     def _center(self) -> Center:

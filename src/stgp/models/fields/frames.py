@@ -104,9 +104,9 @@ class OnFrame:
 
     def exact_mean(self) -> Mean | None:
         """Give none if that would take too long, or if a few exact values make it needless."""
-        (_, known, new, guide, *_), support = self._kriging, self.support
+        (source, known, new, guide, *_), support = self._kriging, self.support
         solved = isinstance(support, Support)
-        if guide is None and not solved:
+        if source.blank or (guide is None and not solved):
             return None
         if (layout := plan_mean(known, new, self.calendar)) is None:
             if self.frame.speed or (self.frame.calendar and self.calendar is None):

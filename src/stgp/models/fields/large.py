@@ -14,15 +14,14 @@ import numpy as np
 
 from stgp.models.fields.doubts import warn_of_approximation, warn_of_spread, warn_unsolved
 from stgp.models.fields.frames import Anchors, OnFrame
+from stgp.models.fields.meanwhile import meanwhile
 from stgp.models.fields.sharing import Center, Run, Runs, run_length
 from stgp.models.fields.source import Kriging, Source, add_up
 from stgp.models.keys import derive
 from stgp.models.runs import Draws
 from stgp.solvers.devices import map_over_devices, quick_jit
 from stgp.solvers.iterative.blocks import padded
-from stgp.solvers.iterative.calendar import Calendar
 from stgp.solvers.iterative.extension import Extension
-from stgp.solvers.iterative.mean import Mean
 from stgp.solvers.iterative.support import Support
 
 
@@ -59,20 +58,25 @@ class Large:
 
         shared = source, extension, None if covariates is None else padded(covariates)
         parts = runs.unpadded(map_over_devices(_draw_run, shared, stack, len(runs)))
-        first = next(parts)[:, : len(new.times)]
-        if self._correction is None:
-            if anchors is None:
-                mean, calendar = self._own.exact_mean(), self._own.calendar
-            else:
-                mean, calendar = anchors.mean, frame.calendar
-            self._correction = self._correct(first[0], mean, calendar)
-        yield first[1:] + self._correction
-        for part in parts:
-            yield part[:, : len(new.times)] + self._correction
+        parts = (part[:, : len(new.times)] for part in parts)
+        if self._correction is not None:
+            yield next(parts)[1:]
+            yield from parts
+            return
+        with meanwhile(lambda: self._exact_mean(anchors)) as exact_mean:
+            first = next(parts)
+            yield first[1:]
+            yield from parts
+            exact = exact_mean()
+        if exact is not None and covariates is not None:
+            exact = exact * _processes(source, self._center.parameters, covariates)[1]
+        self._correction = 0 * first[0] if exact is None else exact.sum(axis=1) - first[0]
 
-    def check(self, drawn: np.ndarray) -> None:
-        """Warn if the spread of draws (draws, rows) that had no anchors is in doubt."""
-        if not self._own.frame.speed or self._correction is None:
+    def correct(self, drawn: np.ndarray, *, anchored: bool) -> None:
+        """Move all that `draw` gave to the exact mean, and warn if their spread is in doubt."""
+        assert self._correction is not None
+        drawn += self._correction
+        if anchored or not self._own.frame.speed:
             return
         support = self._own.support
         if self._own.frame.series and isinstance(support, Support) and support.waves is None:
@@ -80,19 +84,18 @@ class Large:
         else:
             warn_of_spread(self._correction, drawn, self._kriging.new)
 
-    def _correct(
-        self, approximate: np.ndarray, mean: Mean | None, calendar: Calendar | None
-    ) -> np.ndarray:
+    def _exact_mean(self, anchors: Anchors | None) -> np.ndarray | None:
+        """Return (rows, processes), if that can be found."""
+        if anchors is None:
+            mean, calendar = self._own.exact_mean(), self._own.calendar
+        else:
+            mean, calendar = anchors.mean, anchors.frame.calendar
         if mean is None:
-            return np.zeros_like(approximate)
+            return None
         if not np.isfinite(mean.solved).all():
             warn_unsolved()
-            return np.zeros_like(approximate)
-        source, _, new, _, _, covariates = self._kriging
-        exact = mean.at(new, calendar)
-        if covariates is not None:
-            exact = exact * _processes(source, self._center.parameters, covariates)[1]
-        return exact.sum(axis=1) - approximate
+            return None
+        return mean.at(self._kriging.new, calendar)
 
 
 _processes = quick_jit(Source.processes)

@@ -1,7 +1,7 @@
 """Draw a field at few points, by the dense solver."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -10,14 +10,16 @@ import numpy as np
 
 from stgp.models.fields.sharing import Run, Runs, run_length
 from stgp.models.fields.source import Kriging, Source, add_up
-from stgp.models.runs import Draws
+from stgp.models.runs import Draws, Values
 from stgp.solvers.dense import Dense
 from stgp.solvers.devices import map_over_devices
 from stgp.solvers.interface import condition
 from stgp.solvers.iterative.calendar import find_calendar
+from stgp.solvers.iterative.products import Direct
 from stgp.solvers.points import Points, distinct_rows
 
 MAX_POINTS = 1200  # Known and new. Off a calendar, the dense solver is the faster up to twice that.
+_OWN_KERNELS = 250  # With no more points, each draw has its own.
 
 
 class Small(NamedTuple):
@@ -27,35 +29,86 @@ class Small(NamedTuple):
     position: np.ndarray  # Of each row, among the known points followed by the targets.
     covariates: np.ndarray | None
 
+    @classmethod
+    def of(cls, kriging: Kriging) -> "Small":
+        source, known, new, _, exact, covariates = kriging
+        count = len(known.times)
+        pool = known.join(new) if exact else new
+        first, point = distinct_rows(np.column_stack(pool))
+        targets = pool.take(first[count:] if exact else first)
+        return cls(source, known, targets, point[count:] if exact else count + point, covariates)
+
+    @property
+    def size(self) -> int:
+        return len(self.known.times) + len(self.targets.times)
+
+    @property
+    def shares_kernels(self) -> bool:
+        return len(self.targets.times) > 0 and self.size > _OWN_KERNELS
+
     def draw(self, draws: Draws, total: int, key: jax.Array) -> Iterator[np.ndarray]:
         """Yield a few of the draws at a time, (k, rows). All the parts together have `total`."""
-        size = len(self.known.times) + len(self.targets.times)
-        seconds = 3e-8 * size**2 + 5e-11 * size**3
-        seconds = seconds if len(self.targets.times) else np.inf  # Copies need no kernel.
-        runs = Runs(draws, run_length(total, size + len(self.position), seconds))
+        if not self.shares_kernels:
+            return self._in_runs(_draw_each, draws, total, np.inf, key)
+        seconds = 3e-8 * self.size**2 + 5e-11 * self.size**3
+        return self._in_runs(_draw_run, draws, total, seconds, key)
+
+    def means(self, draws: Draws, total: int, key: jax.Array) -> Iterator[np.ndarray]:
+        """Likewise yield their kriging means, each under its own kernel, at any number of rows."""
+        return self._in_runs(_mean_of_each, draws, total, np.inf, key)
+
+    def _in_runs(
+        self,
+        function: Callable[["Small", Run], jax.Array],
+        draws: Draws,
+        total: int,
+        seconds: float,
+        key: jax.Array,
+    ) -> Iterator[np.ndarray]:
+        runs = Runs(draws, run_length(total, self.size + len(self.position), seconds))
         stack = functools.partial(runs.stack, key=key)
-        return runs.unpadded(map_over_devices(_draw_run, self, stack, len(runs)))
+        return runs.unpadded(map_over_devices(function, self, stack, len(runs)))
 
 
 def plan_small(kriging: Kriging) -> Small | None:
-    source, known, new, _, exact, covariates = kriging
-    count, times = len(known.times), np.append(known.times, new.times)
+    times = np.append(kriging.known.times, kriging.new.times)
     most = MAX_POINTS * (2 if np.ptp(times) and find_calendar(times) is None else 1)
-    if count > most and not exact:
+    if len(kriging.known.times) > most and not kriging.exact:
         return None
-    pool = known.join(new) if exact else new
-    first, point = distinct_rows(np.column_stack(pool))
-    targets = pool.take(first[count:] if exact else first)
-    if len(targets.times) and count + len(targets.times) > most:
-        return None
-    return Small(source, known, targets, point[count:] if exact else count + point, covariates)
+    small = Small.of(kriging)
+    return None if len(small.targets.times) and small.size > most else small
 
 
 def _draw_run(small: Small, run: Run) -> jax.Array:
+    return _at_rows(small, run.parameters, run.columns, run.key)
+
+
+def _draw_each(small: Small, run: Run) -> jax.Array:
+    return _for_each(small, run, jax.random.split(run.key, len(run.spread)))
+
+
+def _mean_of_each(small: Small, run: Run) -> jax.Array:
+    return _for_each(small, run, None)
+
+
+def _for_each(small: Small, run: Run, keys: jax.Array | None) -> jax.Array:
+    def alone(draw: tuple[Values, jax.Array | None]) -> jax.Array:
+        values, key = draw
+        return _at_rows(small, values, {name: v[None] for name, v in values.items()}, key)[0]
+
+    return jax.lax.map(alone, (run.columns, keys))
+
+
+def _at_rows(small: Small, parameters: Values, columns: Values, key: jax.Array | None) -> jax.Array:
     source, known, targets, position, covariates = small
-    kernels, weights, noise, values = source.readings(run.parameters, run.columns)
+    kernels, weights, noise, values = source.readings(parameters, columns)
     points = jnp.repeat(values[:, None], len(kernels), axis=1)
     if len(targets.times):
         solver = Dense(kernels, known, weights, noise)
-        points = jnp.concatenate([points, condition(solver, targets, values, run.key)])
-    return add_up(points[position], source.processes(run.parameters, covariates)[1])
+        if key is None:  # `Direct` holds few of the covariances at a time.
+            pairs = zip(kernels, weights.T[..., None] * solver.solve(values), strict=True)
+            new = jnp.stack([Direct(own, known).cross(targets, w) for own, w in pairs], axis=1)
+        else:
+            new = condition(solver, targets, values, key)
+        points = jnp.concatenate([points, new])
+    return add_up(points[position], source.processes(parameters, covariates)[1])

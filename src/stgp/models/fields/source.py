@@ -20,6 +20,7 @@ Known = tuple[Kernel, jax.Array | float, jax.Array | np.ndarray]
 class Source(NamedTuple):
     given: Callable[[Values], Known]  # A pytree.
     covariates: np.ndarray | None = None  # Of the known points, if the kernel depends on any.
+    blank: bool = False  # Whether the values count as 0, so that draws are only kriging's errors.
 
     def processes(
         self, parameters: Values, covariates: np.ndarray | None
@@ -31,6 +32,7 @@ class Source(NamedTuple):
     def readings(self, parameters: Values, columns: Values) -> Readings:
         """The `columns` hold several draws, which all take the kernel of the `parameters`."""
         values = jax.vmap(lambda draw: jnp.asarray(self.given(draw)[2]), out_axes=1)(columns)
+        values = jnp.zeros_like(values) if self.blank else values
         (kernels, weights), count = self.processes(parameters, self.covariates), len(values)
         noise = jnp.broadcast_to(self.given(parameters)[1], count)
         return Readings(kernels, jnp.broadcast_to(weights, (count, len(kernels))), noise, values)
