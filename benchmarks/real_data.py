@@ -30,7 +30,9 @@ def with_stgp(train, test, response, covariates, coords):
     formula = f"{response} ~ {' + '.join(covariates) or 1}"
     settings = {"time": "date", "transform": "sqrt"}
     if "date" not in train:  # As satellite.py chooses from the training rows.
-        settings = {"kernel": stgp.kernels.Anisotropic(stgp.kernels.Exponential())}
+        from satellite import TWO_RANGES
+
+        settings = TWO_RANGES
     fit = stgp.DNNGP(formula, coords=coords, **settings).fit(train)
     fitted = time.perf_counter()
     summary = fit.summary()
@@ -107,6 +109,7 @@ def measure(folder, name, method):
         "Method": method,
         "RMSE": f"{scores['rmse']:.3f}",
         "CRPS": f"{scores['crps']:.3f}",
+        "Interval score": f"{scores['interval_score']:.2f}",
         "Coverage": f"{scores['coverage']:.3f}",
         "Largest R-hat": r_hat,
         "Smallest ESS": ess,

@@ -15,12 +15,15 @@ from common import print_table
 import stgp
 from stgp.kernels import Anisotropic, Exponential, Matern
 
-TWO_RANGES = Matern(smoothness=1.5, name="short") + Exponential()
+TWO_RANGES = {
+    "kernel": Anisotropic(Matern(smoothness=1.5, name="short") + Exponential()),
+    "priors": {"short_space_decay": dist.LogNormal(np.log(100), 1.0)},
+}
 CANDIDATES = [
-    ("temp ~ 1", Exponential()),
-    ("temp ~ x + y", Exponential()),
-    ("temp ~ x + y", Anisotropic(Exponential())),
-    ("temp ~ x + y", Anisotropic(TWO_RANGES)),
+    ("temp ~ 1", {"kernel": Exponential()}),
+    ("temp ~ x + y", {"kernel": Exponential()}),
+    ("temp ~ x + y", {"kernel": Anisotropic(Exponential())}),
+    ("temp ~ x + y", TWO_RANGES),
 ]
 SHIFTS = (130, 250), (190, 100)
 
@@ -31,10 +34,8 @@ def main(folder):
     masks = [np.roll(clouds, shift, (0, 1)).ravel() for shift in SHIFTS]
     table = table[table["holdout"] == 0].dropna(subset="temp")
     rows = []
-    for formula, kernel in CANDIDATES:
-        two = "short_space_decay" in kernel.parameters()
-        priors = {"short_space_decay": dist.LogNormal(np.log(100), 1.0)} if two else {}
-        model = stgp.DNNGP(formula, coords=("x", "y"), kernel=kernel, priors=priors)
+    for formula, settings in CANDIDATES:
+        model, kernel = stgp.DNNGP(formula, coords=("x", "y"), **settings), settings["kernel"]
         fit = model.fit(table, sampler="mode", progress=False)
         fixed = fit.summary()["mean"].to_dict()
         model, scores = stgp.DNNGP(formula, coords=("x", "y"), kernel=kernel, priors=fixed), []

@@ -14,7 +14,7 @@ from stgp.data.periods import Periods
 from stgp.data.schedule import Schedule
 from stgp.data.times import as_times
 from stgp.inference.options import check_whole
-from stgp.results.blocks import Block, Statistic
+from stgp.results.blocks import Block, Statistic, slices
 from stgp.results.reduced import Reduction
 
 _MAX_DAYS = 30_000_000  # Over all people and lags.
@@ -157,8 +157,9 @@ class Cohort(Reduction):
         mixing = mixing[cells].tocsr()
         own, group = np.unique(self._exposure[cells], return_inverse=True)
         result = np.empty((len(values), len(own)))
-        for index in np.array_split(np.arange(len(values)), -(-len(cells) // len(rows)) * 4):
-            result[index] = self._statistic.apply((mixing @ values[index].T).T, group)
+        for part in slices(len(values), 4 * len(cells)):
+            mixed = np.stack([mixing @ draw for draw in values[part]])  # Faster than transposing.
+            result[part] = self._statistic.apply(mixed, group)
         return Block(draws, own, result)
 
 
