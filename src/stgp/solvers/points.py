@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.spatial import KDTree
 
 from stgp._runtime import require_float64
@@ -55,11 +54,14 @@ def as_covariates(covariates: Any, size: int) -> np.ndarray | None:
 
 def distinct_rows(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Find equal rows: return the first of each kind, and each row's position among those."""
-    kind = np.zeros(len(array), int)
-    for column in array.T + 0:  # Adding zero turns -0.0 into 0.0.
-        codes, values = pd.factorize(column, use_na_sentinel=False)
-        kind = pd.factorize(kind * len(values) + codes)[0] if kind.any() else codes
-    return np.flatnonzero(np.diff(np.maximum.accumulate(kind), prepend=-1)), kind
+    changes = np.ones(len(array), bool)  # A series repeats its place, which need not be sorted.
+    changes[1:] = (array[1:] != array[:-1]).any(axis=1)
+    array = np.ascontiguousarray(array[changes] + 0)  # Adding zero turns -0.0 into 0.0.
+    as_bytes = array.view(np.dtype((np.void, array.itemsize * array.shape[1]))).ravel()
+    _, first, kind = np.unique(as_bytes, return_index=True, return_inverse=True)
+    by_appearance = np.argsort(first)
+    kind = np.argsort(by_appearance)[kind]
+    return np.flatnonzero(changes)[first[by_appearance]], kind[np.cumsum(changes) - 1]
 
 
 def distinct_sites(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
