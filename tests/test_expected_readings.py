@@ -121,7 +121,7 @@ CUBE |= {"local_variance": 0.05, "nugget": 0.5, "local_spread": 0.1, "nugget_spr
 )
 def test_models_with_large_errors(kind, own):
     fit = kind("v ~ 1", **PLACES | {"transform": "log"} | own).fit(TABLE, **QUICK)
-    mean, latent = assert_mean_of_readings(fit, TABLE[:5].assign(t=[0, 1, 2, 3, 4]), draws=1000)
+    mean, latent = assert_mean_of_readings(fit, TABLE[:5].assign(t=[0, 1, 2, 3, 4]), draws=4000)
     assert mean.mean() > 1.05 * latent.mean()
     if kind is stgp.Variant:
         np.testing.assert_allclose(mean / latent * (1 - (0.08 * np.arange(1, 6)) ** 2), 1, 1e-3)
