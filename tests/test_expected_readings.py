@@ -136,7 +136,7 @@ def test_saved_fits_add_their_own_noise_variance(name):
     new = pd.DataFrame(json.loads((FIXTURES / f"{name}_format_3.json").read_text())["new"])
     mean, latent = assert_mean_of_readings(fit, new, draws=150)
     if name != "cube":
-        nugget = fit._trained._select(*fit._whole_draws(150))[0]["nugget"][:, None]
+        nugget = fit._trained.select(*fit._whole_draws(150))[0]["nugget"][:, None]
         added = 2 * np.log(mean / latent) if name == "multi_source" else mean - latent
         wanted = nugget / np.asarray(new.get("count", 1))
         assert np.median(abs(added / wanted - 1), axis=0).max() < 1e-6

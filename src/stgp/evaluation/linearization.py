@@ -31,7 +31,7 @@ def linearization_error(
     if not isinstance(trained, TrainedMultiSource) or not len(trained.aggregated):
         raise ValueError("This needs the fit of a MultiSource to data with multi-day readings.")
     with Progress(progress).bar("Drawing the levels", total=draws) as bar:
-        chosen = trained._select(*fit._whole_draws(draws))[0]
+        chosen = trained.select(*fit._whole_draws(draws))[0]
         found = trained.at_readings(_compare, chosen, jax.random.key(seed), bar.update)
     errors, noise = (array[:, trained.grouping.kind == AGGREGATE] for array in found[:2])
     weights = softmax(found[2] if trained.settings.linearize else -found[2])

@@ -11,17 +11,14 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from stgp.data.encoder import Encoder, Rows
-from stgp.data.times import as_times
-from stgp.data.transforms import log_jacobian
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.mode import Laplace
 from stgp.inference.progress import Progress
 from stgp.inference.simulation import simulate
 from stgp.inference.target import Target
-from stgp.models import assessment
+from stgp.models import in_sample
 from stgp.models.assessment import Fitted
 from stgp.models.coefficients import HELD, all_coefficients, free_terms, hold_coefficients
 from stgp.models.families import DEGREES, Family
@@ -30,13 +27,8 @@ from stgp.models.kinds import with_normal_errors
 from stgp.models.leaving_out import (
     Gaussian,
     Hidden,
-    central_draw,
-    held_out_errors,
-    leave_each_out,
-    redraw_effects,
-    reweighted_errors,
 )
-from stgp.models.runs import Draws, Values, one_draw
+from stgp.models.runs import Draws, Values
 from stgp.models.serialization import to_json
 from stgp.models.streaming import Shared, Stream
 from stgp.results.export import Axes
@@ -44,9 +36,6 @@ from stgp.results.readings import Censoring, Readings
 
 if TYPE_CHECKING:
     from stgp.models.base import Model
-
-# What a reading's log likelihood is conditioned on, besides the parameters.
-LEAVE_ONE_OUT, GIVEN_FIELD = "all other readings", "the field"
 
 Tick = Callable[..., object]
 """Moves a progress bar on by some draws, or by one."""
@@ -85,6 +74,11 @@ class Trained(abc.ABC):
     blas_threads: int | None = None
     chunk_rows = 100_000
     chunk_sites: int | None = None
+
+    criteria = in_sample.criteria
+    log_likelihood = in_sample.log_likelihood
+    residuals = in_sample.residuals
+    without = in_sample.without
 
     def __init__(self, model: Model, encoder: Encoder) -> None:
         self.model, self.encoder, self.priors = model, encoder, model._priors
@@ -219,44 +213,6 @@ class Trained(abc.ABC):
         """Describe readings that are jointly normal in each draw. `typical` is a central one."""
         return None
 
-    def _leave_each_out(
-        self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], tick: Tick
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        medians = {name: np.asarray(value) for name, value in typical.items()}
-        model = self.gaussian(one_draw(draws, 0) | medians)
-        if model is None:
-            return None
-        with threadpool_limits(self.blas_threads, "blas"):
-            return leave_each_out(model, draws, len(self.observations()[1]), tick)
-
-    def conditionals(
-        self, draws: Mapping[str, np.ndarray], typical: Mapping[str, float], key: Any, tick: Any
-    ) -> tuple[Fitted, str]:
-        """Describe each reading given all the others, or else given the field, and say which."""
-        if (found := self._leave_each_out(draws, typical, tick)) is None:
-            return self.fitted(draws, typical, key, tick), GIVEN_FIELD
-        errors, variances = found
-        return Fitted(self.observations()[1] - errors, {"nugget": variances}), LEAVE_ONE_OUT
-
-    def criteria(
-        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
-    ) -> pd.Series:
-        with progress.bar("Drawing the field", total=len(chosen)) as bar:
-            fitted = self.fitted(*self._select(posterior, chosen), key, bar.update)
-        family, y = self.observations()
-        bounded, jacobian = self._own_units()
-        return assessment.criteria(family, fitted, y, bounded, jacobian.sum())
-
-    def _own_units(self) -> tuple[np.ndarray | None, np.ndarray]:
-        """Return which readings have a probability and no density, and the others' log Jacobian.
-
-        Those are censored readings, and zeros, which every negative square root stands for.
-        """
-        y, censored, transform = self.encoder.y, self.encoder.censored, self.model._transform
-        bounded = (y == 0) & (transform == "sqrt") | (False if censored is None else censored)
-        jacobian = np.where(bounded, 0.0, log_jacobian(y, transform))[self.first_rows]
-        return (bounded[self.first_rows] if bounded.any() else None), jacobian
-
     def residual_rows(
         self,
         draws: Mapping[str, np.ndarray],
@@ -274,59 +230,7 @@ class Trained(abc.ABC):
             residual[below] = family.error_below(y[below] - linear[:, below], values).mean(axis=0)
         return fitted, residual
 
-    def _held_out_errors(
-        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, tick: Tick
-    ) -> np.ndarray:
-        """Return each reading less its prediction from all the others."""
-        central = central_draw(posterior, self.parameters)
-        if (whole := self.hiding(np.zeros(len(self.encoder.y), bool), central)) is not None:
-            with threadpool_limits(self.blas_threads, "blas"):
-                errors = held_out_errors(whole, central)
-            tick(len(chosen))
-            return errors
-        if (found := self._leave_each_out(*self._select(posterior, chosen), tick)) is None:
-            raise ValueError(
-                f"This {type(self.model).__name__} has no leave-one-out predictions, which need "
-                "normal readings with the field integrated out. Leave held_out=False, or use "
-                "stgp.evaluation.cross_validate."
-            )
-        return reweighted_errors(*found)
-
-    def residuals(
-        self,
-        posterior: Mapping[str, np.ndarray],
-        chosen: np.ndarray,
-        key: jax.Array,
-        progress: Progress,
-        held_out: bool = False,
-    ) -> pd.DataFrame:
-        table = self.encoder.table
-        if clashes := sorted({"fitted", "residual"} & set(table)):
-            raise ValueError(f"The model uses a column named {clashes[0]!r}. Rename it, and refit.")
-        label = "Leaving readings out" if held_out else "Drawing the field"
-        with progress.bar(label, total=len(chosen)) as bar:
-            if held_out:
-                errors = self._held_out_errors(posterior, chosen, bar.update)
-                residual = errors[self.readings_of_rows()[0]]
-                fitted = self.encoder.y - residual
-            else:
-                draws, typical = self._select(posterior, chosen)
-                fitted, residual = self.residual_rows(draws, typical, key, bar.update)
-        if (clock := self.encoder.clock) is not None:
-            table = table.assign(**{clock.column: as_times(table[clock.column]).array})
-        return table.assign(fitted=fitted, residual=residual)
-
-    def log_likelihood(
-        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, progress: Progress
-    ) -> tuple[np.ndarray, str]:
-        with progress.bar("Log likelihood", total=len(chosen)) as bar:
-            draws, typical = self._select(posterior, chosen)
-            fitted, given = self.conditionals(draws, typical, jax.random.key(0), bar.update)
-        family, y = self.observations()
-        bounded, jacobian = self._own_units()
-        return assessment.log_likelihood(family, fitted, y, bounded) + jacobian, given
-
-    def _select(
+    def select(
         self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray
     ) -> tuple[dict[str, np.ndarray], dict[str, float]]:
         """Return the chosen draws of the joined chains, and the parameters' medians."""
@@ -356,7 +260,7 @@ class Trained(abc.ABC):
         progress: Progress,
         executor: Executor | None = None,
     ) -> Stream:
-        draws, typical = self._select(posterior, chosen)
+        draws, typical = self.select(posterior, chosen)
         return Stream(
             self, table, draws, typical, kind=kind, key=key, progress=progress, executor=executor
         )
@@ -405,23 +309,6 @@ class Trained(abc.ABC):
     def subset(self, keep: np.ndarray) -> Trained | None:
         """Join the model to some of its rows, if the same choices suit those."""
         return self.model._train(self.encoder.subset(keep), self.choices())
-
-    def without(
-        self, dropped: np.ndarray, posterior: Mapping[str, np.ndarray], key: jax.Array
-    ) -> tuple[Trained, dict[str, np.ndarray]] | None:
-        """Forget some rows but keep the covariance parameters, if that needs no new fit."""
-        if self.priors.get("nugget") == 0:  # There is no noise in which to drown them.
-            return None
-        central = central_draw(posterior, self.parameters)
-        hidden = self.hiding(dropped, central)
-        if hidden is None or (rest := self.subset(~dropped)) is None:
-            return None
-        draws = redraw_effects(hidden, posterior, central, key)
-        # The effects make up for a parameter that scales the mean, so it has to stay where it was.
-        for name in set(self.parameters) - set(self.covariance_parameters()):
-            if name in hidden.sites:
-                draws[name] = np.full_like(draws[name], central[name])
-        return rest, draws
 
     def to_storage(self) -> tuple[dict[str, Any], pd.DataFrame]:
         return self._stored(self.model._arguments())

@@ -1,6 +1,5 @@
 """Share a solver's work among the devices: on a CPU, one per core."""
 
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -11,48 +10,13 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from stgp._runtime import on_cpu, solver_devices, usable_cores
-from stgp._threads import Arguments, Result
+from stgp._runtime import solver_devices
+from stgp.solvers.compiling import quick_jit
 
 _AXIS = "shares"
-_EMITTERS = "xla_cpu_use_fusion_emitters"
 _MIN_ITEMS_PER_DEVICE = 256  # With fewer, waiting for the other devices costs what they save.
 
 Plan = TypeVar("Plan")
-
-
-def quick_jit(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Like `eqx.filter_jit`, for outermost programs that spend their time in BLAS and FFTs.
-
-    On a CPU they compile in a third of the time, and run as fast.
-    """
-
-    @functools.cache
-    def jitted(unoptimized: bool) -> Callable[Arguments, Result]:
-        options = _quick_options() if on_cpu() and not unoptimized else {}
-        return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
-
-    @functools.wraps(function)
-    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        unoptimized = jax.config.values["jax_disable_most_optimizations"]
-        with jax.default_matmul_precision("highest"):  # A GPU would keep three digits of seven.
-            return jitted(unoptimized)(*arguments, **keywords)
-
-    return call
-
-
-@functools.cache
-def _quick_options() -> dict[str, bool | int]:
-    passes = {
-        "xla_backend_optimization_level": 1,
-        "xla_llvm_disable_expensive_passes": True,
-        "xla_cpu_parallel_codegen_split_count": usable_cores(),
-    }
-    try:
-        jax.jit(lambda value: value).lower(0.0).compile({_EMITTERS: False})
-    except jax.errors.JaxRuntimeError:  # Newer versions of XLA no longer have the older ones.
-        return passes
-    return passes | {_EMITTERS: False}
 
 
 def device_count(items: int) -> int:
@@ -97,14 +61,21 @@ def map_over_devices(
 ) -> Iterator[np.ndarray]:
     """Yield ``function(shared, item)`` for `count` items, with each of our devices on its own.
 
-    ``items(numbers)`` stacks those items. The devices never meet.
+    ``items(numbers)`` stacks those items. The devices never meet. They stay one round ahead, so
+    that they need not wait for the caller.
     """
     mesh = Mesh(np.array(solver_devices(local=True)), (_AXIS,))
     arrays, rest = eqx.partition(shared, eqx.is_array)
     shared = eqx.combine(jax.device_put(arrays, NamedSharding(mesh, PartitionSpec())), rest)
+
+    def begin(start: int) -> jax.Array | None:
+        numbers = np.minimum(start + np.arange(mesh.size), count - 1)
+        return _map_once(function, shared, items(numbers), mesh) if start < count else None
+
+    ahead = begin(0)
     for start in range(0, count, mesh.size):
-        each = items(np.minimum(start + np.arange(mesh.size), count - 1))
-        yield from np.asarray(_map_once(function, shared, each, mesh))[: count - start]
+        results, ahead = ahead, begin(start + mesh.size)
+        yield from np.asarray(results)[: count - start]
 
 
 @quick_jit

@@ -13,7 +13,8 @@ from stgp.models.fields.doubts import warn_of_approximation
 from stgp.models.fields.sharing import Center, Run, Runs, run_length
 from stgp.models.fields.source import Kriging, Source
 from stgp.models.runs import Draws
-from stgp.solvers.devices import map_over_devices, quick_jit
+from stgp.solvers.compiling import quick_jit
+from stgp.solvers.devices import map_over_devices
 from stgp.solvers.iterative.bases import MARGIN
 from stgp.solvers.iterative.calendar import find_calendar, fine_calendar
 from stgp.solvers.iterative.frame import Frame, choose_frame, relevant_readings
@@ -94,11 +95,8 @@ class OnFrame:
         parts = runs.unpadded(np.moveaxis(drawn, 3, 0) for drawn in self.draw(runs, key))
         values = np.empty(0)
         for items, part in zip(runs.items, parts, strict=True):
-            values = (
-                values
-                if values.size
-                else np.empty_like(part, shape=(1 + count, *part.shape[1:]), order="C")
-            )
+            if not values.size:
+                values = np.empty((1 + count, *part.shape[1:]), part.dtype)
             values[items[: len(part)]] = part
         return Anchors(self.frame, values, self.exact_mean())
 

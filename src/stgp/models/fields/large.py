@@ -19,7 +19,8 @@ from stgp.models.fields.sharing import Center, Run, Runs, run_length
 from stgp.models.fields.source import Kriging, Source, add_up
 from stgp.models.keys import derive
 from stgp.models.runs import Draws
-from stgp.solvers.devices import map_over_devices, quick_jit
+from stgp.solvers.compiling import quick_jit
+from stgp.solvers.devices import map_over_devices
 from stgp.solvers.iterative.blocks import padded
 from stgp.solvers.iterative.extension import Extension
 from stgp.solvers.iterative.support import Support

@@ -218,7 +218,7 @@ class TrainedMultiSource(Trained):
     ) -> np.ndarray:
         field_key, noise_key = jax.random.split(key)
         with progress.bar("Predicting", total=len(chosen)) as bar:
-            fitted = self.fitted(*self._select(posterior, chosen), field_key, bar.update)
+            fitted = self.fitted(*self.select(posterior, chosen), field_key, bar.update)
         return np.exp(self.observations()[0].readings(noise_key, *fitted) + self._log_days)
 
     @property

@@ -14,7 +14,7 @@ from scipy import fft, linalg
 
 from stgp.kernels import Kernel
 from stgp.kernels.anisotropic import at_offsets
-from stgp.solvers.devices import quick_jit
+from stgp.solvers.compiling import quick_jit
 from stgp.solvers.iterative.blocks import padded
 
 _TERMS, _TIMESCALES, _FREQUENCIES = 3, 13, 24

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stgp.solvers.devices import quick_jit
+from stgp.solvers.compiling import quick_jit
 from stgp.solvers.iterative.blocks import padded, rounded_up
 from stgp.solvers.iterative.calendar import Calendar
 from stgp.solvers.iterative.products import Convolution, Direct, OnGrid

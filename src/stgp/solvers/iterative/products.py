@@ -20,11 +20,9 @@ _ROWS = 8  # Of a held matrix, that are evaluated at once.
 _RANK, _SAMPLED_LAGS = 20, 60
 
 
-def _in_batches(
-    function: Callable[[jax.Array], jax.Array], count: int, pairs_per_row: int
-) -> jax.Array:
-    """Join ``function(row numbers)`` over `count` rows."""
-    size = max(1, min(_PAIRS // pairs_per_row, count))
+def _in_batches(function: Callable[[jax.Array], jax.Array], count: int, size: int) -> jax.Array:
+    """Join ``function(row numbers)`` over `count` rows, about `size` at a time."""
+    size = max(1, min(size, count))
     rows = jnp.minimum(jnp.arange(count + -count % size), count - 1).reshape(-1, size)
     return jax.lax.collapse(jax.lax.map(function, rows), 0, 2)[:count]
 
@@ -43,7 +41,7 @@ class Direct(eqx.Module):
             some = jax.tree.map(jnp.asarray, targets).take(rows)
             return cross_covariance(self.kernel, some, self.points) @ columns
 
-        return _in_batches(product, len(targets.times), len(columns))
+        return _in_batches(product, len(targets.times), _PAIRS // len(columns))
 
 
 class Held(eqx.Module):
@@ -60,7 +58,7 @@ class Held(eqx.Module):
             return cross_covariance(kernel, cells.take(rows), known).astype(dtype)
 
         count = len(cells.times)
-        self.matrix = _in_batches(some, count + -count % _ROWS, _PAIRS // _ROWS)
+        self.matrix = _in_batches(some, count + -count % _ROWS, _ROWS)
 
     def among_readings(self, columns: jax.Array) -> jax.Array:
         return self.cross(self.cell, columns)
@@ -120,5 +118,5 @@ class Convolution(eqx.Module):
             )
             return sum(rest, first)
 
-        grid = _in_batches(product, len(targets.places), 4 * len(stations))
+        grid = _in_batches(product, len(targets.places), _PAIRS // (4 * len(stations)))
         return grid.reshape(-1, count)[targets.cell]
