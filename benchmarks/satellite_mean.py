@@ -22,6 +22,7 @@ from stgp.solvers.iterative.support import order_readings
 from stgp.solvers.points import as_points
 
 SHAPE, DRAWS = (300, 500), 400
+SIDES = 1, 10, 50  # Of the squares whose gaps are averaged, in pixels.
 
 
 def exact_mean(table, known, kernel, nugget, residuals):
@@ -57,15 +58,19 @@ def main(folder):
     settings = {"formula": "temp ~ x + y", "coords": ("x", "y"), **TWO_RANGES}
     mode = stgp.DNNGP(**settings).fit(table[known], sampler="mode").summary()["mean"].to_dict()
     fit = stgp.DNNGP(**settings | {"priors": mode}).fit(table[known], sampler="mode")
-    found = fit.predict(table[~known], draws=DRAWS, kind="latent").summary()
+    found = fit.predict(table[~known], draws=DRAWS, kind="latent").draws.to_numpy()
     trend = (mode["Intercept"] + mode["x"] * table["x"] + mode["y"] * table["y"]).to_numpy()
     residuals = (table["temp"].to_numpy() - trend)[known]
     kernel = TWO_RANGES["kernel"]
     kernel = kernel.with_parameters({k: mode[k] for k in kernel.parameters() if k in mode})
     exact = trend + exact_mean(table, known, kernel, mode["nugget"], residuals)
-    squares = ((found["mean"] - exact[~known]) / found["sd"]) ** 2
-    errors = {"Error, in sds": squares.mean(), "Monte Carlo error alone": 1 / DRAWS}
-    print_table([{name: f"{value**0.5:.3f}" for name, value in errors.items()}])
+    errors, pixels, rows = found - exact[~known], np.divmod(np.flatnonzero(~known), SHAPE[1]), []
+    for side in SIDES:
+        means = pd.DataFrame(errors.T).groupby([axis // side for axis in pixels]).mean()
+        square = (means.mean(axis=1) ** 2 / means.var(axis=1)).mean()
+        figures = {"Error, in sds": square, "Less Monte Carlo error": max(square - 1 / DRAWS, 0)}
+        rows.append({"Side": side} | {name: f"{v**0.5:.3f}" for name, v in figures.items()})
+    print_table(rows)
 
 
 if __name__ == "__main__":

@@ -32,6 +32,7 @@ from stgp.solvers import covariance_matrix, devices
 from stgp.solvers.iterative import factors, frame, mean, support
 from stgp.solvers.iterative.blocks import plan_blocks
 from stgp.solvers.iterative.calendar import find_calendar
+from stgp.solvers.iterative.raster import find_lattice
 from stgp.solvers.iterative.tables import tabulate
 from stgp.solvers.points import Points
 
@@ -227,6 +228,32 @@ def test_too_many_readings_off_a_calendar_give_warnings(monkeypatch):
     kernel, _, nugget, known, new = moving(np.random.default_rng(0))
     with pytest.warns(UserWarning, match="of their sds away"), pytest.warns(match="too narrow"):
         assert np.isfinite(draw(kernel, nugget, known[:100], np.zeros(100), new[:50], 4)).all()
+
+
+@pytest.mark.filterwarnings("error")
+def test_many_pixels_have_the_exact_mean_in_their_gaps(monkeypatch):
+    monkeypatch.setattr(mean, "_MAX_PAIRS", 0)
+    rng, pixels = np.random.default_rng(0), np.argwhere(np.ones((45, 30))) * [0.021234, 0.03] - 95
+    table, cloud = calendar(pixels.round(6), [0]), np.hypot(*(pixels + 94.6).T) < 0.25
+    kernel = Anisotropic(Exponential(1.0, 2.0), 0.75, 0.5)
+    matrix = np.asarray(covariance_matrix(kernel, pixels))
+    readings = matrix[~cloud][:, ~cloud] + 0.3 * np.eye(np.sum(~cloud))
+    y = np.linalg.cholesky(readings) @ rng.normal(size=len(readings))
+    # The same key draws the same errors, so that the difference is the mean.
+    with_y, without = (draw(kernel, 0.3, table[~cloud], v, table[cloud], 3) for v in (y, 0 * y))
+    expected = matrix[cloud][:, ~cloud] @ np.linalg.solve(readings, y)
+    assert np.abs(with_y - without - expected).max() < 0.002
+
+
+@given(st.integers(0, 1000), st.floats(1e-3, 1e4), st.integers(1, 4))
+def test_a_lattice_is_found_through_gaps_and_rounding(seed, step, days):
+    rng = np.random.default_rng(seed)
+    cells = np.vstack([[0, 0], [1, 1], rng.integers([900, 40], size=(3000, 2))])
+    coords, times = np.round(step * (cells + 1234.5), 7), rng.integers(days, size=len(cells))
+    lattice = find_lattice(Points(coords, 7.0 * times))
+    np.testing.assert_allclose(lattice.step[:2], step, rtol=1e-5)
+    assert all(np.array(lattice.circles) > 2 * np.c_[cells, times].max(axis=0))
+    assert find_lattice(Points(coords + step * rng.random(coords.shape) / 9, 7.0 * times)) is None
 
 
 def test_intervals_that_are_too_wide_are_measured(recwarn):

@@ -23,6 +23,7 @@ from stgp.solvers.iterative.bases import Single
 from stgp.solvers.iterative.blocks import plan_blocks
 from stgp.solvers.iterative.processes import Spectral
 from stgp.solvers.iterative.products import Convolution, Direct, Held, OnGrid
+from stgp.solvers.iterative.raster import Raster, find_lattice
 from stgp.solvers.iterative.solver import Iterative, Readings, Sampling
 from stgp.solvers.network.kriging import Targets
 from stgp.solvers.points import Points, distinct_rows
@@ -215,6 +216,19 @@ def convolution(case):
     return Built(solver, on_grid(case.new), error=1e-5)  # It interpolates the kernel.
 
 
+def raster(case):
+    pixel = np.array([0.05, 0.1])  # Some readings come to share one.
+    case.points, case.new = (
+        Points(pixel * np.rint(coords / pixel), times) for coords, times in (case.points, case.new)
+    )
+    layout = find_lattice(case.points.join(case.new)), case.points
+
+    def solver():
+        return by_conjugate_gradients(case, [Raster(own, *layout) for own in case.kernels])
+
+    return Built(solver, case.new)
+
+
 NO_NETWORK = ["moving", "spatial"]
 
 # Each solver, the processes that it takes, and the layouts that it is not meant for.
@@ -230,6 +244,7 @@ SOLVERS = [
     (direct, ["anisotropic"], ["regular", "clustered", "gappy", *NO_NETWORK]),
     (held, ["anisotropic", "markov"], ["regular", "clustered", "gappy", "spatial"]),
     (convolution, ["anisotropic", "tapered"], ["regular", "irregular", *NO_NETWORK]),
+    (raster, ["anisotropic"], ["regular", "clustered", "gappy", "irregular"]),
 ]
 
 # Nearly all the time goes into compiling, so the processes take turns over the layouts.

@@ -12,6 +12,7 @@ from stgp.solvers.compiling import quick_jit
 from stgp.solvers.iterative.blocks import padded, rounded_up
 from stgp.solvers.iterative.calendar import Calendar
 from stgp.solvers.iterative.products import Convolution, Direct, OnGrid
+from stgp.solvers.iterative.raster import Lattice, Raster, find_lattice
 from stgp.solvers.iterative.solver import Iterative, Preconditioner, Product, Readings
 from stgp.solvers.iterative.tables import reach_of
 from stgp.solvers.points import Points, distinct_rows
@@ -30,7 +31,17 @@ class OnCalendar(NamedTuple):
     lags: np.ndarray
 
 
-def plan_mean(known: Points, new: Points, calendar: Calendar | None) -> OnCalendar | Points | None:
+class OnLattice(NamedTuple):
+    """Those of a `Raster`."""
+
+    lattice: Lattice
+    points: Points
+
+
+Layout = OnCalendar | OnLattice | Points
+
+
+def plan_mean(known: Points, new: Points, calendar: Calendar | None) -> Layout | None:
     """Lay the readings out for exact products, unless those would take too long."""
     if calendar is not None:
         readings, both = _on_grid(calendar, known), known.join(new)
@@ -43,7 +54,10 @@ def plan_mean(known: Points, new: Points, calendar: Calendar | None) -> OnCalend
             if places**2 * (1 + length / 50) <= len(known.times) ** 2 / 10:
                 return OnCalendar(readings, reach_of(both.coords), lags)
     count = len(known.times)
-    return known if count * (count + len(new.times) / 8) <= _MAX_PAIRS else None
+    if count * (count + len(new.times) / 8) <= _MAX_PAIRS:
+        return known
+    lattice = find_lattice(known.join(new))
+    return lattice and OnLattice(lattice, known)
 
 
 def _on_grid(calendar: Calendar, points: Points) -> OnGrid:
@@ -55,14 +69,14 @@ def _on_grid(calendar: Calendar, points: Points) -> OnGrid:
 class Mean(eqx.Module):
     """Each process's kriging mean, which can be evaluated anywhere."""
 
-    products: list[Convolution] | list[Direct]
+    products: list[Convolution] | list[Raster] | list[Direct]
     solved: jax.Array  # (n, processes): with each reading's weight.
 
-    def __init__(
-        self, layout: OnCalendar | Points, readings: Readings, preconditioner: Preconditioner
-    ) -> None:
+    def __init__(self, layout: Layout, readings: Readings, preconditioner: Preconditioner) -> None:
         if isinstance(layout, OnCalendar):
             self.products = [Convolution(kernel, *layout) for kernel in readings.kernels]
+        elif isinstance(layout, OnLattice):
+            self.products = [Raster(kernel, *layout) for kernel in readings.kernels]
         else:
             self.products = [Direct(kernel, layout) for kernel in readings.kernels]
         solver = Iterative(self.products, readings, preconditioner, _TOLERANCE)
@@ -70,7 +84,7 @@ class Mean(eqx.Module):
 
     def at(self, points: Points, calendar: Calendar | None) -> np.ndarray:
         """Return (points, processes)."""
-        if calendar is None or isinstance(self.products[0], Direct):
+        if calendar is None or not isinstance(self.products[0], Convolution):
             return np.asarray(_evaluate(self, points))
         grid, count = _on_grid(calendar, points), len(points.times)
         if len(grid.places) * len(grid.ticks) <= max(_GRID, 4 * count):
