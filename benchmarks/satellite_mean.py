@@ -1,7 +1,7 @@
 """Compare the satellite's gaps with exact kriging: python benchmarks/satellite_mean.py FOLDER
 
-Its pixels are too many for `predict` to correct its mean. But they lie on a grid, where a product
-with the exact covariance is a convolution. The parameters are those of the posterior's mode.
+Its pixels lie on a grid, where a product with the exact covariance is a convolution, which SciPy
+computes here. The parameters are those of the posterior's mode.
 """
 
 import sys

@@ -245,6 +245,14 @@ def test_many_pixels_have_the_exact_mean_in_their_gaps(monkeypatch):
     assert np.abs(with_y - without - expected).max() < 0.002
 
 
+@pytest.mark.slow
+def test_too_many_scattered_places_give_a_warning(monkeypatch):
+    monkeypatch.setattr(mean, "_MAX_PAIRS", 0)
+    kernel, _, nugget, known, new = hole(np.random.default_rng(0))
+    with pytest.warns(UserWarning, match="0.2 for large areas"):
+        assert np.isfinite(draw(kernel, nugget, known[:100], np.zeros(100), new[:50], 4)).all()
+
+
 @given(st.integers(0, 1000), st.floats(1e-3, 1e4), st.integers(1, 4))
 def test_a_lattice_is_found_through_gaps_and_rounding(seed, step, days):
     rng = np.random.default_rng(seed)

@@ -23,6 +23,15 @@ def warn_of_approximation(part: str) -> None:
     )
 
 
+def warn_of_many_places() -> None:
+    warn(
+        "These predictions are approximate, since the readings are at very many places. Their "
+        "means can be about 0.1 of their sds away from those of exact kriging, and 0.2 for large "
+        "areas. For exact means, put the readings and the new rows on one regular grid of up to "
+        "2 million cells, in projected coordinates."
+    )
+
+
 def warn_unsolved() -> None:
     warn(
         "The kernel is so smooth, and the nugget so small, that the exact kriging mean cannot be "

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stgp._runtime import to_host
-from stgp.models.fields.doubts import warn_of_approximation
+from stgp.models.fields.doubts import warn_of_approximation, warn_of_many_places
 from stgp.models.fields.sharing import Center, Run, Runs, run_length
 from stgp.models.fields.source import Kriging, Source
 from stgp.models.runs import Draws
@@ -19,7 +19,7 @@ from stgp.solvers.iterative.bases import MARGIN
 from stgp.solvers.iterative.calendar import find_calendar, fine_calendar
 from stgp.solvers.iterative.frame import Frame, choose_frame, relevant_readings
 from stgp.solvers.iterative.kalman import plan_smoother
-from stgp.solvers.iterative.mean import Mean, plan_mean
+from stgp.solvers.iterative.mean import MAX_STATIONS, Mean, plan_mean
 from stgp.solvers.iterative.solver import Preconditioner, Readings
 from stgp.solvers.iterative.support import Support, order_readings
 from stgp.solvers.iterative.tables import isotropic_terms
@@ -109,6 +109,8 @@ class OnFrame:
         if (layout := plan_mean(known, new, self.calendar)) is None:
             if self.frame.speed or (self.frame.calendar and self.calendar is None):
                 warn_of_approximation("mean")
+            elif self.frame.calendar is None or self.frame.shape[0] > MAX_STATIONS:
+                warn_of_many_places()
             return None
         every = np.arange(len(known.times))
         own = self._own if solved and len(self._rows) == len(every) else self._precondition(every)

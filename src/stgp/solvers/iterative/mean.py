@@ -19,7 +19,7 @@ from stgp.solvers.points import Points, distinct_rows
 
 _TOLERANCE = 0.05
 _MAX_PAIRS = 1e9  # Of points, for which a product evaluates the kernel.
-_MAX_STATIONS, _MAX_CELLS = 5000, 4_000_000
+MAX_STATIONS, _MAX_CELLS = 5000, 4_000_000
 _GRID = 4_000_000  # Cells of one product on a calendar.
 
 
@@ -49,7 +49,7 @@ def plan_mean(known: Points, new: Points, calendar: Calendar | None) -> Layout |
             rounded_up(int(np.ptp(calendar.ticks(both.times))) + 1),
             len(readings.places),
         )
-        if places <= _MAX_STATIONS and places * length <= _MAX_CELLS:
+        if places <= MAX_STATIONS and places * length <= _MAX_CELLS:
             lags = calendar.step * np.arange(length + 1)
             if places**2 * (1 + length / 50) <= len(known.times) ** 2 / 10:
                 return OnCalendar(readings, reach_of(both.coords), lags)
