@@ -23,7 +23,7 @@ from stgp.inference.progress import Progress
 from stgp.inference.tasks import run_tasks
 from stgp.models.keys import Keys
 from stgp.results.blocks import Block
-from stgp.solvers.points import distinct_rows
+from stgp.solvers.points import distinct_rows, ranks_in_groups
 
 if TYPE_CHECKING:
     from stgp.models.trained import Trained
@@ -148,10 +148,7 @@ class Stream:
         count, (first, site) = self.shape[0], distinct_rows(self._coords)
         limit = max(1, min(self._trained.chunk_rows, _BLOCK_CELLS // count))
         if group is None:  # A site's rows stay together as far as they fit.
-            order, piece = np.lexsort((self._times, site)), np.empty_like(site)
-            piece[order] = (
-                np.arange(len(site)) - np.searchsorted(site[order], site[order])
-            ) // limit
+            piece = ranks_in_groups(site, self._times) // limit
             group = np.unique(piece * len(first) + site, return_inverse=True)[1]
         sites = self._trained.chunk_sites if len(site) >= _LONG_SERIES * len(first) else None
         chunks = _chunks(group, self._coords, self._times, site, limit, sites)
@@ -167,7 +164,12 @@ class Stream:
 
 
 def _chunks(
-    group: np.ndarray, coords: Any, times: Any, site: Any, most_rows: int, most_sites: int | None
+    group: np.ndarray,
+    coords: np.ndarray,
+    times: np.ndarray,
+    site: np.ndarray,
+    most_rows: int,
+    most_sites: int | None,
 ) -> list[np.ndarray]:
     """Cut the groups into compact chunks: in time while they follow each other, then in space."""
     sizes = np.bincount(group)

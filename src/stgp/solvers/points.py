@@ -64,6 +64,13 @@ def distinct_rows(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(changes)[first[by_appearance]], kind[np.cumsum(changes) - 1]
 
 
+def ranks_in_groups(group: np.ndarray, *by: np.ndarray) -> np.ndarray:
+    """Number each group's rows from 0: in their own order, or else sorted `by` these."""
+    order, rank = np.lexsort((*by, group)), np.empty(len(group), int)
+    rank[order] = np.arange(len(group)) - np.searchsorted(group[order], group[order])
+    return rank
+
+
 def distinct_sites(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct coordinates, sorted, and the site of each row."""
     first, site = distinct_rows(coords)

@@ -15,7 +15,7 @@ from scipy import linalg
 from stgp.kernels import Kernel
 from stgp.solvers.iterative.calendar import Calendar
 from stgp.solvers.iterative.markov import Markov, covariances_by_lag, imitate
-from stgp.solvers.points import Points, distinct_rows
+from stgp.solvers.points import Points, distinct_rows, ranks_in_groups
 from stgp.solvers.vecchia.chunks import gather
 
 _MAX_CELLS = 25_000_000  # Steps times the square of the stations.
@@ -93,9 +93,7 @@ def plan_smoother(
 def _stations(coords: np.ndarray, moment: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Like `distinct_rows`, but a second reading at a place and time is of a second station."""
     cell = distinct_rows(np.column_stack([coords, moment]))[1]
-    order, repeat = np.argsort(cell, kind="stable"), np.empty_like(cell)
-    repeat[order] = np.arange(len(cell)) - np.searchsorted(cell[order], cell[order])
-    return distinct_rows(np.column_stack([coords, repeat]))
+    return distinct_rows(np.column_stack([coords, ranks_in_groups(cell)]))
 
 
 def _filter(
