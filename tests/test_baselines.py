@@ -84,19 +84,14 @@ def test_loo_matches_leaving_each_reading_out(fitted):
     precision = np.linalg.inv(matrix[:14, :14] + np.diag(0.3 + lost[:14]))
     errors, sd = precision @ (TABLE["v"] - 1) / np.diag(precision), np.diag(precision) ** -0.5
     idata = fit.idata_for_loo(draws=4000, progress=False)
-    given = "the field" if lost.any() else "all other readings"
-    assert idata["log_likelihood"].attrs["given"] == given
+    assert idata["log_likelihood"].attrs["given"] == "all other readings"
     loo = import_arviz().loo(idata, pointwise=True)
     found = loo.loo_i if hasattr(loo, "loo_i") else loo.elpd_i
     reliable, exact = np.asarray(loo.pareto_k < 0.7), stats.norm(0, sd).logpdf(errors)
     assert reliable.sum() >= 10
     np.testing.assert_allclose(np.asarray(found)[reliable], exact[reliable], atol=0.15)
-    if lost.any():
-        with pytest.raises(ValueError, match=r"no leave-one-out.*cross_validate"):
-            fit.residuals(held_out=True, progress=False)
-    else:
-        found = fit.residuals(held_out=True, progress=False)["residual"]
-        np.testing.assert_allclose(found, errors, atol=1e-7)
+    found = fit.residuals(held_out=True, progress=False)["residual"]
+    np.testing.assert_allclose(found, errors, atol=1e-7)
 
 
 def test_a_regressions_variance_matches_quadrature():

@@ -1,5 +1,7 @@
 """Leave-one-out, held-out residuals and folds without refitting, against dense algebra."""
 
+import itertools
+
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -38,10 +40,22 @@ NOISE, LEVELS = 0.3 * np.eye(len(Y)), at_rows(lambda h, u: 0.4 * (h == 0))
 SEPARABLE = at_rows(lambda h, u: 0.8 * np.exp(-2 * h - 0.5 * u))
 TREND = {"static_variance": 0.4, "static_space_decay": 1.0}
 
+
+def through_knots():
+    """The knots are the corners of the table's box, in space and time."""
+    rows = TABLE[["x", "y", "t"]].to_numpy()
+    corners = list(itertools.product(*zip(rows.min(axis=0), rows.max(axis=0), strict=True)))
+    both = np.vstack([corners, rows])
+    matrix = covariance(FORMULA, both[:, :2], both[:, 2])
+    kriged = matrix[8:, :8] @ np.linalg.solve(matrix[:8, :8], matrix[:8, 8:])
+    return kriged + np.diag(np.diag(matrix[8:, 8:] - kriged))
+
+
 # The model, its settings, and the covariance of its readings given the coefficients.
 MODELS = {
     "Regression": ({}, NOISE),
     "ExactGP": ({"kernel": GNEITING + StationEffect(0.4)}, at_rows(FORMULA) + LEVELS + NOISE),
+    "PredictiveProcess": ({"kernel": GNEITING, "knots": (2, 2, 2)}, through_knots() + NOISE),
     "RuralUrban": (
         {"weight": None, "count": "n", "smoothness": 0.5, "priors": PRIORS | FIELD},
         SEPARABLE + NOISE / TABLE["n"].to_numpy(),
@@ -113,3 +127,14 @@ def test_a_fold_draws_the_coefficients_from_the_other_rows(fitted):
         cross = LEVELS[keep][:, keep][:, ~TABLE[keep].duplicated("x")]
         expected = cross.T @ np.linalg.solve(matrix[keep][:, keep], Y[keep] - 1)
         np.testing.assert_allclose(posterior[name].mean(axis=(0, 1)), expected, atol=0.05)
+
+
+def test_a_fold_of_the_predictive_process_keeps_its_knots():
+    settings, matrix = MODELS["PredictiveProcess"]
+    model = stgp.PredictiveProcess("v ~ z", **PLACE, priors=PRIORS, **settings)
+    fit, matrix = model.fit(TABLE, draws=1000, progress=False), matrix + DESIGN * [4, 1] @ DESIGN.T
+    held = (TABLE["t"] > TABLE["t"].median()).to_numpy()  # The others span half of the time.
+    order = np.argsort(held, kind="stable")
+    mean, spread = condition(matrix[order][:, order], Y[~held] - 1, 0.0)
+    drawn = _without(fit, held, 0).predict(TABLE[held], draws=4000, progress=False).draws
+    assert_moments(drawn.to_numpy(), mean + 1, spread)

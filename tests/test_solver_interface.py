@@ -25,6 +25,7 @@ from stgp.solvers.iterative.processes import Spectral
 from stgp.solvers.iterative.products import Convolution, Direct, Held, OnGrid
 from stgp.solvers.iterative.raster import Raster, find_lattice
 from stgp.solvers.iterative.solver import Iterative, Readings, Sampling
+from stgp.solvers.low_rank import LowRank
 from stgp.solvers.network.kriging import Targets
 from stgp.solvers.points import Points, distinct_rows
 
@@ -131,6 +132,15 @@ def independent(case):
     return Built(lambda: Independent(jnp.asarray(case.noise)))
 
 
+def low_rank(case):
+    basis = case.weights
+    case.weights = 0 * basis
+    return Built(
+        lambda: LowRank(jnp.asarray(case.noise), jnp.asarray(basis)),
+        implied=lambda matrix: matrix + basis @ basis.T,
+    )
+
+
 def vecchia(case, plan=None):
     own = plan or vecchia_plan(*case.points, neighbors=3)
     return Built(
@@ -235,6 +245,7 @@ NO_NETWORK = ["moving", "spatial"]
 SOLVERS = [
     (dense, list(PROCESSES), []),
     (independent, ["separable"], list(LAYOUTS)[1:]),
+    (low_rank, ["markov"], list(LAYOUTS)[1:]),
     (vecchia, list(PROCESSES), []),
     (blocks, ["anisotropic"], list(LAYOUTS)[:-1]),
     (state_space, ["markov"], NO_NETWORK),

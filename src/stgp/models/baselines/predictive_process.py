@@ -17,14 +17,16 @@ from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
 from stgp.kernels import Kernel
 from stgp.models.assessment import Fitted
-from stgp.models.baselines.common import Inputs, gather_inputs, observe, pose
+from stgp.models.baselines.common import Inputs, gather_inputs, hide, observe, pose
 from stgp.models.covariance import Covariance
 from stgp.models.kernel_model import KernelModel, TrainedKernelModel
 from stgp.models.keys import Keys
+from stgp.models.leaving_out import Errors, Gaussian, Hidden
 from stgp.models.parameters import sample_parameters
-from stgp.models.runs import runs
+from stgp.models.runs import Values, runs
 from stgp.models.trained import Problem, Tick, Trained
 from stgp.solvers.dense import JITTER, cross_covariance
+from stgp.solvers.low_rank import LowRank
 from stgp.solvers.points import Points, distinct_rows
 
 _MAX_ENTRIES = 10**8  # Knots times rows, or knots squared: one such matrix takes 0.8 GB.
@@ -92,15 +94,30 @@ def _refuse_many(knots: int, rows: int, remedy: str) -> None:
 
 
 def program(inputs: Inputs) -> None:
-    covariance, step, knots = inputs.own
-    values = sample_parameters(covariance.kernel, inputs.priors, step)
-    basis, lost = _basis(covariance, values, knots, Points(inputs.rows.coords, inputs.rows.times))
-    weights = observe(inputs, jnp.sqrt(covariance.bind(values).nugget + lost), basis)
+    covariance, step, _ = inputs.own
+    _observe(inputs, sample_parameters(covariance.kernel, inputs.priors, step))
+
+
+def _observe(inputs: Inputs, values: Values) -> None:
+    noise, basis = _errors(inputs, values)
+    weights = observe(inputs, jnp.sqrt(noise * inputs.noise_scales), basis)
     numpyro.deterministic("knot_weight", weights)
 
 
+def _errors(inputs: Inputs, values: Values) -> LowRank:
+    covariance, _, knots = inputs.own
+    basis, lost = _basis(covariance, values, knots, Points(inputs.rows.coords, inputs.rows.times))
+    return LowRank(covariance.bind(values).nugget + lost, basis)
+
+
+def _errors_and_residuals(inputs: Inputs, values: Values) -> Errors:
+    return _errors(inputs, values), inputs.y - inputs.rows.design @ values["coefficients"]
+
+
 @eqx.filter_jit
-def _basis(covariance: Covariance, values: Any, knots: Points, points: Points) -> tuple[Any, Any]:
+def _basis(
+    covariance: Covariance, values: Values, knots: Points, points: Points
+) -> tuple[jax.Array, jax.Array]:
     """Return the field's loadings (points, knots) on whitened knots, and the variance left over."""
     kernel = covariance.bind(values).field
     jitter = JITTER * kernel(0.0)
@@ -161,6 +178,19 @@ class _TrainedPredictiveProcess(TrainedKernelModel):
     ) -> Fitted:
         linear, lost = self._smooth(self.rows, draws, tick)  # The correction counts as noise.
         return Fitted(linear, {"nugget": self.dispersion(draws)["nugget"][:, None] + lost})
+
+    def gaussian(self, typical: Values) -> Gaussian:
+        return Gaussian(_errors_and_residuals, self.definition()[1], self.parameters)
+
+    def hiding(self, dropped: np.ndarray, typical: Values) -> Hidden | None:
+        return hide(self, _observe, dropped)
+
+    def subset(self, keep: np.ndarray) -> Trained:
+        """The knots stay where they are, though the rows that are left may span less."""
+        rest = super().subset(keep)
+        assert isinstance(rest, _TrainedPredictiveProcess)
+        rest.knots = self.knots
+        return rest
 
     def _smooth(
         self, rows: Rows, draws: Mapping[str, np.ndarray], tick: Any
