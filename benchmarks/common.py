@@ -9,6 +9,7 @@ import sys
 import time
 from importlib.metadata import version
 from importlib.util import find_spec
+from pathlib import Path
 
 
 def seconds(call):
@@ -41,6 +42,15 @@ def run_cold(script, *arguments, limit=None, env=None):
         command, check=True, stdout=subprocess.PIPE, text=True, timeout=limit, env=env
     )
     return json.loads(run.stdout.splitlines()[-1])
+
+
+def checked_out(commit, output):
+    """Return an environment in which Python imports that commit's source."""
+    (place := Path(output, commit).resolve()).mkdir(exist_ok=True)
+    command, root = ["git", "archive", commit, "src"], Path(__file__).parents[1]
+    archive = subprocess.run(command, check=True, stdout=subprocess.PIPE, cwd=root).stdout
+    subprocess.run(["tar", "-x"], check=True, input=archive, cwd=place)
+    return os.environ | {"PYTHONPATH": str(place / "src")}
 
 
 def print_table(rows):

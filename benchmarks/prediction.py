@@ -8,15 +8,13 @@ makes the fits, and takes turns with this code to predict from them.
 
 import argparse
 import json
-import os
-import subprocess
 import sys
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import peak_gigabytes, print_table, run_cold
+from common import checked_out, peak_gigabytes, print_table, run_cold
 
 import stgp
 
@@ -71,15 +69,6 @@ def cold_case(case, folder, output):
     for summary in predict(case, fit, table, FILES[file]):
         print(case, summary.round(3).to_dict(), file=sys.stderr)
     return {"time, s": f"{time.perf_counter() - started:.1f}", "peak GB": f"{peak_gigabytes():.1f}"}
-
-
-def checked_out(commit, output):
-    """Return an environment in which Python imports that commit's source."""
-    (place := Path(output, commit).resolve()).mkdir(exist_ok=True)
-    command, root = ["git", "archive", commit, "src"], Path(__file__).parents[1]
-    archive = subprocess.run(command, check=True, stdout=subprocess.PIPE, cwd=root).stdout
-    subprocess.run(["tar", "-x"], check=True, input=archive, cwd=place)
-    return os.environ | {"PYTHONPATH": str(place / "src")}
 
 
 def main():

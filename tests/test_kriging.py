@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from jax.tree_util import Partial
 from marks import slow
 from reference import gneiting, mixture_covariance
-from scipy import stats
 from scipy.spatial.distance import cdist
 
 import stgp
@@ -287,18 +286,23 @@ def test_blocks_hold_every_point_once_and_look_only_back(seed, count, known):
         assert (blocks.point[members] >= 0).all()
 
 
-def test_noise_is_standard_normal_and_its_pairs_are_independent():
-    noise = np.asarray(factors.standard_normal(jax.random.key(0), (9999, 101)), float).ravel()
-    assert stats.kstest(noise, "norm").pvalue > 0.01
-    assert stats.pearsonr(noise[:-1:2], noise[1::2]).pvalue > 0.01
-    assert 4.2 < np.abs(noise).max() < 5.5
-
-
 def test_tables_are_accurate_and_keep_a_jump_at_zero():
     distance = np.append(np.exp(np.random.default_rng(0).uniform(-12, 3, 200)), 0)
     (table,) = tabulate(Exponential(1.0, 1.0) + StationEffect(1.0), distance.max(), np.zeros(1))
     found = table.between(distance[:, None], np.zeros((1, 1))).ravel()
     np.testing.assert_allclose(found, np.exp(-distance) + (distance == 0), rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize(("count", "together"), [(1, 4), (5, 1), (7, 4), (12, 4)])
+def test_devices_give_every_item_once_and_in_order(count, together):
+    def items(numbers):
+        return {"value": np.outer(numbers, [1.0, 2.0])}
+
+    def scaled(factor, item):
+        return factor * item["value"]
+
+    found = list(devices.map_over_devices(scaled, np.array(3.0), items, count, together))
+    np.testing.assert_array_equal(found, np.outer(np.arange(count), [3.0, 6.0]))
 
 
 @pytest.mark.parametrize(

@@ -59,6 +59,8 @@ def test_posterior_and_predictions_match_dense_algebra(tmp_path):
     assert (
         idata["log_likelihood"]["y"].shape == (*idata["posterior"]["nugget"].shape, 7) == (4, 25, 7)
     )
+    with pytest.raises(ValueError, match=r"no leave-one-out.*cross_validate"):
+        fit.residuals(held_out=True, progress=False)
 
 
 def scattered(seed):

@@ -136,5 +136,6 @@ def test_a_fold_of_the_predictive_process_keeps_its_knots():
     held = (TABLE["t"] > TABLE["t"].median()).to_numpy()  # The others span half of the time.
     order = np.argsort(held, kind="stable")
     mean, spread = condition(matrix[order][:, order], Y[~held] - 1, 0.0)
-    drawn = _without(fit, held, 0).predict(TABLE[held], draws=4000, progress=False).draws
-    assert_moments(drawn.to_numpy(), mean + 1, spread)
+    once = ~TABLE[held].duplicated(["x", "t"]).to_numpy()  # Twins would share their correction.
+    drawn = _without(fit, held, 0).predict(TABLE[held][once], draws=4000, progress=False).draws
+    assert_moments(drawn.to_numpy(), mean[once] + 1, spread[once][:, once])

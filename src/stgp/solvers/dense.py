@@ -14,6 +14,7 @@ from stgp.kernels import Kernel
 from stgp.kernels.anisotropic import at_offsets, refuse_directional
 from stgp.kernels.mixture import covariates_of, expand
 from stgp.solvers.points import Points
+from stgp.solvers.white_noise import standard_normal, subkey
 
 JITTER = 1e-10
 """The share of its variance added to an exact value, so that smooth kernels can be factorised."""
@@ -129,16 +130,16 @@ class Dense(Factored):
         self, targets: Points, key: jax.Array, count: int
     ) -> tuple[jax.Array, jax.Array]:
         size = len(self.noise)
-        noise_key, *keys = jax.random.split(key, 1 + len(self.kernels))
+        noise_key, *keys = (subkey(key, number) for number in range(1 + len(self.kernels)))
         pairs = zip(self.points, targets, strict=True)
         both = Points(*(jnp.concatenate(pair) for pair in pairs))  # type: ignore[arg-type]
         draws = [
             _jittered_root(cross_covariance(kernel, both, both))
-            @ jax.random.normal(own_key, (len(both.times), count))
+            @ standard_normal(own_key, (len(both.times), count))
             for kernel, own_key in zip(self.kernels, keys, strict=True)
         ]
         processes = jnp.stack(draws, axis=1)
-        noise = jnp.sqrt(self.noise)[:, None] * jax.random.normal(noise_key, (size, count))
+        noise = jnp.sqrt(self.noise)[:, None] * standard_normal(noise_key, (size, count))
         return jnp.einsum("np,npk->nk", self.weights, processes[:size]) + noise, processes[size:]
 
 

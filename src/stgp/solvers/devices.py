@@ -1,5 +1,7 @@
 """Share a solver's work among the devices: on a CPU, one per core."""
 
+import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -57,24 +59,31 @@ def join_over_devices(function: Callable[..., Any], devices: int, shared: Any, s
 
 
 def map_over_devices(
-    function: Callable[..., Any], shared: Any, items: Callable[[np.ndarray], Any], count: int
+    function: Callable[..., Any],
+    shared: Any,
+    items: Callable[[np.ndarray], Any],
+    count: int,
+    together: int = 1,
 ) -> Iterator[np.ndarray]:
     """Yield ``function(shared, item)`` for `count` items, with each of our devices on its own.
 
     ``items(numbers)`` stacks those items. The devices never meet. They stay one round ahead, so
-    that they need not wait for the caller.
+    that they need not wait for the caller. In a round each takes up to `together` items in turn,
+    which then reuse one working memory: on a CPU, touching new memory can be a third of the time.
     """
     mesh = Mesh(np.array(solver_devices(local=True)), (_AXIS,))
     arrays, rest = eqx.partition(shared, eqx.is_array)
     shared = eqx.combine(jax.device_put(arrays, NamedSharding(mesh, PartitionSpec())), rest)
+    each = math.ceil(count / mesh.size)
+    width = mesh.size * max(turns for turns in range(1, together + 1) if each % turns == 0)
 
     def begin(start: int) -> jax.Array | None:
-        numbers = np.minimum(start + np.arange(mesh.size), count - 1)
+        numbers = np.minimum(start + np.arange(width), count - 1)
         return _map_once(function, shared, items(numbers), mesh) if start < count else None
 
     ahead = begin(0)
-    for start in range(0, count, mesh.size):
-        results, ahead = ahead, begin(start + mesh.size)
+    for start in range(0, count, width):
+        results, ahead = ahead, begin(start + width)
         yield from np.asarray(results)[: count - start]
 
 
@@ -82,8 +91,11 @@ def map_over_devices(
 def _map_once(function: Callable[..., Any], shared: Any, each: Any, mesh: Mesh) -> jax.Array:
     arrays, rest = eqx.partition(shared, eqx.is_array)
 
-    def run(arrays: Any, item: Any) -> jax.Array:
-        return function(eqx.combine(arrays, rest), jax.tree.map(lambda a: a[0], item))[None]
+    def run(arrays: Any, items: Any) -> jax.Array:
+        own = functools.partial(function, eqx.combine(arrays, rest))
+        if len(jax.tree.leaves(items)[0]) > 1:
+            return lax.map(own, items)
+        return own(jax.tree.map(lambda a: a[0], items))[None]
 
     spec = PartitionSpec(_AXIS)
     inputs = PartitionSpec(), spec

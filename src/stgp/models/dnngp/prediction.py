@@ -92,7 +92,7 @@ class Predictor:
             field_key = constant_key if self._constant else keys.field
             result, levels = self._field.draw(draws, field_key, tick, common.anchors), wait()
         for index, row in enumerate(result):
-            row += self._new.design @ draws["coefficients"][index]
+            row += self._new.design.dot(draws["coefficients"][index])  # `@` is slow on one column.
             if levels is not None:
                 row += levels[index][common.place]
         return result

@@ -1,6 +1,7 @@
 """Condition a field on its readings at the cells of a frame, and find its exact mean."""
 
 import functools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stgp._runtime import to_host
+from stgp._runtime import release_memory, to_host
 from stgp.models.fields.doubts import warn_of_approximation, warn_of_many_places
+from stgp.models.fields.meanwhile import meanwhile
 from stgp.models.fields.sharing import Center, Run, Runs, run_length
 from stgp.models.fields.source import Kriging, Source
 from stgp.models.runs import Draws
@@ -85,7 +87,8 @@ class OnFrame:
         own = (self._own, self._central.readings.values) if solved else None
         shared = self._kriging.source, self.support, own, self._rows
         stack = functools.partial(runs.stack, key=key)
-        return map_over_devices(_draw_run, shared, stack, len(runs))
+        together = runs.together(math.prod(self.frame.shape))
+        return map_over_devices(_draw_run, shared, stack, len(runs), together)
 
     def anchors(self, draws: Draws, key: jax.Array) -> Anchors | None:
         count = len(draws["coefficients"])
@@ -94,11 +97,13 @@ class OnFrame:
         runs = Runs(draws, run_length(count, *self.cost()), self._center)
         parts = runs.unpadded(np.moveaxis(drawn, 3, 0) for drawn in self.draw(runs, key))
         values = np.empty(0)
-        for items, part in zip(runs.items, parts, strict=True):
-            if not values.size:
-                values = np.empty((1 + count, *part.shape[1:]), part.dtype)
-            values[items[: len(part)]] = part
-        return Anchors(self.frame, values, self.exact_mean())
+        release_memory()  # What planning a large table used.
+        with meanwhile(self.exact_mean) as exact_mean:
+            for items, part in zip(runs.items, parts, strict=True):
+                if not values.size:
+                    values = np.empty((1 + count, *part.shape[1:]), part.dtype)
+                values[items[: len(part)]] = part
+            return Anchors(self.frame, values, exact_mean())
 
     def exact_mean(self) -> Mean | None:
         """Give none if that would take too long, or if a few exact values make it needless."""

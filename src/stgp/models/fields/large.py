@@ -58,7 +58,8 @@ class Large:
             return runs.stack(numbers, key), np.stack([own[number] for number in numbers])
 
         shared = source, extension, None if covariates is None else padded(covariates)
-        parts = runs.unpadded(map_over_devices(_draw_run, shared, stack, len(runs)))
+        together = runs.together(len(new.times))
+        parts = runs.unpadded(map_over_devices(_draw_run, shared, stack, len(runs), together))
         parts = (part[:, : len(new.times)] for part in parts)
         if self._correction is not None:
             yield next(parts)[1:]

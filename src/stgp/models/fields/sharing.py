@@ -14,6 +14,7 @@ from stgp.models.runs import Draws, Values, most_central, one_draw
 _KERNELS = 16, 128  # The fewest and the most distinct values of the covariance parameters.
 _SECONDS = 0.5  # That is spent on factors to have more than the fewest.
 _CELLS = 20_000_000  # Values that one device works on at once.
+_RESULTS, _TOGETHER = 16_000_000, 4  # The most values, and runs, that it returns at once.
 _SMALL_SITE = 30  # Larger ones are effects, and no parameters.
 
 
@@ -62,6 +63,11 @@ class Runs:
 
     def __len__(self) -> int:
         return len(self.items)
+
+    def together(self, cells: int) -> int:
+        """Choose how many runs a device takes at once, if a draw's result has so many `cells`."""
+        size = cells * self.items.shape[1]
+        return int(np.clip(_RESULTS // size, 1, _TOGETHER)) if size > _RESULTS / 100 else 1
 
     def stack(self, numbers: np.ndarray, key: jax.Array) -> Run:
         """Return some runs, along a leading axis."""

@@ -17,6 +17,7 @@ from stgp.solvers.interface import condition
 from stgp.solvers.iterative.calendar import find_calendar
 from stgp.solvers.iterative.products import Direct
 from stgp.solvers.points import Points, distinct_rows
+from stgp.solvers.white_noise import subkey
 
 MAX_POINTS = 1200  # Known and new. Off a calendar, the dense solver is the faster up to twice that.
 _OWN_KERNELS = 250  # With no more points, each draw has its own.
@@ -84,7 +85,8 @@ def _draw_run(small: Small, run: Run) -> jax.Array:
 
 
 def _draw_each(small: Small, run: Run) -> jax.Array:
-    return _for_each(small, run, jax.random.split(run.key, len(run.spread)))
+    keys = jax.vmap(subkey, (None, 0))(run.key, jnp.arange(len(run.spread)))
+    return _for_each(small, run, keys)
 
 
 def _mean_of_each(small: Small, run: Run) -> jax.Array:

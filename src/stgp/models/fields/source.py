@@ -51,4 +51,4 @@ class Kriging(NamedTuple):
 
 def add_up(processes: jax.Array, weights: jax.Array) -> jax.Array:
     """Turn (rows, processes, k) into their weighted sums (k, rows)."""
-    return (processes * weights[..., None]).sum(axis=1).T
+    return (processes * weights[..., None].astype(processes.dtype)).sum(axis=1).T

@@ -16,6 +16,7 @@ from stgp.solvers.iterative.processes import NEIGHBORS
 from stgp.solvers.iterative.tables import reach_of
 from stgp.solvers.points import Points
 from stgp.solvers.vecchia.chunks import gather
+from stgp.solvers.white_noise import subkey
 
 _MANY, _FEWER = 20_000, 64  # Among so many places, blocks have fewer neighbours.
 
@@ -70,7 +71,7 @@ class Extension(eqx.Module):
                     basis.band,
                     basis.analyze(spectrum.vectors, known[:, :times, number].astype(jnp.float32)),
                     spectrum.scale_columns(spread),
-                    jax.random.fold_in(key, number),
+                    subkey(key, number),
                 )
                 series = basis.synthesize(spectrum.vectors, coefficients)
                 cells = jnp.vstack([cells, series.reshape(-1, count)])

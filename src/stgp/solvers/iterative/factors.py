@@ -4,7 +4,6 @@ A block's values are ``weights @ (the values of its set) + lower @ innovations``
 are (strips, slots, columns), and each strip has the spatial covariance of one band of frequencies.
 """
 
-import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, TypeVar
 
@@ -17,7 +16,8 @@ from jax.typing import DTypeLike
 
 from stgp._runtime import on_cpu
 from stgp.solvers.iterative.blocks import Blocks
-from stgp.solvers.vecchia.chunks import apart, gather, scatter_add
+from stgp.solvers.vecchia.chunks import gather, scatter_add
+from stgp.solvers.white_noise import standard_normal, subkey
 
 Result = TypeVar("Result")
 Matrices = Callable[[jax.Array], jax.Array]
@@ -35,15 +35,6 @@ class Conditional(NamedTuple):
 
     def astype(self, dtype: DTypeLike) -> "Conditional":
         return Conditional(self.weights.astype(dtype), self.lower.astype(dtype))
-
-
-def standard_normal(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """Seven digits are enough for a random number. So each 64 random bits give two of them."""
-    count = math.prod(shape)
-    words = jax.random.bits(key, (-(-count // 2),), jnp.uint64)
-    bits = lax.bitcast_convert_type(words, jnp.int32).ravel()[:count]
-    uniform = ((bits >> 7) | 1).astype(jnp.float32) / 2**24  # Within -1 and 1, and symmetric.
-    return math.sqrt(2) * lax.erf_inv(uniform).reshape(shape)
 
 
 def _members(blocks: Blocks, block: jax.Array) -> jax.Array:
@@ -88,8 +79,7 @@ def extend(
 
     def add_block(block: jax.Array, values: jax.Array) -> jax.Array:
         shape = values.shape[2], len(band), blocks.size  # So no column depends on their number.
-        white = standard_normal(jax.random.fold_in(key, block), shape)
-        white = scale * apart(lambda array: jnp.moveaxis(array, 0, 2), white)
+        white = scale * jnp.moveaxis(standard_normal(subkey(key, block), shape), 0, 2)
         given = _of_set(values, jnp.asarray(blocks.sets)[block])
         own = _factorize(blocks, matrices, block).astype(known.dtype).draw(band, given, white)
         return lax.dynamic_update_slice_in_dim(values, own, blocks.known + block * blocks.size, 1)
@@ -103,12 +93,15 @@ class Root(eqx.Module):
 
     sets: jax.Array
     conditionals: Conditional  # With a leading axis of blocks.
+    square: jax.Array | None  # ``G @ G.T``, if there is only one block.
 
     def __init__(self, blocks: Blocks, matrices: Matrices, dtype: DTypeLike) -> None:
         self.sets = jnp.maximum(jnp.asarray(blocks.sets), 0)
         self.conditionals = _for_blocks(
             lambda block: _factorize(blocks, matrices, block).astype(dtype), blocks
         )
+        lower = self.conditionals.lower[0]
+        self.square = lower @ lower.mT if len(self.sets) == 1 else None
 
     def color(self, band: np.ndarray, white: jax.Array) -> jax.Array:
         """Return ``G @ white``."""
@@ -122,10 +115,10 @@ class Root(eqx.Module):
 
         return lax.scan(step, white, jnp.arange(len(self.sets)))[0]
 
-    def color_transposed(self, band: np.ndarray, values: jax.Array) -> jax.Array:
-        """Return ``G.T @ values``."""
-        if len(self.sets) == 1:
-            return self.conditionals.lower[0][band].mT @ values
+    def correlate(self, band: np.ndarray, values: jax.Array) -> jax.Array:
+        """Return ``G @ G.T @ values``."""
+        if self.square is not None:
+            return self.square[band] @ values
 
         def pass_back(values: jax.Array, block: jax.Array) -> tuple[jax.Array, jax.Array]:
             (weights, lower), _, own = self._at(block, values)
@@ -134,7 +127,7 @@ class Root(eqx.Module):
             return values, lower[band].mT @ own
 
         white = lax.scan(pass_back, values, jnp.arange(len(self.sets)), reverse=True)[1]
-        return white.swapaxes(0, 1).reshape(values.shape)
+        return self.color(band, white.swapaxes(0, 1).reshape(values.shape))
 
     def _at(self, block: jax.Array, values: jax.Array) -> tuple[Conditional, jax.Array, jax.Array]:
         size = self.conditionals.lower.shape[-1]

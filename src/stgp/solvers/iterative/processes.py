@@ -11,10 +11,11 @@ from jax.typing import DTypeLike
 from stgp.kernels import Kernel
 from stgp.solvers.iterative.bases import Basis, Circle, band_edges, circle_length
 from stgp.solvers.iterative.blocks import Blocks, plan_blocks
-from stgp.solvers.iterative.factors import Root, extend, standard_normal
+from stgp.solvers.iterative.factors import Root, extend
 from stgp.solvers.iterative.tables import reach_of, transformed
 from stgp.solvers.points import Points, distinct_rows
 from stgp.solvers.vecchia.chunks import gather, scatter_add
+from stgp.solvers.white_noise import standard_normal
 
 NEIGHBORS = 96  # Of a block of a noiseless field.
 WAVES = 4  # Random frequencies in each band.
@@ -43,7 +44,8 @@ class Spectral(eqx.Module):
     def draw(self, key: jax.Array, count: int) -> jax.Array:
         """Draw (cells, count)."""
         shape = len(self.scale), self._slots, self.scale.shape[1] * count
-        return self._color(standard_normal(key, shape).astype(self.scale.dtype))
+        white = standard_normal(key, shape).astype(self.scale.dtype)
+        return self._to_cells(self.root.color(self.basis.band, white))
 
     def among_readings(self, columns: jax.Array) -> jax.Array:
         return self.cross(self.cell, columns)
@@ -53,8 +55,8 @@ class Spectral(eqx.Module):
         cells = jnp.zeros_like(columns, shape=(self._slots * self.basis.times, columns.shape[1]))
         series = scatter_add(cells, self.cell, columns).reshape(self._slots, self.basis.times, -1)
         coefficients = self.basis.analyze(self.vectors, series)
-        white = self.root.color_transposed(self.basis.band, self._scaled(coefficients))
-        return gather(self._color(white), targets)
+        correlated = self.root.correlate(self.basis.band, self._scaled(coefficients))
+        return gather(self._to_cells(correlated), targets)
 
     @property
     def _slots(self) -> int:
@@ -64,9 +66,9 @@ class Spectral(eqx.Module):
         count = values.shape[2] // self.scale.shape[1]
         return jnp.repeat(self.scale, count, axis=1)[:, None] * values
 
-    def _color(self, white: jax.Array) -> jax.Array:
-        coefficients = self._scaled(self.root.color(self.basis.band, white))
-        return jax.lax.collapse(self.basis.synthesize(self.vectors, coefficients), 0, 2)
+    def _to_cells(self, coefficients: jax.Array) -> jax.Array:
+        series = self.basis.synthesize(self.vectors, self._scaled(coefficients))
+        return jax.lax.collapse(series, 0, 2)
 
 
 class WavesPlan(eqx.Module):

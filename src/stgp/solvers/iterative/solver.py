@@ -12,9 +12,10 @@ from stgp.kernels import Kernel
 from stgp.solvers.interface import Targets_contra
 from stgp.solvers.iterative.bases import covariance_among
 from stgp.solvers.iterative.blocks import Blocks
-from stgp.solvers.iterative.factors import Whitening, standard_normal
+from stgp.solvers.iterative.factors import Whitening
 from stgp.solvers.iterative.kalman import Smoother
 from stgp.solvers.vecchia.chunks import gather
+from stgp.solvers.white_noise import standard_normal, subkey
 
 _LEAST_NOISE = 1e-6  # Of a reading's variance. It is above the error of any product.
 _MAX_STEPS = 1000
@@ -153,7 +154,7 @@ class Sampling(eqx.Module):
     def sample_with(
         self, targets: jax.Array, key: jax.Array, count: int
     ) -> tuple[jax.Array, jax.Array]:
-        noise_key, *keys = jax.random.split(key, 1 + len(self.priors))
+        noise_key, *keys = (subkey(key, number) for number in range(1 + len(self.priors)))
         drawn = [prior.draw(own, count) for prior, own in zip(self.priors, keys, strict=True)]
         cells, weights = jnp.stack(drawn, axis=1), self.solver.readings.weights
         noise = self.solver.readings.floored_noise
