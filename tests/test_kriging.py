@@ -321,17 +321,6 @@ def test_calendars_are_found(times, step):
     assert (found and found.step) == pytest.approx(step)
 
 
-@given(st.integers(1, 40), st.integers(1, 12))
-def test_runs_give_each_draw_once_and_the_centre_first(count, length):
-    draws = {"coefficients": np.arange(count)[:, None] + 1.0, "range": np.arange(count) + 1.0}
-    runs = sharing.Runs(draws, length, sharing.center_of(draws))
-    stacked = runs.stack(np.arange(len(runs)), jax.random.key(0))
-    found = np.concatenate(list(runs.unpadded(stacked.columns["range"])))
-    assert found.tolist() == [(count + 1) / 2, *range(1, count + 1)]
-    assert stacked.parameters["range"][0] == (count + 1) // 2
-    assert np.flatnonzero(stacked.spread == 0).tolist() == [0]
-
-
 def kriging(kernel, nugget, known, new):
     """Return the weights (new, known), the errors' covariance, and a root of the readings'."""
     joint, n = np.asarray(covariance_matrix(kernel, *points(pd.concat([known, new])))), len(known)

@@ -12,16 +12,53 @@ Values = Mapping[str, np.ndarray]
 """Each site's value in one draw."""
 
 _MAX_CELLS = 5_000_000  # Readings times the draws in a batch.
+_SMALL_SITE = 30  # Larger ones are effects, and no parameters.
 
 
 def one_draw(draws: Draws, index: int) -> dict[str, np.ndarray]:
     return {name: np.asarray(array[index]) for name, array in draws.items()}
 
 
+def some_draws(draws: Draws, numbers: np.ndarray) -> dict[str, np.ndarray]:
+    """Large sites are lists of views, which stay so."""
+    return {
+        name: [site[number] for number in numbers] if isinstance(site, list) else site[numbers]
+        for name, site in draws.items()
+    }
+
+
+def parameters_of(draws: Draws) -> list[np.ndarray]:
+    sites = (array for name, array in draws.items() if name != "coefficients")
+    return [array for array in sites if np.size(array[0]) <= _SMALL_SITE]
+
+
 def most_central(sites: Sequence[np.ndarray], count: int) -> int:
     """Of `count` draws, find the one whose values of these sites have the most middling ranks."""
+    return int(np.square(_centered_ranks(sites, count)).sum(axis=1).argmin())
+
+
+def in_strata(draws: Draws, first: int, size: int) -> np.ndarray:
+    """Order the draws into strata: a central one of `first` draws, and then others of `size`.
+
+    A coefficient is uncertain where the range is long, and kriging then carries most of its error
+    to new places. Under a shorter range the two no longer cancel, and an area's interval can be
+    15% too wide. So the strata are of the parameter on which the coefficients' spread depends the
+    most. Within them the order is random.
+    """
+    count = len(draws["coefficients"])
+    ranks = _centered_ranks(parameters_of(draws), count)
+    spread = np.abs(_centered_ranks([draws["coefficients"]], count))
+    chosen = np.abs(spread.T @ ranks).max(axis=0).argmax()
+    rising, start = np.argsort(ranks[:, chosen], kind="stable"), max(count - first, 0) // 2
+    order = np.r_[rising[start : start + first], rising[:start], rising[start + first :]]
+    stratum = np.maximum((np.arange(count) - first) // size, -1)
+    return order[np.lexsort((np.random.default_rng(0).permutation(count), stratum))]
+
+
+def _centered_ranks(sites: Sequence[np.ndarray], count: int) -> np.ndarray:
+    """Return (count, values), after one column of zeros, which serves if there are no sites."""
     columns = np.hstack([np.zeros((count, 1)), *(np.reshape(site, (count, -1)) for site in sites)])
-    return int(np.square(rankdata(columns, axis=0) - (count + 1) / 2).sum(axis=1).argmin())
+    return rankdata(columns, axis=0) - (count + 1) / 2
 
 
 def runs(draws: Draws, sites: Sequence[str]) -> list[slice]:

@@ -22,6 +22,7 @@ from stgp.data.extrapolation import (
 from stgp.inference.progress import Progress
 from stgp.inference.tasks import run_tasks
 from stgp.models.keys import Keys
+from stgp.models.runs import in_strata, some_draws
 from stgp.results.blocks import Block
 from stgp.solvers.points import distinct_rows, ranks_in_groups
 
@@ -39,7 +40,7 @@ _FEW_SITES, _WINDOWS = 30, 4  # With more sites, a chunk of series spans at most
 class Shared(Protocol):
     """Draws that the chunks have in common."""
 
-    def take(self, part: slice, rows: np.ndarray) -> Self:
+    def take(self, part: np.ndarray, rows: np.ndarray) -> Self:
         """Keep what some of the draws need at some of the rows."""
 
 
@@ -76,7 +77,7 @@ class _Drawer(NamedTuple):
         return values
 
     def tile(self, tile: _Tile, new: Any = None, tick: Any = lambda values: None) -> Block:
-        draws = {name: array[tile.part] for name, array in self.draws.items()} | tile.shared
+        draws = some_draws(self.draws, tile.part) | tile.shared
         new = self.plan(tile.table) if new is None else new
         values = self.draw(tile.table, new, draws, tile.keys, lambda n=1: tick(n * len(tile.rows)))
         return Block(tile.part, tile.rows, values)
@@ -85,7 +86,8 @@ class _Drawer(NamedTuple):
 class _Tile(NamedTuple):
     """Some of the draws, at one chunk of rows."""
 
-    part: slice
+    part: np.ndarray  # The draws' numbers, rising.
+    first: bool  # Whether it is the chunk's first part.
     rows: np.ndarray
     table: pd.DataFrame
     shared: dict[str, Shared]
@@ -140,7 +142,7 @@ class Stream:
                     yield block
                 return
             for tile in self._tiles(group):
-                new = drawer.plan(tile.table) if tile.part.start == 0 else new
+                new = drawer.plan(tile.table) if tile.first else new
                 yield drawer.tile(tile, new, bar.update)
                 release_memory()
 
@@ -157,10 +159,11 @@ class Stream:
             common = self._trained.share(self._rows, self._draws, typical, self._keys)
         for number, rows in enumerate(chunks):
             table, step = self._table.iloc[rows], max(1, _BLOCK_CELLS // len(rows))
+            order = in_strata(self._draws, step, step)  # A part's draws may share a kernel.
             for start in range(0, count, step):
-                part = slice(start, start + step)
+                part, keys = np.sort(order[start : start + step]), self._keys.fold_in(number)
                 shared = {} if common is None else {SHARED: common.take(part, rows)}
-                yield _Tile(part, rows, table, shared, self._keys.fold_in(number).fold_in(start))
+                yield _Tile(part, start == 0, rows, table, shared, keys.fold_in(start))
 
 
 def _chunks(

@@ -22,7 +22,7 @@ _ENDINGS = {1: "st", 2: "nd", 3: "rd"}
 class Block(NamedTuple):
     """Some draws at some rows."""
 
-    draws: slice
+    draws: slice | np.ndarray
     rows: np.ndarray
     values: np.ndarray
 

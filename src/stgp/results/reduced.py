@@ -38,7 +38,8 @@ class Reduction(abc.ABC):
         result, self.chunks = np.empty((source.shape[0], self.size)), np.empty(self.size, int)
         for block in source.blocks(self.together(None)):
             draws, own, values = self.apply(block)
-            result[draws, own], self.chunks[own] = values, block.rows.min()
+            result[np.ix_(np.arange(len(result))[draws], own)] = values
+            self.chunks[own] = block.rows.min()
         return result
 
 

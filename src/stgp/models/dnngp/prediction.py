@@ -32,9 +32,9 @@ class Common(NamedTuple):
     anchors: Anchors | None
     times: np.ndarray
 
-    def take(self, part: slice, rows: np.ndarray) -> "Common":
+    def take(self, part: np.ndarray, rows: np.ndarray) -> "Common":
         places, place = np.unique(self.place[rows], return_inverse=True)
-        levels = None if self.levels is None else self.levels[part][:, places]
+        levels = None if self.levels is None else self.levels[np.ix_(part, places)]
         times = self.times[rows]
         return Common(levels, place, self.anchors and self.anchors.take(part, times), times)
 

@@ -1,7 +1,6 @@
 """The one way in which models draw a field that has a general kernel."""
 
 import functools
-import itertools
 from collections.abc import Callable
 
 import jax
@@ -37,24 +36,22 @@ class FieldDraws:
     ) -> np.ndarray:
         """Return the noiseless field (draws, rows), for all of the draws or a part."""
         result = np.empty((len(draws["coefficients"]), len(self._kriging.new.times)))
-        total, done = len(self._draws["coefficients"]), 0
+        total = len(self._draws["coefficients"])
         small = self._small if anchors is None else None
         with threadpool_limits(1, "blas"):
             if small is None:
                 parts = self._large.draw(draws, total, key, anchors)
             else:
                 parts = small.draw(draws, total, key)
-            for part in parts:
-                result[done : done + len(part)] = part
-                done += len(part)
+            for numbers, part in parts:
+                result[numbers] = part
                 tick(len(part))
         if small is None:
             self._large.correct(result, anchored=anchors is not None)
         if self._means is not None:
             with threadpool_limits(1, "blas"):
-                means = itertools.chain.from_iterable(self._means.means(draws, total, key))
-                for row, mean in zip(result, means, strict=True):
-                    row += mean
+                for numbers, means in self._means.means(draws, total, key):
+                    result[numbers] += means
         return result
 
     def anchors(self, key: jax.Array) -> Anchors | None:

@@ -37,15 +37,15 @@ class Anchors(NamedTuple):
     values: np.ndarray  # (1 + draws, nodes, ticks, processes). The first is the centre's mean.
     mean: Mean | None
 
-    def take(self, part: slice, times: np.ndarray) -> "Anchors":
+    def take(self, part: np.ndarray, times: np.ndarray) -> "Anchors":
         """Keep some of the draws, around these times."""
         assert self.frame.calendar is not None
         first, last = self.frame.calendar.ticks(np.array([times.min(), times.max()]))
         margin = MARGIN + _MARGIN * (last - first)
         start, stop = self.frame.nearest(np.array([first - margin, last + margin]))
-        values, draws = self.values[:, :, start : stop + 1], np.arange(1, len(self.values))
-        if len(draws[part]) < len(draws):
-            values = values[np.append(0, draws[part])]
+        values = self.values[:, :, start : stop + 1]
+        if 1 + len(part) < len(values):
+            values = values[np.append(0, 1 + part)]
         frame = self.frame._replace(ticks=self.frame.ticks[start : stop + 1])
         return Anchors(frame, values, self.mean)
 
@@ -95,14 +95,14 @@ class OnFrame:
         if self.frame.calendar is None or count * np.prod(self.frame.shape) > _SHARED_CELLS:
             return None
         runs = Runs(draws, run_length(count, *self.cost()), self._center)
-        parts = runs.unpadded(np.moveaxis(drawn, 3, 0) for drawn in self.draw(runs, key))
+        parts = runs.numbered(np.moveaxis(drawn, 3, 0) for drawn in self.draw(runs, key))
         values = np.empty(0)
         release_memory()  # What planning a large table used.
         with meanwhile(self.exact_mean) as exact_mean:
-            for items, part in zip(runs.items, parts, strict=True):
+            for numbers, part in parts:
                 if not values.size:
                     values = np.empty((1 + count, *part.shape[1:]), part.dtype)
-                values[items[: len(part)]] = part
+                values[1 + numbers] = part
             return Anchors(self.frame, values, exact_mean())
 
     def exact_mean(self) -> Mean | None:

@@ -15,10 +15,10 @@ import numpy as np
 from stgp.models.fields.doubts import warn_of_approximation, warn_of_spread, warn_unsolved
 from stgp.models.fields.frames import Anchors, OnFrame
 from stgp.models.fields.meanwhile import meanwhile
-from stgp.models.fields.sharing import Center, Run, Runs, run_length
+from stgp.models.fields.sharing import Center, Part, Run, Runs, run_length
 from stgp.models.fields.source import Kriging, Source, add_up
 from stgp.models.keys import derive
-from stgp.models.runs import Draws
+from stgp.models.runs import Draws, one_draw
 from stgp.solvers.compiling import quick_jit
 from stgp.solvers.devices import map_over_devices
 from stgp.solvers.iterative.blocks import padded
@@ -40,14 +40,17 @@ class Large:
 
     def draw(
         self, draws: Draws, total: int, key: jax.Array, anchors: Anchors | None
-    ) -> Iterator[np.ndarray]:
+    ) -> Iterator[Part]:
         """Yield a few of the draws at a time, (k, rows). All the parts together have `total`."""
         source, _, new, guide, _, covariates = self._kriging
         frame = (anchors or self._own).frame
         extension = self._extension = self._extension or Extension(frame, new, guide)
         cells, seconds = (0, 0.0) if anchors else self._own.cost()
         cost = max(cells, extension.size), seconds + 8e-6 * extension.size
-        runs = Runs(draws, run_length(total, *cost), self._center)
+        center = self._center
+        if self._correction is not None:  # Its column only keeps the shapes as they were compiled.
+            center = center._replace(parameters=one_draw(draws, 0))
+        runs = Runs(draws, run_length(total, *cost), center)
         if anchors is None:
             known = self._own.draw(runs, derive(key, -1))
         else:
@@ -59,16 +62,14 @@ class Large:
 
         shared = source, extension, None if covariates is None else padded(covariates)
         together = runs.together(len(new.times))
-        parts = runs.unpadded(map_over_devices(_draw_run, shared, stack, len(runs), together))
-        parts = (part[:, : len(new.times)] for part in parts)
-        if self._correction is not None:
-            yield next(parts)[1:]
+        results = map_over_devices(_draw_run, shared, stack, len(runs), together)
+        parts = runs.numbered(result[:, : len(new.times)] for result in results)
+        with meanwhile(lambda: self._exact_mean(anchors), self._correction is None) as exact_mean:
+            numbers, first = next(parts)
+            yield Part(numbers[1:], first[1:])
             yield from parts
-            return
-        with meanwhile(lambda: self._exact_mean(anchors)) as exact_mean:
-            first = next(parts)
-            yield first[1:]
-            yield from parts
+            if self._correction is not None:
+                return
             exact = exact_mean()
         if exact is not None and covariates is not None:
             exact = exact * _processes(source, self._center.parameters, covariates)[1]

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from stgp.models.keys import derive
-from stgp.models.runs import Draws, Values, most_central, one_draw
+from stgp.models.runs import Draws, Values, in_strata, most_central, one_draw, parameters_of
 
 _KERNELS = 16, 128  # The fewest and the most distinct values of the covariance parameters.
 _SECONDS = 0.5  # That is spent on factors to have more than the fewest.
 _CELLS = 20_000_000  # Values that one device works on at once.
 _RESULTS, _TOGETHER = 16_000_000, 4  # The most values, and runs, that it returns at once.
-_SMALL_SITE = 30  # Larger ones are effects, and no parameters.
 
 
 class Center(NamedTuple):
@@ -27,8 +26,7 @@ class Center(NamedTuple):
 
 def center_of(draws: Draws) -> Center:
     count = len(draws["coefficients"])
-    small = [name for name, array in draws.items() if np.size(array[0]) <= _SMALL_SITE]
-    central = most_central([draws[name] for name in small if name != "coefficients"], count)
+    central = most_central(parameters_of(draws), count)
     mean = {name: np.asarray(sum(array) / count) for name, array in draws.items()}
     return Center(one_draw(draws, central), mean)
 
@@ -50,16 +48,29 @@ class Run(NamedTuple):
         return jax.random.wrap_key_data(jnp.asarray(self.words), impl="threefry2x32")
 
 
+class Part(NamedTuple):
+    """Some draws of a field."""
+
+    numbers: np.ndarray  # Among the posterior's draws, from 0. The centre has -1.
+    values: np.ndarray  # With a leading axis of those.
+
+
 class Runs:
-    """Draws in equal runs of up to `length`. Any `center` goes before them, and leads the first."""
+    """Similar draws in equal runs of up to `length`. Any `center` leads the first.
+
+    Attributes
+    ----------
+    items : (runs, length)
+        The draws' numbers. They count from 1, and 0 is the centre.
+    """
 
     def __init__(self, draws: Draws, length: int, center: Center | None = None) -> None:
         self._draws, self._center = draws, center
-        first, self._last = int(center is None), len(draws["coefficients"])
-        self._count = self._last + 1 - first
+        leading = [] if center is None else [0]
+        self._count = len(leading) + len(draws["coefficients"])
         length = math.ceil(self._count / (2 * math.ceil(self._count / (2 * length))))  # In pairs.
-        numbers = first + np.arange(self._count + -self._count % length)
-        self.items = np.minimum(numbers, self._last).reshape(-1, length)  # Draws count from 1.
+        numbers = np.array([*leading, *1 + in_strata(draws, length - len(leading), length)])
+        self.items = np.pad(numbers, (0, -self._count % length), "edge").reshape(-1, length)
 
     def __len__(self) -> int:
         return len(self.items)
@@ -79,10 +90,11 @@ class Runs:
             1.0 * (items > 0),
         )
 
-    def unpadded(self, results: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        """Drop what fills up the last run's result."""
-        for number, result in enumerate(results):
-            yield result[: self._count - number * self.items.shape[1]]
+    def numbered(self, results: Iterable[np.ndarray]) -> Iterator[Part]:
+        """Label each run's results, and drop what fills up the last."""
+        for run, (items, result) in enumerate(zip(self.items, results, strict=True)):
+            count = self._count - run * len(items)
+            yield Part(items[:count] - 1, result[:count])
 
     def _gather(self, items: np.ndarray, first: Values) -> Values:
         return {

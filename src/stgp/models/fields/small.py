@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stgp.models.fields.sharing import Run, Runs, run_length
+from stgp.models.fields.sharing import Part, Run, Runs, run_length
 from stgp.models.fields.source import Kriging, Source, add_up
 from stgp.models.runs import Draws, Values
 from stgp.solvers.dense import Dense
@@ -47,14 +47,14 @@ class Small(NamedTuple):
     def shares_kernels(self) -> bool:
         return len(self.targets.times) > 0 and self.size > _OWN_KERNELS
 
-    def draw(self, draws: Draws, total: int, key: jax.Array) -> Iterator[np.ndarray]:
+    def draw(self, draws: Draws, total: int, key: jax.Array) -> Iterator[Part]:
         """Yield a few of the draws at a time, (k, rows). All the parts together have `total`."""
         if not self.shares_kernels:
             return self._in_runs(_draw_each, draws, total, np.inf, key)
         seconds = 3e-8 * self.size**2 + 5e-11 * self.size**3
         return self._in_runs(_draw_run, draws, total, seconds, key)
 
-    def means(self, draws: Draws, total: int, key: jax.Array) -> Iterator[np.ndarray]:
+    def means(self, draws: Draws, total: int, key: jax.Array) -> Iterator[Part]:
         """Likewise yield their kriging means, each under its own kernel, at any number of rows."""
         return self._in_runs(_mean_of_each, draws, total, np.inf, key)
 
@@ -65,10 +65,10 @@ class Small(NamedTuple):
         total: int,
         seconds: float,
         key: jax.Array,
-    ) -> Iterator[np.ndarray]:
+    ) -> Iterator[Part]:
         runs = Runs(draws, run_length(total, self.size + len(self.position), seconds))
         stack = functools.partial(runs.stack, key=key)
-        return runs.unpadded(map_over_devices(function, self, stack, len(runs)))
+        return runs.numbered(map_over_devices(function, self, stack, len(runs)))
 
 
 def plan_small(kriging: Kriging) -> Small | None:
