@@ -16,7 +16,7 @@ from common import print_table
 
 import stgp
 from stgp.kernels import Exponential, Gneiting, StationEffect
-from stgp.models.fields import drawing, sharing, small
+from stgp.models.fields import sharing, small
 
 DRAWS, SEEDS = 2000, 5
 NAMES = "Rows", "Daily means", "Places' means"
@@ -30,7 +30,7 @@ def widths(fit, new, seed):
 
 def levels():
     """The new places reach beyond the stations, where the intercept matters most."""
-    rng, stations = np.random.default_rng(0), drawing._FEW_PLACES + 20
+    rng, stations = np.random.default_rng(0), small._OWN_MEANS + 20
     days = pd.Series(range(4), name="date")
     table, new = (
         pd.DataFrame(side * rng.random((count, 2)), columns=["lon", "lat"]).merge(days, how="cross")
@@ -46,7 +46,7 @@ def levels():
     fit = stgp.DNNGP("v ~ 1", coords=("lon", "lat"), time="date").fit(table)
     with mock.patch.object(sharing, "_KERNELS", (sharing._KERNELS[0],) * 2):
         shared = np.mean([widths(fit, new, seed) for seed in range(3)], axis=0)
-        with mock.patch.object(drawing, "_FEW_PLACES", stations):
+        with mock.patch.object(small, "_OWN_MEANS", stations):
             return shared / np.mean([widths(fit, new, seed) for seed in range(3)], axis=0)
 
 

@@ -244,6 +244,16 @@ def test_many_pixels_have_the_exact_mean_in_their_gaps(monkeypatch):
     assert np.abs(with_y - without - expected).max() < 0.002
 
 
+@pytest.mark.parametrize("stations", [450, slow(1100)])
+def test_many_stations_levels_have_the_exact_mean(stations):
+    rng, kernel = np.random.default_rng(0), Exponential(1.0, 1.0) + StationEffect(1.0)
+    known, new = calendar(clusters(rng, stations), [0]), calendar(rng.random((300, 2)), [0])
+    weights, _, root = kriging(kernel, 0, known, new)
+    y = root @ rng.normal(size=stations)
+    with_y, without = (draw(kernel, 0, known, v, new, 3) for v in (y, 0 * y))
+    assert np.abs(with_y - without - weights @ y).max() < 0.01
+
+
 @pytest.mark.slow
 def test_too_many_scattered_places_give_a_warning(monkeypatch):
     monkeypatch.setattr(mean, "_MAX_PAIRS", 0)

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 import stgp
 from stgp.inference.progress import Progress
 from stgp.models import streaming
-from stgp.models.fields import drawing, sharing, small
+from stgp.models.fields import sharing, small
 from stgp.models.runs import in_strata
 
 DRAWS, NUGGET = 6000, 0.1
@@ -76,7 +76,7 @@ def test_an_area_that_reaches_beyond_the_readings_has_its_exact_spread(dense, pa
     known, new = rng.random((80, 2)), 1.5 * rng.random((60, 2))
     y = np.linalg.cholesky(np.exp(-cdist(known, known)) + NUGGET * np.eye(80)) @ rng.normal(size=80)
     posterior, mean, sd = exact_posterior(known, y, new, rng)
-    monkeypatch.setattr(drawing, "_FEW_PLACES", 0)
+    monkeypatch.setattr(small, "_OWN_MEANS", 0)
     monkeypatch.setattr(small, "_OWN_KERNELS", 0)
     monkeypatch.setattr(small, "MAX_POINTS", 1200 * dense)
     monkeypatch.setattr(sharing, "_KERNELS", (16, 16))

@@ -13,9 +13,8 @@ from stgp.models.fields.sharing import Center, center_of
 from stgp.models.fields.small import Small, plan_small
 from stgp.models.fields.source import Kriging
 from stgp.models.runs import Draws
+from stgp.solvers.iterative.frame import FEW_EXACT
 from stgp.solvers.points import Points
-
-_FEW_PLACES = 400
 
 
 class FieldDraws:
@@ -63,17 +62,18 @@ class FieldDraws:
 
     @functools.cached_property
     def _means(self) -> Small | None:
-        """What gives each draw its own mean, for a field in space that is known at few places.
+        """What gives the draws' means by the dense solver, for a field in space at few places.
 
-        Those tell little of its kernel. And a draw's level offsets its intercept, so that only its
-        own kernel carries the right share of it to other places.
+        Those tell little of its kernel, so each draw has its own if that is cheap. Exact values
+        need it in any case: the iterative solver continues them from their neighbours alone.
         """
         whole = self._whole
-        if whole.guide is not None or len(whole.known.times) > _FEW_PLACES:
+        if whole.guide is not None or len(whole.known.times) > FEW_EXACT:
             return None
-        if (small := plan_small(whole)) is not None and not small.shares_kernels:
-            return None
-        return small or Small.of(whole)
+        if (small := plan_small(whole)) is not None:
+            return small if small.shares_kernels and small.has_own_means else None
+        small = Small.of(whole)
+        return small if whole.exact or small.has_own_means else None
 
     @functools.cached_property
     def _kriging(self) -> Kriging:

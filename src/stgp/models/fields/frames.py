@@ -106,10 +106,10 @@ class OnFrame:
             return Anchors(self.frame, values, exact_mean())
 
     def exact_mean(self) -> Mean | None:
-        """Give none if that would take too long, or if a few exact values make it needless."""
-        (source, known, new, guide, *_), support = self._kriging, self.support
+        """Give none if that would take too long, or if the dense solver gives the means."""
+        (source, known, new, *_), support = self._kriging, self.support
         solved = isinstance(support, Support)
-        if source.blank or (guide is None and not solved):
+        if source.blank:
             return None
         if (layout := plan_mean(known, new, self.calendar)) is None:
             if self.frame.speed or (self.frame.calendar and self.calendar is None):

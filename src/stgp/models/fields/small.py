@@ -21,6 +21,7 @@ from stgp.solvers.white_noise import subkey
 
 MAX_POINTS = 1200  # Known and new. Off a calendar, the dense solver is the faster up to twice that.
 _OWN_KERNELS = 250  # With no more points, each draw has its own.
+_OWN_MEANS = 400  # Likewise for the mean alone, with no more known points.
 
 
 class Small(NamedTuple):
@@ -47,16 +48,22 @@ class Small(NamedTuple):
     def shares_kernels(self) -> bool:
         return len(self.targets.times) > 0 and self.size > _OWN_KERNELS
 
+    @property
+    def has_own_means(self) -> bool:
+        """Whether `means` gives each draw its own kernel."""
+        return len(self.known.times) <= _OWN_MEANS
+
     def draw(self, draws: Draws, total: int, key: jax.Array) -> Iterator[Part]:
         """Yield a few of the draws at a time, (k, rows). All the parts together have `total`."""
         if not self.shares_kernels:
             return self._in_runs(_draw_each, draws, total, np.inf, key)
-        seconds = 3e-8 * self.size**2 + 5e-11 * self.size**3
-        return self._in_runs(_draw_run, draws, total, seconds, key)
+        return self._in_runs(_draw_run, draws, total, _seconds(self.size), key)
 
     def means(self, draws: Draws, total: int, key: jax.Array) -> Iterator[Part]:
-        """Likewise yield their kriging means, each under its own kernel, at any number of rows."""
-        return self._in_runs(_mean_of_each, draws, total, np.inf, key)
+        """Likewise yield their kriging means, at any number of rows."""
+        if self.has_own_means:
+            return self._in_runs(_mean_of_each, draws, total, np.inf, key)
+        return self._in_runs(_mean_of_run, draws, total, _seconds(len(self.known.times)), key)
 
     def _in_runs(
         self,
@@ -78,6 +85,15 @@ def plan_small(kriging: Kriging) -> Small | None:
         return None
     small = Small.of(kriging)
     return None if len(small.targets.times) and small.size > most else small
+
+
+def _seconds(points: int) -> float:
+    """Estimate the time of one kernel's factors."""
+    return 3e-8 * points**2 + 5e-11 * points**3
+
+
+def _mean_of_run(small: Small, run: Run) -> jax.Array:
+    return _at_rows(small, run.parameters, run.columns, None)
 
 
 def _draw_run(small: Small, run: Run) -> jax.Array:

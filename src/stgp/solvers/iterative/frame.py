@@ -20,7 +20,7 @@ from stgp.solvers.vecchia.neighbors import evaluate_kernel, speed_of
 
 _MARGIN, _FADED = 48, 0.7  # Draws use that many times either side, and all that correlate as much.
 _SCATTERED = 20_000  # New points that are conditioned directly, or as many as there are readings.
-_FEW_EXACT = 1000  # Noiseless values that leave no gap to bridge.
+FEW_EXACT = 1000  # Noiseless values that leave no gap to bridge.
 _MAX_CELLS = 60_000_000  # Of one draw on a calendar.
 _SERIES = 5  # Times at one place.
 _CHUNK = 100_000  # Rows, about.
@@ -105,7 +105,7 @@ def choose_frame(
     most = max(count, _SCATTERED)
     if speed:
         most = len(new.times)
-    elif exact and count <= _FEW_EXACT:
+    elif exact and count <= FEW_EXACT:
         most = 0
     both = known.join(new.take(np.random.default_rng(0).permutation(len(new.times))[:most]))
     nodes = both.take(distinct_rows(np.column_stack(both))[0])
