@@ -255,6 +255,18 @@ def test_many_stations_levels_have_the_exact_mean(stations):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
+def test_solves_leave_little_error_in_an_area_among_many_noisy_readings(monkeypatch):
+    rng, areas = np.random.default_rng(0), []
+    known, new = (calendar(rng.random((count, 2)), [0]) for count in (6000, 300))
+    for residual in (support._RESIDUAL, 1e-4):  # The same key draws the same errors.
+        monkeypatch.setattr(support, "_RESIDUAL", residual)
+        jax.clear_caches()
+        areas.append(draw(Exponential(1.0, 1.0), 1.0, known, np.zeros(6000), new, 60).mean(axis=1))
+    assert 0 < np.std(areas[0] - areas[1]) < 0.15 * np.std(areas[1])
+
+
+@pytest.mark.slow
 def test_too_many_scattered_places_give_a_warning(monkeypatch):
     monkeypatch.setattr(mean, "_MAX_PAIRS", 0)
     kernel, _, nugget, known, new = hole(np.random.default_rng(0))

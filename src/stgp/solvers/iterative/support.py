@@ -29,6 +29,7 @@ from stgp.solvers.vecchia.neighbors import speed_of
 
 _READING_NEIGHBORS = 64  # Of a block of the preconditioner.
 _RESIDUAL = 0.03  # That a draw's solve leaves, in the noise's sds: a root mean square.
+_BROAD_RESIDUAL = 0.5  # Its norm, if it lies in a few broad patterns and widens areas' intervals.
 _MAX_WAVES = 60_000  # Places
 _HELD_BYTES = 750e6  # On each device. Vecchia in its place widens the intervals of long means.
 _SINGLE_PRECISION = 1e-4  # Noise that dwarfs its rounding. Its products take a quarter of the time.
@@ -70,7 +71,10 @@ class Support(eqx.Module):
         `center` (n, 1) is near the mean of the readings' columns. See `Sampling` for the `spread`.
         """
         products, priors = self._processes(readings.kernels)
-        solver = Iterative(products, readings, preconditioner, _RESIDUAL * len(self.cell) ** 0.5)
+        tolerance = _RESIDUAL * len(self.cell) ** 0.5
+        if preconditioner.misses_level:  # Then broad patterns are the last that it solves for.
+            tolerance = min(tolerance, _BROAD_RESIDUAL)
+        solver = Iterative(products, readings, preconditioner, tolerance)
         sampling = Sampling(solver, priors, jnp.asarray(self.cell), jnp.append(0.0, spread))
         # What a solve leaves undone would bias the draws. For their differences from the centre it
         # averages out, and for the centre itself it is the same in all, and can be corrected.
