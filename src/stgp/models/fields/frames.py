@@ -20,7 +20,7 @@ from stgp.solvers.devices import map_over_devices
 from stgp.solvers.iterative.bases import MARGIN
 from stgp.solvers.iterative.calendar import find_calendar, fine_calendar
 from stgp.solvers.iterative.frame import Frame, choose_frame, relevant_readings
-from stgp.solvers.iterative.kalman import plan_smoother
+from stgp.solvers.iterative.kalman import Smoother, plan_smoother
 from stgp.solvers.iterative.mean import MAX_STATIONS, Mean, plan_mean
 from stgp.solvers.iterative.solver import Preconditioner, Readings
 from stgp.solvers.iterative.support import Support, order_readings
@@ -87,7 +87,9 @@ class OnFrame:
         own = (self._own, self._central.readings.values) if solved else None
         shared = self._kriging.source, self.support, own, self._rows
         stack = functools.partial(runs.stack, key=key)
-        together = runs.together(math.prod(self.frame.shape))
+        # Only the smoother's solves are so short that touching new memory counts.
+        short = solved and isinstance(self._own, Smoother)
+        together = runs.together(math.prod(self.frame.shape)) if short else 1
         return map_over_devices(_draw_run, shared, stack, len(runs), together)
 
     def anchors(self, draws: Draws, key: jax.Array) -> Anchors | None:

@@ -61,7 +61,7 @@ class Large:
             return runs.stack(numbers, key), np.stack([own[number] for number in numbers])
 
         shared = source, extension, None if covariates is None else padded(covariates)
-        together = runs.together(len(new.times))
+        together = 1 if anchors is None else runs.together(len(new.times))
         results = map_over_devices(_draw_run, shared, stack, len(runs), together)
         parts = runs.numbered(result[:, : len(new.times)] for result in results)
         with meanwhile(lambda: self._exact_mean(anchors), self._correction is None) as exact_mean:
