@@ -271,7 +271,7 @@ def test_too_many_scattered_places_give_a_warning(monkeypatch):
     monkeypatch.setattr(mean, "_MAX_PAIRS", 0)
     kernel, _, nugget, known, new = hole(np.random.default_rng(0))
     with pytest.warns(UserWarning, match="0.2 for large areas"):
-        assert np.isfinite(draw(kernel, nugget, known[:100], np.zeros(100), new[:50], 4)).all()
+        assert np.isfinite(draw(kernel, nugget, known[:500], np.zeros(500), new[:50], 4)).all()
 
 
 @given(st.integers(0, 1000), st.floats(1e-3, 1e4), st.integers(1, 4))
