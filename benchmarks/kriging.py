@@ -99,7 +99,7 @@ def compare(layout, count, name, nugget):
     mean, errors = innovations @ white, covariance(kernel, points, points) - white.T @ white
 
     fit, started = fitted(kernel, nugget, known, root @ innovations), time.perf_counter()
-    with mock.patch("stgp.models.fields.small.MAX_POINTS", 0):
+    with mock.patch("stgp.engine.fields.small.MAX_POINTS", 0):
         draws = fit.predict(new, draws=DRAWS, kind="latent", progress=False).draws.to_numpy()
     row = {"Layout": layout, "Range": name, "Nugget": nugget}
     averages = {"Rows": np.eye(len(new))}

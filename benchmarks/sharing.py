@@ -16,7 +16,7 @@ from common import print_table
 
 import stgp
 from stgp.kernels import Exponential, Gneiting, StationEffect
-from stgp.models.fields import sharing, small
+from stgp.engine.fields import sharing, small
 
 DRAWS, SEEDS = 2000, 5
 NAMES = "Rows", "Daily means", "Places' means"

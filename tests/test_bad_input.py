@@ -15,7 +15,7 @@ SETTINGS = {"formula": "pm10 ~ altitude", "coords": ("lon", "lat"), "time": "dat
 @pytest.fixture(autouse=True)
 def no_long_work(monkeypatch):
     monkeypatch.setattr(
-        "stgp.models.dnngp.common.choose_sets", lambda *_, **__: pytest.fail("planned")
+        "stgp.engine.neighbors.choose_sets", lambda *_, **__: pytest.fail("planned")
     )
 
 

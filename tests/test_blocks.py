@@ -14,9 +14,9 @@ from scipy.stats import multivariate_normal
 import stgp
 from stgp.distributions import StateSpace, Vecchia, VecchiaRegression
 from stgp.kernels import Anisotropic, Exponential, Matern, Mixture, TemporalExponential
-from stgp.models.serialization import from_json, to_json
 from stgp.solvers import block_plan, covariance_matrix, network_plan, vecchia_plan
 from stgp.solvers.vecchia.grouping import choose_blocks
+from stgp.workflow.serialization import from_json, to_json
 
 THETA = np.array([1.3, 4.0, 0.6, -0.9, 0.4, 0.15])
 
@@ -156,7 +156,7 @@ def test_what_cannot_take_directions_or_blocks_says_so(points):
 @pytest.mark.slow
 @pytest.mark.optimized
 def test_a_fit_by_blocks_finds_the_anisotropy_and_kriges(tmp_path, monkeypatch):
-    monkeypatch.setattr("stgp.models.dnngp.model._BLOCKS_FROM", 500)
+    monkeypatch.setattr("stgp.engine.neighbors._BLOCKS_FROM", 500)
     rng, truth = np.random.default_rng(1), np.array([1.0, 6.0, 0.6, -0.9, 0.0, 0.05])
     coords = rng.random((900, 2))
     matrix, gap = dense(truth, coords), np.hypot(*(coords - 0.5).T) < 0.17

@@ -17,7 +17,7 @@ from marks import slow
 
 import stgp
 from stgp.inference.runner import Chains
-from stgp.models.checkpoint import Checkpoint
+from stgp.workflow.checkpoint import Checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::stgp.ConvergenceWarning")
 QUIET = {"chains": 2, "progress": False}

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import stgp
 from stgp.data.encoder import Rules
 from stgp.data.extrapolation import describe_covariates
-from stgp.models.coefficients import coefficient_prior
+from stgp.engine.coefficients import coefficient_prior
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame(RNG.normal(size=(60, 5)), columns=["lon", "lat", "u", "v", "y"])

@@ -11,8 +11,8 @@ NETWORK = "Gneiting() + Exponential(name='static') + StationEffect()"
 
 def choices(table, time="date"):
     model = stgp.DNNGP("pm10 ~ 1", coords=("lon", "lat"), time=time)
-    found = model._train(model._encode(table, None)).choices()
-    return repr(found["kernel"]), found["levels"], found["sphere"]
+    found = model._form(model._encode(table, None)).choices
+    return repr(found["learned"]["kernel"]), found["levels"], found["sphere"]
 
 
 def test_stations_get_levels_even_with_two_monitors_each(table):

@@ -22,9 +22,8 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import stgp
-from stgp.inference.progress import Progress
+from stgp.engine.gaussian import program
 from stgp.kernels import Exponential, Gneiting, Matern
-from stgp.models.dnngp.program import program
 
 
 @pytest.mark.slow
@@ -92,10 +91,12 @@ def test_more_draws_than_the_posterior_has_are_all_different(fixed):
 
 def test_the_program_simulates_its_own_model(fixed):
     table, fit = fixed
-    inputs = fit._trained.prepare(Progress(False)).target.arguments[0]._replace(y=None)
+    inputs = fit._trained.form.planned()
 
     def simulate(key):
-        return handlers.trace(handlers.seed(program, key)).get_trace(inputs)["_y"]["value"]
+        return handlers.trace(handlers.seed(handlers.uncondition(program), key)).get_trace(inputs)[
+            "_y"
+        ]["value"]
 
     draws = jax.jit(jax.vmap(simulate))(jax.random.split(jax.random.key(0), 5000))
     matrix = prior_covariance(KERNELS["network"][1], table) + 0.1 * np.eye(len(table))

@@ -45,11 +45,11 @@ def test_divergences_alone_end_convergence(how):
 
 
 def test_a_rival_mode_outlasts_extending_saving_and_resuming(monkeypatch, tmp_path):
-    def with_rival(target, start, root, progress):
-        mode = stgp.inference.search.approximate(target, start, root, progress)
+    def with_rival(target, starts, progress):
+        mode = stgp.inference.search.approximate(target, starts[0], None, progress)
         modes = [(mode, 1.0), (Laplace(mode.position + 50, mode.root), 0.5)]
         monkeypatch.setattr("stgp.inference.search.find_modes", lambda *_: modes)
-        return stgp.inference.search.approximate_best(target, [start], progress)
+        return stgp.inference.search.approximate_best(target, starts, progress)
 
     def doubted(call):
         with pytest.warns(stgp.ConvergenceWarning, match="second mode") as caught:
@@ -61,7 +61,7 @@ def test_a_rival_mode_outlasts_extending_saving_and_resuming(monkeypatch, tmp_pa
         assert not fit.converged
         return fit
 
-    monkeypatch.setattr("stgp.models.baselines.common.approximate", with_rival)
+    monkeypatch.setattr("stgp.engine.search.approximate_best", with_rival)
     model, path = stgp.Regression("pm10 ~ wind", coords=("lon", "lat")), tmp_path / "run.nc"
     doubted(lambda: model.fit(zoo.network(), checkpoint=path, **QUICK))
     assert not stgp.load(path).converged

@@ -63,7 +63,8 @@ def test_a_folds_readings_do_not_inform_its_predictions(name, monkeypatch):
     places = np.unique(table["lon"])
     table = table.assign(fold=table["lon"].map({places[0]: 0, places[1]: 1}))
     table["pm10"] = table["pm10"].where(table["fold"] != 0, 10_000.0 + table.index)
-    changed = stgp.Fit(fit._tree, model._train(model._encode(table, None), fit._trained.choices()))
+    choices = fit._trained.form.choices
+    changed = stgp.Fit(fit._tree, model._train(model._encode(table, None), choices))
     real = type(model).fit
     monkeypatch.setattr(
         type(model), "fit", lambda m, d, **o: changed if m is model else real(m, d, **o)

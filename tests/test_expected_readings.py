@@ -14,8 +14,8 @@ from scipy import integrate, stats
 
 import stgp
 from stgp.cli import main
+from stgp.engine.expectation import expected_reading
 from stgp.kernels import Gneiting
-from stgp.models.expectation import expected_reading
 
 FIXTURES = Path(__file__).with_name("fixtures")
 BACK = {None: lambda x: x, "log": np.exp, "sqrt": lambda x: np.maximum(x, 0) ** 2}
@@ -145,7 +145,7 @@ def test_saved_fits_add_their_own_noise_variance(name):
 def test_a_student_t_under_the_log_is_refused():
     model = stgp.DNNGP("v ~ 1", **PLACES, transform="log", family="student_t")
     with pytest.raises(ValueError, match=r"no mean.*kind='latent'"):
-        model._train(model._encode(TABLE, None)).check_kind("mean")
+        model._form(model._encode(TABLE, None)).check_rows(TABLE, "mean")
 
 
 def test_counts_have_their_expected_count():

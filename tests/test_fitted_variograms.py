@@ -62,7 +62,7 @@ def test_counts_have_the_noise_of_their_rates():
 def test_every_model_simulates_near_its_readings(name):
     """The coefficients' prior alone is five times as wide as the readings."""
     fit = stgp.load(FIXTURES / f"{name}_format_4.nc", program=varying_slope)
-    reading, used = fit._trained.readings_of_rows()
+    reading, _, used = fit._trained.form.grouping
     y, simulated = fit._trained.encoder.y[used], _simulate(fit, 40, 0, False)[:, reading][:, used]
     assert np.sqrt(np.mean((simulated - y) ** 2)) < 2.5 * y.std()
 

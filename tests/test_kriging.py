@@ -14,6 +14,11 @@ from scipy.spatial.distance import cdist
 
 import stgp
 from stgp._warnings import warn
+from stgp.engine.fields import doubts, frames, sharing, small
+from stgp.engine.fields.drawing import FieldDraws
+from stgp.engine.fields.meanwhile import meanwhile
+from stgp.engine.fields.source import Known, Kriging, Source
+from stgp.engine.form import ProgramForm
 from stgp.kernels import (
     Anisotropic,
     Exponential,
@@ -22,11 +27,7 @@ from stgp.kernels import (
     StationEffect,
     TemporalExponential,
 )
-from stgp.models.fields import doubts, frames, sharing, small
-from stgp.models.fields.drawing import FieldDraws
-from stgp.models.fields.meanwhile import meanwhile
-from stgp.models.fields.source import Kriging, Source
-from stgp.models.trained import Trained
+from stgp.kernels.mixture import expand
 from stgp.solvers import covariance_matrix, devices
 from stgp.solvers.iterative import factors, frame, mean, support
 from stgp.solvers.iterative.blocks import plan_blocks
@@ -152,9 +153,14 @@ def fixed(known, values):
     return known
 
 
+def weigh(kernel, values, covariates):
+    return expand(kernel, covariates)
+
+
 def draw(kernel, nugget, known, y, new, count=DRAWS):
     own, others = (t[["z"]].to_numpy() if "z" in t else None for t in (known, new))
-    source, draws = Source(Partial(fixed, (kernel, nugget, y)), own), np.zeros((count, 1))
+    source = Source(Partial(fixed, Known(kernel, nugget, y)), Partial(weigh, kernel), own)
+    draws = np.zeros((count, 1))
     kriging = Kriging(source, points(known), points(new), kernel, nugget == 0, others)
     return FieldDraws(kriging, {"coefficients": draws}).draw(
         {"coefficients": draws}, jax.random.key(0)
@@ -363,7 +369,7 @@ def test_a_cohorts_chunks_share_their_lasting_errors(monkeypatch):
     known["v"] = root @ rng.normal(size=len(known))
     priors = {"Intercept": 0, "nugget": 0.1}
     model = stgp.DNNGP("v ~ 1", coords=("x", "y"), time="t", kernel=kernel, priors=priors)
-    monkeypatch.setattr(Trained, "chunk_rows", 20)
+    monkeypatch.setattr(ProgramForm, "chunk_rows", 20)
     fit, means = model.fit(known, progress=False), np.repeat(np.eye(2), 20, axis=0) / 20
     draws = fit.cohort(people.assign(end=people["start"] + 19), draws=1500, progress=False).draws
     expected = means.T @ covariance @ means
@@ -374,7 +380,7 @@ def test_a_cohorts_chunks_share_their_lasting_errors(monkeypatch):
 
 def level_of(values):
     kernel = Exponential(values["variance"], 0.3) + StationEffect(0.02)
-    return kernel, 0.0, values["levels"]
+    return Known(kernel, 0.0, values["levels"])
 
 
 @pytest.mark.parametrize(("most", "places"), [(1200, 20), (1200, 300), (0, 300)])

@@ -21,9 +21,9 @@ from reference import (
 from scipy import special, stats
 
 import stgp
+from stgp.engine.families import Family
 from stgp.kernels import Exponential, Gneiting
 from stgp.models import assessment
-from stgp.models.families import Family
 from stgp.solvers.points import Points
 from stgp.solvers.vecchia.ordering import order_points
 

@@ -13,14 +13,14 @@ from scipy import stats
 
 import stgp
 from stgp.distributions import Vecchia
+from stgp.engine.families import normal_below
 from stgp.inference import ConjugateBlock, sample_gibbs
 from stgp.inference.blocks import Block
 from stgp.inference.mode import Laplace
 from stgp.inference.progress import Progress
 from stgp.kernels import Gneiting, StationEffect
-from stgp.models.dnngp import blocks, collapsed, common, latent
-from stgp.models.dnngp.latent_program import latent_program
-from stgp.models.families import normal_below
+from stgp.models.dnngp import blocks, collapsed, latent
+from stgp.models.dnngp.latent_program import Parts, latent_program
 from stgp.solvers import vecchia_plan
 from stgp.solvers.vecchia.effects import Levels
 from stgp.solvers.vecchia.latent import LatentGaussian
@@ -53,7 +53,7 @@ def build(case, monkeypatch):
     def approximate(target, start, *_, **__):
         return Laplace(start, np.eye(len(start)) / 2)
 
-    for module in (common, latent):
+    for module in (stgp.inference.search, stgp.engine.search, latent):
         monkeypatch.setattr(module, "approximate", approximate)
     table = frame(*network(4, 3))
     table = table.assign(
@@ -63,7 +63,7 @@ def build(case, monkeypatch):
         table["v"] = table.index % 3 // 2 * (1 + table.index % 2)
     settings = {"kernel": Gneiting(time_decay=0.7, interaction=0.6), **CASES[case]}
     model = stgp.DNNGP("v ~ z", coords=("x", "y"), time="t", neighbors=2, latent=True, **settings)
-    return model._train(model._encode(table, None)).prepare(Progress(False)).target
+    return model._form(model._encode(table, None)).problem("auto", Progress(False)).target
 
 
 class WithStateData(Block):
@@ -100,7 +100,7 @@ def draw_readings(key, state, data):
 
 def watch(key, state, data):
     """Keep the field's innovations, worked out from the parameters and not from cached factors."""
-    kernel = data.inputs.working.covariance.bind(state["_factors"].values).field
+    kernel = Parts.at(data.inputs.working, state["_factors"].values).kernel
     plan = Vecchia(kernel, data.inputs.plan).plan
     white = whitener(kernel, 0.0, plan).whiten(state["field"])
     return {"innovations": white @ white, "gamma": 1 / state["_scales"][0]}

@@ -82,7 +82,7 @@ def left_out(matrix, residuals):
 
 
 def test_held_out_residuals_leave_the_reading_out_of_the_effects_too(fitted, monkeypatch):
-    monkeypatch.setattr("stgp.distributions.regression._MAX_CELLS", 3 * len(Y))
+    monkeypatch.setattr("stgp.distributions.linear._MAX_CELLS", 3 * len(Y))
     fit, matrix = fitted
     found = fit.residuals(held_out=True, progress=False)
     np.testing.assert_allclose(found["residual"], left_out(matrix, Y - 1)[0], atol=1e-7)

@@ -13,11 +13,12 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 import stgp
+from stgp.engine import reporting, search
+from stgp.engine.form import ProgramForm
 from stgp.inference.diagnostics import describe_modes, import_arviz
 from stgp.inference.hamiltonian import refit
 from stgp.inference.mode import Laplace
 from stgp.kernels import Exponential, Mixture, TemporalExponential
-from stgp.models.mixture import trained
 
 TABLE = pd.DataFrame(
     {
@@ -87,7 +88,7 @@ def dense():
 @pytest.mark.slow
 @pytest.mark.parametrize("form", ["alternating", "exact"])
 def test_hamiltonian_chains_match_the_dense_posterior(form, dense, monkeypatch, tmp_path):
-    monkeypatch.setattr(trained, "_READINGS_PER_EFFECT", 0)
+    monkeypatch.setattr(search, "_READINGS_PER_EFFECT", 0)
     model = build(neighbors=None if form == "exact" else 6)
     model.fit(TABLE, sampler="hmc", draws=1500, progress=False).save(tmp_path / "fit.nc")
     fit = stgp.load(tmp_path / "fit.nc")
@@ -145,7 +146,7 @@ def test_nothing_reported_depends_on_the_labels():
     other = stgp.Fit(xr.DataTree.from_dict({"posterior": mixed}), fit._trained)
     assert not mixed["variance"].equals(posterior["variance"])
     pd.testing.assert_frame_equal(other.summary(), fit.summary())
-    distance, lag = (fit._trained.choices()[name] for name in ("distance", "lag"))
+    distance, lag = (fit._trained.form.choices[name] for name in ("distance", "lag"))
     effects = stgp.evaluation.covariate_effects(other, distance=distance, lag=lag)
     # The summary's effects were computed while sampling, under the first labels.
     for name in ("variance", "space_correlation", "time_correlation"):
@@ -161,10 +162,10 @@ def test_a_rival_mode_is_reported_unless_it_only_swaps_labels():
     draws = fit._arrays("posterior")
     mode = {name: array[0, 0] for name, array in draws.items() if name != "coefficients"}
     swapped = mode | {name: mode[name][::-1] for name in ("variance", "slopes")}
-    fit._trained._modes = [(mode, 1.0), (swapped, 1.0)]
-    assert fit._trained.doubt(draws) is None
-    fit._trained._modes.append((mode | {"variance_ratio": mode["variance_ratio"] + [30, 0]}, 0.4))
-    assert "40% of the first one's mass" in (doubt := fit._trained.doubt(draws))
+    form, modes = fit._trained.form, [(mode, 1.0), (swapped, 1.0)]
+    assert reporting.describe_rivals(form, modes, draws) is None
+    modes.append((mode | {"variance_ratio": mode["variance_ratio"] + [30, 0]}, 0.4))
+    assert "40% of the first one's mass" in (doubt := reporting.describe_rivals(form, modes, draws))
     assert "variance_ratio[wind]" in doubt
 
 
@@ -185,7 +186,8 @@ def test_the_effect_on_the_mean_takes_in_squares():
 
 
 def test_a_doubt_warns_and_withholds_convergence(monkeypatch):
-    monkeypatch.setattr("stgp.models.trained.Trained.doubt", lambda *_: "A second mode.")
+    usual, doubt = ProgramForm.problem, {"doubt": lambda draws: "A second mode."}
+    monkeypatch.setattr(ProgramForm, "problem", lambda *given: usual(*given)._replace(**doubt))
     with pytest.warns(stgp.ConvergenceWarning, match="A second mode"):
         assert not stgp.Regression("v ~ z", **PLACE).fit(TABLE, progress=False).converged
 

@@ -16,8 +16,8 @@ from scipy.special import expit
 from stgp.distributions import StateSpace, Vecchia, VecchiaRegression
 from stgp.kernels import Exponential, Gneiting, Mixture, TemporalExponential
 from stgp.kernels.mixture import effects
-from stgp.models.serialization import from_json, to_json
 from stgp.solvers import adaptive_plan, covariance_matrix, network_plan, vecchia_plan
+from stgp.workflow.serialization import from_json, to_json
 
 FIELDS = np.array([[1.3, 2.0, 0.3], [0.5, 6.0, 1.5], [0.8, 0.5, 0.9]])  # Variance and two decays.
 SLOPES = np.array([[0.0, 0.0, 0.0], [0.3, 1.0, -0.5], [-0.4, -0.8, 0.7]])

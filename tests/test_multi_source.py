@@ -11,9 +11,11 @@ from scipy.special import softmax
 
 import stgp
 from stgp.data import CyclicSpline, ThinPlateSpline, expand_readings, tensor_basis
+from stgp.engine.gaussian import program
+from stgp.engine.rows import whole_days
+from stgp.engine.running import replay
 from stgp.evaluation.cross_validation import _without
 from stgp.inference.target import make_target
-from stgp.models.multi_source.program import program
 
 PLACES = {"coords": ("x", "y"), "time": "day"}
 FIELD = {"variance": 0.8, "space_decay": 4.0, "time_decay": 0.6}
@@ -40,7 +42,7 @@ def small():
 
 def train(table, **settings):
     model = stgp.MultiSource("bc ~ z", **PLACES | settings)
-    return model._train(model._encode(table, None))
+    return model._form(model._encode(table, None))
 
 
 class Dense:
@@ -81,8 +83,15 @@ class Dense:
 
 def test_the_linearisation_matches_autodiff_and_one_day_is_the_daily_model(small):
     point, dense = np.random.default_rng(1).normal(size=22), Dense(small)
-    sources, values = train(small).sources._replace(point=point[:19]), FIXED
-    offset, weights = jax.jit(lambda s: s.expansion(values))(sources)
+    form = train(small, priors=FIXED)
+
+    def expansion(table):
+        term = replay(form.setting, table._replace(point=point[:19]), {}).term
+        return term.known, term.weights["coefficients"]
+
+    shares = dense.member / dense.member.sum(axis=1, keepdims=True)
+    known, weights = jax.jit(expansion)(form.table)
+    offset, weights = shares @ known - dense.intercept, weights * shares.sum(axis=0)
     slopes = jax.jacobian(dense.means)(point)[:, :19]
     np.testing.assert_allclose(dense.member * weights, slopes, atol=1e-12)
     np.testing.assert_allclose(offset + slopes @ point[:19] + dense.intercept, dense.means(point))
@@ -175,13 +184,13 @@ def year():
 def test_the_trend_has_the_penalties_of_equation_ten_and_a_right_gradient(year):
     priors = {name: FIXED[name] for name in ("Intercept", "z", "nugget")}
     trained = train(year, priors=priors, short_range=False, interaction=True)
-    inputs = trained.inputs(np.ones(45, bool))
-    target, _ = make_target(program, inputs)
+    target, _ = make_target(program, trained.planned())
+    defaults = replay(trained.setting, trained.table, {}).priors
     position, y = np.array([-1.0, 0.5, -2.0, 0.2]), np.log(year["bc"].to_numpy())
     variance = dict(zip([name for name, _ in target.layout], np.exp(position), strict=True))
     bases, penalties = [], []
     for spline, x in (
-        (ThinPlateSpline(trained.choices()["knots"]), year[["x", "y"]]),
+        (ThinPlateSpline(trained.choices["learned"]["knots"]), year[["x", "y"]]),
         (CyclicSpline(7), year["day"]),
     ):
         count = len(spline.knots)
@@ -200,7 +209,7 @@ def test_the_trend_has_the_penalties_of_equation_ten_and_a_right_gradient(year):
     )
     total += 0.49 + 0.25 * np.outer(year["z"], year["z"]) + 0.05 * np.eye(45)
     expected = stats.multivariate_normal(cov=total).logpdf(y - 1) + position.sum()
-    expected += sum(inputs.priors[name].log_prob(value) for name, value in variance.items())
+    expected += sum(defaults[name].log_prob(value) for name, value in variance.items())
     density = jax.jit(lambda position: target.log_density(position))
     assert float(density(position)) == pytest.approx(float(expected), abs=1e-7)
     np.testing.assert_allclose(
@@ -220,8 +229,8 @@ def test_held_out_readings_do_not_inform_their_own_scores(year):
 
 
 def test_knots_shrink_with_the_network_and_the_record(year, small):
-    assert train(year[:23]).choices()["annual_knots"] == 4
-    assert train(small[:8]).trend.parts == []
+    assert train(year[:23]).choices["learned"]["annual_knots"] == 4
+    assert train(small[:8]).structure.effects == {}
     with pytest.raises(ValueError, match="needs both splines"):
         train(small, interaction=True)
 
@@ -258,12 +267,12 @@ def test_doubtful_tables_are_pointed_out(small):
         train(small.assign(site=small["site"].replace(3, 2)))
     dates = (pd.Timestamp("2021-03-27") + pd.to_timedelta(small["day"], "D")).dt.tz_localize("CET")
     written = train(small.assign(day=dates.astype(str)))
-    assert (written._days(written.encoder.table) == small["day"] - small["day"].min()).all()
+    assert (written.points.times == small["day"] - small["day"].min()).all()
     with pytest.warns(UserWarning, match="as indoor or multi-day readings"):
-        written.check_rows(small.assign(day=dates), noisy=True)
+        written.check_rows(small.assign(day=dates), "response")
     earlier = dates.dt.tz_localize(None) - pd.Timedelta(days=50)
     winter = train(small.assign(day=earlier.dt.strftime("%F 00:00+01:00")))
-    assert winter._days(pd.DataFrame({"day": ["2021-04-01 00:00+02:00"]})) == 55
+    assert whole_days(winter.encoder, pd.DataFrame({"day": ["2021-04-01 00:00+02:00"]})) == 55
 
 
 def test_readings_expand_to_days_across_a_clock_change():

@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import os
 import subprocess
 import sys
@@ -11,6 +12,8 @@ import pytest
 
 import stgp
 
+CHAINS = {"stgp.inference.runner", "stgp.inference.nuts", "stgp.inference.metropolis"}
+
 # From the bottom up: what each layer must not import, besides the layers above it.
 LAYERS = {
     "data": {"jax", "numpyro"},
@@ -19,7 +22,9 @@ LAYERS = {
     "distributions": {"pandas"},
     "inference": {"pandas"},
     "results": set(),
-    "models": {"stgp.inference.runner", "stgp.inference.nuts", "stgp.inference.metropolis"},
+    "engine": CHAINS,
+    "workflow": CHAINS,
+    "models": CHAINS,
     "simulate": {"stgp.inference"},
     "evaluation": {"stgp.solvers"},
     "plots": {"stgp.solvers"},
@@ -66,6 +71,18 @@ def test_imports_point_down(layer):
     paths = list((Path(stgp.__file__).parent / layer).rglob("*.py"))
     assert paths
     assert not [(p.name, n) for p in paths for n in imports(p) if f"{n}.".startswith(banned)]
+
+
+def test_no_imports_form_a_circle():
+    """Imports for types alone count too."""
+    root = Path(stgp.__file__).parents[1]
+    paths = {".".join(p.relative_to(root).with_suffix("").parts): p for p in root.rglob("*.py")}
+    paths = {name.removesuffix(".__init__"): path for name, path in paths.items()}
+    needs = {
+        name: {n if n in paths else n.rpartition(".")[0] for n in imports(path)} & paths.keys()
+        for name, path in paths.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) == len(paths) > 200
 
 
 @pytest.mark.parametrize("package", RELEASED)

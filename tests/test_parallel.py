@@ -99,7 +99,7 @@ def streamed(executor):
     new = fit._trained.encoder.table[:30]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("stgp.results.fit._STORED_CELLS", 10)
-        patch.setattr("stgp.models.streaming._BLOCK_CELLS", 320)
+        patch.setattr("stgp.workflow.streaming._BLOCK_CELLS", 320)
         prediction = fit.predict(new, draws=20, executor=executor, progress=False)
         assert "when they are needed" in repr(prediction)
         return prediction.summary()

@@ -7,9 +7,9 @@ import pytest
 from numpyro.infer import Predictive
 from scipy import stats
 
+from stgp.engine.parameters import sample_parameters
 from stgp.inference import sample_posterior
 from stgp.kernels import Gneiting
-from stgp.models.parameters import sample_parameters
 
 DECAYS = {
     "bounded": (dist.Uniform(0.5, 6.0), stats.uniform(0.5, 5.5)),

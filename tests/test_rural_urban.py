@@ -18,6 +18,7 @@ from reference import (
 from scipy import stats
 
 import stgp
+from stgp.engine.running import replay
 
 FIXED = {"variance": 0.8, "space_decay": 2.0, "time_decay": 0.5, "nugget": 0.3}
 FIXED |= {"urban_variance": 0.5, "urban_space_decay": 5.0, "urban_time_decay": 1.5}
@@ -155,7 +156,8 @@ def test_defaults_do_not_depend_on_the_weights_units():
     def prior(scale):
         one = stgp.RuralUrban("v ~ z", **PLACE, weight="w")
         table = TABLE.assign(w=scale * TABLE["w"])
-        return one._train(one._encode(table, None)).inputs().priors["urban_variance"].loc
+        form = one._form(one._encode(table, None))
+        return replay(form.setting, form.table, {}).priors["urban_variance"].loc
 
     assert prior(1.0) - prior(10.0) == pytest.approx(np.log(100))
 

@@ -51,8 +51,7 @@ def watch(key, state, data):
 
 
 def joint_levels():
-    trained = MODEL._train(MODEL._encode(small_table(), None))
-    gibbs = trained.prepare_for("gibbs", Progress(False)).target
+    gibbs = MODEL._form(MODEL._encode(small_table(), None)).problem("gibbs", Progress(False)).target
     *steps, last = gibbs.blocks
     steps += [ConjugateBlock(draw_readings), last, ConjugateBlock(watch)]
     start = gibbs.start | {"largest": np.zeros(2)}

@@ -9,8 +9,8 @@ from matplotlib import pyplot
 from scipy import stats
 
 import stgp
+from stgp.engine.families import Family
 from stgp.evaluation import compare, cross_validate, holdout_table, validation_statistics, variogram
-from stgp.models.families import Family
 from stgp.results.export import Axes
 
 FIXTURES = Path(__file__).with_name("fixtures")

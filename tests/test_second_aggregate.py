@@ -12,7 +12,7 @@ import pytest
 
 import stgp
 from stgp._warnings import collected
-from stgp.models.trained import Trained
+from stgp.engine.form import ProgramForm
 from stgp.results.blocks import Block
 
 DRAWS = 400
@@ -199,8 +199,8 @@ def test_a_cohort_keeps_no_days_and_joins_only_groups_that_share_some(fit, monke
 
 def test_a_dnngp_matches_kriging_after_its_executor_is_shut_down(fit, training, monkeypatch):
     monkeypatch.setattr("stgp.results.fit._STORED_CELLS", 0)
-    monkeypatch.setattr(Trained, "chunk_rows", 2)
-    monkeypatch.setattr("stgp.models.fields.frames._SHARED_CELLS", 0)
+    monkeypatch.setattr(ProgramForm, "chunk_rows", 2)
+    monkeypatch.setattr("stgp.engine.fields.frames._SHARED_CELLS", 0)
     people = PEOPLE[:6:2].assign(end=3)
     days = people.merge(pd.DataFrame({"t": [2, 3]}), how="cross")
     options = {"draws": DRAWS, "kind": "latent", "progress": False}

@@ -13,10 +13,10 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import stgp
+from stgp.engine.fields import sharing, small
+from stgp.engine.runs import in_strata
 from stgp.inference.progress import Progress
 from stgp.models import streaming
-from stgp.models.fields import sharing, small
-from stgp.models.runs import in_strata
 
 DRAWS, NUGGET = 6000, 0.1
 

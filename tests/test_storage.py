@@ -19,11 +19,13 @@ from reference import KERNELS, Cauchy, condition
 import stgp
 from stgp.cli.files import write_table
 from stgp.inference.diagnostics import import_arviz
-from stgp.models.serialization import from_json, restore_domain, to_json, without_domains
+from stgp.kernels import Exponential, Mixture, TemporalExponential
+from stgp.kernels.base import split_by_time
 from stgp.results import storage
 from stgp.results.storage import FORMAT_VERSION
 from stgp.solvers import covariance_matrix
 from stgp.solvers.points import distinct_rows
+from stgp.workflow.serialization import from_json, restore_domain, to_json, without_domains
 
 FIXTURES = Path(__file__).with_name("fixtures")
 MODELS = ["dnngp", "rural_urban", "mixture", "cube", "multi_source", "variant"]
@@ -31,17 +33,30 @@ MODELS = ["dnngp", "rural_urban", "mixture", "cube", "multi_source", "variant"]
 MISPREDICTED = {"dnngp_format_1", "mixture_format_2", "mixture_format_3", "mixture_format_4"}
 
 
+def kernels_of(form, values):
+    """Return a saved DNNGP's or mixture's kernel that changes with time, and the other."""
+    if "slopes" not in values:
+        kernel = form.choices["kernel"]
+        return split_by_time(kernel.with_parameters({k: values[k] for k in form.parameters[:-1]}))
+    each = zip(*(values[name] for name in ("variance", "space_decay", "time_decay")), strict=True)
+    fields = [Exponential(v, s) * TemporalExponential(1.0, t) for v, s, t in each]
+    field = Mixture(
+        fields, form.encoder.weighting.names, values["slopes"][1:] - values["slopes"][0]
+    )
+    return field, Exponential(values["static_variance"], values["static_space_decay"])
+
+
 def dense_prediction(fit, new):
     """Return the mean and sd of new readings, from a fit with levels to their square roots."""
     trained = fit._trained
-    known, new, n = trained.rows, trained.encoder.new_rows(new), len(trained.encoder.y)
+    known, new, n = trained.form.rows, trained.encoder.new_rows(new), len(trained.encoder.y)
     coords, times = np.vstack([known.coords, new.coords]), np.append(known.times, new.times)
     x = None if known.covariates is None else np.vstack([known.covariates, new.covariates])
     first, site = distinct_rows(coords)
     draws = {name: np.concatenate(array) for name, array in fit._arrays("posterior").items()}
 
     def matrices(values):
-        field, static, _ = trained.covariance.bind(values)
+        field, static = kernels_of(trained.form, values)
         levels = covariance_matrix(static, coords[first])
         return covariance_matrix(field, coords, times, covariates=x), levels
 

@@ -213,7 +213,7 @@ def test_errors_name_their_cause(name):
 
 @every_model
 def test_codes_and_limits_are_never_fitted_in_silence(name, monkeypatch):
-    monkeypatch.setattr("stgp.models.fitting.Fitting.finish", lambda self: None)
+    monkeypatch.setattr("stgp.workflow.fitting.Fitting.finish", lambda self: None)
     table = zoo.network()
     with pytest.warns(UserWarning, match="'wind' holds -999 in row 3, which looks like a code"):
         fitted(name, table.assign(wind=table["wind"].mask(table.index == 3, -999)))

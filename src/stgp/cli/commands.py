@@ -10,10 +10,10 @@ from stgp.cli.models import build_model
 from stgp.cli.saving import save_fit, try_writing
 from stgp.evaluation import compare, cross_validate
 from stgp.models import load
-from stgp.models.base import Model
 from stgp.results import Fit, Prediction
 from stgp.results.blocks import check_finite
 from stgp.results.scores import check_level
+from stgp.workflow.model import Model
 
 
 def fit(options: Any) -> bool:

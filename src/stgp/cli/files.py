@@ -7,8 +7,8 @@ import pandas as pd
 
 from stgp.data.reading import read_table
 from stgp.data.reshape import join_stations
-from stgp.models.base import Model
 from stgp.results.storage import replacing
+from stgp.workflow.model import Model
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from stgp import models
 from stgp.kernels import Kernel
-from stgp.models.base import Model
-from stgp.models.serialization import KERNELS, NUMPYRO
+from stgp.workflow.model import Model
+from stgp.workflow.serialization import KERNELS, NUMPYRO
 
 MODELS: dict[str, type[Model]] = {
     "dnngp": models.DNNGP,

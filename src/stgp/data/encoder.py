@@ -52,7 +52,7 @@ class Rows(NamedTuple):
     offset: np.ndarray
     trials: np.ndarray
     covariates: Any = None  # (n, q): those of the covariance, standardised, if it has any.
-    plan: Any = None  # What a model worked out once, for many draws at these rows.
+    columns: dict[str, np.ndarray] | None = None  # Any others that a model reads.
 
 
 def least_squares_residuals(design: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -99,7 +99,8 @@ class Encoder:
         watched: Sequence[str] = (),
         rules: Rules = NEW_TABLE,
     ) -> None:
-        self.legacy = rules.legacy
+        self.legacy, self.coords, self.labels = rules.legacy, coords, list(labels)
+        self.response, self.transform = formula.response, transform
         given = formula, weighting
         if self.legacy:
             formula = Formula(formula.text, legacy=True)
@@ -114,13 +115,14 @@ class Encoder:
         flags = [] if observation.censored is None else [observation.censored]
         if response in (*flags, *observation.inputs, *own):
             raise ValueError(f"Column {response!r} is the response, and can have no other role.")
-        self._observation, self._covariates = observation, covariates
+        self.observation, self._covariates = observation, covariates
         columns = list(dict.fromkeys([response, *self._inputs, *flags, *own, *labels]))
         require_columns(table, columns)
         y = transform_response(table[response], transform)
         observed = ~np.isnan(y)
         self.y, self.left_out = y[observed], int((~observed).sum())
         self._require_rows(response, _SPARE_ROWS)
+        self._given: tuple[pd.DataFrame, np.ndarray] | None = table, observed
         censored = observation.read_censored(table, response)[observed]
         self.censored = censored if censored.any() else None
         self.table = table = pd.DataFrame(table.loc[observed, columns]).copy()
@@ -178,6 +180,16 @@ class Encoder:
         residuals = least_squares_residuals(self.design.matrix, self.y)
         return float(np.sum(residuals**2) / (len(self.y) - len(self.design.names)))
 
+    def keep_labels(self, name: str) -> None:
+        """Add a column of labels to `table`, until `forget_given` is called."""
+        if name not in self.table and self._given is not None:
+            table, observed = self._given
+            require_columns(table, [name])
+            self.table[name] = as_labels(table[name][observed]).array
+
+    def forget_given(self) -> None:
+        self._given = None
+
     def training_rows(self) -> Rows:
         rows = self._rows(self.table, self._times(self.table), self.design.matrix)
         return rows._replace(covariates=self.weighting and self.weighting.matrix)
@@ -225,7 +237,7 @@ class Encoder:
 
     def _rows(self, table: pd.DataFrame, times: np.ndarray | None, design: np.ndarray) -> Rows:
         times = np.zeros(len(table)) if times is None else times
-        return Rows(self.space.points(table), times, design, *self._observation.read_sizes(table))
+        return Rows(self.space.points(table), times, design, *self.observation.read_sizes(table))
 
     def _require_rows(self, response: str, needed: int) -> None:
         if len(self.y) < needed:

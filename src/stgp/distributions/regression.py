@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
@@ -14,10 +13,7 @@ from stgp.distributions.vecchia import Vecchia, over_batch
 from stgp.solvers.interface import Likelihood
 from stgp.solvers.vecchia.blocks import BlockPlan
 from stgp.solvers.vecchia.effects import Integrated, Levels, integrate_gram, whitened_gram
-from stgp.solvers.vecchia.marginal import Effects
 from stgp.solvers.vecchia.solver import VecchiaCovariance
-
-_MAX_CELLS = 10_000_000  # Rows times the columns that are solved at once.
 
 
 class Collapsed(Stackable):
@@ -42,31 +38,9 @@ class Collapsed(Stackable):
         """Return the errors' solver, and values (n,) less the known part of their mean."""
         raise NotImplementedError
 
-    def _multiply(self, effects: jax.Array) -> jax.Array:
-        """Return what columns of effects add to the values, (n, k)."""
-        return self.design @ effects
-
     def _compute(self, value: ArrayLike) -> Integrated:
         solver, centered = self._errors(value)
         return integrate_gram(*solver.gram(jnp.column_stack([centered, self.design])))
-
-    def _held_out_errors(self, value: ArrayLike) -> jax.Array:
-        """Return the error of each value (n,) when the others predict it, and its effects too.
-
-        With Q the errors' precision, A the design and R a root of the effects' posterior
-        covariance, the values' precision is ``Q - (QAR)(QAR)'``.
-        """
-        (solver, centered), (_, factor, shift) = self._errors(value), self._integrate(value)
-        root = solve_triangular(factor, jnp.eye(len(factor)), lower=True, trans="T")
-        solved = solver.solve(centered[:, None] - self._multiply(root @ shift[:, None]))[:, 0]
-        width = max(1, min(len(root), _MAX_CELLS // len(centered)))
-        padded = jnp.pad(root, ((0, 0), (0, -len(root) % width)))
-        parts = padded.T.reshape(padded.shape[1] // width, width, len(root))
-
-        def subtract(diagonal: jax.Array, part: jax.Array) -> tuple[jax.Array, None]:
-            return diagonal - jnp.sum(solver.solve(self._multiply(part.T)) ** 2, axis=1), None
-
-        return solved / lax.scan(subtract, solver.precision_diagonal(), parts)[0]
 
     @staticmethod
     def _checked_design(errors: Distribution, design: Any) -> jax.Array:
@@ -139,9 +113,6 @@ class VecchiaRegression(Collapsed):
 
     def _errors(self, value: ArrayLike) -> tuple[VecchiaCovariance, jax.Array]:
         return self.errors._solver(), self.errors.center(value)
-
-    def _multiply(self, effects: jax.Array) -> jax.Array:
-        return Effects(self.design, self.levels).multiply(effects)
 
     def _compute(self, value: ArrayLike) -> Integrated:
         if self.levels is None:

@@ -13,16 +13,18 @@ import xarray as xr
 from stgp._warnings import Notes, collected, warn
 from stgp.data.checks import as_table, numbers, require_columns, require_result
 from stgp.data.extrapolation import ExtrapolationWarning
+from stgp.engine.kinds import READINGS
 from stgp.evaluation.folds import split
 from stgp.evaluation.notes import Once, warn_of_covariates
 from stgp.inference.diagnostics import warn_of_convergence
 from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
 from stgp.inference.tasks import check_executor, run_tasks
-from stgp.models.base import Model
-from stgp.results import Fit, scores
+from stgp.results import Fit, Prediction, scores
 from stgp.results.names import by_site, to_dataset
 from stgp.results.readings import Readings
+from stgp.workflow.model import Model
+from stgp.workflow.trained import trained_of
 
 
 def cross_validate(
@@ -89,7 +91,7 @@ def cross_validate(
         try:
             with collected():  # The fold's fit will say the same.
                 rest = model._train(model._encode(data[~hidden], model._lonlat))
-                rest.check_rows(data[held], noisy=True)
+                rest.form.check_rows(data[held], "response")
         except ValueError as error:
             raise ValueError(f"Fold {label!r} cannot be left out. {error}") from error
     values = numbers(data[trained.response])
@@ -100,7 +102,10 @@ def cross_validate(
         whole = None if refit else _fit(model, data, options | {"progress": progress})
     once.warn(notes)
     options.pop("checkpoint", None)
-    job, tables = _Job(model, data, whole, options, draws, level, readings), {}
+    job, tables = (
+        _Job(model, data, whole, options, draws, level, readings, trained.form.grouping.reading),
+        {},
+    )
     tasks = [(number, *part, seed + number) for number, part in enumerate(parts)]
     with Progress(progress).bar("Cross-validating", total=len(parts), unit="folds") as bar:
         for number, table, notes in run_tasks(job.score, tasks, executor):
@@ -125,6 +130,7 @@ class _Job(NamedTuple):
     draws: int
     level: float
     readings: Readings
+    reading: np.ndarray  # Of each row.
 
     def score(
         self, number: int, label: Any, held: np.ndarray, hidden: np.ndarray, seed: int
@@ -136,7 +142,7 @@ class _Job(NamedTuple):
             if fit is None:
                 model = self.model if whole is None else _fixed(whole)
                 fit = _fit(model, self.data[~hidden], self.options)
-            prediction = fit.predict(self.data[held], draws=self.draws, seed=seed, progress=False)
+            prediction = self._predict(fit, held, seed)
         table = prediction._scored_rows(self.readings.take(held), self.level, seed)
         table.insert(0, "fold", [label] * len(table))
         if self.readings.below.any():
@@ -147,6 +153,20 @@ class _Job(NamedTuple):
         # Far covariates were reported before any fit, and far places and times are meant.
         return number, table, [note for note in notes if note[1] is not ExtrapolationWarning]
 
+    def _predict(self, fit: Fit, held: np.ndarray, seed: int) -> Prediction:
+        """A reading with several rows is scored in its first."""
+        rows = np.isin(self.reading, self.reading[held])
+        if rows.sum() == held.sum():
+            return fit.predict(self.data[held], draws=self.draws, seed=seed, progress=False)
+        trained, options = (
+            trained_of(fit),
+            {"key": jax.random.key(seed), "progress": Progress(False)},
+        )
+        stream = trained.stream(
+            self.data[rows], *fit._whole_draws(self.draws), kind=READINGS, **options
+        )
+        return Prediction(stream.whole()[:, held[rows]], self.data[held], trained.response)
+
 
 def _fit(model: Model, data: pd.DataFrame, options: dict[str, Any]) -> Fit:
     fit = model.fit(data, **options)
@@ -156,7 +176,7 @@ def _fit(model: Model, data: pd.DataFrame, options: dict[str, Any]) -> Fit:
 
 
 def _without(fit: Fit, hidden: np.ndarray, seed: int) -> Fit | None:
-    found = fit._trained.without(hidden, fit._arrays("posterior"), jax.random.key(seed))
+    found = trained_of(fit).without(hidden, fit._arrays("posterior"), jax.random.key(seed))
     if found is None:
         return None
     old = fit._tree["posterior"].to_dataset()
@@ -168,7 +188,7 @@ def _without(fit: Fit, hidden: np.ndarray, seed: int) -> Fit | None:
 def _fixed(fit: Fit) -> Model:
     """Return the model with its covariance parameters held at their posterior medians."""
     model, posterior = copy.copy(fit.model), fit._arrays("posterior")
-    names = fit._trained.covariance_parameters()
+    names = trained_of(fit).form.covariance_parameters()
     medians = {name: float(np.median(posterior[name])) for name in names}
     model._priors = model._priors | medians
     return model

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from stgp.data.encoder import NO_WEIGHTING, Encoder
-from stgp.kernels import Kernel
-from stgp.kernels.mixture import covariates_of, effects
-from stgp.models.coefficients import all_coefficients
-from stgp.models.kernel_model import TrainedKernelModel
+from stgp.engine import covariances
+from stgp.engine.coefficients import all_coefficients
+from stgp.engine.form import ProgramForm
+from stgp.kernels.mixture import Between, ratios_of
 from stgp.results import Fit, scores
+from stgp.workflow.trained import trained_of
 
 _DRAWS = 2000
 _QUANTITIES = ("variance", "space_correlation", "time_correlation")
@@ -38,22 +39,18 @@ def covariate_effects(
     for name, value in {"distance": distance, "lag": lag}.items():
         if not (isinstance(value, numbers.Real) and 0 <= value < math.inf):
             raise ValueError(f"{name} must be a number of 0 or more, not {value!r}.")
-    trained = weighted_model(fit)
-    weighting = trained.encoder.require_weighting()
-
-    def ratios(kernel: Kernel) -> Any:
-        stationary = not covariates_of(kernel)
-        return np.ones((3, len(weighting.names))) if stationary else effects(kernel, distance, lag)
-
-    found = over_draws(fit, ratios, _DRAWS)
+    form = weighted_model(fit)
+    weighting = form.encoder.require_weighting()
+    count = len(weighting.names)
+    found = over_draws(fit, lambda between: ratios_of(between, count, distance, lag), _DRAWS)
     if not np.isfinite(found).all():
         raise ValueError(
             f"The correlation vanishes at distance {distance:g} or lag {lag:g}. They are in "
-            f"{trained.encoder.space.unit} and the units of the time column: choose smaller ones."
+            f"{form.encoder.space.unit} and the units of the time column: choose smaller ones."
         )
     free = np.concatenate(list(fit._arrays("posterior")["coefficients"]))
-    coefficients = all_coefficients(trained.encoder.design.names, trained.priors, free)
-    changes = [_design_change(trained.encoder, index) for index in range(len(weighting.names))]
+    coefficients = all_coefficients(form.encoder.design.names, form.settings.priors, free)
+    changes = [_design_change(form.encoder, index) for index in range(len(weighting.names))]
     quantities = {"response": coefficients @ np.transpose(changes)}
     quantities |= dict(zip(_QUANTITIES, found.swapaxes(0, 1), strict=True))
     columns: dict[str, Any] = {}
@@ -76,19 +73,19 @@ def _design_change(encoder: Encoder, index: int) -> np.ndarray:
     return np.full(len(design.names), np.nan)
 
 
-def weighted_model(fit: Fit) -> TrainedKernelModel:
+def weighted_model(fit: Fit) -> ProgramForm:
     """Return what lies behind a fit whose covariance has covariates."""
     if not isinstance(fit, Fit):
         raise TypeError(f"Pass the result of model.fit, not a {type(fit).__name__}.")
-    if not (isinstance(trained := fit._trained, TrainedKernelModel) and trained.encoder.weighting):
+    form = trained_of(fit).form
+    if not (isinstance(form, ProgramForm) and form.encoder.weighting and form.structure.dimension):
         raise ValueError(NO_WEIGHTING)
-    return trained
+    return form
 
 
-def over_draws(fit: Fit, function: Callable[[Kernel], Any], draws: int) -> np.ndarray:
-    """Stack a function of the kernel, without its time-constant terms, over posterior draws."""
-    trained, sizes = weighted_model(fit), fit._tree["posterior"].sizes
+def over_draws(fit: Fit, function: Callable[[Between], jax.Array], draws: int) -> np.ndarray:
+    """Stack a function of the covariance, without its time-constant terms, over posterior draws."""
+    form, sizes = weighted_model(fit), fit._tree["posterior"].sizes
     posterior, chosen = fit._whole_draws(min(draws, sizes["chain"] * sizes["draw"]))
-    values = trained.parameter_draws(posterior, chosen)
-    batched = jax.vmap(lambda one: function(trained.changing_kernel(one)), axis_size=len(chosen))
-    return np.asarray(jax.jit(batched)(values))
+    values = covariances.parameter_draws(form, posterior, chosen)
+    return covariances.over_draws(form, values, len(chosen), function)

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from stgp.data.checks import require_columns
 from stgp.data.space import lonlat_to_km
 from stgp.inference.options import check_whole
-from stgp.models.trained import Trained
+from stgp.workflow.trained import Trained
 
 SCHEMES = ("rows", "stations", "blocks", "days", "forecast")
 
@@ -22,7 +22,7 @@ def split(
 
     `data` holds the training rows. A reading with several rows is hidden whole.
     """
-    reading, scored = trained.readings_of_rows()
+    reading, _, scored = trained.form.grouping
     rows, rng = trained.encoder.training_rows(), np.random.default_rng(seed)
     check_whole("run", run, 1)
     if by not in SCHEMES:

@@ -30,7 +30,7 @@ def holdout_table(
     test = as_table(test)
     if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):
         raise TypeError("fits must be a dict from labels to the results of model.fit.")
-    kinds = {(fit._trained.response, fit.model._transform) for fit in fits.values()}
+    kinds = {(fit._trained.response, fit._trained.encoder.transform) for fit in fits.values()}
     if len(kinds) > 1:
         raise ValueError(f"The fits must share a response and a transform, but have {kinds}.")
     ((response, transform),) = kinds
@@ -39,7 +39,7 @@ def holdout_table(
     test, y = test[~np.isnan(y)], y[~np.isnan(y)]
     if not len(y):
         raise ValueError(f"Column {response!r} is missing in all rows, so nothing can be scored.")
-    flags = (fit.model._observation.censored for fit in fits.values())
+    flags = (fit._trained.encoder.observation.censored for fit in fits.values())
     censored, rows = next((name for name in flags if name in test), None), {}
     for label, fit in fits.items():
         prediction = fit.predict(test, draws=draws, seed=seed, progress=progress)

@@ -1,17 +1,16 @@
 """How far the multi-source model's linearisation is off, for the data at hand."""
 
-from typing import Any
-
 import jax
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from stgp.engine.runs import Values
 from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
 from stgp.models.multi_source.columns import AGGREGATE
+from stgp.models.multi_source.form import MultiSourceForm
 from stgp.models.multi_source.sources import Sources
-from stgp.models.multi_source.trained import TrainedMultiSource
 from stgp.results import Fit
 
 
@@ -28,13 +27,15 @@ def linearization_error(
     check_whole("draws", draws, 2)
     check_whole("seed", seed, 0)
     trained = getattr(fit, "_trained", None)
-    if not isinstance(trained, TrainedMultiSource) or not len(trained.aggregated):
+    if not isinstance(form := getattr(trained, "form", None), MultiSourceForm) or not len(
+        form.aggregated
+    ):
         raise ValueError("This needs the fit of a MultiSource to data with multi-day readings.")
     with Progress(progress).bar("Drawing the levels", total=draws) as bar:
-        chosen = trained.select(*fit._whole_draws(draws))[0]
-        found = trained.at_readings(_compare, chosen, jax.random.key(seed), bar.update)
-    errors, noise = (array[:, trained.grouping.kind == AGGREGATE] for array in found[:2])
-    weights = softmax(found[2] if trained.settings.linearize else -found[2])
+        chosen = fit._trained.select(*fit._whole_draws(draws))[0]
+        found = form.at_readings(_compare, chosen, jax.random.key(seed), bar.update)
+    errors, noise = (array[:, form.kind == AGGREGATE] for array in found[:2])
+    weights = softmax(-found[2] if form.is_exact else found[2])
     values = {
         "mean": errors.mean(),
         "rms": np.sqrt(np.mean(errors**2)),
@@ -45,6 +46,6 @@ def linearization_error(
     return pd.Series(values, name=f"{errors.shape[1]:,} multi-day readings")
 
 
-def _compare(sources: Sources, values: Any, levels: Any) -> Any:
+def _compare(sources: Sources, values: Values, levels: jax.Array) -> tuple[jax.Array, ...]:
     errors = sources.exact(values, levels) - sources.linear(values, levels)
     return errors, sources.noise(values), sources.log_ratio(values, levels)

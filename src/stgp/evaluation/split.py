@@ -12,7 +12,7 @@ from stgp.data.checks import as_table
 from stgp.data.encoder import least_squares_residuals
 from stgp.evaluation.working import on_linear_scale, warn_of_limits
 from stgp.inference.options import check_whole
-from stgp.models.base import Model
+from stgp.workflow.model import Model
 
 PAIRS = ("low-low", "low-high", "high-high")
 _BATCH = 1 << 22  # Pairs held in memory at once.
@@ -45,9 +45,9 @@ def split_variogram(
     check_whole("bins", bins, 1)
     checks.require_columns(data, [covariate])
     encoder = model._encode(data, model._lonlat)
-    rows, y = encoder.training_rows(), on_linear_scale(model, encoder, encoder.y)
+    rows, y = encoder.training_rows(), on_linear_scale(encoder, encoder.y)
     warn_of_limits(encoder)
-    values = checks.numbers(data[covariate][data[model._formula.response].notna().to_numpy()])
+    values = checks.numbers(data[covariate][data[encoder.response].notna().to_numpy()])
     if np.ptp(values) == 0:
         raise ValueError(f"Column {covariate!r} is constant, so it splits nothing. Choose another.")
     high = ((values > np.median(values)) | (values == values.max())).astype(int)

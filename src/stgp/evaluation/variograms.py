@@ -10,8 +10,9 @@ from stgp.evaluation.split import distance_limit
 from stgp.evaluation.working import on_linear_scale, warn_of_limits
 from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
-from stgp.models.base import Model
 from stgp.results import Fit, scores
+from stgp.workflow.model import Model
+from stgp.workflow.trained import trained_of
 
 _PAIRS = 1_000_000  # At each lag. Beyond this, they are sampled.
 _LINKS = {"poisson": "log", "binomial": "logit"}
@@ -46,10 +47,12 @@ def variogram(
     if step is not None and not 0 < step < np.inf:
         raise ValueError(f"step must be a positive number, not {step!r}.")
     if isinstance(source, Fit):
-        trained = source._trained
+        trained = trained_of(source)
     else:
         trained = source._train(source._encode(data, source._lonlat))
-    encoder, (reading, used) = trained.encoder, trained.readings_of_rows()
+    encoder, (reading, _, scored) = trained.encoder, trained.form.grouping
+    if not (used := scored & (np.bincount(reading)[reading] == 1)).any():
+        raise ValueError("Every reading has several rows, and a variogram needs single ones.")
     rows, values = encoder.training_rows(), encoder.y[None]
     coords, times = rows.coords[used], rows.times[used]
     limit, step = distance_limit(coords, max_distance), step or _usual_step(coords, times)
@@ -57,7 +60,7 @@ def variogram(
         values = np.vstack([values, _simulate(source, draws, seed, progress)[:, reading]])
     else:
         warn_of_limits(encoder)
-    values = on_linear_scale(trained.model, encoder, values)
+    values = on_linear_scale(encoder, values)
     residuals = least_squares_residuals(rows.design[used], values[:, used].T).T
 
     moment, rng, tables = np.rint(times / step).astype(int), np.random.default_rng(seed), []
@@ -80,7 +83,7 @@ def variogram(
     table = pd.concat(tables, ignore_index=True)
     if table.empty:
         raise ValueError("No two readings lie within those limits. Raise step or max_distance.")
-    transform = _LINKS.get(trained.model._observation.family, trained.model._transform)
+    transform = _LINKS.get(encoder.observation.family, encoder.transform)
     clock = encoder.clock
     table.attrs = {"unit": encoder.space.unit, "time_unit": clock and clock.unit}
     table.attrs["response"] = f"{transform}({trained.response})" if transform else trained.response
@@ -93,7 +96,7 @@ def _simulate(fit: Fit, count: int, seed: int, progress: bool) -> np.ndarray:
     chosen = np.divmod(np.linspace(0, np.prod(shape) - 1, count).astype(int), shape[1])
     given = {name: array[chosen] for name, array in posterior.items()}
     with Progress(progress).bar("Simulating", total=count) as bar:
-        y = fit._trained.simulate(count, jax.random.key(seed), given, bar.update)[1]
+        y = trained_of(fit).simulate(count, jax.random.key(seed), given, bar.update)[1]
     return np.maximum(y, 0.0) if fit.model._transform == "sqrt" else y  # No reading is negative.
 
 

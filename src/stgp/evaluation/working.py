@@ -6,14 +6,13 @@ from stgp._warnings import warn
 from stgp.data.checks import describe_rows
 from stgp.data.encoder import Encoder
 from stgp.data.observation import COUNTS
-from stgp.models.base import Model
+from stgp.engine.families import Family
 from stgp.models.dnngp.counts import first_working
-from stgp.models.families import Family
 
 
-def on_linear_scale(model: Model, encoder: Encoder, values: np.ndarray) -> np.ndarray:
+def on_linear_scale(encoder: Encoder, values: np.ndarray) -> np.ndarray:
     """Take counts (..., rows) to the scale of their link, without their offsets and trials."""
-    if (name := model._observation.family) not in COUNTS:
+    if (name := encoder.observation.family) not in COUNTS:
         return values
     rows = encoder.training_rows()
     return first_working(Family(name, rows.offset, rows.trials), values)[0]

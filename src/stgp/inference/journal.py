@@ -97,8 +97,8 @@ class Journal:
             self.write(samples)
             self.start_clock(time.monotonic() - started)
 
-    def mode(self, target: Target, search: Callable[[], Laplace]) -> Laplace:
-        """Recall the next mode, or else search for it."""
+    def mode(self, target: Target, search: Callable[[], Laplace], checked: bool = True) -> Laplace:
+        """Recall the next mode, or else search for it. Its height is `checked` if recalled."""
         self._modes_used += 1
         if self._modes_used > len(self.modes):
             found = search()
@@ -109,9 +109,14 @@ class Journal:
         position, root, height = self.modes[self._modes_used - 1]
         if len(position) != sum(math.prod(shape) for _, shape in target.layout):
             raise ValueError(_CHANGED.format("number of parameters"))
-        if not np.isclose(_height(target, position), height, rtol=1e-9, atol=1e-4):
+        if checked and not np.isclose(_height(target, position), height, rtol=1e-9, atol=1e-4):
             raise ValueError(_CHANGED.format("log density"))
         return Laplace(position, root)
+
+    @property
+    def height(self) -> float:
+        """The log density at the mode that `mode` gave last."""
+        return float(self.modes[self._modes_used - 1].log_density)
 
     def next_tape(self) -> Tape:
         self._tapes_used += 1

@@ -4,6 +4,7 @@ The loop runs in Python around one compiled value-and-gradient function, which a
 Hessian by differences. A compiled line search would compile the likelihood several times over.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -65,17 +66,30 @@ def locate_mode(
     if len(start) == 0:
         return Laplace(start, np.zeros((0, 0)))
 
-    def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
-        tick()
-        value, gradient = jax.device_get(value_and_gradient(target, position))
-        return (-float(value) if np.isfinite(gradient).all() else np.inf), -gradient
-
+    objective = functools.partial(_objective, target, tick)
     point = _Point(start, *objective(start))
     if not np.isfinite(point.value):
         refuse_start(target)
     point, root = _climb(objective, point, root, tolerance)
     refuse_noisy(target, lambda position: objective(position)[0], point.position, point.value)
     return Laplace(point.position, root)
+
+
+def refine(
+    target: Target, near: Laplace, tolerance: float, steps: int, tick: Callable[[], object]
+) -> Laplace:
+    """Climb a few steps from a similar posterior's mode, and keep that one's curvature."""
+    objective = functools.partial(_objective, target, tick)
+    point = _Point(near.position, *objective(near.position))
+    return Laplace(_descend(objective, point, near.root, tolerance, steps).position, near.root)
+
+
+def _objective(
+    target: Target, tick: Callable[[], object], position: np.ndarray
+) -> tuple[float, np.ndarray]:
+    tick()
+    value, gradient = jax.device_get(value_and_gradient(target, position))
+    return (-float(value) if np.isfinite(gradient).all() else np.inf), -gradient
 
 
 def _climb(

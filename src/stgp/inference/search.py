@@ -1,14 +1,25 @@
 """Search for a posterior's modes, from one start or from several."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from stgp.inference.mode import Laplace, locate_mode, value_and_gradient
+from stgp.inference.mode import Laplace, locate_mode
 from stgp.inference.progress import Progress
 from stgp.inference.target import Target
 
 _RIVAL_MASS, RIVAL_DISTANCE = 0.05, 6.0  # Relative to the best mode, and in its deviations.
+
+
+class Stage(NamedTuple):
+    """What a search is called, and how near to the mode it has to come, in log density."""
+
+    label: str = "Finding the mode"
+    tolerance: float = 0.01
+    checked: bool = True  # Whether a resumed run is sure to have the same density.
+
+
+FINAL = Stage()
 
 
 def approximate(
@@ -16,38 +27,39 @@ def approximate(
     start: np.ndarray,
     root: np.ndarray | None,
     progress: Progress,
-    *,
-    label: str = "Finding the mode",
-    tolerance: float = 0.01,
+    stage: Stage = FINAL,
 ) -> Laplace:
     """Find the mode, with a progress bar, or recall it from the run's journal."""
 
     def search() -> Laplace:
-        with progress.bar(label, unit="gradients") as bar:
-            return locate_mode(target, start, root, tolerance=tolerance, tick=bar.update)
+        with progress.bar(stage.label, unit="gradients") as bar:
+            return locate_mode(target, start, root, tolerance=stage.tolerance, tick=bar.update)
 
-    return progress.journal.mode(target, search) if len(start) else search()
+    return progress.journal.mode(target, search, stage.checked) if len(start) else search()
 
 
 def find_modes(
-    target: Target, starts: list[np.ndarray], progress: Progress, **options: Any
+    target: Target, starts: list[np.ndarray], progress: Progress, stage: Stage = FINAL
 ) -> list[tuple[Laplace, float]]:
     """Climb from each start. Return the mode of most mass, then any others that rival it.
 
     Each comes with its mass relative to the first. The same mode may be listed several times.
     """
-    modes = [approximate(target, start, None, progress, **options) for start in starts]
-    if len(modes) == 1:
-        return [(modes[0], 1.0)]
-    heights = [value_and_gradient(target, mode.position)[0] for mode in modes]
-    masses = np.array(heights) + [np.linalg.slogdet(mode.root)[1] for mode in modes]
-    ratios = np.exp(masses - masses.max())
+    if len(starts) == 1:
+        return [(approximate(target, starts[0], None, progress, stage), 1.0)]
+    modes, masses = [], []
+    for start in starts:
+        modes.append(mode := approximate(target, start, None, progress, stage))
+        masses.append(progress.journal.height + np.linalg.slogdet(mode.root)[1])
+    ratios = np.exp(np.array(masses) - max(masses))
     return [(modes[i], ratios[i]) for i in np.argsort(-ratios) if ratios[i] > _RIVAL_MASS]
 
 
-def approximate_best(target: Target, starts: list[np.ndarray], progress: Progress) -> Laplace:
+def approximate_best(
+    target: Target, starts: list[np.ndarray], progress: Progress, stage: Stage = FINAL
+) -> Laplace:
     """Climb from each start, and keep the mode of most mass. Warn if a distant one rivals it."""
-    (best, _), *rivals = find_modes(target, starts, progress)
+    (best, _), *rivals = find_modes(target, starts, progress, stage)
     for mode, ratio in rivals:
         distance = np.linalg.norm(np.linalg.solve(best.root, mode.position - best.position))
         if distance > RIVAL_DISTANCE:

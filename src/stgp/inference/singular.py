@@ -25,6 +25,10 @@ _REMEDY = (
 )
 
 
+class NotFinite(ValueError):
+    """The log density has no value where the search for the mode begins."""
+
+
 def refuse_start(target: Target) -> NoReturn:
     """Explain a log density that is not finite where the search for the mode begins."""
     message = (
@@ -33,7 +37,7 @@ def refuse_start(target: Target) -> NoReturn:
     )
     if kernels := _kernels(target):
         message += f" Otherwise the covariance of the kernel {kernels} is singular. {_REMEDY}"
-    raise ValueError(message)
+    raise NotFinite(message)
 
 
 def refuse_noisy(

@@ -1,7 +1,7 @@
 """A NumPyro program and its data, seen as a log density over one unconstrained vector."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,11 +17,25 @@ from stgp._threads import TRACING
 
 Sites = dict[str, Any]  # JAX arrays inside compiled code, and NumPy arrays outside it.
 
+Layout = tuple[tuple[str, tuple[int, ...]], ...]
+"""The names and shapes of the sites in a position, in order."""
+
 COMPOSED = {"composed": True}
 """``infer=COMPOSED`` marks a sample site whose distribution is already its exact posterior given
 the earlier sites. Samplers leave it out of their state and draw it afterwards."""
 
 _JACOBIAN = "_<log Jacobian>"  # In the names of the sites that carry one out of a loop.
+
+
+class Tilt(NamedTuple):
+    """An addition to a log density. It is linear near `center`, and never exceeds `most`."""
+
+    center: jax.Array
+    slope: jax.Array
+    most: jax.Array
+
+    def __call__(self, position: jax.Array) -> jax.Array:
+        return self.most * jnp.tanh(self.slope @ (position - self.center) / self.most)
 
 
 class Target(eqx.Module):
@@ -33,9 +47,10 @@ class Target(eqx.Module):
 
     program: Callable[..., Any] = eqx.field(static=True)
     arguments: tuple[Any, ...]
-    layout: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
     conditional: bool = eqx.field(static=True, default=False)
     spread: bool = eqx.field(static=True, default=False)  # Whether to deal chains to the devices.
+    tilt: Tilt | None = None
 
     def log_density(self, position: jax.Array) -> jax.Array:
         return self.evaluate(position, jax.random.key(0))[0]
@@ -62,6 +77,7 @@ class Target(eqx.Module):
                 terms.append(jnp.sum(scale * site["fn"].log_prob(site["value"])))
             if (site["type"] == "deterministic" or _is_sampled(site)) and name[0] != "_":
                 values[name] = jnp.asarray(site["value"])
+        terms += [] if self.tilt is None else [self.tilt(position)]
         total = sum(terms[1:], terms[0])
         return jnp.where(jnp.isfinite(total), total, -jnp.inf), values
 
@@ -79,7 +95,7 @@ class Target(eqx.Module):
 
     def given(self, values: Any) -> "Target":
         """Return the posterior given the values that the program takes last."""
-        return Target(self.program, (*self.arguments, values), self.layout)
+        return Target(self.program, (*self.arguments, values), self.layout, tilt=self.tilt)
 
     def shapes(self, position: np.ndarray) -> Sites:
         """Return the shape and type of each site that `evaluate` gives, without computing any."""

@@ -161,6 +161,23 @@ class Kernel(eqx.Module):
                     raise ValueError(f"{field} must lie in {interval}, but is {value}.")
 
 
+class Share(Kernel):
+    """A number by which a kernel is multiplied, such as a process's mean squared weight."""
+
+    variance: Parameter = None
+
+    @property
+    def constant_in_time(self) -> bool:
+        return True
+
+    @property
+    def constant_in_space(self) -> bool:
+        return True
+
+    def evaluate(self, distance: jax.Array, lag: jax.Array) -> jax.Array:
+        return jnp.asarray(self.variance)
+
+
 class Compound(Kernel):
     """A kernel whose parameters all belong to its parts."""
 
@@ -257,6 +274,17 @@ def split_by_time(kernel: Kernel) -> tuple[Kernel | None, Kernel | None]:
         for left, right in zip(split_by_time(kernel.left), split_by_time(kernel.right), strict=True)
     )
     return dynamic, static
+
+
+def with_prefix(kernel: Kernel, prefix: str) -> Kernel:
+    """Return a copy whose parameters' names all start with the prefix."""
+    names = [term.name for term in leaves(kernel)]
+    names = [own if own.startswith(prefix) else f"{prefix}_{own}".rstrip("_") for own in names]
+    return _rebuild(kernel, ({"name": name} for name in names))
+
+
+def summands(kernel: Kernel) -> list[Kernel]:
+    return summands(kernel.left) + summands(kernel.right) if isinstance(kernel, Sum) else [kernel]
 
 
 def _has_free_variance(kernel: Kernel) -> bool:

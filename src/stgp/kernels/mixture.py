@@ -1,13 +1,18 @@
 """A mixture of kernels whose weights depend on covariates, and how solvers take it apart."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from stgp.kernels.base import Compound, Kernel, Parameter, Product, Slope, Sum
+
+Between = Callable[[ArrayLike, ArrayLike, ArrayLike, ArrayLike], jax.Array]
+"""A covariance, given a distance, a lag and two points' covariates (..., q). All broadcast."""
 
 
 class Mixture(Compound):
@@ -149,9 +154,15 @@ def covariance_between(kernel: Kernel, distance: Any, lag: Any, one: Any, other:
 
 def effects(kernel: Kernel, distance: Any, lag: Any) -> jax.Array:
     """Return (13) with each covariate at 2, (3, q): ratios of the variance and two correlations."""
-    raised = 2 * jnp.eye(len(covariates_of(kernel)))
-    distance, lag = distance * jnp.array([[0], [1], [0]]), lag * jnp.array([[0], [0], [1]])
-    ratios = covariance_between(kernel, distance, lag, raised, raised) / kernel(distance, lag)
+    between = functools.partial(covariance_between, kernel)
+    return ratios_of(between, len(covariates_of(kernel)), distance, lag)
+
+
+def ratios_of(between: Between, covariates: int, distance: float, lag: float) -> jax.Array:
+    """Like `effects`, for any covariance that depends on so many `covariates`."""
+    raised = 2 * jnp.eye(covariates)
+    apart = distance * jnp.array([[0], [1], [0]]), lag * jnp.array([[0], [0], [1]])
+    ratios = between(*apart, raised, raised) / between(*apart, 0 * raised, 0 * raised)
     return ratios.at[1:].divide(ratios[0])
 
 

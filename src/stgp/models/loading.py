@@ -16,9 +16,9 @@ from stgp.models.dnngp import DNNGP
 from stgp.models.mixture import CovariateMixture
 from stgp.models.multi_source import MultiSource
 from stgp.models.rural_urban import RuralUrban
-from stgp.models.serialization import from_json, restore_domain
-from stgp.models.variant import Variant
 from stgp.results import Fit, storage
+from stgp.workflow.serialization import from_json, restore_domain
+from stgp.workflow.variant import Variant
 
 _CLASSES = (
     CovariateMixture,
@@ -74,7 +74,7 @@ def _rebuild(path: Any, kernels: Sequence[type[Kernel]], program: Any) -> Fit:
             name: prior if name in settings["terms"] else restore_domain(prior)
             for name, prior in arguments["priors"].items()
         }
-    model = _MODELS[settings["model"]](**arguments)
+    model = _MODELS[settings["model"]]._restore(arguments)
     encoder = model._encode(table, settings["lonlat"], Rules(settings["legacy"], stored=True))
     encoder.left_out = settings["left_out"]
     design = encoder.design
@@ -85,4 +85,7 @@ def _rebuild(path: Any, kernels: Sequence[type[Kernel]], program: Any) -> Fit:
         )
     for note in encoder.notes:
         warn(note)
-    return Fit(tree, model._train(encoder, from_json(settings["choices"], kernels)))
+    # A regression of formats 1 to 4 made no choices, and is no new fit all the same.
+    trained = model._train(encoder, from_json(settings["choices"], kernels) or {"levels": False})
+    model._review(trained, is_new=False)
+    return Fit(tree, trained)

@@ -10,8 +10,7 @@ import pandas as pd
 from stgp.data.checks import as_table, require_columns
 from stgp.evaluation.effects import over_draws, weighted_model
 from stgp.evaluation.split import PAIRS
-from stgp.kernels import Kernel
-from stgp.kernels.mixture import covariance_between, covariates_of
+from stgp.kernels.mixture import Between
 from stgp.plots.layout import BLUE, ORANGE, panels
 from stgp.results import Fit, scores
 
@@ -58,7 +57,7 @@ def correlation_curves(
     ramp = np.linspace(0, 1, 101)
     distance, lag = np.outer([max_distance, 0], ramp), np.outer([0, max_lag], ramp)
     x = np.outer([0, 2], np.array(names) == covariate)[:, None, None]
-    curves = over_draws(fit, lambda kernel: _correlation(kernel, distance, lag, x, x), _DRAWS)
+    curves = over_draws(fit, lambda between: _correlation(between, distance, lag, x, x), _DRAWS)
     (lower, upper), mean = scores.interval(curves, level), curves.mean(axis=0)
     raised = weighting.mean + 2 * weighting.sd
     labels = (
@@ -99,7 +98,7 @@ def correlation_map(fit: Fit, places: pd.DataFrame, origin: Any) -> Figure:
         rows.times - rows.times[at],
     )
     x = rows.covariates
-    mean = over_draws(fit, lambda kernel: _correlation(kernel, distance, lag, x, x[at]), _DRAWS)
+    mean = over_draws(fit, lambda between: _correlation(between, distance, lag, x, x[at]), _DRAWS)
     figure, (axis,) = panels(1, columns=1, size=(6.0, 4.0))
     scale = {"cmap": "viridis", "vmin": 0, "vmax": 1}
     grid = pd.Series(mean.mean(axis=0), pd.MultiIndex.from_arrays(xy.T[::-1]))
@@ -115,8 +114,6 @@ def correlation_map(fit: Fit, places: pd.DataFrame, origin: Any) -> Figure:
     return figure
 
 
-def _correlation(kernel: Kernel, distance: Any, lag: Any, one: Any, other: Any) -> Any:
-    if not covariates_of(kernel):
-        one, other = one[..., :0], other[..., :0]
-    first, second = (covariance_between(kernel, 0.0, 0.0, x, x) for x in (one, other))
-    return covariance_between(kernel, distance, lag, one, other) / (first * second) ** 0.5
+def _correlation(between: Between, distance: Any, lag: Any, one: Any, other: Any) -> Any:
+    first, second = (between(0.0, 0.0, x, x) for x in (one, other))
+    return between(distance, lag, one, other) / (first * second) ** 0.5

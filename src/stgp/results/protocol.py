@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stgp.data.encoder import Encoder
 from stgp.inference.progress import Progress
 from stgp.results.blocks import Source
 from stgp.results.export import Axes
@@ -18,8 +19,11 @@ from stgp.results.readings import Censoring
 class Trained(Protocol):
     """A model together with its training data."""
 
-    model: Any
-    encoder: Any
+    @property
+    def model(self) -> Any: ...
+
+    @property
+    def encoder(self) -> Encoder: ...
 
     @property
     def response(self) -> str: ...
@@ -54,18 +58,6 @@ class Trained(Protocol):
         self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
     ) -> np.ndarray: ...
 
-    def simulate(
-        self, count: int, key: jax.Array, given: Mapping[str, np.ndarray], tick: Any
-    ) -> tuple[dict[str, np.ndarray], np.ndarray]: ...
-
-    def readings_of_rows(self) -> tuple[np.ndarray, np.ndarray]: ...
-
-    def covariance_parameters(self) -> list[str]: ...
-
-    def without(
-        self, dropped: np.ndarray, posterior: Mapping[str, np.ndarray], key: jax.Array
-    ) -> tuple[Any, dict[str, np.ndarray]] | None: ...
-
     def criteria(
         self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
     ) -> pd.Series: ...
@@ -86,8 +78,6 @@ class Trained(Protocol):
 
     def kernels(self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray) -> tuple[Any, Any]:
         """Return the chosen draws of the space-time kernel, and the labels of its two units."""
-
-    def choices(self) -> dict[str, Any]: ...
 
     def to_storage(self) -> tuple[dict[str, Any], pd.DataFrame]:
         """Return the settings, fit for JSON, and the training table."""

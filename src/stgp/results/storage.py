@@ -18,7 +18,7 @@ import xarray as xr
 from stgp._version import __version__
 from stgp.data.times import zone_name
 
-FORMAT_VERSION = 4  # Each version only adds to the last, so earlier files open as they are.
+FORMAT_VERSION = 5  # Each version only adds to the last, so earlier files open as they are.
 
 _GROUP = "stgp"
 _ZONE = re.compile(r"(?!dateutil/)[\w+:-]+(/[\w+-]+)*")  # pandas would open a path.
@@ -101,12 +101,12 @@ def _copy_permissions(old: Path, new: Path) -> None:
             new.chmod(status.st_mode & 0o707)
 
 
-def is_legacy_checkpoint(path: object) -> bool:
-    """Whether it is a file that was begun under the rules of formats 1 to 3."""
+def checkpoint_settings(path: object) -> dict[str, Any] | None:
+    """Return the settings of a run that has been begun in this file, if one has."""
     if not isinstance(path, str | os.PathLike):
-        return False
+        return None
     file = Path(path).expanduser()
-    return file.is_file() and file.stat().st_size > 0 and bool(read(file)[1]["legacy"])
+    return read(file)[1] if file.is_file() and file.stat().st_size else None
 
 
 def read(path: str | os.PathLike[str]) -> tuple[xr.DataTree, dict[str, Any], pd.DataFrame]:

@@ -21,14 +21,28 @@ JITTER = 1e-10
 
 
 def covariance_matrix(
-    kernel: Kernel, coords: Any, times: Any = None, *, covariates: Any = None
+    kernel: Kernel,
+    coords: Any,
+    times: Any = None,
+    *,
+    covariates: Any = None,
+    others: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> jax.Array:
     """Return the covariance (n, n) at Cartesian coordinates (n, dimension) and times (n,).
 
     It is differentiable in the kernel and in the coordinates, even where points coincide. A
     `stgp.kernels.Mixture` needs the points' `covariates` (n, q).
+
+    With the coordinates and times of m `others`, it is the covariance (n, m) with those, under a
+    stationary kernel, and is differentiable only in that.
     """
     coords = jnp.asarray(coords, float).reshape(len(coords), -1)
+    if others is not None:
+        if covariates_of(kernel):
+            raise ValueError("others= needs a stationary kernel, and this one has covariates.")
+        own = jnp.zeros(len(coords)) if times is None else times
+        sets = (Points(*(jnp.asarray(a, float) for a in pair)) for pair in ((coords, own), others))  # type: ignore[arg-type]
+        return cross_covariance(kernel, *sets)
     offsets = [axis[:, None] - axis for axis in coords.T]
     lag = 0.0 if times is None else jnp.asarray(times, float)[:, None] - jnp.asarray(times, float)
     if not covariates_of(kernel):
@@ -55,9 +69,9 @@ def cross_covariance(kernel: Kernel, rows: Points, columns: Points) -> jax.Array
     return at_offsets(kernel, offsets, rows.times[:, None] - columns.times)
 
 
-def covariance_root(kernel: Kernel, coords: jax.Array) -> jax.Array:
-    """Return the lower Cholesky factor of a spatial covariance matrix, with jitter."""
-    return _jittered_root(covariance_matrix(kernel, coords))
+def covariance_root(kernel: Kernel, coords: ArrayLike, times: ArrayLike | None = None) -> jax.Array:
+    """Return the lower Cholesky factor of a covariance matrix, with jitter."""
+    return _jittered_root(covariance_matrix(kernel, coords, times))
 
 
 def _jittered_root(matrix: jax.Array) -> jax.Array:
@@ -94,32 +108,51 @@ class Dense(Factored):
         One for each process. `stgp.kernels.mixture.expand` takes a mixture apart into these.
     points
         Where the readings are. They may coincide with each other, and with targets.
-    weights : (n, processes)
+    weights : (rows, processes)
     noise : (n,)
         Variances. Any may be 0.
+    reading : (rows,), optional
+        The reading that each row adds to. By default, each row is one.
+    jitter
+        The least noise, as a share of a reading's variance.
     """
 
     kernels: tuple[Kernel, ...]
     points: Points
     weights: jax.Array
     noise: jax.Array
+    reading: jax.Array | None
 
     def __init__(
-        self, kernels: Sequence[Kernel], points: Points, weights: ArrayLike, noise: ArrayLike
+        self,
+        kernels: Sequence[Kernel],
+        points: Points,
+        weights: ArrayLike,
+        noise: ArrayLike,
+        reading: jax.Array | None = None,
+        jitter: float = JITTER,
     ) -> None:
         size = len(points.times)
-        self.kernels, self.points = tuple(kernels), points
+        self.kernels, self.points, self.reading = tuple(kernels), points, reading
         self.weights = jnp.broadcast_to(jnp.asarray(weights, float), (size, len(kernels)))
-        self.noise = jnp.broadcast_to(jnp.asarray(noise, float), (size,))
+        noise = jnp.asarray(noise, float)
+        self.noise = jnp.broadcast_to(noise, (size,)) if reading is None else noise
         first, *rest = (
             jnp.outer(weight, weight) * cross_covariance(kernel, points, points)
             for kernel, weight in zip(kernels, self.weights.T, strict=True)
         )
         signal = sum(rest, first)
-        floored = jnp.maximum(self.noise, JITTER * jnp.diag(signal))
+        if reading is not None:
+            count = len(noise)
+            signal = sum_rows(sum_rows(signal, reading, count).T, reading, count)
+        floored = jnp.maximum(self.noise, jitter * jnp.diag(signal)) if jitter else self.noise
         self.root = jnp.linalg.cholesky(signal + jnp.diag(floored))
 
+    def to_readings(self, values: jax.Array) -> jax.Array:
+        return sum_rows(values, self.reading, len(self.noise))
+
     def cross(self, targets: Points, columns: jax.Array) -> jax.Array:
+        columns = columns if self.reading is None else columns[self.reading]
         products = [
             cross_covariance(kernel, targets, self.points) @ (weight[:, None] * columns)
             for kernel, weight in zip(self.kernels, self.weights.T, strict=True)
@@ -129,7 +162,7 @@ class Dense(Factored):
     def sample_with(
         self, targets: Points, key: jax.Array, count: int
     ) -> tuple[jax.Array, jax.Array]:
-        size = len(self.noise)
+        size = len(self.weights)
         noise_key, *keys = (subkey(key, number) for number in range(1 + len(self.kernels)))
         pairs = zip(self.points, targets, strict=True)
         both = Points(*(jnp.concatenate(pair) for pair in pairs))  # type: ignore[arg-type]
@@ -139,20 +172,27 @@ class Dense(Factored):
             for kernel, own_key in zip(self.kernels, keys, strict=True)
         ]
         processes = jnp.stack(draws, axis=1)
-        noise = jnp.sqrt(self.noise)[:, None] * standard_normal(noise_key, (size, count))
-        return jnp.einsum("np,npk->nk", self.weights, processes[:size]) + noise, processes[size:]
+        noise = jnp.sqrt(self.noise)[:, None] * standard_normal(noise_key, (len(self.noise), count))
+        signal = self.to_readings(jnp.einsum("np,npk->nk", self.weights, processes[:size]))
+        return signal + noise, processes[size:]
+
+
+def sum_rows(values: jax.Array, reading: jax.Array | None, count: int) -> jax.Array:
+    """Add up the rows of each of `count` readings. Without `reading`, each row is one."""
+    return values if reading is None else jax.ops.segment_sum(values, reading, count)
 
 
 class Term(NamedTuple):
-    """One term of a sum of kernels, and the points at which it is wanted."""
+    """The weighted sum of some of a solver's processes, and the points at which it is wanted."""
 
-    kernel: Kernel
+    processes: Sequence[int]
     points: Points
+    weights: jax.Array  # (points, processes)
     key: jax.Array | None = None  # With one, a first term's draws depend on no other key.
 
 
 class DenseTerms(NamedTuple):
-    """Predicts the terms of one unweighted process, each at points of its own.
+    """Predicts sums of processes, each at points of its own. No two sums share a process.
 
     The targets are all those points in turn. Their draws continue the readings' factorisation.
     """
@@ -170,16 +210,30 @@ class DenseTerms(NamedTuple):
     ) -> tuple[jax.Array, jax.Array]:
         root, (key, *spare) = self.readings.root, jax.random.split(key, 1 + len(targets))
         white = solve_triangular(root, self._covariance(targets), lower=True)
-        prior = block_diag(*(cross_covariance(k, points, points) for k, points, _ in targets))
-        jitter = 100 * JITTER * self.readings.kernels[0](0.0) * jnp.eye(len(prior))
+        prior = block_diag(*(self._among(term) for term in targets))
+        jitter = (100 * JITTER * jnp.diag(prior).max() + 1e-300) * jnp.eye(len(prior))
         own = [
             jax.random.normal(other if given is None else given, (len(points.times), count))
-            for (_, points, given), other in zip(targets, spare, strict=True)
+            for (_, points, _, given), other in zip(targets, spare, strict=True)
         ]
         errors = jnp.linalg.cholesky(prior + jitter - white.T @ white) @ jnp.vstack(own)
         innovations = jax.random.normal(key, (len(root), count))
         return root @ innovations, (white.T @ innovations + errors)[:, None]
 
     def _covariance(self, targets: Sequence[Term]) -> jax.Array:
-        known = self.readings.points
-        return jnp.hstack([cross_covariance(term.kernel, known, term.points) for term in targets])
+        known = self.readings
+        columns = [self._between(term, known.points, known.weights) for term in targets]
+        return known.to_readings(jnp.hstack(columns))
+
+    def _among(self, term: Term) -> jax.Array:
+        weights = jnp.zeros((len(term.weights), len(self.readings.kernels)))
+        weights = weights.at[:, list(term.processes)].set(term.weights)
+        return self._between(term, term.points, weights)
+
+    def _between(self, term: Term, points: Points, weights: jax.Array) -> jax.Array:
+        first, *rest = (
+            jnp.outer(weights[:, number], own)
+            * cross_covariance(self.readings.kernels[number], points, term.points)
+            for number, own in zip(term.processes, term.weights.T, strict=True)
+        )
+        return sum(rest, first)

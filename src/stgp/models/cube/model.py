@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from stgp.data.encoder import Encoder
-from stgp.models.base import Model
+from stgp.engine.settings import Choices
+from stgp.models.cube.form import CubeForm
 from stgp.models.cube.tessellation import check_regions
-from stgp.models.cube.trained import TrainedMarkovCube
+from stgp.workflow.model import Model
 
 
 class MarkovCube(Model):
@@ -71,5 +72,5 @@ class MarkovCube(Model):
     def _arguments(self) -> dict[str, Any]:
         return {**super()._arguments(), **self._own}
 
-    def _train(self, encoder: Encoder, choices: dict[str, Any] | None = None) -> TrainedMarkovCube:
-        return TrainedMarkovCube(self, encoder, **self._own)
+    def _form(self, encoder: Encoder, choices: Choices | None = None) -> CubeForm:
+        return CubeForm(encoder, self._priors, **self._own)

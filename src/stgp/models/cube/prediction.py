@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stgp.engine.runs import Tick
 from stgp.models.cube.program import SPREADS, WITHIN
 from stgp.models.cube.tessellation import Tessellation
-from stgp.models.trained import Tick
 from stgp.solvers.gmrf.local import Nodes, Variances, draw_nodes, extend
 
 _BATCH_ENTRIES = 3_000_000  # Points times draws.

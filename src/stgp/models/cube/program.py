@@ -10,7 +10,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from stgp.distributions import IntrinsicCAR, KroneckerInteraction, RandomWalk
-from stgp.models.coefficients import Coefficients
+from stgp.engine.coefficients import Coefficients
 from stgp.solvers import random_walk_structure
 from stgp.solvers.gmrf.local import Contrasts
 from stgp.solvers.gmrf.walks import Variances, Walks

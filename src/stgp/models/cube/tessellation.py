@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from stgp.data.checks import describe_rows, refuse_rows, require_columns
 from stgp.data.encoder import Encoder
 from stgp.data.times import wall_clock
-from stgp.models.checks import check_planar
+from stgp.engine.checks import check_planar
 from stgp.solvers.gmrf.structure import Structure, adjacency_matrix, car_structure
 from stgp.solvers.gmrf.voronoi import voronoi_edges
 from stgp.solvers.points import distinct_rows

@@ -10,6 +10,11 @@ from numpyro.distributions import Distribution, constraints
 from scipy.linalg import block_diag
 
 from stgp.data.observation import COUNTS
+from stgp.engine.context import jitter_of
+from stgp.engine.families import DEGREES, normal_below
+from stgp.engine.gaussian import Inputs
+from stgp.engine.records import PerRow
+from stgp.engine.runs import Values
 from stgp.inference import ConjugateBlock
 from stgp.inference.blocks import Block, State
 from stgp.inference.gibbs import Gibbs
@@ -17,10 +22,10 @@ from stgp.inference.metropolis_block import WEIGHT, CachingBlock, SearchingBlock
 from stgp.inference.mode import Laplace
 from stgp.inference.singular import name_of, refuse_singular
 from stgp.inference.target import make_target
+from stgp.kernels import Kernel
 from stgp.models.dnngp.collapsed import Data, factorize, gaussian_part, restore, standardize
 from stgp.models.dnngp.counts import CountFieldBlock
-from stgp.models.dnngp.latent_program import LatentInputs, jitter_of, parameter_program
-from stgp.models.families import DEGREES, normal_below
+from stgp.models.dnngp.latent_program import LatentInputs, Parts, nugget_at, parameter_program
 from stgp.solvers import AdaptivePlan
 from stgp.solvers.vecchia.weights import whitener
 
@@ -62,12 +67,17 @@ def build_gibbs(inputs: LatentInputs, scales: np.ndarray, laplace: Laplace) -> G
     return Gibbs(tuple(blocks), data, start, ("field",))
 
 
+@eqx.filter_jit
+def _kernel_and_nugget(inputs: Inputs, values: Values) -> tuple[Kernel, PerRow]:
+    return Parts.at(inputs, values)[:2]
+
+
 def _check_jitter(data: Data, position: np.ndarray) -> None:
     """Refuse a field that only its jitter makes invertible, unless the noise hides that.
 
     The moves lean on the response form, which has no jitter, and would never be accepted.
     """
-    kernel, _, nugget = data.inputs.working.covariance.bind(data.prior.values(position))
+    kernel, nugget = _kernel_and_nugget(data.inputs.working, data.prior.values(position))
     if data.inputs.family.name in COUNTS or nugget > 10 * (jitter := jitter_of(kernel)):
         return
     plan = data.inputs.plan
@@ -106,7 +116,9 @@ def draw_censored(key: jax.Array, state: State, data: Data) -> State:
 def draw_scales(key: jax.Array, state: State, data: Data) -> State:
     """Draw each reading's variance, over the nugget: a Student t is a mixture of normals."""
     degrees = state.get(DEGREES, data.inputs.degrees)
-    squares = (state["_working"] - _linear(state, data)) ** 2 / _nugget(state, data)
+    squares = (state["_working"] - _linear(state, data)) ** 2 / nugget_at(
+        data.inputs.working, state["_factors"].values
+    )
     gamma = jax.random.gamma(key, (degrees + 1) / 2, squares.shape)
     return {"_scales": (degrees + squares) / (2 * gamma)}
 
@@ -115,7 +127,7 @@ def record(key: jax.Array, state: State, data: Data) -> State:
     """Give the entries that a fit keeps their names and units."""
     model, values = gaussian_part(state, data)[0], dict(state["_factors"].values)
     (effects, values["field"]), matrix = model.split(state["_x"]), model.marginal.effects
-    coefficients = data.inputs.working.coefficients
+    coefficients = data.inputs.working.latent.coefficients
     values["coefficients"] = coefficients.values(values.pop("center"), effects)
     if matrix.levels is not None:
         values["station_level"] = matrix.station_levels(effects)
@@ -125,7 +137,3 @@ def record(key: jax.Array, state: State, data: Data) -> State:
 def _linear(state: State, data: Data) -> jax.Array:
     model, known = gaussian_part(state, data)
     return known + model.observe(state["_x"])
-
-
-def _nugget(state: State, data: Data) -> Any:
-    return data.inputs.working.covariance.bind(state["_factors"].values).nugget

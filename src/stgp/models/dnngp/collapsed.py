@@ -23,11 +23,12 @@ import jax.numpy as jnp
 from jax.scipy.stats import gamma
 
 from stgp.data.observation import COUNTS
+from stgp.engine.context import jitter_of
+from stgp.engine.families import DEGREES
 from stgp.inference.blocks import State
 from stgp.inference.metropolis_block import WEIGHT
 from stgp.inference.target import Target
-from stgp.models.dnngp.latent_program import LatentInputs, effects_of, jitter_of
-from stgp.models.families import DEGREES
+from stgp.models.dnngp.latent_program import LatentInputs, Parts, nugget_at
 from stgp.solvers import AdaptivePlan
 from stgp.solvers.vecchia.latent import LatentGaussian
 from stgp.solvers.vecchia.marginal import Effects, Marginal, factorize_marginal
@@ -56,9 +57,9 @@ class Factors(NamedTuple):
 def gaussian_part(state: State, data: Data) -> tuple[LatentGaussian, jax.Array]:
     """Return the Gaussian model of the working readings, and the known part of their mean."""
     factors, working = state["_factors"], data.inputs.working
-    noise = working.covariance.bind(factors.values).nugget * state["_scales"]
+    noise = nugget_at(working, factors.values) * state["_scales"]
     model = LatentGaussian(factors.field, data.inputs.cell, noise, factors.marginal)
-    return model, working.design @ factors.values["center"]
+    return model, working.table.design @ factors.values["center"]
 
 
 def log_likelihood(state: State, data: Data, x: jax.Array) -> jax.Array:
@@ -73,11 +74,11 @@ def factorize(state: State, data: Data) -> Factors:
     """Evaluate everything that follows from the state's parameters."""
     log_prior, values = data.prior.evaluate(state["_position"], jax.random.key(0))
     working, plan = data.inputs.working, data.inputs.plan
-    kernel, static, _ = working.covariance.bind(values)
+    kernel, _, effects = Parts.at(working, values)
     plan = plan.select(kernel) if isinstance(plan, AdaptivePlan) else plan
     # On the field's own sets, q jumps when they do, and the two jumps nearly cancel.
     readings = plan if working.plan is None else working.plan
-    marginal = _marginal(state, data, values, readings, effects_of(working, static))
+    marginal = _marginal(state, data, values, readings, effects)
     return Factors(log_prior, values, whitener(kernel, jitter_of(kernel), plan), marginal)
 
 
@@ -85,9 +86,9 @@ def _marginal(
     state: State, data: Data, values: dict[str, Any], plan: Any, effects: Effects
 ) -> Marginal:
     working = data.inputs.working
-    kernel, _, nugget = working.covariance.bind(values)
+    kernel, nugget, _ = Parts.at(working, values)
     scales = state["_scales"] if data.inputs.family.name == "student_t" else working.noise_scales
-    return factorize_marginal(kernel, nugget * scales, plan, effects)
+    return factorize_marginal(kernel, nugget if scales is None else nugget * scales, plan, effects)
 
 
 def standardize(key: jax.Array, state: State, data: Data) -> State:

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from stgp.engine.families import Family
+from stgp.engine.gaussian import Inputs
 from stgp.inference.blocks import Block, Move, State, accept, adapt_step_size
 from stgp.models.dnngp.collapsed import Data, gaussian_part, log_likelihood
-from stgp.models.dnngp.latent_program import effects_of
-from stgp.models.dnngp.program import Inputs
-from stgp.models.families import Family
+from stgp.models.dnngp.latent_program import Parts
 from stgp.solvers.vecchia.marginal import factorize_marginal
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
@@ -45,10 +45,10 @@ def improve_working(
 
     They match each count's slope and curvature, averaged over the posterior that they imply.
     """
-    kernel, static, _ = inputs.covariance.bind(values)
+    kernel, _, effects = Parts.at(inputs, values)
     scales = jnp.asarray(inputs.noise_scales)
-    marginal = factorize_marginal(kernel, scales, inputs.plan, effects_of(inputs, static))
-    mean = inputs.y - scales * marginal.solve(inputs.y - inputs.design @ values["center"])
+    marginal = factorize_marginal(kernel, scales, inputs.plan, effects)
+    mean = inputs.y - scales * marginal.solve(inputs.y - inputs.table.design @ values["center"])
     variance = jnp.clip(scales - scales**2 * marginal.errors.precision_diagonal(), 0.0, 4.0)
     nodes = mean + jnp.sqrt(variance) * _NODES[:, None]
     slope = jax.grad(lambda linear: family.count_kernel(linear, y).sum())

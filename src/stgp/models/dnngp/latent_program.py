@@ -1,18 +1,22 @@
 """The latent form of the DNNGP, as a NumPyro program."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 
 from stgp.distributions import Vecchia
+from stgp.engine.context import Outcome, jitter_of
+from stgp.engine.families import DEGREES, Family
+from stgp.engine.gaussian import Inputs, Readings, sample_program
+from stgp.engine.priors import Prior
+from stgp.engine.records import LEVELS, SITE, Column, Index, PerRow
+from stgp.engine.running import replay
+from stgp.engine.runs import Values
 from stgp.kernels import Kernel
-from stgp.models.dnngp.program import Inputs
-from stgp.models.families import DEGREES, Family
-from stgp.models.parameters import sample_parameters
 from stgp.solvers import AdaptivePlan, VecchiaPlan
-from stgp.solvers.dense import JITTER, covariance_root
 from stgp.solvers.vecchia.effects import Levels
 from stgp.solvers.vecchia.marginal import Effects
 
@@ -24,48 +28,58 @@ class LatentInputs(NamedTuple):
     # readings that say about as much as the real ones. Without a plan, it uses the field's.
     working: Inputs
     plan: VecchiaPlan | AdaptivePlan  # Over the reference set.
-    cell: Any  # (n,): each reading's place in the reference set.
+    cell: Index  # Each reading's place in the reference set.
     family: Family
-    y: Any  # (n,), or None to simulate it.
-    censored: Any  # (n,), or None if no reading is.
-    degrees: Any  # For Student t errors: a prior, or a fixed value.
+    y: Column | None  # None simulates it.
+    censored: Column | None  # None if no reading is.
+    degrees: Prior | None  # For Student t errors.
 
 
-def parameter_program(inputs: Inputs) -> None:
+class Parts(NamedTuple):
+    """The response form's parts, given the parameters."""
+
+    kernel: Kernel  # Without the station levels.
+    nugget: PerRow
+    effects: Effects  # What multiplies the standardised coefficients and levels.
+
+    @classmethod
+    def of(cls, inputs: Inputs, outcome: Outcome) -> "Parts":
+        readings, levels = Readings(inputs, outcome), None
+        if LEVELS in readings.finite:
+            levels = Levels(jnp.asarray(inputs.table.index[SITE]), readings.root(LEVELS))
+        design = jnp.asarray(inputs.table.design) @ inputs.latent.coefficients.root
+        return cls(readings.fields[0][0], outcome.nugget, Effects(design, levels))
+
+    @classmethod
+    def at(cls, inputs: Inputs, values: Values) -> "Parts":
+        return cls.of(inputs, replay(inputs.setting, inputs.table, values))
+
+
+def nugget_at(inputs: Inputs, values: Values) -> PerRow:
+    return values.get("nugget", inputs.setting.program.fixed.get("nugget", 1.0))
+
+
+def parameter_program(inputs: Inputs) -> tuple[Outcome, jax.Array]:
     """The part of `latent_program` that a Metropolis step moves."""
-    _sample_parameters(inputs)
-
-
-def _sample_parameters(inputs: Inputs) -> tuple[dict[str, Any], Any]:
-    values = sample_parameters(inputs.covariance.kernel, inputs.priors, inputs.step)
-    return values, numpyro.deterministic("center", inputs.coefficients.sample_center())
-
-
-def effects_of(inputs: Inputs, static: Kernel | None) -> Effects:
-    """Return the matrix that multiplies the standardised coefficients and levels."""
-    levels = (
-        None if static is None else Levels(inputs.station, covariance_root(static, inputs.sites))
-    )
-    return Effects(inputs.design @ inputs.coefficients.root, levels)
-
-
-def jitter_of(kernel: Kernel) -> Any:
-    return JITTER * kernel(0.0) + 1e-100
+    outcome, center = sample_program(inputs), inputs.latent.coefficients.sample_center()
+    return outcome, jnp.asarray(numpyro.deterministic("center", center))
 
 
 def latent_program(inputs: LatentInputs) -> None:
     """The hierarchical model (5.3) of Datta et al. (2016), with any family of readings."""
-    values, center = _sample_parameters(inputs.working)
-    kernel, static, values["nugget"] = inputs.working.covariance.bind(values)
-    values[DEGREES] = inputs.degrees
+    working = inputs.working
+    outcome, center = parameter_program(working)
+    kernel, nugget, matrix = Parts.of(working, outcome)
+    values: dict[str, object] = {"nugget": nugget, DEGREES: inputs.degrees}
     if isinstance(inputs.degrees, dist.Distribution):
         values[DEGREES] = numpyro.sample(DEGREES, inputs.degrees)
 
-    matrix = effects_of(inputs.working, static)
-    effects: Any = numpyro.sample("_effects", dist.Normal().expand((matrix.size,)).to_event(1))
-    inputs.working.coefficients.record(center, effects)
-    field: Any = numpyro.sample("field", Vecchia(kernel, inputs.plan, nugget=jitter_of(kernel)))
-    linear = inputs.working.design @ center + matrix.multiply(effects) + field[inputs.cell]
+    white = jnp.asarray(numpyro.sample("_effects", dist.Normal().expand([matrix.size]).to_event()))
+    numpyro.deterministic("coefficients", working.latent.coefficients.values(center, white))
+    field = numpyro.sample("field", Vecchia(kernel, inputs.plan, nugget=jitter_of(kernel)))
+    linear = (
+        working.table.design @ center + matrix.multiply(white) + jnp.asarray(field)[inputs.cell]
+    )
 
     if inputs.y is None:
         numpyro.sample("_y", inputs.family.distribution(linear, values))

@@ -1,29 +1,25 @@
-"""The DNNGP's settings, and the choices that it makes from the data."""
+"""The DNNGP's settings."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from stgp.data.encoder import Encoder, Rows
+from stgp.data.encoder import Encoder
 from stgp.data.observation import COUNTS, Observation
+from stgp.engine.choice import VECCHIA
+from stgp.engine.families import DEGREES
+from stgp.engine.form import ProgramForm
+from stgp.engine.settings import Choices, Settings
 from stgp.kernels import Kernel
-from stgp.kernels.base import split_by_time
-from stgp.kernels.monotone import rises_with_lag
 from stgp.models.dnngp.latent import LatentDNNGP
-from stgp.models.dnngp.response import ResponseDNNGP
-from stgp.models.families import DEGREES
-from stgp.models.kernel_model import KernelModel, has_stations
-from stgp.models.trained import Trained
-from stgp.solvers.points import distinct_rows
-from stgp.solvers.vecchia.effects import MAX_LEVELS
+from stgp.models.dnngp.program import program
 from stgp.solvers.vecchia.plan import check_neighbors
+from stgp.workflow.kernel_model import KernelModel
+from stgp.workflow.variant import Priors, Program, Variant
 
 _NEIGHBOR_SETS = ("auto", "simple", "adaptive", "blocks", "pointwise")
-_BLOCKS_FROM = 10_000  # Places. Fewer are fitted quickly without.
-_MIN_FILL = 0.5  # The share of a grid of stations and times that has readings, for it to be used.
 
 
 class DNNGP(KernelModel):
@@ -79,7 +75,7 @@ class DNNGP(KernelModel):
         time: str | None = None,
         lonlat: bool | None = None,
         transform: str | None = None,
-        priors: Mapping[str, Any] | None = None,
+        priors: Priors | None = None,
         kernel: Kernel | None = None,
         neighbors: int = 25,
         neighbor_sets: str = "auto",
@@ -117,6 +113,7 @@ class DNNGP(KernelModel):
             raise ValueError(f"family={family!r} models the counts as they are. Drop transform=.")
         self._neighbors, self._neighbor_sets = int(neighbors), neighbor_sets
         self._latent = bool(latent) or self._observation != Observation()
+        self._form_class = LatentDNNGP if self._latent else ProgramForm
         if self._latent and self._weighting:
             raise ValueError(
                 "A kernel that depends on covariates needs the response form: latent=False, "
@@ -131,6 +128,15 @@ class DNNGP(KernelModel):
             raise ValueError(
                 "The latent form needs a positive nugget. Without noise, use latent=False."
             )
+
+    def as_variant(self, program: Program | None = None, columns: Sequence[str] = ()) -> Variant:
+        """Return the `stgp.Variant` that equals the response form, or has another `program`."""
+        if self._latent:
+            raise ValueError(
+                "The latent form has a sampler of its own, so no Variant equals it. Use "
+                "latent=False and Gaussian readings, or write a program with data.field."
+            )
+        return super().as_variant(program, columns)
 
     @property
     def _suits_blocks(self) -> bool:
@@ -150,42 +156,26 @@ class DNNGP(KernelModel):
         unusual = {name: value for name, value in own.items() if value != usual.get(name)}
         return {**super()._arguments(), "neighbors": self._neighbors, **unusual}
 
-    def _train(self, encoder: Encoder, choices: dict[str, Any] | None = None) -> Trained:
-        form = LatentDNNGP if self._latent else ResponseDNNGP
-        choices = choices or self._choose(encoder)
-        sets = "blocks" if choices.get("blocks") else self._neighbor_sets
-        return form(self, encoder, choices, self._neighbors, sets)
+    def _settings_for(self, priors: Priors) -> Settings:
+        family, sets = self._observation.family, self._neighbor_sets
+        if family in COUNTS:  # Their working readings carry their own variances.
+            if "nugget" in priors:
+                raise ValueError("priors has unknown names ['nugget']. Counts have no nugget.")
+            priors = {**priors, "nugget": 1.0}
+        sets = "pointwise" if sets == "auto" and self._latent else sets
+        own = {"sphere": True, "other_priors": (DEGREES,) * (family == "student_t")}
+        function = functools.partial(program, kernel=self._open_kernel())
+        return Settings(function, priors, (), (VECCHIA,), self._neighbors, sets)._replace(**own)
 
-    def _choose(self, encoder: Encoder) -> dict[str, Any]:
-        """Choose the kernel, how its time-constant terms are treated, and the reference set."""
-        family, rows, repeated = (
-            self._observation.family,
-            encoder.training_rows(),
-            has_stations(encoder),
-        )
-        others = ["nugget"] * (family not in COUNTS) + [DEGREES] * (family == "student_t")
-        choices = self._choose_kernel(encoder, station_terms=repeated, others=others)
-        sites, times = len(distinct_rows(rows.coords)[0]), len(np.unique(rows.times))
-        parts = split_by_time(choices["kernel"])
-        choices["levels"] = bool(repeated and sites <= MAX_LEVELS and None not in parts)
-        choices["blocks"] = (
-            self._neighbor_sets == "auto" and self._suits_blocks and sites >= _BLOCKS_FROM
-        )
-        if self._neighbor_sets == "adaptive":
-            rises_with_lag(choices["kernel"])
-        if self._neighbor_sets == "simple":
-            self._check_calendar(1 if choices["kernel"].constant_in_time else times, sites, rows)
-        if self._latent:
-            cells = len(distinct_rows(np.column_stack([rows.coords, rows.times]))[0])
-            choices["grid"] = bool(repeated and _MIN_FILL <= cells / (sites * times) < 1)
-        return choices
-
-    def _check_calendar(self, times: int, sites: int, rows: Rows) -> None:
-        """Refuse times that would leave simple sets mostly empty."""
-        wanted, count = min(sites, math.isqrt(self._neighbors)), len(rows.times)
-        if times == 1 or count / times < wanted / 2:
+    def _form(self, encoder: Encoder, choices: Choices | None = None) -> ProgramForm:
+        form = super()._form(encoder, choices)
+        rows, sites = form.network.rows, form.network.sites
+        times = form.network.times if form.structure.changing else 1
+        is_sparse = times == 1 or rows / times < min(sites, math.isqrt(self._neighbors)) / 2
+        if self._neighbor_sets == "simple" and form.is_new and is_sparse:
             raise ValueError(
                 f"Simple sets need several times that the stations share, but the kernel sees "
-                f"{times:,} in the {count:,} rows of column {self._time!r}. Round the times, or "
+                f"{times:,} in the {rows:,} rows of column {self._time!r}. Round the times, or "
                 "use neighbor_sets='auto'."
             )
+        return form

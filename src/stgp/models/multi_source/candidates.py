@@ -6,7 +6,6 @@ places and days remain in view: they can hold a knot.
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,16 +14,23 @@ from threadpoolctl import threadpool_limits
 
 from stgp.data.checks import numbers, refuse_rows, require_columns
 from stgp.data.encoder import Encoder
+from stgp.engine.search import climb
+from stgp.inference.mode import Laplace
 from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
+from stgp.inference.search import Stage
+from stgp.inference.target import Target
 from stgp.models.multi_source.columns import AGGREGATE, OUTDOOR, Columns
-from stgp.models.multi_source.trained import TrainedMultiSource, levels_at
+from stgp.models.multi_source.exact import levels_program
+from stgp.models.multi_source.form import MultiSourceForm
 from stgp.solvers.points import distinct_sites
 
 _DRAWS = 300  # For the variance of a predicted level. Its mean is exact.
 
 
-def read_folds(data: pd.DataFrame, encoder: Encoder, columns: Columns, folds: Any) -> np.ndarray:
+def read_folds(
+    data: pd.DataFrame, encoder: Encoder, columns: Columns, folds: int | str
+) -> np.ndarray:
     """Return each training row's fold, or -1 if it is never held out."""
     outdoor = columns.kinds(encoder.table) == OUTDOOR
     site = distinct_sites(encoder.training_rows().coords)[1]
@@ -53,43 +59,50 @@ def read_folds(data: pd.DataFrame, encoder: Encoder, columns: Columns, folds: An
 
 
 def compare(
-    build: Callable[[bool, bool], TrainedMultiSource],
+    build: Callable[[bool, bool], MultiSourceForm],
     interactions: list[bool],
     fold: np.ndarray,
     seed: int,
     progress: Progress,
 ) -> pd.DataFrame:
-    reading, _, kind, *_ = build(False, False).grouping
-    labels = np.unique(fold[(fold >= 0) & (kind[reading] == OUTDOOR)])
-    rows, quiet = {}, Progress(False)
+    labels = np.unique(fold[(fold >= 0) & build(False, False).grouping.scored])
+    rows = {}
     with (
         progress.bar("Fitting", total=2 * len(interactions) * len(labels), unit="folds") as bar,
         threadpool_limits(1, "blas"),
     ):
         for short_range, interaction in itertools.product([False, True], interactions):
-            trained = build(short_range, interaction)
-            _, first, kind, *_ = trained.grouping
+            form = build(short_range, interaction)
+            first, kind = form.grouping.first, form.kind
             for label in labels:
                 hidden, start = fold[first] == label, None
                 held = hidden & (kind == OUTDOOR)
                 for multi_day in [False, True][: 1 + (AGGREGATE in kind)]:
                     seen = ~hidden & (multi_day | (kind != AGGREGATE))
-                    target, start = trained.climb(seen, start, quiet, tolerance=0.1)
-                    whites = np.random.default_rng(seed).normal(
-                        size=(1 + _DRAWS, target.arguments[0].whites)
-                    )
-                    whites[0] = 0.0
-                    levels, noise = levels_at(target, start, whites)
-                    if not multi_day:
-                        trained.expand_about(levels[0])
+                    start, levels, noise = _levels(form, seen, start, seed)
+                    if not multi_day and form.table.point is not None:
+                        form.expand_about(levels[0])
                     mean, *draws = levels[:, first[held]]
                     sd = np.sqrt(np.mean((draws - mean) ** 2, axis=0) + noise[held])
-                    rows[short_range, interaction, multi_day, label] = _scores(
-                        trained.sources.y[held], mean, sd
-                    )
+                    scores = _scores(form.sources.y[held], mean, sd)
+                    rows[short_range, interaction, multi_day, label] = scores
                 bar.update()
     names = ["short_range", "interaction", "multi_day"]
     return pd.DataFrame(rows).T.rename_axis([*names, "fold"]).groupby(names).mean()
+
+
+def _levels(
+    form: MultiSourceForm, seen: np.ndarray, start: Laplace | None, seed: int
+) -> tuple[Laplace, np.ndarray, np.ndarray]:
+    """Return the mode, the rows' mean log levels and then draws, and the readings' noise."""
+    data = form.exact_data()
+    data = data._replace(inputs=form.seeing(data.inputs, seen))
+    target, mode = climb(data.inputs, start, Progress(False), Stage(tolerance=0.1))
+    whites = np.random.default_rng(seed).normal(size=(1 + _DRAWS, data.whites))
+    whites[0] = 0.0
+    drawing = Target(levels_program, (data, whites), target.layout)
+    found = drawing.values(mode.position, ["levels", "noise"])
+    return mode, found["levels"], found["noise"]
 
 
 def _scores(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> dict[str, float]:

@@ -8,35 +8,11 @@ import pandas as pd
 from stgp._warnings import warn
 from stgp.data.checks import describe_rows, numbers, refuse_rows, require_columns
 from stgp.data.encoder import Encoder
-from stgp.models.checks import check_copies
+from stgp.engine.checks import check_copies
+from stgp.engine.rows import Grouping, TableRows, refuse_changing
 
 OUTDOOR, INDOOR, AGGREGATE = range(3)
 SOURCES = ("outdoor", "indoor", "aggregate")
-
-
-class Grouping(NamedTuple):
-    """The readings that a table's rows make up."""
-
-    reading: np.ndarray  # Of each row.
-    first: np.ndarray  # Each reading's first row.
-    kind: np.ndarray  # Of each reading.
-    household: np.ndarray  # Of each reading, or -1.
-    households: np.ndarray  # Their labels.
-
-    def check_copies(self, encoder: Encoder, days: np.ndarray) -> None:
-        """Only daily readings of one source can be copies, so the others get times of their own."""
-        kind = self.kind[self.reading]
-        times = np.where(kind == AGGREGATE, -1 - np.arange(len(kind)), 2 * days + kind)
-        check_copies(encoder, encoder.training_rows()._replace(times=times))
-
-    def check_gaps(self, encoder: Encoder, days: np.ndarray) -> None:
-        own = pd.Series(days).groupby(self.reading)
-        gaps = (own.transform("max") - own.transform("min") >= own.transform("size")).to_numpy()
-        if gaps.any():
-            warn(
-                f"The readings in {describe_rows(encoder.table.index, gaps)} skip days, and are "
-                "taken to be sums over the other days alone. Restore any rows that were lost."
-            )
 
 
 class Columns(NamedTuple):
@@ -51,8 +27,7 @@ class Columns(NamedTuple):
         require_columns(table, [response, self.source])
         values, kind = numbers(table[response], allow_missing=True), self.kinds(table)
         present = ~np.isnan(values)
-        problem = f"is not one of {SOURCES}"
-        refuse_rows(table[self.source], present & (kind < 0), problem, "Recode those rows.")
+        self._refuse_unknown(table, present & (kind < 0))
         if not np.any(present & (kind == OUTDOOR)):
             raise ValueError(
                 f"Column {self.source!r} is 'outdoor' in no row with a response. The other sources "
@@ -66,15 +41,40 @@ class Columns(NamedTuple):
                     table[name], needed & table[name].isna().to_numpy(), problem, "Fill it in."
                 )
         table = table.assign(**{name: np.nan for name in self if name not in table})
-        label = pd.factorize(table[self.reading].where(kind == AGGREGATE))[0]
-        differs = pd.Series(values).groupby(label).transform("nunique", dropna=False).to_numpy() > 1
-        problem = f"changes within one value of {self.reading!r}"
-        remedy = "Repeat a reading's value on each of its days, and give each its own label."
-        refuse_rows(table[response], differs & (label >= 0), problem, remedy)
+        refuse_changing(table[response], values, table[self.reading].where(kind == AGGREGATE))
         return table
 
     def kinds(self, table: pd.DataFrame) -> np.ndarray:
         return pd.Index(SOURCES).get_indexer(table[self.source].astype(object))
+
+    def source_of(self, rows: TableRows) -> np.ndarray:
+        """Number each row's source. In a table without that column, all are outdoor."""
+        if self.source not in rows.table:
+            return np.full(len(rows.table), OUTDOOR)
+        kind = self.kinds(rows.table)
+        self._refuse_unknown(rows.table, kind < 0)
+        return kind
+
+    def other_sources(self, rows: TableRows) -> list[str]:
+        return [SOURCES[kind] for kind in np.unique(self.source_of(rows)) if kind != OUTDOOR]
+
+    def housed_sources(self, rows: TableRows) -> list[str]:
+        """List those with household effects. One multi-day reading cannot tell that from error."""
+        kind = self.source_of(rows)
+        pairs = rows.table.loc[kind == AGGREGATE, [self.reading, self.site]].dropna()
+        several = pairs.drop_duplicates(self.reading)[self.site].duplicated().any()
+        return ["indoor"] * (INDOOR in kind) + ["aggregate"] * bool(several)
+
+    def homes(self, rows: TableRows, housed: list[str]) -> pd.Series:
+        """Return each row's household, where it has one."""
+        has_home = np.isin(self.source_of(rows), [SOURCES.index(name) for name in housed])
+        if not has_home.any():
+            return pd.Series(np.nan, rows.table.index)
+        require_columns(rows.table, [self.site])
+        return rows.table[self.site].astype(object).where(has_home)
+
+    def _refuse_unknown(self, table: pd.DataFrame, unknown: np.ndarray) -> None:
+        refuse_rows(table[self.source], unknown, f"is not one of {SOURCES}", "Recode those rows.")
 
     def warn_of_other_readings(self, table: pd.DataFrame, response: str) -> None:
         """New readings are drawn for outdoor monitors, and others must not be scored by them."""
@@ -89,11 +89,8 @@ class Columns(NamedTuple):
 
     def group(self, encoder: Encoder, days: np.ndarray) -> Grouping:
         table, kind = encoder.table, self.kinds(encoder.table)
-        label = np.where(
-            kind == AGGREGATE, pd.factorize(table[self.reading])[0], -1 - np.arange(len(kind))
-        )
-        reading = pd.factorize(label)[0]
-        first, places = np.unique(reading, return_index=True)[1], encoder.training_rows().coords
+        reading, first, _ = Grouping.of(table[self.reading].where(kind == AGGREGATE))
+        places = encoder.training_rows().coords
         moved = (places != places[first[reading]]).any(axis=1)
         remedy = "Give each reading its own label."
         refuse_rows(table[self.reading], moved, "joins rows at different places", remedy)
@@ -108,15 +105,29 @@ class Columns(NamedTuple):
             problem = f"is not 'aggregate', although {self.reading!r} and the response repeat,"
             refuse_rows(table[self.source], repeats, problem, "Mark multi-day readings as such.")
 
-        kind, sites = kind[first], table[self.site].astype(object).iloc[first]
-        # One multi-day reading cannot tell its household's effect from its own error.
-        several = sites.where(kind == AGGREGATE).dropna().duplicated().any()
-        housed = (kind == INDOOR) | ((kind == AGGREGATE) & several)
-        household, labels = pd.factorize(sites.where(housed))
-        homes = pd.DataFrame(places[first]).groupby(household).transform("nunique").max(axis=1)
-        if (scattered := ((homes > 1) & (household >= 0)).to_numpy()).any():
+        return Grouping(reading, first, kind == OUTDOOR)
+
+    def check_copies(self, encoder: Encoder, days: np.ndarray) -> None:
+        """Only daily readings of one source can be copies, so the others get times of their own."""
+        kind = self.kinds(encoder.table)
+        times = np.where(kind == AGGREGATE, -1 - np.arange(len(kind)), 2 * days + kind)
+        check_copies(encoder, encoder.training_rows()._replace(times=times))
+
+    def warn_of_gaps(self, encoder: Encoder, grouping: Grouping, days: np.ndarray) -> None:
+        own = pd.Series(days).groupby(grouping.reading)
+        gaps = (own.transform("max") - own.transform("min") >= own.transform("size")).to_numpy()
+        if gaps.any():
+            warn(
+                f"The readings in {describe_rows(encoder.table.index, gaps)} skip days, and are "
+                "taken to be sums over the other days alone. Restore any rows that were lost."
+            )
+
+    def warn_of_homes(self, encoder: Encoder, household: np.ndarray) -> None:
+        places = pd.DataFrame(encoder.training_rows().coords).groupby(household)
+        scattered = (places.transform("nunique").max(axis=1) > 1).to_numpy() & (household >= 0)
+        if scattered.any():
             warn(
                 f"Column {self.site!r} has one label for several places in "
-                f"{describe_rows(sites.index, scattered)}, so they share a household effect."
+                f"{describe_rows(encoder.table.index, scattered)}, so they share a household "
+                "effect."
             )
-        return Grouping(reading, first, kind, household, np.array(labels, str))

@@ -1,8 +1,9 @@
 """The multi-source model's settings."""
 
+import functools
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,19 @@ import pandas as pd
 from stgp._warnings import warn
 from stgp.data.checks import as_table
 from stgp.data.encoder import NEW_TABLE, Encoder, Rules
+from stgp.engine.choice import BANDED
+from stgp.engine.settings import Choices, Settings
 from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
-from stgp.models.base import Model
 from stgp.models.multi_source.candidates import compare, read_folds
 from stgp.models.multi_source.columns import Columns
-from stgp.models.multi_source.trained import Settings, TrainedMultiSource
-from stgp.models.serialization import refuse_unsaved
+from stgp.models.multi_source.form import MultiSourceForm
+from stgp.models.multi_source.program import program
+from stgp.workflow.serialization import refuse_unsaved, with_stand_ins
+from stgp.workflow.variant import Priors, Program, ProgramModel, Variant
 
 
-class MultiSource(Model):
+class MultiSource(ProgramModel):
     """One outdoor process, seen through outdoor, indoor and multi-day readings.
 
     Its logarithm is a regression, splines in space and over the year, and a short-range field.
@@ -62,7 +66,7 @@ class MultiSource(Model):
         time: str | None = None,
         lonlat: bool | None = None,
         transform: str | None = "log",
-        priors: Mapping[str, Any] | None = None,
+        priors: Priors | None = None,
         source: str = "source",
         site: str = "site",
         reading: str = "reading",
@@ -103,10 +107,15 @@ class MultiSource(Model):
         for argument, value in {"taper": taper, "smoothness": smoothness}.items():
             if not (isinstance(value, numbers.Real) and 0 < value < math.inf):
                 raise ValueError(f"{argument} must be a positive number, not {value!r}.")
-        sizes = int(knots[0]), int(knots[1])
-        self._settings = Settings(
-            short_range, interaction, linearize, summed, sizes, taper, smoothness
-        )
+        for name, prior in self._priors.items():
+            is_needed = name.endswith(("variance", "nugget", "space_decay"))
+            if is_needed and prior == 0 and name != "household_variance":
+                raise ValueError(
+                    f"{name} must be positive. Leave its term out, or fix it at a small value."
+                )
+        self._own: dict[str, Any] = {"short_range": short_range, "interaction": interaction}
+        self._own |= {"linearize": linearize, "summed": summed, "knots": tuple(map(int, knots))}
+        self._own |= {"taper": taper, "smoothness": smoothness}
         self._label_columns = tuple(self._columns)
 
     def compare_candidates(
@@ -129,31 +138,52 @@ class MultiSource(Model):
         encoder = self._encode(data, self._lonlat)
         fold = read_folds(data, encoder, self._columns, folds)
 
-        def build(short_range: bool, interaction: bool) -> TrainedMultiSource:
-            settings = self._settings._replace(short_range=short_range, interaction=interaction)
-            settings = settings._replace(linearize=settings.linearize or True)
-            return TrainedMultiSource(self, encoder, self._columns, settings, None)
+        def build(short_range: bool, interaction: bool) -> MultiSourceForm:
+            own = {"short_range": short_range, "interaction": interaction}
+            is_whole = short_range and interaction == interactions[-1]  # It checks the priors.
+            return self._form(encoder, None if is_whole else {"levels": False}, **own)
 
-        interactions = [False, True][: max(1, len(build(False, False).trend.splines))]
-        build(True, interactions[-1]).check()
+        interactions = [False]
+        splines = {"spatial_trend", "annual_trend"} & build(False, False).structure.effects.keys()
+        interactions += [True] * (len(splines) == 2)
+        build(True, interactions[-1])
         if len(interactions) == 1:
             warn("The data allow no interaction, so it is not compared.")
         return compare(build, interactions, fold, seed, Progress(progress))
 
+    def as_variant(self, program: Program | None = None, columns: Sequence[str] = ()) -> Variant:
+        """Return the `stgp.Variant` that equals the linearised model, or has another `program`.
+
+        Its table needs all three columns, with a `reading` only in multi-day rows. It predicts each
+        new row for its own source, which is outdoor if the table has no such column.
+        """
+        if not self._own["linearize"]:
+            raise ValueError(
+                "The exact model has a sampler of its own, so no Variant equals it. Use "
+                "linearize=True."
+            )
+        return super().as_variant(program, columns)
+
     @property
     def _samplers(self) -> tuple[str, ...]:
-        return super()._samplers if self._settings.linearize else ("auto", "gibbs")
+        return super()._samplers if self._own["linearize"] else ("auto", "gibbs")
 
     def _arguments(self) -> dict[str, Any]:
-        return {**super()._arguments(), **self._columns._asdict(), **self._settings._asdict()}
+        return {**super()._arguments(), **self._columns._asdict(), **self._own}
 
     def _encode(
         self, table: pd.DataFrame, lonlat: bool | None, rules: Rules = NEW_TABLE
     ) -> Encoder:
         return super()._encode(self._columns.checked(table, self._formula.response), lonlat, rules)
 
-    def _train(self, encoder: Encoder, choices: dict[str, Any] | None = None) -> TrainedMultiSource:
-        trained = TrainedMultiSource(self, encoder, self._columns, self._settings, choices)
-        if choices is None:
-            trained.check()
-        return trained
+    def _settings_for(self, priors: Priors, **changes: bool) -> Settings:
+        function = functools.partial(program, columns=self._columns, **self._own | changes)
+        source, site, reading = self._columns
+        return Settings(function, priors, (source, site), (BANDED,), reading=reading, daily=True)
+
+    def _form(
+        self, encoder: Encoder, choices: Choices | None = None, **changes: bool
+    ) -> MultiSourceForm:
+        settings = self._settings_for(with_stand_ins(self._priors), **changes)
+        own = {"is_exact": not self._own["linearize"], "summed": self._own["summed"]}
+        return MultiSourceForm(encoder, settings, choices, self._columns, **own)

@@ -1,150 +1,96 @@
-"""The multi-source model as a NumPyro program, with all that is Gaussian integrated out."""
+"""The multi-source model's program."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax.scipy.linalg import solve_triangular
 
-from stgp.distributions import Banded, BandedRegression
-from stgp.distributions.linear import LinearGaussian
-from stgp.inference import COMPOSED
-from stgp.models.coefficients import Coefficients
-from stgp.models.multi_source import trend
-from stgp.models.multi_source.sources import INTERCEPTS, JITTER, SLOPES, Sources
+from stgp.data import CyclicSpline, ThinPlateSpline
+from stgp.engine.data import VariantData
+from stgp.engine.terms import Term
+from stgp.kernels import Matern, TemporalExponential, TemporalTaper
+from stgp.models.multi_source.columns import AGGREGATE, OUTDOOR, SOURCES, Columns
+from stgp.models.multi_source.knots import YEAR, annual_knots, scaled_modes, spatial_knots
 
-_INTERCEPT_SD = 2.0  # About the value that leaves the typical outdoor level unchanged.
-
-
-class Inputs(NamedTuple):
-    """The program's data."""
-
-    sources: Sources
-    seen: Any  # (readings,): 0 hides a reading, and leaves all shapes as they are.
-    design: Any  # (rows, terms)
-    columns: Any  # (rows, modes): the trend's.
-    modes: dict[str, trend.Modes]
-    indicators: dict[str, Any]  # (readings, k): of the households, and each unknown intercept.
-    scale: Any  # The mean and sd of the outdoor readings.
-    coefficients: Coefficients
-    priors: dict[str, dist.Distribution]
-    fixed: dict[str, Any]
-    aggregated: Any  # The rows of multi-day readings.
-
-    @property
-    def whites(self) -> int:
-        """How many standard normal values `Linear.draw` takes."""
-        effects = self.coefficients.root.shape[1] + self.columns.shape[1]
-        effects += sum(matrix.shape[1] for matrix in self.indicators.values())
-        return effects + len(self.design) + len(self.seen)
+USUAL_COLUMNS = Columns("source", "site", "reading")
 
 
-class Linear:
-    """Equation (19): the linearised model, given the parameters."""
+def program(
+    data: VariantData,
+    columns: Columns = USUAL_COLUMNS,
+    short_range: bool = True,
+    interaction: bool = False,
+    linearize: bool | str = True,
+    summed: bool = False,
+    knots: Sequence[int] = (60, 7),
+    taper: float = 7,
+    smoothness: float = 2.0,
+) -> None:
+    """Bliznyuk et al. (2014), equations (1), (2) and (6) to (19)."""
+    data.scale_priors(lambda rows: columns.source_of(rows) == OUTDOOR)
+    source, variance = data.derive("source", columns.source_of), data.scales.variance
 
-    def __init__(self, inputs: Inputs, values: Mapping[str, Any], center: Any) -> None:
-        self.inputs, self.values, self.center, sources = (
-            inputs,
-            dict(values),
-            center,
-            inputs.sources,
-        )
-        self.deviations = trend.deviations(inputs.modes, values, 2 * inputs.scale[1])
-        scales = jnp.concatenate([jnp.zeros(0), *(sd.ravel() for sd in self.deviations.values())])
-        self.basis = jnp.hstack([inputs.design @ inputs.coefficients.root, inputs.columns * scales])
-        self.means = {}
-        for name in sorted(inputs.indicators):
-            sd = values["household_variance"] ** 0.5 if name == "household" else _INTERCEPT_SD
-            self.deviations[name] = jnp.full(inputs.indicators[name].shape[1], sd)
-            if name in INTERCEPTS:
-                self.means[name] = (1 - values[SLOPES[INTERCEPTS.index(name)]]) * inputs.scale[0]
+    level = data.formula() + trend(data, knots, interaction)
+    if short_range:
+        field_variance = data.positive("variance", variance / 2)
+        space_decay = data.positive("space_decay", 10 / data.scales.extent)
+        time = TemporalExponential(1.0, data.positive("time_decay", 2 / taper))
+        kernel = Matern(field_variance, space_decay, smoothness) * time * TemporalTaper(taper)
+        level += data.process("short_range", kernel)
 
-        offset, weights = sources.expansion(values)
-        self.weights, seen = weights * inputs.seen[sources.reading], inputs.seen[:, None]
-        own = [
-            matrix * seen * self.deviations[k] for k, matrix in sorted(inputs.indicators.items())
-        ]
-        self.design = jnp.hstack([sources.total(self.weights[:, None] * self.basis), *own])
-        loc = offset + sources.total(weights * (inputs.design @ center))
-        self.loc = inputs.seen * (loc + sources.intercepts(self.values | self.means))
-        self.noise = jnp.where(inputs.seen > 0, sources.noise(values), 1.0)
-        self.y: Any = None if sources.y is None else inputs.seen * sources.y
-        self.readings: Any = LinearGaussian(self.loc, self.design, jnp.sqrt(self.noise))
-        if (field := sources.field) is not None:
-            settings = {"weights": self.weights, "nugget": self.noise, "loc": self.loc}
-            errors = Banded(field.kernel(values), field.readings, **settings)
-            self.readings = BandedRegression(errors, self.design)
+    offset, slope, nugget = 0.0, 1.0, data.positive("nugget", variance / 4)
+    for name in data.learn("sources", columns.other_sources):
+        own = source == SOURCES.index(name)
+        own_slope = numpyro.sample(f"{name}_slope", dist.Normal(1.0, 0.5))
+        unchanged = (1 - own_slope) * data.scales.mean  # It keeps a typical level as it is.
+        offset += data.effects(f"{name}_intercept", 1.0 * own, 2.0**2, mean=unchanged)
+        slope = jnp.where(own, own_slope, slope)
+        nugget = jnp.where(own, data.positive(f"{name}_nugget", variance / 4), nugget)
+    if housed := data.learn("housed", columns.housed_sources):
+        homes = data.positive("household_variance", variance / 4)
+        offset += data.groups("household", lambda rows: columns.homes(rows, housed), homes)
 
-    def name(self, effects: Any) -> dict[str, Any]:
-        """Turn standard normal effects into the coefficients, the trends and the intercepts."""
-        start, parts = self.inputs.coefficients.root.shape[1], {}
-        for name, sd in self.deviations.items():
-            parts[name], start = (
-                effects[start : start + sd.size].reshape(sd.shape) * sd,
-                start + sd.size,
+    # The logarithm of a mean of exp(slope * level), to first order about a point.
+    point = jnp.zeros(len(source))
+    if linearize != "naive":
+        point = data.linearization_point(level, lambda rows: columns.source_of(rows) == AGGREGATE)
+    days, height = data.reading_sum(1.0), jnp.exp(slope * point)
+    mean = data.reading_sum(height) / days
+    expansion = jnp.log(mean * days if summed else mean) + slope * height / mean * (level - point)
+    data.observe_gaussian(offset + expansion, nugget)
+
+
+def trend(data: VariantData, knots: Sequence[int], interaction: bool) -> Term | float:
+    """Equations (7) to (10): splines in space and over the year, and their interaction."""
+    places = data.learn("knots", lambda rows: spatial_knots(rows.coords, knots[0]))
+    count = data.learn("annual_knots", lambda rows: annual_knots(rows.times, knots[1]))
+    splines = {}
+    if places is not None:
+        space = ThinPlateSpline(places)
+        splines["spatial"] = space, data.derive("space", lambda rows: space.basis(rows.coords))
+    if count:
+        year = CyclicSpline(count, YEAR)
+        splines["annual"] = year, data.derive("year", lambda rows: year.basis(rows.times))
+
+    total, parts, variance = 0.0, [], data.scales.variance
+    for name, (spline, at_rows) in splines.items():
+        modes, roughness = scaled_modes(spline)
+        precision = roughness / data.positive(f"{name}_variance", variance / 4)
+        precision += (roughness == 0) / (2 * data.scales.sd) ** 2  # The two planes.
+        total += data.effects(f"{name}_trend", at_rows @ modes, 1 / precision, modes=modes)
+        parts.append((at_rows @ modes, modes, roughness))
+    if interaction:
+        if len(parts) < 2:
+            raise ValueError(
+                "The interaction needs both splines: six sites that are not on a line, and "
+                "readings in five months of the year. Use interaction=False."
             )
-        parts |= {name: mean + parts[name][0] for name, mean in self.means.items()}
-        parts["coefficients"] = self.inputs.coefficients.values(self.center, effects)
-        return parts | trend.at_knots(self.inputs.modes, parts)
-
-    def draw(self, white: Any) -> tuple[jax.Array, jax.Array]:
-        """Map standard normal values to a posterior draw of the effects and the rows' levels."""
-        sources, integrated = self.inputs.sources, self.readings._integrate(self.y)
-        own, rows, errors = jnp.split(white, np.cumsum([len(integrated.shift), len(self.basis)]))
-        effects = solve_triangular(integrated.factor, integrated.shift + own, lower=True, trans="T")
-        levels = self.inputs.design @ self.center + self.basis @ effects[: self.basis.shape[1]]
-        if (field := sources.field) is None:
-            return effects, levels
-        # A draw from the prior, moved by the kriged difference between real and simulated readings.
-        alone = Banded(field.kernel(self.values), field.rows, nugget=JITTER)._matrix
-        matrix = alone.matrix()
-        prior = alone.apply(matrix.factor().color, rows)
-        simulated = sources.total(self.weights * prior) + jnp.sqrt(self.noise) * errors
-        solved = self.readings.errors.solve(self.y - self.design @ effects - simulated)
-        moved = alone.apply(matrix.multiply, self.weights * solved[sources.reading])
-        return effects, levels + prior + moved
-
-
-def _observe(inputs: Inputs) -> tuple[Linear, Any]:
-    values = {name: numpyro.sample(name, prior) for name, prior in inputs.priors.items()}
-    linear = Linear(inputs, inputs.fixed | values, inputs.coefficients.sample_center())
-    return linear, numpyro.sample("_y", linear.readings, obs=linear.y)
-
-
-def program(inputs: Inputs) -> None:
-    """Equations (1), (2), (6) to (14) of Bliznyuk et al. (2014)."""
-    linear, y = _observe(inputs)
-    effects = numpyro.sample("_effects", linear.readings.posterior(y), infer=COMPOSED)
-    for name, value in linear.name(effects).items():
-        numpyro.deterministic(name, value)
-
-
-def given_program(inputs: Inputs, values: Mapping[str, jax.Array]) -> None:
-    """Like `program`, with the parameters held at `values`."""
-    program(inputs._replace(priors={}, fixed=inputs.fixed | dict(values)))
-
-
-def exact_program(inputs: Inputs, white: Any = None) -> None:
-    """The model with (5) in place of (14): a draw from the linearised posterior, reweighted.
-
-    `white` holds the standard normal values behind that draw, if they are not to be sampled here.
-    """
-    linear, _ = _observe(inputs)
-    if white is None:
-        white = numpyro.sample("_white", dist.Normal().expand([inputs.whites]).to_event())
-    effects, levels = linear.draw(white)
-    named = linear.name(effects) | {"levels": levels[inputs.aggregated]}
-    numpyro.factor("_exact", inputs.sources.log_ratio(linear.values | named, levels))
-    for name, value in named.items():
-        numpyro.deterministic(name, value)
-
-
-def levels_program(inputs: Inputs, whites: Any) -> None:
-    """Record every row's log level for each of `whites`. Zeros give the posterior mean."""
-    linear, _ = _observe(inputs)
-    numpyro.deterministic("levels", jax.vmap(linear.draw)(whites)[1])
-    numpyro.deterministic("noise", inputs.sources.noise(linear.values))
+        bases, vectors, (in_space, in_time) = zip(*parts, strict=True)
+        precision = in_space[:, None] / data.positive("interaction_space_variance", variance / 40)
+        precision += in_time / data.positive("interaction_time_variance", variance / 40)
+        basis = jnp.einsum("nk,nl->nkl", *bases).reshape(len(data.times), -1)
+        modes = np.einsum("ak,bl->abkl", *vectors).reshape(len(vectors[0]), len(vectors[1]), -1)
+        total += data.effects("interaction", basis, 1 / precision.ravel(), modes=modes)
+    return total

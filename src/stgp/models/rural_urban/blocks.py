@@ -17,12 +17,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from stgp.engine.bound import Bound
+from stgp.engine.gaussian import Inputs, processes, sample_program
+from stgp.engine.running import replay
 from stgp.inference import ConjugateBlock, MetropolisBlock
 from stgp.inference.blocks import Block, State
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.target import make_target
-from stgp.models.rural_urban.program import Inputs, field_kernels, program
-from stgp.solvers.network.kronecker import Spectrum, diagonalize, factors
+from stgp.models.rural_urban.columns import Columns, by_site
+from stgp.solvers import NetworkPlan, network_plan
+from stgp.solvers.network.kronecker import MAX_TIMES, Spectrum, diagonalize, factors
 from stgp.solvers.network.separable import separate
 from stgp.solvers.vecchia.effects import integrate_gram
 
@@ -41,11 +45,12 @@ class Data(NamedTuple):
     share: jax.Array  # Each cell's count over its site's largest.
 
 
-def build_gibbs(inputs: Inputs, fixed: dict[str, float]) -> Gibbs:
-    """`fixed` holds the variances that have no prior."""
-    data, y = _prepare(inputs, fixed)
-    target, position = make_target(program, inputs)
-    start = target.values(position, list(inputs.priors))
+def build_gibbs(model: Bound, columns: Columns) -> Gibbs:
+    inputs, plan = model.inputs, network_plan(*model.points)
+    _check(model, columns, plan)
+    data, y = _prepare(inputs, plan)
+    target, position = make_target(sample_program, inputs)
+    start = target.values(position, list(data.priors))
     count = len(data.spectra)
     start |= {
         "_y": y,
@@ -53,38 +58,62 @@ def build_gibbs(inputs: Inputs, fixed: dict[str, float]) -> Gibbs:
         "_unit_fields": np.zeros((count, *y.shape)),
         "_rotated": np.zeros((count, *y.shape)),
         "_effects": np.zeros(len(data.design)),
-        "coefficients": np.zeros(len(inputs.coefficients.free)),
+        "coefficients": np.zeros(len(data.coefficients.free)),
     }
     blocks: list[Block] = []
     for index in range(count):
         blocks.append(ConjugateBlock(_ROTATE[index]))
         # Given the background's shape, its variance is known too well to be worth moving.
-        moved = [name for name in (*VARIANCES[index:], "nugget") if name in inputs.priors]
+        moved = [name for name in (*VARIANCES[index:], "nugget") if name in data.priors]
         if moved:
-            supports: Any = {name: inputs.priors[name].support for name in moved}
+            supports: Any = {name: data.priors[name].support for name in moved}
             blocks.append(MetropolisBlock(supports, _DENSITY[index], repeats=3))
         blocks.append(ConjugateBlock(_DRAW[index]))
     return Gibbs((*blocks, ConjugateBlock(complete)), data, start, patience=4)
 
 
-@eqx.filter_jit
-def _prepare(inputs: Inputs, fixed: dict[str, float]) -> tuple[Data, jax.Array]:
-    readings, plan = inputs.readings, inputs.readings.plan
-    counts = plan.to_grid(readings.count)
-    scale = jnp.sqrt(counts.max(axis=0))
-    kernel = readings.covariance.bind(dict.fromkeys(inputs.priors, 1.0)).field
-    spectra = []
-    for one, name, weight in zip(
-        field_kernels(kernel), VARIANCES, readings.weights.T, strict=False
+def _check(model: Bound, columns: Columns, plan: NetworkPlan) -> None:
+    instead, known = "or use sampler='auto'", model.structure.known
+    if "station_variance" in known:
+        raise ValueError(f"Gibbs has no station effects. Leave them out, {instead}.")
+    if free := [name for name in model.structure.parameters if name not in (*VARIANCES, "nugget")]:
+        raise ValueError(f"Gibbs needs fixed decays. Give {free} values in priors, {instead}.")
+    if not (
+        model.structure.is_separable and set(VARIANCES[: model.structure.changing]) <= {*known}
     ):
-        field = separate(one.with_parameters({name: 1.0}))
-        spectra.append(diagonalize(*factors(field, plan, scale.at[plan.site].set(weight) * scale)))
-    coefficients = inputs.coefficients
-    design = jnp.moveaxis(plan.to_grid(readings.design @ coefficients.root), 2, 0) * scale
+        raise ValueError(
+            f"Gibbs needs one separable kernel for each field. Change them, {instead}."
+        )
+    if sampled := [model.encoder.design.names[i] for i in model.inputs.latent.coefficients.sampled]:
+        raise ValueError(f"Gibbs needs normal priors for {sampled}. Change them, {instead}.")
+    if plan.repeats or len(plan.calendar) > MAX_TIMES:
+        raise ValueError(
+            f"Gibbs takes at most {MAX_TIMES:,} times, and one row for each site and time. "
+            f"Average the rows, as stgp.data.weekly_means does, {instead}."
+        )
+    if columns.weight is not None:
+        by_site(model.encoder.table[columns.weight], np.asarray(plan.site), "Gibbs")
+
+
+@eqx.filter_jit
+def _prepare(inputs: Inputs, plan: NetworkPlan) -> tuple[Data, jax.Array]:
+    setting, table, coefficients = inputs.setting, inputs.table, inputs.latent.coefficients
+    ones = dict.fromkeys((*VARIANCES, "nugget"), 1.0)
+    unit = replay(setting._replace(priors=setting.priors | ones), table, {})
+    fields, rows = processes(unit, setting, table), len(table.times)
+    counts = plan.to_grid(1 / jnp.full(rows, unit.nugget))
+    scale = jnp.sqrt(counts.max(axis=0))
+    spectra = [
+        diagonalize(*factors(separate(kernel), plan, scale.at[plan.site].set(weight) * scale))
+        for kernel, weight in fields
+    ]
+    design = jnp.moveaxis(plan.to_grid(table.design @ coefficients.root), 2, 0) * scale
     rotated = [spectrum.rotate(design) for spectrum in spectra]
     share = counts / counts.max(axis=0)
-    y = plan.to_grid(readings.y - readings.design @ coefficients.center) * scale
-    return Data(inputs.priors, fixed, coefficients, spectra, design, rotated, share), y
+    y = plan.to_grid(inputs.y - table.design @ coefficients.center) * scale
+    priors = replay(setting, table, {}).priors
+    fixed = {name: value for name, value in setting.program.fixed.items() if name in ones}
+    return Data(priors, fixed, coefficients, spectra, design, rotated, share), y
 
 
 def rotate(index: int, key: jax.Array, state: State, data: Data) -> State:

@@ -15,28 +15,21 @@ class Columns(NamedTuple):
     count: str | None  # type: ignore[assignment]
     indicator: str | None
 
-    def read_weights(self, table: pd.DataFrame) -> np.ndarray:
-        """Return each row's weights (rows, fields), the background's first."""
-        if self.weight is None:
-            return np.ones((len(table), 1))
-        require_columns(table, [self.weight])
-        weight = numbers(table[self.weight])
-        remedy = "A weight scales the urban field: make one with stgp.data.scale_density."
-        refuse_rows(table[self.weight], weight < 0, "is negative", remedy)
-        return np.column_stack([np.ones(len(table)), weight])
-
-    def read_counts(self, table: pd.DataFrame) -> np.ndarray:
-        if self.count is None:
-            return np.ones(len(table))
+    def check(self, table: pd.DataFrame, *, noisy: bool) -> None:
+        """Check the weights, and the counts if the readings' noise is needed."""
+        require_columns(table, [] if self.weight is None else [self.weight])
+        if self.weight is not None:
+            remedy = "A weight scales the urban field: make one with stgp.data.scale_density."
+            refuse_rows(table[self.weight], numbers(table[self.weight]) < 0, "is negative", remedy)
+        if self.count is None or not noisy:
+            return
         if self.count not in table:
             raise ValueError(
                 f"The table has no column {self.count!r}, which sets a new reading's noise. Add "
                 "the number of readings behind each average, or predict with kind='latent'."
             )
-        count = numbers(table[self.count])
         remedy = "Give the number of readings behind each average, or drop weeks without any."
-        refuse_rows(table[self.count], count <= 0, "is not positive", remedy)
-        return count
+        refuse_rows(table[self.count], numbers(table[self.count]) <= 0, "is not positive", remedy)
 
     def read_indicator(self, table: pd.DataFrame) -> np.ndarray:
         """Return 1, 0, or NaN where it is unknown."""

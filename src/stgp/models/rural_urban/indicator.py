@@ -16,12 +16,12 @@ from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.scipy.special import log_ndtr
 
+from stgp.engine.families import quantile_below
 from stgp.inference import ConjugateBlock
 from stgp.inference.blocks import State
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.metropolis_block import WEIGHT, CachingBlock
 from stgp.kernels import Exponential
-from stgp.models.families import quantile_below
 from stgp.solvers.dense import covariance_root
 from stgp.solvers.network.kriging import NewSites
 

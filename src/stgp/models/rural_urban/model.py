@@ -1,5 +1,6 @@
 """The rural/urban model's settings."""
 
+import functools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
@@ -10,25 +11,30 @@ import pandas as pd
 
 from stgp.data.checks import as_table
 from stgp.data.encoder import Encoder
+from stgp.engine.choice import SOLVERS, STATE_SPACE, solver_named
+from stgp.engine.priors import with_priors
+from stgp.engine.settings import Choices, Settings
 from stgp.inference.progress import Progress
-from stgp.kernels import Matern, StationEffect, TemporalExponential
-from stgp.models.base import Model
-from stgp.models.checks import check_kernel
-from stgp.models.priors import refuse_unknown
+from stgp.kernels import Kernel, Matern, TemporalExponential
+from stgp.kernels.base import with_prefix
+from stgp.kernels.mixture import covariates_of
 from stgp.models.rural_urban import indicator
 from stgp.models.rural_urban.columns import Columns
+from stgp.models.rural_urban.form import RuralUrbanForm
+from stgp.models.rural_urban.program import program
 from stgp.models.rural_urban.search import search
-from stgp.models.rural_urban.trained import TrainedRuralUrban
-from stgp.models.serialization import refuse_unsaved
+from stgp.solvers.vecchia.plan import check_neighbors
+from stgp.workflow.serialization import refuse_unsaved, with_stand_ins
+from stgp.workflow.variant import Priors, ProgramModel
 
-_FIELD_PARAMETERS = ("variance", "space_decay", "time_decay")
+_NEIGHBORS = 25
 
 
-class RuralUrban(Model):
+class RuralUrban(ProgramModel):
     """A regression, plus a background field, plus an urban field times a weight, plus noise.
 
-    Both fields are separable, and exponential in time. The first six arguments are those of
-    `stgp.DNNGP`, but `time` is required.
+    By default both fields are separable, and exponential in time. The first six arguments are
+    those of `stgp.DNNGP`, but `time` is required.
 
     Parameters
     ----------
@@ -45,6 +51,10 @@ class RuralUrban(Model):
         own, so that new rows may lack it.
     station_effect
         Whether to give each site a lasting level of its own, which the paper does not.
+    kernel, urban_kernel
+        Other kernels for the two fields. The urban one's parameters get the prefix ``urban_``.
+    solver, neighbors
+        As for `stgp.Variant`. By default a small network is exact, and a large one takes Vecchia.
     """
 
     _name = "RuralUrban"
@@ -58,12 +68,16 @@ class RuralUrban(Model):
         time: str | None = None,
         lonlat: bool | None = None,
         transform: str | None = None,
-        priors: Mapping[str, Any] | None = None,
+        priors: Priors | None = None,
         weight: str | None,
         smoothness: float = 0.5,
         count: str | None = None,
         indicator: str | None = None,
         station_effect: bool = False,
+        kernel: Kernel | None = None,
+        urban_kernel: Kernel | None = None,
+        solver: str | None = None,
+        neighbors: int = _NEIGHBORS,
     ) -> None:
         super().__init__(
             formula, coords=coords, time=time, lonlat=lonlat, transform=transform, priors=priors
@@ -87,6 +101,16 @@ class RuralUrban(Model):
             raise ValueError("RuralUrban needs a positive nugget. Estimate it, or fix it above 0.")
         if not isinstance(station_effect, bool):
             raise TypeError(f"station_effect must be True or False, not {station_effect!r}.")
+        for argument, own in {"kernel": kernel, "urban_kernel": urban_kernel}.items():
+            if own is not None and (not isinstance(own, Kernel) or covariates_of(own)):
+                raise TypeError(
+                    f"{argument} must be a stationary kernel, like Gneiting(), not {own!r}."
+                )
+        if urban_kernel is not None and weight is None:
+            raise ValueError("urban_kernel has no field without a weight. Name that column.")
+        check_neighbors(neighbors)
+        self._newer: dict[str, Any] = {"kernel": kernel, "urban_kernel": urban_kernel}
+        self._newer["solver"], self._neighbors = solver_named(solver), int(neighbors)
         self._smoothness: float = float(smoothness)
         self._station_effect: bool = station_effect
         self._own_columns = tuple(name for name in self._columns if name is not None)
@@ -103,11 +127,13 @@ class RuralUrban(Model):
 
         `grid` maps names, such as ``"space_decay"``, to the values to try. The other parameters are
         set to their posterior mode. The result has a row for each combination, the best first, with
-        those parameters and ``vmse``: the mean squared error on the transformed scale.
+        those parameters and ``vmse``: the mean squared error on the transformed scale. It needs
+        kernels that suit the state-space solver.
         """
         data, validation = as_table(data), as_table(validation)
         refuse_unsaved(self._priors)
-        decays = [name for name in self._parameters() if name.endswith("decay")]
+        kernels = list(self._kernels().values())[: 1 + (self._columns.weight is not None)]
+        decays = [name for own in kernels for name in own.parameters() if name.endswith("decay")]
         if not isinstance(grid, Mapping) or not grid or not set(grid) <= set(decays):
             raise ValueError(f"grid must be a dict from some of {decays} to lists of values.")
         lists = {name: np.ravel(values) for name, values in grid.items()}
@@ -119,11 +145,11 @@ class RuralUrban(Model):
             ):
                 raise ValueError(f"The grid's values of {name} must be positive numbers.")
         priors = self._priors | {name: float(values[0]) for name, values in lists.items()}
-        arguments: dict[str, Any] = {**self._arguments(), "priors": priors}
+        arguments: dict[str, Any] = {**self._arguments(), "priors": priors, "solver": STATE_SPACE}
         model = type(self)(**arguments)
-        trained = model._train(model._encode(data, self._lonlat))
+        form = model._form(model._encode(data, self._lonlat))
         floats = {name: values.astype(float).tolist() for name, values in lists.items()}
-        return search(trained, validation, floats, Progress(progress))
+        return search(form, validation, floats, Progress(progress))
 
     @property
     def _samplers(self) -> tuple[str, ...]:
@@ -131,28 +157,26 @@ class RuralUrban(Model):
 
     def _arguments(self) -> dict[str, Any]:
         own = {"smoothness": self._smoothness, "station_effect": self._station_effect}
-        return {**super()._arguments(), **self._columns._asdict(), **own}
+        given = {name: value for name, value in self._newer.items() if value is not None}
+        given |= {} if self._neighbors == _NEIGHBORS else {"neighbors": self._neighbors}
+        return {**super()._arguments(), **self._columns._asdict(), **own, **given}
 
-    def _parameters(self) -> list[str]:
-        prefixes = [""] if self._columns.weight is None else ["", "urban_"]
-        names = [prefix + name for prefix in prefixes for name in _FIELD_PARAMETERS]
-        return names + ["station_variance"] * self._station_effect
+    def _kernels(self) -> dict[str, Kernel]:
+        usual = Matern(smoothness=self._smoothness) * TemporalExponential()
+        kernel, urban = (self._newer[name] or usual for name in ("kernel", "urban_kernel"))
+        found = {"kernel": kernel, "urban_kernel": with_prefix(urban, "urban")}
+        return {name: with_priors(own, self._priors) for name, own in found.items()}
 
-    def _train(self, encoder: Encoder, choices: dict[str, Any] | None = None) -> TrainedRuralUrban:
-        return TrainedRuralUrban(self, encoder, choices or self._choose(encoder), self._columns)
+    def _settings_for(self, priors: Priors) -> Settings:
+        weight, count, name = self._columns
+        own = {"weight": weight, "count": count, "station_effect": self._station_effect}
+        function = functools.partial(program, **self._kernels(), **own)
+        solver = self._newer["solver"]
+        solvers = tuple(dict.fromkeys([STATE_SPACE, *SOLVERS])) if solver is None else (solver,)
+        columns = tuple(column for column in (weight, count) if column is not None)
+        settings = Settings(function, priors, columns, solvers, self._neighbors, sphere=True)
+        return settings._replace(other_priors=indicator.PARAMETERS if name else ())
 
-    def _choose(self, encoder: Encoder) -> dict[str, Any]:
-        names = self._parameters()
-        others = ["nugget", *(indicator.PARAMETERS if self._columns.indicator else ())]
-        refuse_unknown(self._priors, encoder.design.names, names + others)
-        fields = [
-            Matern(smoothness=self._smoothness, name=name) * TemporalExponential(name=name)
-            for name in ("", "urban")
-        ]
-        kernel = fields[0] if self._columns.weight is None else fields[0] + fields[1]
-        kernel = kernel + StationEffect() if self._station_effect else kernel
-        fixed = {k: v for k, v in self._priors.items() if k in names and isinstance(v, float)}
-        kernel = kernel.with_parameters(fixed)
-        radius = np.linalg.norm(encoder.training_rows().coords, axis=1) * encoder.space.lonlat
-        check_kernel(kernel, encoder, radius)
-        return {"kernel": kernel, "sphere": encoder.space.lonlat, "levels": False}
+    def _form(self, encoder: Encoder, choices: Choices | None = None) -> RuralUrbanForm:
+        settings = self._settings_for(with_stand_ins(self._priors))
+        return RuralUrbanForm(encoder, settings, choices, self._columns)

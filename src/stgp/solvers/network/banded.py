@@ -1,4 +1,4 @@
-"""Readings that are weighted sums, over one or several days, of a field that is tapered in time.
+"""Readings that are weighted sums, over one or several days, of fields that are tapered in time.
 
 Sorted by the middles of their periods, readings far apart in that order are independent. So their
 covariance is block tridiagonal, with blocks as wide as the longest readings make necessary.
@@ -141,7 +141,7 @@ class Tapered(Separable):
 
 def tapered(kernel: Kernel, plan: BandedPlan) -> Tapered:
     field = separate(kernel)
-    if _reach(kernel) > plan.lags:
+    if reach_of(kernel) > plan.lags:
         raise ValueError(
             f"{kernel!r} does not end within the plan's reach. Multiply it by "
             f"TemporalTaper({plan.lags}), or build the plan with its own reach."
@@ -149,9 +149,10 @@ def tapered(kernel: Kernel, plan: BandedPlan) -> Tapered:
     return Tapered(field.space, field.time, None, plan.lags)
 
 
-def _reach(kernel: Kernel) -> float:
+def reach_of(kernel: Kernel) -> float:
+    """Return the lag at which a product's taper ends it, which is infinite without one."""
     if isinstance(kernel, Product):
-        return min(_reach(kernel.left), _reach(kernel.right))
+        return min(reach_of(kernel.left), reach_of(kernel.right))
     return kernel.reach if isinstance(kernel, TemporalTaper) else math.inf
 
 
@@ -167,11 +168,12 @@ class BandedSum(NetworkCovariance):
         return jax.ops.segment_sum(values, self.band.reading, len(self.noise))
 
     def matrix(self) -> Tridiagonal:
-        band, field, weights = self.band, self.fields[0], self.weights[:, 0]
-        assert field.time is not None
-        table = jnp.outer(field.space(band.distances), field.time(0.0, jnp.arange(band.lags)))
+        band, terms = self.band, jnp.zeros(())
         one, other, entry, cell = band.pairs
-        terms = weights[one] * weights[other] * table.ravel()[entry] / (1 + (one == other))
+        for field, weights in zip(self.fields, self.weights.T, strict=True):
+            assert field.time is not None
+            table = jnp.outer(field.space(band.distances), field.time(0.0, jnp.arange(band.lags)))
+            terms += weights[one] * weights[other] * table.ravel()[entry] / (1 + (one == other))
         cells = jnp.zeros(2 * band.blocks * band.width**2).at[cell].add(terms)
         half, below = cells.reshape(band.blocks, 2, band.width, band.width).swapaxes(0, 1)
         noise = jnp.ones(band.blocks * band.width).at[band.position].set(self.noise)

@@ -21,7 +21,7 @@ from stgp.solvers.network.plan import NetworkPlan
 from stgp.solvers.network.separable import Separable
 
 MAX_TIMES = 2000
-_MAX_MISSING = 5000
+MAX_MISSING = 5000
 
 Precision = Callable[[jax.Array], jax.Array]
 """Multiplies grids (..., times, sites) by Q."""
@@ -134,8 +134,8 @@ def refuse_unsuited(plan: NetworkPlan) -> None:
         problem = "one reading in a cell, but some cells have several"
     elif times > MAX_TIMES:
         problem = f"{MAX_TIMES:,} times, not {times:,}"
-    elif missing > _MAX_MISSING:
-        problem = f"{_MAX_MISSING:,} missing cells, not {missing:,}"
+    elif missing > MAX_MISSING:
+        problem = f"{MAX_MISSING:,} missing cells, not {missing:,}"
     else:
         return
     raise ValueError(f"A Kronecker distribution takes at most {problem}. Use StateSpace.")

@@ -84,6 +84,14 @@ def separate(kernel: Kernel) -> Separable:
     return Separable(space, Product(time, TemporalExponential(1 / variance, 0.0)), None)
 
 
+def is_separable(kernel: Kernel) -> bool:
+    try:
+        separate(kernel)
+    except ValueError:
+        return False
+    return True
+
+
 def _factors(kernel: Kernel) -> list[Kernel]:
     if isinstance(kernel, Product):
         return _factors(kernel.left) + _factors(kernel.right)

@@ -88,9 +88,9 @@ class MarkovSum(NetworkCovariance):
         return lax.scan(step, start, (self._moments(), self.plan.to_slots(columns)))[1]
 
 
-def refuse_large(plan: NetworkPlan, fields: int) -> None:
+def refuse_large(plan: NetworkPlan, fields: int, running: int = 0) -> None:
     times, sites = len(plan.calendar), len(plan.sites)
-    needed = 8 * times * (fields * sites + plan.slots) ** 2
+    needed = 8 * times * (fields * sites + plan.slots + running) ** 2
     if needed > _MAX_BYTES:
         raise ValueError(
             f"A state-space solver for {fields} fields at {sites:,} sites and {times:,} times "

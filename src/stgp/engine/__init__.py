@@ -1,0 +1,1 @@
+"""From a program's terms to a posterior and its predictions, once for all models."""

@@ -1,0 +1,272 @@
+"""A program, bound to its training rows."""
+
+import dataclasses
+import functools
+import math
+from typing import cast
+
+import jax
+import numpy as np
+import pandas as pd
+from numpyro.distributions import Distribution
+
+from stgp.data.checks import numbers, refuse_rows, require_columns
+from stgp.data.encoder import Encoder, Rows, least_squares_residuals
+from stgp.engine.checks import check_planar, check_radius
+from stgp.engine.choice import BANDED, VECCHIA, Network, Wish
+from stgp.engine.coefficients import Coefficients, coefficient_prior
+from stgp.engine.context import Latent
+from stgp.engine.gaussian import Inputs
+from stgp.engine.priors import refuse_unknown, sampled_priors
+from stgp.engine.records import POINT, Program, Scales, Setting, Table
+from stgp.engine.rows import Grouping, TableRows, places_of, whole_days
+from stgp.engine.settings import OF_A_RUN, Choices, Settings
+from stgp.engine.survey import Structure, Surveyor
+from stgp.engine.tracing import sites_in, trace
+from stgp.solvers.points import Points, measure
+from stgp.solvers.vecchia.effects import MAX_LEVELS
+from stgp.solvers.vecchia.plan import vecchia_plan
+
+MAX_DESIGN = 10**8  # Rows times effects: one such matrix takes 0.8 GB.
+
+_LEARNED_BEFORE = ("kernel", "knots", "annual_knots", "distance", "lag")  # By formats 1 to 4.
+
+
+class Bound:
+    """What the training rows decide. `saved` holds the choices of an earlier fit or run.
+
+    Attributes
+    ----------
+    setting, table
+        The program and its training rows, as compiled code takes them.
+    structure, dependence
+        What it is made of.
+    places
+        The distinct training places of each kind at which a fit holds a field.
+    labels
+        Those of each of its groups.
+    subsets
+        The rows that its steps have marked.
+    """
+
+    def __init__(self, encoder: Encoder, settings: Settings, saved: Choices | None = None) -> None:
+        self.encoder, self.settings, self._saved = encoder, settings, saved or {}
+        self.is_new = self._saved.keys() <= set(OF_A_RUN)
+        self.grouping, plane = self.group(), encoder.space
+        if not settings.sphere:
+            check_planar(encoder)
+        may_curve = bool(self._saved.get("sphere", settings.sphere and plane.lonlat))
+        encoder.space = plane.on_sphere() if may_curve else plane
+        surveyor, structure = self._survey()
+        if may_curve and "sphere" not in self._saved and structure.dimension < 3:
+            encoder.space, may_curve = plane, False
+            surveyor, structure = self._survey()
+        self.structure, self.labels, self.subsets = structure, surveyor.labels, surveyor.subsets
+        self.choices: Choices = {**self._saved, "sphere": may_curve, "learned": surveyor.learned}
+        self.choices |= {"solver": structure.choice.solver, "levels": structure.choice.levels}
+        # A mixture that was begun without its correction goes on without it.
+        self.choices["corrected"] = bool(self._saved.get("corrected", not self._saved))
+        self._check_structure()
+        self._lay_out(surveyor)
+        program = dataclasses.replace(
+            self.setting.program,
+            learned=surveyor.learned,
+            choice=structure.choice,
+            groups=tuple((name, len(labels)) for name, labels in self.labels.items()),
+            recalled=structure.recalled,
+        )
+        self.dependence = trace(self.setting._replace(program=program), self.table, structure)
+        if set(structure.latent) & self.dependence.expanded:
+            raise ValueError(
+                "The program weights a process by a field, and that cannot be predicted. Sample "
+                "both with data.field."
+            )
+        program = dataclasses.replace(program, key=self.dependence.key)
+        self.setting = Setting(program, self.setting.priors, self.scales()[0])
+
+    def group(self) -> Grouping:
+        """Find the readings that the training rows make up."""
+        if self.settings.reading is None:
+            return Grouping.single(len(self.encoder.y))
+        return Grouping.of(self.encoder.table[self.settings.reading])
+
+    @property
+    def solver(self) -> str:
+        return self.structure.choice.solver
+
+    @property
+    def sites(self) -> list[str]:
+        """Name the parameters and the other sites that a replay can read, but for effects."""
+        sites = [*self.structure.parameters, *self.structure.arrays]
+        return [name for name in sites if name not in self.structure.effects]
+
+    @property
+    def is_mixture(self) -> bool:
+        """Whether parameters share the rows out among several processes."""
+        return self.settings.mixture or sum(map(bool, map(sites_in, self.dependence.weights))) > 1
+
+    def scales(self, seen: np.ndarray | bool = True) -> tuple[Scales, Coefficients]:
+        """Return what sets the default priors. Of marked rows, only those that are `seen` count."""
+        encoder, design, y = self.encoder, self.encoder.design.matrix, self.encoder.y
+        if (scale := self.settings.scale) is not None:
+            y, variance = scale[0] + scale[1] * np.array([-1.0, 1.0]), scale[1] ** 2
+        elif (rows := self.subsets.get("scale_priors")) is None:
+            variance = encoder.residual_variance
+        else:
+            y = y[rows & seen]
+            if len(y) < design.shape[1] + 3 or not np.ptp(y):
+                raise ValueError(
+                    f"The {len(y)} readings that set the scale of the default priors are too few "
+                    "for this formula. Add readings of that kind."
+                )
+            variance = float(np.var(least_squares_residuals(design[rows & seen], y)))
+        scales = self.setting.scales._replace(mean=y.mean(), sd=y.std(), variance=variance)
+        prior = coefficient_prior(encoder, design, y, self.settings.priors)
+        return jax.tree.map(np.asarray, scales), prior
+
+    @functools.cached_property
+    def inputs(self) -> Inputs:
+        """The training data, still without any plan."""
+        y, latent = self.encoder.y[self.grouping.first], Latent(self.scales()[1], {})
+        return Inputs(self.setting, self.table, y, latent, self.places)
+
+    def seeing(self, inputs: Inputs, seen: np.ndarray) -> Inputs:
+        """Hide the readings that are not `seen`."""
+        scales, coefficients = self.scales(seen[self.grouping.reading])
+        setting, latent = inputs.setting._replace(scales=scales), Latent(coefficients, {})
+        return inputs._replace(setting=setting, latent=latent, seen=1.0 * seen)
+
+    def latent(self) -> Latent:
+        """Lay out the fields that are sampled."""
+        kinds, neighbors = {self.structure.fields[k] for k in self.structure.latent}, self.neighbors
+        plans = {kind: vecchia_plan(*self.places[kind], neighbors=neighbors) for kind in kinds}
+        return self.inputs.latent._replace(plans=plans)
+
+    @property
+    def neighbors(self) -> int:
+        return self.settings.neighbors
+
+    def expand_about(self, levels: np.ndarray) -> None:
+        """Set the point of linearisation, from the marked term's values in all the rows."""
+        marked = self.subsets["linearization_point"]
+        self.choices["point"] = levels[marked]
+        self.table = self.table._replace(point=np.where(marked, levels, 0.0))
+        self.inputs = self.inputs._replace(table=self.table)
+
+    def read(self, table: pd.DataFrame, *, noisy: bool) -> Rows:
+        """Check a new table. A column that only sets the noise is needed only if that is."""
+        rows, columns = self.encoder.new_rows(table), {}
+        needed = self.dependence.linear | (self.dependence.noise if noisy else frozenset())
+        for name, number in self._numbered().columns.items():
+            if number in needed:
+                require_columns(table, [name])
+                columns[name] = numbers(table[name])
+            else:
+                columns[name] = np.full(len(table), self.table.columns[name][0])
+        rows = rows._replace(columns=columns, times=self._times(table, rows.times))
+        if self.solver == BANDED and self.encoder.clock is not None:
+            problem, remedy = "is no whole number of steps from the fitted times", "Round it."
+            refuse_rows(table[self.encoder.clock.column], rows.times % 1 > 0, problem, remedy)
+        return rows
+
+    def as_table(self, rows: Rows) -> Table:
+        """Return checked rows, still without anything that the program derives from them."""
+        covariates = np.zeros((len(rows.times), 0)) if rows.covariates is None else rows.covariates
+        return Table(rows.design, rows.coords, rows.times, covariates, rows.columns or {}, {}, {})
+
+    def table_rows(self, table: pd.DataFrame, points: Points) -> TableRows:
+        return TableRows(table, *points, self.encoder, self.settings.priors)
+
+    def _numbered(self) -> Table:
+        """Return the training table, with each array's position in place of it."""
+        leaves, shape = jax.tree.flatten(self.table)
+        return cast(Table, jax.tree.unflatten(shape, range(len(leaves))))
+
+    def _times(self, table: pd.DataFrame, elapsed: np.ndarray) -> np.ndarray:
+        return whole_days(self.encoder, table) if self.settings.daily else elapsed
+
+    def _survey(self) -> tuple[Surveyor, Structure]:
+        encoder, settings, saved = self.encoder, self.settings, self._saved
+        numeric = [name for name in settings.columns if name not in encoder.labels]
+        self.rows = encoder.training_rows()
+        self.rows = self.rows._replace(
+            times=self._times(encoder.table, self.rows.times),
+            columns={name: numbers(encoder.table[name]) for name in numeric},
+        )
+        self.points = Points(self.rows.coords, self.rows.times)
+        sizes = measure(self.points)
+        self.network = Network.of(self.points, sizes.repeated, self.grouping.joins_rows)
+        memory = sizes.step ** (3 / 4) * sizes.duration ** (1 / 4)
+        scales = Scales(0.0, 1.0, 1.0, sizes.extent, sizes.step, memory)
+        fixed = {k: v for k, v in settings.priors.items() if not isinstance(v, Distribution)}
+        terms = encoder.design.names
+        priors = {k: v for k, v in sampled_priors(settings.priors).items() if k not in terms}
+        names = () if encoder.weighting is None else tuple(encoder.weighting.names)
+        program = Program(settings.function, fixed, {}, names)
+        self.setting = Setting(program, dict(priors), jax.tree.map(np.asarray, scales))
+        earlier = saved.get("learned", {k: saved[k] for k in _LEARNED_BEFORE if k in saved})
+        rows = self.table_rows(encoder.table, self.points)
+        surveyor = Surveyor(encoder, rows, settings.priors, cast(dict[str, object], earlier))
+        # Formats 1 to 4 name no solver: it was the model's first.
+        solver = (saved.get("solver") or settings.solvers[0]) if saved else None
+        wish = Wish(settings.solvers, cast(str | None, solver), cast(bool, saved.get("levels")))
+        return surveyor, surveyor.survey(self.setting, self.as_table(self.rows), self.network, wish)
+
+    def _lay_out(self, surveyor: Surveyor) -> None:
+        structure, grouping = self.structure, self.grouping
+        kinds = {*structure.fields.values(), *[POINT] * structure.has_microscale}
+        located = {kind: places_of(self.points, kind) for kind in kinds}
+        self.places = {kind: points for kind, (points, _) in located.items()}
+        point = None
+        if (marked := self.subsets.get("linearization_point")) is not None:
+            point = np.zeros(len(marked))
+            point[marked] = cast(np.ndarray, self.choices.setdefault("point", point[marked]))
+        self.table = self.as_table(self.rows)._replace(
+            derived=dict(surveyor.derived),
+            index={**surveyor.index, **{kind: index for kind, (_, index) in located.items()}},
+            reading=grouping.reading if grouping.joins_rows else None,
+            point=point,
+        )
+        sizes = {name: len(self.places[kind].times) for name, kind in structure.fields.items()}
+        finite = {name: size for name, size in sizes.items() if name not in structure.latent}
+        if (most := max(finite.values(), default=0)) > MAX_LEVELS:
+            raise ValueError(
+                f"varying= takes at most {MAX_LEVELS:,} sites, not {most:,}. Use data.process."
+            )
+        if self.solver == VECCHIA:  # Its station levels are never formed as columns.
+            finite.pop("station_level", None)
+        count = sum(finite.values()) + sum(map(math.prod, structure.effects.values()))
+        if count * max(count, self.network.rows) > MAX_DESIGN and self.is_new:
+            raise ValueError(
+                f"{self.network.rows:,} rows and {count:,} effects need too much memory. Use fewer "
+                "knots or groups, or a process in their place."
+            )
+
+    def _check_structure(self) -> None:
+        encoder, structure, settings = self.encoder, self.structure, self.settings
+        if (sites := self._saved.get("sites", structure.sites)) != structure.sites:
+            raise ValueError(
+                f"The fit's program had the sites {sites}, but this one has {structure.sites}. "
+                "Pass the program that was fitted."
+            )
+        self.choices["sites"] = structure.sites
+        if (weighting := encoder.weighting) is not None:
+            names = self.choices.setdefault("covariates", weighting.names)
+            sd = cast(list[float], self.choices.setdefault("sd", weighting.sd.tolist()))
+            if names != weighting.names or not np.allclose(sd, weighting.sd):
+                raise ValueError(
+                    f"The covariance's formula no longer gives the columns {names} that were "
+                    "fitted. Install the version of formulaic that it was fitted with."
+                )
+        if not self.is_new:
+            return
+        known = [*structure.known, *settings.other_priors]
+        refuse_unknown(settings.priors, encoder.design.names, known)
+        is_old_program = structure.by_vecchia or structure.latent
+        if encoder.clock is None and structure.temporal and not is_old_program:
+            raise ValueError(
+                f"The kernel has {structure.temporal}, but the model has no time. Name the time "
+                "column with time=, or use a spatial kernel such as Exponential()."
+            )
+        if settings.sphere and structure.dimension:
+            check_radius(encoder, structure.dimension)

@@ -1,0 +1,242 @@
+"""Draw the sum of a solver's processes at new rows, given the readings, in one of three ways."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from threadpoolctl import threadpool_limits
+
+from stgp._runtime import release_memory
+from stgp.engine.choice import DENSE, MAX_DENSE_ROWS, arrange, stationary
+from stgp.engine.fields.drawing import FieldDraws
+from stgp.engine.fields.frames import Anchors
+from stgp.engine.fields.source import Known, Kriging, Source, Weighted
+from stgp.engine.gaussian import Inputs, Readings, explain, processes
+from stgp.engine.keys import Keys, derive
+from stgp.engine.new_rows import NewRows
+from stgp.engine.planning import Planned
+from stgp.engine.records import SITE, Setting, Table
+from stgp.engine.running import replay
+from stgp.engine.runs import Draws, Tick, Values, batches, some_draws
+from stgp.engine.solving import DensePlan, weights_of
+from stgp.engine.terms import is_unit
+from stgp.engine.tracing import sites_in
+from stgp.inference.target import on_device
+from stgp.kernels import Kernel
+from stgp.solvers.dense import Dense, DenseTerms, Term
+from stgp.solvers.devices import map_over_devices
+from stgp.solvers.interface import condition
+from stgp.solvers.network.covariance import NetworkCovariance
+from stgp.solvers.network.kriging import MAX_DENSE_SITES, Targets
+from stgp.solvers.network.plan import NetworkPlan
+from stgp.solvers.points import Points, distinct_rows
+
+# On a large map, up to _REPEATS draws share one posterior draw, and so its factorisations, as long
+# as _DISTINCT posterior draws are used.
+_REPEATS, _DISTINCT = 5, 100
+_MAX_LASTING = 1000  # Places at which the time-constant terms are drawn apart from the others.
+
+Given = Callable[[Values], tuple[NetworkCovariance, jax.Array]]
+"""A pytree that gives the solver, and what a draw's effects leave of the readings."""
+
+
+class ProcessDraws(Protocol):
+    def draw(self, draws: Draws, keys: Keys, tick: Tick, anchors: Anchors | None) -> np.ndarray:
+        """Return the weighted sum (draws, rows)."""
+
+    def anchors(self, keys: Keys) -> Anchors | None:
+        """Draw what chunks of the rows can share."""
+
+
+def is_exactly_dense(model: Planned) -> bool:
+    """If the engine chose the dense solver for a small table, a large map needs a quicker way."""
+    is_order = model.settings.solvers == (DENSE,)
+    return model.solver == DENSE and (is_order or model.grouping.joins_rows)
+
+
+class Kriged:
+    """Any kernels. It is exact for few points, and has the exact mean for many."""
+
+    def __init__(self, kriging: Kriging, new: NewRows, draws: Draws) -> None:
+        self._kriging, self._new, self._draws = kriging, new, draws
+        self._field: FieldDraws | None = None
+
+    @classmethod
+    def of_readings(cls, model: Planned, new: NewRows, guide: Kernel, draws: Draws) -> "Kriged":
+        source = Source(Partial(_known_readings, model.inputs))
+        if model.structure.is_weighted:
+            source = source._replace(weigh=Partial(_weigh, model.setting), rows=model.table)
+        # The new rows' own table is made only to draw. Anchors need to know only that there is one.
+        return cls(Kriging(source, model.points, new.points, guide, False, source.rows), new, draws)
+
+    def draw(self, draws: Draws, keys: Keys, tick: Tick, anchors: Anchors | None) -> np.ndarray:
+        kriging = self._kriging
+        if self._field is None:
+            rows = None if kriging.rows is None else self._new.table
+            self._field = FieldDraws(kriging._replace(rows=rows), self._draws)
+        lasts = kriging.guide is None or kriging.guide.constant_in_time
+        key = derive(keys.lasting, 1) if lasts else keys.field
+        return self._field.draw(draws, key, tick, anchors)
+
+    def anchors(self, keys: Keys) -> Anchors | None:
+        return FieldDraws(self._kriging, self._draws).anchors(keys.field)
+
+
+def _known_readings(inputs: Inputs, values: Values) -> Known:
+    readings = Readings(inputs, replay(inputs.setting, inputs.table, values))
+    return Known(readings.fields[0][0], readings.noise, readings.residuals(values))
+
+
+def _weigh(setting: Setting, values: Values, table: Table) -> Weighted:
+    fields = processes(replay(setting, table, values), setting, table)
+    return [kernel for kernel, _ in fields], weights_of(fields, len(table.times))
+
+
+class OnNetwork:
+    """Separable kernels, exactly. Each device is at work on a posterior draw of its own."""
+
+    def __init__(self, given: Given, setting: Setting, plan: NetworkPlan, new: NewRows) -> None:
+        self._given, self._setting, self._plan, self._new = given, setting, plan, new
+        self._repeats = 1
+
+    @classmethod
+    def of_readings(cls, model: Planned, new: NewRows) -> "OnNetwork":
+        inputs = model.inputs._replace(plan=model.planned().plan)
+        network = getattr(inputs.plan, "network", inputs.plan)
+        assert isinstance(network, NetworkPlan)
+        return cls(Partial(given_readings, inputs), model.setting, network, new)
+
+    def repeated(self, draws: Draws) -> Draws:
+        """Return the posterior draws for the next `draw`. On a large map, each serves a few."""
+        count, is_large = (
+            len(draws["coefficients"]),
+            len(self._new.places(SITE)[0].times) > MAX_DENSE_SITES,
+        )
+        self._repeats = int(np.clip(count // _DISTINCT, 1, _REPEATS)) if is_large else 1
+        return some_draws(draws, np.arange(count) // self._repeats * self._repeats)
+
+    def draw(self, draws: Draws, keys: Keys, tick: Tick, anchors: Anchors | None) -> np.ndarray:
+        targets, count = Targets(self._plan, self._new.points), len(draws["coefficients"])
+        large, repeats = targets.sites.vecchia is not None, self._repeats
+
+        def items(runs: np.ndarray) -> tuple[Draws, np.ndarray]:
+            values = {k: np.array(v) for k, v in some_draws(draws, runs * repeats).items()}
+            return values, runs[:, None] * repeats + np.arange(repeats)
+
+        result = np.empty((count, len(self._new.points.times)))
+        shared = self._given, self._setting, self._new.table, targets, keys
+        with threadpool_limits(1, "blas"):
+            runs = map_over_devices(_draw_run, shared, items, -(-count // repeats))
+            for run, drawn in enumerate(runs):
+                part = result[run * repeats :][:repeats]
+                part[:] = drawn[: len(part)]
+                tick(len(part))
+                if large and run == 0:
+                    release_memory()  # What compiling used.
+        return result
+
+    def anchors(self, keys: Keys) -> None:
+        return None
+
+
+def given_readings(inputs: Inputs, values: Values) -> tuple[NetworkCovariance, jax.Array]:
+    readings = Readings(inputs, replay(inputs.setting, inputs.table, values))
+    solver = readings.solver()
+    assert isinstance(solver, NetworkCovariance)
+    return solver, readings.residuals(values)
+
+
+@eqx.filter_jit
+def kriging_mean(inputs: Inputs, table: Table, targets: Targets, values: Values) -> jax.Array:
+    """Return the mean of the linear predictor at a network's new rows, given a draw's values."""
+    (solver, residuals), setting = given_readings(inputs, values), inputs.setting
+    term, weights = replay(setting, table, values).term, _weigh(setting, values, table)[1]
+    assert term is not None
+    fields = condition(solver, targets, residuals[:, None])[..., 0]
+    return explain(term, setting, table, values) + jnp.sum(fields * weights, axis=1)
+
+
+def _draw_run(
+    shared: tuple[Given, Setting, Table, Targets, Keys], own: tuple[Values, jax.Array]
+) -> jax.Array:
+    (given, setting, table, targets, keys), (values, numbers) = shared, own
+    (solver, residuals), (kernels, weights) = given(values), _weigh(setting, values, table)
+    constant = [index for index, kernel in enumerate(kernels) if kernel.constant_in_time]
+
+    def draw(number: jax.Array) -> jax.Array:
+        own = keys.fold_in(number)
+        lasting = {index: jax.random.fold_in(own.lasting, index) for index in constant}
+        drawn = condition(solver, targets.with_keys(lasting), residuals[:, None], own.field)
+        return jnp.sum(drawn[..., 0] * weights, axis=1)
+
+    return jax.vmap(draw)(numbers)
+
+
+class Exact:
+    """Any kernels, exactly, by dense algebra. Draws with equal parameters share the work."""
+
+    def __init__(self, model: Planned, new: NewRows) -> None:
+        self._model, self._new = model, new
+
+    def draw(self, draws: Draws, keys: Keys, tick: Tick, anchors: Anchors | None) -> np.ndarray:
+        model, new, (sites, site) = self._model, self._new, self._new.places(SITE)
+        first, point = distinct_rows(np.column_stack(new.points))
+        if model.structure.is_weighted:  # Rows at one point may differ in their weights.
+            first = point = np.arange(len(point))
+        if len(first) > MAX_DENSE_ROWS:
+            raise ValueError(
+                f"The dense solver takes at most {MAX_DENSE_ROWS:,} new points at once, not "
+                f"{len(first):,}. Predict them in parts, or use stgp.DNNGP."
+            )
+        table = jax.tree.map(lambda array: array[first], new.table)
+        places = sites if len(sites.times) <= _MAX_LASTING else None
+        shared = on_device((model.planned(), table, places, keys))
+        result = np.empty((len(draws["coefficients"]), len(point)))
+        sites_used = sites_in(model.dependence.solver)
+        for numbers, batch in batches(draws, sites_used, model.network.rows, tick):
+            drawn = np.asarray(_draw_exactly(shared, batch, np.array(numbers[0])))
+            lasting = drawn[:, site] if drawn.shape[1] > len(first) else 0.0
+            result[numbers] = drawn[:, -len(first) :][:, point] + lasting
+        return result
+
+    def anchors(self, keys: Keys) -> None:
+        return None
+
+
+@eqx.filter_jit
+def _draw_exactly(
+    shared: tuple[Inputs, Table, Points | None, Keys], batch: Draws, number: np.ndarray
+) -> jax.Array:
+    """Draw (batch, targets): any lasting terms at the `places`, then the others at the rows."""
+    inputs, table, places, keys = shared
+    setting, plan, keys = inputs.setting, inputs.plan, keys.fold_in(jnp.asarray(number))
+    assert isinstance(plan, DensePlan)
+    values = {name: array[0] for name, array in batch.items()}
+    readings = Readings(inputs, replay(setting, inputs.table, values))
+    term = replay(setting, table, values).term
+    assert term is not None
+    known, new = (
+        stationary(arrange(own, setting.program.choice).inside, setting.program, x, apart=True)
+        for own, x in ((readings.term, inputs.table.covariates), (term, table.covariates))
+    )
+    noise, reading = jnp.full(len(inputs.y), readings.noise), inputs.table.reading
+    weights = weights_of(known, readings.rows)
+    solver = Dense([kernel for kernel, _ in known], plan.points, weights, noise, reading)
+    lasting = [i for i, (k, weight) in enumerate(new) if k.constant_in_time and is_unit(weight)]
+    lasting = [] if places is None or len(lasting) == len(new) else lasting
+    others = [index for index in range(len(new)) if index not in lasting]
+    weights = weights_of([new[index] for index in others], len(table.times))
+    terms = [Term(others, Points(table.coords, table.times), weights)]
+    if lasting and places is not None:
+        ones = jnp.ones((len(places.times), len(lasting)))
+        terms.insert(0, Term(lasting, places, ones, keys.lasting))
+
+    def residuals(values: Values) -> jax.Array:
+        return Readings(inputs, replay(setting, inputs.table, values)).residuals(values)
+
+    columns = jax.vmap(residuals, out_axes=1)(batch)
+    return condition(DenseTerms(solver), terms, columns, keys.field)[:, 0].T

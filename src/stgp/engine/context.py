@@ -1,0 +1,201 @@
+"""What stands behind a `VariantData`: where its values come from, and what its steps leave."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.primitives import Messenger
+
+from stgp.engine.coefficients import Coefficients
+from stgp.engine.parameters import sample_parameters
+from stgp.engine.records import COEFFICIENTS, POINT, SITE, Array, Number, PerRow, Setting, Table
+from stgp.engine.rows import TableRows
+from stgp.engine.runs import Values
+from stgp.engine.terms import Term
+from stgp.kernels import Kernel
+from stgp.solvers.dense import JITTER
+from stgp.solvers.vecchia.plan import VecchiaPlan
+from stgp.solvers.vecchia.weights import whitener
+
+OfRows = Callable[[TableRows], object]
+
+_OWN_NAME = "stgp_name"
+
+
+class Latent(NamedTuple):
+    """What sampling `regression` and `field` takes."""
+
+    coefficients: Coefficients
+    plans: dict[str, VecchiaPlan]  # By the kind of place.
+
+
+class Host(Protocol):
+    """Does the steps that need the training table itself, when a program is first run."""
+
+    def learn(self, name: str, function: OfRows) -> object: ...
+
+    def derive(self, name: str, function: OfRows) -> np.ndarray: ...
+
+    def group(self, name: str, labels: str | OfRows) -> None: ...
+
+    def check_prior(self, name: str, field: str) -> None: ...
+
+    def explain_column(self, name: str) -> None: ...
+
+
+@dataclasses.dataclass
+class Outcome:
+    """What one run of a program has made. It ends with a `term`, or else a `distribution`."""
+
+    term: Term | None = None
+    nugget: PerRow = 0.0
+    microscale: PerRow | None = None
+    distribution: dist.Distribution | None = None
+    by_vecchia: bool = False  # Whether it ended with `observe_process`.
+    marked: Term | None = None  # The term whose posterior mean is the point of linearisation.
+    fields: dict[str, Kernel] = dataclasses.field(default_factory=dict)
+    kernels: list[Kernel] = dataclasses.field(default_factory=list)  # As they were given.
+    parts: list[str] = dataclasses.field(default_factory=list)
+    names: set[str] = dataclasses.field(default_factory=set)  # All that its steps have taken.
+    known: list[str] = dataclasses.field(default_factory=list)  # All that can be given a prior.
+    priors: dict[str, dist.Distribution] = dataclasses.field(default_factory=dict)  # The steps'.
+    values: dict[str, Number] = dataclasses.field(default_factory=dict)  # Of all parameters.
+    reports: dict[str, dict[str, np.ndarray]] = dataclasses.field(default_factory=dict)
+    recipes: dict[str, OfRows] = dataclasses.field(default_factory=dict)  # Of derived columns.
+    labels: dict[str, str | OfRows] = dataclasses.field(default_factory=dict)  # Of groups.
+    subsets: dict[str, OfRows] = dataclasses.field(default_factory=dict)  # By the step's name.
+
+
+@dataclasses.dataclass
+class Context:
+    """One run. It samples if it has `latent`, but for any `values`. Else all comes from those.
+
+    A parameter that has no value there is 1/2, and a field or a coefficient is 0.
+    """
+
+    setting: Setting
+    table: Table
+    values: Values | None = None
+    latent: Latent | None = None
+    host: Host | None = None
+    outcome: Outcome = dataclasses.field(default_factory=Outcome)
+
+    @property
+    def priors(self) -> dict[str, dist.Distribution | Number]:
+        return {**self.setting.program.fixed, **self.setting.priors}
+
+    def claim(self, *names: str) -> None:
+        if taken := sorted(self.outcome.names & set(names)):
+            step = {"_y": "observes", COEFFICIENTS: "takes the regression"}.get(taken[0])
+            raise ValueError(
+                f"The program {step} twice. Do it once."
+                if step
+                else f"The program uses the name {taken[0]!r} twice. Give one kernel a name=."
+            )
+        self.outcome.names.update(names)
+
+    def parameters(
+        self,
+        defaults: Mapping[str, tuple[dist.Distribution | None, str]],
+        kernel: Kernel | None = None,
+        shape: tuple[int, ...] = (),
+    ) -> dict[str, Number]:
+        """Give each name a value. It comes with its default prior, and its field in a kernel."""
+        self.claim(*defaults)
+        sampled, found = {}, dict[str, Number]()
+        for name, (default, field) in defaults.items():
+            if self.host is not None:
+                self.host.check_prior(name, field)
+            if (prior := self.priors.get(name, default)) is None:
+                raise ValueError(
+                    f"The kernel's parameter {name!r} has no default prior. Give it a value, or "
+                    f"pass priors={{{name!r}: ...}}."
+                )
+            if isinstance(prior, dist.Distribution):
+                sampled[name] = prior.expand(shape).to_event() if shape else prior
+            else:
+                found[name] = jnp.full(shape, prior) if shape else prior
+        if self.values is None:
+            with OwnNames():
+                found |= sample_parameters(kernel, sampled, self.setting.scales.step)
+        else:
+            found |= {name: self.values.get(name, jnp.full(shape, 0.5)) for name in sampled}
+        self.outcome.known += defaults
+        self.outcome.priors |= sampled
+        self.outcome.values |= found
+        return found
+
+    def coefficients(self) -> Array:
+        if self.latent is None:
+            return (self.values or {}).get(COEFFICIENTS, jnp.zeros(self.table.design.shape[1]))
+        prior = self.latent.coefficients
+        with OwnNames():
+            center, white = prior.sample_center(), _white("_effects", prior.root.shape[1])
+            free = numpyro.deterministic(COEFFICIENTS, prior.values(center, white))
+        return center.at[prior.free].set(free)
+
+    def field(self, name: str, kernel: Kernel) -> jax.Array:
+        kind = kind_of(kernel)
+        if self.latent is not None:
+            plan = self.latent.plans[kind]
+            with OwnNames():
+                white = _white(f"_{name}", len(plan.sets), kernel)
+                colored = whitener(kernel, jitter_of(kernel), plan).color(white)
+                return jnp.asarray(numpyro.deterministic(name, colored))[self.table.index[kind]]
+        if self.values is None or name not in self.values:
+            return jnp.zeros(len(self.table.times))
+        return jnp.asarray(self.values[name])[self.table.index[kind]]
+
+
+def kind_of(kernel: Kernel) -> str:
+    """Return the kind of place at which a latent field has its values."""
+    return SITE if kernel.constant_in_time else POINT
+
+
+def jitter_of(kernel: Kernel) -> jax.Array:
+    return JITTER * kernel(0.0) + 1e-100
+
+
+def _white(name: str, size: int, kernel: Kernel | None = None) -> jax.Array:
+    """Sample standard normals. The site notes any `kernel` that colours them, for errors."""
+    normal = dist.Normal().expand([size]).to_event()
+    return jnp.asarray(numpyro.sample(name, normal, infer={"kernel": kernel}))
+
+
+class OwnNames(Messenger):
+    """Notes the names that `data` gives its sites, so that a scope around a step leaves them."""
+
+    def process_message(self, msg: dict[str, object]) -> None:
+        msg[_OWN_NAME] = msg.get("name")
+
+
+class Overrule(Messenger):
+    """Gives a program's own sites the model's priors. One that is fixed vanishes from it."""
+
+    def __init__(self, context: Context) -> None:
+        super().__init__()
+        self._priors, self._outcome = context.priors, context.outcome
+
+    def process_message(self, msg: dict) -> None:
+        if msg.get(_OWN_NAME):
+            msg["name"] = msg[_OWN_NAME]
+        elif msg["type"] == "sample" and (prior := self._priors.get(msg["name"])) is not None:
+            if msg.get("_control_flow_done"):
+                raise ValueError(
+                    f"priors cannot reach the site {msg['name']!r}, which is inside a scan or a "
+                    "cond. Change it in the program."
+                )
+            if isinstance(prior, dist.Distribution):
+                msg["fn"] = prior.expand(msg["fn"].shape()).to_event(msg["fn"].event_dim)
+            else:
+                msg["value"], msg["stop"] = jnp.full(msg["fn"].shape(), prior), True
+
+    def postprocess_message(self, msg: dict) -> None:
+        if msg["type"] == "sample" and not msg.get(_OWN_NAME):
+            self._outcome.known.append(msg["name"])
+            self._outcome.values[msg["name"]] = msg["value"]

@@ -1,0 +1,252 @@
+"""A program's posterior, with all that is Gaussian integrated out."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Float
+
+from stgp.distributions.linear import LinearGaussian
+from stgp.engine.choice import NETWORK, arrange, stationary
+from stgp.engine.context import Context, Latent, Outcome
+from stgp.engine.records import COEFFICIENTS, LEVELS, TIME, Array, Column, PerRow, Setting, Table
+from stgp.engine.running import replay, run
+from stgp.engine.runs import Values
+from stgp.engine.solving import Plan, build_solver
+from stgp.engine.terms import Effects, Formula, Groups, Term
+from stgp.inference import COMPOSED
+from stgp.kernels import Kernel
+from stgp.solvers import AdaptivePlan, VecchiaPlan
+from stgp.solvers.dense import covariance_root, sum_rows
+from stgp.solvers.interface import Likelihood
+from stgp.solvers.points import Points
+from stgp.solvers.vecchia.effects import Levels
+from stgp.solvers.vecchia.solver import VecchiaCovariance
+
+DROWNED = 1e12
+"""The noise of a reading that is to have no effect under Vecchia, over the readings' variance."""
+
+
+class Inputs(NamedTuple):
+    """A program with its training data."""
+
+    setting: Setting
+    table: Table
+    y: Float[Array, " readings"]
+    latent: Latent
+    places: dict[str, Points]  # By kind, for the finite effects.
+    plan: Plan | None = None
+    seen: Float[Array, " readings"] | None = None  # 0 hides a reading, and changes no shape.
+    noise_scales: Float[Array, " readings"] | None = None  # What multiplies the nugget.
+
+
+class Block(NamedTuple):
+    """Some standard normal effects: their columns, and what turns them into a fit's values."""
+
+    size: int
+    columns: Callable[[], jax.Array]
+    stored: Callable[[jax.Array], jax.Array]
+    log_prior: Callable[[Array], jax.Array]  # Of the stored values, but for a constant.
+
+
+class Readings:
+    """The training readings, given the parameters with which a program came to an `outcome`."""
+
+    def __init__(self, inputs: Inputs, outcome: Outcome, extra: Term | None = None) -> None:
+        """`extra` is added to the rows, whether or not they are seen."""
+        assert outcome.term is not None
+        self.inputs, table, program = inputs, inputs.table, inputs.setting.program
+        self.rows, self.y, term = len(table.times), jnp.asarray(inputs.y), outcome.term
+        noise = outcome.nugget + (0.0 if outcome.microscale is None else outcome.microscale)
+        noise = jnp.where(noise < 0, jnp.nan, noise) if jnp.ndim(noise) else noise
+        if table.reading is not None:
+            share = 1 / self.total(jnp.ones(self.rows))[table.reading]
+            term, noise = term * share, self.total(noise * share)
+        if inputs.noise_scales is not None:
+            noise = noise * inputs.noise_scales
+        if (seen := inputs.seen) is not None and isinstance(inputs.plan, VecchiaPlan):
+            noise = jnp.where(seen > 0, noise, DROWNED * inputs.setting.scales.variance)
+        elif seen is not None:
+            term = term * (seen if table.reading is None else seen[table.reading])
+            noise, self.y = jnp.where(seen > 0, noise, 1.0), self.y * seen
+        self.term, self.noise = term if extra is None else term + extra, noise
+        choice = program.choice if extra is None else program.choice._replace(plain=frozenset())
+        inside, self.finite = arrange(self.term, choice)
+        self.fields = stationary(inside, program, table.covariates, choice.solver in NETWORK)
+
+    def total(self, values: PerRow) -> jax.Array:
+        """Add up each reading's rows."""
+        values = jnp.asarray(values) if jnp.ndim(values) else jnp.full(self.rows, values)
+        reading = self.inputs.table.reading
+        return sum_rows(values, None if reading is None else jnp.asarray(reading), len(self.y))
+
+    def solver(self) -> Likelihood:
+        name = self.inputs.setting.program.choice.solver
+        return build_solver(name, self.inputs.plan, self.fields, self.noise, self.rows, len(self.y))
+
+    def residuals(self, values: Values) -> jax.Array:
+        """Return what a draw's coefficients and effects leave of the readings."""
+        return self.y - self.total(
+            explain(self.term, self.inputs.setting, self.inputs.table, values)
+        )
+
+    def root(self, name: str) -> jax.Array:
+        """Return the Cholesky factor of a finite process's covariance."""
+        kernel, _, kind = self.finite[name]
+        coords, times = self.inputs.places[kind]
+        return covariance_root(kernel, coords, times if kind == TIME else None)
+
+    def blocks(self) -> dict[str, Block]:
+        """Describe all the effects but the coefficients. Any station levels come last."""
+        found, table = {}, self.inputs.table
+        for name, part in self.term.parts.items():
+            if isinstance(part, Groups):
+                count = dict(self.inputs.setting.program.groups)[name]
+                basis = 1.0 * (table.index[name][:, None] == jnp.arange(count))
+                part = Effects(basis, jnp.zeros(count), jnp.full(count, part.sd), None)
+            if isinstance(part, Effects):
+                found[name] = _of_effects(part, self.term.weights[name])
+        for name, (_, weight, kind) in self.finite.items():
+            found[name] = _of_process(self.root(name), table.index[kind], weight)
+        return found
+
+    def collapse(self, center: jax.Array) -> tuple[LinearGaussian, dict[str, Block]]:
+        """Return the readings' distribution, if the coefficients' prior has this `center`."""
+        inputs, term, blocks = self.inputs, self.term, self.blocks()
+        loc, columns = term.known, [jnp.zeros((self.rows, 0))]
+        if COEFFICIENTS in term.parts:
+            design, weight = jnp.asarray(inputs.table.design), term.weights[COEFFICIENTS]
+            loc = loc + weight * (design @ center)
+            columns.append(_weigh(design @ inputs.latent.coefficients.root, weight))
+        for name, part in term.parts.items():
+            if isinstance(part, Effects):
+                loc = loc + term.weights[name] * (part.basis @ part.mean)
+        levels, formed = None, dict(blocks)
+        if LEVELS in blocks and isinstance(inputs.plan, VecchiaPlan | AdaptivePlan):
+            station = jnp.asarray(inputs.table.index[self.finite[LEVELS].kind])
+            levels = Levels(station, formed.pop(LEVELS).stored(jnp.eye(blocks[LEVELS].size)))
+        design = self.total(jnp.hstack(columns + [block.columns() for block in formed.values()]))
+        return LinearGaussian(self.solver(), self.total(loc), design, levels), blocks
+
+    def name(self, blocks: dict[str, Block], center: jax.Array, white: jax.Array) -> Values:
+        """Turn standard normal effects into the values that a fit holds."""
+        found, start = {}, len(white) - sum(block.size for block in blocks.values())
+        if COEFFICIENTS in self.term.parts:
+            found[COEFFICIENTS] = self.inputs.latent.coefficients.values(center, white)
+        for name, block in blocks.items():
+            found[name] = block.stored(white[start : (start := start + block.size)])
+        return found
+
+
+def _weigh(columns: Array, weight: PerRow) -> jax.Array:
+    return jnp.asarray(columns) * jnp.reshape(weight, (-1, 1))
+
+
+def _of_effects(part: Effects, weight: PerRow) -> Block:
+    normal = dist.Normal(part.mean, part.sd + 1e-100, validate_args=False)
+    return Block(
+        len(part.sd),
+        lambda: _weigh(part.basis * part.sd, weight),
+        lambda white: part.stored(part.mean + part.sd * white),
+        lambda stored: jnp.sum(normal.log_prob(part.multiples(stored))),
+    )
+
+
+def _of_process(root: jax.Array, index: Array, weight: PerRow) -> Block:
+    return Block(
+        len(root),
+        lambda: _weigh(root[index], weight),
+        lambda white: root @ white,
+        lambda stored: dist.MultivariateNormal(scale_tril=root).log_prob(stored),
+    )
+
+
+def explain(term: Term, setting: Setting, table: Table, values: Values) -> Column:
+    """Return a term at some rows, without the solver's processes.
+
+    `values` holds all the coefficients, each finite process at the places that `table` numbers, and
+    under ``_{name}`` standard normal values for any new labels.
+    """
+    total = jnp.full(len(table.times), term.known, float)
+    for name, part in term.parts.items():
+        if isinstance(part, Formula):
+            total += term.weights[name] * (table.design @ values[name])
+        elif isinstance(part, Effects):
+            total += term.weights[name] * (part.basis @ part.multiples(values[name]))
+        elif isinstance(part, Groups):
+            new = part.sd * values.get(f"_{name}", jnp.zeros(0))
+            each = jnp.concatenate([values[name], new, jnp.zeros(1)])
+            total += term.weights[name] * each[table.index[name]]
+    for name, (_, weight, kind) in arrange(term, setting.program.choice).finite.items():
+        total += weight * jnp.asarray(values[name])[table.index[kind]]
+    return total
+
+
+def processes(outcome: Outcome, setting: Setting, table: Table) -> list[tuple[Kernel, PerRow]]:
+    """Return the solver's kernels, with their weights at any rows."""
+    assert outcome.term is not None
+    program = setting.program
+    inside = arrange(outcome.term, program.choice).inside
+    return stationary(inside, program, table.covariates, program.choice.solver in NETWORK)
+
+
+def sample_program(inputs: Inputs) -> Outcome:
+    """Add the parameters to a NumPyro program, but not the readings."""
+    return run(Context(inputs.setting, inputs.table, latent=inputs.latent))
+
+
+def program(inputs: Inputs, given: Values | None = None) -> None:
+    """The whole model. Its coefficients and effects are integrated out, unless they are `given`."""
+    outcome = sample_program(inputs)
+    if outcome.distribution is not None:
+        numpyro.sample("_y", outcome.distribution, obs=inputs.y)
+    elif given is None:
+        _observe(inputs, outcome)
+    else:
+        readings, prior = Readings(inputs, outcome), inputs.latent.coefficients
+        for name, block in readings.blocks().items():
+            numpyro.factor(f"_{name}_prior", block.log_prior(given[name]))
+        everything = prior.center.at[prior.free].set(given[COEFFICIENTS])
+        residuals, solver = (
+            readings.residuals({**given, COEFFICIENTS: everything}),
+            readings.solver(),
+        )
+        assert isinstance(solver, VecchiaCovariance)
+        numpyro.factor("_y", solver.log_density(residuals))
+
+
+def held_program(inputs: Inputs, values: Values) -> None:
+    """Like `program`, with the parameters held at `values`."""
+    _observe(inputs, replay(inputs.setting, inputs.table, values))
+
+
+def _observe(inputs: Inputs, outcome: Outcome) -> None:
+    readings, prior = Readings(inputs, outcome), inputs.latent.coefficients
+    center = prior.sample_center() if COEFFICIENTS in readings.term.parts else prior.center
+    distribution, blocks = readings.collapse(center)
+    named = {"kernels": [] if readings.fields else outcome.kernels}  # For errors.
+    y = numpyro.sample("_y", distribution, obs=readings.y, infer=named)
+    white = jnp.asarray(numpyro.sample("_integrated", distribution.posterior(y), infer=COMPOSED))
+    for name, value in readings.name(blocks, center, white).items():
+        numpyro.deterministic(name, value)
+
+
+def point_program(inputs: Inputs) -> None:
+    """Record the marked term's posterior mean in each row that is not seen.
+
+    Let a hidden reading be 1, with unit noise, and be a multiple of that term in its rows. The log
+    density's slope in that multiple, at 0, is the term's posterior mean.
+    """
+    outcome, prior = sample_program(inputs), inputs.latent.coefficients
+    center, marked, seen = prior.sample_center(), outcome.marked, inputs.seen
+    assert marked is not None
+    assert seen is not None
+
+    def log_density(multiples: jax.Array) -> jax.Array:
+        readings = Readings(inputs, outcome, marked * multiples)
+        return readings.collapse(center)[0].log_prob(readings.y + 1 - seen)
+
+    numpyro.deterministic("point", jax.grad(log_density)(jnp.zeros(marked.rows)))

@@ -1,0 +1,81 @@
+"""The rows at which a program is to predict."""
+
+import functools
+
+import jax
+import numpy as np
+import pandas as pd
+
+from stgp.data.encoder import Rows
+from stgp.engine.bound import Bound
+from stgp.engine.context import Outcome
+from stgp.engine.records import Table
+from stgp.engine.rows import Grouping, TableRows, places_of
+from stgp.engine.running import replay
+from stgp.engine.survey import derive, labels_of
+from stgp.solvers.points import Points
+
+
+class NewRows:
+    """Checked rows. All that takes time or memory is found only when it is needed."""
+
+    def __init__(
+        self, bound: Bound, frame: pd.DataFrame, rows: Rows, grouping: Grouping | None = None
+    ) -> None:
+        self._bound, self._frame, self.rows = bound, frame, rows
+        self.grouping = grouping if grouping is not None and grouping.joins_rows else None
+        self.points, self._places = Points(rows.coords, rows.times), dict[str, tuple]()
+
+    @classmethod
+    def of_training(cls, bound: Bound) -> "NewRows":
+        new = cls(bound, bound.encoder.table, bound.rows, bound.grouping)
+        new.table = bound.table
+        return new
+
+    def places(self, kind: str) -> tuple[Points, np.ndarray]:
+        """Return the distinct places of one kind, and each row's."""
+        if kind not in self._places:
+            self._places[kind] = places_of(self.points, kind)
+        return self._places[kind]
+
+    @functools.cached_property
+    def groups(self) -> dict[str, np.ndarray]:
+        """Number the rows' labels: the fitted ones first, and then the others as they appear."""
+        found = {}
+        for name, known in self._bound.labels.items():
+            labels = labels_of(name, self._steps.labels[name], self._table_rows)
+            index = known.get_indexer(pd.Index(labels))
+            fresh = pd.factorize(labels.where(index < 0))[0]
+            found[name] = np.where(fresh < 0, index, len(known) + fresh)
+        return found
+
+    @functools.cached_property
+    def table(self) -> Table:
+        bound = self._bound
+        derived = {
+            name: derive(name, self._steps.recipes[name], self._table_rows)
+            for name in bound.table.derived
+        }
+        for name, values in derived.items():
+            if values.shape[1:] != bound.table.derived[name].shape[1:]:
+                raise ValueError(
+                    f"The function of {name!r} gives other columns for these rows than it did for "
+                    "the training rows. Fix its knots or levels with data.learn."
+                )
+        return bound.as_table(self.rows)._replace(
+            derived=dict(derived),
+            index={**self.groups, **{kind: self.places(kind)[1] for kind in bound.places}},
+            reading=None if self.grouping is None else self.grouping.reading,
+        )
+
+    @property
+    def _table_rows(self) -> TableRows:
+        return self._bound.table_rows(self._frame, self.points)
+
+    @functools.cached_property
+    def _steps(self) -> Outcome:
+        """The program's functions of a table, which are found by tracing it."""
+        found: list[Outcome] = []
+        setting = self._bound.setting
+        jax.eval_shape(lambda table: found.append(replay(setting, table, {})), self._bound.table)
+        return found[0]

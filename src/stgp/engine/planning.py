@@ -1,0 +1,63 @@
+"""Give a bound program's data the plan of its solver."""
+
+import functools
+from typing import cast
+
+import numpy as np
+
+from stgp.engine.bound import Bound
+from stgp.engine.choice import VECCHIA
+from stgp.engine.gaussian import Inputs
+from stgp.engine.neighbors import fixed_plan, guide, neighbor_sets
+from stgp.engine.runs import Values
+from stgp.engine.solving import Plan, exact_plan
+from stgp.inference.target import Target
+from stgp.kernels import Kernel
+from stgp.solvers import AdaptivePlan
+from stgp.solvers.vecchia.adaptive import lay_out_adaptive
+
+
+class Planned(Bound):
+    """A bound program that can lay its readings out."""
+
+    def planned(self, typical: Values | None = None) -> Inputs:
+        """Return the data as they were fitted. `typical` serves a fit that noted no guide."""
+        if self.solver != VECCHIA:
+            return self.inputs._replace(latent=self.latent(), plan=self._exact_plan)
+        plan = self.adaptive_plan() or self.vecchia_plan(self.neighbors, self.guide(typical))
+        return self.inputs._replace(latent=self.latent(), plan=plan)
+
+    def vecchia_plan(self, neighbors: int, typical: Kernel | None) -> Plan:
+        return fixed_plan(self, neighbors, typical)
+
+    def adaptive_plan(self) -> AdaptivePlan | None:
+        if neighbor_sets(self) != "adaptive":
+            return None
+        if self.structure.is_weighted:
+            raise ValueError(
+                "Adaptive neighbours need a stationary kernel, and no weights. Use "
+                "neighbor_sets='auto' or 'simple'."
+            )
+        return lay_out_adaptive(self.points, self.neighbors, self.open_kernel())
+
+    def open_kernel(self) -> Kernel:
+        """Return the solver's kernel, with None for what is estimated."""
+        kernel = guide(self, {})
+        values = kernel.parameters()
+        estimated = [name for name in values if isinstance(values[name], np.ndarray)]
+        return kernel.with_parameters(dict.fromkeys(estimated))
+
+    def guide(self, typical: Values | None = None) -> Kernel | None:
+        """Return the kernel that chose the neighbours, if any did."""
+        values = cast(Values | None, self.choices.get("guide"))
+        values = typical if values is None and self.structure.by_vecchia else values
+        return None if values is None else guide(self, values)
+
+    def note_guide(self, target: Target, position: np.ndarray) -> None:
+        values = target.values(position, [k for k in self.sites if k not in self.structure.reports])
+        self.choices["guide"] = {name: value.tolist() for name, value in values.items()}
+
+    @functools.cached_property
+    def _exact_plan(self) -> Plan | None:
+        reading, structure = cast(np.ndarray | None, self.table.reading), self.structure
+        return exact_plan(self.solver, self.points, reading, structure.processes, structure.reach)

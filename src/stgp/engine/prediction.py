@@ -1,0 +1,189 @@
+"""A program's predictive rule: its processes, plus what the fit holds, plus errors."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stgp.data.transforms import transform_back
+from stgp.engine.bound import MAX_DESIGN, Bound
+from stgp.engine.conditioning import OnNetwork, ProcessDraws
+from stgp.engine.expectation import expected_reading
+from stgp.engine.families import Fitted
+from stgp.engine.fields.meanwhile import meanwhile
+from stgp.engine.gaussian import explain
+from stgp.engine.keys import Keys, derive, generator
+from stgp.engine.kinds import with_normal_errors
+from stgp.engine.new_rows import NewRows
+from stgp.engine.records import POINT, Setting, Table
+from stgp.engine.running import replay
+from stgp.engine.runs import Draws, Tick, Values, batches, one_draw
+from stgp.engine.stored import Common, Stored
+from stgp.engine.tracing import sites_in
+from stgp.inference.target import on_device
+from stgp.solvers.compiling import quick_jit
+from stgp.solvers.iterative.blocks import padded
+
+_FEW_PLACES = 5000  # One device draws their levels in the time that a process takes to compile.
+
+Extra = Callable[[Draws, Keys, np.ndarray], None]
+"""Adds a model's own part to the linear predictor (draws, rows)."""
+
+
+class Moments(NamedTuple):
+    """Some draws at all the rows. A variance is (draws, 1) if it is the same in all rows."""
+
+    linear: np.ndarray
+    nugget: np.ndarray
+    microscale: np.ndarray
+
+
+class Predictor:
+    """Joint draws at some rows, of one of `predict`'s kinds, in the data's units."""
+
+    def __init__(
+        self,
+        bound: Bound,
+        new: NewRows,
+        processes: ProcessDraws | None,
+        stored: Stored,
+        kind: str,
+        extra: Extra | None = None,
+    ) -> None:
+        self._bound, self.new, self._processes, self._stored = bound, new, processes, stored
+        self._kind, self._extra = kind, extra
+
+    def share(self, keys: Keys) -> Common:
+        return self._stored.share(keys, self._processes and self._processes.anchors(keys))
+
+    def draw(
+        self, draws: Draws, keys: Keys, tick: Tick, shared: Common | None = None
+    ) -> np.ndarray:
+        if self._bound.structure.support is not None:
+            return self._not_gaussian(draws, keys, tick, shared, self._kind)
+        transform, grouping, kind = self._bound.encoder.transform, self.new.grouping, self._kind
+        result, parts = self._linear(draws, keys, tick, shared)
+        for number, (linear, nugget, microscale) in enumerate(parts):
+            if self._bound.structure.has_microscale:
+                points, point = self.new.places(POINT)
+                rng = generator(derive(keys.field, -2 - number))
+                white = rng.standard_normal((len(linear), len(points.times)))
+                linear += np.sqrt(microscale) * white[:, point]
+            key = derive(keys.noise, number) if number else keys.noise
+            if grouping is None:
+                linear[:] = with_normal_errors(linear, nugget, kind, transform, key)
+            else:  # Each row of a reading gets that reading's value.
+                nugget = grouping.average(np.broadcast_to(nugget, linear.shape))
+                values = with_normal_errors(grouping.average(linear), nugget, kind, transform, key)
+                linear[:] = values[:, grouping.reading]
+        return result
+
+    def fitted(self, draws: Draws, keys: Keys, tick: Tick, shared: Common | None = None) -> Fitted:
+        """Draw each reading's mean on the transformed scale. Any microscale counts as noise."""
+        if self._bound.structure.support is not None:
+            return Fitted(self._not_gaussian(draws, keys, tick, shared, None), {})
+        linear, parts = self._linear(draws, keys, tick, shared)
+        noise = np.vstack([nugget + microscale for _, nugget, microscale in parts])
+        if (grouping := self.new.grouping) is not None:
+            noise = grouping.average(np.broadcast_to(noise, linear.shape))
+            linear = grouping.average(linear)
+        return Fitted(linear, {"nugget": noise})
+
+    def _values(
+        self, draws: Draws, keys: Keys, tick: Tick, shared: Common | None
+    ) -> tuple[np.ndarray, Draws]:
+        """Return the solver's processes, and the values that the program takes at these rows."""
+        stored, processes, given = self._stored, self._processes, shared.values if shared else {}
+        names = [name for name in stored.places if name not in given]
+        if processes is None:
+            result = np.zeros((len(draws["coefficients"]), len(self.new.points.times)))
+            found = stored.draw(draws, keys, names)
+        else:
+            is_few = names and all(stored.places[name].max() < _FEW_PLACES for name in names)
+            with meanwhile(lambda: stored.draw(draws, keys, names), bool(is_few)) as wait:
+                result = processes.draw(draws, keys, tick, shared and shared.anchors)
+                found = wait()
+        sites = {"coefficients", *self._bound.structure.sites}
+        return result, {k: v for k, v in draws.items() if k in sites} | given | found
+
+    def _linear(
+        self, draws: Draws, keys: Keys, tick: Tick, shared: Common | None
+    ) -> tuple[np.ndarray, Iterator[Moments]]:
+        """Return an array that is the linear predictor once its parts have all been taken."""
+        if isinstance(self._processes, OnNetwork) and not self._stored.places:
+            draws = self._processes.repeated(draws)
+        result, values = self._values(draws, keys, tick, shared)
+        if self._extra is not None:
+            self._extra(draws, keys, result)
+        bound, table, rows = self._bound, self.new.table, result.shape[1]
+        common = tuple(sites_in(bound.dependence.bases))
+        effects = sum(np.size(values[name][0]) for name in bound.structure.effects)
+        if common and effects * rows > MAX_DESIGN:
+            raise ValueError(
+                f"{rows:,} rows and {effects:,} effects need too much memory. Predict the rows in "
+                "parts."
+            )
+        if table.reading is None:  # Chunks of about one size then share their compiled code.
+            table = jax.tree.map(padded, table)
+            own = {name: values[name] for name in self._stored.places if values[name].size}
+            values = {**values, **{name: padded(array.T).T for name, array in own.items()}}
+        setting, table = on_device((bound.setting, table))
+        ticks = tick if self._processes is None else lambda count: None
+
+        def parts() -> Iterator[Moments]:
+            for numbers, batch in batches(values, common, rows, ticks):
+                count, found = numbers[-1] + 1 - numbers[0], _moments(setting, table, batch, common)
+                rest, *variances = (np.asarray(array)[:count, :rows] for array in found)
+                linear = result[numbers[0] : numbers[-1] + 1]
+                linear += rest
+                yield Moments(linear, *variances)
+
+        return result, parts()
+
+    def _not_gaussian(
+        self, draws: Draws, keys: Keys, tick: Tick, shared: Common | None, kind: str | None
+    ) -> np.ndarray:
+        """Draw readings or their means. Without a `kind`, those stay on the transformed scale."""
+        result, values = self._values(draws, keys, tick, shared)
+        setting, table, key = on_device((self._bound.setting, self.new.table, keys.noise))
+        transform = self._bound.encoder.transform
+        options = key if kind == "response" else None, transform if kind == "mean" else None
+        for index, row in enumerate(result):
+            row[:] = _readings(setting, table, one_draw(values, index), np.array(index), *options)
+            tick(1)
+        return result if kind in (None, "mean") else transform_back(result, transform)
+
+
+@quick_jit
+def _moments(
+    setting: Setting, table: Table, batch: Draws, common: tuple[str, ...]
+) -> tuple[jax.Array, ...]:
+    """The draws of a batch have the `common` sites in common."""
+
+    def one(values: Values) -> tuple[jax.Array, ...]:
+        values = {**values, **{name: batch[name][0] for name in common}}
+        outcome = replay(setting, table, values)
+        assert outcome.term is not None
+        variances = outcome.nugget, 0.0 if outcome.microscale is None else outcome.microscale
+        linear = explain(outcome.term, setting, table, values)
+        return jnp.asarray(linear), *map(jnp.atleast_1d, variances)
+
+    return jax.vmap(one)(batch)
+
+
+@quick_jit
+def _readings(
+    setting: Setting,
+    table: Table,
+    values: Values,
+    index: np.ndarray,
+    key: jax.Array | None,
+    transform: str | None,
+) -> jax.Array:
+    distribution = replay(setting, table, values).distribution
+    assert distribution is not None
+    if key is None:
+        return expected_reading(distribution, transform)
+    return jnp.asarray(distribution.sample(jax.random.fold_in(key, index)))

@@ -1,0 +1,87 @@
+"""The records that the engine passes around. All are pytrees, so compiled code can take them."""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Mapping
+from typing import NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+from numpyro.distributions import Distribution
+
+Array: TypeAlias = jax.Array | np.ndarray
+Number: TypeAlias = Float[Array, ""] | float
+Column: TypeAlias = Float[Array, " rows"]
+PerRow: TypeAlias = Column | float
+"""One number for all the rows, or one for each."""
+
+Index: TypeAlias = Int[Array, " rows"]
+Matrix: TypeAlias = Float[Array, "rows columns"]
+
+SITE, TIME, POINT = KINDS = "_site", "_time", "_point"
+"""The kinds of place at which a stored field has its values."""
+
+COEFFICIENTS, LEVELS = "coefficients", "station_level"
+
+
+class Scales(NamedTuple):
+    """Typical sizes in the training data, from which default priors are made."""
+
+    mean: Number  # Of the transformed readings.
+    sd: Number
+    variance: Number  # What the formula leaves of them.
+    extent: Number  # The diagonal of a square as spread out as the sites.
+    step: Number  # The usual lag between a station's readings.
+    memory: Number  # A lag between that step and the whole period, nearer to the step.
+
+
+class Table(NamedTuple):
+    """The rows for which a program is run."""
+
+    design: Matrix
+    coords: Matrix
+    times: Column
+    covariates: Matrix
+    columns: dict[str, Column]
+    derived: dict[str, Array]
+    index: dict[str, Index]  # Each row's group (or -1), and its place of each kind that is in use.
+    reading: Index | None = None  # If some readings have several rows.
+    point: Column | None = None  # Of linearisation, if it is not 0.
+
+
+class Choice(NamedTuple):
+    """The solver, and which processes it leaves to finite effects."""
+
+    solver: str
+    levels: bool  # Whether those that are constant in time become effects at the stations.
+    plain: frozenset[str]  # The processes without weights. Their levels are added up.
+    series: frozenset[str]  # Those that are constant in space, and become effects at the times.
+
+
+_UNCHOSEN = Choice("independent", False, frozenset(), frozenset())
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A user's function, with the constants that it needs.
+
+    Two are equal, and share compiled code, if their `key` is: that describes what they compute.
+    """
+
+    function: Callable[..., object] = dataclasses.field(compare=False)
+    fixed: Mapping[str, float] = dataclasses.field(compare=False)
+    learned: Mapping[str, object] = dataclasses.field(compare=False)
+    covariates: tuple[str, ...]
+    choice: Choice = _UNCHOSEN
+    groups: tuple[tuple[str, int], ...] = ()  # The number of labels in each.
+    recalled: frozenset[str] = frozenset()  # Its own sites that take a draw's values.
+    key: Hashable = None
+
+
+class Setting(NamedTuple):
+    """All that a program needs besides its rows."""
+
+    program: Program
+    priors: dict[str, Distribution | Number]  # A number here is fixed, but not compiled in.
+    scales: Scales

@@ -1,0 +1,127 @@
+"""A table as a program's NumPy functions see it, and the readings that its rows make up."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from stgp.data.checks import refuse_rows
+from stgp.data.encoder import Encoder
+from stgp.data.space import PLANAR_RADIUS
+from stgp.engine.priors import Prior, with_priors
+from stgp.engine.records import POINT, SITE
+from stgp.kernels import Exponential, Gneiting, Kernel, StationEffect
+from stgp.solvers.points import Points, distinct_rows, measure
+
+
+@dataclasses.dataclass(frozen=True)
+class TableRows:
+    """What `VariantData.learn` and `derive` give their functions.
+
+    Attributes
+    ----------
+    table
+        A DataFrame with the columns that the model reads.
+    coords, times
+        NumPy arrays, in the units of `VariantData`.
+    """
+
+    table: pd.DataFrame
+    coords: np.ndarray
+    times: np.ndarray
+    _encoder: Encoder
+    _priors: Mapping[str, Prior]
+
+    def default_kernel(self, *, station_terms: bool = True) -> Kernel:
+        """Return the kernel that `stgp.DNNGP` takes for these rows."""
+        if self._encoder.clock is None:
+            return with_priors(Exponential(), self._priors)
+        kernel: Kernel = Gneiting(time_tail=0.5 * (radii(self._encoder).max() > PLANAR_RADIUS))
+        if station_terms and measure(Points(self.coords, self.times)).repeated:
+            kernel = kernel + Exponential(name="static") + StationEffect()
+        return with_priors(kernel, self._priors)
+
+    def grid(self, counts: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the coords and times of a grid, with `counts` along the two columns and time."""
+        space = self._encoder.space
+        places = space.read(self.table)
+        if space.lonlat:  # A network may lie across the date line.
+            places[:, 0] = places[0, 0] + (places[:, 0] - places[0, 0] + 180) % 360 - 180
+        by_name = dict(zip(self._encoder.coords, counts, strict=False))
+        sizes = [*(by_name[name] for name in space.columns), *counts[2:], 1][:3]
+        axes = [
+            np.linspace(axis.min(), axis.max(), size) if size > 1 else [np.median(axis)]
+            for axis, size in zip([*places.T, self.times], sizes, strict=True)
+        ]
+        grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
+        grid = grid[distinct_rows(grid)[0]]
+        grid[:, 0] = (grid[:, 0] + 180) % 360 - 180 if space.lonlat else grid[:, 0]
+        return space.points(pd.DataFrame(grid[:, :2], columns=space.columns)), grid[:, 2]
+
+
+def radii(encoder: Encoder) -> np.ndarray:
+    """Return each training row's distance from the network's centre, or 0 for planar data."""
+    if not encoder.space.lonlat:
+        return np.zeros(len(encoder.y))
+    plane = encoder.space.learn(encoder.table, encoder.space.columns, True)
+    return np.linalg.norm(plane.points(encoder.table), axis=1)
+
+
+def places_of(points: Points, kind: str) -> tuple[Points, np.ndarray]:
+    """Return the distinct sites, times or points, as they first appear, and each row's."""
+    coords = points.coords if kind in (SITE, POINT) else np.zeros_like(points.coords)
+    times = np.zeros_like(points.times) if kind == SITE else points.times
+    first, index = distinct_rows(coords if kind == SITE else np.column_stack([coords, times]))
+    return Points(coords[first], times[first]), index
+
+
+class Grouping(NamedTuple):
+    """The readings that a table's rows make up."""
+
+    reading: np.ndarray  # Of each row.
+    first: np.ndarray  # Each reading's first row.
+    scored: np.ndarray  # Whether cross-validation scores each row.
+
+    @classmethod
+    def single(cls, rows: int) -> "Grouping":
+        return cls(np.arange(rows), np.arange(rows), np.ones(rows, bool))
+
+    @classmethod
+    def of(cls, labels: pd.Series) -> "Grouping":
+        """Join the rows that share a label. One without a label is a reading by itself."""
+        codes, rows = pd.factorize(labels)[0], np.arange(len(labels))
+        reading = pd.factorize(np.where(codes < 0, -1 - rows, codes))[0]
+        first = np.unique(reading, return_index=True)[1]
+        return cls(reading, first, rows == first[reading])
+
+    @property
+    def joins_rows(self) -> bool:
+        return len(self.first) < len(self.reading)
+
+    def average(self, values: np.ndarray) -> np.ndarray:
+        """Turn values (draws, rows) into their means (draws, readings)."""
+        sizes = np.bincount(self.reading)
+        return np.array([np.bincount(self.reading, row) / sizes for row in values])
+
+
+def refuse_changing(response: pd.Series, values: np.ndarray, labels: pd.Series) -> None:
+    """Check that the rows of a reading repeat its value, or all lack it."""
+    codes = pd.factorize(labels)[0]
+    differs = pd.Series(values).groupby(codes).transform("nunique", dropna=False).to_numpy() > 1
+    problem = f"changes within one value of {labels.name!r}"
+    remedy = "Repeat a reading's value in each of its rows, and give each reading its own label."
+    refuse_rows(response, differs & (codes >= 0), problem, remedy)
+
+
+def whole_days(encoder: Encoder, table: pd.DataFrame) -> np.ndarray:
+    """Count days by the local clock. Times that are numbers have to be whole already."""
+    clock = encoder.clock
+    assert clock is not None
+    days = clock.wall_days(table)
+    if not isinstance(clock.origin, pd.Timestamp):
+        remedy = "This model counts time in whole days: round it."
+        fraction = np.abs(days - days.round()) > 1e-9
+        refuse_rows(table[clock.column], fraction, "has a fraction", remedy)
+    return np.floor(days + 1e-9)

@@ -1,0 +1,43 @@
+"""Run a program: to sample it, or with a posterior draw's values."""
+
+from collections.abc import Mapping
+
+import jax
+from numpyro import handlers
+
+from stgp._threads import TRACING
+from stgp.engine.context import Context, Outcome, Overrule
+from stgp.engine.data import VariantData
+from stgp.engine.records import Setting, Table
+from stgp.engine.runs import Values
+
+
+def run(context: Context) -> Outcome:
+    """Run it under the caller's handlers."""
+    with Overrule(context):
+        context.setting.program.function(VariantData(context))
+    if "_y" not in context.outcome.names:
+        raise ValueError(
+            "The program has to end with data.observe_gaussian, observe_process or observe."
+        )
+    return context.outcome
+
+
+def run_alone(context: Context, key: jax.Array | int = 0) -> tuple[Outcome, Mapping[str, dict]]:
+    """Run it unseen by any other handler, and return its own sites too.
+
+    Those that have no value in the context are drawn from their priors.
+    """
+    values, recalled = context.values or {}, context.setting.program.recalled
+    with (
+        TRACING,
+        handlers.block(),
+        handlers.trace() as sites,
+        handlers.seed(rng_seed=key),
+        handlers.substitute(data={name: values[name] for name in recalled & values.keys()}),
+    ):
+        return run(context), sites
+
+
+def replay(setting: Setting, table: Table, values: Values) -> Outcome:
+    return run_alone(Context(setting, table, values))[0]

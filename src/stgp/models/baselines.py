@@ -1,0 +1,144 @@
+"""The models against which Datta et al. (2016) compare the DNNGP."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from stgp.data.encoder import Encoder
+from stgp.engine.choice import DENSE, MAX_DENSE_ROWS
+from stgp.engine.data import VariantData
+from stgp.engine.form import ProgramForm
+from stgp.engine.settings import Choices, Labels, Settings
+from stgp.inference.options import check_whole
+from stgp.kernels import Kernel
+from stgp.models.dnngp.program import program as exact_gp
+from stgp.solvers import covariance_matrix
+from stgp.workflow.kernel_model import KernelModel
+from stgp.workflow.variant import Priors, ProgramModel
+
+
+def regression(data: VariantData) -> None:
+    """The formula, plus independent errors."""
+    data.observe_gaussian(0.0, nugget=data.positive("nugget", data.scales.variance))
+
+
+def predictive_process(
+    data: VariantData, kernel: Kernel | None = None, knots: Sequence[int] = (8, 8, 8)
+) -> None:
+    """Finley, Sang, Banerjee and Gelfand (2009): a field kriged from knots, and what that loses."""
+    if kernel is None:
+        kernel = data.learn("kernel", lambda rows: rows.default_kernel(station_terms=False))
+    kernel = data.kernel(kernel)
+    grid = data.learn("knots", lambda rows: rows.grid(knots))
+
+    jitter = 1e-10 * kernel(0.0)
+    root = jnp.linalg.cholesky(covariance_matrix(kernel, *grid) + jitter * jnp.eye(len(grid[1])))
+    cross = covariance_matrix(kernel, *grid, others=(data.coords, data.times))
+    basis = solve_triangular(root, cross, lower=True).T
+    lost = jnp.maximum(kernel(0.0) - jnp.sum(basis**2, axis=1), jitter)
+    data.observe_gaussian(data.effects("knot_weight", basis, 1.0), microscale=lost)
+
+
+class Regression(ProgramModel):
+    """A linear regression without any field: its errors, of variance ``nugget``, are independent.
+
+    It takes the first six arguments of `stgp.DNNGP`, so that the two are interchangeable.
+    """
+
+    _name = "Regression"
+
+    def _settings_for(self, priors: Priors) -> Settings:
+        if priors.get("nugget") == 0:
+            raise ValueError("A regression needs a positive nugget: it is the errors' variance.")
+        return Settings(regression, priors, sphere=True)
+
+
+class ExactGP(KernelModel):
+    """The model that `stgp.DNNGP` approximates, with its first seven arguments and its defaults.
+
+    Time grows with the cube of the number of readings. Beyond about a thousand, consider
+    ``fit(sampler="mode")``.
+    """
+
+    _name = "ExactGP"
+
+    def _settings_for(self, priors: Priors) -> Settings:
+        program = functools.partial(exact_gp, kernel=self._open_kernel())
+        return Settings(program, priors, solvers=(DENSE,), sphere=True)
+
+    def _form(self, encoder: Encoder, choices: Choices | None = None) -> ProgramForm:
+        if len(encoder.y) > MAX_DENSE_ROWS:
+            raise ValueError(
+                f"An ExactGP takes at most {MAX_DENSE_ROWS:,} readings, not {len(encoder.y):,}. "
+                "Use stgp.DNNGP, or a part of the table."
+            )
+        return super()._form(encoder, choices)
+
+
+class _OnKnots(ProgramForm):
+    def describe(self) -> str:
+        return f"{math.prod(self.structure.effects['knot_weight']):,} knots\n{super().describe()}"
+
+    def dimensions(self) -> Labels:
+        return Labels({"knot_weight": ("knot",)}, {})
+
+
+class PredictiveProcess(KernelModel):
+    """A low-rank process: the field kriged from a grid of knots, plus a correction.
+
+    The correction is independent from point to point, and restores the variance that the knots
+    lose. The other arguments are those of `stgp.DNNGP`, but the default kernel is ``Gneiting()``
+    for stations too, since knots cannot carry a station's own level.
+
+    Parameters
+    ----------
+    knots
+        How many knots lie along each of the two coordinates and along time, across the range of
+        the training data. The default is 8 for each.
+    """
+
+    _name = "PredictiveProcess"
+    _form_class = _OnKnots
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        coords: Sequence[str],
+        time: str | None = None,
+        lonlat: bool | None = None,
+        transform: str | None = None,
+        priors: Priors | None = None,
+        kernel: Kernel | None = None,
+        knots: Sequence[int] | None = None,
+    ) -> None:
+        super().__init__(
+            formula,
+            coords=coords,
+            time=time,
+            lonlat=lonlat,
+            transform=transform,
+            priors=priors,
+            kernel=kernel,
+        )
+        axes = 2 if time is None else 3
+        knots = (8,) * axes if knots is None else knots
+        if np.shape(knots) != (axes,):
+            raise ValueError(
+                f"knots must give a count per axis, like {(8,) * axes}, not {knots!r}."
+            )
+        for count in knots:
+            check_whole("Each count of knots", count, 1)
+        self._knots = tuple(int(count) for count in knots)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {**super()._arguments(), "knots": self._knots}
+
+    def _settings_for(self, priors: Priors) -> Settings:
+        own = {"kernel": self._open_kernel(), "knots": self._knots}
+        return Settings(functools.partial(predictive_process, **own), priors, sphere=True)

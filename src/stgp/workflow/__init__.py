@@ -1,0 +1,1 @@
+"""What all models share: fitting, checkpoints, streaming predictions, criteria and saving."""

@@ -1,0 +1,130 @@
+"""A model and its form, and the draws that the rest of the workflow reads through them."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Protocol
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stgp.data.encoder import Encoder
+from stgp.engine.coefficients import all_coefficients, free_terms
+from stgp.engine.priors import Prior
+from stgp.engine.runs import Draws, Tick, Values
+from stgp.engine.settings import Choices
+from stgp.results.export import Axes
+from stgp.results.readings import Censoring, Readings
+from stgp.workflow.protocols import Form
+from stgp.workflow.serialization import to_json
+
+
+class Recipe(Protocol):
+    """What a fit needs of the model itself."""
+
+    _name: str
+    _priors: dict[str, Prior]
+
+    def _form(self, encoder: Encoder, choices: Choices | None = None) -> Form: ...
+
+    def _saved_arguments(self) -> Mapping[str, object]: ...
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Joined:
+    """A model joined to its training data, with everything that the data decide."""
+
+    model: Recipe
+    form: Form
+
+    @property
+    def encoder(self) -> Encoder:
+        return self.form.encoder
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        return self.model._priors
+
+    @property
+    def response(self) -> str:
+        return self.encoder.response
+
+    @property
+    def terms(self) -> list[str]:
+        """The coefficients that are estimated."""
+        return free_terms(self.encoder.design.names, self.priors)
+
+    @property
+    def axes(self) -> Axes:
+        space, clock = self.encoder.space, self.encoder.clock
+        return Axes(space.columns, None if clock is None else clock.column, space.lonlat)
+
+    @property
+    def censoring(self) -> Censoring:
+        below, values = self.encoder.censored, self.encoder.table[self.response]
+        seen = () if below is None else tuple(values[below].unique())
+        return Censoring(self.response, self.encoder.observation.censored, seen)
+
+    def limit_groups(self) -> dict[str, xr.Dataset]:
+        """Return the group that tells ArviZ's users of any detection limits."""
+        if self.encoder.censored is None:
+            return {}
+        _, below, limits = Readings.of_training(self.encoder)
+        columns = {"censored": ("reading", below), "limit": ("reading", limits)}
+        return {"constant_data": xr.Dataset(columns)}
+
+    def describe(self) -> str:
+        encoder = self.encoder
+        scale = f" on the {encoder.transform} scale" if encoder.transform else ""
+        title = f"{type(self.model).__name__} of {encoder.design.formula.text}{scale}"
+        return "\n".join([title, encoder.describe(), self.form.describe()])
+
+    def select(self, posterior: Draws, chosen: np.ndarray) -> tuple[Draws, Values]:
+        """Return the chosen draws of the joined chains, and the parameters' medians."""
+        index, draws = np.divmod(chosen, posterior["coefficients"].shape[1]), {}
+        for (
+            name,
+            array,
+        ) in posterior.items():  # Views of large sites take no memory, if they repeat.
+            is_large = name in self.form.thinned
+            draws[name] = (
+                [array[at] for at in zip(*index, strict=True)] if is_large else array[index]
+            )
+        names = self.encoder.design.names
+        draws["coefficients"] = all_coefficients(names, self.priors, draws["coefficients"])
+        return draws, {name: np.median(posterior[name]) for name in self.form.parameters}
+
+    def report(self, posterior: Draws) -> tuple[list[str], np.ndarray]:
+        parameters, (names, others) = self.form.parameters, self.form.summaries(posterior)
+        columns = [
+            posterior["coefficients"],
+            *(posterior[n][..., None] for n in parameters),
+            others,
+        ]
+        return self.terms + parameters + names, np.concatenate(columns, axis=-1)
+
+    def simulate(
+        self, count: int, key: jax.Array, given: Draws, tick: Tick
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """Draw new data at the training rows, with the sites that are not `given` from the prior.
+
+        Returns the sites' draws, and the readings (count, readings) on the transformed scale,
+        raised to any detection limits.
+        """
+        sites, y = self.form.simulate(count, key, given, tick)
+        readings = Readings.of_training(self.encoder).take(self.form.grouping.first)
+        return sites, readings.transformed(self.encoder.transform).as_reported(y)
+
+    def to_storage(self) -> tuple[dict[str, object], pd.DataFrame]:
+        settings = {
+            "model": self.model._name,
+            "arguments": to_json(self.model._saved_arguments()),
+            "choices": to_json(self.form.choices),
+            "lonlat": self.encoder.space.lonlat,
+            "left_out": self.encoder.left_out,
+            "legacy": self.encoder.legacy,
+            "terms": self.encoder.design.names,
+            "term_sizes": self.encoder.design.sizes().tolist(),
+        }
+        return settings, self.encoder.table

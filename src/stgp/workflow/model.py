@@ -1,0 +1,249 @@
+"""What every model shares: from a table, through inference, to a `Fit`."""
+
+import abc
+import html
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import jax
+import pandas as pd
+
+from stgp._runtime import entry_point
+from stgp._warnings import warn
+from stgp.data.checks import as_table
+from stgp.data.codes import describe_codes, describe_limits
+from stgp.data.encoder import NEW_TABLE, Encoder, Rules
+from stgp.data.formula import Formula
+from stgp.data.observation import Observation
+from stgp.data.transforms import TRANSFORMS, transform_back
+from stgp.engine.priors import check_priors
+from stgp.engine.settings import OF_A_RUN, Choices
+from stgp.inference.options import SAMPLERS, Options, check_whole
+from stgp.inference.progress import Progress
+from stgp.results import Fit, storage
+from stgp.results.arviz import for_arviz
+from stgp.results.bookmarks import Run
+from stgp.workflow.fitting import Fitting
+from stgp.workflow.labels import prior_groups
+from stgp.workflow.protocols import Form
+from stgp.workflow.serialization import refuse_unsaved
+from stgp.workflow.trained import Trained, trained_of
+
+
+class Model(abc.ABC):
+    """A model's settings. It holds no data, so one model can be fitted to many tables."""
+
+    _name: str  # Under which it is saved, and its subclasses too.
+    _observation = Observation()
+    _own_columns: tuple[str, ...] = ()
+    _own_are_covariates = True  # Whether values far from the fitted ones are a doubtful guess.
+    _label_columns: tuple[str, ...] = ()
+    _weighting: Formula | None = None  # The covariates of the covariance.
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        coords: Sequence[str],
+        time: str | None = None,
+        lonlat: bool | None = None,
+        transform: str | None = None,
+        priors: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._formula = Formula(formula)
+        names = [coords] if isinstance(coords, str) else list(coords)
+        if len(names) != 2 or not all(isinstance(n, str) for n in names) or names[0] == names[1]:
+            raise ValueError(f"coords must name two columns, like ('lon', 'lat'), not {coords!r}.")
+        if time is not None and (not isinstance(time, str) or time in names):
+            raise ValueError(f"time must name a column that is not in coords, not {time!r}.")
+        if self._formula.response in (*names, time):
+            raise ValueError(
+                f"The response {self._formula.response!r} cannot be in coords or time."
+            )
+        if lonlat not in (None, True, False):
+            raise ValueError(f"lonlat must be True, False or None, not {lonlat!r}.")
+        if transform not in TRANSFORMS:
+            raise ValueError(f"transform must be one of {TRANSFORMS}, not {transform!r}.")
+        self._coords = (names[0], names[1])
+        self._time, self._transform = time, transform
+        self._lonlat = None if lonlat is None else bool(lonlat)
+        self._priors = check_priors(priors)
+
+    @entry_point
+    def fit(
+        self,
+        data: pd.DataFrame,
+        *,
+        chains: int = 4,
+        draws: int | None = None,
+        target_ess: float = 400,
+        sampler: str = "auto",
+        seed: int = 0,
+        progress: bool = True,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> Fit:
+        """Sample the posterior, given a table with one row per reading.
+
+        Parameters
+        ----------
+        data
+            Rows without a response are left out of the likelihood. The table is not changed.
+        draws
+            Draws per chain. With None, sampling goes on until every reported parameter has
+            R-hat <= 1.01 and bulk ESS >= `target_ess`, up to ``50 * max(target_ess, 400)`` draws
+            over all chains, or more if they are cheap. A fit that ends short gives a
+            `stgp.ConvergenceWarning`.
+        sampler
+            ``"nuts"``, ``"metropolis"`` (independence Metropolis with a fitted proposal),
+            ``"gibbs"`` or ``"hmc"`` (where the model has them), or ``"auto"`` to choose. All are
+            exact. ``"mode"`` is not: it holds the covariance parameters at their posterior mode.
+        seed
+            The same seed gives the same draws, on the same machine and library versions.
+        progress
+            Whether to print the units and the sampler that were chosen, and show progress bars.
+        checkpoint
+            A file that is renewed as the run goes on, and ends as the saved fit. If it exists, the
+            same call resumes from it, to the draws that an unbroken run gives.
+
+        Ctrl-C, once draws are being kept, returns those so far, with ``fit.complete`` False.
+        """
+        options = Options(chains, draws, target_ess, sampler, seed, self._samplers)
+        refuse_unsaved(self._priors)
+        begun = storage.checkpoint_settings(checkpoint)
+        rules = Rules(legacy=bool(begun and begun["legacy"]))
+        encoder = self._encode(data := as_table(data), self._lonlat, rules)
+        # A run goes on as it began, whatever a new one would choose.
+        kept = begun and {name: begun["choices"]["items"].get(name) for name in OF_A_RUN}
+        trained = self._train(encoder, kept)
+        self._review(trained, is_new=begun is None)
+        for note in self._notes(trained, data):
+            warn(note)
+        return Fitting(trained, options, progress, checkpoint).finish()
+
+    @entry_point
+    def prior_predictive(
+        self, data: pd.DataFrame, *, draws: int = 200, seed: int = 0, progress: bool = True
+    ) -> Any:
+        """Simulate the readings of `data` from the priors, for ArviZ.
+
+        The groups are ``prior``, ``prior_predictive`` and ``observed_data``, where the readings are
+        ``y``, in their own units. Default priors take their scale from the data.
+        """
+        check_whole("draws", draws, 1)
+        check_whole("seed", seed, 0)
+        refuse_unsaved(self._priors)
+        trained = self._train(self._encode(as_table(data), self._lonlat))
+        with Progress(progress).bar("Simulating", total=draws) as bar:
+            sites, y = trained.simulate(draws, jax.random.key(seed), {}, bar.update)
+        groups = prior_groups(trained, sites, transform_back(y, self._transform))
+        return for_arviz(groups | trained.limit_groups())
+
+    def _review(self, trained: Trained, *, is_new: bool) -> None:  # noqa: B027
+        """Refuse a new fit that could not predict, or warn of one that was begun before."""
+
+    def _notes(self, trained: Trained, data: pd.DataFrame) -> list[str]:
+        """Describe the numbers in a training table that may stand for something else."""
+        notes = describe_codes(trained.encoder.table, "If so, replace it with NaN before fitting.")
+        if self._observation.censored is None:
+            notes += describe_limits(data, trained.response)
+        return notes
+
+    def _repr_html_(self) -> str:
+        given = {k: v for k, v in self._arguments().items() if _is_given(v)}
+        cells = (f"<tr><th>{k}</th><td>{html.escape(repr(v))}</td></tr>" for k, v in given.items())
+        return f"<p>{type(self).__name__}</p><table>{''.join(cells)}</table>"
+
+    def __repr__(self) -> str:
+        arguments = self._arguments()
+        shown = [repr(arguments.pop("formula"))]
+        shown += [f"{key}={value!r}" for key, value in arguments.items() if _is_given(value)]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    @property
+    def _samplers(self) -> tuple[str, ...]:
+        return (*SAMPLERS, "mode")
+
+    def _arguments(self) -> dict[str, Any]:
+        """Return the arguments that build an equal model."""
+        return {
+            "formula": self._formula.text,
+            "coords": self._coords,
+            "time": self._time,
+            "lonlat": self._lonlat,
+            "transform": self._transform,
+            "priors": self._priors,
+        }
+
+    def _saved_arguments(self) -> dict[str, Any]:
+        return self._arguments()
+
+    @classmethod
+    def _restore(cls, arguments: dict[str, Any]) -> Self:
+        """Build the model from what a file holds."""
+        return cls(**arguments)
+
+    def _column_names(self) -> list[str]:
+        """List the columns that it reads."""
+        seen = self._observation
+        names = [self._formula.response, *self._formula.covariates, *self._coords, self._time]
+        names += [*seen.inputs, seen.censored, *self._own_columns, *self._label_columns]
+        names += self._weighting.covariates if self._weighting else []
+        return [name for name in names if name is not None]
+
+    def _extend(
+        self, fit: Fit, draws: int | None, target_ess: float | None, progress: bool, checkpoint: Any
+    ) -> Fit:
+        """Do the work of `Fit.extend`."""
+        if (run := Run.of(fit._tree)) is None or run.bookmark is None:
+            reason = "has no chains" if fit.sampler == "mode" else "was saved without their state"
+            raise ValueError(f"Only a fit's chains can be extended, and this one {reason}. Refit.")
+        refuse_unsaved(self._priors)
+        chains, sampler, seed = (run.arguments[name] for name in ("chains", "sampler", "seed"))
+        target_ess = run.arguments["target_ess"] if target_ess is None else target_ess
+        options = Options(chains, draws, target_ess, sampler, seed, self._samplers)
+        fitted = fit._trained.encoder
+        rules = Rules(fitted.legacy, stored=True)
+        encoder = self._encode(fitted.table, fitted.space.lonlat, rules)
+        encoder.left_out = fitted.left_out
+        trained = self._train(encoder, dict(trained_of(fit).form.choices))
+        return Fitting(trained, options, progress, checkpoint, fit._tree).finish()
+
+    def _encode(
+        self, table: pd.DataFrame, lonlat: bool | None, rules: Rules = NEW_TABLE
+    ) -> Encoder:
+        own, labels = self._other_columns(table)
+        encoder = Encoder(
+            table,
+            self._formula,
+            coords=self._coords,
+            time=self._time,
+            lonlat=lonlat,
+            transform=self._transform,
+            observation=self._observation,
+            own=own,
+            weighting=self._weighting,
+            labels=labels,
+            watched=own * self._own_are_covariates,
+            rules=rules,
+        )
+        for note in () if rules.stored else encoder.notes:
+            warn(note)
+        return encoder
+
+    def _other_columns(self, table: pd.DataFrame) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """Name the columns of numbers, and of labels, that it reads besides its formulas'."""
+        return self._own_columns, self._label_columns
+
+    def _train(self, encoder: Encoder, choices: Choices | None = None) -> Trained:
+        form = self._form(encoder, choices)
+        encoder.forget_given()
+        return Trained(self, form)
+
+    @abc.abstractmethod
+    def _form(self, encoder: Encoder, choices: Choices | None = None) -> Form:
+        """Join the model to its data. `choices` are those that a saved fit made."""
+
+
+def _is_given(argument: Any) -> bool:
+    return argument is not None and not (isinstance(argument, dict | tuple) and not argument)

@@ -1,0 +1,108 @@
+"""What the workflow needs of a model that is joined to its readings: its form.
+
+`stgp.engine.form.ProgramForm` is all of this for any program. Only a model with a sampler and a
+predictive rule of its own writes a form itself.
+"""
+
+from typing import Protocol, Self
+
+import jax
+import numpy as np
+import pandas as pd
+
+from stgp.data.encoder import Encoder, Rows
+from stgp.engine.families import Family, Fitted
+from stgp.engine.keys import Keys
+from stgp.engine.leaving_out import LeavingOut
+from stgp.engine.rows import Grouping
+from stgp.engine.runs import Draws, Tick, Values
+from stgp.engine.settings import Choices, Problem
+from stgp.inference.progress import Progress
+
+
+class Posterior(Protocol):
+    """What fitting needs."""
+
+    encoder: Encoder
+    choices: Choices
+    thinned: tuple[str, ...]  # The sites that are too large to keep at every draw.
+
+    @property
+    def parameters(self) -> list[str]:
+        """The estimated scalars, in the order in which they are reported."""
+
+    @property
+    def blas_threads(self) -> int | None:
+        """A limit on the threads of BLAS, if its matrices are too small to share out."""
+
+    def describe(self) -> str:
+        """Say how it is fitted, in a line or two."""
+
+    def problem(self, sampler: str, progress: Progress) -> Problem:
+        """Check the readings, build the posterior, and find its mode if that is needed."""
+
+    def summaries(self, posterior: Draws) -> tuple[list[str], np.ndarray]:
+        """Return what else has to converge: names, and draws (chain, draw, name)."""
+
+    def simulate(
+        self, count: int, key: jax.Array, given: Draws, tick: Tick
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """Draw the sites that are not `given` from the prior, and transformed readings."""
+
+
+class Shared(Protocol):
+    """Draws that the chunks of a prediction have in common."""
+
+    def take(self, part: np.ndarray, rows: np.ndarray) -> Self:
+        """Keep what some of the draws need at some of the rows."""
+
+
+class Predictor(Protocol):
+    """Draws at some rows, with all the work that its batches of draws share."""
+
+    def share(self, keys: Keys) -> Shared | None: ...
+
+    def draw(self, draws: Draws, keys: Keys, tick: Tick, shared: Shared | None) -> np.ndarray:
+        """Return (draws, rows), in the data's units."""
+
+
+class Predictive(Protocol):
+    """What prediction needs."""
+
+    @property
+    def chunk_rows(self) -> int:
+        """The most rows in a chunk."""
+
+    @property
+    def chunk_sites(self) -> int | None:
+        """The most sites in a chunk, if they are long series."""
+
+    def check_rows(self, table: pd.DataFrame, kind: str) -> Rows:
+        """Check a table of any size, and return all the numbers that its draws depend on."""
+
+    def predictor(self, table: pd.DataFrame, draws: Draws, typical: Values, kind: str) -> Predictor:
+        """Prepare for any part of the `draws`, whose medians are `typical`."""
+
+
+class InSample(Protocol):
+    """What criteria, residuals and cross-validation need."""
+
+    grouping: Grouping
+
+    @property
+    def family(self) -> Family | None:
+        """That of the training readings, or None if only the program knows it."""
+
+    @property
+    def leaving_out(self) -> LeavingOut | None:
+        """It exists if the readings are jointly normal in each draw."""
+
+    def fitted(self, draws: Draws, typical: Values, key: jax.Array, tick: Tick) -> Fitted:
+        """Draw all that the training readings depend on, given which they are independent."""
+
+    def covariance_parameters(self) -> list[str]:
+        """List the scalar parameters that have no part in the mean."""
+
+
+class Form(Posterior, Predictive, InSample, Protocol):
+    """All three."""

@@ -1,0 +1,188 @@
+"""Predictive draws that are made when they are needed, a block at a time."""
+
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from stgp._runtime import release_memory
+from stgp._warnings import collected, warn
+from stgp.data.checks import describe_rows
+from stgp.data.extrapolation import (
+    ExtrapolationWarning,
+    describe_covariates,
+    describe_extrapolation,
+)
+from stgp.engine.keys import Keys
+from stgp.engine.runs import Draws, Tick, Values, in_strata, some_draws
+from stgp.inference.progress import Progress
+from stgp.inference.tasks import run_tasks
+from stgp.results.blocks import Block
+from stgp.solvers.points import distinct_rows, ranks_in_groups
+from stgp.workflow.protocols import Form, Predictor, Shared
+
+_BLOCK_CELLS = 30_000_000
+_LONG_SERIES = 14  # Rows for each site, on average.
+_FEW_SITES, _WINDOWS = 30, 4  # With more sites, a chunk of series spans at most that many windows.
+
+
+class _Tile(NamedTuple):
+    """Some of the draws, at one chunk of rows."""
+
+    part: np.ndarray  # The draws' numbers, rising.
+    first: bool  # Whether it is the chunk's first part.
+    rows: np.ndarray
+    table: pd.DataFrame
+    shared: Shared | None
+    keys: Keys
+
+
+class _Drawer(NamedTuple):
+    """All that a worker needs to draw at some rows."""
+
+    form: Form
+    draws: Draws
+    typical: Values
+    kind: str
+
+    def predictor(self, table: pd.DataFrame) -> Predictor:
+        return self.form.predictor(table, self.draws, self.typical, self.kind)
+
+    def checked(self, table: pd.DataFrame, draw: Callable[[], np.ndarray]) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = draw()
+        if (bad := ~np.isfinite(values).all(axis=0)).any():
+            no_mean = " If the readings' distribution has no mean, use kind='response'."
+            raise ValueError(
+                f"The draws are not finite in {describe_rows(table.index, bad)}. Check that their "
+                "covariates are in the units of the training data, and that the kernel is "
+                "positive definite; a very smooth one can be singular at points this close."
+                + no_mean
+                * (self.kind == "mean")
+            )
+        return values
+
+    def tile(
+        self, tile: _Tile, predictor: Predictor | None = None, tick: Tick = lambda values: None
+    ) -> Block:
+        draws, draw = (
+            some_draws(self.draws, tile.part),
+            (predictor or self.predictor(tile.table)).draw,
+        )
+
+        def by_values(count: int = 1) -> None:
+            tick(count * len(tile.rows))
+
+        values = self.checked(tile.table, lambda: draw(draws, tile.keys, by_values, tile.shared))
+        return Block(tile.part, tile.rows, values)
+
+
+class Stream:
+    """The draws at the rows of a table. The same seed and rows give the same blocks again."""
+
+    def __init__(
+        self,
+        form: Form,
+        table: pd.DataFrame,
+        draws: Draws,
+        typical: Values,
+        *,
+        kind: str,
+        key: jax.Array,
+        progress: Progress,
+        executor: Executor | None = None,
+    ) -> None:
+        self._form, self._draws, encoder = form, draws, form.encoder
+        self._drawer = _Drawer(form, draws, typical, kind)
+        self._progress, self._executor = progress, executor
+        rows = form.check_rows(table, kind)
+        self._table, merged = encoder.at_stations(table)
+        if self._table is not table:
+            with collected():  # Its warnings have been given.
+                rows = form.check_rows(self._table, kind)
+        self._keys = Keys.for_rows(key, encoder, rows)
+        notes = describe_extrapolation(encoder, table.index, rows)
+        for message in notes + describe_covariates(encoder, table):
+            warn(message, ExtrapolationWarning)
+        for message in merged:
+            warn(message)
+        self._coords, self._times = rows.coords, rows.times
+        self.shape = len(draws["coefficients"]), len(table)
+
+    def whole(self) -> np.ndarray:
+        """Draw all the rows jointly."""
+        with self._progress.bar("Predicting", total=self.shape[0]) as bar:
+            draw, given = self._drawer.predictor(self._table).draw, (self._draws, self._keys)
+            return self._drawer.checked(self._table, lambda: draw(*given, bar.update, None))
+
+    def blocks(self, group: np.ndarray | None) -> Iterator[Block]:
+        """Yield blocks that split no group, or with None, blocks that have all the draws."""
+        drawer, predictor = self._drawer, None
+        with self._progress.bar("Predicting", total=math.prod(self.shape), unit="values") as bar:
+            if self._executor is not None:
+                for block in run_tasks(drawer.tile, zip(self._tiles(group)), self._executor):
+                    bar.update(block.values.size)
+                    yield block
+                return
+            for tile in self._tiles(group):
+                predictor = drawer.predictor(tile.table) if tile.first else predictor
+                yield drawer.tile(tile, predictor, bar.update)
+                release_memory()
+
+    def _tiles(self, group: np.ndarray | None) -> Iterator[_Tile]:
+        count, (first, site) = self.shape[0], distinct_rows(self._coords)
+        limit = max(1, min(self._form.chunk_rows, _BLOCK_CELLS // count))
+        if group is None:  # A site's rows stay together as far as they fit.
+            piece = ranks_in_groups(site, self._times) // limit
+            group = np.unique(piece * len(first) + site, return_inverse=True)[1]
+        sites = self._form.chunk_sites if len(site) >= _LONG_SERIES * len(first) else None
+        chunks = _chunks(group, self._coords, self._times, site, limit, sites)
+        common = self._drawer.predictor(self._table).share(self._keys) if len(chunks) > 1 else None
+        for number, rows in enumerate(chunks):
+            table, step = self._table.iloc[rows], max(1, _BLOCK_CELLS // len(rows))
+            order = in_strata(self._draws, step, step)  # A part's draws may share a kernel.
+            for start in range(0, count, step):
+                part, keys = np.sort(order[start : start + step]), self._keys.fold_in(number)
+                shared = None if common is None else common.take(part, rows)
+                yield _Tile(part, start == 0, rows, table, shared, keys.fold_in(start))
+
+
+def _chunks(
+    group: np.ndarray,
+    coords: np.ndarray,
+    times: np.ndarray,
+    site: np.ndarray,
+    most_rows: int,
+    most_sites: int | None,
+) -> list[np.ndarray]:
+    """Cut the groups into compact chunks: in time while they follow each other, then in space."""
+    sizes = np.bincount(group)
+    *centre, moment = (np.bincount(group, axis) / sizes for axis in (*coords.T, times))
+    length = np.sqrt(12 * np.bincount(group, (times - moment[group]) ** 2) / sizes)
+    if most_sites is not None:  # No cut can leave fewer than a group has.
+        visits = np.unique(group * (site.max() + 1) + site) // (site.max() + 1)
+        most_sites = max(most_sites, np.bincount(visits).max())
+    chunks, pending = [], [np.arange(len(group))]
+    while pending:
+        rows = pending.pop()
+        own, load = np.unique(group[rows]), len(rows) / most_rows
+        if most_sites is not None and (sites := len(np.unique(site[rows]))) > _FEW_SITES:
+            load = max(
+                load, sites / most_sites, np.ptp(moment[own]) / (_WINDOWS * length.max() or np.inf)
+            )
+        if load <= 1 or len(own) == 1:
+            chunks.append(rows)
+            continue
+        along = max((axis[own] for axis in centre), key=np.ptp)
+        own = own[np.argsort(along, kind="stable")]
+        if np.ptp(moment[own]) > np.median(length[own]) / 2:
+            own = own[np.argsort(moment[own], kind="stable")]
+        share = np.ceil(load) // 2 / np.ceil(load)
+        cut = np.searchsorted(np.cumsum(sizes[own]), share * len(rows), side="right")
+        early = np.isin(group[rows], own[: np.clip(cut, 1, len(own) - 1)])
+        pending += [rows[~early], rows[early]]
+    return chunks

@@ -1,0 +1,90 @@
+"""What a `Fit` reports, predicts and saves through."""
+
+from concurrent.futures import Executor
+
+import jax
+import numpy as np
+import pandas as pd
+
+from stgp.data.transforms import transform_back
+from stgp.engine.covariances import kernels_at
+from stgp.engine.form import ProgramForm
+from stgp.engine.runs import Draws
+from stgp.inference.progress import Progress
+from stgp.kernels import Kernel
+from stgp.results import Fit
+from stgp.results.readings import Readings
+from stgp.workflow import in_sample
+from stgp.workflow.joined import Joined
+from stgp.workflow.streaming import Stream
+
+
+class Trained(Joined):
+    """It meets `stgp.results.protocol.Trained`, and is the same for every model."""
+
+    criteria = in_sample.criteria
+    log_likelihood = in_sample.log_likelihood
+    residuals = in_sample.residuals
+
+    def stream(
+        self,
+        table: pd.DataFrame,
+        posterior: Draws,
+        chosen: np.ndarray,
+        *,
+        kind: str,
+        key: jax.Array,
+        progress: Progress,
+        executor: Executor | None = None,
+    ) -> Stream:
+        draws, typical = self.select(posterior, chosen)
+        return Stream(
+            self.form,
+            table,
+            draws,
+            typical,
+            kind=kind,
+            key=key,
+            progress=progress,
+            executor=executor,
+        )
+
+    def replicate(
+        self, posterior: Draws, chosen: np.ndarray, key: jax.Array, progress: Progress
+    ) -> np.ndarray:
+        """Draw the training readings again (draws, readings), in the data's units."""
+        form, table = self.form, self.encoder.table
+        if form.grouping.scored.all() or form.family is None:
+            stream = self.stream(
+                table, posterior, chosen, kind="response", key=key, progress=progress
+            )
+            return Readings.of_training(self.encoder).as_reported(stream.whole())
+        field_key, noise_key = jax.random.split(key)
+        with progress.bar("Predicting", total=len(chosen)) as bar:
+            fitted = form.fitted(*self.select(posterior, chosen), field_key, bar.update)
+        return transform_back(
+            np.array(form.family.readings(noise_key, *fitted)), self.encoder.transform
+        )
+
+    def without(
+        self, dropped: np.ndarray, posterior: Draws, key: jax.Array
+    ) -> tuple["Trained", dict[str, np.ndarray]] | None:
+        """Forget some rows but keep the covariance parameters, if that needs no new fit."""
+        leaving_out = self.form.leaving_out
+        found = leaving_out and leaving_out.without(dropped, posterior, key, self.model._form)
+        return found and (Trained(self.model, found[0]), found[1])
+
+    def kernels(self, posterior: Draws, chosen: np.ndarray) -> tuple[list[Kernel], tuple[str, str]]:
+        form, clock = self.form, self.encoder.clock
+        if not isinstance(form, ProgramForm) or not form.structure.dimension:
+            raise ValueError(f"A {type(self.model).__name__} has no kernel.")
+        kernels = kernels_at(form, posterior, chosen)
+        if clock is None or not kernels:
+            raise ValueError("This fit's kernel does not change with time. Plot a space-time fit.")
+        return kernels, (f" ({self.encoder.space.unit})", f" ({clock.unit})")
+
+
+def trained_of(fit: Fit) -> Trained:
+    """Return what stands behind a fit, of which the fit itself knows only a part."""
+    assert isinstance(fit._trained, Trained)
+    return fit._trained

@@ -1,0 +1,213 @@
+"""The model that is any program, and the base of those that are one particular program."""
+
+import abc
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpyro.distributions import Distribution
+
+from stgp._warnings import warn
+from stgp.data.checks import numbers, require_columns
+from stgp.data.encoder import Encoder
+from stgp.data.formula import Formula
+from stgp.engine.choice import SOLVERS, solver_named
+from stgp.engine.data import VariantData
+from stgp.engine.form import ProgramForm
+from stgp.engine.mistakes import describe_statistic
+from stgp.engine.rows import refuse_changing
+from stgp.engine.settings import Choices, Settings
+from stgp.solvers.vecchia.plan import check_neighbors
+from stgp.workflow.model import Model
+from stgp.workflow.serialization import with_stand_ins
+from stgp.workflow.trained import Trained
+
+Program = Callable[[VariantData], object]
+Priors = Mapping[str, Distribution | float]
+
+# The settings that a variant inherits from a built-in model, and has no arguments for.
+_INHERITED = "solvers", "neighbor_sets", "sphere", "daily", "mixture"
+
+
+class Variant(Model):
+    """A model that is defined by your own NumPyro program. It is used like any other.
+
+    The first six arguments are those of `stgp.DNNGP`. `priors` also overrules the program's sites.
+
+    Parameters
+    ----------
+    program
+        A function of one `stgp.VariantData`. It is run for the training rows, and for new ones.
+    columns
+        Numeric columns that the program reads as ``data[name]``, and any others that its functions
+        of a table need.
+    neighbors
+        The size of the conditioning sets of its Vecchia approximations.
+    scale
+        The typical value and the standard deviation of the linear predictor, which set the default
+        priors. By default they are the transformed response's. A link function needs others.
+    reading
+        A column of labels. The rows that share one are a single reading, of their mean.
+    solver
+        ``"dense"``, ``"state_space"``, ``"kronecker"``, ``"banded"`` or ``"vecchia"``. With None
+        it is chosen from the kernels and the table.
+    covariates
+        A formula without a response, whose standardised columns are ``data.covariates``.
+    """
+
+    _name = "Variant"
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        coords: Sequence[str],
+        time: str | None = None,
+        lonlat: bool | None = None,
+        transform: str | None = None,
+        priors: Priors | None = None,
+        program: Program,
+        columns: Sequence[str] = (),
+        neighbors: int = 25,
+        scale: tuple[float, float] | None = None,
+        reading: str | None = None,
+        solver: str | None = None,
+        covariates: str | None = None,
+    ) -> None:
+        super().__init__(
+            formula, coords=coords, time=time, lonlat=lonlat, transform=transform, priors=priors
+        )
+        if not callable(program):
+            raise TypeError(f"program must be a function of one argument, not {program!r}.")
+        check_neighbors(neighbors)
+        if scale is not None and not (
+            np.shape(scale) == (2,) and math.isfinite(scale[0]) and 0 < scale[1] < math.inf
+        ):
+            raise ValueError(f"scale must be a typical value and a positive sd, not {scale!r}.")
+        taken = self._formula.response, time, *self._coords
+        if reading is not None and (not isinstance(reading, str) or reading in taken):
+            raise ValueError(f"reading must name a column with no other role, not {reading!r}.")
+        self._own_columns = (columns,) if isinstance(columns, str) else tuple(columns)
+        self._label_columns = () if reading is None else (reading,)
+        self._solver, self._covariates = solver_named(solver), covariates
+        if covariates is not None:
+            self._weighting = weighting_formula(self._formula, covariates, "covariates")
+        self._settings = Settings(
+            program,
+            self._priors,
+            self._own_columns,
+            SOLVERS if self._solver is None else (self._solver,),
+            int(neighbors),
+            reading=reading,
+            scale=None if scale is None else (float(scale[0]), float(scale[1])),
+        )
+        self._inherited: dict[str, Any] = {}
+
+    @property
+    def program(self) -> Program:
+        """The function that defines it, which `stgp.load` needs for its fits."""
+        return self._settings.function
+
+    @property
+    def _samplers(self) -> tuple[str, ...]:
+        if self._inherited.get("neighbor_sets") == "adaptive":
+            return ("auto", "metropolis")
+        return (*super()._samplers, "hmc")
+
+    def _arguments(self) -> dict[str, Any]:
+        own = self._settings
+        older = {"columns": own.columns, "neighbors": own.neighbors, "scale": own.scale}
+        newer = {"reading": own.reading, "solver": self._solver, "covariates": self._covariates}
+        given = {name: value for name, value in newer.items() if value is not None}
+        return {**super()._arguments(), "program": self.program, **older, **given}
+
+    def _saved_arguments(self) -> dict[str, Any]:
+        function = (
+            self.program.func if isinstance(self.program, functools.partial) else self.program
+        )
+        inherited = {"inherited": self._inherited} if self._inherited else {}
+        name = getattr(function, "__name__", "program")
+        return {**self._arguments(), "program": name, **inherited}
+
+    @classmethod
+    def _restore(cls, arguments: dict[str, Any]) -> Self:
+        model = cls(**{name: value for name, value in arguments.items() if name != "inherited"})
+        model._inherited = arguments.get("inherited", {})
+        return model
+
+    def _other_columns(self, table: pd.DataFrame) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """A column that is not all numbers is kept as labels."""
+        response, reading, numeric = self._formula.response, self._settings.reading, []
+        require_columns(table, [response, *self._own_columns, *self._label_columns])
+        values = numbers(table[response], allow_missing=True)
+        if reading is not None:
+            refuse_changing(table[response], values, table[reading])
+        for name in self._own_columns:
+            with contextlib.suppress(ValueError):
+                numbers(table[name][~np.isnan(values)])
+                numeric += [name] * (name != reading)
+        labels = dict.fromkeys([*self._own_columns, *self._label_columns]).keys() - {*numeric}
+        return tuple(numeric), tuple(sorted(labels - {*self._coords, self._time}))
+
+    def _form(self, encoder: Encoder, choices: Choices | None = None) -> ProgramForm:
+        settings = self._settings._replace(priors=with_stand_ins(self._priors), **self._inherited)
+        return ProgramForm(encoder, settings, choices)
+
+    def _review(self, trained: Trained, *, is_new: bool) -> None:
+        assert isinstance(trained.form, ProgramForm)
+        if (mistake := describe_statistic(trained.form)) is not None and is_new:
+            raise ValueError(mistake)
+        if mistake is not None:
+            warn(f"This fit's predictions are wrong. {mistake}")
+
+
+class ProgramModel(Model):
+    """A built-in model that is one program, which uses only the steps that a user's can."""
+
+    _form_class: type[ProgramForm] = ProgramForm
+
+    def as_variant(self, program: Program | None = None, columns: Sequence[str] = ()) -> Variant:
+        """Return the `stgp.Variant` that equals this model.
+
+        Parameters
+        ----------
+        program
+            Takes the place of the model's own, while all the other settings stay.
+        columns
+            Any further columns that it reads.
+        """
+        settings, more = (
+            self._settings_for(self._priors),
+            [columns] if isinstance(columns, str) else columns,
+        )
+        shared = Model._arguments(self) | {"program": program or settings.function}
+        shared["priors"] = {k: v for k, v in self._priors.items() if k not in settings.other_priors}
+        shared |= {"columns": tuple(dict.fromkeys([*settings.columns, *more]))}
+        shared |= {"neighbors": settings.neighbors, "reading": settings.reading}
+        if self._weighting is not None:
+            shared["covariates"] = self._weighting.text[len(self._formula.response) + 2 :].strip()
+        inherited = {name: getattr(settings, name) for name in _INHERITED}
+        return Variant._restore(shared | {"inherited": inherited})
+
+    @abc.abstractmethod
+    def _settings_for(self, priors: Priors) -> Settings:
+        """Return its program, and how that is to be fitted."""
+
+    def _form(self, encoder: Encoder, choices: Choices | None = None) -> ProgramForm:
+        return self._form_class(encoder, self._settings_for(with_stand_ins(self._priors)), choices)
+
+
+def weighting_formula(formula: Formula, text: object, argument: str) -> Formula:
+    """Check the formula of a covariance's covariates."""
+    if not (isinstance(text, str) and text.lstrip().startswith("~")):
+        raise ValueError(
+            f"{argument} takes a formula with no left side, like '~ wind', not {text!r}."
+        )
+    weighting = Formula(f"`{formula.response}` {text}")
+    if not weighting.covariates or "1" not in list(map(str, weighting.terms)):
+        raise ValueError(f"{argument}={text!r} needs a covariate, and its intercept.")
+    return weighting
