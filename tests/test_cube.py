@@ -17,7 +17,7 @@ FIXED |= {"local_variance": 0.6, "nugget": 0.2}
 
 def train(table, formula="value ~ 1", **settings):
     model = stgp.MarkovCube(formula, **PLACES | settings)
-    return model._train(model._encode(table, None))
+    return model._form(model._encode(table, None))
 
 
 @pytest.fixture(scope="module")

@@ -35,7 +35,7 @@ def levels(times, pooling, sweeps=8000):
     model = stgp.MarkovCube(
         "v ~ z", coords=("x", "y"), time="t", regions=(3, 1), priors=priors, pooling=pooling
     )
-    trained = model._train(model._encode(table, None))
+    trained = model._form(model._encode(table, None))
     gibbs = trained.gibbs(trained.cubes())
     cubes, tunings = gibbs.data.cubes, [block.start(gibbs.start) for block in gibbs.blocks]
     # The pilot saw other readings, so only a weakened guide suits those that are drawn here.

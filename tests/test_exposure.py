@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import stgp
 from stgp.data import grid, points_in_polygons
-from stgp.models import streaming
 from stgp.results import fit as fit_module
+from stgp.workflow import streaming
 
 PLACES = {"coords": ("x", "y"), "time": "date"}
 DAY = pd.Timedelta(days=1)

@@ -123,7 +123,7 @@ def test_a_column_that_cannot_be_read_back_is_pointed_out_first():
         model.fit(table, **QUICK)
 
 
-@pytest.mark.parametrize("step", ["models.fitting.to_tree", "inference.collecting.diagnose"])
+@pytest.mark.parametrize("step", ["workflow.fitting.to_tree", "inference.collecting.diagnose"])
 def test_draws_are_kept_if_a_later_step_fails(step, monkeypatch):
     model = stgp.Regression("pm10 ~ wind", **PLACES)
     expected = model.fit(zoo.network(), **QUICK).idata.posterior

@@ -23,9 +23,9 @@ from scipy import special, stats
 import stgp
 from stgp.engine.families import Family
 from stgp.kernels import Exponential, Gneiting
-from stgp.models import assessment
 from stgp.solvers.points import Points
 from stgp.solvers.vecchia.ordering import order_points
+from stgp.workflow import assessment
 
 
 @pytest.mark.slow

@@ -32,7 +32,7 @@ jobs = {
     "knots": lambda: stgp.PredictiveProcess(**shared, knots=(5000, 4)).fit(large),
     "sites": lambda: zoo.build("rural_urban").fit(sites, sampler="gibbs"),
     "plan": lambda: stgp.solvers.network_plan(sites[["lon", "lat"]], np.zeros(len(sites))),
-    "states": lambda: zoo.build("rural_urban").fit(stations),
+    "states": lambda: zoo.build("rural_urban", solver="state_space").fit(stations),
     "mixture": lambda: zoo.build("mixture").fit(sites),
     "band": lambda: zoo.build("multi_source", taper=60).fit(stations),
     "calendar": lambda: zoo.build("cube", regions=(10, 10), interval=1).fit(typo(sites)),

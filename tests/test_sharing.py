@@ -16,7 +16,7 @@ import stgp
 from stgp.engine.fields import sharing, small
 from stgp.engine.runs import in_strata
 from stgp.inference.progress import Progress
-from stgp.models import streaming
+from stgp.workflow import streaming
 
 DRAWS, NUGGET = 6000, 0.1
 

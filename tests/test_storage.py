@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
-from fixtures.programs import varying_slope
+from fixtures.programs import program_of, varying_slope
 from reference import KERNELS, Cauchy, condition
 
 import stgp
@@ -83,7 +83,7 @@ def saved(tmp_path):
     "name",
     [f"dnngp_format_{v + 1}" for v in range(FORMAT_VERSION)]
     + [f"{name}_format_2" for name in ("rural_urban", "mixture", "cube", "multi_source")]
-    + [pytest.param("variant_format_2", marks=pytest.mark.slow)]
+    + [pytest.param(f"variant_format_{v}", marks=pytest.mark.slow) for v in (2, 5)]
     + [
         pytest.param(f"{name}_format_{v}", marks=pytest.mark.slow)
         for name in MODELS[1:]
@@ -91,7 +91,7 @@ def saved(tmp_path):
     ],
 )
 def test_every_format_version_opens_whole(name):
-    fit = stgp.load(FIXTURES / f"{name}.nc", program=varying_slope)
+    fit = stgp.load(FIXTURES / f"{name}.nc", program=program_of(name))
     expected = json.loads((FIXTURES / f"{name}.json").read_text())
     assert fit.converged
     assert fit.summary()["mean"].to_dict() == pytest.approx(expected["summary"])
@@ -108,7 +108,7 @@ def test_every_format_version_opens_whole(name):
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.nc")), ids=lambda path: path.stem)
 def test_every_saved_fit_gives_its_summary(path):
     expected = json.loads(path.with_suffix(".json").read_text())["summary"]
-    found = stgp.load(path, program=varying_slope).summary()
+    found = stgp.load(path, program=program_of(path.stem)).summary()
     assert found["mean"].to_dict() == pytest.approx(expected)
 
 

@@ -148,7 +148,7 @@ def choose(
             suitable.append(choice)
     if suitable:
         return suitable[-1]
-    remedy = "Choose another, or leave solver= out." if is_order else "Change the kernels."
+    remedy = "Leave solver= out, or use stgp.DNNGP." if is_order else "Change the kernels."
     raise ValueError(f"The solver {'; '.join(reasons)}. {remedy}")
 
 

@@ -109,7 +109,13 @@ class Context:
         self.claim(*defaults)
         sampled, found = {}, dict[str, Number]()
         for name, (default, field) in defaults.items():
-            if self.host is not None:
+            if name.startswith("_"):
+                raise ValueError(
+                    f"The parameter {name!r} would not be kept, since its name starts with an "
+                    "underscore. Rename the kernel or the column that it is named after."
+                )
+            is_checked = kernel is not None and name in self.setting.program.fixed  # By the kernel.
+            if self.host is not None and not is_checked:
                 self.host.check_prior(name, field)
             if (prior := self.priors.get(name, default)) is None:
                 raise ValueError(

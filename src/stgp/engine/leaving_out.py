@@ -40,7 +40,7 @@ class LeavingOut:
         model, dependence = self._model, self._model.dependence
         (inputs,) = on_device((model.planned({**one_draw(draws, 0), **typical}),))
         # A low-rank field is left out like any other field, and not held like an effect.
-        is_low_rank = bool(sites_in(dependence.bases)) and not model.structure.processes
+        is_low_rank = model.structure.has_microscale and not model.structure.processes
         low_rank = dependence.bases | dependence.effects if is_low_rank else frozenset()
         sites = tuple(sites_in(dependence.solver | low_rank))
         errors, variances = np.empty((2, len(draws[COEFFICIENTS]), len(inputs.y)))

@@ -100,7 +100,8 @@ class Surveyor:
 
     def check_prior(self, name: str, field: str) -> None:
         if name in self.priors:
-            within(name, self.priors[name], field)
+            with jax.ensure_compile_time_eval():
+                within(name, self.priors[name], field)
 
     def explain_column(self, name: str) -> None:
         """Say why a column that the model has is not one of numbers."""
@@ -124,7 +125,8 @@ class Surveyor:
 
 def _call(function: OfRows, rows: TableRows) -> object:
     try:
-        return function(rows)
+        with jax.ensure_compile_time_eval():
+            return function(rows)
     except KeyError as error:
         raise ValueError(
             f"A function of the program reads {error}, which the table lacks. Add that column, "

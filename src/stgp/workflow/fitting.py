@@ -22,7 +22,7 @@ from stgp.results.arviz import arrays_of
 from stgp.results.bookmarks import GROUP, Run
 from stgp.workflow.checkpoint import Checkpoint
 from stgp.workflow.labels import from_tree, to_tree
-from stgp.workflow.rehearsal import check_names, rehearse_saving
+from stgp.workflow.rehearsal import rehearse_saving
 from stgp.workflow.serialization import fingerprint_unsaved
 from stgp.workflow.trained import Trained
 
@@ -63,7 +63,6 @@ class Fitting:
     def finish(self) -> Fit:
         trained, progress = self._trained, self._progress
         progress.say(trained.describe())
-        check_names(trained)
         if self._file is None:
             rehearse_saving(trained)
         elif self._found is None:

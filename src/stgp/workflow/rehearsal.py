@@ -1,4 +1,4 @@
-"""Try, before any sampling, the steps that come after it."""
+"""Try, before any sampling, the saving that comes after it."""
 
 import contextlib
 import tempfile
@@ -12,15 +12,6 @@ from stgp.results import storage
 from stgp.workflow.joined import Joined
 
 _ROWS = 100  # Enough to show each column's type.
-
-
-def check_names(trained: Joined) -> None:
-    """Refuse parameters that the samplers would not keep."""
-    if hidden := [name for name in trained.form.parameters if name.startswith("_")]:
-        raise ValueError(
-            f"The parameter {hidden[0]!r} would not be kept, since its name starts with an "
-            "underscore. Rename the kernel or the column that it is named after."
-        )
 
 
 def rehearse_saving(trained: Joined) -> None:
