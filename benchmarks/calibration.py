@@ -18,7 +18,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from calibration_cases import CASES, PLANTED
+from calibration_cases import CASES, PLANTED, observe
 from common import print_table
 from matplotlib.figure import Figure
 from scipy.stats import binom
@@ -36,13 +36,15 @@ def run_case(name, replicates):
     warnings.simplefilter("ignore", stgp.ConvergenceWarning)  # Counted below.
     gibbs._MAX_THINNED_DRAWS = 4  # Keeping fields takes most of a small fit's time.
     model, table, options = CASES[name]()
-    trained, started = model._train(model._encode(table, None)), time.perf_counter()
+    generating = options.get("generating", model)
+    options = {key: value for key, value in options.items() if key != "generating"}
+    trained, started = generating._train(generating._encode(table, None)), time.perf_counter()
     sites, y = trained.simulate(replicates, jax.random.key(1), {}, lambda: None)
     names, truths = trained.report({site: values[None] for site, values in sites.items()})
-    y = transform_back(y, model._transform)[:, trained.readings_of_rows()[0]]
+    y = transform_back(y, model._transform)[:, trained.form.grouping.reading]
     ranks, samplers, converged = [], [], 0
     for seed, (truth, readings) in enumerate(zip(truths[0], y, strict=True)):
-        fit = model.fit(table.assign(y=readings), seed=seed, progress=False, **options)
+        fit = model.fit(observe(table, readings), seed=seed, progress=False, **options)
         posterior, chosen = fit._arrays("posterior"), np.arange(KEPT) + 0.5
         draws = np.concatenate(list(trained.report(posterior)[1]))
         ranks.append((draws[(chosen * len(draws) / KEPT).astype(int)] < truth).sum(axis=0).tolist())

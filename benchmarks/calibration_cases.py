@@ -4,14 +4,19 @@ Nothing that defines a model may depend on the readings, so every prior is given
 are simple or whole. The tables' own readings only give the simulation its shape.
 """
 
+import functools
+
+import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 
 import stgp
+from stgp.engine import search
 from stgp.inference import metropolis
 from stgp.inference.proposal import Proposal
-from stgp.models.mixture import trained as mixture_form
+from stgp.kernels import Exponential, Gneiting, TemporalExponential, TemporalMatern, TemporalTaper
 
 PLANTED = "planted-error"
 SHARED = {"formula": "y ~ z", "coords": ("east", "north"), "time": "day"}
@@ -37,7 +42,7 @@ def priors(**medians):
 def dnngp(options=None, **own):
     chosen = priors(variance=0.6, space_decay=3, time_decay=1, station_variance=0.2)
     chosen |= priors(static_variance=0.2, static_space_decay=3) | {"interaction": dist.Beta(3, 3)}
-    chosen |= {} if own.get("family") == "poisson" else priors(nugget=0.2)
+    chosen |= {} if own.get("family") in ("poisson", "binomial") else priors(nugget=0.2)
     model = stgp.DNNGP(**SHARED, priors=chosen, neighbors=4, neighbor_sets="simple", **own)
     table = network(6, 8)
     return model, table.assign(y=np.floor(4 * table["y"])), options or {}
@@ -64,7 +69,7 @@ def mixture(neighbors=None, size=(4, 8)):
 
 
 def alternating_mixture():
-    mixture_form._READINGS_PER_EFFECT = 1  # "auto" alternates only on far larger data.
+    search._READINGS_PER_EFFECT = 1  # "auto" alternates only on far larger data.
     return mixture(neighbors=10, size=(3, 4))
 
 
@@ -92,6 +97,65 @@ def multi_source(exact=False):
     return stgp.MultiSource(**SHARED, priors=chosen, **own), table, FIXED if exact else STOPPING
 
 
+def observe(table, readings):
+    """A table with limits reports those in place of the readings that fall below them."""
+    if "limit" not in table:
+        return table.assign(y=readings)
+    return table.assign(y=np.maximum(readings, table["limit"]), below=readings < table["limit"])
+
+
+def censored():
+    """The readings come from the model without limits. About a third fall below theirs."""
+    model, table, options = dnngp(FIXED, censored="below")
+    return model, table.assign(limit=0.5), options | {"generating": dnngp(latent=True)[0]}
+
+
+def binomial():
+    model, table, options = dnngp(FIXED, family="binomial", trials="trials")
+    return model, table.assign(trials=8), options
+
+
+def variant(solver):
+    """Two weighted fields, groups, and noise that a covariate sets. Kronecker takes one field."""
+    time = {"kronecker": TemporalMatern(smoothness=1.5), "banded": TemporalTaper(3)}.get(solver)
+    kernel = Exponential() * (time or TemporalExponential())
+    kernel = Gneiting(interaction=0.5) if solver in ("dense", "vecchia") else kernel
+    second = Exponential(space_decay=6.0, name="second") * TemporalExponential(1.0, 0.5)
+    second = second * TemporalTaper(3) if solver == "banded" else second
+
+    def program(data):
+        total = data.process("field", kernel) + data.groups("own", "network")
+        nugget = data.positive("nugget", 0.2)
+        if solver != "kronecker":
+            total += data["weight"] * data.process("second", second)
+            nugget *= jnp.exp(numpyro.sample("noise_slope", dist.Normal(0.0, 0.5)) * data["z"])
+        data.observe_gaussian(total, nugget)
+
+    table, joined = network(5, 8), solver in ("dense", "state_space", "banded")
+    table = table.assign(network=table["site"] % 3, label=(10 * table["site"] + table["day"] // 3))
+    table = table.assign(label=table["label"].where(table["site"] > 2))
+    table["y"] = table["y"].mask(table["label"].notna() & joined, table["label"])
+    chosen = priors(variance=0.6, space_decay=3, nugget=0.2, own_variance=0.2)
+    chosen |= {} if solver == "banded" else priors(time_decay=0.5)
+    chosen |= {} if solver == "kronecker" else priors(second_variance=0.6)
+    own = {"program": program, "columns": ["weight", "z"], "solver": solver, "neighbors": 40}
+    model = stgp.Variant(**SHARED, priors=chosen, **own, reading="label" if joined else None)
+    return model, table, STOPPING
+
+
+def splines():
+    """The multi-source trend, in space, over the year and in both."""
+    table = network(9, 6)
+    table = table.assign(day=61 * table["day"] + 6 * table["site"], source="outdoor")
+    chosen = priors(nugget=0.1, spatial_variance=0.3, annual_variance=0.3)
+    chosen |= priors(interaction_space_variance=0.05, interaction_time_variance=0.05)
+    own = {"short_range": False, "interaction": True, "knots": (5, 4)}
+    model = stgp.MultiSource(**SHARED, priors=chosen, **own).as_variant()
+    # The planes' prior would follow the readings' sd, so that is fixed here.
+    model._settings = model._settings._replace(scale=(1.0, 0.3))
+    return model, table.assign(reading=np.nan), STOPPING
+
+
 def planted():
     """The DNNGP, with the proposal's density left out of Metropolis's ratio."""
 
@@ -110,6 +174,8 @@ CASES = {
     "dnngp-latent": lambda: dnngp(FIXED, latent=True),
     "dnngp-poisson": lambda: dnngp(FIXED, family="poisson"),
     "dnngp-student": lambda: dnngp(FIXED, family="student_t"),
+    "dnngp-binomial": binomial,
+    "dnngp-censored": censored,
     "dnngp-blocks": blocks,
     "rural-urban": rural_urban,
     "mixture": mixture,
@@ -117,5 +183,10 @@ CASES = {
     "cube": cube,
     "multi-source": multi_source,
     "multi-source-exact": lambda: multi_source(exact=True),
+    "splines": splines,
+    **{
+        f"variant-{solver}": functools.partial(variant, solver)
+        for solver in ("dense", "state_space", "kronecker", "banded", "vecchia")
+    },
     PLANTED: planted,
 }

@@ -139,9 +139,9 @@ def new_york(folder, output):
 
 
 def cold_sampler(form):
-    from stgp.models.mixture import trained
+    from stgp.engine import search
 
-    neighbors, trained._READINGS_PER_EFFECT = FORMS[form]
+    neighbors, search._READINGS_PER_EFFECT = FORMS[form]
     model, train, _, truth = simulate(3, neighbors, **SMALL)
     warnings.simplefilter("ignore")  # These runs are too short for the default targets.
     fit = model.fit(train, sampler="hmc", draws=100)

@@ -1,6 +1,8 @@
 """The multi-source model, on the design of Bliznyuk et al. (2014) and on German PM10.
 
-Usage: python benchmarks/multi_source.py paper OUTPUT | scaling | candidates | germany FOLDER
+Usage: python benchmarks/multi_source.py COMMAND
+
+The commands are: paper OUTPUT | scaling | candidates | suburbs | germany FOLDER
 
 `paper` leaves its two fits and a map in the folder OUTPUT.
 """
@@ -19,10 +21,10 @@ FORMS = {"Linearised": True, "Exact": False}
 DAILY_STATIONS = 12
 
 
-def simulate(days=2700, **settings):
+def simulate(days=2700, design=None, **settings):
     import stgp
 
-    table = stgp.simulate.multi_source_network(days=days)
+    table = stgp.simulate.multi_source_network(days=days, **design or {})
     places = {"coords": ("x_km", "y_km"), "time": "date"}
     return stgp.MultiSource(table.attrs["formula"], **places, **settings), table
 
@@ -72,8 +74,8 @@ def scaling():
     import numpy as np
     import pandas as pd
 
+    from stgp.engine.gaussian import program
     from stgp.inference.target import make_target
-    from stgp.models.multi_source.program import program
 
     rows, density = [], eqx.filter_jit(lambda target, position: target.log_density(position))
     model, table = simulate()
@@ -85,12 +87,12 @@ def scaling():
     ]
     records = {"The paper's": table, "It, ten times over": pd.concat(shifted)}
     for record, table in (records | {"Ten new campaigns": simulate(27_000)[1]}).items():
-        trained = model._train(model._encode(table, None))
-        arguments = make_target(program, trained.inputs(np.ones(len(trained.sources.y), bool)))
+        inputs = model._form(model._encode(table, None)).planned()
+        arguments = make_target(program, inputs)
         with threadpool_limits(1, "blas"):
             times = [seconds(lambda arguments=arguments: density(*arguments)) for _ in range(8)]
-        row = {"Record": record, "Readings": len(trained.sources.y)}
-        row["Block width"] = trained.sources.field.readings.width
+        row = {"Record": record, "Readings": len(inputs.y)}
+        row["Block width"] = inputs.plan.width
         rows.append(row | {"One value, ms": f"{1000 * np.median(times[1:]):.0f}"})
     print_table(rows)
 
@@ -100,6 +102,26 @@ def candidates():
     scores = model.compare_candidates(table, "fold").map("{:.3f}".format)
     print_table(scores.reset_index().to_dict("records"))
     print(f"That took {time.perf_counter() - STARTED:.0f} s.")
+
+
+def suburbs():
+    """The gain from multi-day readings, with and without held-out sites beyond the city."""
+    from stgp.models.multi_source import candidates
+
+    rows = []
+    for share, seed in [(0.25, 1), (0.25, 2), (0.25, 3), (0.0, 1), (0.0, 2)]:
+        model, table = simulate(design={"suburban": share, "seed": seed})
+        encoder = model._encode(table, None)
+        fold = candidates.read_folds(table, encoder, model._columns, "fold")
+        form = model._form(encoder)
+        errors = candidates.score_folds(form, fold, seed)["mspe"].groupby("multi_day").mean()
+        rows.append({"Suburban share": share, "Seed": seed})
+        rows[-1] |= {
+            "Daily readings": f"{errors[False]:.3f}",
+            "With multi-day": f"{errors[True]:.3f}",
+        }
+        print(rows[-1], file=sys.stderr, flush=True)
+    print_table(rows)
 
 
 def germany(folder):
@@ -136,7 +158,9 @@ def germany(folder):
 
 
 if __name__ == "__main__":
-    commands = {run.__name__: run for run in (paper, compare, scaling, candidates, germany)}
+    commands = {
+        run.__name__: run for run in (paper, compare, scaling, candidates, suburbs, germany)
+    }
     if sys.argv[1:2] == ["cold_fit"]:
         print(json.dumps(cold_fit(*sys.argv[2:])))
     elif sys.argv[1:2] and sys.argv[1] in commands:

@@ -79,11 +79,11 @@ def scaling():
             run(1)
             return 1000 * (seconds(lambda: run(1 + count)) - seconds(lambda: run(1))) / count
 
+        from stgp.engine.gaussian import program
         from stgp.inference.target import make_target
-        from stgp.models.rural_urban.program import program
 
         model = build()
-        target, start = make_target(program, model._train(model._encode(train, None)).inputs())
+        target, start = make_target(program, model._form(model._encode(train, None)).planned())
         with threadpool_limits(1, "blas"):  # As in a fit.
             row["Likelihood, ms"] = each(
                 lambda n, t=target, s=start: [t.values(s) for _ in range(n)], 10 * scale

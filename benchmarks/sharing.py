@@ -15,8 +15,8 @@ import pandas as pd
 from common import print_table
 
 import stgp
-from stgp.kernels import Exponential, Gneiting, StationEffect
 from stgp.engine.fields import sharing, small
+from stgp.kernels import Exponential, Gneiting, StationEffect
 
 DRAWS, SEEDS = 2000, 5
 NAMES = "Rows", "Daily means", "Places' means"

@@ -293,5 +293,8 @@ def test_the_simulator_has_the_papers_design():
     assert table.groupby("source")["site"].nunique().tolist() == [93, 45, 100]
     assert table["source"].value_counts()["indoor"] == 318
     assert table.groupby("reading").size().agg(["min", "max"]).tolist() == [3, 14]
+    folds = table.groupby("fold")
+    assert folds["site"].nunique().tolist() == [12] * 4
+    assert np.ptp(folds.size()) < 0.15 * folds.size().mean()
     outdoor = table[table["source"] == "outdoor"]
     assert np.var(np.log(outdoor["bc"]) - outdoor["level"]) == pytest.approx(0.045, rel=0.06)

@@ -15,12 +15,14 @@ from stgp.engine.priors import around, default_prior
 from stgp.engine.records import COEFFICIENTS, LEVELS, Array, Column, Matrix, Number, PerRow
 from stgp.engine.rows import TableRows
 from stgp.engine.terms import (
+    REMEDY,
     Effects,
     Formula,
     Groups,
     Part,
     Process,
     Term,
+    TermError,
     describe_shape,
     per_row,
 )
@@ -118,7 +120,9 @@ class VariantData:
         modes : (..., k), optional
             Orthogonal columns. The fit then holds ``modes @ a``, such as a spline at its knots.
         """
-        shape = () if isinstance(basis, Term) else jnp.shape(basis)
+        if isinstance(basis, Term):
+            raise TermError(f"The basis of {name!r} cannot be {basis!r}. {REMEDY}")
+        shape = jnp.shape(basis)
         if len(shape) not in (1, 2) or shape[0] != self._rows:
             raise ValueError(
                 f"The basis of {name!r} must have shape (rows, k), not "

@@ -39,15 +39,15 @@ def describe_statistic(bound: Bound) -> str | None:
     extremes = [extreme(column) for column in columns for extreme in (np.argmin, np.argmax)]
     spread = np.linspace(0, len(table.times) - 1, _ROWS).astype(int)
     rows = np.concatenate([spread, extremes])
-    for row in spread[[1, -2]] if table.derived else ():
-        frame = bound.encoder.table.iloc[[row]]
-        try:
-            alone = NewRows(bound, frame, bound.read(frame, noisy=True)).table.derived
-        except ValueError:
-            alone = {}
-        for name, values in table.derived.items():
-            if name not in alone or not np.allclose(alone[name], values[row], 1e-6, 1e-9):
-                return f"What the program derives as {name!r} depends on the other rows. {_REMEDY}"
+    made = table.derived | {name: table.index[name] for name in bound.labels}
+    for row in spread[[1, -2]] if made else ():
+        frame, alone = bound.encoder.table.iloc[[row]], {}
+        with contextlib.suppress(ValueError):
+            new = NewRows(bound, frame, bound.read(frame, noisy=True))
+            alone = new.table.derived | new.groups
+        for name, whole in made.items():
+            if name not in alone or not np.allclose(alone[name], whole[row], 1e-6, 1e-9):
+                return f"What the program makes of {name!r} depends on the other rows. {_REMEDY}"
     values = {COEFFICIENTS: np.full(table.design.shape[1], 0.01)}
     for name in bound.structure.latent:
         values[name] = np.sin(np.arange(len(bound.places[bound.structure.fields[name]].times)))
@@ -71,12 +71,12 @@ def _is_row_by_row(setting: Setting, table: Table, values: Values) -> jax.Array:
     def leaves(table: Table) -> list[jax.Array]:
         with TRACING, handlers.seed(rng_seed=0), handlers.substitute(substitute_fn=inside):
             outcome = run(Context(setting, table, values))
-        return jax.tree.leaves(eqx.filter(results(outcome, setting, table), eqx.is_array))
+        found = eqx.filter(results(outcome, setting, table), eqx.is_array_like)
+        return [jnp.asarray(leaf, float) for leaf in jax.tree.leaves(found)]
 
     alone = jax.vmap(leaves)(jax.tree.map(lambda array: array[:, None], table))
     agree = jnp.array(True)
     for together, each in zip(leaves(table), alone, strict=True):
-        together = 1.0 * together
         each = each.reshape(together.shape) if each.size == together.size else each
         size = jnp.max(jnp.abs(jnp.nan_to_num(together, posinf=0, neginf=0)), initial=0.0)
         agree &= jnp.allclose(each, together, 1e-6, 1e-6 * size, equal_nan=True)

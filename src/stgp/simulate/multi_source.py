@@ -35,10 +35,16 @@ _PARAMETERS = {  # Their Table 3. It leaves out the two intercepts, so those are
     "household_variance": 0.030,
 }
 _TAPER, _DAYS = 7, 2700
-_TREND_VARIANCE, _TREND_DECAY, _ANNUAL = 0.030, 0.15, 0.15
+# The paper gives its trend's smoothing parameter, and not its size. This one makes the error
+# without multi-day readings about the paper's.
+_TREND_VARIANCE, _TREND_DECAY, _ANNUAL = 0.2, 0.15, 0.15
+_CITY, _REGION = 6.0, 25.0  # The sds of places about the centre, in km.
+_FOLDS, _PARTITIONS = 4, 2000
 
 
-def multi_source_network(*, days: int = _DAYS, seed: int = 0) -> pd.DataFrame:
+def multi_source_network(
+    *, days: int = _DAYS, suburban: float = 0.25, seed: int = 0
+) -> pd.DataFrame:
     """Simulate black carbon from the model of Bliznyuk et al. (2014), without linearising.
 
     For each 2,700 `days` there are about 6,900 outdoor readings at 100 sites, 318 indoor ones in 45
@@ -46,14 +52,22 @@ def multi_source_network(*, days: int = _DAYS, seed: int = 0) -> pd.DataFrame:
     again. The columns are site, x_km, y_km, date, source, reading, bc, the covariates, the true log
     `level`, a `fold` from 0 to 3 for nearly half the outdoor sites, and `holdout` for fold 0.
 
+    The homes with multi-day readings lie all over the region, and the daily sites in its city, but
+    for a `suburban` share of those that have a fold. As in the paper, each fold is spread out.
+
     ``table.attrs`` holds the ``"formula"`` and the ``"truth"``, named as by ``fit.summary()``.
     """
     if not 200 <= days <= 100_000:
         raise ValueError("days must lie from 200 to 100,000.")
+    if not 0 <= suburban <= 1:
+        raise ValueError(f"suburban must be a share from 0 to 1, not {suburban!r}.")
     rng, true, share = np.random.default_rng(seed), _PARAMETERS, min(days / _DAYS, 1)
     counts = [round(share * count) for count in (100, 45, 93)]
     source = np.repeat(["outdoor", "indoor", "aggregate"], counts)
-    places = np.where((source == "aggregate")[:, None], 25, 12) * rng.normal(size=(len(source), 2))
+    validated = rng.permutation(3 * counts[0] // 4)[: round(0.48 * counts[0])]  # No long record.
+    outside = source == "aggregate"
+    outside[validated[: round(suburban * len(validated))]] = True
+    places = np.where(outside[:, None], _REGION, _CITY) * rng.normal(size=(len(source), 2))
     paired = np.arange(2 * counts[1] // 3)  # These homes have an outdoor monitor at the same time.
     places[counts[0] + paired] = places[paired]
 
@@ -100,8 +114,7 @@ def multi_source_network(*, days: int = _DAYS, seed: int = 0) -> pd.DataFrame:
     )
 
     fold = np.full(len(source), np.nan)
-    validated = rng.permutation(3 * counts[0] // 4)[: round(0.48 * counts[0])]  # No long record.
-    fold[validated] = np.arange(len(validated)) % 4
+    fold[validated] = _spread_folds(places[validated], np.bincount(site)[validated], rng)
     table = pd.DataFrame({"site": site + 1, "x_km": places[site, 0], "y_km": places[site, 1]})
     table = table.assign(
         date=pd.Timestamp("1999-10-15") + pd.to_timedelta(day, "D"),
@@ -118,3 +131,12 @@ def multi_source_network(*, days: int = _DAYS, seed: int = 0) -> pd.DataFrame:
         "truth": _COEFFICIENTS | true,
     }
     return table
+
+
+def _spread_folds(places: np.ndarray, readings: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Section 4.2: of many partitions with about equal readings, the one whose sites lie apart."""
+    folds = rng.permuted(np.tile(np.arange(len(places)) % _FOLDS, (_PARTITIONS, 1)), axis=1)
+    loads = (folds[:, None] == np.arange(_FOLDS)[:, None]) @ readings
+    folds = folds[np.argsort(np.ptp(loads, axis=1), kind="stable")[: _PARTITIONS // 4]]
+    together = (folds[:, None] == folds[:, :, None]) & ~np.eye(len(places), dtype=bool)
+    return folds[np.where(together, cdist(places, places), np.inf).min(axis=(1, 2)).argmax()]

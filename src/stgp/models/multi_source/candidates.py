@@ -65,30 +65,31 @@ def compare(
     seed: int,
     progress: Progress,
 ) -> pd.DataFrame:
-    labels = np.unique(fold[(fold >= 0) & build(False, False).grouping.scored])
-    rows = {}
-    with (
-        progress.bar("Fitting", total=2 * len(interactions) * len(labels), unit="folds") as bar,
-        threadpool_limits(1, "blas"),
-    ):
-        for short_range, interaction in itertools.product([False, True], interactions):
-            form = build(short_range, interaction)
-            first, kind = form.grouping.first, form.kind
-            for label in labels:
-                hidden, start = fold[first] == label, None
-                held = hidden & (kind == OUTDOOR)
-                for multi_day in [False, True][: 1 + (AGGREGATE in kind)]:
-                    seen = ~hidden & (multi_day | (kind != AGGREGATE))
-                    start, levels, noise = _levels(form, seen, start, seed)
-                    if not multi_day and form.table.point is not None:
-                        form.expand_about(levels[0])
-                    mean, *draws = levels[:, first[held]]
-                    sd = np.sqrt(np.mean((draws - mean) ** 2, axis=0) + noise[held])
-                    scores = _scores(form.sources.y[held], mean, sd)
-                    rows[short_range, interaction, multi_day, label] = scores
-                bar.update()
-    names = ["short_range", "interaction", "multi_day"]
-    return pd.DataFrame(rows).T.rename_axis([*names, "fold"]).groupby(names).mean()
+    candidates, tables = list(itertools.product([False, True], interactions)), {}
+    with progress.bar("Fitting", total=len(candidates), unit="models") as bar:
+        for candidate in candidates:
+            tables[candidate] = score_folds(build(*candidate), fold, seed)
+            bar.update()
+    names = ["short_range", "interaction"]
+    return pd.concat(tables, names=names).groupby([*names, "multi_day"]).mean()
+
+
+def score_folds(form: MultiSourceForm, fold: np.ndarray, seed: int) -> pd.DataFrame:
+    """Score each fold's outdoor readings, without the multi-day readings and with them."""
+    (_, first, outdoor), kind, rows = form.grouping, form.kind, {}
+    with threadpool_limits(1, "blas"):
+        for label in np.unique(fold[(fold >= 0) & outdoor]):
+            hidden, start = fold[first] == label, None
+            held = hidden & (kind == OUTDOOR)
+            for multi_day in [False, True][: 1 + (AGGREGATE in kind)]:
+                seen = ~hidden & (multi_day | (kind != AGGREGATE))
+                start, levels, noise = _levels(form, seen, start, seed)
+                if not multi_day and form.table.point is not None:
+                    form.expand_about(levels[0])
+                mean, *draws = levels[:, first[held]]
+                sd = np.sqrt(np.mean((draws - mean) ** 2, axis=0) + noise[held])
+                rows[multi_day, label] = _scores(form.sources.y[held], mean, sd)
+    return pd.DataFrame(rows).T.rename_axis(["multi_day", "fold"])
 
 
 def _levels(
