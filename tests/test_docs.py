@@ -38,7 +38,9 @@ def test_the_reference_has_every_public_name():
     names += [name for kind in (stgp.Fit, stgp.Prediction) for name in vars(kind) if name[0] != "_"]
     assert not [name for name in names if f"`{name}`" not in text]
     steps = (ROOT / "docs" / "variants.md").read_text(encoding="utf-8")
-    assert not [name for name in vars(stgp.VariantData) if name[0] != "_" and f"`{name}(" not in steps]
+    assert not [
+        name for name in vars(stgp.VariantData) if name[0] != "_" and f"`{name}(" not in steps
+    ]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)

@@ -49,6 +49,9 @@ class Bound:
         The rows that its steps have marked.
     """
 
+    setting: Setting
+    table: Table
+
     def __init__(self, encoder: Encoder, settings: Settings, saved: Choices | None = None) -> None:
         self.encoder, self.settings, self._saved = encoder, settings, saved or {}
         self.is_new = self._saved.keys() <= set(OF_A_RUN)
@@ -223,7 +226,7 @@ class Bound:
             point[marked] = cast(np.ndarray, self.choices.setdefault("point", point[marked]))
         self.table = self.as_table(self.rows)._replace(
             derived=dict(surveyor.derived),
-            index={**surveyor.index, **{kind: index for kind, (_, index) in located.items()}},
+            codes={**surveyor.index, **{kind: index for kind, (_, index) in located.items()}},
             reading=grouping.reading if grouping.joins_rows else None,
             point=point,
         )

@@ -45,6 +45,10 @@ class Coefficients(eqx.Module):
         """Return the free coefficients. `effects` starts with their standardised values."""
         return (center + self.root @ effects[: self.root.shape[1]])[self.free]
 
+    def record(self, center: jax.Array, effects: jax.Array) -> None:
+        """Record the free coefficients in a NumPyro program."""
+        numpyro.deterministic("coefficients", self.values(center, effects))
+
 
 class _Held(Coefficients):
     """A point mass at the value that a handler gives to the site `HELD`."""

@@ -157,7 +157,7 @@ def kriging_mean(inputs: Inputs, table: Table, targets: Targets, values: Values)
     term, weights = replay(setting, table, values).term, _weigh(setting, values, table)[1]
     assert term is not None
     fields = condition(solver, targets, residuals[:, None])[..., 0]
-    return explain(term, setting, table, values) + jnp.sum(fields * weights, axis=1)
+    return jnp.sum(fields * weights, axis=1) + explain(term, setting, table, values)
 
 
 def _draw_run(
@@ -230,7 +230,7 @@ def _draw_exactly(
     lasting = [] if places is None or len(lasting) == len(new) else lasting
     others = [index for index in range(len(new)) if index not in lasting]
     weights = weights_of([new[index] for index in others], len(table.times))
-    terms = [Term(others, Points(table.coords, table.times), weights)]
+    terms = [Term(others, Points(table.coords, table.times), weights)]  # type: ignore[arg-type]
     if lasting and places is not None:
         ones = jnp.ones((len(places.times), len(lasting)))
         terms.insert(0, Term(lasting, places, ones, keys.lasting))

@@ -64,7 +64,7 @@ class Outcome:
     names: set[str] = dataclasses.field(default_factory=set)  # All that its steps have taken.
     known: list[str] = dataclasses.field(default_factory=list)  # All that can be given a prior.
     priors: dict[str, dist.Distribution] = dataclasses.field(default_factory=dict)  # The steps'.
-    values: dict[str, Number] = dataclasses.field(default_factory=dict)  # Of all parameters.
+    values: dict[str, Array] = dataclasses.field(default_factory=dict)  # Of all parameters.
     reports: dict[str, dict[str, np.ndarray]] = dataclasses.field(default_factory=dict)
     recipes: dict[str, OfRows] = dataclasses.field(default_factory=dict)  # Of derived columns.
     labels: dict[str, str | OfRows] = dataclasses.field(default_factory=dict)  # Of groups.
@@ -133,7 +133,7 @@ class Context:
             found |= {name: self.values.get(name, jnp.full(shape, 0.5)) for name in sampled}
         self.outcome.known += defaults
         self.outcome.priors |= sampled
-        self.outcome.values |= found
+        self.outcome.values |= {name: jnp.asarray(value) for name, value in found.items()}
         return found
 
     def coefficients(self) -> Array:
@@ -152,10 +152,10 @@ class Context:
             with OwnNames():
                 white = _white(f"_{name}", len(plan.sets), kernel)
                 colored = whitener(kernel, jitter_of(kernel), plan).color(white)
-                return jnp.asarray(numpyro.deterministic(name, colored))[self.table.index[kind]]
+                return jnp.asarray(numpyro.deterministic(name, colored))[self.table.codes[kind]]
         if self.values is None or name not in self.values:
             return jnp.zeros(len(self.table.times))
-        return jnp.asarray(self.values[name])[self.table.index[kind]]
+        return jnp.asarray(self.values[name])[self.table.codes[kind]]
 
 
 def kind_of(kernel: Kernel) -> str:

@@ -26,7 +26,7 @@ from stgp.engine.mistakes import explain_failure
 from stgp.engine.neighbors import guide, neighbor_sets
 from stgp.engine.new_rows import NewRows
 from stgp.engine.planning import Planned
-from stgp.engine.prediction import Extra, Predictor
+from stgp.engine.prediction import Extra, Predictor, ProgramPredictor
 from stgp.engine.rows import Grouping
 from stgp.engine.runs import Draws, Tick, Values, one_draw
 from stgp.engine.search import find_posterior
@@ -163,13 +163,13 @@ class ProgramForm(Planned):
 
     def predictor_at(
         self, new: NewRows, draws: Draws, typical: Values, kind: str, extra: Extra | None = None
-    ) -> Predictor:
+    ) -> ProgramPredictor:
         # Medians would mix up a mixture's labels, so the pilot's mode stands for its draws.
         pilot = cast(Values, self.choices.get("guide", {})) if self.is_mixture else {}
         values = {**one_draw({k: draws[k] for k in self.sites}, 0), **typical, **pilot}
         values = {name: np.asarray(value, float) for name, value in values.items()}
         processes, stored = self.processes(new, draws, values), Stored(self, new, draws, values)
-        return Predictor(
+        return ProgramPredictor(
             self, new, processes, stored, "response" if kind == READINGS else kind, extra
         )
 

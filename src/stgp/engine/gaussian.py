@@ -105,12 +105,12 @@ class Readings:
         for name, part in self.term.parts.items():
             if isinstance(part, Groups):
                 count = dict(self.inputs.setting.program.groups)[name]
-                basis = 1.0 * (table.index[name][:, None] == jnp.arange(count))
+                basis = 1.0 * (table.codes[name][:, None] == jnp.arange(count))
                 part = Effects(basis, jnp.zeros(count), jnp.full(count, part.sd), None)
             if isinstance(part, Effects):
                 found[name] = _of_effects(part, self.term.weights[name])
         for name, (_, weight, kind) in self.finite.items():
-            found[name] = _of_process(self.root(name), table.index[kind], weight)
+            found[name] = _of_process(self.root(name), table.codes[kind], weight)
         return found
 
     def collapse(self, center: jax.Array) -> tuple[LinearGaussian, dict[str, Block]]:
@@ -126,7 +126,7 @@ class Readings:
                 loc = loc + term.weights[name] * (part.basis @ part.mean)
         levels, formed = None, dict(blocks)
         if LEVELS in blocks and isinstance(inputs.plan, VecchiaPlan | AdaptivePlan):
-            station = jnp.asarray(inputs.table.index[self.finite[LEVELS].kind])
+            station = jnp.asarray(inputs.table.codes[self.finite[LEVELS].kind])
             levels = Levels(station, formed.pop(LEVELS).stored(jnp.eye(blocks[LEVELS].size)))
         design = self.total(jnp.hstack(columns + [block.columns() for block in formed.values()]))
         return LinearGaussian(self.solver(), self.total(loc), design, levels), blocks
@@ -179,9 +179,9 @@ def explain(term: Term, setting: Setting, table: Table, values: Values) -> Colum
         elif isinstance(part, Groups):
             new = part.sd * values.get(f"_{name}", jnp.zeros(0))
             each = jnp.concatenate([values[name], new, jnp.zeros(1)])
-            total += term.weights[name] * each[table.index[name]]
+            total += term.weights[name] * each[table.codes[name]]
     for name, (_, weight, kind) in arrange(term, setting.program.choice).finite.items():
-        total += weight * jnp.asarray(values[name])[table.index[kind]]
+        total += weight * jnp.asarray(values[name])[table.codes[kind]]
     return total
 
 

@@ -80,7 +80,7 @@ class LeavingOut:
         )
         effects = jax.device_get(_effects(self._hiding(dropped, values), values, keys))
         for name, kind in model.structure.fields.items():
-            effects[name] = effects[name][..., pd.unique(model.table.index[kind][~dropped])]
+            effects[name] = effects[name][..., pd.unique(model.table.codes[kind][~dropped])]
         for name, labels in model.labels.items():
             effects[name] = effects[name][..., labels.get_indexer(rest.labels[name])]
         return rest, {name: effects.get(name, array) for name, array in posterior.items()}

@@ -39,7 +39,7 @@ def describe_statistic(bound: Bound) -> str | None:
     extremes = [extreme(column) for column in columns for extreme in (np.argmin, np.argmax)]
     spread = np.linspace(0, len(table.times) - 1, _ROWS).astype(int)
     rows = np.concatenate([spread, extremes])
-    made = table.derived | {name: table.index[name] for name in bound.labels}
+    made = table.derived | {name: table.codes[name] for name in bound.labels}
     for row in spread[[1, -2]] if made else ():
         frame, alone = bound.encoder.table.iloc[[row]], {}
         with contextlib.suppress(ValueError):

@@ -64,7 +64,7 @@ class NewRows:
                 )
         return bound.as_table(self.rows)._replace(
             derived=dict(derived),
-            index={**self.groups, **{kind: self.places(kind)[1] for kind in bound.places}},
+            codes={**self.groups, **{kind: self.places(kind)[1] for kind in bound.places}},
             reading=None if self.grouping is None else self.grouping.reading,
         )
 

@@ -1,7 +1,7 @@
 """A program's predictive rule: its processes, plus what the fit holds, plus errors."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +40,17 @@ class Moments(NamedTuple):
     microscale: np.ndarray
 
 
-class Predictor:
+class Predictor(Protocol):
+    """Draws at some rows, with all the work that its batches of draws share."""
+
+    def share(self, keys: Keys) -> Common | None:
+        """Draw what chunks of the rows have in common."""
+
+    def draw(self, draws: Draws, keys: Keys, tick: Tick, shared: Common | None) -> np.ndarray:
+        """Return (draws, rows), in the data's units."""
+
+
+class ProgramPredictor:
     """Joint draws at some rows, of one of `predict`'s kinds, in the data's units."""
 
     def __init__(
@@ -56,7 +66,8 @@ class Predictor:
         self._kind, self._extra = kind, extra
 
     def share(self, keys: Keys) -> Common:
-        return self._stored.share(keys, self._processes and self._processes.anchors(keys))
+        anchors = None if self._processes is None else self._processes.anchors(keys)
+        return self._stored.share(keys, anchors)
 
     def draw(
         self, draws: Draws, keys: Keys, tick: Tick, shared: Common | None = None

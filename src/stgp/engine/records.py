@@ -42,9 +42,9 @@ class Table(NamedTuple):
     coords: Matrix
     times: Column
     covariates: Matrix
-    columns: dict[str, Column]
+    columns: Mapping[str, Column]
     derived: dict[str, Array]
-    index: dict[str, Index]  # Each row's group (or -1), and its place of each kind that is in use.
+    codes: dict[str, Index]  # Each row's group (or -1), and its place of each kind that is in use.
     reading: Index | None = None  # If some readings have several rows.
     point: Column | None = None  # Of linearisation, if it is not 0.
 
@@ -77,6 +77,10 @@ class Program:
     groups: tuple[tuple[str, int], ...] = ()  # The number of labels in each.
     recalled: frozenset[str] = frozenset()  # Its own sites that take a draw's values.
     key: Hashable = None
+
+    @property
+    def fixed_arrays(self) -> dict[str, np.ndarray]:
+        return {name: np.asarray(value) for name, value in self.fixed.items()}
 
 
 class Setting(NamedTuple):

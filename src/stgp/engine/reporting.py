@@ -82,7 +82,7 @@ def labels(bound: Bound) -> Labels:
     for name, own in bound.labels.items():
         dims[name], coords[f"{name}_label"] = (f"{name}_label",), np.array(own, str)
     if LEVELS in dims and not structure.by_vecchia:
-        first = np.unique(bound.table.index[SITE], return_index=True)[1]
+        first = np.unique(bound.table.codes[SITE], return_index=True)[1]
         places = bound.encoder.space.read(bound.encoder.table)[first]
         # One label per station: ArviZ 1 cannot summarise a dimension with further coordinates.
         dims[LEVELS], coords["station"] = ("station",), np.array([f"{x} {y}" for x, y in places])

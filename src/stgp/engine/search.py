@@ -147,7 +147,7 @@ def _as_pilot(model: Planned, inputs: Inputs) -> Inputs:
     setting = inputs.setting._replace(
         program=dataclasses.replace(inputs.setting.program, choice=choice)
     )
-    table = inputs.table._replace(index=inputs.table.index | {SITE: site})
+    table = inputs.table._replace(codes=inputs.table.codes | {SITE: site})
     return inputs._replace(setting=setting, table=table, places=inputs.places | {SITE: sites})
 
 

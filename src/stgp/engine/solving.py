@@ -82,8 +82,7 @@ def build_solver(
         )
     if isinstance(plan, DensePlan):
         # Without jitter, so that a kernel that is singular here is refused.
-        reading = None if plan.reading is None else jnp.asarray(plan.reading)
-        return Dense(kernels, plan.points, weights, each, reading, jitter=0.0)
+        return Dense(kernels, plan.points, weights, each, plan.reading, jitter=0.0)
     if isinstance(plan, BandedPlan):
         bands = tuple(tapered(kernel, plan) for kernel in kernels)
         return BandedSum(bands, plan.network, weights, each, plan)

@@ -37,8 +37,8 @@ class Effects(NamedTuple):
     sd: Float[Array, " columns"]
     modes: Float[Array, "*stored columns"] | None
 
-    def stored(self, multiples: jax.Array) -> jax.Array:
-        return multiples if self.modes is None else self.modes @ multiples
+    def stored(self, multiples: Array) -> jax.Array:
+        return jnp.asarray(multiples if self.modes is None else self.modes @ multiples)
 
     def multiples(self, stored: Array) -> jax.Array:
         """Undo `stored`. The modes are orthogonal."""
@@ -93,7 +93,7 @@ class Term:
     def __sub__(self, other: "Term | PerRow") -> "Term":
         return self + -1.0 * other
 
-    def __rsub__(self, other: PerRow) -> "Term":
+    def __rsub__(self, other: PerRow) -> "Term":  # type: ignore[misc]
         return -self + other
 
     __radd__, __rmul__ = __add__, __mul__

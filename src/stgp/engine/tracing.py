@@ -121,7 +121,11 @@ def trace(setting: Setting, table: Table, structure: Structure) -> Dependence:
         )
     numbers = range(sum(name.startswith("kernel ") for name in found))
     return Dependence(
-        *(found.get(k, Sources()) for k in ("mean", "bases", "effects", "noise", "microscale")),
+        mean=found["mean"],
+        bases=found.get("bases", Sources()),
+        effects=found["effects"],
+        noise=found.get("noise", Sources()),
+        microscale=found.get("microscale", Sources()),
         kernels=[found[f"kernel {number}"] for number in numbers],
         weights=[found[f"weight {number}"] for number in numbers],
         expanded=found.get("expanded", Sources()),

@@ -158,13 +158,9 @@ class _Job(NamedTuple):
         rows = np.isin(self.reading, self.reading[held])
         if rows.sum() == held.sum():
             return fit.predict(self.data[held], draws=self.draws, seed=seed, progress=False)
-        trained, options = (
-            trained_of(fit),
-            {"key": jax.random.key(seed), "progress": Progress(False)},
-        )
-        stream = trained.stream(
-            self.data[rows], *fit._whole_draws(self.draws), kind=READINGS, **options
-        )
+        trained, (posterior, chosen) = trained_of(fit), fit._whole_draws(self.draws)
+        key, quiet, table = jax.random.key(seed), Progress(False), self.data[rows]
+        stream = trained.stream(table, posterior, chosen, kind=READINGS, key=key, progress=quiet)
         return Prediction(stream.whole()[:, held[rows]], self.data[held], trained.response)
 
 

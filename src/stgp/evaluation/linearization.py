@@ -12,6 +12,7 @@ from stgp.models.multi_source.columns import AGGREGATE
 from stgp.models.multi_source.form import MultiSourceForm
 from stgp.models.multi_source.sources import Sources
 from stgp.results import Fit
+from stgp.workflow.trained import trained_of
 
 
 def linearization_error(
@@ -32,7 +33,7 @@ def linearization_error(
     ):
         raise ValueError("This needs the fit of a MultiSource to data with multi-day readings.")
     with Progress(progress).bar("Drawing the levels", total=draws) as bar:
-        chosen = fit._trained.select(*fit._whole_draws(draws))[0]
+        chosen = trained_of(fit).select(*fit._whole_draws(draws))[0]
         found = form.at_readings(_compare, chosen, jax.random.key(seed), bar.update)
     errors, noise = (array[:, form.kind == AGGREGATE] for array in found[:2])
     weights = softmax(-found[2] if form.is_exact else found[2])

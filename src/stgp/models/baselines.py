@@ -140,5 +140,7 @@ class PredictiveProcess(KernelModel):
         return {**super()._arguments(), "knots": self._knots}
 
     def _settings_for(self, priors: Priors) -> Settings:
-        own = {"kernel": self._open_kernel(), "knots": self._knots}
-        return Settings(functools.partial(predictive_process, **own), priors, sphere=True)
+        program = functools.partial(
+            predictive_process, kernel=self._open_kernel(), knots=self._knots
+        )
+        return Settings(program, priors, sphere=True)

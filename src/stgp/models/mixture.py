@@ -141,8 +141,9 @@ class CovariateMixture(ProgramModel):
                 raise ValueError(f"{name} cannot be fixed at {value:g}. Choose a positive value.")
         self._covariance: str = covariance
         self._neighbors: int | None = None if neighbors is None else int(neighbors)
-        own = {"components": int(components), "slope_sd": float(slopes.scale)}
-        self._program = functools.partial(program, **own, reference=reference)
+        self._program = functools.partial(
+            program, components=int(components), slope_sd=float(slopes.scale), reference=reference
+        )
 
     @property
     def _samplers(self) -> tuple[str, ...]:
@@ -157,12 +158,9 @@ class CovariateMixture(ProgramModel):
         return {**super()._arguments(), **own, "neighbors": self._neighbors}
 
     def _settings_for(self, priors: Priors) -> Settings:
-        solver, neighbors = (
-            STATE_SPACE if self._neighbors is None else VECCHIA,
-            self._neighbors or 15,
-        )
-        own = {"sphere": True, "mixture": True, "other_priors": ("slopes",)}
-        return Settings(self._program, priors, (), (solver,), neighbors)._replace(**own)
+        solver = STATE_SPACE if self._neighbors is None else VECCHIA
+        settings = Settings(self._program, priors, (), (solver,), self._neighbors or 15)
+        return settings._replace(sphere=True, mixture=True, other_priors=("slopes",))
 
     def _form(self, encoder: Encoder, choices: Choices | None = None) -> ProgramForm:
         form = super()._form(encoder, choices)

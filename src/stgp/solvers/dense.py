@@ -129,10 +129,11 @@ class Dense(Factored):
         points: Points,
         weights: ArrayLike,
         noise: ArrayLike,
-        reading: jax.Array | None = None,
+        reading: ArrayLike | None = None,
         jitter: float = JITTER,
     ) -> None:
         size = len(points.times)
+        reading = None if reading is None else jnp.asarray(reading)
         self.kernels, self.points, self.reading = tuple(kernels), points, reading
         self.weights = jnp.broadcast_to(jnp.asarray(weights, float), (size, len(kernels)))
         noise = jnp.asarray(noise, float)

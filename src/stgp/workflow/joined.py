@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Protocol
+from typing import Protocol, cast
 
 import jax
 import numpy as np
@@ -82,15 +82,10 @@ class Joined:
 
     def select(self, posterior: Draws, chosen: np.ndarray) -> tuple[Draws, Values]:
         """Return the chosen draws of the joined chains, and the parameters' medians."""
-        index, draws = np.divmod(chosen, posterior["coefficients"].shape[1]), {}
-        for (
-            name,
-            array,
-        ) in posterior.items():  # Views of large sites take no memory, if they repeat.
-            is_large = name in self.form.thinned
-            draws[name] = (
-                [array[at] for at in zip(*index, strict=True)] if is_large else array[index]
-            )
+        index, thinned = np.divmod(chosen, posterior["coefficients"].shape[1]), self.form.thinned
+        draws = {name: array[index] for name, array in posterior.items() if name not in thinned}
+        for name in posterior.keys() & thinned:  # A list of views takes no memory, if they repeat.
+            draws[name] = cast(np.ndarray, [posterior[name][at] for at in zip(*index, strict=True)])
         names = self.encoder.design.names
         draws["coefficients"] = all_coefficients(names, self.priors, draws["coefficients"])
         return draws, {name: np.median(posterior[name]) for name in self.form.parameters}

@@ -4,7 +4,7 @@
 predictive rule of its own writes a form itself.
 """
 
-from typing import Protocol, Self
+from typing import Protocol
 
 import jax
 import numpy as np
@@ -12,8 +12,8 @@ import pandas as pd
 
 from stgp.data.encoder import Encoder, Rows
 from stgp.engine.families import Family, Fitted
-from stgp.engine.keys import Keys
 from stgp.engine.leaving_out import LeavingOut
+from stgp.engine.prediction import Predictor
 from stgp.engine.rows import Grouping
 from stgp.engine.runs import Draws, Tick, Values
 from stgp.engine.settings import Choices, Problem
@@ -48,22 +48,6 @@ class Posterior(Protocol):
         self, count: int, key: jax.Array, given: Draws, tick: Tick
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Draw the sites that are not `given` from the prior, and transformed readings."""
-
-
-class Shared(Protocol):
-    """Draws that the chunks of a prediction have in common."""
-
-    def take(self, part: np.ndarray, rows: np.ndarray) -> Self:
-        """Keep what some of the draws need at some of the rows."""
-
-
-class Predictor(Protocol):
-    """Draws at some rows, with all the work that its batches of draws share."""
-
-    def share(self, keys: Keys) -> Shared | None: ...
-
-    def draw(self, draws: Draws, keys: Keys, tick: Tick, shared: Shared | None) -> np.ndarray:
-        """Return (draws, rows), in the data's units."""
 
 
 class Predictive(Protocol):

@@ -18,12 +18,14 @@ from stgp.data.extrapolation import (
     describe_extrapolation,
 )
 from stgp.engine.keys import Keys
+from stgp.engine.prediction import Predictor
 from stgp.engine.runs import Draws, Tick, Values, in_strata, some_draws
+from stgp.engine.stored import Common
 from stgp.inference.progress import Progress
 from stgp.inference.tasks import run_tasks
 from stgp.results.blocks import Block
 from stgp.solvers.points import distinct_rows, ranks_in_groups
-from stgp.workflow.protocols import Form, Predictor, Shared
+from stgp.workflow.protocols import Form
 
 _BLOCK_CELLS = 30_000_000
 _LONG_SERIES = 14  # Rows for each site, on average.
@@ -37,7 +39,7 @@ class _Tile(NamedTuple):
     first: bool  # Whether it is the chunk's first part.
     rows: np.ndarray
     table: pd.DataFrame
-    shared: Shared | None
+    shared: Common | None
     keys: Keys
 
 

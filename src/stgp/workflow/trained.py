@@ -70,9 +70,10 @@ class Trained(Joined):
         self, dropped: np.ndarray, posterior: Draws, key: jax.Array
     ) -> tuple["Trained", dict[str, np.ndarray]] | None:
         """Forget some rows but keep the covariance parameters, if that needs no new fit."""
-        leaving_out = self.form.leaving_out
-        found = leaving_out and leaving_out.without(dropped, posterior, key, self.model._form)
-        return found and (Trained(self.model, found[0]), found[1])
+        if (leaving_out := self.form.leaving_out) is None:
+            return None
+        found = leaving_out.without(dropped, posterior, key, self.model._form)
+        return None if found is None else (Trained(self.model, found[0]), found[1])
 
     def kernels(self, posterior: Draws, chosen: np.ndarray) -> tuple[list[Kernel], tuple[str, str]]:
         form, clock = self.form, self.encoder.clock

@@ -107,15 +107,17 @@ def draw_field(key: jax.Array, state: State, data: Data) -> State:
 
 def draw_censored(key: jax.Array, state: State, data: Data) -> State:
     """Draw the values that lay below their detection limits."""
-    limit, (model, _) = data.inputs.y, gaussian_part(state, data)
+    limit, below, (model, _) = data.inputs.y, data.inputs.censored, gaussian_part(state, data)
+    assert limit is not None
+    assert below is not None
     mean, sd = _linear(state, data), jnp.sqrt(model.noise)
     values = mean + sd * normal_below(key, (limit - mean) / sd)
-    return {"_working": jnp.where(data.inputs.censored, values, limit)}
+    return {"_working": jnp.where(below, values, limit)}
 
 
 def draw_scales(key: jax.Array, state: State, data: Data) -> State:
     """Draw each reading's variance, over the nugget: a Student t is a mixture of normals."""
-    degrees = state.get(DEGREES, data.inputs.degrees)
+    degrees = state[DEGREES] if DEGREES in state else jnp.asarray(data.inputs.degrees)
     squares = (state["_working"] - _linear(state, data)) ** 2 / nugget_at(
         data.inputs.working, state["_factors"].values
     )

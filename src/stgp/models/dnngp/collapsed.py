@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.stats import gamma
+from numpyro.distributions import Distribution
 
 from stgp.data.observation import COUNTS
 from stgp.engine.context import jitter_of
@@ -58,7 +59,7 @@ def gaussian_part(state: State, data: Data) -> tuple[LatentGaussian, jax.Array]:
     """Return the Gaussian model of the working readings, and the known part of their mean."""
     factors, working = state["_factors"], data.inputs.working
     noise = nugget_at(working, factors.values) * state["_scales"]
-    model = LatentGaussian(factors.field, data.inputs.cell, noise, factors.marginal)
+    model = LatentGaussian(factors.field, jnp.asarray(data.inputs.cell), noise, factors.marginal)
     return model, working.table.design @ factors.values["center"]
 
 
@@ -137,6 +138,7 @@ def _weight(state: State, data: Data, x: jax.Array, companion: jax.Array) -> jax
         factors.log_prior - jnp.sum(model.whiten(x) ** 2) / 2 + log_likelihood(state, data, x)
     )
     if DEGREES in state:
+        assert isinstance(data.inputs.degrees, Distribution)
         half, precisions = state[DEGREES] / 2, 1 / state["_scales"]
         jacobians = jnp.log(precisions * _log_scale_moments(state[DEGREES])[1])
         posterior += jnp.sum(gamma.logpdf(precisions, half, scale=1 / half) + jacobians)

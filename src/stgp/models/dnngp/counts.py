@@ -13,6 +13,7 @@ from stgp.engine.gaussian import Inputs
 from stgp.inference.blocks import Block, Move, State, accept, adapt_step_size
 from stgp.models.dnngp.collapsed import Data, gaussian_part, log_likelihood
 from stgp.models.dnngp.latent_program import Parts
+from stgp.solvers import VecchiaPlan
 from stgp.solvers.vecchia.marginal import factorize_marginal
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
@@ -47,6 +48,7 @@ def improve_working(
     """
     kernel, _, effects = Parts.at(inputs, values)
     scales = jnp.asarray(inputs.noise_scales)
+    assert isinstance(inputs.plan, VecchiaPlan)
     marginal = factorize_marginal(kernel, scales, inputs.plan, effects)
     mean = inputs.y - scales * marginal.solve(inputs.y - inputs.table.design @ values["center"])
     variance = jnp.clip(scales - scales**2 * marginal.errors.precision_diagonal(), 0.0, 4.0)

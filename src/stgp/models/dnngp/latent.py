@@ -21,7 +21,7 @@ from stgp.engine.gaussian import Inputs, processes, program
 from stgp.engine.keys import Keys
 from stgp.engine.neighbors import PILOT_NEIGHBORS, fixed_plan, guide
 from stgp.engine.new_rows import NewRows
-from stgp.engine.prediction import Predictor
+from stgp.engine.prediction import ProgramPredictor
 from stgp.engine.priors import degrees_prior
 from stgp.engine.records import Setting, Table
 from stgp.engine.running import replay
@@ -50,7 +50,7 @@ _MIN_FILL = 0.5  # The share of a grid of stations and times that has readings, 
 class LatentDNNGP(ProgramForm):
     """The response form, which gives it its parameters and its start, and a sampled field."""
 
-    thinned = ("field",)
+    thinned: tuple[str, ...] = ("field",)
     leaving_out = None
 
     def __init__(self, encoder: Encoder, settings: Settings, saved: Choices | None = None) -> None:
@@ -131,14 +131,17 @@ class LatentDNNGP(ProgramForm):
     def predictor(
         self, table: pd.DataFrame, draws: Draws, typical: Values, kind: str
     ) -> "_Drawing":
-        return _Drawing(self, super().predictor(table, draws, typical, "latent"), kind)
+        return _Drawing(
+            self, self.predictor_at(self.new_rows(table, kind), draws, typical, "latent"), kind
+        )
 
     def fitted(self, draws: Draws, typical: Values, key: jax.Array, tick: Tick) -> Fitted:
         return Fitted(super().fitted(draws, typical, key, tick).linear, self.dispersion(draws))
 
     def dispersion(self, draws: Draws) -> dict[str, np.ndarray]:
         """Return draws of the family's own parameters, whether estimated or fixed."""
-        found, shape = {**self.setting.program.fixed, **draws}, (len(draws["coefficients"]),)
+        found: Values = {**self.setting.program.fixed_arrays, **draws}
+        shape = (len(draws["coefficients"]),)
         return {k: np.broadcast_to(found[k], shape) for k in ("nugget", DEGREES) if k in found}
 
     def _latent_inputs(self, working: Inputs, plan: VecchiaPlan | AdaptivePlan) -> LatentInputs:
@@ -202,7 +205,7 @@ class _Drawing(NamedTuple):
     """Turns draws of the linear predictor into those of the family's readings."""
 
     form: LatentDNNGP
-    linear: Predictor
+    linear: ProgramPredictor
     kind: str
 
     def share(self, keys: Keys) -> Common:

@@ -46,7 +46,7 @@ class Parts(NamedTuple):
     def of(cls, inputs: Inputs, outcome: Outcome) -> "Parts":
         readings, levels = Readings(inputs, outcome), None
         if LEVELS in readings.finite:
-            levels = Levels(jnp.asarray(inputs.table.index[SITE]), readings.root(LEVELS))
+            levels = Levels(jnp.asarray(inputs.table.codes[SITE]), readings.root(LEVELS))
         design = jnp.asarray(inputs.table.design) @ inputs.latent.coefficients.root
         return cls(readings.fields[0][0], outcome.nugget, Effects(design, levels))
 
@@ -75,7 +75,7 @@ def latent_program(inputs: LatentInputs) -> None:
         values[DEGREES] = numpyro.sample(DEGREES, inputs.degrees)
 
     white = jnp.asarray(numpyro.sample("_effects", dist.Normal().expand([matrix.size]).to_event()))
-    numpyro.deterministic("coefficients", working.latent.coefficients.values(center, white))
+    working.latent.coefficients.record(center, white)
     field = numpyro.sample("field", Vecchia(kernel, inputs.plan, nugget=jitter_of(kernel)))
     linear = (
         working.table.design @ center + matrix.multiply(white) + jnp.asarray(field)[inputs.cell]

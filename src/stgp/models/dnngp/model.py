@@ -163,9 +163,9 @@ class DNNGP(KernelModel):
                 raise ValueError("priors has unknown names ['nugget']. Counts have no nugget.")
             priors = {**priors, "nugget": 1.0}
         sets = "pointwise" if sets == "auto" and self._latent else sets
-        own = {"sphere": True, "other_priors": (DEGREES,) * (family == "student_t")}
         function = functools.partial(program, kernel=self._open_kernel())
-        return Settings(function, priors, (), (VECCHIA,), self._neighbors, sets)._replace(**own)
+        settings = Settings(function, priors, (), (VECCHIA,), self._neighbors, sets, sphere=True)
+        return settings._replace(other_priors=(DEGREES,) * (family == "student_t"))
 
     def _form(self, encoder: Encoder, choices: Choices | None = None) -> ProgramForm:
         form = super()._form(encoder, choices)

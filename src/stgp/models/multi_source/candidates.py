@@ -88,7 +88,7 @@ def score_folds(form: MultiSourceForm, fold: np.ndarray, seed: int) -> pd.DataFr
                     form.expand_about(levels[0])
                 mean, *draws = levels[:, first[held]]
                 sd = np.sqrt(np.mean((draws - mean) ** 2, axis=0) + noise[held])
-                rows[multi_day, label] = _scores(form.sources.y[held], mean, sd)
+                rows[multi_day, label] = _scores(form.encoder.y[first[held]], mean, sd)
     return pd.DataFrame(rows).T.rename_axis(["multi_day", "fold"])
 
 

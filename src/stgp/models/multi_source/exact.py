@@ -98,7 +98,7 @@ class Linear:
         simulated = readings.total(weights * prior) + jnp.sqrt(readings.noise) * errors
         rest = readings.y - distribution.loc - distribution.design @ effects - simulated
         solved = distribution.solver.solve(rest[:, None])[data.sources.reading, 0]
-        return named, levels + prior + alone.apply(matrix.multiply, weights * solved)
+        return named, levels + prior + alone.apply(matrix.multiply, solved * weights)
 
 
 def exact_program(data: Data, white: jax.Array | None = None) -> None:
@@ -141,7 +141,7 @@ def simulate_readings(data: Data, values: Values, key: jax.Array) -> jax.Array:
     sources, levels, keys = data.sources, jnp.asarray(data.trends(values)), jax.random.split(key)
     if data.rows is not None:
         levels += data.field(values, 1.0, _JITTER).sample(keys[0], 1)[:, 0]
-    values = {**data.inputs.setting.program.fixed, **values}
+    values = {**data.inputs.setting.program.fixed_arrays, **values}
     errors = jnp.sqrt(sources.noise(values)) * jax.random.normal(keys[1], sources.kind.shape)
     return sources.intercepts(values) + sources.exact(values, levels) + errors
 

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -20,6 +19,7 @@ from stgp.engine.keys import Keys
 from stgp.engine.kinds import is_noisy
 from stgp.engine.leaving_out import LeavingOut
 from stgp.engine.new_rows import NewRows
+from stgp.engine.records import Table
 from stgp.engine.rows import Grouping, whole_days
 from stgp.engine.runs import Draws, Tick, Values, one_draw
 from stgp.engine.settings import Choices, Labels, Problem, Settings
@@ -29,9 +29,7 @@ from stgp.models.multi_source import exact
 from stgp.models.multi_source.columns import AGGREGATE, Columns
 from stgp.models.multi_source.knots import YEAR
 from stgp.models.multi_source.sources import Sources
-from stgp.solvers import banded_plan
-
-Result = TypeVar("Result")
+from stgp.solvers import BandedPlan, banded_plan
 
 _DIMS = {
     "spatial_trend": ("knot",),
@@ -42,7 +40,7 @@ _DIMS = {
 
 
 class MultiSourceForm(ProgramForm):
-    thinned = ("levels",)
+    thinned: tuple[str, ...] = ("levels",)
 
     def __init__(
         self,
@@ -59,7 +57,9 @@ class MultiSourceForm(ProgramForm):
         self.kind = columns.kinds(encoder.table)[self.grouping.first]
         self.aggregated = np.flatnonzero(self.kind[self.grouping.reading] == AGGREGATE)
         if self.is_new:
-            columns.warn_of_homes(encoder, self.sources.household[self.grouping.reading])
+            columns.warn_of_homes(
+                encoder, np.asarray(self.sources.household)[self.grouping.reading]
+            )
             if "nugget" in self.parameters:
                 columns.check_copies(encoder, self.points.times)
             if summed:
@@ -105,15 +105,16 @@ class MultiSourceForm(ProgramForm):
     def sources(self) -> Sources:
         reading, first, _ = self.grouping
         y = self.encoder.y[first] - self.summed * np.log(np.bincount(reading))
-        household = self.table.index.get("household", np.full(len(reading), -1))[first]
+        household = self.table.codes.get("household", np.full(len(reading), -1))[first]
         point = np.zeros(len(reading)) if self.table.point is None else self.table.point
         return Sources(y, self.kind, household, reading, point)
 
     def exact_data(self) -> exact.Data:
-        return exact.Data(self.planned(), *self._by_row, self.sources, self.aggregated)
+        outdoor, plan = self._by_row
+        return exact.Data(self.planned(), outdoor, plan, self.sources, self.aggregated)
 
     @functools.cached_property
-    def _by_row(self) -> tuple:
+    def _by_row(self) -> tuple[Table, BandedPlan | None]:
         """The training rows as if all were outdoor readings, and the field's plan for those."""
         reach = self.structure.reach
         plan = banded_plan(*self.points, reach) if self.structure.processes else None
@@ -165,15 +166,17 @@ class MultiSourceForm(ProgramForm):
 
     def at_readings(
         self,
-        function: Callable[[Sources, Values, jax.Array], Result],
+        function: Callable[[Sources, Values, jax.Array], tuple[jax.Array, ...]],
         draws: Draws,
         key: jax.Array,
         tick: Tick,
-    ) -> Result:
+    ) -> tuple[np.ndarray, ...]:
         """Apply ``function(sources, values, levels)`` to draws of the training rows' log levels."""
-        predictor = self.predictor(self.encoder.table, draws, {}, "latent")
+        predictor = self.predictor_at(
+            self.new_rows(self.encoder.table, "latent"), draws, {}, "latent"
+        )
         levels = predictor.fitted(draws, Keys.split(key), tick).linear
         values = {k: np.full(len(levels), v) for k, v in self.setting.program.fixed.items()}
         values |= {name: array for name, array in draws.items() if name != "levels"}
         batched = eqx.filter_jit(jax.vmap(function, (None, 0, 0)))
-        return jax.device_get(batched(self.sources, values, levels))
+        return jax.device_get(batched(self.sources, values, jax.device_put(levels)))

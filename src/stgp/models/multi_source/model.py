@@ -177,7 +177,8 @@ class MultiSource(ProgramModel):
         return super()._encode(self._columns.checked(table, self._formula.response), lonlat, rules)
 
     def _settings_for(self, priors: Priors, **changes: bool) -> Settings:
-        function = functools.partial(program, columns=self._columns, **self._own | changes)
+        own: dict[str, Any] = self._own | changes
+        function = functools.partial(program, columns=self._columns, **own)
         source, site, reading = self._columns
         return Settings(function, priors, (source, site), (BANDED,), reading=reading, daily=True)
 

@@ -99,7 +99,7 @@ def restore(state: State, sites: Sites) -> State:
 
 
 def draw_indicator(
-    key: jax.Array, values: Mapping[str, Any], sites: Sites, new: NewSites, weight: jax.Array
+    key: jax.Array, values: Mapping[str, Any], sites: Sites, new: NewSites, weight: np.ndarray
 ) -> jax.Array:
     """Draw whether each new site is urban, given one draw of the parameters and the field."""
     mean, kernel = _moments(values, sites, sites.weight)

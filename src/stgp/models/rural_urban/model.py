@@ -110,7 +110,8 @@ class RuralUrban(ProgramModel):
             raise ValueError("urban_kernel has no field without a weight. Name that column.")
         check_neighbors(neighbors)
         self._newer: dict[str, Any] = {"kernel": kernel, "urban_kernel": urban_kernel}
-        self._newer["solver"], self._neighbors = solver_named(solver), int(neighbors)
+        self._newer["solver"] = solver_named(solver)
+        self._neighbors: int = int(neighbors)
         self._smoothness: float = float(smoothness)
         self._station_effect: bool = station_effect
         self._own_columns = tuple(name for name in self._columns if name is not None)
@@ -169,8 +170,8 @@ class RuralUrban(ProgramModel):
 
     def _settings_for(self, priors: Priors) -> Settings:
         weight, count, name = self._columns
-        own = {"weight": weight, "count": count, "station_effect": self._station_effect}
-        function = functools.partial(program, **self._kernels(), **own)
+        own: dict[str, Any] = {"weight": weight, "count": count, **self._kernels()}
+        function = functools.partial(program, **own, station_effect=self._station_effect)
         solver = self._newer["solver"]
         solvers = tuple(dict.fromkeys([STATE_SPACE, *SOLVERS])) if solver is None else (solver,)
         columns = tuple(column for column in (weight, count) if column is not None)

@@ -33,7 +33,9 @@ class NetworkPlan(eqx.Module):
     slots: int = eqx.field(static=True)  # The most rows at one time.
     repeats: bool = eqx.field(static=True)  # Whether any cell has several rows.
 
-    def to_grid(self, values: jax.Array, moments: int | None = None, at: Any = None) -> jax.Array:
+    def to_grid(
+        self, values: jax.Array | np.ndarray, moments: int | None = None, at: Any = None
+    ) -> jax.Array:
         """Sum values (rows, ...) by cell. `at` places the calendar in a longer one."""
         shape = (moments or len(self.calendar), len(self.sites), *values.shape[1:])
         moment = self.moment if at is None else at[self.moment]
