@@ -1,6 +1,9 @@
 """The covariate mixture of Reich et al. (2011), on data of their size and on New York's ozone.
 
-Usage: python benchmarks/mixture.py paper OUTPUT | samplers | coverage | new_york FOLDER OUTPUT
+Usage: python benchmarks/mixture.py COMMAND
+
+The commands are: paper OUTPUT | samplers | coverage small 1-8 | coverage paper 0-3 |
+new_york FOLDER OUTPUT
 
 `paper` and `new_york` leave their fits and the paper's figures in the folder OUTPUT.
 """
@@ -17,7 +20,8 @@ STARTED = time.perf_counter()
 
 WEATHER = "max_temp + wind + humidity"
 SMALL = {"sites": 30, "summers": 2, "components": 3}
-REPLICATES = 6
+SCALARS = ("static_variance", "static_space_decay", "nugget")
+RATIOS = ("variance_ratio", "space_correlation_ratio", "time_correlation_ratio")
 FORMS = {  # The neighbours, and the readings for each effect above which the sampler alternates.
     "Exact": (None, 0),
     "15 neighbours, effects integrated out": (15, 10**9),
@@ -166,22 +170,65 @@ def samplers():
     print_table(rows)
 
 
-def coverage():
-    warnings.simplefilter("ignore")  # These runs are too short for the default targets.
-    inside = []
-    for seed in range(1, REPLICATES + 1):
-        model, train, _, truth = simulate(3, seed=seed, **SMALL)
-        fit = model.fit(train, draws=100, seed=seed, progress=False)
-        inside += (found := list(covered(fit, truth).values()))
-        print(
-            seed,
-            sum(found),
-            "of",
-            len(found),
-            describe(fit, time.perf_counter() - STARTED),
-            flush=True,
+def coverage(size="small", seeds="1-8"):
+    """Normal intervals about the mode, under Vecchia alone, corrected, and for the exact model.
+
+    Each climb starts from the truth, so that only the likelihoods differ.
+    """
+    import numpy as np
+    from scipy.linalg import helmert
+
+    import stgp
+    from stgp.engine.correction import correct
+    from stgp.engine.gaussian import program
+    from stgp.inference.mode import locate_mode
+    from stgp.inference.progress import Progress
+    from stgp.inference.target import make_target
+
+    design, (first, last), scores = SMALL if size == "small" else {}, seeds.split("-"), {}
+    for seed in range(int(first), int(last) + 1):
+        known = stgp.simulate.mixture_network(seed=seed, **design).attrs
+        count, slopes = len(known["slopes"]), np.array(known["slopes"])
+        model, train, _, truth = simulate(count, seed=seed, **design)
+        true = {name: np.array(own) for name, own in known["components"].items()}
+        true |= {name: np.array(truth[name]) for name in SCALARS}
+        learned = {"learned": {"distance": 100.0, "lag": 2.0}, "corrected": True}
+        form = model._form(
+            model._encode(train, None), learned | {"guide": true | {"slopes": slopes}}
         )
-    print(f"{sum(inside)} of {len(inside)} true effects lie in their 95% intervals.")
+        target = make_target(program, form.planned())[0]
+        free = {name: np.log(value) for name, value in true.items()}
+        free["_contrasts"] = np.sqrt(2) * helmert(count) @ slopes
+        start = np.concatenate([np.ravel(free[name]) for name, _ in target.layout])
+        # The effects are held, as by the sampler, where there are many readings for each.
+        held = target.values(start, ["coefficients", "station_level"])
+        climbed = target if size == "small" else target.given(held)
+        modes = {"Vecchia alone": locate_mode(climbed, start)}
+        modes["Corrected"] = correct(form, target, modes["Vecchia alone"], Progress(False))[1]
+        if size == "small":
+            exact = simulate(count, None, seed=seed, **design)[0]
+            inputs = exact._form(exact._encode(train, None), learned).planned()
+            modes["Exact"] = locate_mode(target.with_arguments(inputs), *modes["Corrected"])
+        wanted = np.log(
+            [truth[f"{kind}[{name}]"] for kind in RATIOS for name in known["covariates"]]
+        )
+
+        def effects(position, target=target):
+            found = target.values(position, RATIOS)
+            return np.log(np.concatenate([found[kind] for kind in RATIOS]))
+
+        for name, (center, root) in modes.items():
+            changes = [(effects(center + 1e-3 * axis) - effects(center)) / 1e-3 for axis in root.T]
+            errors = (effects(center) - wanted) / np.linalg.norm(changes, axis=0)
+            scores.setdefault(name, []).append(errors)
+            print(seed, name, np.sum(np.abs(errors) < 1.96), file=sys.stderr, flush=True)
+    rows = []
+    for name, errors in scores.items():
+        inside = (np.abs(errors) < 1.96).sum(axis=1)
+        rows.append({"Likelihood": name, "Covered": f"{inside.sum()} of {np.size(errors)}"})
+        rows[-1] |= {"Fewest in one set": inside.min()}
+        rows[-1] |= {"Root mean square error, in sds": f"{np.sqrt(np.mean(np.square(errors))):.2f}"}
+    print_table(rows)
 
 
 if __name__ == "__main__":

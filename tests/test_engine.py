@@ -255,7 +255,7 @@ def grid(sites, times):
     site, t = np.divmod(np.arange(sites * times), times)
     places = np.random.default_rng(1).random((sites, 2))[site]
     return pd.DataFrame(places, columns=["x", "y"]).assign(
-        t=t, v=np.sin(site * t), label=site + t // 2 * sites
+        t=t, v=np.sin(site * (1 + t)), label=site + t // 2 * sites
     )
 
 

@@ -214,7 +214,7 @@ def test_rural_urban_takes_other_kernels_and_vecchia():
         model = zoo.build("rural_urban", **kernels, solver=solver, neighbors=50)
         form = model._form(model._encode(TABLE, None))
         target, start = make_target(posterior, form.planned())
-        densities.append(jax.jit(lambda at, target=target: target.log_density(at))(start))
+        densities.append(jax.jit(lambda at, target=target: target.log_density(at))(start).item())
     assert form.parameters[3:] == ["urban_variance", "urban_space_decay", "nugget"]
     assert densities[0] == pytest.approx(densities[1], abs=1e-8)
     national = stgp.data.example_network(stations=250, days=3).assign(
