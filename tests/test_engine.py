@@ -100,7 +100,9 @@ class Case:
         self.rest = 4 + np.outer(BOTH["z"], BOTH["z"]) + 0.2 * (H == 0) + 0.3 * same
         self.rest += 0.1 * basis @ basis.T + 0.25 * np.outer(w, w) * np.exp(-H)
         self.rest += 0 if plain else 0.1 * np.outer(w, w) * np.exp(-5 * H) * FACTORS[time][1]
-        labels = (JOINED["label"] if joined else TRAIN["v"]).fillna(TRAIN["v"]).astype(str)
+        labels = (
+            (JOINED["label"] if joined else TRAIN["v"]).astype(object).fillna(TRAIN["v"]).map(str)
+        )
         self.reading = np.append(pd.factorize(labels)[0], labels.nunique() + np.arange(len(NEW)))
         member = np.eye(self.reading.max() + 1)[self.reading].T
         self.average = member / member.sum(axis=1, keepdims=True)

@@ -106,7 +106,7 @@ def watch(key, state, data):
     return {"innovations": white @ white, "gamma": 1 / state["_scales"][0]}
 
 
-def joint_levels(case, monkeypatch, draws=1500, seed=0):
+def joint_levels(case, monkeypatch, draws=4000, seed=0):
     gibbs = build(case, monkeypatch)
     steps = [WithStateData(block) for block in gibbs.blocks]
     steps[2:2] = [ConjugateBlock(draw_readings)]

@@ -163,14 +163,14 @@ def test_each_sampling_step_lowers_for_cuda(name, settings, sampler, monkeypatch
         chunk = jax.jit(lambda arrays: jax.tree.leaves(real(*eqx.combine(arrays, rest))))
         raise _Lowered(jax.export.export(chunk, platforms=["cuda"])(arrays).mlir_module())
 
-    def skip_search(journal, target, search):
+    def skip_search(journal, target, *_):
         size = sum(int(np.prod(shape)) for _, shape in target.layout)
         return stgp.inference.mode.Laplace(np.zeros(size), 0.1 * np.eye(size))
 
     for module in ("inference.runner", "solvers.vecchia.chunks"):
         monkeypatch.setattr(f"stgp.{module}.on_cpu", lambda: False)
     monkeypatch.setattr("stgp.inference.journal.Journal.mode", skip_search)
-    monkeypatch.setattr("stgp.inference.search.value_and_gradient", lambda *_: (0.0, None))
+    monkeypatch.setattr("stgp.inference.journal.Journal.height", 0.0)
     monkeypatch.setattr(runner, "_run_chunk", export)
     with pytest.raises(_Lowered) as caught:
         stgp._runtime.run_alone(
