@@ -274,6 +274,7 @@ MARKOV = Exponential() * TemporalExponential()
         (Gneiting(), (40, 20), "vecchia"),
         (MARKOV, (600, 4), "vecchia"),
         (Exponential(), (40, 20), "independent"),
+        (Exponential(), (400, 1), "kronecker"),
         (Exponential(), (900, 1), "vecchia"),
     ],
 )

@@ -177,7 +177,8 @@ def leave_to_effects(
     if network.times > MAX_LEVELS or (is_order and series == changing.keys()):
         series = frozenset()
     if levels is None:
-        levels = network.sites <= MAX_LEVELS and (network.repeated or solver in NETWORK)
+        helps = network.repeated or (solver in NETWORK and bool(changing))
+        levels = helps and network.sites <= MAX_LEVELS
         levels &= bool(changing) or not is_order
     # The state-space solver holds a lasting field like any other.
     is_in_state = solver == STATE_SPACE and (is_order or series != changing.keys())
