@@ -198,7 +198,7 @@ def test_unsuited_data_are_pointed_out(field):
     with pytest.warns(UserWarning, match="Hardly any cube"):
         train(field).cubes()
     with pytest.raises(ValueError, match=r"one interval only.*300 rows"):
-        train(field[:100]).new_rows(field, noisy=True)
+        train(field[:100]).place(field)
 
 
 def test_the_local_average_matches_brute_force(field):
