@@ -32,14 +32,14 @@ LEVEL = 0.05  # The chance that any sound parameter fails, by Bonferroni's corre
 LEVELS = np.arange(1, KEPT + 1) / (KEPT + 1)
 
 
-def run_case(name, replicates):
+def run_case(name, replicates, truths_seed):
     warnings.simplefilter("ignore", stgp.ConvergenceWarning)  # Counted below.
     gibbs._MAX_THINNED_DRAWS = 4  # Keeping fields takes most of a small fit's time.
     model, table, options = CASES[name]()
     generating = options.get("generating", model)
     options = {key: value for key, value in options.items() if key != "generating"}
     trained, started = generating._train(generating._encode(table, None)), time.perf_counter()
-    sites, y = trained.simulate(replicates, jax.random.key(1), {}, lambda: None)
+    sites, y = trained.simulate(replicates, jax.random.key(truths_seed), {}, lambda: None)
     names, truths = trained.report({site: values[None] for site, values in sites.items()})
     y = transform_back(y, model._transform)[:, trained.form.grouping.reading]
     ranks, samplers, converged = [], [], 0
@@ -118,20 +118,23 @@ def main():
     parser.add_argument("output", type=Path, help="a folder for the ranks and the figure")
     parser.add_argument("names", nargs="*", default=list(CASES), metavar="case")
     parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=1, help="of the truths and the readings")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if unknown := set(options.names) - set(CASES):
         parser.error(f"{min(unknown)} is not one of {list(CASES)}")
     options.output.mkdir(parents=True, exist_ok=True)
-    files = {name: options.output / f"{name}-{options.replicates}.json" for name in options.names}
+    ending = f"{options.replicates}-{options.seed}.json"
+    files = {name: options.output / f"{name}-{ending}" for name in options.names}
     if options.child:
         ((name, file),) = files.items()
-        file.write_text(json.dumps(run_case(name, options.replicates)))
+        file.write_text(json.dumps(run_case(name, options.replicates, options.seed)))
         return 0
 
     def run(name):
-        command = [__file__, options.output, name, f"--replicates={options.replicates}", "--child"]
+        command = [__file__, options.output, name, "--child", f"--seed={options.seed}"]
+        command.append(f"--replicates={options.replicates}")
         one_core = {"JAX_NUM_CPU_DEVICES": "1", "OPENBLAS_NUM_THREADS": "1"}
         if not files[name].exists():
             subprocess.run([sys.executable, *command], check=True, env=os.environ | one_core)
