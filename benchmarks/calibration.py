@@ -26,6 +26,7 @@ from scipy.stats import binom
 import stgp
 from stgp.data.transforms import transform_back
 from stgp.inference import gibbs
+from stgp.results.arviz import arrays_of
 
 KEPT = 49  # Draws among which the truth is ranked, spread evenly over all chains.
 LEVEL = 0.05  # The chance that any sound parameter fails, by Bonferroni's correction.
@@ -45,7 +46,7 @@ def run_case(name, replicates, truths_seed):
     ranks, samplers, converged = [], [], 0
     for seed, (truth, readings) in enumerate(zip(truths[0], y, strict=True)):
         fit = model.fit(observe(table, readings), seed=seed, progress=False, **options)
-        posterior, chosen = fit._arrays("posterior"), np.arange(KEPT) + 0.5
+        posterior, chosen = arrays_of(fit._tree, "posterior"), np.arange(KEPT) + 0.5
         draws = np.concatenate(list(trained.report(posterior)[1]))
         ranks.append((draws[(chosen * len(draws) / KEPT).astype(int)] < truth).sum(axis=0).tolist())
         samplers.append(fit.sampler)

@@ -77,6 +77,8 @@ def compare(folder):
         rows[-1] |= {"As a variant, s": f"{other['fit']:.0f}"}
         rows[-1] |= {"Ratio": f"{other['fit'] / own['fit']:.2f}"}
         rows[-1] |= {"Largest shift of a mean, sd": f"{shifts.max(skipna=False):.2f}"}
+        errors = (1 / first["ess_bulk"] + 1 / second["ess_bulk"]) ** 0.5
+        rows[-1] |= {"In Monte Carlo errors": f"{(shifts / errors).max(skipna=False):.1f}"}
         print(rows[-1], f"Predicting: {own['predict']:.1f} s", file=sys.stderr, flush=True)
     print_table(rows)
 

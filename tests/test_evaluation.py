@@ -11,6 +11,7 @@ from reference import PLACE, frame, mixture_covariance, network
 
 import stgp
 from stgp.evaluation import covariate_effects, holdout_table, split_variogram
+from stgp.results.draws import whole_draws
 
 FIXTURES = Path(__file__).with_name("fixtures")
 TABLE = frame(*network(7, 6)).assign(wind=np.cos(np.arange(36)))
@@ -25,7 +26,7 @@ def fit():
 
 def draws_of(fit):
     """Yield the fields and slopes of the draws that the plots use."""
-    posterior, chosen = fit._whole_draws(200)
+    posterior, chosen = whole_draws(fit._tree, 200)
     found = {k: np.concatenate(list(v))[chosen] for k, v in posterior.items()}
     fields = np.stack([found[name] for name in ("variance", "space_decay", "time_decay")], axis=-1)
     return zip(fields, found["slopes"], strict=True)

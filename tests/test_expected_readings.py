@@ -16,6 +16,7 @@ import stgp
 from stgp.cli import main
 from stgp.engine.expectation import expected_reading
 from stgp.kernels import Gneiting
+from stgp.results.draws import whole_draws
 
 FIXTURES = Path(__file__).with_name("fixtures")
 BACK = {None: lambda x: x, "log": np.exp, "sqrt": lambda x: np.maximum(x, 0) ** 2}
@@ -136,7 +137,7 @@ def test_saved_fits_add_their_own_noise_variance(name):
     new = pd.DataFrame(json.loads((FIXTURES / f"{name}_format_3.json").read_text())["new"])
     mean, latent = assert_mean_of_readings(fit, new, draws=150)
     if name != "cube":
-        nugget = fit._trained.select(*fit._whole_draws(150))[0]["nugget"][:, None]
+        nugget = fit._trained.select(*whole_draws(fit._tree, 150))[0]["nugget"][:, None]
         added = 2 * np.log(mean / latent) if name == "multi_source" else mean - latent
         wanted = nugget / np.asarray(new.get("count", 1))
         assert np.median(abs(added / wanted - 1), axis=0).max() < 1e-6

@@ -20,6 +20,7 @@ from scipy import stats
 import stgp
 from stgp.evaluation.cross_validation import _without
 from stgp.kernels import StationEffect
+from stgp.results.arviz import arrays_of
 
 TABLE = frame(*network(4, 5))
 TABLE = TABLE.assign(w=TABLE["x"] + 0.5, n=1 + TABLE.index % 3)
@@ -120,7 +121,7 @@ def test_a_fold_draws_the_coefficients_from_the_other_rows(fitted):
     rest, cross = _without(fit, ~keep, 0), DESIGN[keep] * [4, 1]
     joint = np.block([[matrix[keep][:, keep], cross], [cross.T, np.diag([4, 1])]])
     mean, spread = condition(joint, Y[keep] - 1, 0.0)
-    posterior = rest._arrays("posterior")
+    posterior = arrays_of(rest._tree, "posterior")
     assert_moments(posterior["coefficients"].reshape(-1, 2), mean + np.array([1, 0]), spread)
     np.testing.assert_array_equal(rest._trained.encoder.y, Y[keep])
     for name in posterior.keys() & {"station_level"}:  # Those of the stations that are left.

@@ -19,6 +19,7 @@ from stgp.inference.diagnostics import describe_modes, import_arviz
 from stgp.inference.hamiltonian import refit
 from stgp.inference.mode import Laplace
 from stgp.kernels import Exponential, Mixture, TemporalExponential
+from stgp.results.arviz import arrays_of
 
 TABLE = pd.DataFrame(
     {
@@ -93,7 +94,7 @@ def test_hamiltonian_chains_match_the_dense_posterior(form, dense, monkeypatch, 
     model.fit(TABLE, sampler="hmc", draws=1500, progress=False).save(tmp_path / "fit.nc")
     fit = stgp.load(tmp_path / "fit.nc")
     assert (fit.sampler, fit.converged, repr(fit.model)[-60:]) == ("hmc", True, repr(model)[-60:])
-    names, draws = fit._trained.report(fit._arrays("posterior"))
+    names, draws = fit._trained.report(arrays_of(fit._tree, "posterior"))
     found = {name: np.log(draws[..., names.index(name)]) for name in dense if name in names}
     predicted = fit.predict(NEW, draws=3000, progress=False).draws.to_numpy()
     found |= {7: predicted[:, 0], 8: predicted[:, 1]}
@@ -159,7 +160,7 @@ def test_nothing_reported_depends_on_the_labels():
 
 def test_a_rival_mode_is_reported_unless_it_only_swaps_labels():
     fit = stgp.load(FIXTURE)
-    draws = fit._arrays("posterior")
+    draws = arrays_of(fit._tree, "posterior")
     mode = {name: array[0, 0] for name, array in draws.items() if name != "coefficients"}
     swapped = mode | {name: mode[name][::-1] for name in ("variance", "slopes")}
     form, modes = fit._trained.form, [(mode, 1.0), (swapped, 1.0)]

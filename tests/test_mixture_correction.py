@@ -1,14 +1,22 @@
 """A mixture's Vecchia posterior is centred where the exact one lies."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 
 import stgp
 from stgp.engine import correction
-from stgp.inference.mode import value_and_gradient
+from stgp.inference import COMPOSED
+from stgp.inference.interface import varying_elements
+from stgp.inference.mode import Laplace, value_and_gradient
+from stgp.inference.options import Options
 from stgp.inference.progress import Progress
-from stgp.inference.target import Tilt
+from stgp.inference.sampling import run
+from stgp.inference.target import Tilt, make_target
 
 TABLE = stgp.simulate.mixture_network(sites=10, summers=1, days=30, components=2, seed=1)
 
@@ -25,11 +33,39 @@ def test_the_added_term_is_linear_nearby_and_bounded():
     assert tilt(jnp.array([1e9, 0.0])) == pytest.approx(50.0)
 
 
+def _with_effects(y, given=None):
+    """Each reading is its own level, plus a standard normal effect, plus noise of variance 1/4."""
+    level = numpyro.sample("level", dist.Normal().expand([2]).to_event())
+    if given is not None:
+        numpyro.sample("_y", dist.Normal(level + given["effect"], 0.5).to_event(), obs=y)
+    else:
+        numpyro.sample("_y", dist.Normal(level, 1.25**0.5).to_event(), obs=y)
+        effect = dist.Normal(0.8 * (y - level), 0.2**0.5).to_event()
+        numpyro.sample("effect", effect, infer=COMPOSED)
+
+
+@pytest.mark.parametrize(
+    ("sampler", "alternates"), [("hmc", False), ("hmc", True), ("metropolis", False)]
+)
+def test_samplers_draw_from_the_corrected_posterior(sampler, alternates):
+    y, slope = np.array([1.0, -2.0]), np.array([1.5, 0.9])
+    tilt = Tilt(jnp.zeros(2), jnp.asarray(slope), jnp.array(1e4))
+    target = dataclasses.replace(
+        make_target(_with_effects, y)[0], tilt=tilt, conditional=alternates
+    )
+    uncorrected = Laplace(0.8 * y / 1.8, np.eye(2) / 1.8**0.5)
+    options = Options(4, 4000, 400, sampler, 0, (sampler,))
+    draws = run(target, uncorrected, options, Progress(False), varying_elements).draws
+    mean = (0.8 * y + slope) / 1.8  # The correction moves it by 1.1 and 0.7 sds.
+    np.testing.assert_allclose(draws["level"].mean(axis=(0, 1)), mean, atol=0.06)
+    np.testing.assert_allclose(draws["level"].var(axis=(0, 1)), 1 / 1.8, rtol=0.1)
+    np.testing.assert_allclose(draws["effect"].mean(axis=(0, 1)), 0.8 * (y - mean), atol=0.06)
+
+
 @pytest.mark.slow
 def test_the_exact_gradient_vanishes_at_the_corrected_mode(monkeypatch):
     from stgp.engine.gaussian import program
     from stgp.engine.search import find_posterior
-    from stgp.inference.target import make_target
 
     monkeypatch.setattr(correction, "_TOLERANCE", 0.05)
     monkeypatch.setattr(correction, "_STEPS", 40)
@@ -41,7 +77,7 @@ def test_the_exact_gradient_vanishes_at_the_corrected_mode(monkeypatch):
 
     exact = steepness(make_target(program, form(None).planned())[0])
     assert steepness(target) == pytest.approx(exact, abs=1e-6)
-    assert exact < 0.3 < 1 < steepness(target.with_arguments(*target.arguments))
+    assert exact < 0.3 < 1 < steepness(dataclasses.replace(target, tilt=None))
 
     monkeypatch.setattr(correction, "_MAX_BYTES", 0)
     with pytest.warns(UserWarning, match="cannot check this mixture"):

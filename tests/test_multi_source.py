@@ -16,6 +16,7 @@ from stgp.engine.rows import whole_days
 from stgp.engine.running import replay
 from stgp.evaluation.cross_validation import _without
 from stgp.inference.target import make_target
+from stgp.results.arviz import arrays_of
 
 PLACES = {"coords": ("x", "y"), "time": "day"}
 FIELD = {"variance": 0.8, "space_decay": 4.0, "time_decay": 0.6}
@@ -162,7 +163,7 @@ def test_the_exact_sampler_matches_importance_sampling_where_linearising_does_no
     draws = np.log(fit.predict(NEW, draws=1200, kind="latent", progress=False).draws.to_numpy())
     assert_moments(draws, weights @ levels[:, 19:], np.cov(levels[:, 19:].T, aweights=weights))
     # The readings pin down the mean of the concentrations, which the linearisation overshoots.
-    stored = fit._arrays("thinned")["levels"][..., :4]
+    stored = arrays_of(fit._tree, "thinned")["levels"][..., :4]
     found = np.log(np.exp(1.3 * stored).mean(axis=-1)).mean() - 0.2
     assert found == pytest.approx(2.2 - weights @ errors[:, 0], abs=0.05)
     error = stgp.evaluation.linearization_error(fit, progress=False)

@@ -85,6 +85,21 @@ def test_no_imports_form_a_circle():
     assert len(list(graphlib.TopologicalSorter(needs).static_order())) == len(paths) > 200
 
 
+@pytest.mark.parametrize("package", [*LAYERS, "cli"])
+def test_no_package_reads_anothers_private_attributes(package):
+    paths = (Path(stgp.__file__).parent / package).rglob("*.py")
+    nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_text("utf-8")))]
+    own, read = {"_replace", "_asdict", "_fields"}, set()
+    for node in nodes:
+        match node:
+            case ast.FunctionDef(name=name) | ast.Name(id=name, ctx=ast.Store()):
+                own.add(name)
+            case ast.Attribute(attr=name, value=owner) if name[0] == "_" and name[1] != "_":
+                is_own = ast.unparse(owner) in ("self", "cls", "super()")
+                (own if is_own else read).add(name)
+    assert not read - own
+
+
 @pytest.mark.parametrize("package", RELEASED)
 def test_released_names_stay_public(package):
     module = getattr(stgp, package) if package else stgp

@@ -165,12 +165,11 @@ def test_each_sampling_step_lowers_for_cuda(name, settings, sampler, monkeypatch
 
     def skip_search(journal, target, *_):
         size = sum(int(np.prod(shape)) for _, shape in target.layout)
-        return stgp.inference.mode.Laplace(np.zeros(size), 0.1 * np.eye(size))
+        return stgp.inference.journal.Mode(np.zeros(size), 0.1 * np.eye(size), np.zeros(()))
 
     for module in ("inference.runner", "solvers.vecchia.chunks"):
         monkeypatch.setattr(f"stgp.{module}.on_cpu", lambda: False)
     monkeypatch.setattr("stgp.inference.journal.Journal.mode", skip_search)
-    monkeypatch.setattr("stgp.inference.journal.Journal.height", 0.0)
     monkeypatch.setattr(runner, "_run_chunk", export)
     with pytest.raises(_Lowered) as caught:
         stgp._runtime.run_alone(

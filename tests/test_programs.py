@@ -2,6 +2,7 @@
 
 import builtins
 import dis
+import importlib
 import inspect
 import pickle
 import re
@@ -247,7 +248,9 @@ PAGES = {
     "dnngp": [dnngp.program.program],
     "rural-urban": [rural_urban.program.program],
     "covariate-mixture": [mixture.program, mixture.report_effects],
-    "multi-source": [multi_source.program.program, multi_source.program.trend],
+    "multi-source": [
+        function for function in vars(multi_source.program).values() if inspect.isfunction(function)
+    ],
     "comparing": [baselines.regression, baselines.predictive_process],
 }
 
@@ -259,6 +262,9 @@ def test_each_page_shows_its_models_program(page):
         code for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL) if "\ndef " in code
     ]
     exec(block, names := {})
+    for module, imported in re.findall(r"^from (stgp\S*) import (.*)", block, re.MULTILINE):
+        assert set(imported.split(", ")) <= set(importlib.import_module(module).__all__)
+        assert not module.startswith(("stgp.engine", "stgp.models", "stgp.workflow"))
     for function in PAGES[page]:
         assert inspect.getsource(function) in block
         assert "data._" not in inspect.getsource(function)

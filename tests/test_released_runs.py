@@ -35,8 +35,8 @@ def test_a_killed_run_and_a_finished_fit_go_on_with_the_same_density(name, tmp_p
     assert heights[mode.position.tobytes()] == pytest.approx(mode.log_density, abs=1e-8)
 
     extended, summary = finished.extend(draws=150, progress=False), finished.summary()
-    for fit, before in ((resumed, kept), (extended, finished._arrays("posterior"))):
-        draws = fit._arrays("posterior")
+    for fit, before in ((resumed, kept), (extended, arrays_of(finished._tree, "posterior"))):
+        draws = arrays_of(fit._tree, "posterior")
         assert draws.keys() == before.keys()
         for site, array in before.items():
             assert array.shape[1] < draws[site].shape[1]

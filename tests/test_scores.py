@@ -49,7 +49,7 @@ def test_censored_readings_are_scored_as_monitors_report_them(calibrated, level)
 
 def test_flags_can_be_given_and_do_not_apply_to_other_values(calibrated):
     prediction, table, draws = calibrated
-    bare = stgp.Prediction(draws, table[["x", "y"]], "v", prediction._axes)
+    bare = stgp.Prediction(draws, table[["x", "y"]], "v", prediction._rows.axes)
     assert bare.score(table["v"], censored=table["v_censored"]).equals(prediction.score(table["v"]))
     assert prediction.score(table["truth"]).equals(bare.score(table["truth"]))
     assert prediction.score(table["v"], censored=False).equals(bare.score(table["v"]))

@@ -22,6 +22,7 @@ from stgp.inference.diagnostics import import_arviz
 from stgp.kernels import Exponential, Mixture, TemporalExponential
 from stgp.kernels.base import split_by_time
 from stgp.results import storage
+from stgp.results.arviz import arrays_of
 from stgp.results.storage import FORMAT_VERSION
 from stgp.solvers import covariance_matrix
 from stgp.solvers.points import distinct_rows
@@ -53,7 +54,9 @@ def dense_prediction(fit, new):
     coords, times = np.vstack([known.coords, new.coords]), np.append(known.times, new.times)
     x = None if known.covariates is None else np.vstack([known.covariates, new.covariates])
     first, site = distinct_rows(coords)
-    draws = {name: np.concatenate(array) for name, array in fit._arrays("posterior").items()}
+    draws = {
+        name: np.concatenate(array) for name, array in arrays_of(fit._tree, "posterior").items()
+    }
 
     def matrices(values):
         field, static = kernels_of(trained.form, values)
@@ -119,7 +122,7 @@ def test_every_saved_fit_gives_its_summary(path):
 def test_saved_chains_go_on(name, version):
     fit = stgp.load(FIXTURES / f"{name}_format_{version}.nc", program=varying_slope)
     before, after = fit.summary(), fit.extend(draws=30, progress=False)
-    added = after._trained.report(after._arrays("posterior"))[1][:, -30:]
+    added = after._trained.report(arrays_of(after._tree, "posterior"))[1][:, -30:]
     assert after._tree["posterior"].sizes["draw"] == fit._tree["posterior"].sizes["draw"] + 30
     assert (np.ptp(added, axis=1) > 0).all()
     middle, before = np.median(added, axis=(0, 1)), before[: added.shape[2]]

@@ -12,8 +12,10 @@ from stgp.evaluation import compare, cross_validate
 from stgp.models import load
 from stgp.results import Fit, Prediction
 from stgp.results.blocks import check_finite
+from stgp.results.prediction import rows_of
 from stgp.results.scores import check_level
-from stgp.workflow.model import Model
+from stgp.workflow.model import Model, column_names
+from stgp.workflow.trained import trained_of
 
 
 def fit(options: Any) -> bool:
@@ -35,7 +37,7 @@ def predict(options: Any) -> bool:
     check_level(options.level)
     check_finite("--threshold", options.threshold or 0)
     result, groups = load(options.fit), options.by or []
-    table, response = read_data(options, result.model, *groups), result._trained.response
+    table, response = read_data(options, result.model, *groups), trained_of(result).response
     if absent := [name for name in groups if name not in table]:
         raise ValueError(f"--by names {absent[0]!r}, but the table has only {list(table)}.")
     own = {name: getattr(options, name) for name in ("draws", "kind", "seed")}
@@ -43,12 +45,13 @@ def predict(options: Any) -> bool:
     if response in table and table[response].dtype.kind in "iuf" and options.kind == "response":
         _print_scores(prediction, table, response, options.level)
     prediction = prediction.aggregate(groups) if groups else prediction
+    rows = rows_of(prediction).table
     shown = {"level": options.level, "threshold": options.threshold}
     if options.output.suffix.lower() == ".nc":
         prediction.to_netcdf(options.output, **shown)
     else:
-        write_table(_beside(prediction._table, prediction.summary(**shown)), options.output)
-    print(f"Wrote {len(prediction._table):,} predictions to {options.output}.")
+        write_table(_beside(rows, prediction.summary(**shown)), options.output)
+    print(f"Wrote {len(rows):,} predictions to {options.output}.")
     if not _is_sound(result):
         print(f"stgp: warning: The fit in {options.fit} has not converged.", file=sys.stderr)
     return _is_sound(result)
@@ -88,7 +91,7 @@ def _model_and_table(options: Any, *others: str) -> tuple[Model, pd.DataFrame]:
     refuse_overwriting(options)
     try_writing(options.output)
     model = build_model(options)
-    table, flag = read_data(options, model, *others), f"{model._formula.response}_censored"
+    table, flag = read_data(options, model, *others), f"{column_names(model)[0]}_censored"
     if flag in table and options.model == "dnngp":
         model = build_model(options, censored=flag)
     return model, table
@@ -97,7 +100,7 @@ def _model_and_table(options: Any, *others: str) -> tuple[Model, pd.DataFrame]:
 def _print_scores(prediction: Prediction, table: pd.DataFrame, response: str, level: float) -> None:
     if table[response].notna().any():
         scores = prediction.score(table[response], level)
-        below = prediction._readings(table[response]).below.sum()
+        below = rows_of(prediction).readings(table[response]).below.sum()
         limits = f", of which {below:,} are below a limit" * bool(below)
         print(f"Scores on {scores.name}{limits}\n{scores.to_string(float_format='{:.4g}'.format)}")
 

@@ -8,14 +8,14 @@ import pandas as pd
 from stgp.data.reading import read_table
 from stgp.data.reshape import join_stations
 from stgp.results.storage import replacing
-from stgp.workflow.model import Model
+from stgp.workflow.model import Model, column_names
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def read_data(options: Any, model: Model, *others: str) -> pd.DataFrame:
     """Read the table and any station list. Columns take the spelling that the model has."""
-    names = [*model._column_names(), options.on, *others]
+    names = [*column_names(model), options.on, *others]
     codes = [options.on] * (options.stations is not None)
     shared = {
         name: getattr(options, name) for name in ("missing", "dayfirst", "decimal", "encoding")

@@ -5,7 +5,9 @@ from pathlib import Path
 
 from stgp.inference.rescue import keeping, spare_files
 from stgp.results import Fit
+from stgp.results.arviz import arrays_of
 from stgp.results.storage import replacing
+from stgp.workflow.trained import tree_of
 
 
 class _Tried(Exception):
@@ -28,7 +30,8 @@ def try_writing(path: Path | None) -> None:
 
 def save_fit(fit: Fit, path: Path) -> None:
     """Save a fit. Failing that, keep it or at least its draws elsewhere, and say where."""
-    draws = fit._arrays("submodel") | fit._arrays("thinned") | fit._arrays("posterior")
+    groups = (arrays_of(tree_of(fit), name) for name in ("submodel", "thinned", "posterior"))
+    draws = {name: array for group in groups for name, array in group.items()}
     try:
         fit.save(path)
     except Exception as error:

@@ -75,10 +75,8 @@ class CyclicSpline(Spline):
             raise ValueError(
                 f"count must be 3 or more, and period positive: {count!r}, {period!r}."
             )
-        ends, values = (
-            np.linspace(0, period, count + 1),
-            np.eye(count)[np.arange(count + 1) % count],
-        )
+        ends = np.linspace(0, period, count + 1)
+        values = np.eye(count)[np.arange(count + 1) % count]
         self.knots = ends[:-1]
         self._spline: CubicSpline = CubicSpline(ends, values, bc_type="periodic")
         bends = self._spline(ends, 2)  # They are linear between the knots.

@@ -130,11 +130,9 @@ def _same(coarse: _Places, fine: _Places, coarsest: float) -> np.ndarray:
     nearest = tree.query(coarse.points, [rank], p=np.inf)[1][:, 0]
     own = np.flatnonzero(nearest < len(fine.points))
     twin = nearest[own]
-    written, cell, gap = (
-        coarse.written[own],
-        coarse.single[own],
-        coarse.points[own] - fine.points[twin],
-    )
+    written = coarse.written[own]
+    cell = coarse.single[own]
+    gap = coarse.points[own] - fine.points[twin]
     noise = _NOISE * np.maximum(np.abs(written), coarsest)
     in_one_cell = np.abs(gap + (written.astype(np.float32) - written)) <= cell / 2
     equal = (np.abs(gap) <= noise).all(axis=1)

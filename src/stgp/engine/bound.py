@@ -18,8 +18,9 @@ from stgp.engine.coefficients import Coefficients, coefficient_prior
 from stgp.engine.context import Latent
 from stgp.engine.gaussian import Inputs
 from stgp.engine.priors import refuse_unknown, sampled_priors
-from stgp.engine.records import POINT, Program, Scales, Setting, Table
+from stgp.engine.records import COEFFICIENTS, POINT, Program, Scales, Setting, Table
 from stgp.engine.rows import Grouping, TableRows, places_of, whole_days
+from stgp.engine.runs import Draws
 from stgp.engine.settings import OF_A_RUN, Choices, Settings
 from stgp.engine.survey import Structure, Surveyor
 from stgp.engine.tracing import sites_in, trace
@@ -102,6 +103,11 @@ class Bound:
         """Name the parameters and the other sites that a replay can read, but for effects."""
         sites = [*self.structure.parameters, *self.structure.arrays]
         return [name for name in sites if name not in self.structure.effects]
+
+    def readable(self, draws: Draws) -> dict[str, np.ndarray]:
+        """Keep the sites that the program can read, without any of a model's own sampler."""
+        sites = {COEFFICIENTS, *self.structure.sites}
+        return {name: array for name, array in draws.items() if name in sites}
 
     @property
     def is_mixture(self) -> bool:

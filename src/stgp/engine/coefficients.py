@@ -1,7 +1,7 @@
 """The prior of the regression coefficients, in the form in which they are integrated out."""
 
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -34,7 +34,7 @@ class Coefficients(eqx.Module):
     shift: jax.Array  # (p, p): how a sampled coefficient moves the prior's centre.
     free: jax.Array  # The coefficients that are not fixed.
 
-    def sample_center(self) -> Any:
+    def sample_center(self) -> jax.Array:
         """Sample the non-normal coefficients in a NumPyro program, and return the centre."""
         center = self.center
         for index, prior in self.sampled.items():

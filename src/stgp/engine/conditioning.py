@@ -1,7 +1,7 @@
 """Draw the sum of a solver's processes at new rows, given the readings, in one of three ways."""
 
+import abc
 from collections.abc import Callable
-from typing import Protocol
 
 import equinox as eqx
 import jax
@@ -44,12 +44,18 @@ Given = Callable[[Values], tuple[NetworkCovariance, jax.Array]]
 """A pytree that gives the solver, and what a draw's effects leave of the readings."""
 
 
-class ProcessDraws(Protocol):
+class ProcessDraws(abc.ABC):
+    @abc.abstractmethod
     def draw(self, draws: Draws, keys: Keys, tick: Tick, anchors: Anchors | None) -> np.ndarray:
         """Return the weighted sum (draws, rows)."""
 
     def anchors(self, keys: Keys) -> Anchors | None:
         """Draw what chunks of the rows can share."""
+        return None
+
+    def repeats(self, count: int) -> int:
+        """Say how many of `count` draws in a row `draw` makes from the first one's values."""
+        return 1
 
 
 def is_exactly_dense(model: Planned) -> bool:
@@ -58,7 +64,7 @@ def is_exactly_dense(model: Planned) -> bool:
     return model.solver == DENSE and (is_order or model.grouping.joins_rows)
 
 
-class Kriged:
+class Kriged(ProcessDraws):
     """Any kernels. It is exact for few points, and has the exact mean for many."""
 
     def __init__(self, kriging: Kriging, new: NewRows, draws: Draws) -> None:
@@ -87,7 +93,7 @@ class Kriged:
 
 
 def _known_readings(inputs: Inputs, values: Values) -> Known:
-    readings = Readings(inputs, replay(inputs.setting, inputs.table, values))
+    readings = Readings.at(inputs, values)
     return Known(readings.fields[0][0], readings.noise, readings.residuals(values))
 
 
@@ -96,39 +102,36 @@ def _weigh(setting: Setting, values: Values, table: Table) -> Weighted:
     return [kernel for kernel, _ in fields], weights_of(fields, len(table.times))
 
 
-class OnNetwork:
+class OnNetwork(ProcessDraws):
     """Separable kernels, exactly. Each device is at work on a posterior draw of its own."""
 
-    def __init__(self, given: Given, setting: Setting, plan: NetworkPlan, new: NewRows) -> None:
-        self._given, self._setting, self._plan, self._new = given, setting, plan, new
-        self._repeats = 1
+    def __init__(self, model: Planned, given: Given, plan: NetworkPlan, new: NewRows) -> None:
+        self._model, self._given, self._plan, self._new = model, given, plan, new
 
     @classmethod
     def of_readings(cls, model: Planned, new: NewRows) -> "OnNetwork":
-        inputs = model.inputs._replace(plan=model.planned().plan)
+        inputs = model.inputs._replace(plan=model.exact_plan)
         network = getattr(inputs.plan, "network", inputs.plan)
         assert isinstance(network, NetworkPlan)
-        return cls(Partial(given_readings, inputs), model.setting, network, new)
+        return cls(model, Partial(given_readings, inputs), network, new)
 
-    def repeated(self, draws: Draws) -> Draws:
-        """Return the posterior draws for the next `draw`. On a large map, each serves a few."""
-        count, is_large = (
-            len(draws["coefficients"]),
-            len(self._new.places(SITE)[0].times) > MAX_DENSE_SITES,
-        )
-        self._repeats = int(np.clip(count // _DISTINCT, 1, _REPEATS)) if is_large else 1
-        return some_draws(draws, np.arange(count) // self._repeats * self._repeats)
+    def repeats(self, count: int) -> int:
+        """Stored fields and groups rule it out, as chunks share each draw's own values of those."""
+        is_large = len(self._new.places(SITE)[0].times) > MAX_DENSE_SITES
+        if not is_large or self._model.structure.fields or self._model.labels:
+            return 1
+        return int(np.clip(count // _DISTINCT, 1, _REPEATS))
 
     def draw(self, draws: Draws, keys: Keys, tick: Tick, anchors: Anchors | None) -> np.ndarray:
         targets, count = Targets(self._plan, self._new.points), len(draws["coefficients"])
-        large, repeats = targets.sites.vecchia is not None, self._repeats
+        large, repeats = targets.sites.vecchia is not None, self.repeats(count)
 
         def items(runs: np.ndarray) -> tuple[Draws, np.ndarray]:
             values = {k: np.array(v) for k, v in some_draws(draws, runs * repeats).items()}
             return values, runs[:, None] * repeats + np.arange(repeats)
 
         result = np.empty((count, len(self._new.points.times)))
-        shared = self._given, self._setting, self._new.table, targets, keys
+        shared = self._given, self._model.setting, self._new.table, targets, keys
         with threadpool_limits(1, "blas"):
             runs = map_over_devices(_draw_run, shared, items, -(-count // repeats))
             for run, drawn in enumerate(runs):
@@ -139,12 +142,9 @@ class OnNetwork:
                     release_memory()  # What compiling used.
         return result
 
-    def anchors(self, keys: Keys) -> None:
-        return None
-
 
 def given_readings(inputs: Inputs, values: Values) -> tuple[NetworkCovariance, jax.Array]:
-    readings = Readings(inputs, replay(inputs.setting, inputs.table, values))
+    readings = Readings.at(inputs, values)
     solver = readings.solver()
     assert isinstance(solver, NetworkCovariance)
     return solver, readings.residuals(values)
@@ -176,7 +176,7 @@ def _draw_run(
     return jax.vmap(draw)(numbers)
 
 
-class Exact:
+class Exact(ProcessDraws):
     """Any kernels, exactly, by dense algebra. Draws with equal parameters share the work."""
 
     def __init__(self, model: Planned, new: NewRows) -> None:
@@ -203,9 +203,6 @@ class Exact:
             result[numbers] = drawn[:, -len(first) :][:, point] + lasting
         return result
 
-    def anchors(self, keys: Keys) -> None:
-        return None
-
 
 @eqx.filter_jit
 def _draw_exactly(
@@ -216,7 +213,7 @@ def _draw_exactly(
     setting, plan, keys = inputs.setting, inputs.plan, keys.fold_in(jnp.asarray(number))
     assert isinstance(plan, DensePlan)
     values = {name: array[0] for name, array in batch.items()}
-    readings = Readings(inputs, replay(setting, inputs.table, values))
+    readings = Readings.at(inputs, values)
     term = replay(setting, table, values).term
     assert term is not None
     known, new = (
@@ -235,8 +232,5 @@ def _draw_exactly(
         ones = jnp.ones((len(places.times), len(lasting)))
         terms.insert(0, Term(lasting, places, ones, keys.lasting))
 
-    def residuals(values: Values) -> jax.Array:
-        return Readings(inputs, replay(setting, inputs.table, values)).residuals(values)
-
-    columns = jax.vmap(residuals, out_axes=1)(batch)
+    columns = jax.vmap(lambda own: Readings.at(inputs, own).residuals(own), out_axes=1)(batch)
     return condition(DenseTerms(solver), terms, columns, keys.field)[:, 0].T

@@ -50,7 +50,7 @@ def correct(
             return refine(exact, laplace, _TOLERANCE, _STEPS, bar.update)
 
     with threadpool_limits(1, "blas"):
-        center, root = progress.journal.mode(exact, search)
+        center, root, _ = progress.journal.mode(exact, search)
         slope = value_and_gradient(exact, center)[1] - value_and_gradient(target, center)[1]
     most = _LINEAR_SDS * (1 + np.linalg.norm(np.asarray(slope) @ root))
     tilt = Tilt(jnp.asarray(center), jnp.asarray(np.asarray(slope)), jnp.asarray(most))

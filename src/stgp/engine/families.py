@@ -1,7 +1,7 @@
 """The distribution of a reading, given its linear predictor."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,6 +13,8 @@ from jax.scipy.stats import norm
 
 from stgp.data.observation import COUNTS
 from stgp.engine.expectation import partial_mean
+from stgp.engine.records import Array, Column, PerRow
+from stgp.engine.runs import Values
 
 DEGREES = "degrees_of_freedom"
 
@@ -35,29 +37,31 @@ class Family(eqx.Module):
     """
 
     name: str = eqx.field(static=True)
-    offset: Any
-    trials: Any
+    offset: PerRow
+    trials: PerRow
 
-    def distribution(self, linear: Any, values: Mapping[str, Any]) -> dist.Distribution:
+    def distribution(self, linear: Array, values: Values) -> dist.Distribution:
         linear = linear + self.offset
         match self.name:
             case "poisson":
                 return dist.Poisson(jnp.exp(linear), validate_args=False)
             case "binomial":
-                return dist.BinomialLogits(linear, self.trials.astype(int), validate_args=False)
+                return dist.BinomialLogits(
+                    linear, jnp.asarray(self.trials, int), validate_args=False
+                )
             case "student_t":
                 scale = jnp.sqrt(values["nugget"])
                 return dist.StudentT(values[DEGREES], linear, scale, validate_args=False)
         return dist.Normal(linear, jnp.sqrt(values["nugget"]), validate_args=False)
 
-    def readings(self, key: jax.Array | None, linear: Any, values: Mapping[str, Any]) -> np.ndarray:
+    def readings(self, key: jax.Array | None, linear: Array, values: Values) -> np.ndarray:
         """Draw readings. Without a key, leave out their error: counts are then expected counts."""
         if key is not None:
             return np.asarray(self.distribution(linear, values).sample(key), float)
         return np.asarray(self.distribution(linear, values).mean if self.name in COUNTS else linear)
 
     def log_likelihood(
-        self, linear: Any, values: Mapping[str, Any], y: Any, censored: Any = None
+        self, linear: Array, values: Values, y: Column, censored: Column | None = None
     ) -> jax.Array:
         """Return each reading's log density, or if censored, its log probability of being <= y."""
         distribution = self.distribution(linear, values)
@@ -79,7 +83,7 @@ class Family(eqx.Module):
         mean = -partial_mean(degrees, z) / dist.StudentT(degrees, validate_args=False).cdf(z)
         return scale * np.where(degrees > 1, mean, -np.inf)
 
-    def count_kernel(self, linear: Any, y: Any) -> jax.Array:
+    def count_kernel(self, linear: Array, y: Column) -> jax.Array:
         """Return each count's log probability, but for a constant."""
         linear = linear + self.offset
         if self.name == "poisson":
@@ -92,7 +96,7 @@ def normal_below(key: jax.Array, bound: jax.Array) -> jax.Array:
     return quantile_below(jnp.log(jax.random.uniform(key, bound.shape, minval=1e-300)), bound)
 
 
-def quantile_below(log_share: jax.Array, bound: jax.Array) -> jax.Array:
+def quantile_below(log_share: Array, bound: Array) -> jax.Array:
     """Return the value below which lies that share of a standard normal's mass below `bound`."""
     level = log_ndtr(bound) + log_share
     # Where the probability underflows, Newton's method on its logarithm inverts it.

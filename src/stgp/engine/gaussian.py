@@ -77,6 +77,11 @@ class Readings:
         inside, self.finite = arrange(self.term, choice)
         self.fields = stationary(inside, program, table.covariates, choice.solver in NETWORK)
 
+    @classmethod
+    def at(cls, inputs: Inputs, values: Values) -> "Readings":
+        """Return them at a draw's values."""
+        return cls(inputs, replay(inputs.setting, inputs.table, values))
+
     def total(self, values: PerRow) -> jax.Array:
         """Add up each reading's rows."""
         values = jnp.asarray(values) if jnp.ndim(values) else jnp.full(self.rows, values)
@@ -210,10 +215,8 @@ def program(inputs: Inputs, given: Values | None = None) -> None:
         for name, block in readings.blocks().items():
             numpyro.factor(f"_{name}_prior", block.log_prior(given[name]))
         everything = prior.center.at[prior.free].set(given[COEFFICIENTS])
-        residuals, solver = (
-            readings.residuals({**given, COEFFICIENTS: everything}),
-            readings.solver(),
-        )
+        residuals = readings.residuals({**given, COEFFICIENTS: everything})
+        solver = readings.solver()
         assert isinstance(solver, VecchiaCovariance)
         numpyro.factor("_y", solver.log_density(residuals))
 

@@ -16,7 +16,6 @@ from stgp.engine.gaussian import Inputs, Readings, held_program
 from stgp.engine.neighbors import fixed_plan
 from stgp.engine.planning import Planned
 from stgp.engine.records import COEFFICIENTS
-from stgp.engine.running import replay
 from stgp.engine.runs import Draws, Tick, Values, batches, most_central, one_draw
 from stgp.engine.settings import Choices
 from stgp.engine.solving import Plan
@@ -74,10 +73,8 @@ class LeavingOut:
         assert isinstance(rest, Planned)
         if rest.structure.sites != model.structure.sites:
             return None
-        values, keys = (
-            self._central(posterior),
-            jax.random.split(key, posterior[COEFFICIENTS].shape[:2]),
-        )
+        values = self._central(posterior)
+        keys = jax.random.split(key, posterior[COEFFICIENTS].shape[:2])
         effects = jax.device_get(_effects(self._hiding(dropped, values), values, keys))
         for name, kind in model.structure.fields.items():
             effects[name] = effects[name][..., pd.unique(model.table.codes[kind][~dropped])]
@@ -116,7 +113,7 @@ def _leave_each_out(
 ) -> tuple[jax.Array, jax.Array]:
     def readings_at(values: Values) -> Readings:
         shared = {name: batch[name][0] for name in common}
-        return Readings(inputs, replay(inputs.setting, inputs.table, {**values, **shared}))
+        return Readings.at(inputs, {**values, **shared})
 
     first = readings_at({name: array[0] for name, array in batch.items()})
     solver, blocks = first.solver(), first.blocks() if is_low_rank else {}

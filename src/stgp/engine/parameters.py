@@ -1,20 +1,20 @@
 """Sample a kernel's parameters inside a NumPyro program, in coordinates that mix well."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpyro
 from numpyro.distributions import Distribution, TransformedDistribution, constraints, transforms
 
+from stgp.engine.records import Number
 from stgp.kernels import Gneiting, Kernel
 from stgp.kernels.base import slots
 
 
 def sample_parameters(
-    kernel: Kernel | None, priors: Mapping[str, Distribution], step: Any
-) -> dict[str, Any]:
+    kernel: Kernel | None, priors: Mapping[str, Distribution], step: Number
+) -> dict[str, Number]:
     """Give each prior a site of its name. `step` is the usual lag between a station's readings.
 
     Data pin down the correlation one step apart, which confines a Gneiting kernel's
@@ -29,7 +29,7 @@ def sample_parameters(
             interaction, exponent = named[slot.position, "interaction"], slot.term.time_smoothness
             if name in priors and interaction in priors:
                 ridges[name] = interaction, 2 * (exponent if isinstance(exponent, float) else 0.5)
-    values: dict[str, Any] = {}
+    values: dict[str, Number] = {}
     for name, (interaction, power) in ridges.items():
         if _is_bounded(priors[name]) and _is_bounded(priors[interaction]):
             ridge = _BoundedRidge(priors[interaction], priors[name], step**power)
@@ -67,11 +67,11 @@ class _BoundedRidge(Distribution):
     support = constraints.independent(constraints.unit_interval, 1)
     pytree_data_fields = ("interaction", "decay", "lag")
 
-    def __init__(self, interaction: Any, decay: Any, lag: Any) -> None:
+    def __init__(self, interaction: Distribution, decay: Distribution, lag: Number) -> None:
         self.interaction, self.decay, self.lag = interaction, decay, lag  # Raised to its power.
         super().__init__(event_shape=(2,))
 
-    def parameters(self, point: Any) -> tuple[Any, Any, Any]:
+    def parameters(self, point: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Return the interaction, the decay, and the log Jacobian of the map to them."""
         least, span = self._range_of_rate()
         rate = least + span * point[..., 0]
@@ -80,32 +80,30 @@ class _BoundedRidge(Distribution):
         log_jacobian = jnp.log(span * width / (interaction * self.lag)) + rate / interaction
         return interaction, jnp.expm1(rate / interaction) / self.lag, log_jacobian
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Any:
+    def log_prob(self, value: jax.Array, intermediates: object = None) -> jax.Array:
         interaction, decay, log_jacobian = self.parameters(value)
         return self.interaction.log_prob(interaction) + self.decay.log_prob(decay) + log_jacobian
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         interaction_key, decay_key = jax.random.split(key)
         interaction = self.interaction.sample(interaction_key, sample_shape)
         rate = interaction * jnp.log1p(self.lag * self.decay.sample(decay_key, sample_shape))
         (least, span), (low, width) = self._range_of_rate(), self._range_of_interaction(rate)
         return jnp.stack([(rate - least) / span, (interaction - low) / width], axis=-1)
 
-    def _range_of_rate(self) -> tuple[Any, Any]:
+    def _range_of_rate(self) -> tuple[jax.Array, jax.Array]:
         """The rate is minus the logarithm of the correlation."""
         least, most = _bounds(self.interaction) * jnp.log1p(self.lag * _bounds(self.decay))
         return least, most - least
 
-    def _range_of_interaction(self, rate: Any) -> tuple[Any, Any]:
-        (low, high), (least, most) = (
-            _bounds(self.interaction),
-            jnp.log1p(self.lag * _bounds(self.decay)),
-        )
+    def _range_of_interaction(self, rate: jax.Array) -> tuple[jax.Array, jax.Array]:
+        low, high = _bounds(self.interaction)
+        least, most = jnp.log1p(self.lag * _bounds(self.decay))
         low, high = jnp.maximum(low, rate / most), rate / jnp.maximum(rate / high, least)
         return low, high - low
 
 
-def _bounds(prior: Any) -> jax.Array:
+def _bounds(prior: Distribution) -> jax.Array:
     return jnp.array([prior.support.lower_bound, prior.support.upper_bound], float)
 
 

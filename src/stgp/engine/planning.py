@@ -23,7 +23,7 @@ class Planned(Bound):
     def planned(self, typical: Values | None = None) -> Inputs:
         """Return the data as they were fitted. `typical` serves a fit that noted no guide."""
         if self.solver != VECCHIA:
-            return self.inputs._replace(latent=self.latent(), plan=self._exact_plan)
+            return self.inputs._replace(latent=self.latent(), plan=self.exact_plan)
         plan = self.adaptive_plan() or self.vecchia_plan(self.neighbors, self.guide(typical))
         return self.inputs._replace(latent=self.latent(), plan=plan)
 
@@ -58,6 +58,6 @@ class Planned(Bound):
         self.choices["guide"] = {name: value.tolist() for name, value in values.items()}
 
     @functools.cached_property
-    def _exact_plan(self) -> Plan | None:
+    def exact_plan(self) -> Plan | None:
         reading, structure = cast(np.ndarray | None, self.table.reading), self.structure
         return exact_plan(self.solver, self.points, reading, structure.processes, structure.reach)

@@ -9,7 +9,7 @@ import numpy as np
 
 from stgp.data.transforms import transform_back
 from stgp.engine.bound import MAX_DESIGN, Bound
-from stgp.engine.conditioning import OnNetwork, ProcessDraws
+from stgp.engine.conditioning import ProcessDraws
 from stgp.engine.expectation import expected_reading
 from stgp.engine.families import Fitted
 from stgp.engine.fields.meanwhile import meanwhile
@@ -19,7 +19,7 @@ from stgp.engine.kinds import with_normal_errors
 from stgp.engine.new_rows import NewRows
 from stgp.engine.records import POINT, Setting, Table
 from stgp.engine.running import replay
-from stgp.engine.runs import Draws, Tick, Values, batches, one_draw
+from stgp.engine.runs import Draws, Tick, Values, batches, one_draw, some_draws
 from stgp.engine.stored import Common, Stored
 from stgp.engine.tracing import sites_in
 from stgp.inference.target import on_device
@@ -116,15 +116,15 @@ class ProgramPredictor:
             with meanwhile(lambda: stored.draw(draws, keys, names), bool(is_few)) as wait:
                 result = processes.draw(draws, keys, tick, shared and shared.anchors)
                 found = wait()
-        sites = {"coefficients", *self._bound.structure.sites}
-        return result, {k: v for k, v in draws.items() if k in sites} | given | found
+        return result, self._bound.readable(draws) | given | found
 
     def _linear(
         self, draws: Draws, keys: Keys, tick: Tick, shared: Common | None
     ) -> tuple[np.ndarray, Iterator[Moments]]:
         """Return an array that is the linear predictor once its parts have all been taken."""
-        if isinstance(self._processes, OnNetwork) and not self._stored.places:
-            draws = self._processes.repeated(draws)
+        count = len(draws["coefficients"])
+        if self._processes is not None and (repeats := self._processes.repeats(count)) > 1:
+            draws = some_draws(draws, np.arange(count) // repeats * repeats)
         result, values = self._values(draws, keys, tick, shared)
         if self._extra is not None:
             self._extra(draws, keys, result)

@@ -10,10 +10,12 @@ import pandas as pd
 from stgp.data.checks import refuse_rows
 from stgp.data.encoder import Encoder
 from stgp.data.space import PLANAR_RADIUS
+from stgp.data.splines import on_a_line
 from stgp.engine.priors import Prior, with_priors
 from stgp.engine.records import POINT, SITE
 from stgp.kernels import Exponential, Gneiting, Kernel, StationEffect
-from stgp.solvers.points import Points, distinct_rows, measure
+from stgp.solvers.points import Points, distinct_rows, distinct_sites, measure
+from stgp.solvers.vecchia.ordering import maxmin_order
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +44,12 @@ class TableRows:
         if station_terms and measure(Points(self.coords, self.times)).repeated:
             kernel = kernel + Exponential(name="static") + StationEffect()
         return with_priors(kernel, self._priors)
+
+    def knots(self, most: int) -> np.ndarray | None:
+        """Spread knots over at most two thirds of the sites, if those allow a thin-plate spline."""
+        sites = distinct_sites(self.coords)[0]
+        knots = sites[maxmin_order(sites)[: min(most, 2 * len(sites) // 3)]]
+        return knots if len(knots) >= 4 and not on_a_line(knots) else None
 
     def grid(self, counts: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """Return the coords and times of a grid, with `counts` along the two columns and time."""

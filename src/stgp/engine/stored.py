@@ -45,7 +45,7 @@ class Stored:
 
     def __init__(self, bound: Bound, new: NewRows, draws: Draws, typical: Values) -> None:
         self._bound, self._new, self._typical = bound, new, typical
-        self._draws, self._fields = self._needed(draws), dict[str, FieldDraws]()
+        self._draws, self._fields = bound.readable(draws), dict[str, FieldDraws]()
 
     @functools.cached_property
     def places(self) -> dict[str, np.ndarray]:
@@ -67,7 +67,7 @@ class Stored:
         return Common(values, places, anchors, self._new.points.times)
 
     def draw(self, draws: Draws, keys: Keys, names: list[str]) -> dict[str, np.ndarray]:
-        found, kinds, draws = {}, self._bound.structure.fields, self._needed(draws)
+        found, kinds, draws = {}, self._bound.structure.fields, self._bound.readable(draws)
         for number, (name, place) in enumerate(self.places.items()):
             key = derive(keys.lasting if kinds.get(name, SITE) == SITE else keys.field, 2 * number)
             if name in names and name in kinds:
@@ -76,10 +76,6 @@ class Stored:
                 shape = len(draws["coefficients"]), place.max() + 1
                 found[name] = generator(key).standard_normal(shape)
         return found
-
-    def _needed(self, draws: Draws) -> Draws:
-        sites = {"coefficients", *self._bound.structure.sites}
-        return {name: array for name, array in draws.items() if name in sites}
 
     def _field(self, name: str) -> FieldDraws:
         if name not in self._fields:

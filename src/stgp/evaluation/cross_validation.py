@@ -1,6 +1,5 @@
 """Cross-validate any model, and compare the results."""
 
-import copy
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
@@ -21,10 +20,13 @@ from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
 from stgp.inference.tasks import check_executor, run_tasks
 from stgp.results import Fit, Prediction, scores
+from stgp.results.arviz import arrays_of
+from stgp.results.draws import whole_draws
 from stgp.results.names import by_site, to_dataset
+from stgp.results.prediction import scored_rows
 from stgp.results.readings import Readings
-from stgp.workflow.model import Model
-from stgp.workflow.trained import trained_of
+from stgp.workflow.model import Model, describe_suspects, train, with_fixed
+from stgp.workflow.trained import trained_of, tree_of
 
 
 def cross_validate(
@@ -80,7 +82,7 @@ def cross_validate(
         raise ValueError("The folds cannot share a checkpoint. Take it out of fit_options.")
     once = Once()
     with collected() as notes:
-        trained = model._train(model._encode(data := as_table(data), model._lonlat))
+        trained = train(model, data := as_table(data))
     data = data[~np.isnan(numbers(data[trained.response], allow_missing=True))]
     # Stations are merged once, so that every fold knows them by the same coordinates.
     places = trained.encoder.space.read(trained.encoder.table)
@@ -90,22 +92,20 @@ def cross_validate(
     for label, held, hidden in parts if refit else ():  # Find a bad fold before any long work.
         try:
             with collected():  # The fold's fit will say the same.
-                rest = model._train(model._encode(data[~hidden], model._lonlat))
+                rest = train(model, data[~hidden])
                 rest.form.check_rows(data[held], "response")
         except ValueError as error:
             raise ValueError(f"Fold {label!r} cannot be left out. {error}") from error
     values = numbers(data[trained.response])
     readings = Readings.of(values, trained.censoring.find(data, values), places)
-    once.warn(notes + [(note, UserWarning) for note in model._notes(trained, data)])
+    once.warn(notes + [(note, UserWarning) for note in describe_suspects(trained, data)])
     warn_of_covariates(trained.encoder, data, by, parts)
     with collected() as notes:
         whole = None if refit else _fit(model, data, options | {"progress": progress})
     once.warn(notes)
     options.pop("checkpoint", None)
-    job, tables = (
-        _Job(model, data, whole, options, draws, level, readings, trained.form.grouping.reading),
-        {},
-    )
+    job = _Job(model, data, whole, options, draws, level, readings, trained.form.grouping.reading)
+    tables = {}
     tasks = [(number, *part, seed + number) for number, part in enumerate(parts)]
     with Progress(progress).bar("Cross-validating", total=len(parts), unit="folds") as bar:
         for number, table, notes in run_tasks(job.score, tasks, executor):
@@ -143,7 +143,7 @@ class _Job(NamedTuple):
                 model = self.model if whole is None else _fixed(whole)
                 fit = _fit(model, self.data[~hidden], self.options)
             prediction = self._predict(fit, held, seed)
-        table = prediction._scored_rows(self.readings.take(held), self.level, seed)
+        table = scored_rows(prediction, self.readings.take(held), self.level, seed)
         table.insert(0, "fold", [label] * len(table))
         if self.readings.below.any():
             table["censored"] = self.readings.below[held]
@@ -158,7 +158,7 @@ class _Job(NamedTuple):
         rows = np.isin(self.reading, self.reading[held])
         if rows.sum() == held.sum():
             return fit.predict(self.data[held], draws=self.draws, seed=seed, progress=False)
-        trained, (posterior, chosen) = trained_of(fit), fit._whole_draws(self.draws)
+        trained, (posterior, chosen) = trained_of(fit), whole_draws(tree_of(fit), self.draws)
         key, quiet, table = jax.random.key(seed), Progress(False), self.data[rows]
         stream = trained.stream(table, posterior, chosen, kind=READINGS, key=key, progress=quiet)
         return Prediction(stream.whole()[:, held[rows]], self.data[held], trained.response)
@@ -172,10 +172,12 @@ def _fit(model: Model, data: pd.DataFrame, options: dict[str, Any]) -> Fit:
 
 
 def _without(fit: Fit, hidden: np.ndarray, seed: int) -> Fit | None:
-    found = trained_of(fit).without(hidden, fit._arrays("posterior"), jax.random.key(seed))
+    found = trained_of(fit).without(
+        hidden, arrays_of(tree_of(fit), "posterior"), jax.random.key(seed)
+    )
     if found is None:
         return None
-    old = fit._tree["posterior"].to_dataset()
+    old = tree_of(fit)["posterior"].to_dataset()
     sites = {name: (values.dims, found[1][name]) for name, values in by_site(old).items()}
     posterior = to_dataset(sites, {"draw": old["draw"]}, old.attrs)
     return Fit(xr.DataTree.from_dict({"posterior": posterior}), found[0])
@@ -183,11 +185,9 @@ def _without(fit: Fit, hidden: np.ndarray, seed: int) -> Fit | None:
 
 def _fixed(fit: Fit) -> Model:
     """Return the model with its covariance parameters held at their posterior medians."""
-    model, posterior = copy.copy(fit.model), fit._arrays("posterior")
+    posterior = arrays_of(tree_of(fit), "posterior")
     names = trained_of(fit).form.covariance_parameters()
-    medians = {name: float(np.median(posterior[name])) for name in names}
-    model._priors = model._priors | medians
-    return model
+    return with_fixed(fit.model, {name: float(np.median(posterior[name])) for name in names})
 
 
 def compare(results: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:

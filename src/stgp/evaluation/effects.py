@@ -16,7 +16,9 @@ from stgp.engine.coefficients import all_coefficients
 from stgp.engine.form import ProgramForm
 from stgp.kernels.mixture import Between, ratios_of
 from stgp.results import Fit, scores
-from stgp.workflow.trained import trained_of
+from stgp.results.arviz import arrays_of
+from stgp.results.draws import whole_draws
+from stgp.workflow.trained import trained_of, tree_of
 
 _DRAWS = 2000
 _QUANTITIES = ("variance", "space_correlation", "time_correlation")
@@ -48,7 +50,7 @@ def covariate_effects(
             f"The correlation vanishes at distance {distance:g} or lag {lag:g}. They are in "
             f"{form.encoder.space.unit} and the units of the time column: choose smaller ones."
         )
-    free = np.concatenate(list(fit._arrays("posterior")["coefficients"]))
+    free = np.concatenate(list(arrays_of(tree_of(fit), "posterior")["coefficients"]))
     coefficients = all_coefficients(form.encoder.design.names, form.settings.priors, free)
     changes = [_design_change(form.encoder, index) for index in range(len(weighting.names))]
     quantities = {"response": coefficients @ np.transpose(changes)}
@@ -85,7 +87,7 @@ def weighted_model(fit: Fit) -> ProgramForm:
 
 def over_draws(fit: Fit, function: Callable[[Between], jax.Array], draws: int) -> np.ndarray:
     """Stack a function of the covariance, without its time-constant terms, over posterior draws."""
-    form, sizes = weighted_model(fit), fit._tree["posterior"].sizes
-    posterior, chosen = fit._whole_draws(min(draws, sizes["chain"] * sizes["draw"]))
+    form, sizes = weighted_model(fit), tree_of(fit)["posterior"].sizes
+    posterior, chosen = whole_draws(tree_of(fit), min(draws, sizes["chain"] * sizes["draw"]))
     values = covariances.parameter_draws(form, posterior, chosen)
     return covariances.over_draws(form, values, len(chosen), function)

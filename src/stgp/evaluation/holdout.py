@@ -9,6 +9,8 @@ import pandas as pd
 from stgp.data.checks import as_table, require_columns
 from stgp.data.transforms import transform_draws, transform_response
 from stgp.results import Fit, Prediction, scores
+from stgp.results.prediction import rows_of, scored_rows
+from stgp.workflow.trained import trained_of
 
 
 def holdout_table(
@@ -30,7 +32,8 @@ def holdout_table(
     test = as_table(test)
     if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):
         raise TypeError("fits must be a dict from labels to the results of model.fit.")
-    kinds = {(fit._trained.response, fit._trained.encoder.transform) for fit in fits.values()}
+    encoders = [trained_of(fit).encoder for fit in fits.values()]
+    kinds = {(encoder.response, encoder.transform) for encoder in encoders}
     if len(kinds) > 1:
         raise ValueError(f"The fits must share a response and a transform, but have {kinds}.")
     ((response, transform),) = kinds
@@ -39,14 +42,14 @@ def holdout_table(
     test, y = test[~np.isnan(y)], y[~np.isnan(y)]
     if not len(y):
         raise ValueError(f"Column {response!r} is missing in all rows, so nothing can be scored.")
-    flags = (fit._trained.encoder.observation.censored for fit in fits.values())
+    flags = (encoder.observation.censored for encoder in encoders)
     censored, rows = next((name for name in flags if name in test), None), {}
     for label, fit in fits.items():
         prediction = fit.predict(test, draws=draws, seed=seed, progress=progress)
-        readings = prediction._readings(test[response], censored)
+        readings = rows_of(prediction).readings(test[response], censored)
         scaled = readings.transformed(transform)
         values = transform_draws(prediction.draws.to_numpy(), transform)
-        found = scores.overall(Prediction(values, test, response)._scored_rows(scaled, 0.95))
+        found = scores.overall(scored_rows(Prediction(values, test, response), scaled, 0.95))
         values = scaled.as_reported(values)
         sd = scores.spread(values)
         rows[label] = {
@@ -56,7 +59,7 @@ def holdout_table(
             "med_sd": np.median(sd),
             "coverage": found["coverage"],
             "crps": found["crps"],
-            "rmse": scores.overall(prediction._scored_rows(readings, 0.95))["rmse"],
+            "rmse": scores.overall(scored_rows(prediction, readings, 0.95))["rmse"],
             "converged": fit.converged,
         }
     return pd.DataFrame.from_dict(rows, orient="index")

@@ -8,11 +8,12 @@ from scipy.special import softmax
 from stgp.engine.runs import Values
 from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
-from stgp.models.multi_source.columns import AGGREGATE
 from stgp.models.multi_source.form import MultiSourceForm
+from stgp.models.multi_source.program import AGGREGATE
 from stgp.models.multi_source.sources import Sources
 from stgp.results import Fit
-from stgp.workflow.trained import trained_of
+from stgp.results.draws import whole_draws
+from stgp.workflow.trained import trained_of, tree_of
 
 
 def linearization_error(
@@ -27,13 +28,11 @@ def linearization_error(
     """
     check_whole("draws", draws, 2)
     check_whole("seed", seed, 0)
-    trained = getattr(fit, "_trained", None)
-    if not isinstance(form := getattr(trained, "form", None), MultiSourceForm) or not len(
-        form.aggregated
-    ):
+    form = trained_of(fit).form if isinstance(fit, Fit) else None
+    if not isinstance(form, MultiSourceForm) or not len(form.aggregated):
         raise ValueError("This needs the fit of a MultiSource to data with multi-day readings.")
     with Progress(progress).bar("Drawing the levels", total=draws) as bar:
-        chosen = trained_of(fit).select(*fit._whole_draws(draws))[0]
+        chosen = trained_of(fit).select(*whole_draws(tree_of(fit), draws))[0]
         found = form.at_readings(_compare, chosen, jax.random.key(seed), bar.update)
     errors, noise = (array[:, form.kind == AGGREGATE] for array in found[:2])
     weights = softmax(-found[2] if form.is_exact else found[2])

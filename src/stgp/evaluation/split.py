@@ -12,7 +12,7 @@ from stgp.data.checks import as_table
 from stgp.data.encoder import least_squares_residuals
 from stgp.evaluation.working import on_linear_scale, warn_of_limits
 from stgp.inference.options import check_whole
-from stgp.workflow.model import Model
+from stgp.workflow.model import Model, encode
 
 PAIRS = ("low-low", "low-high", "high-high")
 _BATCH = 1 << 22  # Pairs held in memory at once.
@@ -44,7 +44,7 @@ def split_variogram(
         )
     check_whole("bins", bins, 1)
     checks.require_columns(data, [covariate])
-    encoder = model._encode(data, model._lonlat)
+    encoder = encode(model, data)
     rows, y = encoder.training_rows(), on_linear_scale(encoder, encoder.y)
     warn_of_limits(encoder)
     values = checks.numbers(data[covariate][data[encoder.response].notna().to_numpy()])

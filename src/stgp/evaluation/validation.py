@@ -14,7 +14,9 @@ from stgp.data.checks import as_table, describe_rows
 from stgp.data.transforms import TRANSFORMS, transform_draws, transform_response
 from stgp.models import Regression
 from stgp.results import Prediction, scores
-from stgp.results.prediction import Flags
+from stgp.results.prediction import rows_of
+from stgp.results.rows import Flags
+from stgp.workflow.model import encode
 
 _PAIRS = 5_000_000  # Of new and training rows, held at once.
 
@@ -44,12 +46,12 @@ def validation_statistics(
         predicted = Prediction(values, predicted.to_frame(), str(predicted.name))
     elif not isinstance(predicted, Prediction):
         raise TypeError("predicted must be a Prediction, or a Series of point predictions.")
-    y = transform_response(predicted._aligned(observed, "observed"), transform)
+    y = transform_response(rows_of(predicted).aligned(observed, "observed"), transform)
     if (present := ~np.isnan(y)).sum() < 2:
         raise ValueError(
             "Fewer than two observed values are present, so there is nothing to score."
         )
-    readings, y = predicted._readings(observed, censored).take(present), y[present]
+    readings, y = rows_of(predicted).readings(observed, censored).take(present), y[present]
     draws = transform_draws(readings.as_reported(predicted.draws.to_numpy()[:, present]), transform)
     errors, mse = draws.mean(axis=0) - y, np.mean((draws.mean(axis=0) - y) ** 2)
     found = {"bias": errors.mean() / abs(y.mean()) if y.mean() else np.nan, "mse": mse}
@@ -85,7 +87,7 @@ def local_average(
     ):
         raise ValueError(f"distance must be positive, and lag not negative: {distance!r}, {lag!r}.")
     model = Regression(f"`{response}` ~ 1", coords=coords, time=time, lonlat=lonlat)
-    encoder = model._encode(data, lonlat)
+    encoder = encode(model, data)
     encoder.space = encoder.space.on_sphere()
     known, wanted = encoder.training_rows(), encoder.new_rows(new)
     means = np.full(len(new), np.nan)
@@ -96,10 +98,8 @@ def local_average(
         # A box around the window, in which time has been scaled to match the distance.
         scale = distance / max(lag, step / 2)
         tree = KDTree(np.column_stack([known.coords, scale * known.times]))
-        points, reach = (
-            np.column_stack([wanted.coords, scale * wanted.times]),
-            distance * (1 + 1e-9),
-        )
+        points = np.column_stack([wanted.coords, scale * wanted.times])
+        reach = distance * (1 + 1e-9)
         counts = tree.query_ball_point(points[rows], reach, p=np.inf, return_length=True)
         for part in np.array_split(rows, min(len(rows), 1 + counts.sum() // _PAIRS)):
             pairs = KDTree(points[part]).sparse_distance_matrix(tree, reach, np.inf, "ndarray")

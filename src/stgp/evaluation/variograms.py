@@ -11,8 +11,9 @@ from stgp.evaluation.working import on_linear_scale, warn_of_limits
 from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
 from stgp.results import Fit, scores
-from stgp.workflow.model import Model
-from stgp.workflow.trained import trained_of
+from stgp.results.arviz import arrays_of
+from stgp.workflow.model import Model, train
+from stgp.workflow.trained import trained_of, tree_of
 
 _PAIRS = 1_000_000  # At each lag. Beyond this, they are sampled.
 _LINKS = {"poisson": "log", "binomial": "logit"}
@@ -46,10 +47,7 @@ def variogram(
         check_whole(name, value, least)
     if step is not None and not 0 < step < np.inf:
         raise ValueError(f"step must be a positive number, not {step!r}.")
-    if isinstance(source, Fit):
-        trained = trained_of(source)
-    else:
-        trained = source._train(source._encode(data, source._lonlat))
+    trained = trained_of(source) if isinstance(source, Fit) else train(source, data)
     encoder, (reading, _, scored) = trained.encoder, trained.form.grouping
     if not (used := scored & (np.bincount(reading)[reading] == 1)).any():
         raise ValueError("Every reading has several rows, and a variogram needs single ones.")
@@ -91,13 +89,14 @@ def variogram(
 
 
 def _simulate(fit: Fit, count: int, seed: int, progress: bool) -> np.ndarray:
-    posterior = fit._arrays("posterior")
+    posterior = arrays_of(tree_of(fit), "posterior")
     shape = posterior["coefficients"].shape[:2]
     chosen = np.divmod(np.linspace(0, np.prod(shape) - 1, count).astype(int), shape[1])
     given = {name: array[chosen] for name, array in posterior.items()}
     with Progress(progress).bar("Simulating", total=count) as bar:
         y = trained_of(fit).simulate(count, jax.random.key(seed), given, bar.update)[1]
-    return np.maximum(y, 0.0) if fit.model._transform == "sqrt" else y  # No reading is negative.
+    is_root = trained_of(fit).encoder.transform == "sqrt"
+    return np.maximum(y, 0.0) if is_root else y  # No reading is negative.
 
 
 def _usual_step(coords: np.ndarray, times: np.ndarray) -> float:

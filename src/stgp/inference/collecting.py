@@ -41,9 +41,14 @@ class Samples:
     complete: bool = True
     _bookmark: Bookmark | None = dataclasses.field(default=None, repr=False)
 
-    def _thinned_by_draw(self) -> dict[int, dict[str, np.ndarray]]:
-        numbers = [] if self.thinned_draws is None else self.thinned_draws.tolist()
-        return {n: {k: v[:, i] for k, v in self.thinned.items()} for i, n in enumerate(numbers)}
+
+def bookmark_of(samples: Samples) -> Bookmark | None:
+    return samples._bookmark
+
+
+def thinned_by_draw(samples: Samples) -> dict[int, dict[str, np.ndarray]]:
+    numbers = [] if samples.thinned_draws is None else samples.thinned_draws.tolist()
+    return {n: {k: v[:, i] for k, v in samples.thinned.items()} for i, n in enumerate(numbers)}
 
 
 class Attempt(NamedTuple):

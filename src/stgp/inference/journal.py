@@ -40,6 +40,10 @@ class Mode(NamedTuple):
     root: np.ndarray
     log_density: np.ndarray
 
+    @property
+    def laplace(self) -> Laplace:
+        return Laplace(self.position, self.root)
+
 
 @dataclasses.dataclass
 class Tape:
@@ -97,7 +101,7 @@ class Journal:
             self.write(samples)
             self.start_clock(time.monotonic() - started)
 
-    def mode(self, target: Target, search: Callable[[], Laplace], checked: bool = True) -> Laplace:
+    def mode(self, target: Target, search: Callable[[], Laplace], checked: bool = True) -> Mode:
         """Recall the next mode, or else search for it. Its height is `checked` if recalled."""
         self._modes_used += 1
         if self._modes_used > len(self.modes):
@@ -105,18 +109,13 @@ class Journal:
             self.modes.append(Mode(*found, _height(target, found.position)))
             if self.due:
                 self.save(None)
-            return found
-        position, root, height = self.modes[self._modes_used - 1]
+            return self.modes[-1]
+        position, _, height = mode = self.modes[self._modes_used - 1]
         if len(position) != sum(math.prod(shape) for _, shape in target.layout):
             raise ValueError(_CHANGED.format("number of parameters"))
         if checked and not np.isclose(_height(target, position), height, rtol=1e-9, atol=1e-4):
             raise ValueError(_CHANGED.format("log density"))
-        return Laplace(position, root)
-
-    @property
-    def height(self) -> float:
-        """The log density at the mode that `mode` gave last."""
-        return float(self.modes[self._modes_used - 1].log_density)
+        return mode
 
     def next_tape(self) -> Tape:
         self._tapes_used += 1

@@ -8,7 +8,7 @@ from types import ModuleType
 import jax
 
 from stgp.inference import hamiltonian
-from stgp.inference.collecting import Attempt, Reporter, Samples, collect
+from stgp.inference.collecting import Attempt, Reporter, Samples, collect, thinned_by_draw
 from stgp.inference.diagnostics import describe_divergences, import_arviz, warn_of_convergence
 from stgp.inference.gibbs import Gibbs, GibbsChains
 from stgp.inference.metropolis import Metropolis
@@ -65,7 +65,7 @@ def run_on(
     chains: Chains | GibbsChains
     if isinstance(target, Gibbs):
         chains = GibbsChains(target, options.chains, jax.random.key(options.seed), progress.journal)
-        chains.restore(earlier._bookmark, length(record), earlier._thinned_by_draw())
+        chains.restore(earlier._bookmark, length(record), thinned_by_draw(earlier))
         cap *= target.patience
     else:
         assert laplace is not None

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stgp.inference.journal import Mode
 from stgp.inference.mode import Laplace, locate_mode
 from stgp.inference.progress import Progress
 from stgp.inference.target import Target
@@ -30,12 +31,19 @@ def approximate(
     stage: Stage = FINAL,
 ) -> Laplace:
     """Find the mode, with a progress bar, or recall it from the run's journal."""
+    if not len(start):
+        return locate_mode(target, start)
+    return _mode(target, start, root, progress, stage).laplace
 
+
+def _mode(
+    target: Target, start: np.ndarray, root: np.ndarray | None, progress: Progress, stage: Stage
+) -> Mode:
     def search() -> Laplace:
         with progress.bar(stage.label, unit="gradients") as bar:
             return locate_mode(target, start, root, tolerance=stage.tolerance, tick=bar.update)
 
-    return progress.journal.mode(target, search, stage.checked) if len(start) else search()
+    return progress.journal.mode(target, search, stage.checked)
 
 
 def find_modes(
@@ -47,12 +55,10 @@ def find_modes(
     """
     if len(starts) == 1:
         return [(approximate(target, starts[0], None, progress, stage), 1.0)]
-    modes, masses = [], []
-    for start in starts:
-        modes.append(mode := approximate(target, start, None, progress, stage))
-        masses.append(progress.journal.height + np.linalg.slogdet(mode.root)[1])
-    ratios = np.exp(np.array(masses) - max(masses))
-    return [(modes[i], ratios[i]) for i in np.argsort(-ratios) if ratios[i] > _RIVAL_MASS]
+    modes = [_mode(target, start, None, progress, stage) for start in starts]
+    masses = np.array([mode.log_density + np.linalg.slogdet(mode.root)[1] for mode in modes])
+    ratios = np.exp(masses - masses.max())
+    return [(modes[i].laplace, ratios[i]) for i in np.argsort(-ratios) if ratios[i] > _RIVAL_MASS]
 
 
 def approximate_best(

@@ -1,5 +1,6 @@
 """A NumPyro program and its data, seen as a log density over one unconstrained vector."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -91,7 +92,7 @@ class Target(eqx.Module):
 
     def with_arguments(self, *arguments: Any) -> "Target":
         """Give the program other data, which leave its sites as they are."""
-        return Target(self.program, on_device(arguments), self.layout, self.conditional)
+        return dataclasses.replace(self, arguments=on_device(arguments))
 
     def given(self, values: Any) -> "Target":
         """Return the posterior given the values that the program takes last."""

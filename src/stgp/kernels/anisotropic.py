@@ -43,16 +43,6 @@ class Anisotropic(Compound):
     def evaluate(self, distance: jax.Array, lag: jax.Array) -> jax.Array:
         return self.kernel.evaluate(distance, lag)
 
-    def _warp(self, offsets: Sequence[Any]) -> tuple[jax.Array, jax.Array]:
-        if len(offsets) != 2:
-            raise ValueError(f"Anisotropic needs two coordinates, but there are {len(offsets)}.")
-        (x, y), middle = offsets, 1 + jnp.sqrt(1 + self.stretch**2 + self.shear**2)
-        one, other, both = (
-            part / jnp.sqrt(2 * middle)
-            for part in (middle - self.stretch, middle + self.stretch, self.shear)
-        )
-        return one * x - both * y, other * y - both * x
-
     def _parts(self) -> list[Any]:
         prefix = f"{self.name}_" * bool(self.name)
         own = Slope(self.stretch, f"{prefix}stretch"), Slope(self.shear, f"{prefix}shear")
@@ -75,13 +65,24 @@ def refuse_directional(kernel: Kernel, solver: str) -> None:
         )
 
 
+def warp(kernel: Anisotropic, offsets: Sequence[Any]) -> tuple[jax.Array, jax.Array]:
+    if len(offsets) != 2:
+        raise ValueError(f"Anisotropic needs two coordinates, but there are {len(offsets)}.")
+    (x, y), middle = offsets, 1 + jnp.sqrt(1 + kernel.stretch**2 + kernel.shear**2)
+    one, other, both = (
+        part / jnp.sqrt(2 * middle)
+        for part in (middle - kernel.stretch, middle + kernel.stretch, kernel.shear)
+    )
+    return one * x - both * y, other * y - both * x
+
+
 def at_offsets(
     kernel: Kernel, offsets: Sequence[Any], lag: Any, *, fixed: bool = True
 ) -> jax.Array:
     """Evaluate a kernel at an offset along each axis. No gradient goes through `fixed` ones."""
     if isinstance(kernel, Anisotropic):
         kernel(0.0)  # Names any parameter that has no value.
-        return at_offsets(kernel.kernel, kernel._warp(offsets), lag, fixed=False)
+        return at_offsets(kernel.kernel, warp(kernel, offsets), lag, fixed=False)
     if isinstance(kernel, Pair) and is_directional(kernel):
         left, right = (at_offsets(part, offsets, lag, fixed=fixed) for part in kernel._parts())
         return left + right if isinstance(kernel, Sum) else left * right

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -136,7 +135,7 @@ class PredictiveProcess(KernelModel):
             check_whole("Each count of knots", count, 1)
         self._knots = tuple(int(count) for count in knots)
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         return {**super()._arguments(), "knots": self._knots}
 
     def _settings_for(self, priors: Priors) -> Settings:

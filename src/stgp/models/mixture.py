@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -152,7 +151,7 @@ class CovariateMixture(ProgramModel):
     def __repr__(self) -> str:
         return super().__repr__()[:-1] + ", neighbors=None" * (self._neighbors is None) + ")"
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         own = {"covariance": self._covariance, "components": self._program.keywords["components"]}
         own |= {"reference": True} if self._program.keywords["reference"] else {}
         return {**super()._arguments(), **own, "neighbors": self._neighbors}

@@ -11,6 +11,7 @@ import pandas as pd
 from stgp.data.checks import require_columns, require_result
 from stgp.plots.layout import COLORS, MARKERS, axes_or_new, panels
 from stgp.results import Prediction
+from stgp.results.prediction import rows_of, scored_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,8 +69,9 @@ def calibration(results: Prediction | pd.DataFrame | Mapping[Any, Any]) -> Figur
 
 def _shares(result: Any) -> np.ndarray:
     if isinstance(result, Prediction):
-        require_columns(result._table, [result._name])
-        result = result._scored_rows(result._readings(result._table[result._name]), 0.95)
+        rows = rows_of(result)
+        require_columns(rows.table, [rows.name])
+        result = scored_rows(result, rows.readings(rows.table[rows.name]), 0.95)
     require_result(result, "stgp.evaluation.cross_validate (or fit.predict)")
     require_columns(result, ["pit"])
     return result["pit"].to_numpy()

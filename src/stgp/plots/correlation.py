@@ -10,6 +10,8 @@ import numpy as np
 from stgp.kernels import Kernel
 from stgp.plots.layout import axes_or_new
 from stgp.results import Fit
+from stgp.results.draws import parameter_draws
+from stgp.workflow.trained import trained_of, tree_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +39,7 @@ def correlation_surface(
     if not (0 < max_distance < np.inf and 0 < max_lag < np.inf and 0 < level < 1):
         raise ValueError("max_distance and max_lag must be positive, and level between 0 and 1.")
     if isinstance(source, Fit):
-        kernels, units = source._kernels(_DRAWS)
+        kernels, units = trained_of(source).kernels(*parameter_draws(tree_of(source), _DRAWS))
     elif isinstance(source, Kernel):
         kernels, units = [source], ("", "")
     else:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -79,7 +81,7 @@ def correlation_curves(
     return figure
 
 
-def correlation_map(fit: Fit, places: pd.DataFrame, origin: Any) -> Figure:
+def correlation_map(fit: Fit, places: pd.DataFrame, origin: Hashable) -> Figure:
     """Map the posterior mean of each row's correlation with the row labelled `origin`.
 
     `places` is a table as for `Fit.predict`, usually a grid on one day. The noise and any
@@ -93,10 +95,8 @@ def correlation_map(fit: Fit, places: pd.DataFrame, origin: Any) -> Figure:
     xy, at = encoder.space.read(places), found[0]
     if len(np.unique(xy, axis=0)) < len(xy):
         raise ValueError(f"Columns {encoder.space.columns} repeat a place. Pass one day's rows.")
-    distance, lag = (
-        np.linalg.norm(rows.coords - rows.coords[at], axis=1),
-        rows.times - rows.times[at],
-    )
+    distance = np.linalg.norm(rows.coords - rows.coords[at], axis=1)
+    lag = rows.times - rows.times[at]
     x = rows.covariates
     mean = over_draws(fit, lambda between: _correlation(between, distance, lag, x, x[at]), _DRAWS)
     figure, (axis,) = panels(1, columns=1, size=(6.0, 4.0))
@@ -114,6 +114,8 @@ def correlation_map(fit: Fit, places: pd.DataFrame, origin: Any) -> Figure:
     return figure
 
 
-def _correlation(between: Between, distance: Any, lag: Any, one: Any, other: Any) -> Any:
+def _correlation(
+    between: Between, distance: np.ndarray, lag: np.ndarray, one: np.ndarray, other: np.ndarray
+) -> jax.Array:
     first, second = (between(0.0, 0.0, x, x) for x in (one, other))
     return between(distance, lag, one, other) / (first * second) ** 0.5

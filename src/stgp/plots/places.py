@@ -14,6 +14,7 @@ from stgp.plots.layout import axes_or_new, panels, with_units
 from stgp.results import Prediction
 from stgp.results.export import Axes as Placement
 from stgp.results.export import grid_positions
+from stgp.results.prediction import rows_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,8 +60,9 @@ def maps(
     stations = as_table(stations)
     if not isinstance(prediction, Prediction):
         raise TypeError(f"Pass the result of fit.predict, not a {type(prediction).__name__}.")
-    placement, name = prediction._placed(), prediction._name
-    x, y = placement.places(prediction._table)
+    predicted = rows_of(prediction)
+    placement, name = predicted.placed(), predicted.name
+    x, y = placement.places(predicted.table)
     if len(np.unique(x + 1j * y)) < len(x):
         raise ValueError(
             "Some places have several rows. Predict one time, or map "

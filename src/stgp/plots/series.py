@@ -13,6 +13,7 @@ from stgp.data.times import as_times
 from stgp.inference.options import check_whole
 from stgp.plots.layout import BLUE, ORANGE, panels, with_units
 from stgp.results import Prediction
+from stgp.results.prediction import rows_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -77,9 +78,10 @@ def station_series(
     """
     if not isinstance(prediction, Prediction):
         raise TypeError(f"Pass the result of fit.predict, not a {type(prediction).__name__}.")
-    table, name = prediction._table.reset_index(drop=True), prediction._name
+    predicted = rows_of(prediction)
+    table, name = predicted.table.reset_index(drop=True), predicted.name
     summary = prediction.summary(level).reset_index(drop=True)
-    readings = prediction._readings(prediction._table[name]) if name in table else None
+    readings = predicted.readings(predicted.table[name]) if name in table else None
     groups = _series(table, by, time)
     figure, axes = panels(len(groups), columns=2, size=(5.4, 1.9), sharex=True, sharey=True)
     for axis, (title, rows) in zip(axes, groups, strict=True):
@@ -89,10 +91,8 @@ def station_series(
         axis.fill_between(rows[time], band["lower"], band["upper"], label=label, **style)
         axis.plot(rows[time], band["mean"], color=BLUE, linewidth=1, label="Predicted mean")
         if readings is not None:
-            (values, below, _), marks = (
-                readings.take(rows.index.to_numpy()),
-                {"color": ORANGE, "markersize": 4},
-            )
+            values, below, _ = readings.take(rows.index.to_numpy())
+            marks = {"color": ORANGE, "markersize": 4}
             axis.plot(rows[time][~below], values[~below], ".", label="Reading", **marks)
             if readings.below.any():
                 axis.plot(rows[time][below], values[below], "v", label="Below this limit", **marks)

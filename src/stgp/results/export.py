@@ -68,10 +68,8 @@ def to_dataset(
         variables: Any = {k: ("point", v.to_numpy(), attributes[str(k)]) for k, v in values.items()}
         overall["featureType"] = "point"
     else:
-        coords, variables = (
-            {n: (n, c, a) for n, c, a in zip(names, grid[0], labels, strict=True)},
-            {},
-        )
+        coords = {n: (n, c, a) for n, c, a in zip(names, grid[0], labels, strict=True)}
+        variables = {}
         for name, column in values.items():
             cells = np.full([len(axis) for axis in grid[0]], np.nan)
             cells[grid[1]] = column

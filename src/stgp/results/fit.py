@@ -24,13 +24,14 @@ from stgp.results import scores, storage
 from stgp.results.arviz import arrays_of, by_reading, for_arviz
 from stgp.results.blocks import Pooled, Source, Statistic
 from stgp.results.cohort import Cohort
-from stgp.results.prediction import Prediction, constant_columns, with_labels
+from stgp.results.draws import arviz_groups, thinned_groups, whole_draws
+from stgp.results.prediction import Prediction
 from stgp.results.protocol import Trained
 from stgp.results.reduced import Reduced
+from stgp.results.rows import constant_columns, with_labels
 
 KINDS = ("response", "mean", "latent")
 
-_ARVIZ_GROUPS = ("posterior", "sample_stats", "observed_data", "submodel")
 _STORED_CELLS = 100_000_000  # Rows times draws. A larger prediction is streamed.
 
 
@@ -51,7 +52,8 @@ class Fit:
 
         It is False too if a rival mode or divergences were reported.
         """
-        diverged = describe_divergences(self._arrays("sample_stats"))  # Formats 1 to 3 ignore it.
+        stats = arrays_of(self._tree, "sample_stats")
+        diverged = describe_divergences(stats)  # Formats 1 to 3 ignore it.
         return bool(self._tree["posterior"].attrs["converged"]) and not diverged
 
     @property
@@ -67,12 +69,12 @@ class Fit:
     @property
     def idata(self) -> Any:
         """A copy of the draws for ArviZ: InferenceData before 1.0, a DataTree since."""
-        return for_arviz(self._groups())
+        return for_arviz(arviz_groups(self._tree))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Return a row per estimated parameter, with an equal-tailed interval at `level`."""
-        parts = [self._trained.report(self._arrays("posterior"))]
-        if submodel := self._arrays("submodel"):
+        parts = [self._trained.report(arrays_of(self._tree, "posterior"))]
+        if submodel := arrays_of(self._tree, "submodel"):
             parts += [part for part in [scalars(submodel)] if part[0]]
         return pd.concat([_summarize(*part, level) for part in parts])
 
@@ -112,7 +114,7 @@ class Fit:
         source = Pooled(stream, executor)
         values = source.whole() if math.prod(source.shape) <= _STORED_CELLS else source
         prediction = Prediction(values, table, self._trained.response, self._trained.axes)
-        prediction._censoring = self._trained.censoring
+        prediction._rows = prediction._rows._replace(censoring=self._trained.censoring)
         return prediction
 
     @entry_point
@@ -192,7 +194,7 @@ class Fit:
         Like the readings, they are raised to any detection limits, which ``constant_data`` holds.
         """
         check_whole("seed", seed, 0)
-        groups, posterior, chosen = self._thinned_groups(draws)
+        groups, (posterior, chosen) = thinned_groups(self._tree, draws)
         key, reporter = jax.random.key(seed), Progress(progress)
         values = self._trained.replicate(posterior, chosen, key, reporter)
         groups["posterior_predictive"] = by_reading(values, groups["posterior"])
@@ -209,7 +211,7 @@ class Fit:
         """
         check_whole("draws", draws, 2)
         check_whole("seed", seed, 0)
-        posterior, chosen = self._whole_draws(draws)
+        posterior, chosen = whole_draws(self._tree, draws)
         if "thinned" in self._tree.children and chosen[-1] > chosen[0]:
             chosen = np.unique(chosen)  # A stored field that repeats adds nothing.
         return self._trained.criteria(posterior, chosen, jax.random.key(seed), Progress(progress))
@@ -229,7 +231,7 @@ class Fit:
         check_whole("draws", draws, 1)
         check_whole("seed", seed, 0)
         key, reporter = jax.random.key(seed), Progress(progress)
-        return self._trained.residuals(*self._whole_draws(draws), key, reporter, held_out)
+        return self._trained.residuals(*whole_draws(self._tree, draws), key, reporter, held_out)
 
     @entry_point
     def idata_for_loo(self, *, draws: int = 1000, progress: bool = True) -> Any:
@@ -239,8 +241,8 @@ class Fit:
         group's attribute ``given`` says what each is conditioned on besides the parameters:
         ``"all other readings"`` or ``"the field"``.
         """
-        (groups, posterior, chosen), reporter = self._thinned_groups(draws), Progress(progress)
-        values, given = self._trained.log_likelihood(posterior, chosen, reporter)
+        (groups, chosen), reporter = thinned_groups(self._tree, draws), Progress(progress)
+        values, given = self._trained.log_likelihood(*chosen, reporter)
         reporter.say(f"Each reading's log likelihood is given {given}.")
         groups["log_likelihood"] = by_reading(values, groups["posterior"]).assign_attrs(given=given)
         return for_arviz(groups)
@@ -259,7 +261,7 @@ class Fit:
         It adds `draws` per chain, or with None, goes on until they have converged at `target_ess`,
         which is by default the one that this fit had. `checkpoint` names a file for the new run.
         """
-        return self.model._extend(self, draws, target_ess, progress, checkpoint)
+        return Fit(*self._trained.extend(self._tree, draws, target_ess, progress, checkpoint))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its training data, to one NetCDF file. `stgp.load` reads it."""
@@ -283,7 +285,7 @@ class Fit:
 
     def _stream(
         self,
-        table: Any,
+        table: pd.DataFrame,
         draws: int,
         kind: str,
         seed: int,
@@ -295,46 +297,15 @@ class Fit:
         check_executor(executor)
         check_whole("draws", draws, 1)
         check_whole("seed", seed, 0)
-        options: Any = {"kind": kind, "key": jax.random.key(seed), "progress": Progress(progress)}
-        return self._trained.stream(table, *self._whole_draws(draws), **options, executor=executor)
+        chosen, key = whole_draws(self._tree, draws), jax.random.key(seed)
+        return self._trained.stream(
+            table, *chosen, kind=kind, key=key, progress=Progress(progress), executor=executor
+        )
 
-    def _thinned_groups(self, draws: int) -> tuple[dict[str, xr.Dataset], Any, np.ndarray]:
-        """Return ArviZ's groups with at most `draws`, and the same draws as `_whole_draws` does."""
-        posterior, numbers = self._whole_draws(1)[0], self._whole_numbers()
-        chains, groups = len(posterior["coefficients"]), self._groups()
-        check_whole("draws", draws, chains)
-        kept = _evenly(min(draws // chains, len(numbers)), len(numbers))
-        for name in ("posterior", "sample_stats"):
-            groups[name] = groups[name].sel(draw=numbers[kept])
-        return groups, posterior, (np.arange(chains)[:, None] * len(numbers) + kept).ravel()
 
-    def _arrays(self, group: str) -> dict[str, np.ndarray]:
-        return arrays_of(self._tree, group)
-
-    def _kernels(self, draws: int) -> tuple[Any, Any]:
-        sizes = self._tree["posterior"].sizes
-        chosen = _evenly(draws, sizes["chain"] * sizes["draw"])
-        return self._trained.kernels(self._arrays("posterior"), chosen)
-
-    def _groups(self) -> dict[str, xr.Dataset]:
-        names = [name for name in _ARVIZ_GROUPS if name in self._tree.children]
-        if "constant_data" in self._tree.children:  # It says what the thinned sites' entries are.
-            names += [name for name in ("constant_data", "thinned") if name in self._tree.children]
-        return {name: self._tree[name].to_dataset().copy(deep=True) for name in names}
-
-    def _whole_numbers(self) -> np.ndarray:
-        """Number each chain's draws of which everything was kept, a latent field included."""
-        group = "thinned" if "thinned" in self._tree.children else "posterior"
-        return self._tree[group]["draw"].to_numpy()
-
-    def _whole_draws(self, count: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """Return those draws, and `count` positions that are spread over the joined chains."""
-        numbers = self._whole_numbers()
-        posterior = {name: array[:, numbers] for name, array in self._arrays("posterior").items()}
-        posterior |= self._arrays("thinned")
-        for name, array in self._arrays("submodel").items():  # Independent: any pairing will do.
-            posterior[name] = array[:, _evenly(len(numbers), array.shape[1])]
-        return posterior, _evenly(count, len(posterior["coefficients"]) * len(numbers))
+def parts_of(fit: Fit) -> tuple[xr.DataTree, Trained]:
+    """Give the packages above this one what a fit is made of, which is not public."""
+    return fit._tree, fit._trained
 
 
 def _summarize(names: list[str], draws: np.ndarray, level: float) -> pd.DataFrame:
@@ -343,7 +314,3 @@ def _summarize(names: list[str], draws: np.ndarray, level: float) -> pd.DataFram
     columns = {"mean": pooled.mean(axis=0), "sd": scores.spread(pooled)}
     columns |= {"lower": lower, "upper": upper, **diagnose(draws)._asdict()}
     return pd.DataFrame(columns, pd.Index(names, name="parameter"))
-
-
-def _evenly(count: int, total: int) -> np.ndarray:
-    return (2 * np.arange(count) + 1) * total // (2 * count)

@@ -1,26 +1,21 @@
 """Joint predictive draws, and what is computed from them."""
 
-import copy
 import html
 import os
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stgp.data.checks import describe_rows, numbers, refuse_missing, refuse_rows, require_columns
-from stgp.data.observation import read_flags
-from stgp.data.times import label_periods, read_times, shows
+from stgp.data.checks import describe_rows
 from stgp.results import scores, storage
 from stgp.results.blocks import Source, Statistic, Stored, check_finite, slices
 from stgp.results.export import Axes, to_dataset
 from stgp.results.readings import Censoring, Readings
 from stgp.results.reduced import ByGroup, Reduced
-
-Flags: TypeAlias = str | bool | pd.Series | np.ndarray | None
-"""Which readings are detection limits: a column's name, a flag for each row, or one for all."""
+from stgp.results.rows import Flags, PredictedRows, constant_columns, with_labels
 
 
 class Prediction:
@@ -33,16 +28,15 @@ class Prediction:
         self, draws: np.ndarray | Source, table: pd.DataFrame, name: str, axes: Axes | None = None
     ) -> None:
         self._source: Any = draws if hasattr(draws, "whole") else Stored(np.asarray(draws))
-        self._table, self._name, self._axes = table, name, axes
-        self._censoring = Censoring(name)
+        self._rows = PredictedRows(table, name, axes, Censoring(name))
 
     @property
     def draws(self) -> xr.DataArray:
         """The draws, (draw, row), with rows labelled by the table's index."""
         if not isinstance(self._source, Stored):
             self._source = Stored(self._source.whole())
-        index = self._table.index
-        draws = xr.DataArray(self._source.whole(), dims=("draw", "row"), name=self._name)
+        index = self._rows.table.index
+        draws = xr.DataArray(self._source.whole(), dims=("draw", "row"), name=self._rows.name)
         draws = draws.assign_coords(draw=np.arange(len(draws)))
         if isinstance(index, pd.MultiIndex):
             return draws.assign_coords(xr.Coordinates.from_pandas_multiindex(index, "row"))
@@ -78,7 +72,7 @@ class Prediction:
         each row. By default it is the model's column, in the predicted table. Draws are then
         raised to the limits, as a monitor would report them.
         """
-        return scores.overall(self._scored_rows(self._readings(observed, censored), level))
+        return scores.overall(scored_rows(self, self._rows.readings(observed, censored), level))
 
     def exceedance(self, threshold: float) -> pd.Series:
         """Return each row's probability of lying above `threshold`."""
@@ -112,15 +106,15 @@ class Prediction:
         If the rows are results that were drawn in chunks, as a cohort's are, and a group spans
         several chunks, all are drawn again so that each group is joint.
         """
-        rule, table = Statistic(statistic, k, limit), self._table.reset_index(drop=True)
-        by = pd.Series("all", self._table.index, name="group") if by is None else by
+        rule, table = Statistic(statistic, k, limit), self._rows.table.reset_index(drop=True)
+        by = pd.Series("all", self._rows.table.index, name="group") if by is None else by
         many = (
             isinstance(by, list)
-            and len(by) == len(table) > table.shape[1] + self._table.index.nlevels
+            and len(by) == len(table) > table.shape[1] + self._rows.table.index.nlevels
         )
         if many and all(np.isscalar(label) for label in by):
             by = np.array(by)  # Too many for names of columns, so a label for each row.
-        keys = [self._key(item) for item in (by if isinstance(by, list | tuple) else [by])]
+        keys = [self._rows.key(item) for item in (by if isinstance(by, list | tuple) else [by])]
         if not keys:
             raise ValueError("by is empty. Name at least one column.")
         groups = table.groupby(keys, observed=True)
@@ -130,10 +124,10 @@ class Prediction:
                 f"The groups in {describe_rows(sizes.index, short)} of the result have fewer than "
                 f"k = {k} rows. Lower k, or leave those groups out."
             )
-        shares = None if weights is None else self._weights(weights, group, rule).copy()
+        shares = None if weights is None else self._rows.weights(weights, group, rule).copy()
         result = Reduced(self._source, ByGroup(group, rule, shares))
         labels = with_labels(constant_columns(table, group), sizes.index)
-        return Prediction(result, labels, rule.label(self._name), self._axes)
+        return Prediction(result, labels, rule.label(self._rows.name), self._rows.axes)
 
     def to_xarray(
         self, *, level: float = 0.95, threshold: float | None = None, units: str | None = None
@@ -142,19 +136,18 @@ class Prediction:
 
         `units` are those of the draws, such as ``"ug m-3"``. Times with a zone become UTC.
         """
-        axes = self._placed()
-        summary, stated = (
-            self.summary(level, threshold=threshold),
-            {"units": units} if units else {},
-        )
+        axes = self._rows.placed()
+        summary = self.summary(level, threshold=threshold)
+        stated = {"units": units} if units else {}
         words = {"mean": "mean", "sd": "standard deviation", "median": "median"}
         words |= {end: f"{end} end of the {100 * level:g}% interval" for end in ("lower", "upper")}
         labels = {
-            k: {"long_name": f"{self._name}: predictive {v}", **stated} for k, v in words.items()
+            k: {"long_name": f"{self._rows.name}: predictive {v}", **stated}
+            for k, v in words.items()
         }
-        labels["exceedance"] = {"long_name": f"{self._name}: probability above {threshold}"}
+        labels["exceedance"] = {"long_name": f"{self._rows.name}: probability above {threshold}"}
         labels["exceedance"]["units"] = "1"
-        return to_dataset(self._table, axes, summary, labels)
+        return to_dataset(self._rows.table, axes, summary, labels)
 
     def to_netcdf(
         self,
@@ -173,20 +166,14 @@ class Prediction:
         count, rows = self._source.shape
         lazy = "" if isinstance(self._source, Stored) else ", made when they are needed"
         where = f"{rows:,} row{'s' * (rows > 1)}"
-        return f"<Prediction of {self._name}: {count:,} joint draws at {where}{lazy}>"
+        return f"<Prediction of {self._rows.name}: {count:,} joint draws at {where}{lazy}>"
 
     def _repr_html_(self) -> str:
         text = f"<p>{html.escape(repr(self)[1:-1])}</p>"
         if not isinstance(self._source, Stored):
             return text
-        head = Prediction(self._source.whole()[:, :5], self._table.iloc[:5], self._name)
+        head = Prediction(self._source.whole()[:, :5], self._rows.table.iloc[:5], self._rows.name)
         return text + head.summary().to_html(float_format="{:.4g}".format)
-
-    def _placed(self) -> Axes:
-        if self._axes is None:
-            raise ValueError("Only a prediction that a fit made knows its coordinates.")
-        self._axes.places(self._table)
-        return self._axes
 
     def _by_row(self, compute: Callable[[np.ndarray, np.ndarray], Any]) -> pd.DataFrame:
         """Gather the columns that ``compute(draws, row numbers)`` gives."""
@@ -194,121 +181,25 @@ class Prediction:
         for _, rows, values in self._source.blocks(None):
             for part in slices(len(rows), len(values)):
                 for name, found in compute(values[:, part], rows[part]).items():
-                    columns.setdefault(name, np.empty(len(self._table)))[rows[part]] = found
-        return pd.DataFrame(columns, self._table.index)
-
-    def _readings(self, observed: Any, censored: Flags = None) -> Readings:
-        """Match readings to the rows, and find which are detection limits."""
-        y, table = numbers(self._aligned(observed, "observed"), allow_missing=True), self._table
-        if censored is None:
-            below = self._censoring.find(table, y)
-        elif isinstance(censored, bool):
-            below = np.full(len(y), censored)
-        else:
-            below = read_flags(self._column(censored, "censored"), np.isnan(y))
-        placed = self._axes is not None and set(self._axes.coords) <= set(table)
-        places = np.column_stack(self._placed().places(table)) if placed else None
-        return Readings.of(y, below, places)
-
-    def _scored_rows(self, readings: Readings, level: float, seed: int = 0) -> pd.DataFrame:
-        """Return the scores of each row that has a reading."""
-        scores.check_level(level)
-        if (missing := np.isnan(readings.values)).all():
-            raise ValueError("All the observed values are missing, so there is nothing to score.")
-        filled = readings._replace(values=np.nan_to_num(readings.values))
-        ties = scores.tie_breakers(len(missing), seed)
-        found = self._by_row(
-            lambda draws, at: scores.by_row(draws, filled.take(at), level, ties[at])
-        )
-        return found[~missing]
-
-    def _weights(self, weights: Any, group: np.ndarray, rule: Statistic) -> np.ndarray:
-        if rule.rank:
-            raise ValueError(
-                f"statistic={rule.name!r} takes no weights. Take a weighted mean first."
-            )
-        column = self._column(weights, "weights")
-        values = numbers(column)
-        refuse_rows(column, values < 0, "is negative", "Correct those weights.")
-        empty = (np.bincount(group, values) == 0)[group] & (rule.name == "mean")
-        refuse_rows(column, empty, "is 0 for a whole group,", "Leave those rows out.")
-        return values
-
-    def _column(self, name: Any, argument: str) -> pd.Series:
-        if isinstance(name, str) and name not in self._table and name in self._table.index.names:
-            return self._table.index.get_level_values(name).to_series(self._table.index)
-        if np.ndim(name) == 0:
-            require_columns(self._table, [name])
-            return self._table[name]
-        return self._aligned(name, argument)
-
-    def _key(self, by: Any) -> pd.Series:
-        if isinstance(by, pd.Grouper):
-            return self._period(by)
-        key = self._column(by, "by")
-        refuse_missing(key, key.isna())
-        return key.reset_index(drop=True)
-
-    def _period(self, by: Any) -> pd.Series:
-        """Label each row with its period by the local clock, as pandas would."""
-        if by.key is None or by.freq is None:
-            raise ValueError("Give the Grouper a key and a freq, like key='date', freq='YS'.")
-        column = self._column(by.key, "by").reset_index(drop=True)
-        dates, wall = read_times(column)
-        if dates.dtype.kind != "M":
-            raise ValueError(f"Column {by.key!r} holds numbers. Group by labels of your own.")
-        # UTC offsets that differ share no zone. An hour that a clock change repeats is two.
-        hourly = isinstance(by.freq, pd.offsets.Tick) and by.freq <= pd.offsets.Hour()
-        if not hourly and not shows(dates, wall):
-            dates = label_periods(wall, column)
-        sizes = dates.to_frame(by.key).groupby(copy.copy(by)).size()
-        labels = sizes.index.repeat(sizes.to_numpy())
-        return pd.Series(labels[dates.rank(method="first").to_numpy(int) - 1], name=by.key)
-
-    def _aligned(self, values: Any, argument: str) -> pd.Series:
-        """Match a Series to the rows by its index, and anything else by position."""
-        index = self._table.index
-        if not isinstance(values, pd.Series):
-            if np.shape(values) != (len(index),):
-                raise ValueError(
-                    f"{argument} has shape {np.shape(values)}, but {len(index):,} rows were "
-                    "predicted. Pass one value per row."
-                )
-            return pd.Series(values, index, name=argument)
-        if values.index.equals(index):
-            return values
-        if len(values) != len(index) and values.index.names != index.names:
-            # Groups numbered 1, 2, 3 must not be looked up as row numbers.
-            raise ValueError(
-                f"{argument} has {len(values):,} values, but the prediction has {len(index):,} "
-                f"rows, indexed by {list(index.names)}. Group the values in the same way."
-            )
-        absent = ~index.isin(values.index)
-        if absent.any() or not values.index.is_unique:
-            problem = f"lacks {describe_rows(index, absent)}" if absent.any() else "has duplicates"
-            raise ValueError(
-                f"The index of {argument} {problem}. Pass a column of the predicted table, or a "
-                "NumPy array in the order of its rows."
-            )
-        return values.reindex(index)
+                    columns.setdefault(name, np.empty(len(self._rows.table)))[rows[part]] = found
+        return pd.DataFrame(columns, self._rows.table.index)
 
 
-def constant_columns(table: pd.DataFrame, group: np.ndarray) -> pd.DataFrame:
-    """Return each group's first row, with the columns in which all groups' rows agree."""
-    first = np.unique(group, return_index=True)[1]
-
-    def is_constant(column: pd.Series) -> bool:
-        try:
-            codes = pd.factorize(column)[0]
-        except TypeError:  # Its values cannot be hashed.
-            return False
-        return bool((codes == codes[first][group]).all())
-
-    return table.iloc[first, [i for i, (_, c) in enumerate(table.items()) if is_constant(c)]]
+def rows_of(prediction: Prediction) -> PredictedRows:
+    """Give the packages above this one a prediction's table, which is not public."""
+    return prediction._rows
 
 
-def with_labels(table: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
-    """Index the groups' rows by their labels, which become columns too."""
-    labels = index.set_names(range(index.nlevels)).to_frame().set_axis(index.names, axis=1)
-    others = table.loc[:, ~table.columns.isin(index.names)].reset_index(drop=True)
-    return pd.concat([labels.reset_index(drop=True), others], axis=1).set_axis(index)
+def scored_rows(
+    prediction: Prediction, readings: Readings, level: float, seed: int = 0
+) -> pd.DataFrame:
+    """Return the scores of each row that has a reading."""
+    scores.check_level(level)
+    if (missing := np.isnan(readings.values)).all():
+        raise ValueError("All the observed values are missing, so there is nothing to score.")
+    filled = readings._replace(values=np.nan_to_num(readings.values))
+    ties = scores.tie_breakers(len(missing), seed)
+    found = prediction._by_row(
+        lambda draws, at: scores.by_row(draws, filled.take(at), level, ties[at])
+    )
+    return found[~missing]

@@ -1,8 +1,9 @@
 """All that a `Fit` needs to know of a model."""
 
+import os
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import numpy as np
@@ -15,12 +16,14 @@ from stgp.results.blocks import Source
 from stgp.results.export import Axes
 from stgp.results.readings import Censoring
 
+Draws = Mapping[str, np.ndarray]
+
 
 class Trained(Protocol):
     """A model together with its training data."""
 
     @property
-    def model(self) -> Any: ...
+    def model(self) -> object: ...
 
     @property
     def encoder(self) -> Encoder: ...
@@ -38,13 +41,13 @@ class Trained(Protocol):
 
     def describe(self) -> str: ...
 
-    def report(self, posterior: Mapping[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
+    def report(self, posterior: Draws) -> tuple[list[str], np.ndarray]:
         """Return the reported parameters' names and draws (chain, draw, parameter)."""
 
     def stream(
         self,
         table: pd.DataFrame,
-        posterior: Mapping[str, np.ndarray],
+        posterior: Draws,
         chosen: np.ndarray,
         *,
         kind: str,
@@ -55,16 +58,16 @@ class Trained(Protocol):
         """Check a table. Its draws, in the data's units, come from the `chosen` of all chains."""
 
     def replicate(
-        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
+        self, posterior: Draws, chosen: np.ndarray, key: jax.Array, progress: Progress
     ) -> np.ndarray: ...
 
     def criteria(
-        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, key: Any, progress: Progress
+        self, posterior: Draws, chosen: np.ndarray, key: jax.Array, progress: Progress
     ) -> pd.Series: ...
 
     def residuals(
         self,
-        posterior: Mapping[str, np.ndarray],
+        posterior: Draws,
         chosen: np.ndarray,
         key: jax.Array,
         progress: Progress,
@@ -72,12 +75,19 @@ class Trained(Protocol):
     ) -> pd.DataFrame: ...
 
     def log_likelihood(
-        self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray, progress: Progress
+        self, posterior: Draws, chosen: np.ndarray, progress: Progress
     ) -> tuple[np.ndarray, str]:
         """Return the values (draws, readings), and what they are conditioned on."""
 
-    def kernels(self, posterior: Mapping[str, np.ndarray], chosen: np.ndarray) -> tuple[Any, Any]:
-        """Return the chosen draws of the space-time kernel, and the labels of its two units."""
+    def extend(
+        self,
+        tree: xr.DataTree,
+        draws: int | None,
+        target_ess: float | None,
+        progress: bool,
+        checkpoint: str | os.PathLike[str] | None,
+    ) -> tuple[xr.DataTree, "Trained"]:
+        """Let the chains in a fit's groups go on, and return the parts of the longer fit."""
 
-    def to_storage(self) -> tuple[dict[str, Any], pd.DataFrame]:
+    def to_storage(self) -> tuple[dict[str, object], pd.DataFrame]:
         """Return the settings, fit for JSON, and the training table."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,10 +22,10 @@ JITTER = 1e-10
 
 def covariance_matrix(
     kernel: Kernel,
-    coords: Any,
-    times: Any = None,
+    coords: ArrayLike,
+    times: ArrayLike | None = None,
     *,
-    covariates: Any = None,
+    covariates: ArrayLike | None = None,
     others: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> jax.Array:
     """Return the covariance (n, n) at Cartesian coordinates (n, dimension) and times (n,).
@@ -36,7 +36,8 @@ def covariance_matrix(
     With the coordinates and times of m `others`, it is the covariance (n, m) with those, under a
     stationary kernel, and is differentiable only in that.
     """
-    coords = jnp.asarray(coords, float).reshape(len(coords), -1)
+    coords = jnp.asarray(coords, float)
+    coords = coords.reshape(len(coords), -1)
     if others is not None:
         if covariates_of(kernel):
             raise ValueError("others= needs a stationary kernel, and this one has covariates.")

@@ -1,21 +1,25 @@
 """Criteria of fit, from draws of the linear predictor at the training rows."""
 
-from typing import Any
-
 import equinox as eqx
+import jax
 import numpy as np
 import pandas as pd
 
 from stgp.engine.families import Family, Fitted
+from stgp.engine.runs import Values
 
 
 @eqx.filter_jit
-def _pointwise(family: Family, linear: Any, values: Any, y: Any, censored: Any) -> tuple[Any, ...]:
+def _pointwise(
+    family: Family, linear: np.ndarray, values: Values, y: np.ndarray, censored: np.ndarray | None
+) -> tuple[jax.Array, ...]:
     replicate = family.distribution(linear, values)
     return family.log_likelihood(linear, values, y, censored), replicate.mean, replicate.variance
 
 
-def log_likelihood(family: Family, fitted: Fitted, y: np.ndarray, censored: Any) -> np.ndarray:
+def log_likelihood(
+    family: Family, fitted: Fitted, y: np.ndarray, censored: np.ndarray | None
+) -> np.ndarray:
     """Return the log likelihood (draws, readings)."""
     result = np.empty_like(fitted.linear)
     for draw in range(len(result)):

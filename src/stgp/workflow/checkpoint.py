@@ -20,7 +20,7 @@ class Checkpoint:
     """A file for one run. `found` holds its ArviZ groups, if it exists already."""
 
     def __init__(
-        self, path: str | os.PathLike[str], trained: Joined, arguments: dict[str, Any]
+        self, path: str | os.PathLike[str], trained: Joined, arguments: dict[str, object]
     ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a file's path, like 'run.nc', not {path!r}.")
@@ -44,10 +44,8 @@ class Checkpoint:
 
     def _refuse_untaped(self, found: xr.DataTree) -> None:
         """Resuming an interrupted fit that was run without a checkpoint would start it again."""
-        run, unfinished = (
-            Run.of(found),
-            "posterior" in found and not found["posterior"].attrs["complete"],
-        )
+        run = Run.of(found)
+        unfinished = "posterior" in found and not found["posterior"].attrs["complete"]
         if unfinished and run and not any(tape.steps for tape in run.tapes):
             raise ValueError(
                 f"{self.path} is an incomplete fit, and no checkpoint. Go on with "
@@ -55,7 +53,7 @@ class Checkpoint:
             )
 
     def _difference(
-        self, run: Run | None, settings: Any, table: pd.DataFrame, arguments: dict[str, Any]
+        self, run: Run | None, settings: Any, table: pd.DataFrame, arguments: dict[str, object]
     ) -> str | None:
         own, own_table = self._trained.to_storage()
         own = json.loads(json.dumps(own))
@@ -82,7 +80,7 @@ class Checkpoint:
         return None
 
 
-def _first_change(old: dict[str, Any], new: dict[str, Any]) -> str | None:
+def _first_change(old: dict[str, object], new: dict[str, object]) -> str | None:
     return next((name for name in {**new, **old} if old.get(name) != new.get(name)), None)
 
 

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from stgp._warnings import warn
 from stgp.engine.settings import Problem
-from stgp.inference.collecting import Samples
+from stgp.inference.collecting import Samples, bookmark_of, thinned_by_draw
 from stgp.inference.diagnostics import describe_divergences, scalars, warn_of_convergence
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.journal import Journal
@@ -55,7 +55,7 @@ class Fitting:
         if known and self._found is not None:
             self._journal.tapes = known.tapes
             if known.tapes and "thinned" in self._found.children:
-                known.tapes[-1].thinned = from_tree(self._found)._thinned_by_draw()
+                known.tapes[-1].thinned = thinned_by_draw(from_tree(self._found))
         self._progress = Progress(progress, self._journal)
         self._problem: Problem | None = None  # Once the model's own chains have begun.
         self._beside: Samples | None = None
@@ -130,7 +130,7 @@ class Fitting:
         tree, bookmark, journal = xr.DataTree(), None, self._journal
         if samples is not None and self._problem is not None:
             tree = to_tree(self._trained, samples, self._problem.labels, self._beside)
-            bookmark = samples._bookmark
+            bookmark = bookmark_of(samples)
         tree[GROUP] = Run(
             self._arguments, journal.modes, bookmark, journal.tapes * tapes
         ).to_dataset()

@@ -1,6 +1,7 @@
 """A model and its form, and the draws that the rest of the workflow reads through them."""
 
 import dataclasses
+import os
 from collections.abc import Mapping
 from typing import Protocol, cast
 
@@ -14,6 +15,7 @@ from stgp.engine.coefficients import all_coefficients, free_terms
 from stgp.engine.priors import Prior
 from stgp.engine.runs import Draws, Tick, Values
 from stgp.engine.settings import Choices
+from stgp.results import Fit
 from stgp.results.export import Axes
 from stgp.results.readings import Censoring, Readings
 from stgp.workflow.protocols import Form
@@ -29,6 +31,16 @@ class Recipe(Protocol):
     def _form(self, encoder: Encoder, choices: Choices | None = None) -> Form: ...
 
     def _saved_arguments(self) -> Mapping[str, object]: ...
+
+    def _extend(
+        self,
+        fitted: Form,
+        tree: xr.DataTree,
+        draws: int | None,
+        target_ess: float | None,
+        progress: bool,
+        checkpoint: str | os.PathLike[str] | None,
+    ) -> Fit: ...
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,7 +1,6 @@
 """The base of the models that take a kernel of the user's choice."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from stgp.data.formula import Formula
 from stgp.engine.priors import with_priors
@@ -41,7 +40,7 @@ class KernelModel(ProgramModel):
             terms = " + ".join(f"`{name}`" for name in names)
             self._weighting = Formula(f"`{self._formula.response}` ~ {terms}")
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         return {**super()._arguments(), "kernel": self._kernel}
 
     def _open_kernel(self) -> Kernel | None:

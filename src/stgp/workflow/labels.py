@@ -1,6 +1,6 @@
 """Label a model's draws with its own names."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
@@ -72,8 +72,12 @@ def _observed(trained: Joined) -> xr.Dataset:
     return xr.Dataset({"y": ("reading", y)})
 
 
-def _label(sites: dict[str, Any], labels: dict[str, Any], attrs: Any = None) -> xr.Dataset:
+def _label(
+    sites: Mapping[str, tuple[tuple[str, ...], np.ndarray]],
+    labels: Mapping[str, np.ndarray | None],
+    attrs: dict[str, object] | None = None,
+) -> xr.Dataset:
     """Leave out the labels of dimensions that no site has."""
     used = {dim for dims, _ in sites.values() for dim in dims}
-    coords = {k: v for k, v in labels.items() if (v[0] if isinstance(v, tuple) else k) in used}
+    coords = {k: v for k, v in labels.items() if k in used}
     return to_dataset(sites, coords, attrs)

@@ -1,6 +1,7 @@
 """What every model shares: from a table, through inference, to a `Fit`."""
 
 import abc
+import copy
 import html
 import os
 from collections.abc import Mapping, Sequence
@@ -8,6 +9,7 @@ from typing import Any, Self
 
 import jax
 import pandas as pd
+import xarray as xr
 
 from stgp._runtime import entry_point
 from stgp._warnings import warn
@@ -17,7 +19,7 @@ from stgp.data.encoder import NEW_TABLE, Encoder, Rules
 from stgp.data.formula import Formula
 from stgp.data.observation import Observation
 from stgp.data.transforms import TRANSFORMS, transform_back
-from stgp.engine.priors import check_priors
+from stgp.engine.priors import Prior, check_priors
 from stgp.engine.settings import OF_A_RUN, Choices
 from stgp.inference.options import SAMPLERS, Options, check_whole
 from stgp.inference.progress import Progress
@@ -28,7 +30,7 @@ from stgp.workflow.fitting import Fitting
 from stgp.workflow.labels import prior_groups
 from stgp.workflow.protocols import Form
 from stgp.workflow.serialization import refuse_unsaved
-from stgp.workflow.trained import Trained, trained_of
+from stgp.workflow.trained import Trained
 
 
 class Model(abc.ABC):
@@ -49,7 +51,7 @@ class Model(abc.ABC):
         time: str | None = None,
         lonlat: bool | None = None,
         transform: str | None = None,
-        priors: Mapping[str, Any] | None = None,
+        priors: Mapping[str, Prior] | None = None,
     ) -> None:
         self._formula = Formula(formula)
         names = [coords] if isinstance(coords, str) else list(coords)
@@ -117,7 +119,7 @@ class Model(abc.ABC):
         kept = begun and {name: begun["choices"]["items"].get(name) for name in OF_A_RUN}
         trained = self._train(encoder, kept)
         self._review(trained, is_new=begun is None)
-        for note in self._notes(trained, data):
+        for note in describe_suspects(trained, data):
             warn(note)
         return Fitting(trained, options, progress, checkpoint).finish()
 
@@ -133,7 +135,7 @@ class Model(abc.ABC):
         check_whole("draws", draws, 1)
         check_whole("seed", seed, 0)
         refuse_unsaved(self._priors)
-        trained = self._train(self._encode(as_table(data), self._lonlat))
+        trained = train(self, as_table(data))
         with Progress(progress).bar("Simulating", total=draws) as bar:
             sites, y = trained.simulate(draws, jax.random.key(seed), {}, bar.update)
         groups = prior_groups(trained, sites, transform_back(y, self._transform))
@@ -141,13 +143,6 @@ class Model(abc.ABC):
 
     def _review(self, trained: Trained, *, is_new: bool) -> None:  # noqa: B027
         """Refuse a new fit that could not predict, or warn of one that was begun before."""
-
-    def _notes(self, trained: Trained, data: pd.DataFrame) -> list[str]:
-        """Describe the numbers in a training table that may stand for something else."""
-        notes = describe_codes(trained.encoder.table, "If so, replace it with NaN before fitting.")
-        if self._observation.censored is None:
-            notes += describe_limits(data, trained.response)
-        return notes
 
     def _repr_html_(self) -> str:
         given = {k: v for k, v in self._arguments().items() if _is_given(v)}
@@ -164,7 +159,7 @@ class Model(abc.ABC):
     def _samplers(self) -> tuple[str, ...]:
         return (*SAMPLERS, "mode")
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         """Return the arguments that build an equal model."""
         return {
             "formula": self._formula.text,
@@ -175,7 +170,7 @@ class Model(abc.ABC):
             "priors": self._priors,
         }
 
-    def _saved_arguments(self) -> dict[str, Any]:
+    def _saved_arguments(self) -> dict[str, object]:
         return self._arguments()
 
     @classmethod
@@ -183,31 +178,30 @@ class Model(abc.ABC):
         """Build the model from what a file holds."""
         return cls(**arguments)
 
-    def _column_names(self) -> list[str]:
-        """List the columns that it reads."""
-        seen = self._observation
-        names = [self._formula.response, *self._formula.covariates, *self._coords, self._time]
-        names += [*seen.inputs, seen.censored, *self._own_columns, *self._label_columns]
-        names += self._weighting.covariates if self._weighting else []
-        return [name for name in names if name is not None]
-
     def _extend(
-        self, fit: Fit, draws: int | None, target_ess: float | None, progress: bool, checkpoint: Any
+        self,
+        fitted: Form,
+        tree: xr.DataTree,
+        draws: int | None,
+        target_ess: float | None,
+        progress: bool,
+        checkpoint: str | os.PathLike[str] | None,
     ) -> Fit:
         """Do the work of `Fit.extend`."""
-        if (run := Run.of(fit._tree)) is None or run.bookmark is None:
-            reason = "has no chains" if fit.sampler == "mode" else "was saved without their state"
+        if (run := Run.of(tree)) is None or run.bookmark is None:
+            is_mode = tree["posterior"].attrs["sampler"] == "mode"
+            reason = "has no chains" if is_mode else "was saved without their state"
             raise ValueError(f"Only a fit's chains can be extended, and this one {reason}. Refit.")
         refuse_unsaved(self._priors)
         chains, sampler, seed = (run.arguments[name] for name in ("chains", "sampler", "seed"))
         target_ess = run.arguments["target_ess"] if target_ess is None else target_ess
         options = Options(chains, draws, target_ess, sampler, seed, self._samplers)
-        fitted = fit._trained.encoder
-        rules = Rules(fitted.legacy, stored=True)
-        encoder = self._encode(fitted.table, fitted.space.lonlat, rules)
-        encoder.left_out = fitted.left_out
-        trained = self._train(encoder, dict(trained_of(fit).form.choices))
-        return Fitting(trained, options, progress, checkpoint, fit._tree).finish()
+        earlier = fitted.encoder
+        rules = Rules(earlier.legacy, stored=True)
+        encoder = self._encode(earlier.table, earlier.space.lonlat, rules)
+        encoder.left_out = earlier.left_out
+        trained = self._train(encoder, dict(fitted.choices))
+        return Fitting(trained, options, progress, checkpoint, tree).finish()
 
     def _encode(
         self, table: pd.DataFrame, lonlat: bool | None, rules: Rules = NEW_TABLE
@@ -245,5 +239,39 @@ class Model(abc.ABC):
         """Join the model to its data. `choices` are those that a saved fit made."""
 
 
-def _is_given(argument: Any) -> bool:
+def encode(model: Model, table: pd.DataFrame) -> Encoder:
+    """Check a new training table, and turn it into arrays."""
+    return model._encode(table, model._lonlat)
+
+
+def train(model: Model, table: pd.DataFrame) -> Trained:
+    """Join a model to a new training table, without fitting it."""
+    return model._train(encode(model, table))
+
+
+def with_fixed(model: Model, values: Mapping[str, float]) -> Model:
+    """Return a copy in which some parameters are fixed."""
+    fixed = copy.copy(model)
+    fixed._priors = {**model._priors, **values}
+    return fixed
+
+
+def column_names(model: Model) -> list[str]:
+    """List the columns that a model reads, the response first."""
+    seen = model._observation
+    names = [model._formula.response, *model._formula.covariates, *model._coords, model._time]
+    names += [*seen.inputs, seen.censored, *model._own_columns, *model._label_columns]
+    names += model._weighting.covariates if model._weighting else []
+    return [name for name in names if name is not None]
+
+
+def describe_suspects(trained: Trained, data: pd.DataFrame) -> list[str]:
+    """Describe the numbers in a training table that may stand for something else."""
+    notes = describe_codes(trained.encoder.table, "If so, replace it with NaN before fitting.")
+    if trained.encoder.observation.censored is None:
+        notes += describe_limits(data, trained.response)
+    return notes
+
+
+def _is_given(argument: object) -> bool:
     return argument is not None and not (isinstance(argument, dict | tuple) and not argument)

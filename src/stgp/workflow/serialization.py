@@ -43,7 +43,7 @@ class UnsavedPrior(dist.Distribution):
         super().__init__()
 
 
-def refuse_unsaved(priors: Mapping[str, Any]) -> None:
+def refuse_unsaved(priors: Mapping[str, Prior]) -> None:
     for name, prior in priors.items():
         if isinstance(prior, UnsavedPrior):
             raise ValueError(
@@ -58,7 +58,7 @@ def with_stand_ins(priors: Mapping[str, Prior]) -> dict[str, Prior]:
     return {k: stand_in if isinstance(v, UnsavedPrior) else v for k, v in priors.items()}
 
 
-def fingerprint_unsaved(priors: Mapping[str, Any]) -> dict[str, str]:
+def fingerprint_unsaved(priors: Mapping[str, Prior]) -> dict[str, str]:
     """Describe the priors that a file cannot hold, by their log densities at a few values."""
     return {
         f"the prior of {name}": " ".join(
@@ -154,7 +154,7 @@ def restore_domain(prior: dist.Distribution | float) -> dist.Distribution | floa
     return dist.TransformedDistribution(prior.base_dist, steps)
 
 
-def _numpyro_to_json(value: Any) -> dict[str, Any]:
+def _numpyro_to_json(value: dist.Distribution | transforms.Transform) -> dict[str, object]:
     if NUMPYRO.get(type(value).__name__) is not type(value):
         raise TypeError(f"{type(value).__name__} is not one of NumPyro's classes.")
     fields = {}

@@ -71,10 +71,8 @@ class _Drawer(NamedTuple):
     def tile(
         self, tile: _Tile, predictor: Predictor | None = None, tick: Tick = lambda values: None
     ) -> Block:
-        draws, draw = (
-            some_draws(self.draws, tile.part),
-            (predictor or self.predictor(tile.table)).draw,
-        )
+        draws = some_draws(self.draws, tile.part)
+        draw = (predictor or self.predictor(tile.table)).draw
 
         def by_values(count: int = 1) -> None:
             tick(count * len(tile.rows))

@@ -1,10 +1,12 @@
 """What a `Fit` reports, predicts and saves through."""
 
+import os
 from concurrent.futures import Executor
 
 import jax
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from stgp.data.transforms import transform_back
 from stgp.engine.covariances import kernels_at
@@ -13,6 +15,7 @@ from stgp.engine.runs import Draws
 from stgp.inference.progress import Progress
 from stgp.kernels import Kernel
 from stgp.results import Fit
+from stgp.results.fit import parts_of
 from stgp.results.readings import Readings
 from stgp.workflow import in_sample
 from stgp.workflow.joined import Joined
@@ -66,6 +69,17 @@ class Trained(Joined):
             np.array(form.family.readings(noise_key, *fitted)), self.encoder.transform
         )
 
+    def extend(
+        self,
+        tree: xr.DataTree,
+        draws: int | None,
+        target_ess: float | None,
+        progress: bool,
+        checkpoint: str | os.PathLike[str] | None,
+    ) -> tuple[xr.DataTree, "Trained"]:
+        fit = self.model._extend(self.form, tree, draws, target_ess, progress, checkpoint)
+        return tree_of(fit), trained_of(fit)
+
     def without(
         self, dropped: np.ndarray, posterior: Draws, key: jax.Array
     ) -> tuple["Trained", dict[str, np.ndarray]] | None:
@@ -87,5 +101,10 @@ class Trained(Joined):
 
 def trained_of(fit: Fit) -> Trained:
     """Return what stands behind a fit, of which the fit itself knows only a part."""
-    assert isinstance(fit._trained, Trained)
-    return fit._trained
+    trained = parts_of(fit)[1]
+    assert isinstance(trained, Trained)
+    return trained
+
+
+def tree_of(fit: Fit) -> xr.DataTree:
+    return parts_of(fit)[0]

@@ -118,14 +118,14 @@ class Variant(Model):
             return ("auto", "metropolis")
         return (*super()._samplers, "hmc")
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         own = self._settings
         older = {"columns": own.columns, "neighbors": own.neighbors, "scale": own.scale}
         newer = {"reading": own.reading, "solver": self._solver, "covariates": self._covariates}
         given = {name: value for name, value in newer.items() if value is not None}
         return {**super()._arguments(), "program": self.program, **older, **given}
 
-    def _saved_arguments(self) -> dict[str, Any]:
+    def _saved_arguments(self) -> dict[str, object]:
         function = (
             self.program.func if isinstance(self.program, functools.partial) else self.program
         )
@@ -180,10 +180,8 @@ class ProgramModel(Model):
         columns
             Any further columns that it reads.
         """
-        settings, more = (
-            self._settings_for(self._priors),
-            [columns] if isinstance(columns, str) else columns,
-        )
+        settings = self._settings_for(self._priors)
+        more = [columns] if isinstance(columns, str) else columns
         shared = Model._arguments(self) | {"program": program or settings.function}
         shared["priors"] = {k: v for k, v in self._priors.items() if k not in settings.other_priors}
         shared |= {"columns": tuple(dict.fromkeys([*settings.columns, *more]))}

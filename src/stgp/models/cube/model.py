@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from stgp.data.encoder import Encoder
+from stgp.engine.priors import Prior
 from stgp.engine.settings import Choices
 from stgp.models.cube.form import CubeForm
 from stgp.models.cube.tessellation import check_regions
@@ -43,7 +44,7 @@ class MarkovCube(Model):
         time: str | None = None,
         lonlat: bool | None = None,
         transform: str | None = None,
-        priors: Mapping[str, Any] | None = None,
+        priors: Mapping[str, Prior] | None = None,
         regions: Any = (10, 10),
         interval: float = 1,
         pooling: bool = True,
@@ -69,7 +70,7 @@ class MarkovCube(Model):
     def _samplers(self) -> tuple[str, ...]:
         return "auto", "gibbs"
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         return {**super()._arguments(), **self._own}
 
     def _form(self, encoder: Encoder, choices: Choices | None = None) -> CubeForm:

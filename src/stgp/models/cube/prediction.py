@@ -56,10 +56,8 @@ class Predictor:
             group = np.searchsorted(cubes, new.cube[rows])
             values = self._local(cubes, own, group, new.coords[rows], variances)
             for at in np.flatnonzero(np.isin(cubes, self.flat)):
-                readings, design = (
-                    own[self.training.cube[own] == cubes[at]],
-                    new.design[rows[group == at]],
-                )
+                readings = own[self.training.cube[own] == cubes[at]]
+                design = new.design[rows[group == at]]
                 values[group == at] -= self._absent_slopes(readings, design, variances.noise[at])
             noises.append(variances.noise)
             result[:, rows] += values.T
@@ -77,11 +75,9 @@ class Predictor:
         It was fitted at its mean covariates. Readings that stay level while those vary are stuck,
         and so are new ones. If the covariates hardly varied there, the slopes still hold.
         """
-        y, known, slopes = (
-            self.y[readings],
-            self.training.design[readings],
-            self.draws["coefficients"].T,
-        )
+        y = self.y[readings]
+        known = self.training.design[readings]
+        slopes = self.draws["coefficients"].T
         centre = known.mean(axis=0)
         expected = (known - centre) @ slopes
         misfit = np.sum(expected * (expected - 2 * (y - y.mean())[:, None]), axis=0)

@@ -20,11 +20,9 @@ DIMS = {
 
 def build_gibbs(cubes: Cubes, design: np.ndarray, variance: float) -> Gibbs:
     """`design` is that of all readings, and `variance` what least squares leaves."""
-    contrasts, size, intervals = (
-        cubes.contrasts,
-        cubes.walks.regions.rank + 1,
-        len(cubes.walks.share),
-    )
+    contrasts = cubes.contrasts
+    size = cubes.walks.regions.rank + 1
+    intervals = len(cubes.walks.share)
     gram = np.tensordot(contrasts.values, contrasts.values, ((1, 2), (1, 2))) / variance
     effects = np.linalg.solve(gram[1:, 1:] + np.eye(len(gram) - 1), gram[1:, 0])
     weights = np.append(1, -effects)

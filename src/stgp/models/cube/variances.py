@@ -110,12 +110,10 @@ def move_cubes(key: jax.Array, state: State, data: Data) -> State:
     the likelihood where noise is negligible, so the others jump, trading field for noise. A few of
     those take their mean's error along, which the effects' prior then has to accept too.
     """
-    cubes, old, held, keys = (
-        data.cubes,
-        state["_logs"],
-        _hold(state, data),
-        jax.random.split(key, 3),
-    )
+    cubes = data.cubes
+    old = state["_logs"]
+    held = _hold(state, data)
+    keys = jax.random.split(key, 3)
     location, spread = cubes.population(state)
     approximation = data.guide.given(location, spread)
     turn, level, kind, part, chance = jax.random.uniform(keys[0], (5, len(cubes.flat)))

@@ -1,7 +1,5 @@
 """The latent form's Gibbs sampler: its blocks, and where it starts."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -40,7 +38,7 @@ def build_gibbs(inputs: LatentInputs, scales: np.ndarray, laplace: Laplace) -> G
     _check_jitter(data, laplace.position)
     family, covariance = inputs.family.name, laplace.root @ laplace.root.T
     kind = SearchingBlock if isinstance(inputs.plan, AdaptivePlan) else CachingBlock
-    supports: dict[str, Any] = {"_position": constraints.real}
+    supports: dict[str, constraints.Constraint] = {"_position": constraints.real}
     start: State = {"_position": laplace.position, "_scales": scales, "_working": inputs.working.y}
     if isinstance(inputs.degrees, Distribution):
         supports[DEGREES], covariance = inputs.degrees.support, block_diag(covariance, 0.1)

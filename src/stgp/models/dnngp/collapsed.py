@@ -16,7 +16,7 @@ Likewise, the readings' scales pin down a Student t's degrees of freedom and nug
 move together, while the scales' logarithms keep their standard scores.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,11 +26,13 @@ from numpyro.distributions import Distribution
 from stgp.data.observation import COUNTS
 from stgp.engine.context import jitter_of
 from stgp.engine.families import DEGREES
+from stgp.engine.runs import Values
+from stgp.engine.solving import Plan
 from stgp.inference.blocks import State
 from stgp.inference.metropolis_block import WEIGHT
 from stgp.inference.target import Target
 from stgp.models.dnngp.latent_program import LatentInputs, Parts, nugget_at
-from stgp.solvers import AdaptivePlan
+from stgp.solvers import AdaptivePlan, VecchiaPlan
 from stgp.solvers.vecchia.latent import LatentGaussian
 from stgp.solvers.vecchia.marginal import Effects, Marginal, factorize_marginal
 from stgp.solvers.vecchia.triangular import Triangular
@@ -67,6 +69,7 @@ def log_likelihood(state: State, data: Data, x: jax.Array) -> jax.Array:
     model, known = gaussian_part(state, data)
     linear, inputs = known + model.observe(x), data.inputs
     if inputs.family.name in COUNTS:
+        assert inputs.y is not None
         return inputs.family.count_kernel(linear, inputs.y).sum()
     return -jnp.sum((state["_working"] - linear) ** 2 / model.noise + jnp.log(model.noise)) / 2
 
@@ -84,8 +87,9 @@ def factorize(state: State, data: Data) -> Factors:
 
 
 def _marginal(
-    state: State, data: Data, values: dict[str, Any], plan: Any, effects: Effects
+    state: State, data: Data, values: Values, plan: Plan | None, effects: Effects
 ) -> Marginal:
+    assert isinstance(plan, VecchiaPlan)
     working = data.inputs.working
     kernel, nugget, _ = Parts.at(working, values)
     scales = state["_scales"] if data.inputs.family.name == "student_t" else working.noise_scales

@@ -1,7 +1,5 @@
 """Counts in the latent form: Gaussian readings that stand in for them, and the field's update."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,6 +8,7 @@ from jax import lax
 
 from stgp.engine.families import Family
 from stgp.engine.gaussian import Inputs
+from stgp.engine.runs import Values
 from stgp.inference.blocks import Block, Move, State, accept, adapt_step_size
 from stgp.models.dnngp.collapsed import Data, gaussian_part, log_likelihood
 from stgp.models.dnngp.latent_program import Parts
@@ -34,13 +33,13 @@ def overall_level(family: Family, y: np.ndarray) -> float:
     """Return about the linear predictor that explains the counts' total."""
     if family.name == "poisson":
         return float(np.log((y.sum() + 0.5) / np.exp(family.offset).sum()))
-    odds = (y.sum() + 0.5) / (family.trials.sum() - y.sum() + 0.5)
-    return float(np.log(odds) - family.offset.mean())
+    odds = (y.sum() + 0.5) / (np.sum(family.trials) - y.sum() + 0.5)
+    return float(np.log(odds) - np.mean(family.offset))
 
 
 @eqx.filter_jit
 def improve_working(
-    inputs: Inputs, values: dict[str, Any], family: Family, y: Any
+    inputs: Inputs, values: Values, family: Family, y: np.ndarray
 ) -> tuple[jax.Array, jax.Array]:
     """Move the working readings and variances towards those that fit the counts best.
 
@@ -50,7 +49,8 @@ def improve_working(
     scales = jnp.asarray(inputs.noise_scales)
     assert isinstance(inputs.plan, VecchiaPlan)
     marginal = factorize_marginal(kernel, scales, inputs.plan, effects)
-    mean = inputs.y - scales * marginal.solve(inputs.y - inputs.table.design @ values["center"])
+    residuals = jnp.asarray(inputs.y - inputs.table.design @ values["center"])
+    mean = inputs.y - scales * marginal.solve(residuals)
     variance = jnp.clip(scales - scales**2 * marginal.errors.precision_diagonal(), 0.0, 4.0)
     nodes = mean + jnp.sqrt(variance) * _NODES[:, None]
     slope = jax.grad(lambda linear: family.count_kernel(linear, y).sum())
@@ -69,17 +69,18 @@ class CountFieldBlock(Block):
     is a rotation, which is done exactly, so the steps only have to follow what the counts add.
     """
 
-    def start(self, state: State) -> Any:
+    def start(self, state: State) -> np.ndarray:
         return np.array(0.3)
 
-    def adapt(self, tuning: Any, recent: Move, window: int) -> tuple[Any, bool]:
+    def adapt(self, tuning: np.ndarray, recent: Move, window: int) -> tuple[np.ndarray, bool]:
         size = adapt_step_size(tuning, recent.acceptance, _ACCEPTANCE, window, 4)
         return np.minimum(size, np.pi / 2), bool(recent.acceptance.mean() > 0.4)
 
-    def step(self, key: jax.Array, state: State, data: Data, tuning: Any) -> Move:
+    def step(self, key: jax.Array, state: State, data: Data, tuning: jax.Array) -> Move:
         velocity_key, size_key, accept_key = jax.random.split(key, 3)
         model, known = gaussian_part(state, data)
         family, y = data.inputs.family, data.inputs.y
+        assert y is not None
         working = state["_working"] - known
         center = model.regress(working)
         size = tuning * jax.random.uniform(size_key, minval=0.6, maxval=1.0)
@@ -88,7 +89,7 @@ class CountFieldBlock(Block):
             cos, sin = jnp.cos(size / 2), jnp.sin(size / 2)
             return center + cos * (x - center) + sin * velocity, cos * velocity - sin * (x - center)
 
-        def leap(_: Any, both: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        def leap(_: int, both: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             x, velocity = rotate(*both)
             linear = model.observe(x)
             slope = jax.grad(lambda linear: family.count_kernel(known + linear, y).sum())(linear)

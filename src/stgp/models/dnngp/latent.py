@@ -105,10 +105,8 @@ class LatentDNNGP(ProgramForm):
         return fixed_plan(self, neighbors, typical, shared=shared, devices=1)
 
     def check_rows(self, table: pd.DataFrame, kind: str) -> Rows:
-        rows, problem = (
-            super().check_rows(table, kind),
-            "The exponential of a Student t has no mean",
-        )
+        rows = super().check_rows(table, kind)
+        problem = "The exponential of a Student t has no mean"
         has_no_mean = self.family.name == "student_t" and self.encoder.transform == "log"
         if has_no_mean and kind == "mean":
             raise ValueError(

@@ -70,9 +70,11 @@ def latent_program(inputs: LatentInputs) -> None:
     working = inputs.working
     outcome, center = parameter_program(working)
     kernel, nugget, matrix = Parts.of(working, outcome)
-    values: dict[str, object] = {"nugget": nugget, DEGREES: inputs.degrees}
-    if isinstance(inputs.degrees, dist.Distribution):
-        values[DEGREES] = numpyro.sample(DEGREES, inputs.degrees)
+    values, degrees = {"nugget": jnp.asarray(nugget)}, inputs.degrees
+    if isinstance(degrees, dist.Distribution):
+        values[DEGREES] = jnp.asarray(numpyro.sample(DEGREES, degrees))
+    elif degrees is not None:
+        values[DEGREES] = jnp.asarray(degrees)
 
     white = jnp.asarray(numpyro.sample("_effects", dist.Normal().expand([matrix.size]).to_event()))
     working.latent.coefficients.record(center, white)

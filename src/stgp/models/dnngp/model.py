@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from stgp.data.encoder import Encoder
 from stgp.data.observation import COUNTS, Observation
@@ -149,7 +148,7 @@ class DNNGP(KernelModel):
         # Adaptive sets make the density jump, so gradients do not apply.
         return ("auto", "metropolis") if self._neighbor_sets == "adaptive" else super()._samplers
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         own = {"neighbor_sets": self._neighbor_sets, "latent": self._latent}
         own |= dataclasses.asdict(self._observation)
         usual = {"neighbor_sets": "auto", "latent": False, "family": "gaussian"}

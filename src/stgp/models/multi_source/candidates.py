@@ -20,9 +20,10 @@ from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
 from stgp.inference.search import Stage
 from stgp.inference.target import Target
-from stgp.models.multi_source.columns import AGGREGATE, OUTDOOR, Columns
+from stgp.models.multi_source.columns import Columns
 from stgp.models.multi_source.exact import levels_program
 from stgp.models.multi_source.form import MultiSourceForm
+from stgp.models.multi_source.program import AGGREGATE, OUTDOOR
 from stgp.solvers.points import distinct_sites
 
 _DRAWS = 300  # For the variance of a predicted level. Its mean is exact.

@@ -9,10 +9,8 @@ from stgp._warnings import warn
 from stgp.data.checks import describe_rows, numbers, refuse_rows, require_columns
 from stgp.data.encoder import Encoder
 from stgp.engine.checks import check_copies
-from stgp.engine.rows import Grouping, TableRows, refuse_changing
-
-OUTDOOR, INDOOR, AGGREGATE = range(3)
-SOURCES = ("outdoor", "indoor", "aggregate")
+from stgp.engine.rows import Grouping, refuse_changing
+from stgp.models.multi_source.program import AGGREGATE, INDOOR, OUTDOOR, SOURCES
 
 
 class Columns(NamedTuple):
@@ -27,7 +25,8 @@ class Columns(NamedTuple):
         require_columns(table, [response, self.source])
         values, kind = numbers(table[response], allow_missing=True), self.kinds(table)
         present = ~np.isnan(values)
-        self._refuse_unknown(table, present & (kind < 0))
+        unknown = present & (kind < 0)
+        refuse_rows(table[self.source], unknown, f"is not one of {SOURCES}", "Recode those rows.")
         if not np.any(present & (kind == OUTDOOR)):
             raise ValueError(
                 f"Column {self.source!r} is 'outdoor' in no row with a response. The other sources "
@@ -46,35 +45,6 @@ class Columns(NamedTuple):
 
     def kinds(self, table: pd.DataFrame) -> np.ndarray:
         return pd.Index(SOURCES).get_indexer(table[self.source].astype(object))
-
-    def source_of(self, rows: TableRows) -> np.ndarray:
-        """Number each row's source. In a table without that column, all are outdoor."""
-        if self.source not in rows.table:
-            return np.full(len(rows.table), OUTDOOR)
-        kind = self.kinds(rows.table)
-        self._refuse_unknown(rows.table, kind < 0)
-        return kind
-
-    def other_sources(self, rows: TableRows) -> list[str]:
-        return [SOURCES[kind] for kind in np.unique(self.source_of(rows)) if kind != OUTDOOR]
-
-    def housed_sources(self, rows: TableRows) -> list[str]:
-        """List those with household effects. One multi-day reading cannot tell that from error."""
-        kind = self.source_of(rows)
-        pairs = rows.table.loc[kind == AGGREGATE, [self.reading, self.site]].dropna()
-        several = pairs.drop_duplicates(self.reading)[self.site].duplicated().any()
-        return ["indoor"] * (INDOOR in kind) + ["aggregate"] * bool(several)
-
-    def homes(self, rows: TableRows, housed: list[str]) -> pd.Series:
-        """Return each row's household, where it has one."""
-        has_home = np.isin(self.source_of(rows), [SOURCES.index(name) for name in housed])
-        if not has_home.any():
-            return pd.Series(np.nan, rows.table.index)
-        require_columns(rows.table, [self.site])
-        return rows.table[self.site].astype(object).where(has_home)
-
-    def _refuse_unknown(self, table: pd.DataFrame, unknown: np.ndarray) -> None:
-        refuse_rows(table[self.source], unknown, f"is not one of {SOURCES}", "Recode those rows.")
 
     def warn_of_other_readings(self, table: pd.DataFrame, response: str) -> None:
         """New readings are drawn for outdoor monitors, and others must not be scored by them."""

@@ -27,7 +27,7 @@ from stgp.inference.gibbs import Gibbs
 from stgp.inference.metropolis_block import WEIGHT, CachingBlock
 from stgp.inference.mode import Laplace
 from stgp.inference.target import Layout, Target, on_device
-from stgp.models.multi_source.columns import AGGREGATE
+from stgp.models.multi_source.program import AGGREGATE
 from stgp.models.multi_source.sources import Sources
 from stgp.solvers import BandedPlan
 from stgp.solvers.network.banded import BandedSum
@@ -66,7 +66,7 @@ class Data(NamedTuple):
 
 
 def _design(inputs: Inputs) -> jax.Array:
-    readings = Readings(inputs, replay(inputs.setting, inputs.table, {}))
+    readings = Readings.at(inputs, {})
     return readings.collapse(inputs.latent.coefficients.center)[0].design
 
 
@@ -127,7 +127,7 @@ def levels_program(data: Data, whites: jax.Array) -> None:
 def given_levels(data: Data, values: Values) -> tuple[BandedSum, jax.Array]:
     """Return the solver and the residuals of a fit that knows the multi-day readings' levels."""
     inputs, reading, at = data.inputs, data.sources.reading, data.aggregated
-    readings = Readings(inputs, replay(inputs.setting, inputs.table, values))
+    readings = Readings.at(inputs, values)
     daily = data.sources.kind[reading] != AGGREGATE
     weights = jnp.where(daily, weights_of(readings.fields, readings.rows)[:, 0], 1.0)
     noise = jnp.where(daily, jnp.full(len(readings.y), readings.noise)[reading], _JITTER)

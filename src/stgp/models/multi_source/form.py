@@ -26,8 +26,8 @@ from stgp.engine.settings import Choices, Labels, Problem, Settings
 from stgp.inference.progress import Progress
 from stgp.inference.target import Target
 from stgp.models.multi_source import exact
-from stgp.models.multi_source.columns import AGGREGATE, Columns
-from stgp.models.multi_source.knots import YEAR
+from stgp.models.multi_source.columns import Columns
+from stgp.models.multi_source.program import AGGREGATE, YEAR
 from stgp.models.multi_source.sources import Sources
 from stgp.solvers import BandedPlan, banded_plan
 
@@ -148,7 +148,7 @@ class MultiSourceForm(ProgramForm):
     def processes(self, new: NewRows, draws: Draws, typical: Values) -> ProcessDraws | None:
         if "levels" not in draws or (data := self.exact_data()).rows is None:
             return super().processes(new, draws, typical)
-        return OnNetwork(Partial(exact.given_levels, data), self.setting, data.rows.network, new)
+        return OnNetwork(self, Partial(exact.given_levels, data), data.rows.network, new)
 
     @functools.cached_property
     def leaving_out(self) -> LeavingOut | None:

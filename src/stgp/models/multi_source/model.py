@@ -4,7 +4,7 @@ import functools
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,18 @@ from stgp.models.multi_source.form import MultiSourceForm
 from stgp.models.multi_source.program import program
 from stgp.workflow.serialization import refuse_unsaved, with_stand_ins
 from stgp.workflow.variant import Priors, Program, ProgramModel, Variant
+
+
+class _Options(NamedTuple):
+    """The arguments of the program, besides the columns."""
+
+    short_range: bool
+    interaction: bool
+    linearize: bool | str
+    summed: bool
+    knots: tuple[int, ...]
+    taper: float
+    smoothness: float
 
 
 class MultiSource(ProgramModel):
@@ -113,9 +125,8 @@ class MultiSource(ProgramModel):
                 raise ValueError(
                     f"{name} must be positive. Leave its term out, or fix it at a small value."
                 )
-        self._own: dict[str, Any] = {"short_range": short_range, "interaction": interaction}
-        self._own |= {"linearize": linearize, "summed": summed, "knots": tuple(map(int, knots))}
-        self._own |= {"taper": taper, "smoothness": smoothness}
+        counts = tuple(map(int, knots))
+        self._own = _Options(short_range, interaction, linearize, summed, counts, taper, smoothness)
         self._label_columns = tuple(self._columns)
 
     def compare_candidates(
@@ -157,7 +168,7 @@ class MultiSource(ProgramModel):
         Its table needs all three columns, with a `reading` only in multi-day rows. It predicts each
         new row for its own source, which is outdoor if the table has no such column.
         """
-        if not self._own["linearize"]:
+        if not self._own.linearize:
             raise ValueError(
                 "The exact model has a sampler of its own, so no Variant equals it. Use "
                 "linearize=True."
@@ -166,10 +177,10 @@ class MultiSource(ProgramModel):
 
     @property
     def _samplers(self) -> tuple[str, ...]:
-        return super()._samplers if self._own["linearize"] else ("auto", "gibbs")
+        return super()._samplers if self._own.linearize else ("auto", "gibbs")
 
-    def _arguments(self) -> dict[str, Any]:
-        return {**super()._arguments(), **self._columns._asdict(), **self._own}
+    def _arguments(self) -> dict[str, object]:
+        return {**super()._arguments(), **self._columns._asdict(), **self._own._asdict()}
 
     def _encode(
         self, table: pd.DataFrame, lonlat: bool | None, rules: Rules = NEW_TABLE
@@ -177,7 +188,8 @@ class MultiSource(ProgramModel):
         return super()._encode(self._columns.checked(table, self._formula.response), lonlat, rules)
 
     def _settings_for(self, priors: Priors, **changes: bool) -> Settings:
-        own: dict[str, Any] = self._own | changes
+        own = self._own._asdict()
+        own.update(changes)
         function = functools.partial(program, columns=self._columns, **own)
         source, site, reading = self._columns
         return Settings(function, priors, (source, site), (BANDED,), reading=reading, daily=True)
@@ -186,5 +198,5 @@ class MultiSource(ProgramModel):
         self, encoder: Encoder, choices: Choices | None = None, **changes: bool
     ) -> MultiSourceForm:
         settings = self._settings_for(with_stand_ins(self._priors), **changes)
-        own = {"is_exact": not self._own["linearize"], "summed": self._own["summed"]}
+        own = {"is_exact": not self._own.linearize, "summed": self._own.summed}
         return MultiSourceForm(encoder, settings, choices, self._columns, **own)

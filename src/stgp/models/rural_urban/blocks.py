@@ -9,15 +9,17 @@ and a cell with a smaller count, or none, is treated as a noisier view of a comp
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
+from numpyro.distributions import Distribution
 
 from stgp.engine.bound import Bound
+from stgp.engine.coefficients import Coefficients
 from stgp.engine.gaussian import Inputs, processes, sample_program
 from stgp.engine.running import replay
 from stgp.inference import ConjugateBlock, MetropolisBlock
@@ -36,9 +38,9 @@ VARIANCES = ("variance", "urban_variance")
 class Data(NamedTuple):
     """What every block is given. Grids are (times, sites)."""
 
-    priors: dict[str, Any]
-    fixed: dict[str, Any]
-    coefficients: Any
+    priors: dict[str, Distribution]
+    fixed: dict[str, float]
+    coefficients: Coefficients
     spectra: list[Spectrum]  # At variance 1.
     design: jax.Array  # (effects, times, sites), and zero in missing cells.
     rotated: list[jax.Array]  # The design in each field's basis.
@@ -66,7 +68,7 @@ def build_gibbs(model: Bound, columns: Columns) -> Gibbs:
         # Given the background's shape, its variance is known too well to be worth moving.
         moved = [name for name in (*VARIANCES[index:], "nugget") if name in data.priors]
         if moved:
-            supports: Any = {name: data.priors[name].support for name in moved}
+            supports = {name: data.priors[name].support for name in moved}
             blocks.append(MetropolisBlock(supports, _DENSITY[index], repeats=3))
         blocks.append(ConjugateBlock(_DRAW[index]))
     return Gibbs((*blocks, ConjugateBlock(complete)), data, start, patience=4)
@@ -127,8 +129,8 @@ def _marginal(index: int, state: State, data: Data) -> tuple[jax.Array, jax.Arra
     values = data.fixed | state
     multiples = -_deviations(state, data).at[index].set(-1.0)
     field = values[VARIANCES[index]] * data.spectra[index].values
-    residuals: Any = sum(m * grid for m, grid in zip(multiples, state["_rotated"], strict=True))
-    return residuals, field, values["nugget"]
+    residuals = sum(m * grid for m, grid in zip(multiples, state["_rotated"], strict=True))
+    return jnp.asarray(residuals), field, jnp.asarray(values["nugget"])
 
 
 def _deviations(state: State, data: Data) -> jax.Array:
@@ -181,8 +183,6 @@ def complete(key: jax.Array, state: State, data: Data) -> State:
 
 
 # Made once, so that a second fit finds the compiled sampler.
-_ROTATE: list[Any]
-_DRAW: list[Any]
-_ROTATE, _DENSITY, _DRAW = (
-    [partial(step, index) for index in range(2)] for step in (rotate, log_density, draw_field)
-)
+_ROTATE = [partial(rotate, index) for index in range(2)]
+_DENSITY = [partial(log_density, index) for index in range(2)]
+_DRAW = [partial(draw_field, index) for index in range(2)]

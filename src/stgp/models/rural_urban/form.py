@@ -85,11 +85,9 @@ class RuralUrbanForm(ProgramForm):
         return filled, np.isnan(urban)
 
     def _indicator_sites(self) -> indicator.Sites:
-        table, columns, (sites, site) = (
-            self.encoder.table,
-            self.columns,
-            places_of(self.points, SITE),
-        )
+        table = self.encoder.table
+        columns = self.columns
+        sites, site = places_of(self.points, SITE)
         columns.read_indicator(table)
         urban, weight = (
             by_site(table[name], site, "The indicator's model")

@@ -6,8 +6,7 @@ at its quantile, given the earlier sites and its own sign. The parameters' likel
 product of those signs' probabilities.
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +14,13 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.scipy.special import log_ndtr
+from numpyro.distributions import Distribution
 
 from stgp.engine.families import quantile_below
+from stgp.engine.records import Array, Column, Number
+from stgp.engine.runs import Values
 from stgp.inference import ConjugateBlock
-from stgp.inference.blocks import State
+from stgp.inference.blocks import Block, State
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.metropolis_block import WEIGHT, CachingBlock
 from stgp.kernels import Exponential
@@ -32,10 +34,10 @@ FIELD = "indicator_field"
 class Sites(NamedTuple):
     """The monitored sites, with the parameters' priors and fixed values."""
 
-    coords: Any
-    weight: Any
-    sign: Any  # 1 if urban, and -1 if not.
-    priors: dict[str, Any]
+    coords: np.ndarray
+    weight: Column
+    sign: Column  # 1 if urban, and -1 if not.
+    priors: dict[str, Distribution]
     fixed: dict[str, float]
 
 
@@ -44,18 +46,18 @@ def build_gibbs(sites: Sites) -> Gibbs:
     key = jax.random.key(0)
     start = {name: np.median(prior.sample(key, (41,))) for name, prior in sites.priors.items()}
     start |= {FIELD: sites.sign / 2, "_log_share": 0.0 * sites.sign, WEIGHT: np.array(0.0)}
-    blocks: tuple[Any, ...] = (ConjugateBlock(draw_field),)
+    blocks: tuple[Block, ...] = (ConjugateBlock(draw_field),)
     if supports:
         blocks += (CachingBlock(supports, restore, repeats=3),)
     return Gibbs(blocks, sites, start)
 
 
-def _moments(values: Mapping[str, Any], sites: Sites, weight: Any) -> tuple[Any, Exponential]:
+def _moments(values: Values, sites: Sites, weight: Column) -> tuple[Column, Exponential]:
     intercept, slope, decay = ({**sites.fixed, **values}[name] for name in PARAMETERS)
     return intercept + slope * weight, Exponential(1.0, decay)
 
 
-def _log_prior(state: State, sites: Sites) -> Any:
+def _log_prior(state: State, sites: Sites) -> Number:
     return sum(prior.log_prob(state[name]) for name, prior in sites.priors.items())
 
 
@@ -65,7 +67,7 @@ def draw_field(key: jax.Array, state: State, sites: Sites) -> State:
     root = covariance_root(kernel, sites.coords)
     precision = cho_solve((root, True), jnp.eye(len(root)))
 
-    def draw_one(field: jax.Array, site: Any) -> tuple[jax.Array, None]:
+    def draw_one(field: jax.Array, site: tuple[Array, ...]) -> tuple[jax.Array, None]:
         index, row, sd, mean, sign, log_share = site
         center = field[index] - sd**2 * (row @ field)
         value = center - sign * sd * quantile_below(log_share, sign * (mean + center) / sd)
@@ -88,18 +90,18 @@ def restore(state: State, sites: Sites) -> State:
     mean, kernel = _moments(state, sites, sites.weight)
     root = covariance_root(kernel, sites.coords)
 
-    def extend(total: jax.Array, site: Any) -> tuple[jax.Array, jax.Array]:
+    def extend(total: jax.Array, site: tuple[Array, ...]) -> tuple[jax.Array, jax.Array]:
         index, column, sign, log_share = site
         bound = sign * total[index] / column[index]
         return total - sign * quantile_below(log_share, bound) * column, bound
 
     each = jnp.arange(len(root)), root.T, sites.sign, state["_log_share"]
-    field, bounds = lax.scan(extend, mean, each)
+    field, bounds = lax.scan(extend, jnp.asarray(mean), each)
     return {FIELD: field, WEIGHT: _log_prior(state, sites) + log_ndtr(bounds).sum()}
 
 
 def draw_indicator(
-    key: jax.Array, values: Mapping[str, Any], sites: Sites, new: NewSites, weight: np.ndarray
+    key: jax.Array, values: Values, sites: Sites, new: NewSites, weight: np.ndarray
 ) -> jax.Array:
     """Draw whether each new site is urban, given one draw of the parameters and the field."""
     mean, kernel = _moments(values, sites, sites.weight)

@@ -4,7 +4,6 @@ import functools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -109,8 +108,9 @@ class RuralUrban(ProgramModel):
         if urban_kernel is not None and weight is None:
             raise ValueError("urban_kernel has no field without a weight. Name that column.")
         check_neighbors(neighbors)
-        self._newer: dict[str, Any] = {"kernel": kernel, "urban_kernel": urban_kernel}
-        self._newer["solver"] = solver_named(solver)
+        self._kernel: Kernel | None = kernel
+        self._urban_kernel: Kernel | None = urban_kernel
+        self._solver: str | None = solver_named(solver)
         self._neighbors: int = int(neighbors)
         self._smoothness: float = float(smoothness)
         self._station_effect: bool = station_effect
@@ -133,7 +133,7 @@ class RuralUrban(ProgramModel):
         """
         data, validation = as_table(data), as_table(validation)
         refuse_unsaved(self._priors)
-        kernels = list(self._kernels().values())[: 1 + (self._columns.weight is not None)]
+        kernels = self._kernels()[: 1 + (self._columns.weight is not None)]
         decays = [name for own in kernels for name in own.parameters() if name.endswith("decay")]
         if not isinstance(grid, Mapping) or not grid or not set(grid) <= set(decays):
             raise ValueError(f"grid must be a dict from some of {decays} to lists of values.")
@@ -146,8 +146,7 @@ class RuralUrban(ProgramModel):
             ):
                 raise ValueError(f"The grid's values of {name} must be positive numbers.")
         priors = self._priors | {name: float(values[0]) for name, values in lists.items()}
-        arguments: dict[str, Any] = {**self._arguments(), "priors": priors, "solver": STATE_SPACE}
-        model = type(self)(**arguments)
+        model = self._restore({**self._arguments(), "priors": priors, "solver": STATE_SPACE})
         form = model._form(model._encode(data, self._lonlat))
         floats = {name: values.astype(float).tolist() for name, values in lists.items()}
         return search(form, validation, floats, Progress(progress))
@@ -156,23 +155,30 @@ class RuralUrban(ProgramModel):
     def _samplers(self) -> tuple[str, ...]:
         return (*super()._samplers, "gibbs")
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         own = {"smoothness": self._smoothness, "station_effect": self._station_effect}
-        given = {name: value for name, value in self._newer.items() if value is not None}
+        newer = {"kernel": self._kernel, "urban_kernel": self._urban_kernel, "solver": self._solver}
+        given: dict[str, object] = {name: v for name, v in newer.items() if v is not None}
         given |= {} if self._neighbors == _NEIGHBORS else {"neighbors": self._neighbors}
         return {**super()._arguments(), **self._columns._asdict(), **own, **given}
 
-    def _kernels(self) -> dict[str, Kernel]:
+    def _kernels(self) -> tuple[Kernel, Kernel]:
         usual = Matern(smoothness=self._smoothness) * TemporalExponential()
-        kernel, urban = (self._newer[name] or usual for name in ("kernel", "urban_kernel"))
-        found = {"kernel": kernel, "urban_kernel": with_prefix(urban, "urban")}
-        return {name: with_priors(own, self._priors) for name, own in found.items()}
+        urban = with_prefix(self._urban_kernel or usual, "urban")
+        return with_priors(self._kernel or usual, self._priors), with_priors(urban, self._priors)
 
     def _settings_for(self, priors: Priors) -> Settings:
         weight, count, name = self._columns
-        own: dict[str, Any] = {"weight": weight, "count": count, **self._kernels()}
-        function = functools.partial(program, **own, station_effect=self._station_effect)
-        solver = self._newer["solver"]
+        kernel, urban = self._kernels()
+        solver = self._solver
+        function = functools.partial(
+            program,
+            kernel=kernel,
+            urban_kernel=urban,
+            weight=weight,
+            count=count,
+            station_effect=self._station_effect,
+        )
         solvers = tuple(dict.fromkeys([STATE_SPACE, *SOLVERS])) if solver is None else (solver,)
         columns = tuple(column for column in (weight, count) if column is not None)
         settings = Settings(function, priors, columns, solvers, self._neighbors, sphere=True)

@@ -42,10 +42,8 @@ def search(
     form.check_rows(validation, "latent")
     new, inputs = form.new_rows(validation, "latent"), form.planned()
     assert isinstance(inputs.plan, NetworkPlan)
-    targets, keys = (
-        Targets(inputs.plan, new.points),
-        jax.random.split(jax.random.key(0), (1, _DRAWS)),
-    )
+    targets = Targets(inputs.plan, new.points)
+    keys = jax.random.split(jax.random.key(0), (1, _DRAWS))
     (target, position), root, rows = make_target(program, inputs), None, []
     combinations = list(itertools.product(*grid.values()))
     with (

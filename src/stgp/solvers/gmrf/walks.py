@@ -63,11 +63,9 @@ class Walks(eqx.Module):
     def log_density(self, statistics: jax.Array, variances: Variances) -> Any:
         """Return the prior density of the sum in the observed intervals, but for a constant."""
         (regional, temporal, interaction), slack = variances, self.bridge.mean()
-        steps, rank, gapless = (
-            len(self.gaps),
-            self.regions.rank,
-            len(self.gaps) + 1 == len(self.share),
-        )
+        steps = len(self.gaps)
+        rank = self.regions.rank
+        gapless = len(self.gaps) + 1 == len(self.share)
         terms = [(0, steps, temporal), (1, steps * rank, interaction)]
         terms += [(3, rank, regional + slack * interaction)]
         terms += [] if gapless else [(2, 1, slack * temporal)]

@@ -45,10 +45,8 @@ def plan_mean(known: Points, new: Points, calendar: Calendar | None) -> Layout |
     """Lay the readings out for exact products, unless those would take too long."""
     if calendar is not None:
         readings, both = _on_grid(calendar, known), known.join(new)
-        length, places = (
-            rounded_up(int(np.ptp(calendar.ticks(both.times))) + 1),
-            len(readings.places),
-        )
+        length = rounded_up(int(np.ptp(calendar.ticks(both.times))) + 1)
+        places = len(readings.places)
         if places <= MAX_STATIONS and places * length <= _MAX_CELLS:
             lags = calendar.step * np.arange(length + 1)
             if places**2 * (1 + length / 50) <= len(known.times) ** 2 / 10:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stgp.kernels import Anisotropic, Kernel, Product, Sum
-from stgp.kernels.anisotropic import is_directional
+from stgp.kernels.anisotropic import is_directional, warp
 from stgp.solvers.vecchia.chunks import gather
 
 _NODES, _STEP = 640, 0.035  # That spans nine powers of ten, and is good to about 1e-8.
@@ -49,8 +49,8 @@ class Table(eqx.Module):
     def between(self, one: jax.Array, other: jax.Array) -> jax.Array:
         """Evaluate them for all pairs of places: (one, other, functions)."""
         offsets = [a[:, None] - b for a, b in zip(one.T, other.T, strict=True)]
-        for warp in self.warps:
-            offsets = list(warp._warp(offsets))
+        for kernel in self.warps:
+            offsets = list(warp(kernel, offsets))
         squared = sum(offset**2 for offset in offsets)
         position = jnp.clip(jnp.log(squared / self.least**2) / (2 * _STEP), 1, _NODES - 3)
         piece = position.astype(jnp.int32)

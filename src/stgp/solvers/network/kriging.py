@@ -43,10 +43,8 @@ class NewSites(eqx.Module):
         """Draw independent kriging errors (count, sites)."""
         if self.vecchia is not None:
             (blocks, slot), basis = self.vecchia, Single()
-            (scale, matrices, _), zeros = (
-                basis.spectrum(kernel),
-                jnp.zeros((1, blocks.known, count)),
-            )
+            scale, matrices, _ = basis.spectrum(kernel)
+            zeros = jnp.zeros((1, blocks.known, count))
             return extend(blocks, matrices(blocks.points), basis.band, zeros, scale, key)[0, slot].T
         root = covariance_root(kernel, self.known)
         white = solve_triangular(root, self.covariance(kernel), lower=True)

@@ -1,11 +1,10 @@
 """Readings at a limited number of sites and times."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stgp.solvers.points import as_points, distinct_rows
 
@@ -34,7 +33,10 @@ class NetworkPlan(eqx.Module):
     repeats: bool = eqx.field(static=True)  # Whether any cell has several rows.
 
     def to_grid(
-        self, values: jax.Array | np.ndarray, moments: int | None = None, at: Any = None
+        self,
+        values: jax.Array | np.ndarray,
+        moments: int | None = None,
+        at: jax.Array | None = None,
     ) -> jax.Array:
         """Sum values (rows, ...) by cell. `at` places the calendar in a longer one."""
         shape = (moments or len(self.calendar), len(self.sites), *values.shape[1:])
@@ -47,7 +49,7 @@ class NetworkPlan(eqx.Module):
         return empty.at[self.moment, self.slot].set(values)
 
 
-def network_plan(coords: Any, times: Any) -> NetworkPlan:
+def network_plan(coords: ArrayLike, times: ArrayLike) -> NetworkPlan:
     """Lay out readings at Cartesian coordinates (n, dimension) and times (n,), in any order.
 
     Missing cells are simply absent, and time steps may be uneven.
@@ -62,5 +64,12 @@ def network_plan(coords: Any, times: Any) -> NetworkPlan:
     calendar, moment, counts = np.unique(points.times, return_inverse=True, return_counts=True)
     slot = np.argsort(np.argsort(moment, kind="stable")) - (np.cumsum(counts) - counts)[moment]
     repeats = len(np.unique(moment * len(first) + site)) < len(site)
-    arrays: Any = map(jnp.asarray, (points.coords[first], calendar, site, moment, slot))
-    return NetworkPlan(*arrays, slots=int(counts.max()), repeats=repeats)  # type: ignore[misc]
+    return NetworkPlan(
+        sites=jnp.asarray(points.coords[first]),
+        calendar=jnp.asarray(calendar),
+        site=jnp.asarray(site),
+        moment=jnp.asarray(moment),
+        slot=jnp.asarray(slot),
+        slots=int(counts.max()),
+        repeats=repeats,
+    )
