@@ -22,6 +22,7 @@ PLANTED = "planted-error"
 SHARED = {"formula": "y ~ z", "coords": ("east", "north"), "time": "day"}
 STOPPING = {"chains": 2, "target_ess": 100}
 FIXED = {"chains": 1, "draws": 400}
+LONG = {"chains": 1, "draws": 2000}  # Ranks need unrelated draws, and its chain is slow to mix.
 
 
 def network(stations, days):
@@ -173,7 +174,7 @@ CASES = {
     "dnngp-nuts": lambda: dnngp({"sampler": "nuts", "chains": 1, "draws": 150}),
     "dnngp-latent": lambda: dnngp(FIXED, latent=True),
     "dnngp-poisson": lambda: dnngp(FIXED, family="poisson"),
-    "dnngp-student": lambda: dnngp(FIXED, family="student_t"),
+    "dnngp-student": lambda: dnngp(LONG, family="student_t"),
     "dnngp-binomial": binomial,
     "dnngp-censored": censored,
     "dnngp-blocks": blocks,

@@ -91,7 +91,13 @@ def test_a_nonlinear_function_of_a_term_points_to_field(change):
         (lambda data, term: term + data.groups("g", "knd"), "Did you mean 'kind'"),
         (lambda data, term: term + data.groups("field", "kind"), "name 'field' twice"),
         (lambda data, term: term + data.process("other", FIELD), "name 'space_decay' twice"),
-        (lambda data, term: term * data["kind"], "'kind' holds text"),
+        (lambda data, term: term * data["kind"], r"'kind' holds text.*data\.groups or"),
+        (lambda data, term: term + data.groups("g", data["wind"]), r"and not data\[name\]"),
+        (lambda d, term: term + d.groups("g", "kind", dist.HalfNormal()), "priors={'g_variance'"),
+        (lambda data, term: term + data.groups("g", "kind", -1.0), "'g' must be 0 or more"),
+        (lambda data, term: term + data.groups("station_level", "kind"), "Choose another"),
+        (lambda data, term: term if data["wind"] > 0 else -term, "numpy.where"),
+        (lambda data, term: term * np.exp(data["wind"]), "use jax.numpy"),
         (lambda data, term: 0.0, "'field', but it never reaches"),
         (lambda data, term: term * data.field("f", Exponential(1.0, 1.0)), "by a field"),
         (lambda data, term: term * data.derive("d", lambda r: r.table["weight"]), "List|list it"),
@@ -117,7 +123,7 @@ def test_a_statistic_is_refused_in_any_program_but_its_saved_fit_opens(tmp_path,
     with pytest.raises(ValueError, match=r"over the rows.*data\.learn"):
         variant(centered).fit(TABLE)
     with monkeypatch.context() as patch:
-        patch.setattr("stgp.workflow.variant.describe_statistic", lambda form: None)
+        patch.setattr("stgp.workflow.variant.Variant._review", lambda *_, is_new: None)
         variant(centered).fit(TABLE, sampler="mode", **QUICK).save(tmp_path / "fit.nc")
     with pytest.warns(UserWarning, match="predictions are wrong"):
         assert "slope" in stgp.load(tmp_path / "fit.nc", program=centered).summary().index

@@ -148,7 +148,8 @@ def choose(
             suitable.append(choice)
     if suitable:
         return suitable[-1]
-    remedy = "Leave solver= out, or use stgp.DNNGP." if is_order else "Change the kernels."
+    others = "." if network.joins_rows else ", or use stgp.DNNGP."
+    remedy = f"Leave solver= out{others}" if is_order else "Change the kernels."
     raise ValueError(f"The solver {'; '.join(reasons)}. {remedy}")
 
 

@@ -125,7 +125,7 @@ class VariantData:
         shape = jnp.shape(basis)
         if len(shape) not in (1, 2) or shape[0] != self._rows:
             raise ValueError(
-                f"The basis of {name!r} must have shape (rows, k), not "
+                f"The basis of {name!r} must have shape (rows, k) for a table of any length, not "
                 f"{describe_shape(shape, self._rows)}. Make it from data's columns, or with "
                 "data.derive."
             )
@@ -136,7 +136,7 @@ class VariantData:
             self._outcome.known.append(name)
             basis, modes = jnp.reshape(basis, (-1, 1)), np.ones(1)
         size = jnp.shape(basis)[1]
-        variance = self._variance(name) if variance is None else variance
+        variance = self._variance(name, variance)
         if {jnp.shape(variance), jnp.shape(mean)} - {(), (size,)}:
             raise ValueError(f"The variance and the mean of {name!r} must have 1 value or {size}.")
         _check_modes(name, modes, size)
@@ -149,7 +149,12 @@ class VariantData:
         `column` names a column, or is a function like that of `derive`, whose missing labels get no
         effect. With None, the `variance` is sampled, as ``{name}_variance``.
         """
-        variance = self._variance(name) if variance is None else variance
+        if not (isinstance(column, str) or callable(column)):
+            raise TypeError(
+                f"The groups of {name!r} need a column's name, or a function of the table. Write "
+                "the name itself, and not data[name]."
+            )
+        variance = self._variance(name, variance)
         if jnp.ndim(variance):
             raise ValueError(f"The variance of {name!r} must be one number. Multiply the term.")
         term, self._outcome.labels[name] = self._term(name, Groups(jnp.sqrt(variance))), column
@@ -311,8 +316,17 @@ class VariantData:
         self._outcome.parts.append(name)
         return Term(self._rows, {name: part})
 
-    def _variance(self, name: str) -> jax.Array:
-        return self.positive(f"{name}_variance", self.scales.variance / 10)
+    def _variance(self, name: str, given: ArrayLike | None) -> jax.Array:
+        if given is None:
+            return self.positive(f"{name}_variance", self.scales.variance / 10)
+        if isinstance(given, dist.Distribution):
+            raise TypeError(
+                f"The variance of {name!r} cannot be a distribution. Leave it out, and give the "
+                f"model priors={{'{name}_variance': ...}}."
+            )
+        if not isinstance(given, jax.Array) and not np.all(np.asarray(given) >= 0):
+            raise ValueError(f"The variance of {name!r} must be 0 or more, not {given}.")
+        return jnp.asarray(given, float)
 
     def _check_kernel(self, kernel: object, *, complete: bool = False) -> None:
         if not isinstance(kernel, Kernel) or (complete and covariates_of(kernel)):
@@ -331,11 +345,10 @@ class VariantData:
 
 
 def _check_name(name: object) -> None:
-    if not isinstance(name, str) or name[:1] in ("", "_") or name in (COEFFICIENTS, LEVELS):
-        raise ValueError(
-            f"A name must be text that does not start with an underscore, and is not "
-            f"{COEFFICIENTS!r} or {LEVELS!r}, not {name!r}."
-        )
+    if not isinstance(name, str) or name[:1] in ("", "_"):
+        raise ValueError(f"A name must be text that does not start with an underscore: {name!r}.")
+    if name in (COEFFICIENTS, LEVELS):
+        raise ValueError(f"Fits use the name {name!r} for a site of their own. Choose another.")
 
 
 def _check_modes(name: str, modes: Array | None, size: int) -> None:

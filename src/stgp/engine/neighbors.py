@@ -59,7 +59,8 @@ def leaves_in(bound: Bound) -> list[np.ndarray]:
     """Return the training arrays from which the solver's weights and noise are computed."""
     dependence = bound.dependence
     sources = dependence.expanded | dependence.noise | dependence.microscale
-    return [leaf for i, leaf in enumerate(jax.tree.leaves(bound.table)) if i in sources]
+    leaves = jax.tree.leaves(bound.table)
+    return [leaf for i, leaf in enumerate(leaves) if i in sources and leaf.size]
 
 
 def fixed_plan(

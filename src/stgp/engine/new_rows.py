@@ -6,6 +6,8 @@ import jax
 import numpy as np
 import pandas as pd
 
+from stgp.data.alike import like_training
+from stgp.data.checks import describe_rows
 from stgp.data.encoder import Rows
 from stgp.engine.bound import Bound
 from stgp.engine.context import Outcome
@@ -60,7 +62,8 @@ class NewRows:
             if values.shape[1:] != bound.table.derived[name].shape[1:]:
                 raise ValueError(
                     f"The function of {name!r} gives other columns for these rows than it did for "
-                    "the training rows. Fix its knots or levels with data.learn."
+                    "the training rows. Recode any labels that the fit never saw, and fix any "
+                    "knots with data.learn."
                 )
         return bound.as_table(self.rows)._replace(
             derived=dict(derived),
@@ -68,9 +71,18 @@ class NewRows:
             reading=None if self.grouping is None else self.grouping.reading,
         )
 
-    @property
+    def refuse_negative(self, variances: np.ndarray) -> None:
+        """Check the noise (draws, rows or 1), which a program may make from the rows' columns."""
+        if (bad := np.full(len(self._frame), ~(variances >= 0).all(axis=0))).any():
+            raise ValueError(
+                f"The program gives a nugget that is negative, or no number, in "
+                f"{describe_rows(self._frame.index, bad)}. Check the columns that set it."
+            )
+
+    @functools.cached_property
     def _table_rows(self) -> TableRows:
-        return self._bound.table_rows(self._frame, self.points)
+        frame = like_training(self._frame, self._bound.encoder)
+        return self._bound.table_rows(frame, self.points)
 
     @functools.cached_property
     def _steps(self) -> Outcome:

@@ -15,7 +15,7 @@ from stgp.engine.families import Fitted
 from stgp.engine.fields.meanwhile import meanwhile
 from stgp.engine.gaussian import explain
 from stgp.engine.keys import Keys, derive, generator
-from stgp.engine.kinds import with_normal_errors
+from stgp.engine.kinds import is_noisy, with_normal_errors
 from stgp.engine.new_rows import NewRows
 from stgp.engine.records import POINT, Setting, Table
 from stgp.engine.running import replay
@@ -77,6 +77,8 @@ class ProgramPredictor:
         transform, grouping, kind = self._bound.encoder.transform, self.new.grouping, self._kind
         result, parts = self._linear(draws, keys, tick, shared)
         for number, (linear, nugget, microscale) in enumerate(parts):
+            if is_noisy(kind, transform):
+                self.new.refuse_negative(nugget)
             if self._bound.structure.has_microscale:
                 points, point = self.new.places(POINT)
                 rng = generator(derive(keys.field, -2 - number))

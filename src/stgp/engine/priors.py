@@ -43,7 +43,10 @@ def check_priors(priors: Mapping[str, object] | None) -> dict[str, Prior]:
 def refuse_unknown(priors: Mapping[str, Prior], terms: list[str], parameters: list[str]) -> None:
     """Check the priors' names against a model's coefficients and other parameters."""
     if clashes := sorted(set(terms) & set(parameters)):
-        raise ValueError(f"Column {clashes[0]!r} has the name of a parameter. Rename the column.")
+        raise ValueError(
+            f"Column {clashes[0]!r} has the name of a parameter. Rename the column, or the "
+            "parameter if it is your own."
+        )
     if unknown := sorted(set(priors) - {*terms, *parameters}):
         raise ValueError(f"priors has unknown names {unknown}. Known are {terms + parameters}.")
 

@@ -106,7 +106,12 @@ class Surveyor:
     def explain_column(self, name: str) -> None:
         """Say why a column that the model has is not one of numbers."""
         if name in self.encoder.labels:
-            numbers(self.encoder.table[name])
+            try:
+                numbers(self.encoder.table[name])
+            except ValueError as error:
+                raise ValueError(
+                    f"{error} If it holds labels, read it with data.groups or data.derive."
+                ) from None
 
     def survey(self, setting: Setting, table: Table, network: Network, wish: Wish) -> Structure:
         found = []
@@ -171,6 +176,8 @@ def explained() -> Iterator[None]:
         )
         raise
     except (TypeError, ValueError, AttributeError) as error:
+        if "truth value of an array" in str(error):
+            error.add_note("In a program, choose row by row with jax.numpy.where, and not with if.")
         if any(sign in str(error) for sign in ("terms.Term", "'Term'", "the term of")):
             raise TermError(f"The program takes a function of a term. {REMEDY}") from error
         raise

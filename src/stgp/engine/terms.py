@@ -12,7 +12,8 @@ from stgp.kernels import Kernel
 
 REMEDY = (
     "A term can only be added to terms and arrays, and multiplied or divided by numbers and arrays "
-    "of one value a row. For any other function of a Gaussian process, sample it with data.field."
+    "of one value a row, such as a condition that keeps it to some rows. For any other function of "
+    "a Gaussian process, sample it with data.field."
 )
 
 

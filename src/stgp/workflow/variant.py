@@ -5,7 +5,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -18,12 +18,12 @@ from stgp.data.formula import Formula
 from stgp.engine.choice import SOLVERS, solver_named
 from stgp.engine.data import VariantData
 from stgp.engine.form import ProgramForm
-from stgp.engine.mistakes import describe_statistic
+from stgp.engine.probing import describe_change, probe
 from stgp.engine.rows import refuse_changing
 from stgp.engine.settings import Choices, Settings
 from stgp.solvers.vecchia.plan import check_neighbors
 from stgp.workflow.model import Model
-from stgp.workflow.serialization import with_stand_ins
+from stgp.workflow.serialization import UnsavedPrior, with_stand_ins
 from stgp.workflow.trained import Trained
 
 Program = Callable[[VariantData], object]
@@ -159,8 +159,13 @@ class Variant(Model):
 
     def _review(self, trained: Trained, *, is_new: bool) -> None:
         assert isinstance(trained.form, ProgramForm)
-        if (mistake := describe_statistic(trained.form)) is not None and is_new:
+        mistake, fingerprint = probe(trained.form)
+        if mistake is not None and is_new:
             raise ValueError(mistake)
+        # A prior that a file could not hold has a stand-in, under which the probe differs.
+        if not any(isinstance(prior, UnsavedPrior) for prior in self._priors.values()):
+            fitted = trained.form.choices.setdefault("fingerprint", fingerprint)
+            mistake = mistake or describe_change(cast(dict[str, float], fitted), fingerprint)
         if mistake is not None:
             warn(f"This fit's predictions are wrong. {mistake}")
 

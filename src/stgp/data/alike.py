@@ -1,0 +1,46 @@
+"""Give a new table's columns the types that they have in the training table."""
+
+import contextlib
+
+import pandas as pd
+
+from stgp.data.checks import numbers
+from stgp.data.clock import Calendar
+from stgp.data.design import as_labels
+from stgp.data.encoder import Encoder
+from stgp.data.times import as_times, is_zoned
+
+
+def like_training(table: pd.DataFrame, encoder: Encoder) -> pd.DataFrame:
+    """A user's function of a table then reads equal values alike, whatever the other rows hold."""
+    known, alike = encoder.table, pd.DataFrame(table).copy(deep=False)
+    time = None if encoder.clock is None else encoder.clock.column
+    for name in known.columns.intersection(table.columns).drop(encoder.response, errors="ignore"):
+        if known[name].dtype.kind == "M":
+            alike[name] = _dates(table[name], known[name]).array
+        elif isinstance(known[name].dtype, pd.CategoricalDtype) and name != time:
+            alike[name] = _labels(table[name], known[name].dtype)
+        elif known[name].dtype.kind == "f":
+            with contextlib.suppress(ValueError):  # A column that is needed has been checked.
+                alike[name] = numbers(table[name], allow_missing=True)
+    if encoder.space.lonlat:
+        alike[list(encoder.space.columns)] = encoder.space.like(table, known)
+    return alike
+
+
+def _dates(column: pd.Series, known: pd.Series) -> pd.Series:
+    if is_zoned(times := as_times(column)) and is_zoned(known):
+        return times.dt.tz_convert(known.dt.tz)
+    calendar = Calendar(known)
+    return calendar.times(calendar.wall(column))
+
+
+def _labels(column: pd.Series, known: pd.CategoricalDtype) -> pd.Categorical:
+    """The fitted levels keep their order, and any others follow."""
+    codes, given = pd.factorize(column)
+    if known.categories.dtype.kind not in "iuf":
+        given = as_labels(pd.Series(given)).astype(object)
+    given = pd.Index(list(given))
+    levels = pd.Index([*known.categories, *given[~given.isin(known.categories)].unique()])
+    places = [*levels.get_indexer(given), -1]
+    return pd.Categorical.from_codes(pd.Index(places)[codes], levels, ordered=bool(known.ordered))
