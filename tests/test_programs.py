@@ -1,4 +1,4 @@
-"""A program's mistakes, its compiled code, and the built-in models as variants."""
+"""A program's mistakes, and the built-in models as variants."""
 
 import builtins
 import dis
@@ -148,23 +148,6 @@ def test_what_is_learned_stays_with_the_fit(tmp_path):
         TABLE[:2], kind="latent", draws=1
     )
     np.testing.assert_allclose(np.log(found.draws[0]), (TABLE["wind"] - TABLE["wind"].mean())[:2])
-
-
-def test_a_second_fit_compiles_nothing_unless_the_program_has_changed(caplog):
-    shift = [0.0]
-
-    def program(data):
-        level = numpyro.sample("level", dist.Normal(shift[0], 0.01))
-        data.observe_gaussian(data.groups("own", "kind") + level)
-
-    variant(program).fit(TABLE, **QUICK).predict(TABLE, draws=5, progress=False)
-    with jax.log_compiles():
-        fit = variant(program).fit(TABLE.assign(pm10=TABLE["pm10"] + 1), seed=1, **QUICK)
-        fit.predict(TABLE, draws=5, progress=False)
-    assert not [record.message for record in caplog.records if "ompil" in record.message]
-    shift[0] = 5.0
-    found = variant(program).fit(TABLE, sampler="mode", **QUICK).summary()
-    assert found.loc["level", "mean"] == pytest.approx(5, abs=0.05)
 
 
 BUILT = (

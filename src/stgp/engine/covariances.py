@@ -41,14 +41,14 @@ def _first_row(bound: Bound) -> Table:
     return row._replace(covariates=0 * row.covariates)
 
 
-def parameter_draws(bound: Bound, posterior: Draws, chosen: np.ndarray) -> Draws:
+def site_draws(bound: Bound, posterior: Draws, chosen: np.ndarray) -> Draws:
     index = np.divmod(chosen, posterior["coefficients"].shape[1])
     return {name: posterior[name][index] for name in bound.sites if name in posterior}
 
 
 def kernels_at(bound: Bound, posterior: Draws, chosen: np.ndarray) -> list[Kernel]:
     """Return draws of the first kernel that changes with time, or of a mixture's whole."""
-    draws, row = parameter_draws(bound, posterior, chosen), _first_row(bound)
+    draws, row = site_draws(bound, posterior, chosen), _first_row(bound)
     kernels = (
         _kernel(bound.setting, row, one_draw(draws, i), bound.is_mixture)
         for i in range(len(chosen))

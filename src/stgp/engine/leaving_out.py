@@ -66,7 +66,7 @@ class LeavingOut:
         has_noise = model.settings.priors.get("nugget") != 0
         if not (has_noise and self._has_plain_mean()) or model.solver == KRONECKER:
             return None
-        choices = {name: value for name, value in model.choices.items() if name != "sites"}
+        choices = {k: v for k, v in model.choices.items() if k not in ("sites", "fingerprint")}
         if (marked := model.subsets.get("linearization_point")) is not None:
             choices["point"] = np.asarray(choices["point"])[~dropped[marked]]
         rest = build(model.encoder.subset(~dropped), choices)

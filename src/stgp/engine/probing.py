@@ -29,6 +29,10 @@ from stgp.solvers.compiling import quick_jit
 _ROWS = 17
 # As shares of the network's extent and in usual steps. Decays of 1/2 need the short ones.
 _DISTANCES, _LAGS = np.array([0, 1e-4, 1e-3, 1e-2, 0.1, 0, 1e-3]), np.array([0, 0, 0, 0, 0, 1, 2])
+UNCHANGE = (
+    "Restore its code and the variables that it reads, or fit again. In a loop over models, bind "
+    "such variables with functools.partial."
+)
 _REMEDY = (
     "That would be another number at prediction. Treat rows one by one: take a mean or an sd from "
     "data.learn, or write scale(x) in the formula."
@@ -66,7 +70,7 @@ def describe_change(fitted: Mapping[str, float], given: Mapping[str, float]) -> 
         return None
     return (
         f"This program is not the one that was fitted: it computes other values for "
-        f"{' and '.join(changed)}. Pass the program as it was, or fit again."
+        f"{' and '.join(changed)}. {UNCHANGE}"
     )
 
 
@@ -79,7 +83,10 @@ def _describe_derived(bound: Bound, rows: np.ndarray) -> str | None:
             alone = new.table.derived | new.groups
         for name, whole in made.items():
             if name not in alone or not np.allclose(alone[name], whole[row], 1e-6, 1e-9):
-                return f"What the program makes of {name!r} depends on the other rows."
+                return (
+                    f"What the program makes of {name!r} depends on a variable that has changed, "
+                    "or on the other rows."
+                )
     return None
 
 

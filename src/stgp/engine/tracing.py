@@ -1,26 +1,23 @@
-"""Trace a program to see what each of its results depends on, and whether it has changed."""
+"""Trace a program to see what each of its results depends on."""
 
-import hashlib
-import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import Jaxpr
 
 from stgp.engine.choice import arrange
 from stgp.engine.context import Context, Outcome
+from stgp.engine.digest import Digest, describe_classes, digest
 from stgp.engine.gaussian import processes
 from stgp.engine.records import COEFFICIENTS, Setting, Table
 from stgp.engine.running import run_alone
 from stgp.engine.runs import Values
 from stgp.engine.survey import Shapes, Structure, explained, own_shapes
 from stgp.engine.terms import Effects, Groups
-from stgp.kernels import Kernel
-from stgp.kernels.base import leaves
 
 Sources = frozenset[str | int]
 """Names of sites, and positions among a table's leaves."""
@@ -40,7 +37,7 @@ class Dependence(NamedTuple):
     weights: list[Sources]
     expanded: Sources  # Their weights, with those that their kernels make of covariates.
     reports: dict[str, Sources]
-    key: Hashable  # It is equal for programs that compute the same.
+    key: Digest  # It is equal for programs that compute the same.
 
     @property
     def solver(self) -> Sources:
@@ -84,7 +81,7 @@ def trace(setting: Setting, table: Table, structure: Structure) -> Dependence:
     shapes = dict.fromkeys(structure.parameters, ()) | structure.arrays
     shapes |= {COEFFICIENTS: table.design.shape[1:]} | dict.fromkeys(structure.latent, (1,))
     values = {name: np.zeros(shape) for name, shape in shapes.items()}
-    notes: list[_Notes] = []
+    notes: list[tuple[str, Digest]] = []
 
     def run(table: Table, values: Values, key: jax.Array, setting: Setting) -> dict[str, object]:
         if structure.arrays.keys() & setting.program.recalled:  # Their values would hide a change.
@@ -93,9 +90,10 @@ def trace(setting: Setting, table: Table, structure: Structure) -> Dependence:
         _refuse_resized(structure, own_shapes(outcome, sites))
         found = results(outcome, setting, table)
         found |= {f"report {name}": sites[name]["value"] for name in outcome.reports}
-        arrays, others = eqx.partition(found | {"rest": _rest(outcome, sites)}, eqx.is_array)
+        found["rest"] = _rest(outcome, sites)
+        arrays, others = eqx.partition(found, eqx.is_array)
         text = f"{list(sites)}{outcome.parts}{jax.tree.flatten(others)}{setting.program.fixed}"
-        notes.append(_Notes(text, tuple(_classes(found))))
+        notes.append((text, describe_classes(found)))
         return arrays
 
     with explained():
@@ -130,33 +128,26 @@ def trace(setting: Setting, table: Table, structure: Structure) -> Dependence:
         weights=[found[f"weight {number}"] for number in numbers],
         expanded=found.get("expanded", Sources()),
         reports={name: found[f"report {name}"] for name in structure.reports},
-        key=(_digest(closed, notes[0].text), notes[0].classes),
+        key=digest(closed, *notes[0]),
     )
-
-
-class _Notes(NamedTuple):
-    """What a run's results hold besides arrays."""
-
-    text: str
-    classes: tuple[type, ...]  # Of its kernels, whose code is not run in the trace.
 
 
 def _rest(outcome: Outcome, sites: Mapping[str, dict]) -> object:
     """Gather all else that a fit's compiled code depends on."""
     own = {
-        name: (site["fn"], site["scale"]) if site["type"] == "sample" else site["value"]
+        name: (site["fn"], site["scale"], site["fn"].log_prob(site["value"]))
+        if site["type"] == "sample"
+        else site["value"]
         for name, site in sites.items()
         if site["type"] in ("sample", "deterministic")
     }
     parts = {} if outcome.term is None else outcome.term.parts
     modes = [part.modes for part in parts.values() if isinstance(part, Effects)]
     marked = None if outcome.marked is None else (outcome.marked.weights, outcome.marked.known)
-    return outcome.priors, own, modes, marked
-
-
-def _classes(tree: object) -> list[type]:
-    found = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Kernel))
-    return [type(term) for node in found if isinstance(node, Kernel) for term in leaves(node)]
+    likelihood = None
+    if (readings := outcome.distribution) is not None:
+        likelihood = readings.log_prob(jnp.zeros(readings.shape()))
+    return outcome.priors, own, modes, marked, likelihood
 
 
 def _refuse_resized(structure: Structure, shapes: Shapes) -> None:
@@ -175,11 +166,3 @@ def _sources(jaxpr: Jaxpr, labels: Sequence[str | int]) -> list[Sources]:
         sources = Sources().union(*(known.get(id(var), ()) for var in equation.invars))
         known |= {id(var): sources for var in equation.outvars}
     return [known.get(id(var), Sources()) for var in jaxpr.outvars]
-
-
-def _digest(closed: ClosedJaxpr, text: str) -> bytes:
-    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", f"{closed}{text}").encode())
-    for constant in closed.consts:
-        is_key = jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return digest.digest()

@@ -82,6 +82,7 @@ def weighted_model(fit: Fit) -> ProgramForm:
     form = trained_of(fit).form
     if not (isinstance(form, ProgramForm) and form.encoder.weighting and form.structure.dimension):
         raise ValueError(NO_WEIGHTING)
+    trained_of(fit).recheck()
     return form
 
 
@@ -89,5 +90,5 @@ def over_draws(fit: Fit, function: Callable[[Between], jax.Array], draws: int) -
     """Stack a function of the covariance, without its time-constant terms, over posterior draws."""
     form, sizes = weighted_model(fit), tree_of(fit)["posterior"].sizes
     posterior, chosen = whole_draws(tree_of(fit), min(draws, sizes["chain"] * sizes["draw"]))
-    values = covariances.parameter_draws(form, posterior, chosen)
+    values = covariances.site_draws(form, posterior, chosen)
     return covariances.over_draws(form, values, len(chosen), function)

@@ -119,6 +119,7 @@ def _held_out_errors(
             "normal readings with the field integrated out. Leave held_out=False, or use "
             "stgp.evaluation.cross_validate."
         )
+    joined.recheck()
     with threadpool_limits(joined.form.blas_threads, "blas"):
         if (errors := leaving_out.held_out_errors(posterior)) is not None:
             tick(len(chosen))

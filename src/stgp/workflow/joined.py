@@ -30,6 +30,8 @@ class Recipe(Protocol):
 
     def _form(self, encoder: Encoder, choices: Choices | None = None) -> Form: ...
 
+    def _recheck(self, form: Form) -> None: ...
+
     def _saved_arguments(self) -> Mapping[str, object]: ...
 
     def _extend(
@@ -92,8 +94,13 @@ class Joined:
         title = f"{type(self.model).__name__} of {encoder.design.formula.text}{scale}"
         return "\n".join([title, encoder.describe(), self.form.describe()])
 
+    def recheck(self) -> None:
+        """Call this before the model's code is run again."""
+        self.model._recheck(self.form)
+
     def select(self, posterior: Draws, chosen: np.ndarray) -> tuple[Draws, Values]:
         """Return the chosen draws of the joined chains, and the parameters' medians."""
+        self.recheck()
         index, thinned = np.divmod(chosen, posterior["coefficients"].shape[1]), self.form.thinned
         draws = {name: array[index] for name, array in posterior.items() if name not in thinned}
         for name in posterior.keys() & thinned:  # A list of views takes no memory, if they repeat.
@@ -119,6 +126,7 @@ class Joined:
         Returns the sites' draws, and the readings (count, readings) on the transformed scale,
         raised to any detection limits.
         """
+        self.recheck()
         sites, y = self.form.simulate(count, key, given, tick)
         readings = Readings.of_training(self.encoder).take(self.form.grouping.first)
         return sites, readings.transformed(self.encoder.transform).as_reported(y)

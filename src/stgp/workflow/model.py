@@ -118,7 +118,7 @@ class Model(abc.ABC):
         # A run goes on as it began, whatever a new one would choose.
         kept = begun and {name: begun["choices"]["items"].get(name) for name in OF_A_RUN}
         trained = self._train(encoder, kept)
-        self._review(trained, is_new=begun is None)
+        self._review(trained.form, is_new=begun is None)
         for note in describe_suspects(trained, data):
             warn(note)
         return Fitting(trained, options, progress, checkpoint).finish()
@@ -141,8 +141,11 @@ class Model(abc.ABC):
         groups = prior_groups(trained, sites, transform_back(y, self._transform))
         return for_arviz(groups | trained.limit_groups())
 
-    def _review(self, trained: Trained, *, is_new: bool) -> None:  # noqa: B027
+    def _review(self, form: Form, *, is_new: bool) -> None:  # noqa: B027
         """Refuse a new fit that could not predict, or warn of one that was begun before."""
+
+    def _recheck(self, form: Form) -> None:  # noqa: B027
+        """Warn if the user's own code has changed since the fit, as with a loop's variable."""
 
     def _repr_html_(self) -> str:
         given = {k: v for k, v in self._arguments().items() if _is_given(v)}
@@ -193,6 +196,7 @@ class Model(abc.ABC):
             reason = "has no chains" if is_mode else "was saved without their state"
             raise ValueError(f"Only a fit's chains can be extended, and this one {reason}. Refit.")
         refuse_unsaved(self._priors)
+        self._recheck(fitted)
         chains, sampler, seed = (run.arguments[name] for name in ("chains", "sampler", "seed"))
         target_ess = run.arguments["target_ess"] if target_ess is None else target_ess
         options = Options(chains, draws, target_ess, sampler, seed, self._samplers)

@@ -56,5 +56,5 @@ def restore(
         warn(note)
     # A regression of formats 1 to 4 made no choices, and is no new fit all the same.
     trained = model._train(encoder, from_json(settings["choices"], kernels) or {"levels": False})
-    model._review(trained, is_new=False)
+    model._review(trained.form, is_new=False)
     return Fit(tree, trained)

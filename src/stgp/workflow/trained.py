@@ -86,6 +86,7 @@ class Trained(Joined):
         """Forget some rows but keep the covariance parameters, if that needs no new fit."""
         if (leaving_out := self.form.leaving_out) is None:
             return None
+        self.recheck()
         found = leaving_out.without(dropped, posterior, key, self.model._form)
         return None if found is None else (Trained(self.model, found[0]), found[1])
 
@@ -93,6 +94,7 @@ class Trained(Joined):
         form, clock = self.form, self.encoder.clock
         if not isinstance(form, ProgramForm) or not form.structure.dimension:
             raise ValueError(f"A {type(self.model).__name__} has no kernel.")
+        self.recheck()
         kernels = kernels_at(form, posterior, chosen)
         if clock is None or not kernels:
             raise ValueError("This fit's kernel does not change with time. Plot a space-time fit.")

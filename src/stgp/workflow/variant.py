@@ -18,13 +18,13 @@ from stgp.data.formula import Formula
 from stgp.engine.choice import SOLVERS, solver_named
 from stgp.engine.data import VariantData
 from stgp.engine.form import ProgramForm
-from stgp.engine.probing import describe_change, probe
+from stgp.engine.probing import UNCHANGE, describe_change, probe
 from stgp.engine.rows import refuse_changing
 from stgp.engine.settings import Choices, Settings
 from stgp.solvers.vecchia.plan import check_neighbors
 from stgp.workflow.model import Model
+from stgp.workflow.protocols import Form
 from stgp.workflow.serialization import UnsavedPrior, with_stand_ins
-from stgp.workflow.trained import Trained
 
 Program = Callable[[VariantData], object]
 Priors = Mapping[str, Distribution | float]
@@ -157,17 +157,23 @@ class Variant(Model):
         settings = self._settings._replace(priors=with_stand_ins(self._priors), **self._inherited)
         return ProgramForm(encoder, settings, choices)
 
-    def _review(self, trained: Trained, *, is_new: bool) -> None:
-        assert isinstance(trained.form, ProgramForm)
-        mistake, fingerprint = probe(trained.form)
+    def _review(self, form: Form, *, is_new: bool) -> None:
+        assert isinstance(form, ProgramForm)
+        mistake, fingerprint = probe(form)
         if mistake is not None and is_new:
             raise ValueError(mistake)
         # A prior that a file could not hold has a stand-in, under which the probe differs.
         if not any(isinstance(prior, UnsavedPrior) for prior in self._priors.values()):
-            fitted = trained.form.choices.setdefault("fingerprint", fingerprint)
+            fitted = form.choices.setdefault("fingerprint", fingerprint)
             mistake = mistake or describe_change(cast(dict[str, float], fitted), fingerprint)
         if mistake is not None:
             warn(f"This fit's predictions are wrong. {mistake}")
+
+    def _recheck(self, form: Form) -> None:
+        assert isinstance(form, ProgramForm)
+        if "fingerprint" in form.choices:
+            form.retrace()
+            self._review(form, is_new=False)
 
 
 class ProgramModel(Model):
@@ -202,6 +208,11 @@ class ProgramModel(Model):
 
     def _form(self, encoder: Encoder, choices: Choices | None = None) -> ProgramForm:
         return self._form_class(encoder, self._settings_for(with_stand_ins(self._priors)), choices)
+
+    def _recheck(self, form: Form) -> None:
+        assert isinstance(form, ProgramForm)
+        if (fitted := form.dependence.key.kernels) and form.retrace().kernels != fitted:
+            warn(f"This fit's predictions are wrong. Its kernel has changed since. {UNCHANGE}")
 
 
 def weighting_formula(formula: Formula, text: object, argument: str) -> Formula:
