@@ -29,7 +29,7 @@ _MAX_ANGLE = 4.0  # So far past a quarter turn that nearly every proposal takes 
 _SEARCH_WIDTH, _SEARCH_WINDOWS = 2.2, 2
 
 
-class _Tuning(NamedTuple):
+class Tuning(NamedTuple):
     center: Any
     root: Any  # Lower triangular.
     angle: Any
@@ -63,13 +63,13 @@ class MetropolisBlock(Block):
     def label(self) -> str:
         return "_".join(name.strip("_") for name in self.supports)
 
-    def start(self, state: State) -> _Tuning:
+    def start(self, state: State) -> Tuning:
         center = starting_position(self.supports, state)
         guess = np.eye(len(center)) if self.covariance is None else self.covariance
         root = np.linalg.cholesky(guess)
-        return _Tuning(center, root, np.array(0.3 if self.covariance is None else 1.0), root)
+        return Tuning(center, root, np.array(0.3 if self.covariance is None else 1.0), root)
 
-    def step(self, key: jax.Array, state: State, data: Any, tuning: _Tuning) -> Move:
+    def step(self, key: jax.Array, state: State, data: Any, tuning: Tuning) -> Move:
         entries = Unconstrained(self.supports, state)
 
         def attempt(state: State, key: jax.Array) -> tuple[State, jax.Array]:
@@ -87,7 +87,7 @@ class MetropolisBlock(Block):
         position = Unconstrained(self.supports, moved).position
         return Move({name: moved[name] for name in state}, probabilities.mean(), position)
 
-    def adapt(self, tuning: _Tuning, recent: Move, window: int) -> tuple[_Tuning, bool]:
+    def adapt(self, tuning: Tuning, recent: Move, window: int) -> tuple[Tuning, bool]:
         size = len(tuning.center)
         if size == 0:
             return tuning, True
@@ -134,20 +134,20 @@ class SearchingBlock(CachingBlock):
     Warm-up begins with independent proposals that are much wider than the guess.
     """
 
-    def start(self, state: State) -> _Tuning:
+    def start(self, state: State) -> Tuning:
         tuning = super().start(state)
         return tuning._replace(root=_SEARCH_WIDTH * tuning.root, angle=np.array(_MAX_ANGLE))
 
-    def adapt(self, tuning: _Tuning, recent: Move, window: int) -> tuple[_Tuning, bool]:
+    def adapt(self, tuning: Tuning, recent: Move, window: int) -> tuple[Tuning, bool]:
         if window < _SEARCH_WINDOWS:
             return tuning, False
         if window == _SEARCH_WINDOWS:
             center = recent.position[:, -1].mean(axis=0)
-            return _Tuning(center, tuning.guess, np.array(1.0), tuning.guess), False
+            return Tuning(center, tuning.guess, np.array(1.0), tuning.guess), False
         return super().adapt(tuning, recent, window)
 
 
-def _propose(key: jax.Array, old: jax.Array, tuning: _Tuning) -> tuple[jax.Array, jax.Array]:
+def _propose(key: jax.Array, old: jax.Array, tuning: Tuning) -> tuple[jax.Array, jax.Array]:
     """Take a step that is reversible under the Student t; return it with its Hastings term."""
     size = len(old)
     white = solve_triangular(tuning.root, old - tuning.center, lower=True)

@@ -26,7 +26,7 @@ from stgp.results.blocks import Pooled, Source, Statistic
 from stgp.results.cohort import Cohort
 from stgp.results.draws import arviz_groups, thinned_groups, whole_draws
 from stgp.results.prediction import Prediction
-from stgp.results.protocol import Trained
+from stgp.results.protocol import Extension, Trained
 from stgp.results.reduced import Reduced
 from stgp.results.rows import constant_columns, with_labels
 
@@ -261,7 +261,8 @@ class Fit:
         It adds `draws` per chain, or with None, goes on until they have converged at `target_ess`,
         which is by default the one that this fit had. `checkpoint` names a file for the new run.
         """
-        return Fit(*self._trained.extend(self._tree, draws, target_ess, progress, checkpoint))
+        more = Extension(draws, target_ess, progress, checkpoint)
+        return Fit(*self._trained.extend(self._tree, more))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its training data, to one NetCDF file. `stgp.load` reads it."""

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -17,6 +17,15 @@ from stgp.results.export import Axes
 from stgp.results.readings import Censoring
 
 Draws = Mapping[str, np.ndarray]
+
+
+class Extension(NamedTuple):
+    """The arguments of `Fit.extend`."""
+
+    draws: int | None
+    target_ess: float | None
+    progress: bool
+    checkpoint: str | os.PathLike[str] | None
 
 
 class Trained(Protocol):
@@ -79,14 +88,7 @@ class Trained(Protocol):
     ) -> tuple[np.ndarray, str]:
         """Return the values (draws, readings), and what they are conditioned on."""
 
-    def extend(
-        self,
-        tree: xr.DataTree,
-        draws: int | None,
-        target_ess: float | None,
-        progress: bool,
-        checkpoint: str | os.PathLike[str] | None,
-    ) -> tuple[xr.DataTree, "Trained"]:
+    def extend(self, tree: xr.DataTree, more: Extension) -> tuple[xr.DataTree, "Trained"]:
         """Let the chains in a fit's groups go on, and return the parts of the longer fit."""
 
     def to_storage(self) -> tuple[dict[str, object], pd.DataFrame]:

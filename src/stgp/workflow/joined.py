@@ -1,7 +1,6 @@
 """A model and its form, and the draws that the rest of the workflow reads through them."""
 
 import dataclasses
-import os
 from collections.abc import Mapping
 from typing import Protocol, cast
 
@@ -17,6 +16,7 @@ from stgp.engine.runs import Draws, Tick, Values
 from stgp.engine.settings import Choices
 from stgp.results import Fit
 from stgp.results.export import Axes
+from stgp.results.protocol import Extension
 from stgp.results.readings import Censoring, Readings
 from stgp.workflow.protocols import Form
 from stgp.workflow.serialization import to_json
@@ -34,15 +34,7 @@ class Recipe(Protocol):
 
     def _saved_arguments(self) -> Mapping[str, object]: ...
 
-    def _extend(
-        self,
-        fitted: Form,
-        tree: xr.DataTree,
-        draws: int | None,
-        target_ess: float | None,
-        progress: bool,
-        checkpoint: str | os.PathLike[str] | None,
-    ) -> Fit: ...
+    def _extend(self, fitted: Form, tree: xr.DataTree, more: Extension) -> Fit: ...
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

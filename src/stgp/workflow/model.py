@@ -26,6 +26,7 @@ from stgp.inference.progress import Progress
 from stgp.results import Fit, storage
 from stgp.results.arviz import for_arviz
 from stgp.results.bookmarks import Run
+from stgp.results.protocol import Extension
 from stgp.workflow.fitting import Fitting
 from stgp.workflow.labels import prior_groups
 from stgp.workflow.protocols import Form
@@ -181,15 +182,7 @@ class Model(abc.ABC):
         """Build the model from what a file holds."""
         return cls(**arguments)
 
-    def _extend(
-        self,
-        fitted: Form,
-        tree: xr.DataTree,
-        draws: int | None,
-        target_ess: float | None,
-        progress: bool,
-        checkpoint: str | os.PathLike[str] | None,
-    ) -> Fit:
+    def _extend(self, fitted: Form, tree: xr.DataTree, more: Extension) -> Fit:
         """Do the work of `Fit.extend`."""
         if (run := Run.of(tree)) is None or run.bookmark is None:
             is_mode = tree["posterior"].attrs["sampler"] == "mode"
@@ -198,14 +191,14 @@ class Model(abc.ABC):
         refuse_unsaved(self._priors)
         self._recheck(fitted)
         chains, sampler, seed = (run.arguments[name] for name in ("chains", "sampler", "seed"))
-        target_ess = run.arguments["target_ess"] if target_ess is None else target_ess
-        options = Options(chains, draws, target_ess, sampler, seed, self._samplers)
+        target_ess = run.arguments["target_ess"] if more.target_ess is None else more.target_ess
+        options = Options(chains, more.draws, target_ess, sampler, seed, self._samplers)
         earlier = fitted.encoder
         rules = Rules(earlier.legacy, stored=True)
         encoder = self._encode(earlier.table, earlier.space.lonlat, rules)
         encoder.left_out = earlier.left_out
         trained = self._train(encoder, dict(fitted.choices))
-        return Fitting(trained, options, progress, checkpoint, tree).finish()
+        return Fitting(trained, options, more.progress, more.checkpoint, tree).finish()
 
     def _encode(
         self, table: pd.DataFrame, lonlat: bool | None, rules: Rules = NEW_TABLE

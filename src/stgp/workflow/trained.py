@@ -1,6 +1,5 @@
 """What a `Fit` reports, predicts and saves through."""
 
-import os
 from concurrent.futures import Executor
 
 import jax
@@ -16,6 +15,7 @@ from stgp.inference.progress import Progress
 from stgp.kernels import Kernel
 from stgp.results import Fit
 from stgp.results.fit import parts_of
+from stgp.results.protocol import Extension
 from stgp.results.readings import Readings
 from stgp.workflow import in_sample
 from stgp.workflow.joined import Joined
@@ -69,15 +69,8 @@ class Trained(Joined):
             np.array(form.family.readings(noise_key, *fitted)), self.encoder.transform
         )
 
-    def extend(
-        self,
-        tree: xr.DataTree,
-        draws: int | None,
-        target_ess: float | None,
-        progress: bool,
-        checkpoint: str | os.PathLike[str] | None,
-    ) -> tuple[xr.DataTree, "Trained"]:
-        fit = self.model._extend(self.form, tree, draws, target_ess, progress, checkpoint)
+    def extend(self, tree: xr.DataTree, more: Extension) -> tuple[xr.DataTree, "Trained"]:
+        fit = self.model._extend(self.form, tree, more)
         return tree_of(fit), trained_of(fit)
 
     def without(

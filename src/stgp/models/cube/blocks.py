@@ -5,11 +5,11 @@ It draws the coefficients and the three effects as one block, and moves the effe
 twice: given the effects, and given only their shapes.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from stgp.engine.records import Array
 from stgp.inference import ConjugateBlock
 from stgp.inference.blocks import Block, State
 from stgp.models.cube.program import BETWEEN, EFFECTS, Cubes
@@ -25,9 +25,9 @@ from stgp.models.cube.variances import (
 from stgp.solvers.gmrf.walks import draw_sums, fill
 
 
-def build_blocks(cubes: Cubes, covariance: Any) -> tuple[Block, ...]:
+def build_blocks(cubes: Cubes, covariance: np.ndarray) -> tuple[Block, ...]:
     """`covariance` is a guess for the logarithms of the shared parameters."""
-    supports: Any = {k: prior.support for k, prior in cubes.priors.items() if k in SHARED}
+    supports = {k: prior.support for k, prior in cubes.priors.items() if k in SHARED}
     pooling = Pooling(supports, shared_density, covariance=covariance, repeats=2)
     shared = (ConjugateBlock(move_population), pooling) if supports else ()
     return ConjugateBlock(move_cubes), *shared, ConjugateBlock(draw_effects)
@@ -38,7 +38,7 @@ def draw_effects(key: jax.Array, state: State, data: Data) -> State:
     cubes, walks, keys = data.cubes, data.cubes.walks, jax.random.split(key, 4)
     local, noise = cubes.variances(state["_logs"])
 
-    def to_grid(values: jax.Array) -> jax.Array:
+    def to_grid(values: Array) -> jax.Array:
         grid = jnp.zeros((*values.shape[:-1], *state["_sums"].shape))
         return grid.at[..., cubes.row, cubes.region].set(values)
 

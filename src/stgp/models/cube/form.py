@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -31,7 +31,7 @@ from stgp.models.cube.pilot import summarize
 from stgp.models.cube.prediction import Placed, Predictor
 from stgp.models.cube.program import BETWEEN, SPREADS, WITHIN, Cubes, program
 from stgp.models.cube.start import DIMS, build_gibbs
-from stgp.models.cube.tessellation import Tessellation
+from stgp.models.cube.tessellation import Regions, Tessellation
 from stgp.solvers.gmrf.local import Nodes, extend, rotate
 from stgp.solvers.gmrf.structure import MAX_NODES
 from stgp.solvers.gmrf.walks import plan_walks
@@ -42,6 +42,15 @@ _FEW_DRAWS = 100
 _MAX_FACTOR_BYTES = 2e9  # For each chain that is running.
 
 
+class Options(NamedTuple):
+    """The model's own arguments."""
+
+    regions: Regions
+    interval: float
+    pooling: bool
+    flat: float
+
+
 class CubeForm:
     """A `MarkovCube` joined to its readings. It meets `stgp.workflow.protocols.Form`."""
 
@@ -50,15 +59,8 @@ class CubeForm:
     chunk_rows, chunk_sites = 100_000, None
     family, leaving_out = Family("gaussian", 0.0, 1.0), None
 
-    def __init__(
-        self,
-        encoder: Encoder,
-        priors: Mapping[str, Prior],
-        regions: Any,
-        interval: float,
-        pooling: bool,
-        flat: float,
-    ) -> None:
+    def __init__(self, encoder: Encoder, priors: Mapping[str, Prior], options: Options) -> None:
+        regions, interval, pooling, flat = options
         self.encoder, self.priors, self.choices = encoder, priors, Choices()
         self.grouping = Grouping.single(len(encoder.y))
         self.tiles = tiles = Tessellation(encoder, encoder.coords, regions, interval)

@@ -3,12 +3,14 @@
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
+
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from stgp.data.encoder import Encoder
 from stgp.engine.priors import Prior
 from stgp.engine.settings import Choices
-from stgp.models.cube.form import CubeForm
+from stgp.models.cube.form import CubeForm, Options
 from stgp.models.cube.tessellation import check_regions
 from stgp.workflow.model import Model
 
@@ -45,7 +47,7 @@ class MarkovCube(Model):
         lonlat: bool | None = None,
         transform: str | None = None,
         priors: Mapping[str, Prior] | None = None,
-        regions: Any = (10, 10),
+        regions: ArrayLike | pd.DataFrame = (10, 10),
         interval: float = 1,
         pooling: bool = True,
         flat: float = 0.1,
@@ -59,19 +61,15 @@ class MarkovCube(Model):
             raise TypeError(f"pooling must be True or False, not {pooling!r}.")
         if not (isinstance(flat, numbers.Real) and 0 <= flat < 1):
             raise ValueError(f"flat must lie in [0, 1), not {flat!r}.")
-        self._own: dict[str, Any] = {
-            "regions": check_regions(regions, self._coords),
-            "interval": interval,
-            "pooling": pooling,
-            "flat": flat,
-        }
+        checked = check_regions(regions, self._coords)
+        self._own: Options = Options(checked, interval, pooling, flat)
 
     @property
     def _samplers(self) -> tuple[str, ...]:
         return "auto", "gibbs"
 
     def _arguments(self) -> dict[str, object]:
-        return {**super()._arguments(), **self._own}
+        return {**super()._arguments(), **self._own._asdict()}
 
     def _form(self, encoder: Encoder, choices: Choices | None = None) -> CubeForm:
-        return CubeForm(encoder, self._priors, **self._own)
+        return CubeForm(encoder, self._priors, self._own)

@@ -4,31 +4,34 @@ It gives the chains their start, and the sampler its coordinates. It does not ch
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
+from numpyro.distributions import Distribution
 from scipy.optimize import minimize
 
-from stgp.models.cube.program import SPREADS, WITHIN, Cubes
+from stgp.engine.records import Array
+from stgp.models.cube.program import SPREADS, WITHIN, Cubes, Pair, PerCube
 
 _ROUNDS = 40
 _SIGMA_POINTS = np.sqrt(2) * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
 
 
 class Normal(NamedTuple):
-    """A bivariate normal for each cube: its mean (2, cubes) and a triangular root's 3 entries."""
+    """A bivariate normal for each cube: its mean, and a triangular root's 3 entries."""
 
-    mean: Any
-    first: Any
-    cross: Any
-    second: Any
+    mean: Pair
+    first: PerCube
+    cross: PerCube
+    second: PerCube
 
-    def color(self, white: Any) -> tuple[Any, Any]:
+    def color(self, white: Pair) -> tuple[PerCube, PerCube]:
         later = self.cross * white[0] + self.second * white[1]
         return self.mean[0] + self.first * white[0], self.mean[1] + later
 
-    def whiten(self, logs: Any) -> tuple[Any, Any]:
+    def whiten(self, logs: Pair) -> tuple[PerCube, PerCube]:
         white = (logs[0] - self.mean[0]) / self.first
         return white, (logs[1] - self.mean[1] - self.cross * white) / self.second
 
@@ -36,14 +39,14 @@ class Normal(NamedTuple):
 class Guide(NamedTuple):
     """The log likelihood ``shift @ logs - logs @ information @ logs / 2``."""
 
-    information: Any  # (3, cubes): the entries 00, 01 and 11.
-    shift: Any  # (2, cubes)
+    information: Float[Array, "3 cubes"]  # The entries 00, 01 and 11.
+    shift: Float[Array, "2 cubes"]
 
-    def times(self, logs: Any) -> tuple[Any, Any]:
+    def times(self, logs: Pair) -> tuple[PerCube, PerCube]:
         top, cross, bottom = self.information
         return top * logs[0] + cross * logs[1], cross * logs[0] + bottom * logs[1]
 
-    def given(self, location: Any, spread: Any) -> Normal:
+    def given(self, location: Array, spread: Array) -> Normal:
         """Return the posterior under independent normal priors."""
         top, cross, bottom = self.information
         top, bottom = top + spread[0] ** -2, bottom + spread[1] ** -2
@@ -53,7 +56,7 @@ class Guide(NamedTuple):
         white = first * pull[0] + prior.cross * pull[1], second * pull[1]
         return prior._replace(mean=prior.color(white))
 
-    def log_evidence(self, location: Any, spread: Any) -> float:
+    def log_evidence(self, location: Array, spread: Array) -> float:
         posterior = self.given(location, spread)
         mean = np.array(posterior.mean)
         fit = mean * (self.shift - np.array(self.times(mean)) / 2)
@@ -69,7 +72,7 @@ class Summary(NamedTuple):
     bounds: tuple[float, float]
 
 
-def summarize(prior: Any, typical: float) -> Summary:
+def summarize(prior: Distribution, typical: float) -> Summary:
     """Integrate a prior over values within e^40 of a typical one."""
     lower, upper = (getattr(prior.support, f"{end}_bound", None) for end in ("lower", "upper"))
     lower = np.log(lower) if lower else np.log(min(typical, upper or typical)) - 40
@@ -87,7 +90,7 @@ _log_prob = jax.jit(lambda prior, values: prior.log_prob(values))
 
 def run_pilot(
     cubes: Cubes, squares: np.ndarray, priors: Mapping[str, Summary]
-) -> tuple[Guide, dict[str, float], np.ndarray]:
+) -> tuple[Guide, dict[str, np.ndarray], np.ndarray]:
     """Alternate variational steps for the cubes with climbs in the parameters that they share.
 
     `squares` are the contrasts' squared residuals. Returns the guide, those parameters, and the
@@ -99,7 +102,7 @@ def run_pilot(
     guide, position = Guide(np.zeros((3, len(cubes.flat))), np.zeros((2, len(cubes.flat)))), center
     scale = np.sqrt(len(cubes.flat))  # Makes a unit step about one posterior deviation.
 
-    def population(position: np.ndarray) -> tuple[Any, Any]:
+    def population(position: np.ndarray) -> tuple[Array, Array]:
         return cubes.population(dict(zip(names, np.exp(position), strict=True)), np)
 
     def objective(scaled: np.ndarray) -> float:
@@ -139,4 +142,4 @@ def _expand(cubes: Cubes, squares: np.ndarray, posterior: Normal) -> Guide:
         totals += [term.sum(axis=0) for term in (*terms, second**2 * weight)]
     sums = np.array([np.bincount(contrasts.group, row, len(cubes.flat)) for row in totals])
     guide = Guide(sums[2:] / len(_SIGMA_POINTS), sums[:2] / len(_SIGMA_POINTS))
-    return guide._replace(shift=guide.shift + guide.times(posterior.mean))
+    return guide._replace(shift=guide.shift + np.array(guide.times(posterior.mean)))

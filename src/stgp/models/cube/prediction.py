@@ -1,12 +1,12 @@
 """Draw at new points from a finished fit of Markov cube kriging."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from stgp.engine.runs import Tick
+from stgp.engine.runs import Draws, Tick
 from stgp.models.cube.program import SPREADS, WITHIN
 from stgp.models.cube.tessellation import Tessellation
 from stgp.solvers.gmrf.local import Nodes, Variances, draw_nodes, extend
@@ -35,7 +35,7 @@ class Predictor:
         y: np.ndarray,
         flat: np.ndarray,
         tiles: Tessellation,
-        draws: Mapping[str, Any],
+        draws: Draws,
         rng: np.random.Generator,
     ) -> None:
         self.training, self.y, self.draws, self.rng = training, y, draws, rng
@@ -128,7 +128,12 @@ class Predictor:
         return Variances(*found)
 
     def _local(
-        self, cubes: np.ndarray, own: np.ndarray, group: Any, coords: Any, variances: Variances
+        self,
+        cubes: np.ndarray,
+        own: np.ndarray,
+        group: np.ndarray,
+        coords: np.ndarray,
+        variances: Variances,
     ) -> np.ndarray:
         """Draw the fields at the readings, and then at the new points, tessellated with them."""
         training = Placed(*(part[own] for part in self.training))

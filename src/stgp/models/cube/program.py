@@ -1,16 +1,20 @@
 """Markov cube kriging as a NumPyro program, with the fields inside the cubes integrated out."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Sequence
+from types import ModuleType
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
+from jaxtyping import Bool, Float, Int
 
 from stgp.distributions import IntrinsicCAR, KroneckerInteraction, RandomWalk
 from stgp.engine.coefficients import Coefficients
+from stgp.engine.records import Array, Number
+from stgp.engine.runs import Values
 from stgp.solvers import random_walk_structure
 from stgp.solvers.gmrf.local import Contrasts
 from stgp.solvers.gmrf.walks import Variances, Walks
@@ -19,6 +23,10 @@ EFFECTS = ("regional", "temporal", "interaction")
 BETWEEN = tuple(f"{name}_variance" for name in EFFECTS)
 WITHIN = ("local_variance", "nugget")
 SPREADS = ("local_spread", "nugget_spread")
+
+PerCube: TypeAlias = Float[Array, " cubes"]
+Pair: TypeAlias = Float[Array, "2 cubes"] | Sequence[PerCube]
+"""One value for each cube's local variance, and one for its noise."""
 
 _LEAST_SPREAD = 1e-6
 _FLAT_SPREAD = 1.5
@@ -32,39 +40,39 @@ class Cubes(eqx.Module):
     """
 
     walks: Walks
-    row: Any  # (cubes,): the position among the intervals with data.
-    region: Any
-    counts: Any
-    means: Any  # (columns, cubes)
+    row: Int[Array, " cubes"]  # The position among the intervals with data.
+    region: Int[Array, " cubes"]
+    counts: Int[Array, " cubes"]
+    means: Float[Array, "columns cubes"]
     contrasts: Contrasts
-    flat: Any  # (cubes,): whether it has noise only.
-    flat_location: Any  # The prior mean of the logarithm of such a cube's noise variance.
-    floor: Any  # (cubes,): added to the noise variance, to give tied readings a finite density.
+    flat: Bool[Array, " cubes"]  # Whether it has noise only.
+    flat_location: Number  # The prior mean of the logarithm of such a cube's noise variance.
+    floor: PerCube  # Added to the noise variance, to give tied readings a finite density.
     coefficients: Coefficients
     priors: dict[str, dist.Distribution]
-    fixed: dict[str, Any]
+    fixed: Values
     independent: dict[str, dist.Distribution]  # Each cube's priors, if they are not pooled.
 
-    def between(self, values: Mapping[str, Any]) -> Variances:
+    def between(self, values: Values) -> Variances:
         return Variances(*({**self.fixed, **values}[name] for name in BETWEEN))
 
-    def log_prior(self, values: Mapping[str, Any], names: Any) -> Any:
+    def log_prior(self, values: Values, names: Iterable[str]) -> Number:
         """Return the log prior density of those of the `names` that are estimated."""
         return sum(_log_prob(self.priors[k], values[k]) for k in names if k in self.priors)
 
-    def shared(self, values: Mapping[str, Any], xp: Any = jnp) -> tuple[Any, Any]:
+    def shared(self, values: Values, xp: ModuleType = jnp) -> tuple[Array, Array]:
         """Return the means and sds (2,) of the logarithms of the variances, in cubes not flat."""
         values = {**self.fixed, **values}
         location = xp.log(xp.array([values[name] for name in WITHIN]))
         return location, xp.maximum(xp.array([values[name] for name in SPREADS]), _LEAST_SPREAD)
 
-    def population(self, values: Mapping[str, Any], xp: Any = jnp) -> tuple[Any, Any]:
+    def population(self, values: Values, xp: ModuleType = jnp) -> tuple[Array, Array]:
         """Return the prior means and sds (2, cubes) of the logarithms of the cubes' variances."""
         location, spread = (part[:, None] for part in self.shared(values, xp))
         flat = self.flat
         return xp.where(flat, self.flat_location, location), xp.where(flat, _FLAT_SPREAD, spread)
 
-    def log_population(self, values: Mapping[str, Any], logs: jax.Array) -> jax.Array:
+    def log_population(self, values: Values, logs: jax.Array) -> jax.Array:
         """Return each cube's log prior density of those logarithms."""
         density = dist.Normal(*self.population(values), validate_args=False).log_prob(logs)
         for name, prior in self.independent.items():
@@ -73,12 +81,12 @@ class Cubes(eqx.Module):
             density = density.at[index].set(jnp.where(self.flat, density[index], own))
         return density[0] + density[1]
 
-    def variances(self, logs: Any, xp: Any = jnp) -> tuple[Any, Any]:
+    def variances(self, logs: Pair, xp: ModuleType = jnp) -> tuple[PerCube, PerCube]:
         """Return each cube's local variance and noise variance."""
         return xp.exp(logs[0]) * ~self.flat, xp.exp(logs[1]) + self.floor
 
 
-def _log_prob(prior: Any, value: Any) -> jax.Array:
+def _log_prob(prior: dist.Distribution, value: Array) -> jax.Array:
     """Distributions do not check their support in compiled code."""
     return jnp.where(prior.support(value), prior.log_prob(value), -jnp.inf)
 
@@ -87,8 +95,8 @@ def program(cubes: Cubes, observed: bool = True) -> None:
     """Section 2 of Liang and Kumar (2013). Without `observed`, it simulates the readings."""
     values = {name: numpyro.sample(name, prior) for name, prior in cubes.priors.items()}
     between, walks, intervals = cubes.between(values), cubes.walks, len(cubes.walks.share)
-    regional: Any = numpyro.sample("regional", IntrinsicCAR(walks.regions, between.regional))
-    temporal: Any = numpyro.sample("temporal", RandomWalk(intervals, between.temporal))
+    regional = numpyro.sample("regional", IntrinsicCAR(walks.regions, between.regional))
+    temporal = jnp.asarray(numpyro.sample("temporal", RandomWalk(intervals, between.temporal)))
     both = KroneckerInteraction(
         random_walk_structure(intervals), walks.regions, between.interaction
     )
@@ -108,9 +116,8 @@ def program(cubes: Cubes, observed: bool = True) -> None:
     numpyro.deterministic("cube_nugget", noise)
 
     contrasts, coefficients = cubes.contrasts, cubes.coefficients
-    effects: Any = numpyro.sample(
-        "_effects", dist.Normal().expand([len(cubes.means) - 1]).to_event()
-    )
+    standard = dist.Normal().expand([len(cubes.means) - 1]).to_event()
+    effects = jnp.asarray(numpyro.sample("_effects", standard))
     coefficients.record(coefficients.center, effects)
     fitted = effects @ cubes.means[1:] + sums[walks.observed[cubes.row], cubes.region]
     means = dist.Normal(fitted, jnp.sqrt(noise / cubes.counts))

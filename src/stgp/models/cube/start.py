@@ -61,4 +61,4 @@ def _exchange(cubes: Cubes) -> np.ndarray:
         np.bincount(contrasts.group, part.sum(axis=0), len(cubes.flat))
         for part in (varies / np.where(varies, contrasts.gains, 1), varies)
     )
-    return ~cubes.flat * total / np.maximum(count, 1)
+    return np.logical_not(cubes.flat) * total / np.maximum(count, 1)

@@ -1,10 +1,10 @@
 """Divide space into regions and time into intervals."""
 
 import numbers
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from stgp.data.checks import describe_rows, refuse_rows, require_columns
@@ -15,18 +15,21 @@ from stgp.solvers.gmrf.structure import Structure, adjacency_matrix, car_structu
 from stgp.solvers.gmrf.voronoi import voronoi_edges
 from stgp.solvers.points import distinct_rows
 
+Regions = tuple[int, ...] | list[list[float]]
+"""A grid's two sizes, or the regions' centres."""
+
 MAX_REGIONS = 2500
 MAX_CUBES = 2_000_000
 
 _ROUNDING = 1e-9  # Of a cell's width. A point this close to a border counts as on it.
 
 
-def check_regions(regions: Any, coords: tuple[str, str]) -> Any:
-    """Return a grid's two sizes as a tuple, or the centres as a list of pairs."""
+def check_regions(regions: ArrayLike | pd.DataFrame, coords: tuple[str, str]) -> Regions:
     if isinstance(regions, pd.DataFrame):
         require_columns(regions, coords)
         regions = regions[list(coords)]
     array = np.asarray(regions, object)
+    checked: Regions
     if array.shape == (2,) and all(isinstance(n, numbers.Integral) and int(n) > 0 for n in array):
         count, checked = array.prod(), tuple(int(n) for n in array)
     elif array.shape[1:] == (2,) and all(isinstance(x, numbers.Real) for x in array.flat):
@@ -55,7 +58,7 @@ class Tessellation:
     """
 
     def __init__(
-        self, encoder: Encoder, coords: tuple[str, str], regions: Any, interval: float
+        self, encoder: Encoder, coords: tuple[str, str], regions: Regions, interval: float
     ) -> None:
         self._encoder, self._interval, self._shape = encoder, interval, None
         points = encoder.training_rows().coords

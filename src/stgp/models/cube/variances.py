@@ -1,17 +1,19 @@
 """The sampler's moves of the cubes' variances, and of the parameters that the cubes share."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.stats import norm
 
+from stgp.engine.records import Array, Number
 from stgp.inference import MetropolisBlock
 from stgp.inference.blocks import Move, State, accept
+from stgp.inference.metropolis_block import Tuning
 from stgp.models.cube.pilot import Guide
-from stgp.models.cube.program import SPREADS, WITHIN, Cubes
+from stgp.models.cube.program import SPREADS, WITHIN, Cubes, Pair, PerCube
 
 SHARED = (*WITHIN, *SPREADS)
 _WANDERING_STEPS = 30
@@ -23,22 +25,21 @@ class Data(NamedTuple):
 
     cubes: Cubes
     guide: Guide
-    pilot_noise: Any  # (cubes,)
-    level: Any  # The effects that add 1 to every fitted value, or zeros if none do.
-    exchange: Any  # (cubes,): the local variance that explains as much as a unit of noise.
-    negligible: Any  # The logarithm of a noise variance that a typical cube can hardly detect.
+    pilot_noise: PerCube
+    level: Array  # The effects that add 1 to every fitted value, or zeros if none do.
+    exchange: PerCube  # The local variance that explains as much as a unit of noise.
+    negligible: Number  # The logarithm of a noise variance that a typical cube can hardly detect.
 
 
-def _residuals(state: State, cubes: Cubes) -> tuple[Any, Any]:
+def _residuals(state: State, cubes: Cubes) -> tuple[jax.Array, jax.Array]:
     """Return the residuals of the cubes' means, and the squares of their contrasts'."""
     weights = jnp.append(1, -state["_effects"])
     errors = weights @ cubes.means - state["_sums"][cubes.row, cubes.region]
-    return errors, sum(
-        w * column for w, column in zip(weights, cubes.contrasts.values, strict=True)
-    ) ** 2
+    columns = zip(weights, cubes.contrasts.values, strict=True)
+    return errors, jnp.square(sum(weight * column for weight, column in columns))
 
 
-def _mean_deviance(cubes: Cubes, errors: jax.Array, noise: jax.Array) -> jax.Array:
+def _mean_deviance(cubes: Cubes, errors: jax.Array, noise: PerCube) -> jax.Array:
     return cubes.counts * errors**2 / noise + jnp.log(noise)
 
 
@@ -47,7 +48,7 @@ class _Held(NamedTuple):
 
     data: Data
     state: State
-    white: Any
+    white: Pair
     errors: jax.Array
     squares: jax.Array
     log_noise: jax.Array
@@ -122,7 +123,7 @@ def move_cubes(key: jax.Array, state: State, data: Data) -> State:
 
     total = jnp.exp(old[0]) + data.exchange * jnp.exp(old[1])
     usual = location[1], spread[1]
-    loud: Any = jnp.log(total / jnp.maximum(data.exchange, 1)) - 2, 1.5
+    loud: tuple[Number, ...] = jnp.log(total / jnp.maximum(data.exchange, 1)) - 2, 1.5
     mean, sd = (jnp.where(part < _LOUD_SHARE, loud[i], usual[i]) for i in (0, 1))
     log_noise, jumps = mean + sd * fresh[1], kind < 0.5
     jumped = jnp.array([jnp.log(total - data.exchange * jnp.exp(log_noise)), log_noise])
@@ -131,7 +132,7 @@ def move_cubes(key: jax.Array, state: State, data: Data) -> State:
     change = jnp.log(cubes.variances(new)[1]) - held.log_noise
     stretch = jnp.where(carried, held.power * change / 2, 0.0)
 
-    def weight(logs: jax.Array, white: jax.Array, stretch: Any) -> jax.Array:
+    def weight(logs: jax.Array, white: jax.Array, stretch: jax.Array | float) -> jax.Array:
         (local, noise), group = cubes.variances(logs), cubes.contrasts.group
         runs = cubes.contrasts.deviance(held.squares, local, noise)
         deviance = jax.ops.segment_sum(runs, group, len(noise), indices_are_sorted=True)
@@ -189,17 +190,20 @@ class Pooling(MetropolisBlock):
     def label(self) -> str:
         return "pooling"
 
-    def step(self, key: jax.Array, state: State, data: Data, tuning: Any) -> Move:
+    def step(self, key: jax.Array, state: State, data: Data, tuning: Tuning) -> Move:
         held = _hold(state, data)
         move = super().step(key, {name: state[name] for name in self.supports}, held, tuning)
         return move._replace(updates=move.updates | _follow(move.updates, held)[0])
+
+
+_Walker = tuple[jax.Array, Number]  # The logarithms, and their log density.
 
 
 def wander(
     key: jax.Array,
     values: State,
     cubes: Cubes,
-    likelihood: Callable[..., Any],
+    likelihood: Callable[[State], Number],
     steps: int = _WANDERING_STEPS,
 ) -> State:
     """Take cheap Metropolis steps of random sizes in random variances. The whole is reversible."""
@@ -209,7 +213,7 @@ def wander(
     def named(logs: jax.Array) -> State:
         return dict(zip(values, jnp.exp(logs), strict=True))
 
-    def attempt(carry: Any, inputs: Any) -> Any:
+    def attempt(carry: _Walker, inputs: tuple[jax.Array, jax.Array]) -> tuple[_Walker, None]:
         (logs, height), (move, level) = carry, inputs
         new = named(logs + move)
         reached = cubes.log_prior(new, new) + likelihood(new) + sum(logs + move)
@@ -219,6 +223,6 @@ def wander(
     size, side, level, which = jax.random.uniform(key, (4, steps + 1))
     moves = 3 * (4 * cubes.counts.size) ** (-size / 2) * (2 * side - 1)
     moves = jnp.eye(len(values))[(which * len(values)).astype(int)] * moves[:, None]
-    start = jnp.log(jnp.array(list(values.values()))), -jnp.inf
+    start: _Walker = jnp.log(jnp.array(list(values.values()))), -jnp.inf
     # The first step stays put, and measures the start.
     return named(lax.scan(attempt, start, (moves.at[0].set(0), jnp.log(level)))[0][0])
