@@ -101,7 +101,7 @@ def test_a_distribution_counts_with_its_class_and_its_density(role):
     assert len({first, steeper, key(program)}) == 3
 
 
-def test_a_kernel_that_reads_a_changed_variable_is_compiled_again():
+def test_a_kernel_that_reads_a_changed_variable_is_compiled_again(tmp_path):
     power = [1.0]
 
     class Powered(Kernel):
@@ -117,8 +117,11 @@ def test_a_kernel_that_reads_a_changed_variable_is_compiled_again():
         return model.fit(places, **MODE)
 
     first, power[0] = fit(Powered(space_decay=0.001)), 10.0
-    with pytest.warns(UserWarning, match="Its kernel has changed"):
+    first.save(tmp_path / "fit.nc")
+    with pytest.warns(UserWarning, match="not the one that was fitted"):
         first.criteria(draws=2, progress=False)
+    with pytest.warns(UserWarning, match="not the one that was fitted"):
+        stgp.load(tmp_path / "fit.nc", kernels=[Powered])
     found, wanted = (
         fit(kernel).summary().loc["variance", "mean"]
         for kernel in (Powered(space_decay=0.001), Exponential(space_decay=0.01))
@@ -150,3 +153,27 @@ def test_a_fit_warns_while_a_variable_of_its_program_has_another_value(step):
         np.testing.assert_allclose(latent(), 0.01 * TABLE["wind"][:3])
         spread = 1.0
         np.testing.assert_allclose(latent(), 0.01 * TABLE["wind"][:3])
+
+
+@pytest.mark.parametrize("step", ["derive", "groups"])
+def test_a_change_to_one_training_row_is_seen(step):
+    def program(data):
+        made = getattr(data, step)("windy", lambda rows: 1 * (rows.table["wind"] > cut))
+        data.observe_gaussian(made)
+
+    cut, lower = TABLE["wind"].nlargest(3)[1:]
+    trained, cut = variant(program).fit(TABLE, **MODE), lower
+    with pytest.warns(UserWarning, match="other values for 'windy'"):
+        trained.predict(TABLE[:2], draws=1, progress=False)
+
+
+def test_what_is_learned_is_the_fits_own():
+    weights = [1.0]
+
+    def program(data):
+        data.observe_gaussian(data.learn("weights", lambda rows: weights)[0])
+
+    fit = variant(program, priors={"Intercept": 0, "wind": 0}).fit(TABLE, **MODE)
+    weights[0] = 2.0
+    found = fit.predict(TABLE[:2], kind="latent", draws=1, progress=False)
+    np.testing.assert_allclose(found.draws, np.e)

@@ -16,7 +16,6 @@ from stgp.engine.checks import check_planar, check_radius
 from stgp.engine.choice import BANDED, VECCHIA, Network, Wish
 from stgp.engine.coefficients import Coefficients, coefficient_prior
 from stgp.engine.context import Latent
-from stgp.engine.digest import Digest
 from stgp.engine.gaussian import Inputs
 from stgp.engine.priors import refuse_unknown, sampled_priors
 from stgp.engine.records import COEFFICIENTS, POINT, Program, Scales, Setting, Table
@@ -89,14 +88,13 @@ class Bound:
         program = dataclasses.replace(program, key=self.dependence.key)
         self.setting = Setting(program, self.setting.priors, self.scales()[0])
 
-    def retrace(self) -> Digest:
-        """Return what the program computes now, and file any further compiled code under that."""
+    def retrace(self) -> None:
+        """File any further compiled code under what the program computes now."""
         key = trace(self.setting, self.table, self.structure).key
         if key != self.setting.program.key:
             program = dataclasses.replace(self.setting.program, key=key)
             self.setting = self.setting._replace(program=program)
             self.inputs = self.inputs._replace(setting=self.setting)
-        return key
 
     def group(self) -> Grouping:
         """Find the readings that the training rows make up."""

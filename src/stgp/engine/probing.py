@@ -13,6 +13,7 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 
 from stgp._threads import TRACING
+from stgp._warnings import collected
 from stgp.engine.bound import Bound
 from stgp.engine.choice import stationary
 from stgp.engine.context import Context, Outcome
@@ -29,10 +30,6 @@ from stgp.solvers.compiling import quick_jit
 _ROWS = 17
 # As shares of the network's extent and in usual steps. Decays of 1/2 need the short ones.
 _DISTANCES, _LAGS = np.array([0, 1e-4, 1e-3, 1e-2, 0.1, 0, 1e-3]), np.array([0, 0, 0, 0, 0, 1, 2])
-UNCHANGE = (
-    "Restore its code and the variables that it reads, or fit again. In a loop over models, bind "
-    "such variables with functools.partial."
-)
 _REMEDY = (
     "That would be another number at prediction. Treat rows one by one: take a mean or an sd from "
     "data.learn, or write scale(x) in the formula."
@@ -55,8 +52,10 @@ def probe(bound: Bound) -> Probe:
         values[name] = np.sin(np.arange(len(bound.places[bound.structure.fields[name]].times)))
     few = jax.tree.map(lambda array: array[rows], table)
     agrees, found = jax.device_get(_probe(bound.setting, few, values, bound.encoder.y[rows]))
-    statistic = _describe_derived(bound, spread[[1, -2]])
-    if statistic is None and not agrees:
+    statistic = None
+    if joint := _made_otherwise(bound, spread[[1]]) or _made_otherwise(bound, spread[[-2]]):
+        statistic = f"What the program makes of {joint[0]!r} depends on the other rows."
+    elif not agrees:
         statistic = "The program computes something over the rows, such as a mean or a maximum."
     fingerprint = {name: float(value) for name, value in found.items()}
     return Probe(statistic and f"{statistic} {_REMEDY}", fingerprint)
@@ -66,28 +65,39 @@ def describe_change(fitted: Mapping[str, float], given: Mapping[str, float]) -> 
     """Name the parts in which two programs' fingerprints differ."""
     pairs = {k: (fitted.get(k, np.nan), given.get(k, np.nan)) for k in {**fitted, **given}}
     changed = [name for name, pair in pairs.items() if not np.isclose(*pair, rtol=1e-7, atol=1e-12)]
-    if not changed:
+    return _describe_changed(changed)
+
+
+def describe_rederived(bound: Bound) -> str | None:
+    """Name what the program's functions of a table no longer give for the training rows."""
+    changed = _made_otherwise(bound, np.arange(len(bound.table.times)))
+    return _describe_changed([repr(name) for name in changed])
+
+
+def _describe_changed(parts: list[str]) -> str | None:
+    if not parts:
         return None
     return (
-        f"This program is not the one that was fitted: it computes other values for "
-        f"{' and '.join(changed)}. {UNCHANGE}"
+        f"This program or kernel is not the one that was fitted: it computes other values for "
+        f"{' and '.join(parts)}. Restore its code and the variables that it reads, or fit again. "
+        "In a loop over models, bind such variables with functools.partial."
     )
 
 
-def _describe_derived(bound: Bound, rows: np.ndarray) -> str | None:
+def _made_otherwise(bound: Bound, rows: np.ndarray) -> list[str]:
+    """List the derived columns and the groups that differ when made from these rows alone."""
     made = bound.table.derived | {name: bound.table.codes[name] for name in bound.labels}
-    for row in rows if made else ():
-        frame, alone = bound.encoder.table.iloc[[row]], {}
-        with contextlib.suppress(ValueError):
-            new = NewRows(bound, frame, bound.read(frame, noisy=True))
-            alone = new.table.derived | new.groups
-        for name, whole in made.items():
-            if name not in alone or not np.allclose(alone[name], whole[row], 1e-6, 1e-9):
-                return (
-                    f"What the program makes of {name!r} depends on a variable that has changed, "
-                    "or on the other rows."
-                )
-    return None
+    if not made:
+        return []
+    frame, alone = bound.encoder.table.iloc[rows], {}
+    with contextlib.suppress(ValueError), collected():
+        new = NewRows(bound, frame, bound.read(frame, noisy=True))
+        alone = new.table.derived | new.groups
+    return [
+        name
+        for name, whole in made.items()
+        if name not in alone or not np.allclose(alone[name], whole[rows], 1e-6, 1e-9)
+    ]
 
 
 @quick_jit

@@ -1,6 +1,7 @@
 """Run a program for the first time, on the training table, and find what it is made of."""
 
 import contextlib
+import copy
 import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -86,7 +87,8 @@ class Surveyor:
     def learn(self, name: str, function: OfRows) -> object:
         if name in self.learned:
             raise ValueError(f"The program learns {name!r} twice. Choose another name.")
-        self.learned[name] = self.saved[name] if name in self.saved else _call(function, self.rows)
+        found = self.saved[name] if name in self.saved else _call(function, self.rows)
+        self.learned[name] = copy.deepcopy(found)  # The user's own list may change later.
         return self.learned[name]
 
     def derive(self, name: str, function: OfRows) -> np.ndarray:

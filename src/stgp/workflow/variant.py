@@ -5,26 +5,24 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpyro.distributions import Distribution
 
-from stgp._warnings import warn
 from stgp.data.checks import numbers, require_columns
 from stgp.data.encoder import Encoder
 from stgp.data.formula import Formula
 from stgp.engine.choice import SOLVERS, solver_named
 from stgp.engine.data import VariantData
 from stgp.engine.form import ProgramForm
-from stgp.engine.probing import UNCHANGE, describe_change, probe
 from stgp.engine.rows import refuse_changing
 from stgp.engine.settings import Choices, Settings
 from stgp.solvers.vecchia.plan import check_neighbors
 from stgp.workflow.model import Model
-from stgp.workflow.protocols import Form
-from stgp.workflow.serialization import UnsavedPrior, with_stand_ins
+from stgp.workflow.reviewed import Reviewed
+from stgp.workflow.serialization import with_stand_ins
 
 Program = Callable[[VariantData], object]
 Priors = Mapping[str, Distribution | float]
@@ -33,7 +31,7 @@ Priors = Mapping[str, Distribution | float]
 _INHERITED = "solvers", "neighbor_sets", "sphere", "daily", "mixture"
 
 
-class Variant(Model):
+class Variant(Reviewed):
     """A model that is defined by your own NumPyro program. It is used like any other.
 
     The first six arguments are those of `stgp.DNNGP`. `priors` also overrules the program's sites.
@@ -60,6 +58,7 @@ class Variant(Model):
     """
 
     _name = "Variant"
+    _has_own_program = True
 
     def __init__(
         self,
@@ -157,26 +156,8 @@ class Variant(Model):
         settings = self._settings._replace(priors=with_stand_ins(self._priors), **self._inherited)
         return ProgramForm(encoder, settings, choices)
 
-    def _review(self, form: Form, *, is_new: bool) -> None:
-        assert isinstance(form, ProgramForm)
-        mistake, fingerprint = probe(form)
-        if mistake is not None and is_new:
-            raise ValueError(mistake)
-        # A prior that a file could not hold has a stand-in, under which the probe differs.
-        if not any(isinstance(prior, UnsavedPrior) for prior in self._priors.values()):
-            fitted = form.choices.setdefault("fingerprint", fingerprint)
-            mistake = mistake or describe_change(cast(dict[str, float], fitted), fingerprint)
-        if mistake is not None:
-            warn(f"This fit's predictions are wrong. {mistake}")
 
-    def _recheck(self, form: Form) -> None:
-        assert isinstance(form, ProgramForm)
-        if "fingerprint" in form.choices:
-            form.retrace()
-            self._review(form, is_new=False)
-
-
-class ProgramModel(Model):
+class ProgramModel(Reviewed):
     """A built-in model that is one program, which uses only the steps that a user's can."""
 
     _form_class: type[ProgramForm] = ProgramForm
@@ -208,11 +189,6 @@ class ProgramModel(Model):
 
     def _form(self, encoder: Encoder, choices: Choices | None = None) -> ProgramForm:
         return self._form_class(encoder, self._settings_for(with_stand_ins(self._priors)), choices)
-
-    def _recheck(self, form: Form) -> None:
-        assert isinstance(form, ProgramForm)
-        if (fitted := form.dependence.key.kernels) and form.retrace().kernels != fitted:
-            warn(f"This fit's predictions are wrong. Its kernel has changed since. {UNCHANGE}")
 
 
 def weighting_formula(formula: Formula, text: object, argument: str) -> Formula:
