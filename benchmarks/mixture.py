@@ -3,7 +3,7 @@
 Usage: python benchmarks/mixture.py COMMAND
 
 The commands are: paper OUTPUT | samplers | coverage small 1-8 | coverage paper 0-3 |
-coverage paper 0-0 exact | new_york FOLDER OUTPUT
+new_york FOLDER OUTPUT
 
 `paper` and `new_york` leave their fits and the paper's figures in the folder OUTPUT.
 """
@@ -170,15 +170,13 @@ def samplers():
     print_table(rows)
 
 
-def coverage(size="small", seeds="1-8", exact=None):
+def coverage(size="small", seeds="1-8"):
     """Normal intervals about the mode, under Vecchia alone, corrected, and for the exact model.
 
-    Each climb starts from the truth, so that only the likelihoods differ. At the paper's size the
-    exact model's curvature takes a quarter of an hour, and is found only if `exact` is given.
+    Each climb starts from the truth, so that only the likelihoods differ.
     """
     import numpy as np
     from scipy.linalg import helmert
-    from threadpoolctl import threadpool_limits
 
     import stgp
     from stgp.engine.correction import correct
@@ -207,15 +205,10 @@ def coverage(size="small", seeds="1-8", exact=None):
         climbed = target if size == "small" else target.given(held)
         modes = {"Vecchia alone": locate_mode(climbed, start)}
         modes["Corrected"] = correct(form, target, modes["Vecchia alone"], Progress(False))[1]
-        if size == "small" or exact:
-            whole = simulate(count, None, seed=seed, **design)[0]
-            inputs = whole._form(whole._encode(train, None), learned).planned()
-            with threadpool_limits(1, "blas"):
-                modes["Exact"] = locate_mode(
-                    target.with_arguments(inputs),
-                    *modes["Corrected"],
-                    tolerance=1.0 if exact else 0.01,
-                )
+        if size == "small":
+            exact = simulate(count, None, seed=seed, **design)[0]
+            inputs = exact._form(exact._encode(train, None), learned).planned()
+            modes["Exact"] = locate_mode(target.with_arguments(inputs), *modes["Corrected"])
         wanted = np.log(
             [truth[f"{kind}[{name}]"] for kind in RATIOS for name in known["covariates"]]
         )
@@ -228,14 +221,7 @@ def coverage(size="small", seeds="1-8", exact=None):
             changes = [(effects(center + 1e-3 * axis) - effects(center)) / 1e-3 for axis in root.T]
             errors = (effects(center) - wanted) / np.linalg.norm(changes, axis=0)
             scores.setdefault(name, []).append(errors)
-            print(
-                seed,
-                name,
-                np.sum(np.abs(errors) < 1.96),
-                errors.round(2),
-                file=sys.stderr,
-                flush=True,
-            )
+            print(seed, name, np.sum(np.abs(errors) < 1.96), file=sys.stderr, flush=True)
     rows = []
     for name, errors in scores.items():
         inside = (np.abs(errors) < 1.96).sum(axis=1)
