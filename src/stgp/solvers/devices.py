@@ -30,7 +30,7 @@ def device_count(items: int) -> int:
 def place(array: np.ndarray, devices: int) -> jax.Array:
     """Put equal slices of an array's leading axis on the devices."""
     if devices == 1 or _devices_are_taken():
-        return jnp.asarray(array)
+        return jax.device_put(array)
     return jax.device_put(array, NamedSharding(_mesh(), PartitionSpec(_AXIS)))
 
 

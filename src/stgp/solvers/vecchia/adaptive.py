@@ -11,10 +11,10 @@ from scipy.spatial.distance import cdist
 
 from stgp.kernels import Kernel
 from stgp.kernels.monotone import rises_with_lag
-from stgp.solvers.devices import device_count, unplaced
+from stgp.solvers.devices import unplaced
 from stgp.solvers.points import Points, as_points, distinct_rows
 from stgp.solvers.vecchia.cholesky import triangle
-from stgp.solvers.vecchia.chunks import chunk_size, gather
+from stgp.solvers.vecchia.chunks import chunk_size, chunked, devices_for, gather, padded_count
 from stgp.solvers.vecchia.eligible import eligible_sets
 from stgp.solvers.vecchia.ordering import order_points
 from stgp.solvers.vecchia.plan import (
@@ -115,10 +115,8 @@ def lay_out_adaptive(
     by_speed, order = rises_with_lag(kernel), order_points(points)
     ordered, neighbors = points.take(order), max(1, min(neighbors, len(order) - 1))
     offsets, first, pattern = eligible_sets(ordered, neighbors, by_speed=by_speed)
-    devices, repeats = devices or device_count(len(first)), len(first) < len(order)
-    padded = np.minimum(
-        np.arange(len(first) + -len(first) % (devices * chunk_size())), len(first) - 1
-    )
+    devices, repeats = devices or devices_for(len(first)), len(first) < len(order)
+    padded = np.minimum(np.arange(padded_count(len(first), devices)), len(first) - 1)
     offsets, first = offsets[padded], first[padded]
     candidates = first[:, None] - offsets
     distance = np.sqrt(
@@ -138,7 +136,7 @@ def lay_out_adaptive(
         deal_rows(np.arange(len(order))[:, None], pattern, devices),
         _tabulate(points, budget=len(first) * neighbors**2 // 8),
     )
-    return AdaptivePlan(*jax.tree.map(jnp.asarray, arrays), neighbors, repeats)  # type: ignore[call-arg]
+    return AdaptivePlan(*jax.device_put(arrays), neighbors, repeats)  # type: ignore[call-arg]
 
 
 def _tabulate(points: Points, budget: int) -> _Table | None:
@@ -161,4 +159,4 @@ def _tabulate(points: Points, budget: int) -> _Table | None:
 
 
 def _chunked(array: jax.Array) -> jax.Array:
-    return jnp.moveaxis(array.reshape(-1, chunk_size(), *array.shape[1:]), 1, -1)
+    return chunked(array, chunk_size())

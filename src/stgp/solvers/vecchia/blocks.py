@@ -7,7 +7,6 @@ With ``A = inv(C) Y``, cotangents g on the log normaliser and G on ``W'W`` pull 
 .. math:: \bar C = -\tfrac12 g\, U U' - \operatorname{sym}((2 A - U W)\, G\, (U W)').
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -16,23 +15,41 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
+from jax.typing import ArrayLike
 
 from stgp.kernels import Kernel
 from stgp.kernels.mixture import covariates_of
-from stgp.solvers.devices import device_count, join_over_devices, sum_over_devices, unplaced
+from stgp.solvers.devices import join_over_devices, place, sum_over_devices, unplaced
 from stgp.solvers.points import as_points
 from stgp.solvers.vecchia.cholesky import Panel, factorize, solve, solve_transposed
-from stgp.solvers.vecchia.chunks import chunk_size, gather, scatter_add, sweep, to_chunks
+from stgp.solvers.vecchia.chunks import (
+    batch_size,
+    devices_for,
+    gather,
+    scatter_add,
+    sweep,
+    to_chunks,
+)
 from stgp.solvers.vecchia.covariance import (
     Source,
     covariance,
     covariance_with_pullback,
     empty_totals,
     make_source,
+    on_table,
     sum_totals,
 )
 from stgp.solvers.vecchia.grouping import choose_blocks
-from stgp.solvers.vecchia.plan import EMPTY, NOISY, Layout, check_neighbors, refuse_large_sets
+from stgp.solvers.vecchia.native import library, sets
+from stgp.solvers.vecchia.plan import (
+    EMPTY,
+    NOISY,
+    Layout,
+    Table,
+    check_neighbors,
+    lay_out_chunks,
+    refuse_large_sets,
+)
 from stgp.solvers.vecchia.triangular import Triangular
 from stgp.solvers.vecchia.weighted import Weighted
 
@@ -55,6 +72,8 @@ class BlockPlan(eqx.Module):
 
     slots: Slots
     rows: jax.Array  # (n,): where the blocks' own points lie among all their slots for them.
+    table: Table | None  # On a lattice, for the native core.
+    dimension: int = eqx.field(static=True)
     devices: int = eqx.field(static=True)
 
 
@@ -65,18 +84,18 @@ def block_plan(coords: Any, *, neighbors: int = 25) -> BlockPlan:
     `vecchia_plan` with `neighbors`. There is no time, and the kernel cannot be a mixture.
     """
     check_neighbors(neighbors)
-    coords = as_points(coords).coords
+    coords = (points := as_points(coords)).coords
     refuse_large_sets(len(coords), neighbors)
     members = choose_blocks(coords, BLOCK, min(8 * math.ceil(neighbors / 5), len(coords)))
-    devices, rows = device_count(len(members)), np.flatnonzero(members[:, -BLOCK:] >= 0)
+    devices, rows = devices_for(len(members)), np.flatnonzero(members[:, -BLOCK:] >= 0)
     kinds, members = np.where(members < 0, EMPTY, NOISY), np.maximum(members, 0).astype(np.int32)
     # That many stay in cache. A power of two would make their rows collide there.
-    chunked = functools.partial(to_chunks, devices=devices, size=chunk_size() * 3 // 8)
-    axes = tuple(chunked(axis[members]) for axis in coords.T)
-    slots = Slots(
-        Layout((axes, None), chunked(kinds.astype(np.int8), fill=EMPTY)), chunked(members)
-    )
-    return unplaced(BlockPlan(slots, jnp.asarray(rows.astype(np.int32)), devices))
+    size = library.LANES if library.in_use() else batch_size() * 3 // 8
+    count = len(members) + -len(members) % (devices * size)
+    members, kinds = to_chunks(members, count, size), to_chunks(kinds, count, size, EMPTY)
+    layout, table = lay_out_chunks(points, members, kinds.astype(np.int8), devices)
+    slots, own = Slots(layout, place(members, devices)), jax.device_put(rows.astype(np.int32))
+    return unplaced(BlockPlan(slots, own, table, coords.shape[1], devices))
 
 
 @jax.jit
@@ -84,9 +103,30 @@ def block_gram(
     kernel: Kernel | Weighted, nugget: Any, plan: BlockPlan, columns: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Return the log density at zero, and the Gram matrix of the whitened columns (n, k)."""
+
+    def of_share(shared: tuple[Source, jax.Array], slots: Slots) -> tuple[jax.Array, jax.Array]:
+        if library.in_use():
+            return sets.gram(*shared, _for_core(slots))
+        return _gram(*shared, _for_jax(slots))
+
     source, slots = _bind(kernel, nugget, plan)
-    shared = source, columns
-    return sum_over_devices(lambda own, slots: _gram(*own, slots), plan.devices, shared, slots)
+    return sum_over_devices(of_share, plan.devices, (source, columns), slots)
+
+
+@jax.jit
+def block_density(
+    kernel: Kernel | Weighted, nugget: ArrayLike, plan: BlockPlan, values: jax.Array
+) -> jax.Array:
+    """Return the log density of values (n,). The native core finds its gradient in one pass."""
+    if not library.in_use():
+        normalizer, gram = block_gram(kernel, nugget, plan, values[:, None])
+        return normalizer - gram[0, 0] / 2
+
+    def of_share(shared: tuple[Source, jax.Array], slots: Slots) -> jax.Array:
+        return sets.log_density(*shared, _for_core(slots))
+
+    source, slots = _bind(kernel, nugget, plan)
+    return sum_over_devices(of_share, plan.devices, (source, values[:, None]), slots)
 
 
 @jax.jit
@@ -103,21 +143,30 @@ def block_whitener(kernel: Kernel | Weighted, nugget: Any, plan: BlockPlan) -> T
         own = np.eye(size, dtype=bool)[-BLOCK:]  # Each row's own entry moves to its end.
         weights = jnp.where(own, 0, weights).at[..., -1].set((weights * own).sum(axis=-1))
         members = slots.members.swapaxes(1, 2)
-        sets = jnp.broadcast_to(members[..., None, :], weights.shape)
-        return sets.at[..., -1].set(members[..., -BLOCK:]).reshape(-1, size), weights.reshape(
-            -1, size
-        )
+        points = jnp.broadcast_to(members[..., None, :], weights.shape)
+        points = points.at[..., -1].set(members[..., -BLOCK:])
+        return points.reshape(-1, size), weights.reshape(-1, size)
 
-    sets, weights = join_over_devices(rows, plan.devices, *_bind(kernel, nugget, plan))
-    return Triangular(sets[plan.rows], plan.rows, weights)
+    source, slots = _bind(kernel, nugget, plan)
+    points, weights = join_over_devices(rows, plan.devices, source, _for_jax(slots))
+    return Triangular(points[plan.rows], plan.rows, weights)
 
 
-def _bind(kernel: Kernel | Weighted, nugget: jax.Array, plan: BlockPlan) -> tuple[Source, Slots]:
+def _bind(kernel: Kernel | Weighted, nugget: ArrayLike, plan: BlockPlan) -> tuple[Source, Slots]:
     if any(map(covariates_of, kernel.fields if isinstance(kernel, Weighted) else [kernel])):
         raise ValueError("A block plan takes no covariates. Use stgp.solvers.vecchia_plan.")
     layout, members = plan.slots
-    source = make_source(kernel, nugget, len(layout.geometry[0]))
+    source = make_source(kernel, nugget, plan.dimension)
+    source = source._replace(kernel=on_table(source.kernel, plan.table))
     return source, Slots(layout._replace(members=members if source.by_point else None), members)
+
+
+def _for_core(slots: Slots) -> sets.Blocks:
+    return sets.Blocks(*slots, jnp.ones(slots.members.shape[::2]), jnp.array(BLOCK, "int32"))
+
+
+def _for_jax(slots: Slots) -> Slots:
+    return slots._replace(layout=slots.layout._replace(slabs=None))
 
 
 def _own_units(layout: Layout) -> jax.Array:

@@ -1,7 +1,7 @@
 """Work through many small problems in cache-sized chunks."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,32 +9,51 @@ import numpy as np
 from jax import lax
 
 from stgp._runtime import on_cpu
-from stgp.solvers.devices import place
+from stgp.solvers.devices import device_count
+from stgp.solvers.vecchia.native import library
+
+Array = TypeVar("Array", np.ndarray, jax.Array)
+
+SparseRows = tuple[jax.Array, jax.Array, jax.Array]
+"""The sets, the patterns and the weights of a `stgp.solvers.vecchia.triangular.Triangular`."""
 
 
-def chunk_size() -> int:
-    """On a CPU, a chunk and its factors take 512 kB of cache at m = 25. A GPU wants many lanes."""
+def batch_size() -> int:
+    """On a CPU, so many sets and their factors take 512 kB at m = 25. A GPU wants many lanes."""
     return 64 if on_cpu() else 4096
 
 
-def to_chunks(
-    array: np.ndarray, devices: int, fill: float | None = None, *, size: int | None = None
-) -> jax.Array:
-    """Turn (items, ...) into (chunks, ..., chunk size), with as many chunks on each device.
+def chunk_size() -> int:
+    """Return the sets in a chunk: a vector's worth for the native core, and a batch for JAX."""
+    return library.LANES if library.in_use() else batch_size()
 
-    The last chunks are padded with `fill`, or else with copies of the last item.
-    """
-    size = size or chunk_size()
-    padding = np.repeat(array[-1:], -len(array) % (devices * size), axis=0)
+
+def padded_count(items: int, devices: int) -> int:
+    """Round up to whole batches, with the core too: a saved sampler's state has this length."""
+    return items + -items % (devices * batch_size())
+
+
+def devices_for(items: int) -> int:
+    """Choose how many devices share so many sets. The native core's threads need only one."""
+    return 1 if library.in_use() and jax.process_count() == 1 else device_count(items)
+
+
+def to_chunks(array: np.ndarray, count: int, size: int, fill: float | None = None) -> np.ndarray:
+    """Pad (items, ...) to `count` items, with `fill` or else with the last, and chunk them."""
+    padding = np.repeat(array[-1:], count - len(array), axis=0)
     if fill is not None:
         padding[:] = fill
-    array = np.concatenate([array, padding]).reshape(-1, size, *array.shape[1:])
-    return place(np.ascontiguousarray(np.moveaxis(array, 1, -1)), devices)
+    return np.ascontiguousarray(chunked(np.concatenate([array, padding]), size))
 
 
-def from_chunks(array: jax.Array) -> jax.Array:
-    """Turn (chunks, slots, chunk size) into (slots, items and padding)."""
-    return array.swapaxes(0, 1).reshape(array.shape[1], -1)
+def chunked(array: Array, size: int) -> Array:
+    """Turn (items, ...) into (chunks, ..., size)."""
+    return array.reshape(-1, size, *array.shape[1:]).transpose(0, *range(2, array.ndim + 1), 1)
+
+
+def unchunked(array: jax.Array) -> jax.Array:
+    """Turn (chunks, slots, size) into (items and padding, slots)."""
+    return array.swapaxes(1, 2).reshape(-1, array.shape[1])
 
 
 def sweep(step: Callable[[Any, Any], tuple[Any, Any]], chunks: Any, total: Any = None) -> Any:

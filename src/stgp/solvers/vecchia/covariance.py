@@ -14,7 +14,7 @@ from stgp.kernels.mixture import covariates_of, expand
 from stgp.solvers.vecchia import weighted
 from stgp.solvers.vecchia.cholesky import triangle
 from stgp.solvers.vecchia.chunks import apart, gather, scatter_add
-from stgp.solvers.vecchia.plan import EMPTY, EXACT, NOISY, Layout, VecchiaPlan
+from stgp.solvers.vecchia.plan import EMPTY, EXACT, NOISY, Layout, Table, VecchiaPlan
 from stgp.solvers.vecchia.rows import by_label, with_members
 from stgp.solvers.vecchia.weighted import Weighted
 
@@ -48,16 +48,21 @@ def bind(
 ) -> tuple[Source, VecchiaPlan]:
     """Return the source of a plan's matrices, and the plan in the form that this source needs."""
     source = make_source(kernel, nugget, plan.dimension, plan.covariates, jitter)
-    form = source.kernel
+    form = on_table(source.kernel, plan.table)
     if isinstance(form, Weighted):
-        fields = form.fields
-        if plan.table is not None:
-            fields = jnp.stack([at_offsets(field, *plan.table) for field in fields], axis=1)
-        form = Weighted(fields, by_label(form.weights, plan))
-    elif plan.table is not None:
-        form = at_offsets(form, *plan.table)
+        form = Weighted(form.fields, by_label(form.weights, plan))
     source = Source(form, by_label(source.nugget, plan), source.jitter)
     return source, with_members(plan) if source.by_point else plan
+
+
+def on_table(kernel: Kernel | Weighted, table: Table | None) -> Kernel | Weighted | jax.Array:
+    """Evaluate a source's kernels on a plan's table, if it has one."""
+    if table is None:
+        return kernel
+    if isinstance(kernel, Weighted):
+        values = [at_offsets(field, *table) for field in kernel.fields]
+        return Weighted(jnp.stack(values, axis=1), kernel.weights)
+    return at_offsets(kernel, *table)
 
 
 def make_source(
@@ -92,7 +97,7 @@ def covariance(source: Source, layout: Layout) -> tuple[jax.Array, jax.Array]:
     if isinstance(source.kernel, Weighted):
         return _weighted(source.kernel, layout)[0], _noise(source, layout)
     if isinstance(source.kernel, Kernel):
-        return at_offsets(source.kernel, *_separations(layout)), _noise(source, layout)
+        return at_offsets(source.kernel, *separations(layout)), _noise(source, layout)
     return gather(source.kernel, layout.geometry), _noise(source, layout)
 
 
@@ -109,7 +114,7 @@ def covariance_with_pullback(
     elif tabulated:
         packed = gather(source.kernel, layout.geometry)
     else:
-        offsets, lag = _separations(layout)
+        offsets, lag = separations(layout)
         copies = jax.tree.map(lambda p: jnp.broadcast_to(p, lag.shape + p.shape), source.kernel)
         evaluate = jax.vmap(jax.vmap(at_offsets))
         packed, pullback = jax.vjp(lambda kernels: evaluate(kernels, offsets, lag), copies)
@@ -156,9 +161,9 @@ def _weighted(kernel: Weighted, layout: Layout) -> tuple[jax.Array, Callable[...
     if tabulated:
         values = weighted.load(kernel.fields, layout.geometry)
     else:
-        separations = _separations(layout)
+        between = separations(layout)
         values, pullback = jax.vjp(
-            lambda ks: jnp.stack([at_offsets(k, *separations) for k in ks]), kernel.fields
+            lambda ks: jnp.stack([at_offsets(k, *between) for k in ks]), kernel.fields
         )
 
     def add(totals: Weighted, cotangent: jax.Array) -> Weighted:
@@ -197,7 +202,8 @@ def _noise(source: Source, layout: Layout) -> jax.Array:
     return jnp.where(layout.kinds == NOISY, nugget, other)
 
 
-def _separations(layout: Layout) -> tuple[list[jax.Array], jax.Array]:
+def separations(layout: Layout) -> tuple[list[jax.Array], jax.Array]:
+    """Return a chunk's packed offsets, by axis, and lags."""
     axes, times = layout.geometry
     rows, columns = triangle(len(layout.kinds))
     offsets = [gather(axis, rows) - gather(axis, columns) for axis in axes]

@@ -19,6 +19,7 @@ from stgp.solvers.vecchia.covariance import (
     empty_totals,
     sum_totals,
 )
+from stgp.solvers.vecchia.native import library, sets
 from stgp.solvers.vecchia.plan import Layout, Share, VecchiaPlan
 from stgp.solvers.vecchia.weighted import Weighted
 from stgp.solvers.vecchia.weights import log_normalizer, share_weights, whiten
@@ -38,7 +39,11 @@ def log_density(
             innovations = whiten(share, weights, values[:, None])
             return log_normalizer(share, weights) - (innovations**2).sum() / 2
         # Every row has a factorisation of its own, so one pass can give value and gradient.
-        return _log_density(source, share.layout, gather(values, share.members), share.counts)
+        if library.in_use():
+            blocks = sets.Blocks(share.layout, share.members, share.counts, jnp.ones((), "int32"))
+            return sets.log_density(source, values[:, None], blocks)
+        layout = share.layout._replace(slabs=None)
+        return _log_density(source, layout, gather(values, share.members), share.counts)
 
     return sum_over_devices(one_share, plan.devices, (source, values), plan.share)
 

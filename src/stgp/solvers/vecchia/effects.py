@@ -17,8 +17,9 @@ from jax.typing import ArrayLike
 from stgp.kernels import Kernel
 from stgp.solvers.devices import sum_over_devices
 from stgp.solvers.vecchia.cholesky import triangle
-from stgp.solvers.vecchia.chunks import apart, from_chunks, gather, scatter_add, sweep
+from stgp.solvers.vecchia.chunks import apart, chunked, gather, scatter_add, sweep, unchunked
 from stgp.solvers.vecchia.covariance import bind
+from stgp.solvers.vecchia.native import library, products
 from stgp.solvers.vecchia.plan import Share, VecchiaPlan
 from stgp.solvers.vecchia.weighted import Weighted
 from stgp.solvers.vecchia.weights import log_normalizer, share_weights, whiten
@@ -56,7 +57,7 @@ def whitened_gram(
     source, plan = bind(kernel, nugget, plan)
     station, count = (None, 0) if levels is None else (levels.station, len(levels.root))
 
-    def products(shared: Any, share: Share) -> tuple[jax.Array, ...]:
+    def of_share(shared: Any, share: Share) -> tuple[jax.Array, ...]:
         source, columns, station = shared
         weights = share_weights(source, share.layout)
         white = whiten(share, weights, columns)
@@ -66,7 +67,7 @@ def whitened_gram(
         return (*common, *station_products(share, weights, white, station, count))
 
     shared = source, columns, station
-    normalizer, gram, *by_station = sum_over_devices(products, plan.devices, shared, plan.share)
+    normalizer, gram, *by_station = sum_over_devices(of_share, plan.devices, shared, plan.share)
     if levels is not None:
         gram = assemble_gram(gram, by_station[0], by_station[1], levels.root)
     return normalizer, gram
@@ -85,11 +86,14 @@ def station_products(
     share: Share, weights: jax.Array, white: jax.Array, station: jax.Array, count: int
 ) -> tuple[jax.Array, jax.Array]:
     """Multiply the whitened station indicators by whitened columns, and by themselves (halved)."""
+    if library.in_use():
+        return products.station_products(share, weights, white, station, count)
     stations = gather(station, share.members)
     by_pattern = jax.ops.segment_sum(white, share.pattern[0], share.counts.size)
-    cells, flat = from_chunks(stations), from_chunks(weights)
+    cells, flat = unchunked(stations).T, weights.T
     cross = scatter_add(jnp.zeros((count, white.shape[1])), cells, flat[..., None] * by_pattern)
-    return cross, _half_gram(jnp.zeros((count, count)), weights, stations, share.counts)
+    chunks = chunked(weights, stations.shape[-1])
+    return cross, _half_gram(jnp.zeros((count, count)), chunks, stations, share.counts)
 
 
 def assemble_gram(gram: jax.Array, cross: jax.Array, half: jax.Array, root: jax.Array) -> jax.Array:
@@ -101,9 +105,9 @@ def assemble_gram(gram: jax.Array, cross: jax.Array, half: jax.Array, root: jax.
 def _scatter_pass(start: jax.Array, *chunks: jax.Array) -> jax.Array:
     def entries(u: jax.Array, stations: jax.Array, counts: jax.Array) -> tuple[jax.Array, ...]:
         rows, columns = triangle(len(u))
-        products = gather(u * counts, rows) * gather(u, columns)
-        products *= np.where(rows == columns, 0.5, 1.0)[:, None]
-        return gather(stations * len(start), rows) + gather(stations, columns), products
+        terms = gather(u * counts, rows) * gather(u, columns)
+        terms *= np.where(rows == columns, 0.5, 1.0)[:, None]
+        return gather(stations * len(start), rows) + gather(stations, columns), terms
 
     def step(total: jax.Array, chunk: Any) -> tuple[jax.Array, None]:
         return scatter_add(total, *apart(entries, *chunk)), None

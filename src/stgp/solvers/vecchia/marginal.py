@@ -14,7 +14,7 @@ from stgp.solvers.vecchia.covariance import bind
 from stgp.solvers.vecchia.effects import Levels, assemble_gram, station_products
 from stgp.solvers.vecchia.plan import VecchiaPlan
 from stgp.solvers.vecchia.triangular import Triangular
-from stgp.solvers.vecchia.weights import by_pattern, share_weights
+from stgp.solvers.vecchia.weights import share_weights
 
 
 class Effects(NamedTuple):
@@ -84,7 +84,7 @@ def factorize_marginal(
     source, plan = bind(kernel, nugget, plan)
     share, (design, levels) = plan.share, effects
     weights = share_weights(source, share.layout)
-    errors = Triangular(plan.sets, plan.pattern, by_pattern(weights))
+    errors = Triangular(plan.sets, plan.pattern, weights)
     white = lax.map(errors.whiten, design.T).T
     gram = white.T @ white
     if levels is not None:

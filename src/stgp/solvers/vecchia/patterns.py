@@ -68,13 +68,14 @@ def tabulate_pairs(coords: np.ndarray, sites: np.ndarray, times: np.ndarray) -> 
 
 
 def ticks(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return times relative to each set's last, as integers and as they are.
-
-    A tick is a little coarser than rounding error, so that 1/24 of a day is the same lag all year.
-    """
+    """Return times relative to each set's last, as integers and as they are."""
     offsets = times[:, -1:] - times
-    tick = 2.0 ** (np.frexp(np.abs(times).max())[1] - 46)
-    return np.rint(offsets / tick).astype(np.int64), offsets
+    return np.rint(offsets / tick(times)).astype(np.int64), offsets
+
+
+def tick(values: np.ndarray) -> float:
+    """Return a step just above rounding error, so that 1/24 of a day is the same lag all year."""
+    return float(2.0 ** (np.frexp(np.abs(values).max())[1] - 46))
 
 
 def _renumber(keys: np.ndarray, size: int, batches: list[slice]) -> np.ndarray:

@@ -1,21 +1,24 @@
 """Everything about a Vecchia approximation that does not depend on the parameters."""
 
+import functools
 import numbers
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from stgp.kernels import Kernel
-from stgp.solvers.devices import device_count, place, unplaced
+from stgp.solvers.devices import place, unplaced
 from stgp.solvers.points import Points, as_covariates, as_points, distinct_sites
-from stgp.solvers.vecchia.chunks import chunk_size, to_chunks
+from stgp.solvers.vecchia.chunks import batch_size, chunk_size, devices_for, padded_count, to_chunks
+from stgp.solvers.vecchia.native import library
+from stgp.solvers.vecchia.native.tables import Slabs, tabulate_slabs, tabulate_whole
 from stgp.solvers.vecchia.neighbors import earlier_neighbors
 from stgp.solvers.vecchia.ordering import order_points
-from stgp.solvers.vecchia.patterns import distinct_patterns, tabulate_pairs
+from stgp.solvers.vecchia.patterns import PairTable, distinct_patterns, tabulate_pairs
 from stgp.solvers.vecchia.simple import simple_neighbors
 
 # What a slot of a conditioning set holds, which decides what is added to its variance.
@@ -30,6 +33,11 @@ class Layout(NamedTuple):
     geometry: Any  # The packed triangle's indices into a table, or else (axes, times).
     kinds: jax.Array  # For each slot: NOISY, EXACT or EMPTY.
     members: jax.Array | None = None  # Each slot's point, if weights or nuggets vary.
+    slabs: Slabs | None = None  # For the native core, if there is no one table.
+
+
+Table = tuple[tuple[jax.Array, ...], jax.Array]
+"""The distinct offsets, by axis, and lags."""
 
 
 class Share(NamedTuple):
@@ -56,7 +64,7 @@ class VecchiaPlan(eqx.Module):
     sets: jax.Array
     pattern: jax.Array  # (rows,)
     share: Share
-    table: tuple[Any, jax.Array] | None  # The distinct offsets, by axis, and lags, if they are few.
+    table: Table | None  # If they are few.
     dimension: int = eqx.field(static=True)
     devices: int = eqx.field(static=True)
     repeats: bool = eqx.field(static=True)  # Whether any two rows have one pattern.
@@ -139,7 +147,7 @@ def check_neighbors(neighbors: Any) -> None:
 
 def refuse_large_sets(count: int, neighbors: int) -> None:
     size = min(neighbors + 1, count)
-    if (needed := 50 * count * size + 24 * chunk_size() * size**2) > _MAX_BYTES:
+    if (needed := 50 * count * size + 24 * batch_size() * size**2) > _MAX_BYTES:
         raise ValueError(
             f"{count:,} points with {size - 1:,} neighbours each would need about "
             f"{needed / 1e9:,.0f} GB. Use fewer neighbors, such as 25, or stgp.MarkovCube."
@@ -172,36 +180,53 @@ def lay_out(
     if shared and covariates is None:
         alike = site if leaders is None else site * len(site) + leaders
         first, pattern = distinct_patterns(alike[sets], points.times[sets], kinds)
-    devices = devices or device_count(len(first))
+    devices = devices or devices_for(len(first))
     repeats = len(first) < len(rows)
     if repeats and devices > 1:  # Shuffled, common patterns fall evenly on the devices.
         shuffle = np.random.default_rng(0).permutation(len(first))
         first, pattern = first[shuffle], np.argsort(shuffle)[pattern]
-    members = sets[first]
-    times = points.times[members]
-    geometry: Any
-    if (tabulated := tabulate_pairs(sites, site[members], times)) is not None:
-        geometry = to_chunks(tabulated.entries, devices)
-        table = tuple(jnp.asarray(tabulated.offsets)), jnp.asarray(tabulated.lag)
-    else:
-        axes = tuple(to_chunks(axis[members], devices) for axis in points.coords.T)
-        geometry, table = (axes, to_chunks(times, devices) if np.ptp(points.times) else None), None
-    share = Share(
-        Layout(geometry, to_chunks(kinds[first], devices)),
-        to_chunks(np.bincount(pattern).astype(float), devices, fill=0),
-        to_chunks(members, devices),
-        *deal_rows(sets, pattern, devices),
+    elif library.in_use() and not np.ptp(points.times):  # Nearby sets share most of their pairs.
+        shuffle = KDTree(points.coords[rows[first]]).indices
+        first, pattern = first[shuffle], np.argsort(shuffle)[pattern]
+    chunks = functools.partial(
+        to_chunks, count=padded_count(len(first), devices), size=chunk_size()
     )
-    by_point = jax.tree.map(jnp.asarray, (covariates, leaders if repeats else None))
+    members, pairs = sets[first], None
+    if not library.in_use() and (
+        pairs := tabulate_pairs(sites, site[members], points.times[members])
+    ):
+        pairs = pairs._replace(entries=chunks(pairs.entries))
+    members = chunks(members)
+    layout, table = lay_out_chunks(points, members, chunks(kinds[first]), devices, pairs)
+    counts = chunks(np.bincount(pattern).astype(float), fill=0)
+    placed = place(counts, devices), place(members, devices), *deal_rows(sets, pattern, devices)
+    by_point = jax.device_put((covariates, leaders if repeats else None))
     rest: Any = points.coords.shape[1], devices, repeats, *by_point
-    arrays = jnp.asarray(sets), jnp.asarray(pattern.astype(np.int32))
-    return VecchiaPlan(*arrays, share, table, *rest)
+    arrays = jax.device_put((sets, pattern.astype(np.int32)))
+    return VecchiaPlan(*arrays, Share(layout, *placed), table, *rest)
+
+
+def lay_out_chunks(
+    points: Points,
+    members: np.ndarray,
+    kinds: np.ndarray,
+    devices: int,
+    pairs: PairTable | None = None,
+) -> tuple[Layout, Table | None]:
+    """Say how the matrices of some chunks are built. The native core finds its own `pairs`."""
+    put = functools.partial(place, devices=devices)
+    if (pairs := tabulate_whole(points, members) if library.in_use() else pairs) is not None:
+        table = jax.device_put((tuple(pairs.offsets), pairs.lag))
+        return Layout(put(pairs.entries), put(kinds)), table
+    axes = tuple(put(axis[members]) for axis in points.coords.T)
+    times = put(points.times[members]) if np.ptp(points.times) else None
+    slabs = tabulate_slabs(points, members) if library.in_use() and devices == 1 else None
+    return Layout((axes, times), put(kinds), slabs=slabs), None
 
 
 def deal_rows(sets: np.ndarray, pattern: np.ndarray, devices: int) -> tuple[jax.Array, jax.Array]:
     """Give each row to the device that holds its pattern."""
-    chunk = chunk_size()
-    owner, position = np.divmod(pattern, chunk * (pattern.max() // (devices * chunk) + 1))
+    owner, position = np.divmod(pattern, padded_count(pattern.max() + 1, devices) // devices)
     sizes = np.bincount(owner, minlength=devices)
     positions = np.full((devices, sizes.max()), -1, np.int32)
     members = np.zeros((devices, sets.shape[1], sizes.max()), np.int32)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stgp.solvers.vecchia.chunks import gather
+from stgp.solvers.vecchia.chunks import chunked, gather, padded_count, unchunked
 from stgp.solvers.vecchia.plan import Share, VecchiaPlan
 
 _ROUNDING = 1e-12
@@ -49,23 +49,20 @@ def with_members(plan: VecchiaPlan) -> VecchiaPlan:
 def _unshared(plan: VecchiaPlan) -> VecchiaPlan:
     """Copy each pattern for all its rows. This works under ``jit``."""
     count, size, devices = len(plan.sets), plan.share.counts.shape[1], plan.devices
-    slot = jnp.arange(count + -count % (devices * size), dtype="int32")
+    slot = jnp.arange(padded_count(count, devices), dtype="int32")
     row, real = jnp.minimum(slot, count - 1), slot < count
     pattern, sets = gather(plan.pattern, row), gather(plan.sets, row)
 
-    def chunked(array: jax.Array) -> jax.Array:
-        return array.reshape(-1, size, array.shape[1]).swapaxes(1, 2)
-
     def copied(chunks: jax.Array) -> jax.Array:
-        return chunked(gather(chunks.swapaxes(1, 2).reshape(-1, chunks.shape[1]), pattern))
+        return chunked(gather(unchunked(chunks), pattern), size)
 
     # A device's rows are padded to the length of the longest share.
     each = len(slot) // devices
     position = jnp.where(real, slot % each, -1).reshape(devices, each)[:, :count]
     share = Share(
-        jax.tree.map(copied, plan.share.layout),
+        jax.tree.map(copied, plan.share.layout._replace(slabs=None)),
         real.astype(float).reshape(-1, size),
-        chunked(sets),
+        chunked(sets, size),
         position,
         sets.reshape(devices, each, -1)[:, :count].swapaxes(1, 2),
     )

@@ -5,7 +5,7 @@ import jax
 from jax.typing import ArrayLike
 
 from stgp.kernels import Kernel
-from stgp.solvers.vecchia.blocks import BlockPlan, block_gram, block_whitener
+from stgp.solvers.vecchia.blocks import BlockPlan, block_density, block_gram, block_whitener
 from stgp.solvers.vecchia.density import log_density
 from stgp.solvers.vecchia.effects import whitened_gram
 from stgp.solvers.vecchia.plan import VecchiaPlan
@@ -29,11 +29,9 @@ class VecchiaCovariance(eqx.Module):
         return gram(self.kernel, self.nugget, self.plan, columns)
 
     def log_density(self, values: jax.Array) -> jax.Array:
-        """Return the density of values (n,). Point by point, that is faster than by `gram`."""
-        if isinstance(self.plan, VecchiaPlan):
-            return log_density(self.kernel, self.nugget, self.plan, values)
-        normalizer, gram = self.gram(values[:, None])
-        return normalizer - gram[0, 0] / 2
+        """Return the density of values (n,). Its gradient is faster than by `gram`."""
+        density = block_density if isinstance(self.plan, BlockPlan) else log_density
+        return density(self.kernel, self.nugget, self.plan, values)
 
     def solve(self, columns: jax.Array) -> jax.Array:
         matrix = self.whitener()

@@ -21,7 +21,7 @@ from jax.custom_batching import sequential_vmap
 from stgp.kernels import Kernel
 from stgp.solvers.devices import join_over_devices
 from stgp.solvers.vecchia.cholesky import WIDE, carried, factorize, last_unit, solve_transposed
-from stgp.solvers.vecchia.chunks import chunk_size, from_chunks, gather, sweep
+from stgp.solvers.vecchia.chunks import gather, sweep, unchunked
 from stgp.solvers.vecchia.covariance import (
     Source,
     bind,
@@ -30,6 +30,7 @@ from stgp.solvers.vecchia.covariance import (
     empty_totals,
     sum_totals,
 )
+from stgp.solvers.vecchia.native import library, products, sets
 from stgp.solvers.vecchia.plan import Layout, Share, VecchiaPlan
 from stgp.solvers.vecchia.triangular import Triangular
 from stgp.solvers.vecchia.weighted import Weighted
@@ -43,22 +44,21 @@ def whitener(
 ) -> Triangular:
     """Return the matrix that turns values into innovations."""
     source, plan = bind(kernel, nugget, plan, jitter)
-    weights = join_over_devices(
-        lambda source, layout: by_pattern(share_weights(source, layout)),
-        plan.devices,
-        source,
-        plan.share.layout,
-    )
+    weights = join_over_devices(share_weights, plan.devices, source, plan.share.layout)
     return Triangular(plan.sets, plan.pattern, weights)
 
 
-def by_pattern(weights: jax.Array) -> jax.Array:
-    """Turn chunks of weights into (patterns and padding, m + 1)."""
-    return weights.swapaxes(1, 2).reshape(-1, weights.shape[1])
+def share_weights(source: Source, layout: Layout) -> jax.Array:
+    """Return the weights of one device's patterns, (patterns and padding, m + 1)."""
+    if library.in_use():
+        return sets.weights(source, layout)
+    return unchunked(_chunk_weights(source, layout._replace(slabs=None)))
 
 
 def whiten(share: Share, weights: jax.Array, values: jax.Array) -> jax.Array:
     """Turn columns of values (n, k) into the innovations of one device's rows, (rows, k)."""
+    if library.in_use():
+        return products.whiten(share, weights, values)
     pattern = jnp.maximum(share.pattern[0], 0)
 
     def add_slot(total: jax.Array, slot: Any) -> tuple[jax.Array, None]:
@@ -66,18 +66,18 @@ def whiten(share: Share, weights: jax.Array, values: jax.Array) -> jax.Array:
         return total + gather(weight, pattern)[:, None] * gather(values, members), None
 
     zeros = jnp.zeros((len(pattern), values.shape[1]))
-    total, _ = lax.scan(add_slot, zeros, (from_chunks(weights), share.sets[0]))
+    total, _ = lax.scan(add_slot, zeros, (weights.T, share.sets[0]))
     return jnp.where(share.pattern[0, :, None] < 0, 0.0, total)
 
 
 def log_normalizer(share: Share, weights: jax.Array) -> jax.Array:
     """Return one device's part of the log density at the mean."""
-    return (share.counts * (jnp.log(weights[:, -1]) - math.log(2 * math.pi) / 2)).sum()
+    return (share.counts.ravel() * (jnp.log(weights[:, -1]) - math.log(2 * math.pi) / 2)).sum()
 
 
 def _gradient_width(layout: Layout) -> int | None:
     """With few patterns, compiling a gradient takes longer than finding the mode with it."""
-    return WIDE if len(layout.kinds) * chunk_size() <= _FEW_PATTERNS else None
+    return WIDE if len(layout.kinds) * layout.kinds.shape[-1] <= _FEW_PATTERNS else None
 
 
 def _forward_pass(source: Source, layout: Layout, width: int | None = None) -> jax.Array:
@@ -109,8 +109,7 @@ def _backward_pass(source: Source, layout: Layout, weights: jax.Array, g: jax.Ar
 
 
 @jax.custom_vjp
-def share_weights(source: Source, layout: Layout) -> jax.Array:
-    """Return the weights of one device's patterns, as chunks (chunks, m + 1, chunk size)."""
+def _chunk_weights(source: Source, layout: Layout) -> jax.Array:
     return _forward_pass(source, layout)
 
 
@@ -119,4 +118,4 @@ def _weights_and_residuals(source: Source, layout: Layout) -> tuple[jax.Array, A
     return weights, (source, layout, weights)
 
 
-share_weights.defvjp(_weights_and_residuals, lambda saved, g: (_backward_pass(*saved, g), None))
+_chunk_weights.defvjp(_weights_and_residuals, lambda saved, g: (_backward_pass(*saved, g), None))

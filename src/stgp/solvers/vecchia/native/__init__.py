@@ -1,0 +1,1 @@
+"""The Vecchia solver's loops in C++, for a CPU. The JAX code beside them is their reference."""

@@ -1,0 +1,117 @@
+"""Load the native core if it can be used, and call it from JAX."""
+
+import ctypes
+import functools
+import os
+import re
+import threading
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+
+from stgp._runtime import on_cpu, usable_cores
+from stgp._warnings import warn
+from stgp.solvers.vecchia.native import build
+
+LANES = 8
+"""The core takes chunks of any multiple of so many sets."""
+
+INSTRUCTIONS = ("portable", "avx2", "avx512")
+
+_SETTING, _OFF = "STGP_NATIVE", ("0", "off")
+_HANDLERS = (
+    *("weights", "weights_gradient", "gram", "gram_gradient", "whiten", "whiten_gradient"),
+    *("station_products", "station_products_gradient"),
+    *("multiply", "multiply_transposed", "substitute", "substitute_transposed"),
+)
+_REMEDY = "Install a C++ compiler, and then stgp again, with pip's --no-cache-dir"
+
+_loading = threading.Lock()
+
+
+class Core(NamedTuple):
+    """The library and the instructions that it uses, or None and the reason."""
+
+    library: ctypes.CDLL | None
+    note: str
+
+
+class _Unusable(Exception):
+    """Why the core cannot be used."""
+
+
+def core() -> Core:
+    """Load the core on first use. If a CPU has to do without it, say so then."""
+    with _loading:
+        return _load()
+
+
+def in_use() -> bool:
+    return core().library is not None
+
+
+def call(
+    name: str, results: Sequence[tuple[int, ...]], *arguments: jax.typing.ArrayLike, totals: int = 0
+) -> Sequence[jax.Array]:
+    """Run a handler that gives floats of these shapes.
+
+    It adds to its last `totals` arguments, which become as many further results.
+    """
+    first = len(arguments) - totals
+    shapes = [*results, *map(jax.numpy.shape, arguments[first:])]
+    handler = jax.ffi.ffi_call(
+        f"stgp_{name}",
+        [jax.ShapeDtypeStruct(shape, float) for shape in shapes],
+        vmap_method="sequential",
+        input_output_aliases={first + k: len(results) + k for k in range(totals)},
+    )
+    # Under pmap or shard_map, the other cores have work of their own.
+    return handler(*arguments, alone=bool(jax.sharding.get_abstract_mesh().manual_axes))
+
+
+@functools.cache
+def _load() -> Core:
+    asked = os.environ.get(_SETTING, "").lower()
+    if asked not in ("", "1", "on", *_OFF, *INSTRUCTIONS):
+        raise ValueError(f"{_SETTING} must be 'off' or one of {INSTRUCTIONS}, not {asked!r}.")
+    if asked in _OFF:
+        return Core(None, f"{_SETTING} turns it off")
+    if not on_cpu():  # This starts JAX. Before that, a handler that it refused would stop it.
+        return Core(None, "it serves only CPUs")
+    try:
+        library = _open()
+    except _Unusable as reason:
+        warn(
+            f"stgp's native core is not in use, since {reason}. The results are the same, but the "
+            f"Vecchia solver is several times slower. {_REMEDY}. {_SETTING}=off hides this."
+        )
+        return Core(None, str(reason))
+    most = INSTRUCTIONS.index(asked if asked in INSTRUCTIONS else INSTRUCTIONS[-1])
+    library.stgp_set_threads(usable_cores())
+    return Core(library, INSTRUCTIONS[library.stgp_set_instructions(most)])
+
+
+def _open() -> ctypes.CDLL:
+    if not build.LIBRARY.is_file():
+        raise _Unusable("it was not compiled when stgp was installed")
+    try:
+        library = ctypes.CDLL(str(build.LIBRARY))
+        library.stgp_sources.restype = ctypes.c_char_p
+        if library.stgp_sources().decode() != build.fingerprint():
+            raise _Unusable("its source has changed since it was compiled")
+        major, minor = _ffi_version()
+        if major != library.stgp_ffi_major() or minor < library.stgp_ffi_minor():
+            raise _Unusable("it was compiled for another version of jaxlib")
+        for name in _HANDLERS:
+            handler = jax.ffi.pycapsule(getattr(library, f"stgp_{name}"))
+            jax.ffi.register_ffi_target(f"stgp_{name}", handler)
+    except (OSError, AttributeError, RuntimeError) as error:
+        raise _Unusable(f"it could not be loaded ({error})") from error
+    return library
+
+
+def _ffi_version() -> tuple[int, int]:
+    header = (build.ffi_headers() / "xla/ffi/api/c_api.h").read_text()
+    found = dict(re.findall(r"#define XLA_FFI_API_(MAJOR|MINOR) (\d+)", header))
+    return int(found.get("MAJOR", -1)), int(found.get("MINOR", -1))

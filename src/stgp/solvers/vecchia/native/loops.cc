@@ -1,0 +1,192 @@
+// The loops of loops.h. weights.py and blocks.py derive the gradients.
+#include "matrices.h"
+
+namespace stgp {
+namespace {
+
+constexpr double kLogRootOfTau = 0.91893853320467274178;
+
+bool in_range(const int32_t* index, int64_t count, int64_t limit) {
+  uint32_t largest = 0;  // A negative index is a very large unsigned one.
+  for (int64_t k = 0; k < count; k++)
+    largest = uint32_t(index[k]) > largest ? uint32_t(index[k]) : largest;
+  return count == 0 || (largest < limit && largest <= INT32_MAX);
+}
+
+void set_unit(V* row, int64_t size, int64_t slot) {
+  for (int64_t k = 0; k < size; k++) row[k] = V{};
+  row[slot] += 1.0;
+}
+
+void copy_scaled(const V* from, V scale, int64_t size, V* to) {
+  for (int64_t k = 0; k < size; k++) to[k] = scale * from[k];
+}
+
+double sum_of_lanes(V values) {
+  double total = 0;
+  for (int lane = 0; lane < W; lane++) total += values[lane];
+  return total;
+}
+
+void weights(const Chunk& chunk, double* work, double* result) {
+  const int64_t size = chunk.size;
+  for (int64_t first = 0; first < chunk.lanes; first += W) {
+    const Group group(chunk, first, work);
+    const Matrix u = group.matrix.from(size);
+    group.build();
+    factorize(group.matrix, size, 0);
+    set_unit(u[0], size, size - 1);
+    solve_transposed(group.matrix, size, u, 1);
+    for (int lane = 0; lane < W; lane++)
+      for (int64_t k = 0; k < size; k++) result[(first + lane) * size + k] = u[0][k][lane];
+  }
+}
+
+void weights_gradient(const Chunk& chunk, double* work, const double* cotangent,
+                      const Gradient& gradient) {
+  const int64_t size = chunk.size;
+  for (int64_t first = 0; first < chunk.lanes; first += W) {
+    const Group group(chunk, first, work);
+    const Matrix rows = group.matrix.from(size);  // They end as -v, u and -v again.
+    group.build();
+    for (int lane = 0; lane < W; lane++)
+      for (int64_t k = 0; k < size; k++) rows[0][k][lane] = cotangent[(first + lane) * size + k];
+    factorize(group.matrix, size, 1);
+    rows[0][size - 1] *= 0.5;  // inv(L) g ends in g'u, so this adds the multiple of u that v needs.
+    set_unit(rows[1], size, size - 1);
+    solve_transposed(group.matrix, size, rows, 2);
+    copy_scaled(rows[0], V{} + 1.0, size, rows[2]);
+    negative_product(rows, rows.from(1), 2, size, group.matrix);
+    group.pull_back(gradient);
+  }
+}
+
+// Returns each set's log density at zero, from its factor.
+V log_normalizer(const Group& group, int64_t size, int64_t own) {
+  constexpr int64_t kAtOnce = 4;  // Factors under one logarithm. More could overflow.
+  V total{};
+  for (int lane = 0; lane < W; lane++) {
+    double product = 1;
+    for (int64_t slot = size - own; slot < size; slot++) {
+      if (group.kind(slot, lane) != kEmpty) {
+        product *= group.matrix[slot][slot][lane];
+        total[lane] -= kLogRootOfTau;
+      }
+      if ((size - 1 - slot) % kAtOnce == 0) total[lane] += __builtin_log(product), product = 1;
+    }
+  }
+  return total;
+}
+
+// With Z = inv(L) Y below the factor, twice the cotangent is -(g U U' + P R' + R P'), where
+// P = U W and R = (2 A - U W) G. The symmetric G and g follow each other in `cotangent`.
+void pull_gram_back(const Group& group, int64_t size, const Values& values, V repeats,
+                    const double* cotangent, const Gradient& gradient) {
+  const int64_t own = values.own, count = values.count, rank = own + 2 * count;
+  const Matrix z = group.matrix.from(size), left = z.from(count), right = left.from(rank);
+  const Matrix p = left.from(own), r = p.from(count);
+  const double* by_gram = cotangent + 1;
+  for (int64_t k = 0; k < own; k++) set_unit(left[k], size, size - own + k);
+  for (int64_t c = 0; c < count; c++) {
+    for (int64_t slot = 0; slot < size; slot++) {
+      V mixed{};
+      for (int64_t d = 0; d < count; d++) mixed += by_gram[c * count + d] * z[d][slot];
+      p[c][slot] = slot < size - own ? V{} : z[c][slot];
+      r[c][slot] = slot < size - own ? 2.0 * mixed : mixed;
+    }
+  }
+  solve_transposed(group.matrix, size, left, rank);
+  for (int64_t k = 0; k < own; k++) copy_scaled(left[k], cotangent[0] * repeats, size, right[k]);
+  for (int64_t c = 0; c < count; c++) {
+    copy_scaled(r[c], repeats, size, right[own + c]);
+    copy_scaled(p[c], repeats, size, right[own + count + c]);
+    for (int64_t slot = 0; slot < size; slot++) {
+      V mixed{};
+      for (int64_t d = 0; d < count; d++) mixed += by_gram[c * count + d] * p[d][slot];
+      group.store(gradient.columns, c * size + slot, 2.0 * repeats * mixed);
+    }
+  }
+  negative_product(left, right, rank, size, group.matrix);
+  group.pull_back(gradient);
+}
+
+void gram(const Chunk& chunk, const Values& values, double* work, double* sums,
+          const double* cotangent, const Gradient& gradient) {
+  const int64_t size = chunk.size, count = values.count;
+  for (int64_t first = 0; first < chunk.lanes; first += W) {
+    const Group group(chunk, first, work);
+    const Matrix z = group.matrix.from(size);
+    const V repeats = *reinterpret_cast<const V*>(values.repeats + first);
+    for (int64_t slot = 0; slot < size; slot++)
+      for (int64_t c = 0; c < count; c++)
+        z[c][slot] = gather(values.columns + c, group.members(slot), count);
+    group.build();
+    factorize(group.matrix, size, count);
+    sums[0] += sum_of_lanes(repeats * log_normalizer(group, size, values.own));
+    for (int64_t c = 0; c < count; c++) {
+      for (int64_t d = 0; d <= c; d++) {
+        V products{};
+        for (int64_t slot = size - values.own; slot < size; slot++)
+          products += z[c][slot] * z[d][slot];
+        sums[1 + d * count + c] = sums[1 + c * count + d] += sum_of_lanes(repeats * products);
+      }
+    }
+    if (cotangent) pull_gram_back(group, size, values, repeats, cotangent, gradient);
+  }
+}
+
+// Calls `visit(columns, row, entry, point)` for the entries of some rows, slot by slot, so that no
+// sum waits for the one before. `columns` is a constant if there are few.
+template <class Visit>
+STGP_INLINE void for_each_entry(const Rows matrix, int64_t first, int64_t last, int64_t count,
+                                Visit visit) {
+  constexpr int64_t kBatch = 64;  // Rows whose weights stay in the cache.
+  auto run = [=](int64_t columns) __attribute__((always_inline)) {
+    for (int64_t start = first; start < last; start += kBatch) {
+      const int64_t stop = start + kBatch < last ? start + kBatch : last;
+      for (int64_t slot = 0; slot < matrix.size; slot++)
+        for (int64_t row = start; row < stop; row++)
+          if (const int64_t pattern = matrix.pattern[row]; pattern >= 0)
+            visit(columns, row, pattern * matrix.size + slot, matrix.sets[slot * matrix.rows + row]);
+    }
+  };
+  count == 1 ? run(1) : count == 2 ? run(2) : count == 3 ? run(3) : count == 4 ? run(4) : run(count);
+}
+
+STGP_INLINE void add_multiple(double scale, const double* __restrict from, int64_t count,
+                              double* __restrict to) {
+  for (int64_t c = 0; c < count; c++) to[c] += scale * from[c];
+}
+
+void whiten(const Rows& matrix, int64_t first, int64_t last, int64_t count, const double* columns,
+            double* white) {
+  const double* weights = matrix.weights;
+  for (int64_t k = first * count; k < last * count; k++) white[k] = 0;
+  for_each_entry(matrix, first, last, count, [=](int64_t k, int64_t row, int64_t entry, int64_t at) {
+    add_multiple(weights[entry], columns + at * k, k, white + row * k);
+  });
+}
+
+void add_by_weights(const Rows& matrix, int64_t first, int64_t last, int64_t count,
+                    const double* columns, const double* cotangent, double* totals) {
+  for_each_entry(matrix, first, last, count, [=](int64_t k, int64_t row, int64_t entry, int64_t at) {
+    double product = 0;
+    for (int64_t c = 0; c < k; c++) product += cotangent[row * k + c] * columns[at * k + c];
+    totals[entry] += product;
+  });
+}
+
+void add_by_columns(const Rows& matrix, int64_t first, int64_t last, int64_t count,
+                    const double* cotangent, double* totals) {
+  const double* weights = matrix.weights;
+  for_each_entry(matrix, first, last, count, [=](int64_t k, int64_t row, int64_t entry, int64_t at) {
+    add_multiple(weights[entry], cotangent + row * k, k, totals + at * k);
+  });
+}
+
+}  // namespace
+
+const Loops STGP_LOOPS = {in_range, weights,        weights_gradient, gram,
+                          whiten,   add_by_weights, add_by_columns};
+
+}  // namespace stgp

@@ -1,0 +1,78 @@
+// The arithmetic, which is compiled once for each instruction set, and what it works on.
+//
+// Those files use no inline function or template of any library. The linker would keep one copy of
+// it for all the instruction sets, and that copy might not run on the CPU at hand.
+#pragma once
+
+#include <stdint.h>
+
+namespace stgp {
+
+enum Kind : int8_t { kNoisy = 0, kExact = 1, kEmpty = 2 };  // As in plan.py.
+constexpr int64_t kWidest = 8;                              // Doubles in a vector register.
+
+// One chunk of conditioning sets. The last axis of its arrays runs over its `lanes` sets.
+struct Chunk {
+  int64_t size, lanes, fields;
+  const double* table;     // (entries, fields): the kernels' values.
+  const int32_t* index;    // (packed triangle, lanes): each element's entry.
+  const int8_t* kinds;     // (size, lanes)
+  const int32_t* members;  // (size, lanes): each slot's point.
+  const double* nugget;
+  bool nugget_by_point;
+  double jitter;
+  const double* weights;  // (points, fields), or null for one field without any.
+};
+
+// Columns of values, which the last `own` slots of each set whiten.
+struct Values {
+  int64_t own, count;
+  const double* columns;  // (points, count)
+  const double* repeats;  // (lanes,): how often each set counts.
+};
+
+// Where a chunk's gradient goes. It is added to `table`, and written to the others.
+struct Gradient {
+  double* table;
+  double* noise;    // (size, lanes)
+  double* weights;  // (fields, size, lanes)
+  double* columns;  // (count, size, lanes)
+};
+
+// The rows of a sparse matrix, with the slot as the first axis of `sets`.
+struct Rows {
+  int64_t rows, size;
+  const double* weights;   // (patterns, size)
+  const int32_t* pattern;  // (rows,): negative in padding.
+  const int32_t* sets;     // (size, rows)
+};
+
+// `work` is aligned to a cache line, and holds `work_size` doubles.
+struct Loops {
+  bool (*in_range)(const int32_t* index, int64_t count, int64_t limit);
+  // Writes (lanes, size).
+  void (*weights)(const Chunk&, double* work, double* result);
+  void (*weights_gradient)(const Chunk&, double* work, const double* cotangent, const Gradient&);
+  // Adds the log normaliser and then the Gram matrix to `sums`. A cotangent, which may be null, is
+  // laid out likewise.
+  void (*gram)(const Chunk&, const Values&, double* work, double* sums, const double* cotangent,
+               const Gradient&);
+  // Each of these three takes the rows from `first` to `last`, and `count` columns.
+  void (*whiten)(const Rows&, int64_t first, int64_t last, int64_t count, const double* columns,
+                 double* white);
+  void (*add_by_weights)(const Rows&, int64_t first, int64_t last, int64_t count,
+                         const double* columns, const double* cotangent, double* totals);
+  void (*add_by_columns)(const Rows&, int64_t first, int64_t last, int64_t count,
+                         const double* cotangent, double* totals);
+};
+
+// Vectors in a row of the work space. An odd number keeps rows from colliding in the cache.
+static inline int64_t row_stride(int64_t size) { return size | 1; }
+
+static inline int64_t work_size(int64_t size, int64_t fields, int64_t own, int64_t count) {
+  return kWidest * row_stride(size) * (size + 2 * fields + 2 * own + 5 * count + 4);
+}
+
+extern const Loops portable, avx2, avx512;
+
+}  // namespace stgp

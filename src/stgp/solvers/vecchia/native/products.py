@@ -1,0 +1,52 @@
+"""Products with the Vecchia weights (patterns, m + 1) in the native core, and their gradients."""
+
+import functools
+
+import jax
+
+from stgp.solvers.vecchia.native.library import call
+from stgp.solvers.vecchia.plan import Share
+
+Saved = tuple[jax.Array, ...]
+
+
+@jax.custom_vjp
+def whiten(share: Share, weights: jax.Array, values: jax.Array) -> jax.Array:
+    """As `stgp.solvers.vecchia.weights.whiten`."""
+    return _whiten(share, weights, values)[0]
+
+
+def _whiten(share: Share, weights: jax.Array, values: jax.Array) -> tuple[jax.Array, Saved]:
+    arguments = weights, share.pattern[0], share.sets[0], values
+    return call("whiten", [(share.pattern.shape[1], values.shape[1])], *arguments)[0], arguments
+
+
+def _whiten_gradient(saved: Saved, g: jax.Array) -> tuple[jax.Array | None, ...]:
+    return None, *call("whiten_gradient", [saved[0].shape, saved[-1].shape], *saved, g)
+
+
+whiten.defvjp(_whiten, _whiten_gradient)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(4,))
+def station_products(
+    share: Share, weights: jax.Array, white: jax.Array, station: jax.Array, count: int
+) -> tuple[jax.Array, jax.Array]:
+    """As `stgp.solvers.vecchia.effects.station_products`."""
+    return _station_products(share, weights, white, station, count)[0]
+
+
+def _station_products(
+    share: Share, weights: jax.Array, white: jax.Array, station: jax.Array, count: int
+) -> tuple[tuple[jax.Array, jax.Array], Saved]:
+    given = share.members, weights, share.counts, station.astype("int32"), share.pattern[0], white
+    cross, half = call("station_products", [(count, white.shape[1]), (count, count)], *given)
+    return (cross, half), given
+
+
+def _station_gradient(_: int, saved: Saved, g: Saved) -> tuple[jax.Array | None, ...]:
+    shapes, symmetric = [saved[1].shape, saved[-1].shape], (g[1] + g[1].T) / 2
+    return None, *call("station_products_gradient", shapes, *saved, g[0], symmetric), None
+
+
+station_products.defvjp(_station_products, _station_gradient)

@@ -1,0 +1,87 @@
+"""Tabulate the distinct separations within conditioning sets, so that each is evaluated once."""
+
+import ctypes
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from stgp._runtime import usable_cores
+from stgp.solvers.points import Points
+from stgp.solvers.vecchia.native.library import core
+from stgp.solvers.vecchia.patterns import PairTable, tick
+
+PARTS = 8
+"""The parts of a slab. Each has a table of its own, so that threads share no sum."""
+
+PART_ELEMENTS = 160_000
+"""The matrix elements in a part, whose table then stays in a core's cache."""
+
+_MAX_ENTRIES = 1 << 18  # Of a table for all the sets.
+_MAX_ELEMENTS = 2e8  # Each takes up to 16 bytes of tables.
+
+
+class Slabs(NamedTuple):
+    """Separations that repeat only among nearby sets, tabulated part by part."""
+
+    offsets: tuple[jax.Array, ...]  # By axis, (slabs, parts, entries).
+    lag: jax.Array | None
+    entries: jax.Array  # (chunks, packed triangle, lanes), in the table of each one's part.
+
+
+def tabulate_whole(points: Points, members: np.ndarray) -> PairTable | None:
+    """Make one table for chunks of sets (chunks, slots, lanes), if that saves most of the work."""
+    entries = _empty_entries(members)
+    found = _Tabulator(points)(members, entries, min(_MAX_ENTRIES, entries.size // 2))
+    return None if found is None else PairTable(found[:, :-1].T, found[:, -1], entries)
+
+
+def tabulate_slabs(points: Points, members: np.ndarray) -> Slabs | None:
+    """Make a table for each run of chunks, which pays if sets that follow each other are close."""
+    if (entries := _empty_entries(members)).size > _MAX_ELEMENTS:
+        return None
+    slabs, tabulate = -(-entries.size // (PARTS * PART_ELEMENTS)), _Tabulator(points)
+    each = -(-len(members) // (slabs * PARTS))
+
+    def of_part(part: int) -> np.ndarray | None:
+        chunks = slice(part * each, (part + 1) * each)
+        return tabulate(members[chunks], entries[chunks], entries[chunks].size)
+
+    with ThreadPoolExecutor(usable_cores()) as threads:
+        tables = [t for t in threads.map(of_part, range(slabs * PARTS)) if t is not None]
+    if len(tables) < slabs * PARTS:
+        return None
+    axes = np.zeros((tables[0].shape[1], len(tables), max(map(len, tables))))
+    for part, table in enumerate(tables):
+        axes[:, part, : len(table)] = table.T
+    *offsets, lag = axes.reshape(len(axes), slabs, PARTS, -1)
+    return jax.device_put(Slabs(tuple(offsets), lag if np.ptp(points.times) else None, entries))
+
+
+def _empty_entries(members: np.ndarray) -> np.ndarray:
+    chunks, size, lanes = members.shape
+    return np.empty((chunks, size * (size + 1) // 2, lanes), np.int32)
+
+
+class _Tabulator:
+    def __init__(self, points: Points) -> None:
+        self._points = np.ascontiguousarray(np.column_stack(points), float)
+        ticks = [tick(points.coords)] * points.coords.shape[1] + [tick(points.times)]
+        self._per_tick = 1 / np.array(ticks)
+
+    def __call__(self, members: np.ndarray, entries: np.ndarray, limit: int) -> np.ndarray | None:
+        """Fill in `entries`, and return the separations (count, axes) if there are at most `limit`."""
+        library, members = core().library, np.ascontiguousarray(members, np.int32)
+        assert library is not None
+        found = np.empty((limit, self._points.shape[1]))
+        given = self._points, *self._points.shape, self._per_tick, members, *members.shape, limit
+        library.stgp_tabulate.restype = ctypes.c_int64
+        count = library.stgp_tabulate(*map(_to_c, (*given, entries, found)))
+        return None if count < 0 else found[:count].copy()
+
+
+def _to_c(value: np.ndarray | int) -> ctypes.c_void_p | ctypes.c_int64:
+    if isinstance(value, np.ndarray):
+        return ctypes.c_void_p(value.ctypes.data)
+    return ctypes.c_int64(value)
