@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 FILES ?= tests
 BIN = $(VENV)/bin
+CORE = $(wildcard $(addprefix src/stgp/solvers/vecchia/native/,*.cc *.h))
 
 .PHONY: demo test test-slow test-notebooks test-lower-bounds lint benchmark-env
 
@@ -27,7 +28,7 @@ lint: $(VENV)/.installed-lint
 
 benchmark-env: $(VENV)/.installed-benchmark
 
-$(VENV)/.installed: pyproject.toml
+$(VENV)/.installed: pyproject.toml $(CORE)
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "stgp needs Python 3.11 or later: run make PYTHON=python3.12 ...")'
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable .

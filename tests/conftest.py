@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 import stgp
 from stgp._runtime import release_compiled_code
+from stgp.solvers.vecchia.native import library
 
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -49,6 +50,31 @@ def compiled_alike(monkeypatch):
     if OLD_EMITTERS:
         flags = os.environ.get("XLA_FLAGS", "")
         monkeypatch.setenv("XLA_FLAGS", f"--xla_cpu_use_fusion_emitters=false {flags}")
+
+
+@pytest.fixture
+def without_core(monkeypatch):
+    """Take the JAX path. Its plans have other shapes, so no compiled code is shared."""
+    monkeypatch.setattr(library, "core", lambda: library.Core(None, "a test turns it off"))
+
+
+@pytest.fixture
+def with_core():
+    if not library.in_use():
+        assert not os.environ.get("STGP_NEEDS_CORE"), library.core().note
+        pytest.skip(f"the native core is not in use, since {library.core().note}")
+
+
+@pytest.fixture(params=["with_core", "without_core"])
+def either_path(request):
+    request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def untabulated(monkeypatch):
+    """Give plans no table, however few their separations are."""
+    for name in ("tabulate_pairs", "tabulate_whole"):
+        monkeypatch.setattr(f"stgp.solvers.vecchia.plan.{name}", lambda *_: None)
 
 
 def pytest_runtest_setup(item):

@@ -1,5 +1,6 @@
 """Dense NumPy and SciPy computations that share no code with the library."""
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -7,6 +8,7 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 from stgp import kernels
+from stgp.solvers.vecchia.native import library
 
 
 class Cauchy(kernels.Kernel):
@@ -124,6 +126,11 @@ def assert_moments(draws, mean, matrix):
     assert np.all(np.abs(draws.mean(axis=0) - mean) <= 5 * np.sqrt(variance / count) + 1e-4)
     error = np.sqrt((np.outer(variance, variance) + matrix**2) / count)
     assert np.all(np.abs(np.cov(draws.T) - matrix) <= 5 * error + 1e-8)
+
+
+def expected_devices():
+    """Count the devices that a large plan is dealt to. The native core has threads instead."""
+    return 1 if library.in_use() else jax.local_device_count()
 
 
 def finite_differences(function, point, step=1e-5):

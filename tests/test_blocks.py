@@ -55,7 +55,7 @@ def points():
 
 
 @pytest.mark.parametrize("shared", [False, True], ids=["one device", "all devices"])
-def test_density_and_gradient(points, shared, monkeypatch):
+def test_density_and_gradient(points, shared, monkeypatch, either_path):
     monkeypatch.setattr("stgp.solvers.devices._MIN_ITEMS_PER_DEVICE", 1 if shared else 1000)
     (coords, y, design), blocks = points, choose_blocks(points[0], 16, 8)
 
@@ -76,7 +76,7 @@ def test_density_and_gradient(points, shared, monkeypatch):
     np.testing.assert_allclose(gradient, differences, rtol=1e-5, atol=1e-5)
 
 
-def test_whitening_and_drawing(points):
+def test_whitening_and_drawing(points, either_path):
     coords, y, _ = points
     errors = Vecchia(kernel_of(THETA), block_plan(coords, neighbors=5), nugget=THETA[5])
     precision = precision_of_blocks(dense(THETA, coords), choose_blocks(coords, 16, 8))
@@ -117,9 +117,10 @@ def test_blocks_are_as_accurate_as_the_plain_form():
 
 
 @pytest.mark.parametrize("sites", [3, 12], ids=["tabulated", "direct"])
-def test_anisotropy_in_the_other_solvers(points, sites, monkeypatch):
+def test_anisotropy_in_the_other_solvers(points, sites, request, either_path):
     coords, y = points[0][np.arange(12) % sites + 1], points[1][:12]
-    monkeypatch.setattr("stgp.solvers.vecchia.patterns._MAX_KEYS", 100)
+    if sites == 12:
+        request.getfixturevalue("untabulated")
     plan = vecchia_plan(coords, neighbors=11)
     assert (plan.table is None) == (sites == 12)
 

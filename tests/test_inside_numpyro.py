@@ -17,6 +17,7 @@ import pytest
 from marks import slow
 from numpyro.contrib.control_flow import cond, scan
 from numpyro.infer.util import log_density, potential_energy
+from reference import expected_devices
 from test_numpyro_tools import FAMILIES, POINTS, VECCHIA
 
 import stgp
@@ -110,7 +111,7 @@ PLANS = {
 
 @pytest.mark.skipif(jax.local_device_count() < 2, reason="takes two devices")
 @pytest.mark.parametrize("kind", ["vecchia", slow("adaptive"), slow("blocks")])
-def test_a_shared_plan_gives_the_same_under_pmap(kind, monkeypatch):
+def test_a_shared_plan_gives_the_same_under_pmap(kind, monkeypatch, either_path):
     monkeypatch.setattr("stgp.solvers.devices._MIN_ITEMS_PER_DEVICE", 1)
     rng = np.random.default_rng(0)
     places, y = rng.random((300, 2)), rng.normal(size=300)
@@ -118,7 +119,7 @@ def test_a_shared_plan_gives_the_same_under_pmap(kind, monkeypatch):
 
     def function(variance, plan):
         errors = Vecchia(Gneiting(variance, 3.0, 1.0, 0.5), plan, nugget=0.3)
-        assert errors.plan.devices > 1
+        assert errors.plan.devices == expected_devices()
         density = VecchiaRegression(errors, places).log_prob(y)
         return (
             density if kind == "blocks" else jnp.append(errors.sample(jax.random.key(0)), density)

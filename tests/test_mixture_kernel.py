@@ -87,9 +87,9 @@ def test_composes_with_sums_products_and_other_mixtures():
 
 
 @pytest.mark.parametrize("layout", ["network", "scattered"])
-def test_vecchia_density_and_gradient(layout, monkeypatch):
+def test_vecchia_density_and_gradient(layout, request, either_path):
     if layout == "scattered":  # So few points would be tabulated too.
-        monkeypatch.setattr("stgp.solvers.vecchia.plan.tabulate_pairs", lambda *_: None)
+        request.getfixturevalue("untabulated")
     coords, times, x, y = readings(layout)
     plan = vecchia_plan(coords, times, neighbors=4, covariates=x)
     assert (plan.table is not None) == (layout == "network")

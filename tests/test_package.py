@@ -132,16 +132,20 @@ print(plan.devices, float(sum([gradient(1 + i / 100, plan) for i in range(80)]))
 
 
 @pytest.mark.slow
-def test_any_import_order_gives_the_same_result():
-    def run(first):
+def test_any_import_order_gives_the_same_result(with_core):
+    def run(first, core):
         inherited = {k: v for k, v in os.environ.items() if k != "PJRT_NPROC"}
         output = subprocess.check_output(
             [sys.executable, "-c", first + STRESS],
-            env=inherited | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"},
+            env=inherited
+            | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu", "STGP_NATIVE": core},
             timeout=200,
         )
         return [float(word) for word in output.split()]
 
-    shared, alone = run("import stgp"), run("import blackjax, jax; jax.devices()")
+    orders = "import stgp", "import blackjax, jax; jax.devices()"
+    shared, alone = (run(first, "off") for first in orders)
     assert (shared[0], alone[0]) == (2, 1)
     assert shared[1] == pytest.approx(alone[1], rel=1e-10)
+    early, late = (run(first, "on") for first in orders)
+    assert early == late == pytest.approx([1, alone[1]], rel=1e-10)

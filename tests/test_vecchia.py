@@ -10,6 +10,7 @@ from reference import (
     KERNELS,
     assert_moments,
     covariance,
+    expected_devices,
     finite_differences,
     implied_covariance,
     network,
@@ -23,10 +24,10 @@ from stgp.solvers import vecchia_plan
 
 
 @pytest.fixture(params=["tabulated", "direct"])
-def plan_for(request, monkeypatch):
+def plan_for(request, either_path):
     """Build plans that look separations up in a table, or that compute them."""
     if request.param == "direct":
-        monkeypatch.setattr("stgp.solvers.vecchia.plan.tabulate_pairs", lambda *_: None)
+        request.getfixturevalue("untabulated")
 
     def build(*points, neighbors):
         plan = vecchia_plan(*points, neighbors=neighbors)
@@ -65,7 +66,7 @@ def test_equals_a_product_of_conditionals_with_few_neighbors(name, plan_for):
 
 
 @pytest.mark.parametrize("neighbors", [25, 39])
-def test_large_sets(neighbors):
+def test_large_sets(neighbors, either_path):
     (kernel, formula), points = KERNELS["network"], network(20, 60)
     y, plan = normal(len(points[1])), vecchia_plan(*points, neighbors=neighbors)
     matrix = covariance(formula, *points) + 0.1 * np.eye(len(y))
@@ -79,7 +80,7 @@ def test_large_sets(neighbors):
 def test_value_and_gradient_across_devices(points, plan_for):
     kernel, formula = KERNELS["network"]
     y, plan = normal(len(points[1])), plan_for(*points, neighbors=7)
-    assert plan.devices == jax.local_device_count() or jax.local_device_count() > 2
+    assert plan.devices == expected_devices() or jax.local_device_count() > 2
     start, rebuild = ravel_pytree((kernel, 0.1, 0.2))
 
     def log_prob(flat, plan):
@@ -107,7 +108,7 @@ def test_gradients_under_vmap(name, plan_for):
     np.testing.assert_allclose(jax.vmap(jax.grad(log_prob))(batch), expected, rtol=1e-5)
 
 
-def test_the_gradient_that_large_problems_use(monkeypatch):
+def test_the_gradient_that_large_problems_use(monkeypatch, without_core):
     monkeypatch.setattr("stgp.solvers.vecchia.weights._FEW_PATTERNS", 0)
     plan, y = vecchia_plan(*network(5, 24), neighbors=8), normal(102)
     assert plan.repeats
@@ -117,7 +118,7 @@ def test_the_gradient_that_large_problems_use(monkeypatch):
     np.testing.assert_allclose(jax.grad(log_prob)(start), expected, rtol=1e-6)
 
 
-def test_samples_have_the_implied_covariance():
+def test_samples_have_the_implied_covariance(either_path):
     (kernel, formula), points = KERNELS["network"], network(4, 5)
     plan = vecchia_plan(*points, neighbors=3)
     field = Vecchia(kernel, plan, nugget=0.1, loc=points[1])

@@ -7,7 +7,14 @@ import numpyro
 import pytest
 from numpyro.contrib.control_flow import scan
 from numpyro.infer.util import log_density
-from reference import KERNELS, covariance, finite_differences, implied_covariance, network
+from reference import (
+    KERNELS,
+    covariance,
+    expected_devices,
+    finite_differences,
+    implied_covariance,
+    network,
+)
 from scipy import stats
 
 from stgp.distributions import Vecchia, VecchiaRegression
@@ -46,7 +53,7 @@ def starting_values(row, coords, times):
 
 
 @pytest.mark.parametrize("labelled", [False, True])
-def test_rows_of_a_network_whose_patterns_repeat(labelled):
+def test_rows_of_a_network_whose_patterns_repeat(labelled, either_path):
     row = 2 * STATION + (TIMES > 14) if labelled else np.arange(SIZE)
     plan = vecchia_plan(COORDS, TIMES, neighbors=3, labels=row.astype(str) if labelled else None)
     assert plan.repeats
@@ -55,12 +62,12 @@ def test_rows_of_a_network_whose_patterns_repeat(labelled):
     check(lambda flat: with_rows(plan, flat, row).log_prob(Y), expected, start)
 
 
-def test_a_regression_with_levels_across_devices():
+def test_a_regression_with_levels_across_devices(either_path):
     coords, times = network(40, 40, missing=0.3)
     row, station = np.arange(1120), np.unique(coords, axis=0, return_inverse=True)[1]
     plan, design = vecchia_plan(coords, times, neighbors=4), RNG.normal(size=(1120, 2))
     assert plan.repeats
-    assert plan.devices == jax.local_device_count() or jax.local_device_count() > 2
+    assert plan.devices == expected_devices() or jax.local_device_count() > 2
     (start, matrix), y = starting_values(row, coords, times), RNG.normal(size=1120)
     matrix = implied_covariance(matrix, plan.neighbors) + design @ design.T
     expected = stats.multivariate_normal.logpdf(y, cov=matrix + (station[:, None] == station))
@@ -72,7 +79,7 @@ def test_a_regression_with_levels_across_devices():
     check(log_prob, expected, start)
 
 
-def test_rows_of_blocks():
+def test_rows_of_blocks(either_path):
     coords, row = RNG.random((20, 2)), np.arange(20)
     plan, (start, matrix) = block_plan(coords, neighbors=5), starting_values(row, coords, 0 * row)
     members = np.asarray(plan.slots.members)[0, :, :2].T

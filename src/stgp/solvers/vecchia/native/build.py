@@ -5,6 +5,7 @@ import importlib.util
 import os
 import platform
 import shlex
+import shutil
 import subprocess
 import tempfile
 from collections.abc import Sequence
@@ -38,12 +39,18 @@ def ffi_headers() -> Path:
     return Path(found.origin).parent / "include"
 
 
+def has_compiler() -> bool:
+    return shutil.which(_compiler()[0]) is not None
+
+
 def build(library: Path = LIBRARY, flags: Sequence[str] = (), *, widest: str = "avx512f") -> None:
     """Compile with the compiler that ``CXX`` names, and any further `flags`.
 
     The loops for eight lanes use the CPU feature `widest`. With ``"avx2"``, they can be tested on a
     CPU without AVX-512.
     """
+    if not has_compiler():
+        raise BuildError(f"there is no C++ compiler {_compiler()[0]!r}")
     is_x86 = platform.machine().lower() in ("x86_64", "amd64")
     forms = {"portable": ["-DSTGP_WIDTH=2"]}
     shared = ["-O2", "-isystem", str(ffi_headers()), f'-DSTGP_SOURCES="{fingerprint()}"']
@@ -65,12 +72,13 @@ def build(library: Path = LIBRARY, flags: Sequence[str] = (), *, widest: str = "
         linked.replace(library)
 
 
+def _compiler() -> list[str]:
+    return shlex.split(os.environ.get("CXX", "")) or ["c++"]
+
+
 def _compile(arguments: list[str]) -> None:
-    compiler = shlex.split(os.environ.get("CXX") or "c++")
-    try:
-        run = subprocess.run([*compiler, *_FLAGS, *arguments], capture_output=True, text=True)
-    except OSError as error:
-        raise BuildError(f"the C++ compiler {compiler[0]!r} could not be run") from error
+    command = [*_compiler(), *_FLAGS, *arguments]
+    run = subprocess.run(command, capture_output=True, text=True, errors="replace")
     if run.returncode:
         raise BuildError(f"the compiler failed:\n{run.stderr[:4000]}")
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from stgp._runtime import usable_cores
 from stgp.solvers.points import Points
-from stgp.solvers.vecchia.native.library import core
+from stgp.solvers.vecchia.native import library
 from stgp.solvers.vecchia.patterns import PairTable, tick
 
 PARTS = 8
@@ -71,13 +71,13 @@ class _Tabulator:
         self._per_tick = 1 / np.array(ticks)
 
     def __call__(self, members: np.ndarray, entries: np.ndarray, limit: int) -> np.ndarray | None:
-        """Fill in `entries`, and return the separations (count, axes) if there are at most `limit`."""
-        library, members = core().library, np.ascontiguousarray(members, np.int32)
-        assert library is not None
+        """Fill in `entries`, and return the separations (count, axes), if at most `limit`."""
+        core, members = library.core().library, np.ascontiguousarray(members, np.int32)
+        assert core is not None
         found = np.empty((limit, self._points.shape[1]))
         given = self._points, *self._points.shape, self._per_tick, members, *members.shape, limit
-        library.stgp_tabulate.restype = ctypes.c_int64
-        count = library.stgp_tabulate(*map(_to_c, (*given, entries, found)))
+        core.stgp_tabulate.restype = ctypes.c_int64
+        count = core.stgp_tabulate(*map(_to_c, (*given, entries, found)))
         return None if count < 0 else found[:count].copy()
 
 

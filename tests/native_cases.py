@@ -1,0 +1,126 @@
+"""Densities with gradients that together reach every handler of the native core, in every layout.
+
+As a script, it prints them as computed by the library at a path, with each instruction set.
+"""
+
+import json
+import sys
+from pathlib import Path
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from reference import network
+
+from stgp.distributions import Vecchia, VecchiaRegression
+from stgp.kernels import Anisotropic, Exponential, Gneiting
+from stgp.solvers import adaptive_plan, block_plan, vecchia_plan
+from stgp.solvers.points import Points
+from stgp.solvers.vecchia.native import build, library, sets, tables
+from stgp.solvers.vecchia.plan import choose_sets, lay_out
+from stgp.solvers.vecchia.weights import whitener
+
+THETA = np.array([1.3, 2.0, 0.7, 0.2, 0.5])
+RNG = np.random.default_rng(0)
+NETWORK = network(30, 120, missing=0.2)
+CENTRES = RNG.random((12, 2))
+CLUSTERS = CENTRES[RNG.integers(0, 12, 1501)] + 0.02 * RNG.normal(size=(1501, 2))
+LATTICE = np.stack(np.meshgrid(np.arange(40) / 40, np.arange(31) / 40), axis=-1).reshape(-1, 2)
+MOVING = CLUSTERS, RNG.random(len(CLUSTERS))
+
+
+def values(*shape):
+    return np.random.default_rng(1).normal(size=shape)
+
+
+def in_time(theta):
+    return Gneiting(theta[0], theta[1], theta[2], 0.6)
+
+
+def in_space(theta):
+    return Anisotropic(Exponential(*theta[:2]), theta[2], -0.3)
+
+
+def plain(kernel, count):
+    def density(theta, plan):
+        errors = Vecchia(kernel(theta), plan, nugget=theta[3], loc=theta[4])
+        return errors.log_prob(values(count))
+
+    return density
+
+
+def regression(kernel, count, columns, **levels):
+    def density(theta, plan):
+        errors = Vecchia(kernel(theta), plan, nugget=theta[3])
+        design = theta[4] * np.random.default_rng(2).normal(size=(count, columns))
+        return VecchiaRegression(errors, design, **levels).log_prob(values(count))
+
+    return density
+
+
+def weighted(kernel, count):
+    def density(theta, plan):
+        nugget, weights = jnp.exp(theta[3] * values(count)), 1 + theta[4] * values(count, 2)
+        kernels = [kernel(theta), Exponential(0.5, theta[1])]
+        return Vecchia(kernels, plan, nugget=nugget, weights=weights).log_prob(values(count))
+
+    return density
+
+
+def field(theta, plan):
+    """Noisy and exact values together, through both products and both solves."""
+    white = values(len(plan.sets))
+    colored = whitener(in_time(theta), theta[3], plan, theta[4]).color(white)
+    held = whitener(in_time(THETA), 0.1, plan, 0.2)
+    return colored @ held.whiten_transposed(held.whiten(white))
+
+
+def partly_exact():
+    points = Points(*NETWORK)
+    return lay_out(points, *choose_sets(points, 6), noisy=1000)
+
+
+ROWS, STATION = len(NETWORK[1]), np.unique(NETWORK[0], axis=0, return_inverse=True)[1]
+LEVELS = {"station": STATION, "root": np.eye(STATION.max() + 1)}
+CASES = {
+    "levels": (regression(in_time, ROWS, 1, **LEVELS), lambda: vecchia_plan(*NETWORK)),
+    "columns": (regression(in_time, 1501, 6), lambda: vecchia_plan(*MOVING, neighbors=9)),
+    "clusters": (plain(in_space, 1501), lambda: vecchia_plan(CLUSTERS, neighbors=13)),
+    "blocks": (regression(in_space, 1501, 2), lambda: block_plan(CLUSTERS, neighbors=10)),
+    "lattice": (plain(in_space, 1240), lambda: block_plan(LATTICE, neighbors=5)),
+    "weighted": (weighted(in_time, ROWS), lambda: vecchia_plan(*NETWORK, neighbors=5)),
+    "weighted blocks": (weighted(in_space, 1501), lambda: block_plan(CLUSTERS, neighbors=3)),
+    "adaptive": (
+        plain(in_time, 400),
+        lambda: adaptive_plan(CLUSTERS[:400], MOVING[1][:400], kernel=Gneiting(), neighbors=7),
+    ),
+    "field": (field, partly_exact),
+}
+
+
+def compiled(name):
+    """Return a call that gives a case's value alone, and its value with the gradient."""
+    density, make_plan = CASES[name]
+
+    def both(theta, plan):
+        return jnp.hstack([density(theta, plan), *jax.value_and_grad(density)(theta, plan)])
+
+    # Parts so small make several slabs of these points.
+    with (
+        mock.patch.object(tables, "PART_ELEMENTS", 4000),
+        mock.patch.object(sets, "PART_ELEMENTS", 1000),
+    ):
+        plan = make_plan()
+        program = jax.jit(both).lower(THETA, plan).compile()
+    return lambda: np.asarray(program(THETA, plan))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_disable_most_optimizations", True)
+    build.LIBRARY = Path(sys.argv[1])
+    core, found = library.core().library, {}
+    for name in CASES:
+        run = compiled(name)
+        found[name] = {core.stgp_set_instructions(level): run().tolist() for level in range(3)}
+    print(json.dumps(found))
