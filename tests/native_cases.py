@@ -85,7 +85,11 @@ ROWS, STATION = len(NETWORK[1]), np.unique(NETWORK[0], axis=0, return_inverse=Tr
 LEVELS = {"station": STATION, "root": np.eye(STATION.max() + 1)}
 CASES = {
     "levels": (regression(in_time, ROWS, 1, **LEVELS), lambda: vecchia_plan(*NETWORK)),
-    "columns": (regression(in_time, 1501, 6), lambda: vecchia_plan(*MOVING, neighbors=9)),
+    "many levels": (
+        regression(in_time, ROWS, 2, station=np.arange(ROWS) % 101, root=np.eye(101)),
+        lambda: vecchia_plan(*NETWORK, neighbors=11),
+    ),
+    "columns": (regression(in_time, 1501, 10), lambda: vecchia_plan(*MOVING, neighbors=9)),
     "clusters": (plain(in_space, 1501), lambda: vecchia_plan(CLUSTERS, neighbors=13)),
     "blocks": (regression(in_space, 1501, 2), lambda: block_plan(CLUSTERS, neighbors=10)),
     "lattice": (plain(in_space, 1240), lambda: block_plan(LATTICE, neighbors=5)),

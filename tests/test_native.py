@@ -9,6 +9,7 @@ import sys
 import warnings
 import zipfile
 from pathlib import Path
+from unittest import mock
 
 import jax
 import native_cases
@@ -26,6 +27,7 @@ from stgp.solvers.points import Points
 from stgp.solvers.vecchia import by_levels, by_rows
 from stgp.solvers.vecchia.cholesky import triangle
 from stgp.solvers.vecchia.native import build, library, tables, triangular
+from stgp.solvers.vecchia.neighbors import earlier_neighbors
 from stgp.solvers.vecchia.weights import whitener
 
 ROOT = Path(__file__).parents[1]
@@ -223,3 +225,16 @@ def test_a_wheel_is_built_without_a_working_compiler(compiler, tmp_path):
     suffixes = {Path(name).suffix for name in zipfile.ZipFile(wheel).namelist()}
     assert ".cc" in suffixes
     assert ".so" not in suffixes
+
+
+@given(
+    st.integers(1, 300), st.integers(1, 3), st.integers(1, 30), st.booleans(), st.integers(0, 99)
+)
+def test_neighbors_are_the_same_without_the_core(count, dimension, size, on_lattice, seed):
+    """A saved fit builds its plan again, perhaps on another machine."""
+    coords = np.random.default_rng(seed).random((count, dimension + 1))
+    coords = np.round(6 * coords) / 7 if on_lattice else coords
+    points = Points(coords[:, 1:], np.sort(coords[:, 0]))
+    found = earlier_neighbors(points, size)
+    with mock.patch.object(library, "in_use", return_value=False):
+        np.testing.assert_array_equal(found, earlier_neighbors(points, size))

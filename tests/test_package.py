@@ -138,7 +138,8 @@ def test_any_import_order_gives_the_same_result(with_core):
         output = subprocess.check_output(
             [sys.executable, "-c", first + STRESS],
             env=inherited
-            | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu", "STGP_NATIVE": core},
+            | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+            | {"STGP_NATIVE": core},
             timeout=200,
         )
         return [float(word) for word in output.split()]

@@ -12,6 +12,8 @@ from scipy.spatial import KDTree
 from stgp._runtime import usable_cores
 from stgp.kernels import Kernel
 from stgp.solvers.points import Points, measure
+from stgp.solvers.vecchia.native import library
+from stgp.solvers.vecchia.native.nearest import EarlierPoints
 
 _CANDIDATES = 3  # Candidates ranked by correlation, per neighbour kept.
 _BATCH = 1 << 21  # Pairs of points held in memory at once.
@@ -47,13 +49,21 @@ def search_before(
         np.column_stack([p.coords, speed * (p.times - pool.times[0])]) for p in (pool, targets)
     )
     wanted = count if guide is None else _CANDIDATES * count
+    # Of equally near points, SciPy's choice stands, so that a fit has one plan on any machine.
+    nearest = EarlierPoints(scaled_pool) if library.in_use() and not by_distance else None
     start = int(np.searchsorted(limit, 1))
     while start < len(limit):
         # One tree serves a run of targets, for which at least four fifths of it are allowed.
         stop = int(np.searchsorted(limit, max(limit[start] * 5 // 4, 4 * wanted), side="right"))
-        tree = KDTree(scaled_pool[: limit[stop - 1]], balanced_tree=False)
+        tree, size = None, limit[stop - 1]
         for rows in _batches(np.arange(start, stop), wanted):
-            found = _query(tree, scaled_targets[rows], limit[rows], wanted)
+            found, is_open = np.full((len(rows), wanted), -1), np.ones(len(rows), bool)
+            if nearest is not None:
+                found, is_open = nearest.query(scaled_targets[rows], limit[rows], wanted)
+            if (rest := rows[is_open]).size:
+                tree = tree or KDTree(scaled_pool[:size], balanced_tree=False)
+                asked = wanted if limit[rows[0]] == size else 9 * wanted // 4
+                found[is_open] = _query(tree, scaled_targets[rest], limit[rest], wanted, asked)
             if guide is not None:
                 found = _most_correlated(guide, pool, targets.take(rows), found, count)
             sets[rows] = found if by_distance else np.sort(found, axis=1)
@@ -65,10 +75,12 @@ def _batches(rows: np.ndarray, width: int) -> list[np.ndarray]:
     return np.array_split(rows, min(len(rows), -(-len(rows) * width // _BATCH)))
 
 
-def _query(tree: KDTree, targets: np.ndarray, limit: np.ndarray, count: int) -> np.ndarray:
+def _query(
+    tree: KDTree, targets: np.ndarray, limit: np.ndarray, count: int, asked: int
+) -> np.ndarray:
     """Find the `count` nearest points before `limit`, asking for more until there are enough."""
     result = np.full((len(targets), count), -1)
-    pending, asked = np.arange(len(targets)), count if limit[0] == tree.n else 9 * count // 4
+    pending = np.arange(len(targets))
     while pending.size:
         asked = min(asked, tree.n)
         for rows in _batches(pending, asked):

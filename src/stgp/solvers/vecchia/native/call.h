@@ -11,8 +11,6 @@
 #include "loops.h"
 #include "xla/ffi/api/ffi.h"
 
-#define STGP_EXPORT extern "C" __attribute__((visibility("default")))
-
 namespace stgp {
 
 namespace ffi = xla::ffi;
@@ -36,6 +34,13 @@ struct Array {
   int64_t size;
 };
 
+inline void require_patterns(const Array<const int32_t>& pattern, int64_t count) {
+  int32_t largest = -1;  // Negative ones mark padding.
+  for (int64_t row = 0; row < pattern.size; row++) largest = std::max(largest, pattern.data[row]);
+  require(largest < count, kOutOfRange);
+}
+
+constexpr int64_t kTasks = 64;  // For work that has no large totals.
 constexpr int64_t kAny = -1;
 using Shape = std::initializer_list<int64_t>;
 
@@ -130,9 +135,9 @@ XLA_FFI_Error* handle(XLA_FFI_CallFrame* frame, void (*body)(Call&));
 }  // namespace stgp
 
 // Defines the handler that library.py registers under a name.
-#define STGP_HANDLER(name)                                          \
-  static void name##_body(Call&);                                   \
+#define STGP_HANDLER(name)                                           \
+  static void name##_body(Call&);                                    \
   STGP_EXPORT XLA_FFI_Error* stgp_##name(XLA_FFI_CallFrame* frame) { \
-    return handle(frame, name##_body);                              \
-  }                                                                 \
+    return handle(frame, name##_body);                               \
+  }                                                                  \
   static void name##_body(Call& call)

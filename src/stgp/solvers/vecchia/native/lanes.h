@@ -4,7 +4,8 @@
 #include "loops.h"
 
 #define STGP_INLINE inline __attribute__((always_inline))
-#define STGP_UNROLLED _Pragma("GCC unroll 8")
+#define STGP_UNROLLED(index, count) \
+  _Pragma("GCC unroll 8") for (int index = 0; index < (count); index++)
 
 namespace stgp {
 namespace {
@@ -42,7 +43,7 @@ STGP_INLINE void in_pieces(int64_t first, int64_t last, Step step) {
 
 STGP_INLINE V inverse_root(V value) {
   V root;
-  STGP_UNROLLED for (int lane = 0; lane < W; lane++) root[lane] = __builtin_sqrt(value[lane]);
+  STGP_UNROLLED (lane, W) root[lane] = __builtin_sqrt(value[lane]);
   return 1.0 / root;
 }
 
@@ -50,29 +51,29 @@ template <int R, int C>
 STGP_INLINE void subtract_products(V (&tile)[R][C], Strided left, Strided right, int64_t length) {
   for (int64_t k = 0; k < length; k++, left.data += left.along, right.data += right.along) {
     V factors[C];
-    STGP_UNROLLED for (int c = 0; c < C; c++) factors[c] = right.data[c * right.apart];
-    STGP_UNROLLED for (int r = 0; r < R; r++) {
+    STGP_UNROLLED (c, C) factors[c] = right.data[c * right.apart];
+    STGP_UNROLLED (r, R) {
       const V value = left.data[r * left.apart];
-      STGP_UNROLLED for (int c = 0; c < C; c++) tile[r][c] -= value * factors[c];
+      STGP_UNROLLED (c, C) tile[r][c] -= value * factors[c];
     }
   }
 }
 
 template <int R, int C>
 STGP_INLINE void load(V (&tile)[R][C], Matrix from, int64_t row, int64_t column) {
-  STGP_UNROLLED for (int r = 0; r < R; r++)
-    STGP_UNROLLED for (int c = 0; c < C; c++) tile[r][c] = from[row + r][column + c];
+  STGP_UNROLLED (r, R)
+    STGP_UNROLLED (c, C) tile[r][c] = from[row + r][column + c];
 }
 
 template <int C>
 STGP_INLINE void factorize_corner(Matrix a, int64_t j) {
   V corner[C][C];
-  STGP_UNROLLED for (int r = 0; r < C; r++)
-    STGP_UNROLLED for (int c = 0; c < C; c++) corner[r][c] = c <= r ? a[j + r][j + c] : V{};
+  STGP_UNROLLED (r, C)
+    STGP_UNROLLED (c, C) corner[r][c] = c <= r ? a[j + r][j + c] : V{};
   subtract_products(corner, {a[j], a.stride, 1}, {a[j], a.stride, 1}, j);
-  STGP_UNROLLED for (int r = 0; r < C; r++) {
-    STGP_UNROLLED for (int c = 0; c <= r; c++) {
-      STGP_UNROLLED for (int k = 0; k < c; k++) corner[r][c] -= corner[r][k] * corner[c][k];
+  STGP_UNROLLED (r, C) {
+    STGP_UNROLLED (c, r + 1) {
+      STGP_UNROLLED (k, c) corner[r][c] -= corner[r][k] * corner[c][k];
       corner[r][c] = c < r ? corner[r][c] * corner[c][c] : inverse_root(corner[r][c]);
       a[j + r][j + c] = corner[r][c];
     }
@@ -84,9 +85,9 @@ STGP_INLINE void factorize_below(Matrix a, int64_t i, int64_t j) {
   V tile[R][C];
   load(tile, a, i, j);
   subtract_products(tile, {a[i], a.stride, 1}, {a[j], a.stride, 1}, j);
-  STGP_UNROLLED for (int c = 0; c < C; c++) {
-    STGP_UNROLLED for (int r = 0; r < R; r++) {
-      STGP_UNROLLED for (int k = 0; k < c; k++) tile[r][c] -= tile[r][k] * a[j + c][j + k];
+  STGP_UNROLLED (c, C) {
+    STGP_UNROLLED (r, R) {
+      STGP_UNROLLED (k, c) tile[r][c] -= tile[r][k] * a[j + c][j + k];
       a[i + r][j + c] = tile[r][c] *= a[j + c][j + c];
     }
   }
@@ -110,9 +111,10 @@ STGP_INLINE void substitute(Matrix factor, int64_t size, Matrix x, int64_t j) {
   load(tile, x, 0, j);
   const Strided columns{factor[j + C] + j, 1, factor.stride};
   subtract_products(tile, {x[0] + j + C, x.stride, 1}, columns, size - j - C);
-  STGP_UNROLLED for (int c = C - 1; c >= 0; c--) {
-    STGP_UNROLLED for (int r = 0; r < R; r++) {
-      STGP_UNROLLED for (int k = C - 1; k > c; k--) tile[r][c] -= tile[r][k] * factor[j + k][j + c];
+  STGP_UNROLLED (done, C) {
+    const int c = C - 1 - done;
+    STGP_UNROLLED (r, R) {
+      STGP_UNROLLED (k, done) tile[r][c] -= tile[r][c + 1 + k] * factor[j + c + 1 + k][j + c];
       x[r][j + c] = tile[r][c] *= factor[j + c][j + c];
     }
   }
@@ -135,8 +137,8 @@ void negative_product(Matrix left, Matrix right, int64_t rank, int64_t size, Mat
       constexpr int R = decltype(height)::value, C = decltype(width)::value;
       V tile[R][C] = {};
       subtract_products(tile, {left[0] + i, 1, left.stride}, {right[0] + j, 1, right.stride}, rank);
-      STGP_UNROLLED for (int r = 0; r < R; r++)
-        STGP_UNROLLED for (int c = 0; c < C; c++) result[i + r][j + c] = tile[r][c];
+      STGP_UNROLLED (r, R)
+        STGP_UNROLLED (c, C) result[i + r][j + c] = tile[r][c];
     });
   });
 }

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from stgp._runtime import on_cpu, usable_cores
 from stgp._warnings import warn
@@ -68,6 +69,20 @@ def call(
     )
     # Under pmap or shard_map, the other cores have work of their own.
     return handler(*arguments, alone=bool(jax.sharding.get_abstract_mesh().manual_axes))
+
+
+def call_on_host(name: str, *arguments: np.ndarray | int) -> int:
+    """Run a plain function on whole numbers and contiguous arrays, without Python's lock."""
+    function = getattr(core().library, f"stgp_{name}")
+    function.restype = ctypes.c_int64
+    return function(*map(_to_c, arguments))
+
+
+def _to_c(value: np.ndarray | int) -> ctypes.c_void_p | ctypes.c_int64:
+    if not isinstance(value, np.ndarray):
+        return ctypes.c_int64(value)
+    assert value.flags.c_contiguous
+    return ctypes.c_void_p(value.ctypes.data)
 
 
 @functools.cache

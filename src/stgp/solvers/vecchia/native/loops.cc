@@ -135,58 +135,84 @@ void gram(const Chunk& chunk, const Values& values, double* work, double* sums,
   }
 }
 
-// Calls `visit(columns, row, entry, point)` for the entries of some rows, slot by slot, so that no
-// sum waits for the one before. `columns` is a constant if there are few.
+// Calls `visit(Count<n>, row, its weights, first column)` on pieces of n columns of some rows.
 template <class Visit>
-STGP_INLINE void for_each_entry(const Rows matrix, int64_t first, int64_t last, int64_t count,
-                                Visit visit) {
-  constexpr int64_t kBatch = 64;  // Rows whose weights stay in the cache.
-  auto run = [=](int64_t columns) __attribute__((always_inline)) {
-    for (int64_t start = first; start < last; start += kBatch) {
-      const int64_t stop = start + kBatch < last ? start + kBatch : last;
-      for (int64_t slot = 0; slot < matrix.size; slot++)
-        for (int64_t row = start; row < stop; row++)
-          if (const int64_t pattern = matrix.pattern[row]; pattern >= 0)
-            visit(columns, row, pattern * matrix.size + slot, matrix.sets[slot * matrix.rows + row]);
-    }
-  };
-  count == 1 ? run(1) : count == 2 ? run(2) : count == 3 ? run(3) : count == 4 ? run(4) : run(count);
+STGP_INLINE void for_each_row(const Rows& matrix, int64_t first, int64_t last, int64_t count,
+                              Visit visit) {
+  constexpr int64_t kBatch = 128;  // Rows whose weights stay in the cache.
+  for (int64_t start = first; start < last; start += kBatch) {
+    const int64_t stop = start + kBatch < last ? start + kBatch : last;
+    in_pieces<8>(0, count, [&](auto width, int64_t column) {
+      for (int64_t row = start; row < stop; row++)
+        if (const int64_t pattern = matrix.pattern[row]; pattern >= 0)
+          visit(width, row, pattern * matrix.size, column);
+    });
+  }
 }
 
-STGP_INLINE void add_multiple(double scale, const double* __restrict from, int64_t count,
-                              double* __restrict to) {
-  for (int64_t c = 0; c < count; c++) to[c] += scale * from[c];
-}
-
-void whiten(const Rows& matrix, int64_t first, int64_t last, int64_t count, const double* columns,
+void whiten(const Rows& rows, int64_t first, int64_t last, int64_t count, const double* columns,
             double* white) {
-  const double* weights = matrix.weights;
   for (int64_t k = first * count; k < last * count; k++) white[k] = 0;
-  for_each_entry(matrix, first, last, count, [=](int64_t k, int64_t row, int64_t entry, int64_t at) {
-    add_multiple(weights[entry], columns + at * k, k, white + row * k);
-  });
+  for_each_row(
+      rows, first, last, count, [=](auto width, int64_t row, int64_t entry, int64_t column) {
+        constexpr int C = decltype(width)::value;
+        double totals[C] = {};
+        for (int64_t slot = 0; slot < rows.size; slot++) {
+          const double* values = columns + rows.sets[slot * rows.rows + row] * count + column;
+          STGP_UNROLLED (c, C) totals[c] += rows.weights[entry + slot] * values[c];
+        }
+        STGP_UNROLLED (c, C) white[row * count + column + c] = totals[c];
+      });
 }
 
-void add_by_weights(const Rows& matrix, int64_t first, int64_t last, int64_t count,
+void add_by_weights(const Rows& rows, int64_t first, int64_t last, int64_t count,
                     const double* columns, const double* cotangent, double* totals) {
-  for_each_entry(matrix, first, last, count, [=](int64_t k, int64_t row, int64_t entry, int64_t at) {
-    double product = 0;
-    for (int64_t c = 0; c < k; c++) product += cotangent[row * k + c] * columns[at * k + c];
-    totals[entry] += product;
-  });
+  for_each_row(
+      rows, first, last, count, [=](auto width, int64_t row, int64_t entry, int64_t column) {
+        const double* own = cotangent + row * count + column;
+        for (int64_t slot = 0; slot < rows.size; slot++) {
+          const double* values = columns + rows.sets[slot * rows.rows + row] * count + column;
+          double product = 0;
+          STGP_UNROLLED (c, decltype(width)::value) product += own[c] * values[c];
+          totals[entry + slot] += product;
+        }
+      });
 }
 
-void add_by_columns(const Rows& matrix, int64_t first, int64_t last, int64_t count,
+void add_by_columns(const Rows& rows, int64_t first, int64_t last, int64_t count,
                     const double* cotangent, double* totals) {
-  const double* weights = matrix.weights;
-  for_each_entry(matrix, first, last, count, [=](int64_t k, int64_t row, int64_t entry, int64_t at) {
-    add_multiple(weights[entry], cotangent + row * k, k, totals + at * k);
-  });
+  for_each_row(rows, first, last, count,
+               [=](auto width, int64_t row, int64_t entry, int64_t column) {
+                 constexpr int C = decltype(width)::value;
+                 double own[C];
+                 STGP_UNROLLED (c, C) own[c] = cotangent[row * count + column + c];
+                 for (int64_t slot = 0; slot < rows.size; slot++) {
+                   double* values = totals + rows.sets[slot * rows.rows + row] * count + column;
+                   const double weight = rows.weights[entry + slot];
+                   STGP_UNROLLED (c, C) values[c] += weight * own[c];
+                 }
+               });
+}
+
+void add_squares(const double* x, int64_t rows, int64_t width, double* totals) {
+  const Matrix result{reinterpret_cast<V*>(totals), width / W};
+  for (int64_t i = 0; i < width; i += kRows) {
+    in_pieces<kColumns>(0, (i + kRows + W - 1) / W, [=](auto vectors, int64_t j) {
+      constexpr int C = decltype(vectors)::value;
+      V tile[kRows][C];
+      load(tile, result, i, j);
+      for (const double* row = x; row < x + rows * width; row += width)
+        STGP_UNROLLED (r, kRows)
+          STGP_UNROLLED (c, C) tile[r][c] += row[i + r] * reinterpret_cast<const V*>(row)[j + c];
+      STGP_UNROLLED (r, kRows)
+        STGP_UNROLLED (c, C) result[i + r][j + c] = tile[r][c];
+    });
+  }
 }
 
 }  // namespace
 
 const Loops STGP_LOOPS = {in_range, weights,        weights_gradient, gram,
-                          whiten,   add_by_weights, add_by_columns};
+                          whiten,   add_by_weights, add_by_columns,   add_squares};
 
 }  // namespace stgp

@@ -6,6 +6,8 @@
 
 #include <stdint.h>
 
+#define STGP_EXPORT extern "C" __attribute__((visibility("default")))
+
 namespace stgp {
 
 enum Kind : int8_t { kNoisy = 0, kExact = 1, kEmpty = 2 };  // As in plan.py.
@@ -16,6 +18,7 @@ struct Chunk {
   int64_t size, lanes, fields;
   const double* table;     // (entries, fields): the kernels' values.
   const int32_t* index;    // (packed triangle, lanes): each element's entry.
+  const int32_t* next;     // The next chunk's index, which is fetched ahead.
   const int8_t* kinds;     // (size, lanes)
   const int32_t* members;  // (size, lanes): each slot's point.
   const double* nugget;
@@ -64,6 +67,9 @@ struct Loops {
                          const double* columns, const double* cotangent, double* totals);
   void (*add_by_columns)(const Rows&, int64_t first, int64_t last, int64_t count,
                          const double* cotangent, double* totals);
+  // Adds x'x to the lower triangle of `totals`, for x of (rows, width) and a width in whole
+  // kWidest.
+  void (*add_squares)(const double* x, int64_t rows, int64_t width, double* totals);
 };
 
 // Vectors in a row of the work space. An odd number keeps rows from colliding in the cache.

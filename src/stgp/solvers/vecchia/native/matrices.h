@@ -10,12 +10,12 @@ constexpr double kEmptyVariance = 1e150;  // As in covariance.py.
 
 STGP_INLINE V gather(const double* values, const int32_t* index, int64_t step = 1) {
   V found;
-  STGP_UNROLLED for (int lane = 0; lane < W; lane++) found[lane] = values[index[lane] * step];
+  STGP_UNROLLED (lane, W) found[lane] = values[index[lane] * step];
   return found;
 }
 
 STGP_INLINE void scatter_add(double* totals, const int32_t* index, V values, int64_t step = 1) {
-  STGP_UNROLLED for (int lane = 0; lane < W; lane++) totals[index[lane] * step] += values[lane];
+  STGP_UNROLLED (lane, W) totals[index[lane] * step] += values[lane];
 }
 
 // The sets of a chunk from lane `first` on, and their part of the work space.
@@ -92,17 +92,20 @@ class Group {
 
   template <class Visit>
   STGP_INLINE void for_each_element(Visit visit) const {
-    const int32_t* index = chunk_.index + first_;
+    const int32_t *index = chunk_.index + first_, *next = chunk_.next + first_;
     const int64_t size = chunk_.size, lanes = chunk_.lanes;
     const Matrix own = matrix;
     for (int64_t j = 0; j < size; j++)
-      for (int64_t i = j; i < size; i++, index += lanes) visit(i, j, index, own[i][j]);
+      for (int64_t i = j; i < size; i++, index += lanes, next += lanes) {
+        __builtin_prefetch(next, 0, 2);
+        visit(i, j, index, own[i][j]);
+      }
   }
 
   V noise(int64_t slot) const {
     V values = chunk_.nugget_by_point ? gather(chunk_.nugget, members(slot)) : V{} + *chunk_.nugget;
     int8_t others = 0;
-    STGP_UNROLLED for (int lane = 0; lane < W; lane++) others |= kind(slot, lane);
+    STGP_UNROLLED (lane, W) others |= kind(slot, lane);
     if (!others) return values;
     for (int lane = 0; lane < W; lane++)
       if (kind(slot, lane) != kNoisy)

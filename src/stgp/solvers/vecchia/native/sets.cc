@@ -82,6 +82,7 @@ class Slab {
                       fields,
                       table.data + number / (length / table.shape[0]) * part_size(),
                       index.data + at % index.shape[0] * packed,
+                      index.data + (at + 1) % index.shape[0] * packed,
                       kinds.data + at * slots(),
                       points_ < 0 ? nullptr : members.data + at * slots(),
                       nugget.data,
@@ -118,7 +119,8 @@ class Gradients {
         noises_(slab.segments(), 2) {}
 
   Gradient of(int64_t segment, int64_t number) {
-    double* own = table_.shape[0] > 1 ? table_.data + segment * slab_.part_size() : tables_.of(segment);
+    double* own =
+        table_.shape[0] > 1 ? table_.data + segment * slab_.part_size() : tables_.of(segment);
     double* noise = by_slot_.get() + (is_kept_ ? number : segment) * stride();
     return {own, noise, noise + slab_.slots(), noise + (1 + fields_) * slab_.slots()};
   }
@@ -165,7 +167,6 @@ class Gradients {
 };
 
 constexpr Values kNoValues{1, 0, nullptr, nullptr};
-constexpr int64_t kTasks = 64;  // For work that has no large totals.
 
 void gram(Call& call, bool with_gradient) {
   Slab slab(call);
@@ -180,13 +181,15 @@ void gram(Call& call, bool with_gradient) {
   const auto result = call.running_total({1 + count * count});
   const int64_t segments = with_gradient ? slab.segments() : kTasks;
   Totals sums(segments, result.size);
-  const Values all{own, count, columns.data, repeats.data + std::min(slab.first, slab.chunks) * slab.lanes};
-  slab.for_each_chunk(call, segments, all, [&](int64_t segment, int64_t number, const Chunk& chunk, double* work) {
-    const Values values{own, count, all.columns, all.repeats + number * slab.lanes};
-    const Gradient gradient = gradients ? gradients->of(segment, number) : Gradient{};
-    loops().gram(chunk, values, work, sums.of(segment), cotangent, gradient);
-    if (gradients) gradients->note_noise(segment, chunk, gradient);
-  });
+  const Values all{own, count, columns.data,
+                   repeats.data + std::min(slab.first, slab.chunks) * slab.lanes};
+  slab.for_each_chunk(
+      call, segments, all, [&](int64_t segment, int64_t number, const Chunk& chunk, double* work) {
+        const Values values{own, count, all.columns, all.repeats + number * slab.lanes};
+        const Gradient gradient = gradients ? gradients->of(segment, number) : Gradient{};
+        loops().gram(chunk, values, work, sums.of(segment), cotangent, gradient);
+        if (gradients) gradients->note_noise(segment, chunk, gradient);
+      });
   sums.add_to(result.data);
   if (gradients) gradients->finish();
 }
@@ -197,20 +200,24 @@ STGP_HANDLER(weights) {
   const Slab slab(call);
   const auto result = call.result({slab.length * slab.lanes, slab.size});
   std::fill(result.data + slab.used() * slab.slots(), result.data + result.size, 0.0);
-  slab.for_each_chunk(call, kTasks, kNoValues, [&](int64_t, int64_t number, const Chunk& chunk, double* work) {
-    loops().weights(chunk, work, result.data + number * slab.slots());
-  });
+  slab.for_each_chunk(call, kTasks, kNoValues,
+                      [&](int64_t, int64_t number, const Chunk& chunk, double* work) {
+                        loops().weights(chunk, work, result.data + number * slab.slots());
+                      });
 }
 
 STGP_HANDLER(weights_gradient) {
   const Slab slab(call);
   const auto cotangent = call.argument({slab.chunks * slab.lanes, slab.size});
   Gradients gradients(call, slab, 0, 0);
-  slab.for_each_chunk(call, slab.segments(), kNoValues, [&](int64_t segment, int64_t number, const Chunk& chunk, double* work) {
-    const Gradient gradient = gradients.of(segment, number);
-    loops().weights_gradient(chunk, work, cotangent.data + (slab.first + number) * slab.slots(), gradient);
-    gradients.note_noise(segment, chunk, gradient);
-  });
+  slab.for_each_chunk(call, slab.segments(), kNoValues,
+                      [&](int64_t segment, int64_t number, const Chunk& chunk, double* work) {
+                        const Gradient gradient = gradients.of(segment, number);
+                        loops().weights_gradient(
+                            chunk, work, cotangent.data + (slab.first + number) * slab.slots(),
+                            gradient);
+                        gradients.note_noise(segment, chunk, gradient);
+                      });
   gradients.finish();
 }
 

@@ -35,7 +35,8 @@ class Numbering {
     for (;; hash++) {
       int32_t& cell = cells_[hash & (cells_.size() - 1)];
       int64_t differs = 0;
-      for (int64_t k = 0; cell >= 0 && k < width_; k++) differs |= key[k] ^ keys_[cell * width_ + k];
+      for (int64_t k = 0; cell >= 0 && k < width_; k++)
+        differs |= key[k] ^ keys_[cell * width_ + k];
       if (!differs) return cell;
     }
   }
@@ -56,7 +57,8 @@ int64_t in_ticks(double offset, double per_tick) {
 
 // `points` is (count, axes), with time last. `members` is (chunks, size, lanes), and `index` gets
 // (chunks, packed triangle, lanes). `separations` gets up to `limit` rows like those of `points`.
-// Returns how many it got, or -1 if there are more, or a member is out of range, or memory is short.
+// Returns how many it got, or -1 if there are more, or a member is out of range, or memory is
+// short.
 STGP_EXPORT int64_t stgp_tabulate(const double* points, int64_t count, int64_t axes,
                                   const double* per_tick, const int32_t* members, int64_t chunks,
                                   int64_t size, int64_t lanes, int64_t limit, int32_t* index,

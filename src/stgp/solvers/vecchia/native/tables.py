@@ -1,6 +1,5 @@
 """Tabulate the distinct separations within conditioning sets, so that each is evaluated once."""
 
-import ctypes
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -72,16 +71,10 @@ class _Tabulator:
 
     def __call__(self, members: np.ndarray, entries: np.ndarray, limit: int) -> np.ndarray | None:
         """Fill in `entries`, and return the separations (count, axes), if at most `limit`."""
-        core, members = library.core().library, np.ascontiguousarray(members, np.int32)
-        assert core is not None
-        found = np.empty((limit, self._points.shape[1]))
+        members, found = (
+            np.ascontiguousarray(members, np.int32),
+            np.empty((limit, len(self._per_tick))),
+        )
         given = self._points, *self._points.shape, self._per_tick, members, *members.shape, limit
-        core.stgp_tabulate.restype = ctypes.c_int64
-        count = core.stgp_tabulate(*map(_to_c, (*given, entries, found)))
+        count = library.call_on_host("tabulate", *given, entries, found)
         return None if count < 0 else found[:count].copy()
-
-
-def _to_c(value: np.ndarray | int) -> ctypes.c_void_p | ctypes.c_int64:
-    if isinstance(value, np.ndarray):
-        return ctypes.c_void_p(value.ctypes.data)
-    return ctypes.c_int64(value)

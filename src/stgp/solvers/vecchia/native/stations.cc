@@ -1,39 +1,12 @@
-// The handlers that multiply by the whitening matrix. products.py says what their arrays are.
+// The handlers for products with the whitened station indicators. products.py names their arrays.
+#include <cmath>
+
 #include "call.h"
 
 namespace stgp {
 namespace {
 
-constexpr int64_t kTasks = 64;
-
-void require_patterns(const Array<const int32_t>& pattern, int64_t count) {
-  int32_t largest = -1;  // Negative ones mark padding.
-  for (int64_t row = 0; row < pattern.size; row++) largest = std::max(largest, pattern.data[row]);
-  require(largest < count, kOutOfRange);
-}
-
-struct Whitening {
-  explicit Whitening(Call& call)
-      : weights(call.argument({kAny, kAny})),
-        pattern(call.argument<int32_t>({kAny})),
-        sets(call.argument<int32_t>({weights.shape[1], pattern.size})),
-        columns(call.argument({kAny, kAny})),
-        matrix{pattern.size, weights.shape[1], weights.data, pattern.data, sets.data},
-        count(columns.shape[1]) {
-    require_patterns(pattern, weights.shape[0]);
-  }
-
-  void check(int64_t first, int64_t last) const {
-    for (int64_t slot = 0; slot < matrix.size; slot++)
-      require_in_range(sets.data + slot * matrix.rows + first, last - first, columns.shape[0]);
-  }
-
-  const Array<const double> weights;
-  const Array<const int32_t> pattern, sets;
-  const Array<const double> columns;
-  const Rows matrix;
-  const int64_t count;
-};
+constexpr int64_t kMostDense = 96;  // Stations and columns, in `multiply_densely`.
 
 // A pattern's weights, added up by station. Several of its slots are one station's.
 class ByStation {
@@ -86,22 +59,28 @@ class Stations {
 
   int64_t steps() const { return patterns * size * (size / 4 + count); }
 
-  // Runs `visit(segment, pattern, its weights by station)` for every pattern that a row has.
+  // Runs `visit(pattern, function from a slot to its station)` for a segment's patterns.
   template <class Visit>
-  void for_each_pattern(Call& call, int64_t segments, int64_t stations, Visit visit) const {
-    require_in_range(station.data, station.size, stations);
+  void for_each_pattern(int64_t segment, int64_t segments, Visit visit) const {
+    const int64_t stop = boundary(segment + 1, segments, members.shape[0]);
+    for (int64_t chunk = boundary(segment, segments, members.shape[0]); chunk < stop; chunk++) {
+      const int32_t* own = members.data + chunk * size * lanes;
+      require_in_range(own, size * lanes, station.size);
+      for (int64_t lane = 0, p = chunk * lanes; lane < lanes; lane++, p++)
+        if (repeats.data[p] > 0)
+          visit(p, [&](int64_t slot) { return station.data[own[slot * lanes + lane]]; });
+    }
+  }
+
+  // Runs `visit(segment, pattern, its weights by station)` for all the patterns.
+  template <class Visit>
+  void by_station(Call& call, int64_t segments, int64_t stations, Visit visit) const {
     call.share(segments, steps(), [&](int64_t segment) {
       ByStation found(size, stations);
-      const int64_t stop = boundary(segment + 1, segments, members.shape[0]);
-      for (int64_t chunk = boundary(segment, segments, members.shape[0]); chunk < stop; chunk++) {
-        const int32_t* own = members.data + chunk * size * lanes;
-        require_in_range(own, size * lanes, station.size);
-        for (int64_t lane = 0, p = chunk * lanes; lane < lanes; lane++, p++) {
-          if (repeats.data[p] == 0) continue;
-          found.fill(weights.data + p * size, [&](int64_t slot) { return station.data[own[slot * lanes + lane]]; });
-          visit(segment, p, found);
-        }
-      }
+      for_each_pattern(segment, segments, [&](int64_t p, auto station_of) {
+        found.fill(weights.data + p * size, station_of);
+        visit(segment, p, found);
+      });
     });
   }
 
@@ -114,51 +93,68 @@ class Stations {
   std::vector<double> sums;  // (patterns, count): of the whitened columns.
 };
 
+// With few stations, it is faster to give each pattern a dense row: its weights by station and
+// its sums, scaled so that the rows' Gram matrix holds both products.
+void multiply_densely(Call& call, const Stations& given, int64_t stations, double* cross,
+                      double* half) {
+  constexpr int64_t kBatch = 48;
+  const int64_t width = (stations + given.count + kWidest - 1) / kWidest * kWidest;
+  const int64_t segments = Totals::segments(given.patterns * width / 2, width * width);
+  Totals squares(segments, width * width);
+  call.share(segments, given.steps(), [&](int64_t segment) {
+    std::vector<double> rows(kBatch * width);
+    int64_t filled = 0;
+    auto flush = [&] {
+      loops().add_squares(rows.data(), filled, width, squares.of(segment));
+      std::fill(rows.begin(), rows.end(), 0.0), filled = 0;
+    };
+    given.for_each_pattern(segment, segments, [&](int64_t p, auto station_of) {
+      double* row = rows.data() + filled * width;
+      const double root = std::sqrt(given.repeats.data[p]),
+                   *weights = given.weights.data + p * given.size;
+      for (int64_t slot = 0; slot < given.size; slot++)
+        row[station_of(slot)] += root * weights[slot];
+      for (int64_t c = 0; c < given.count; c++)
+        row[stations + c] = given.sums[p * given.count + c] / root;
+      if (++filled == kBatch) flush();
+    });
+    flush();
+  });
+  std::vector<double> whole(width * width);
+  squares.add_to(whole.data());
+  for (int64_t i = 0; i < stations; i++) {
+    std::copy_n(&whole[i * width], i, half + i * stations);
+    half[i * stations + i] = whole[i * width + i] / 2;
+    for (int64_t c = 0; c < given.count; c++)
+      cross[i * given.count + c] = whole[(stations + c) * width + i];
+  }
+}
+
 }  // namespace
-
-STGP_HANDLER(whiten) {
-  const Whitening given(call);
-  const int64_t rows = given.matrix.rows, tasks = std::min(kTasks, 1 + rows / 256);
-  const auto white = call.result({rows, given.count});
-  call.share(tasks, given.sets.size * (2 + given.count), [&](int64_t task) {
-    const int64_t first = boundary(task, tasks, rows), last = boundary(task + 1, tasks, rows);
-    given.check(first, last);
-    loops().whiten(given.matrix, first, last, given.count, given.columns.data, white.data);
-  });
-}
-
-STGP_HANDLER(whiten_gradient) {
-  const Whitening given(call);
-  const int64_t rows = given.matrix.rows, count = given.count;
-  const double* cotangent = call.argument({rows, count}).data;
-  const auto by_weights = call.zeros({given.weights.shape[0], given.matrix.size});
-  const auto by_columns = call.zeros({given.columns.shape[0], count});
-  given.check(0, rows);
-  call.share(2, given.sets.size * (2 + count), [&](int64_t task) {
-    if (task) return loops().add_by_columns(given.matrix, 0, rows, count, cotangent, by_columns.data);
-    loops().add_by_weights(given.matrix, 0, rows, count, given.columns.data, cotangent, by_weights.data);
-  });
-}
 
 STGP_HANDLER(station_products) {
   const Stations given(call);
   const auto cross = call.zeros({kAny, given.count});
   const int64_t stations = cross.shape[0], count = given.count;
   const auto half = call.zeros({stations, stations});
+  require_in_range(given.station.data, given.station.size, stations);
+  if (stations + count <= kMostDense)
+    return multiply_densely(call, given, stations, cross.data, half.data);
   const int64_t segments = Totals::segments(given.steps() / 8, half.size + cross.size);
   Totals crosses(segments, cross.size), halves(segments, half.size);
-  given.for_each_pattern(call, segments, stations, [&](int64_t segment, int64_t p, const ByStation& found) {
-    const double *sums = given.sums.data() + p * count, *weight = found.weight.data();
-    const int32_t* station = found.station.data();
-    for (int64_t i = 0; i < found.count; i++) {
-      double* products = crosses.of(segment) + station[i] * count;
-      for (int64_t c = 0; c < count; c++) products[c] += weight[i] * sums[c];
-      double* row = halves.of(segment) + station[i] * stations;
-      const double scale = given.repeats.data[p] * weight[i];
-      for (int64_t j = 0; j < i; j++) row[station[j]] += scale * weight[j];
-      row[station[i]] += scale * weight[i] / 2;
-    }
-  });
+  given.by_station(
+      call, segments, stations, [&](int64_t segment, int64_t p, const ByStation& found) {
+        const double *sums = given.sums.data() + p * count, *weight = found.weight.data();
+        const int32_t* station = found.station.data();
+        for (int64_t i = 0; i < found.count; i++) {
+          double* products = crosses.of(segment) + station[i] * count;
+          for (int64_t c = 0; c < count; c++) products[c] += weight[i] * sums[c];
+          double* row = halves.of(segment) + station[i] * stations;
+          const double scale = given.repeats.data[p] * weight[i];
+          for (int64_t j = 0; j < i; j++) row[station[j]] += scale * weight[j];
+          row[station[i]] += scale * weight[i] / 2;
+        }
+      });
   crosses.add_to(cross.data), halves.add_to(half.data);
 }
 
@@ -168,11 +164,12 @@ STGP_HANDLER(station_products_gradient) {
   const auto cross = call.argument({kAny, given.count});
   const int64_t stations = cross.shape[0], count = given.count, size = given.size;
   const auto half = call.argument({stations, stations});
+  require_in_range(given.station.data, given.station.size, stations);
   const auto by_weights = call.zeros({given.patterns, size});
   const auto by_white = call.zeros({given.pattern.size, count});
   std::vector<double> by_sums(given.sums.size());
   Totals slopes(kTasks, size);
-  given.for_each_pattern(call, kTasks, stations, [&](int64_t segment, int64_t p, const ByStation& found) {
+  given.by_station(call, kTasks, stations, [&](int64_t segment, int64_t p, const ByStation& found) {
     double* slope = slopes.of(segment);
     for (int64_t i = 0; i < found.count; i++) {
       const double* row = half.data + found.station[i] * stations;
