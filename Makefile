@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 FILES ?= tests
 BIN = $(VENV)/bin
-CORE = $(wildcard $(addprefix src/stgp/solvers/vecchia/native/,*.cc *.h))
+CORE = $(wildcard $(addprefix src/stgp/solvers/native/,*.cc *.h))
 
 .PHONY: demo test test-slow test-notebooks test-lower-bounds lint benchmark-env
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-NATIVE = "stgp/solvers/vecchia/native"
+NATIVE = "stgp/solvers/native"
 CORE = runpy.run_path(str(Path(__file__).parent / "src" / NATIVE / "build.py"))
 
 # A handler loads only in a jaxlib that is as new as its headers, so those are the oldest.

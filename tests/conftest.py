@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 import stgp
 from stgp._runtime import release_compiled_code
-from stgp.solvers.vecchia.native import library
+from stgp.solvers.native import library
 
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")

@@ -13,17 +13,33 @@ import jax.numpy as jnp
 import numpy as np
 from reference import network
 
-from stgp.distributions import Vecchia, VecchiaRegression
-from stgp.kernels import Anisotropic, Exponential, Gneiting
-from stgp.solvers import adaptive_plan, block_plan, vecchia_plan
+from stgp.distributions import (
+    Banded,
+    BandedRegression,
+    StateSpace,
+    StateSpaceRegression,
+    Vecchia,
+    VecchiaRegression,
+)
+from stgp.kernels import Anisotropic, Exponential, Gneiting, TemporalExponential, TemporalTaper
+from stgp.solvers import (
+    BandedPlan,
+    adaptive_plan,
+    banded_plan,
+    block_plan,
+    network_plan,
+    vecchia_plan,
+)
+from stgp.solvers.native import build, library
 from stgp.solvers.points import Points
-from stgp.solvers.vecchia.native import build, library, sets, tables
+from stgp.solvers.vecchia.native import sets, tables
 from stgp.solvers.vecchia.plan import choose_sets, lay_out
 from stgp.solvers.vecchia.weights import whitener
 
 THETA = np.array([1.3, 2.0, 0.7, 0.2, 0.5])
 RNG = np.random.default_rng(0)
 NETWORK = network(30, 120, missing=0.2)
+SMALL = network(13, 9, missing=0.3)
 CENTRES = RNG.random((12, 2))
 CLUSTERS = CENTRES[RNG.integers(0, 12, 1501)] + 0.02 * RNG.normal(size=(1501, 2))
 LATTICE = np.stack(np.meshgrid(np.arange(40) / 40, np.arange(31) / 40), axis=-1).reshape(-1, 2)
@@ -76,6 +92,22 @@ def field(theta, plan):
     return colored @ held.whiten_transposed(held.whiten(white))
 
 
+def on_network(theta, plan):
+    """Under vmap too, over parameters and over values."""
+    count, space = len(SMALL[1]), Exponential(*theta[:2])
+
+    def density(nugget, y):
+        if isinstance(plan, BandedPlan):
+            errors = Banded(space * TemporalTaper(3), plan, nugget=nugget)
+            return BandedRegression(errors, theta[4] * values(count, 2)).log_prob(y)
+        kernels = [space * TemporalExponential(theta[2]), Exponential(0.5, 1.0)]
+        errors = StateSpace(kernels, plan, nugget=nugget, weights=1 + values(count, 2) / 3)
+        return StateSpaceRegression(errors, theta[4] * values(count, 2)).log_prob(y)
+
+    by_nugget = jax.vmap(density, (0, None))(theta[3:], values(count) + 1)
+    return by_nugget.sum() + jax.vmap(density, (None, 0))(theta[3], values(2, count)).sum()
+
+
 def partly_exact():
     points = Points(*NETWORK)
     return lay_out(points, *choose_sets(points, 6), noisy=1000)
@@ -99,6 +131,8 @@ CASES = {
         plain(in_time, 400),
         lambda: adaptive_plan(CLUSTERS[:400], MOVING[1][:400], kernel=Gneiting(), neighbors=7),
     ),
+    "state space": (on_network, lambda: network_plan(*SMALL)),
+    "banded": (on_network, lambda: banded_plan(*SMALL, 3)),
     "field": (field, partly_exact),
 }
 

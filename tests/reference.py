@@ -8,7 +8,7 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 from stgp import kernels
-from stgp.solvers.vecchia.native import library
+from stgp.solvers.native import library
 
 
 class Cauchy(kernels.Kernel):

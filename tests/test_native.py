@@ -23,10 +23,11 @@ from stgp._runtime import usable_cores
 from stgp.distributions import Vecchia
 from stgp.kernels import Exponential, StationEffect
 from stgp.solvers import BlockPlan, block_plan, vecchia_plan
+from stgp.solvers.native import build, library
 from stgp.solvers.points import Points
 from stgp.solvers.vecchia import by_levels, by_rows
 from stgp.solvers.vecchia.cholesky import triangle
-from stgp.solvers.vecchia.native import build, library, tables, triangular
+from stgp.solvers.vecchia.native import tables, triangular
 from stgp.solvers.vecchia.neighbors import earlier_neighbors
 from stgp.solvers.vecchia.weights import whitener
 
@@ -52,6 +53,7 @@ def test_the_core_gives_what_jax_gives_with_any_instructions_and_threads(name, c
             core.stgp_set_threads(threads)
             np.testing.assert_array_equal(run(), found[-1])
     request.getfixturevalue("without_core")
+    jax.clear_caches()  # A network's plan is the same on both paths.
     np.testing.assert_allclose(found, [native_cases.compiled(name)()] * len(found), rtol=1e-8)
 
 
@@ -105,7 +107,7 @@ def test_an_index_out_of_range_is_an_error(core, value):
         (draw, plan, plan.sets),
         (draw, plan, plan.pattern),
     ]:
-        with pytest.raises(Exception, match="an index of the Vecchia plan is out of range"):
+        with pytest.raises(Exception, match="an index of the plan is out of range"):
             jax.block_until_ready(function(spoiled(own, array, value)))
 
 

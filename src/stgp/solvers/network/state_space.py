@@ -16,6 +16,7 @@ from jax.scipy.linalg import block_diag, solve_triangular
 
 from stgp.solvers.dense import covariance_matrix
 from stgp.solvers.network.covariance import NetworkCovariance
+from stgp.solvers.network.native import kalman_filter, unless_differentiated
 from stgp.solvers.network.plan import NetworkPlan
 
 _MAX_BYTES = 8e9  # For a gradient, which holds the state's covariance at every time.
@@ -39,9 +40,8 @@ class MarkovSum(NetworkCovariance):
     """A covariance whose every operation takes time linear in the length of the calendar."""
 
     def gram(self, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
-        roots, _, white = self._filter(columns)
-        white = white.reshape(-1, columns.shape[1])
-        return -(roots[1].sum() + len(columns) * math.log(math.tau) / 2), white.T @ white
+        log_root, gram = unless_differentiated(kalman_filter, _gram, *self._inputs(columns))
+        return -(log_root + len(columns) * math.log(math.tau) / 2), gram
 
     def solve(self, columns: jax.Array) -> jax.Array:
         def step(later: jax.Array, now: Any) -> tuple[jax.Array, jax.Array]:
@@ -50,7 +50,7 @@ class MarkovSum(NetworkCovariance):
             later = later.at[moment.entries].add(moment.weights[..., None] * solved[:, None])
             return moment.kept[:, None] * later, solved
 
-        (roots, _), gains, white = self._filter(columns)
+        (roots, _), gains, white = _filter(*self._inputs(columns))
         steps, last = (self._moments(), roots, gains, white), (gains.shape[2], columns.shape[1])
         solved = lax.scan(step, jnp.zeros(last), steps, reverse=True)[1]
         return solved[self.plan.moment, self.plan.slot]
@@ -65,27 +65,40 @@ class MarkovSum(NetworkCovariance):
             plan.to_slots(self.noise, 1.0),
         )
 
-    def _filter(self, columns: jax.Array) -> tuple[Any, jax.Array, jax.Array]:
-        """Return each time's L with its log determinant, G, and innovations."""
+    def _inputs(self, columns: jax.Array) -> tuple[jax.Array, _Moment, jax.Array]:
+        """Return what a filter takes: the state's prior covariance, and each time's readings."""
         prior = block_diag(*(covariance_matrix(f.space, self.plan.sites) for f in self.fields))
-        size = len(prior)
+        return prior, self._moments(), self.plan.to_slots(columns)
 
-        @jax.checkpoint
-        def step(state: Any, now: Any) -> tuple[Any, Any]:
-            # `explained` is the prior covariance less P. Unlike P, it only decays between times.
-            (explained, mean), (moment, values) = state, now
-            explained *= moment.kept[:, None] * moment.kept
-            mean *= moment.kept[:, None]
-            cross = moment.observe(prior - explained)
-            root = jnp.linalg.cholesky(moment.observe(cross.T) + jnp.diag(moment.noise))
-            # Two solves, so that under vmap many sets of values share one factorisation.
-            gain = solve_triangular(root, cross, lower=True)
-            white = solve_triangular(root, values - moment.observe(mean), lower=True)
-            state = explained + gain.T @ gain, mean + gain.T @ white
-            return state, ((root, jnp.log(jnp.diag(root)).sum()), gain, white)
 
-        start = jnp.zeros_like(prior), jnp.zeros((size, columns.shape[1]))
-        return lax.scan(step, start, (self._moments(), self.plan.to_slots(columns)))[1]
+def _gram(prior: jax.Array, moments: _Moment, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    (_, log_roots), _, white = _filter(prior, moments, values)
+    white = white.reshape(-1, values.shape[2])
+    return log_roots.sum(), white.T @ white
+
+
+def _filter(
+    prior: jax.Array, moments: _Moment, values: jax.Array
+) -> tuple[tuple[jax.Array, jax.Array], jax.Array, jax.Array]:
+    """Return each time's L with its log determinant, G, and innovations."""
+    size = len(prior)
+
+    @jax.checkpoint
+    def step(state: Any, now: Any) -> tuple[Any, Any]:
+        # `explained` is the prior covariance less P. Unlike P, it only decays between times.
+        (explained, mean), (moment, values) = state, now
+        explained *= moment.kept[:, None] * moment.kept
+        mean *= moment.kept[:, None]
+        cross = moment.observe(prior - explained)
+        root = jnp.linalg.cholesky(moment.observe(cross.T) + jnp.diag(moment.noise))
+        # Two solves, so that under vmap many sets of values share one factorisation.
+        gain = solve_triangular(root, cross, lower=True)
+        white = solve_triangular(root, values - moment.observe(mean), lower=True)
+        state = explained + gain.T @ gain, mean + gain.T @ white
+        return state, ((root, jnp.log(jnp.diag(root)).sum()), gain, white)
+
+    start = jnp.zeros_like(prior), jnp.zeros((size, values.shape[2]))
+    return lax.scan(step, start, (moments, values))[1]
 
 
 def refuse_large(plan: NetworkPlan, fields: int, running: int = 0) -> None:

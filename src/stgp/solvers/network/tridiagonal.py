@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
+from stgp.solvers.network.native import factor_blocks, unless_differentiated
+
 _LEAF = 32
 
 
@@ -76,10 +78,14 @@ class Tridiagonal(NamedTuple):
         return vectors @ self.diagonal + _earlier(vectors) @ self.below.mT + above
 
     def factor(self) -> Factor:
-        def step(root: jax.Array, block: Any) -> tuple[jax.Array, Factor]:
-            below = block.below @ root
-            schur = block.diagonal - below @ below.T
-            root = inverse_root(schur)
-            return root, Factor(schur, root, below)
+        return Factor(*unless_differentiated(factor_blocks, _factor_blocks, *self))
 
-        return lax.scan(step, jnp.zeros_like(self.diagonal[0]), self)[1]
+
+def _factor_blocks(diagonal: jax.Array, below: jax.Array) -> tuple[jax.Array, ...]:
+    def step(root: jax.Array, block: Tridiagonal) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+        below = block.below @ root
+        schur = block.diagonal - below @ below.T
+        root = inverse_root(schur)
+        return root, (schur, root, below)
+
+    return lax.scan(step, jnp.zeros_like(diagonal[0]), Tridiagonal(diagonal, below))[1]

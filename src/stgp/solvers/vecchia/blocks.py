@@ -20,6 +20,7 @@ from jax.typing import ArrayLike
 from stgp.kernels import Kernel
 from stgp.kernels.mixture import covariates_of
 from stgp.solvers.devices import join_over_devices, place, sum_over_devices, unplaced
+from stgp.solvers.native import library
 from stgp.solvers.points import as_points
 from stgp.solvers.vecchia.cholesky import Panel, factorize, solve, solve_transposed
 from stgp.solvers.vecchia.chunks import (
@@ -40,7 +41,7 @@ from stgp.solvers.vecchia.covariance import (
     sum_totals,
 )
 from stgp.solvers.vecchia.grouping import choose_blocks
-from stgp.solvers.vecchia.native import library, sets
+from stgp.solvers.vecchia.native import sets
 from stgp.solvers.vecchia.plan import (
     EMPTY,
     NOISY,

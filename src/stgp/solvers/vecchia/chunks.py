@@ -10,7 +10,7 @@ from jax import lax
 
 from stgp._runtime import on_cpu
 from stgp.solvers.devices import device_count
-from stgp.solvers.vecchia.native import library
+from stgp.solvers.native import library
 
 Array = TypeVar("Array", np.ndarray, jax.Array)
 

@@ -9,6 +9,7 @@ from jax.custom_batching import sequential_vmap
 
 from stgp.kernels import Kernel
 from stgp.solvers.devices import sum_over_devices
+from stgp.solvers.native import library
 from stgp.solvers.vecchia.cholesky import Panel, carried, factorize, last_unit, solve_transposed
 from stgp.solvers.vecchia.chunks import gather, sweep
 from stgp.solvers.vecchia.covariance import (
@@ -19,7 +20,7 @@ from stgp.solvers.vecchia.covariance import (
     empty_totals,
     sum_totals,
 )
-from stgp.solvers.vecchia.native import library, sets
+from stgp.solvers.vecchia.native import sets
 from stgp.solvers.vecchia.plan import Layout, Share, VecchiaPlan
 from stgp.solvers.vecchia.weighted import Weighted
 from stgp.solvers.vecchia.weights import log_normalizer, share_weights, whiten

@@ -16,10 +16,11 @@ from jax.typing import ArrayLike
 
 from stgp.kernels import Kernel
 from stgp.solvers.devices import sum_over_devices
+from stgp.solvers.native import library
 from stgp.solvers.vecchia.cholesky import triangle
 from stgp.solvers.vecchia.chunks import apart, chunked, gather, scatter_add, sweep, unchunked
 from stgp.solvers.vecchia.covariance import bind
-from stgp.solvers.vecchia.native import library, products
+from stgp.solvers.vecchia.native import products
 from stgp.solvers.vecchia.plan import Share, VecchiaPlan
 from stgp.solvers.vecchia.weighted import Weighted
 from stgp.solvers.vecchia.weights import log_normalizer, share_weights, whiten

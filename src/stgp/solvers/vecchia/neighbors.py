@@ -11,8 +11,8 @@ from scipy.spatial import KDTree
 
 from stgp._runtime import usable_cores
 from stgp.kernels import Kernel
+from stgp.solvers.native import library
 from stgp.solvers.points import Points, measure
-from stgp.solvers.vecchia.native import library
 from stgp.solvers.vecchia.native.nearest import EarlierPoints
 
 _CANDIDATES = 3  # Candidates ranked by correlation, per neighbour kept.

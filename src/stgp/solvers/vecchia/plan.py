@@ -12,9 +12,9 @@ from scipy.spatial import KDTree
 
 from stgp.kernels import Kernel
 from stgp.solvers.devices import place, unplaced
+from stgp.solvers.native import library
 from stgp.solvers.points import Points, as_covariates, as_points, distinct_sites
 from stgp.solvers.vecchia.chunks import batch_size, chunk_size, devices_for, padded_count, to_chunks
-from stgp.solvers.vecchia.native import library
 from stgp.solvers.vecchia.native.tables import Slabs, tabulate_slabs, tabulate_whole
 from stgp.solvers.vecchia.neighbors import earlier_neighbors
 from stgp.solvers.vecchia.ordering import order_points

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from stgp._runtime import on_cpu
+from stgp.solvers.native import library
 from stgp.solvers.vecchia import by_levels, by_rows
 from stgp.solvers.vecchia.chunks import gather
-from stgp.solvers.vecchia.native import library
 from stgp.solvers.vecchia.native import triangular as natively
 
 

@@ -20,6 +20,7 @@ from jax.custom_batching import sequential_vmap
 
 from stgp.kernels import Kernel
 from stgp.solvers.devices import join_over_devices
+from stgp.solvers.native import library
 from stgp.solvers.vecchia.cholesky import WIDE, carried, factorize, last_unit, solve_transposed
 from stgp.solvers.vecchia.chunks import gather, sweep, unchunked
 from stgp.solvers.vecchia.covariance import (
@@ -30,7 +31,7 @@ from stgp.solvers.vecchia.covariance import (
     empty_totals,
     sum_totals,
 )
-from stgp.solvers.vecchia.native import library, products, sets
+from stgp.solvers.vecchia.native import products, sets
 from stgp.solvers.vecchia.plan import Layout, Share, VecchiaPlan
 from stgp.solvers.vecchia.triangular import Triangular
 from stgp.solvers.vecchia.weighted import Weighted

@@ -1,1 +1,1 @@
-"""The Vecchia solver's loops in C++, for a CPU. The JAX code beside them is their reference."""
+"""The Vecchia solver's calls into the native core. The JAX code beside them is their reference."""

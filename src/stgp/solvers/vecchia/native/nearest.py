@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from stgp._runtime import usable_cores
-from stgp.solvers.vecchia.native.library import call_on_host
+from stgp.solvers.native.library import call_on_host
 
 _LEAF = 16
 _BATCH = 512

@@ -4,7 +4,7 @@ import functools
 
 import jax
 
-from stgp.solvers.vecchia.native.library import call
+from stgp.solvers.native.library import call
 from stgp.solvers.vecchia.plan import Share
 
 Saved = tuple[jax.Array, ...]

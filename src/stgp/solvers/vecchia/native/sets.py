@@ -14,8 +14,8 @@ from jax import lax
 
 from stgp.kernels import Kernel
 from stgp.kernels.anisotropic import at_offsets
+from stgp.solvers.native.library import call
 from stgp.solvers.vecchia.covariance import Source, separations
-from stgp.solvers.vecchia.native.library import call
 from stgp.solvers.vecchia.native.tables import PART_ELEMENTS, PARTS
 from stgp.solvers.vecchia.plan import Layout
 from stgp.solvers.vecchia.weighted import Weighted

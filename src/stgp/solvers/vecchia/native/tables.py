@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from stgp._runtime import usable_cores
+from stgp.solvers.native import library
 from stgp.solvers.points import Points
-from stgp.solvers.vecchia.native import library
 from stgp.solvers.vecchia.patterns import PairTable, tick
 
 PARTS = 8

@@ -4,8 +4,8 @@ import functools
 
 import jax
 
+from stgp.solvers.native.library import call
 from stgp.solvers.vecchia.chunks import SparseRows
-from stgp.solvers.vecchia.native.library import call
 
 
 def _apply(name: str, matrix: SparseRows, vector: jax.Array) -> jax.Array:

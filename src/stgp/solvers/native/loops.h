@@ -12,6 +12,7 @@ namespace stgp {
 
 enum Kind : int8_t { kNoisy = 0, kExact = 1, kEmpty = 2 };  // As in plan.py.
 constexpr int64_t kWidest = 8;                              // Doubles in a vector register.
+constexpr int64_t kPanel = 4;
 
 // One chunk of conditioning sets. The last axis of its arrays runs over its `lanes` sets.
 struct Chunk {
@@ -67,10 +68,18 @@ struct Loops {
                          const double* columns, const double* cotangent, double* totals);
   void (*add_by_columns)(const Rows&, int64_t first, int64_t last, int64_t count,
                          const double* cotangent, double* totals);
-  // Adds x'x to the lower triangle of `totals`, for x of (rows, width) and a width in whole
-  // kWidest.
-  void (*add_squares)(const double* x, int64_t rows, int64_t width, double* totals);
+  void (*add_multiple)(double scale, const double* from, int64_t count, double* to);
+  // These take matrices whose rows have a `width` in whole kWidest, and whose other sizes are in
+  // whole kPanel. Only the upper triangle of what is symmetric is read, or is right afterwards.
+  void (*subtract_squares)(const double* x, int64_t rows, int64_t width, double* totals);
+  // Of [[A, B, D], [B', C, E]], with `pivots` rows in A and `size` in A and C, and A = R'R, the top
+  // becomes inv(R') [A, B, D], and C becomes C - B' inv(A) B.
+  void (*eliminate)(double* matrix, int64_t pivots, int64_t size, int64_t width);
 };
+
+static inline int64_t round_up(int64_t count, int64_t step) {
+  return (count + step - 1) / step * step;
+}
 
 // Vectors in a row of the work space. An odd number keeps rows from colliding in the cache.
 static inline int64_t row_stride(int64_t size) { return size | 1; }

@@ -21,7 +21,7 @@ inline void require(bool holds, const char* problem) {
   if (!holds) throw std::invalid_argument(problem);
 }
 
-constexpr const char* kOutOfRange = "an index of the Vecchia plan is out of range";
+constexpr const char* kOutOfRange = "an index of the plan is out of range";
 
 inline void require_in_range(const int32_t* index, int64_t count, int64_t limit) {
   require(loops().in_range(index, count, limit), kOutOfRange);
@@ -126,6 +126,11 @@ class Totals {
   int64_t size_;
   std::vector<double> values_;
 };
+
+// Skips fewer than kWidest doubles, to the start of a line of the cache.
+inline double* aligned(double* data) {
+  return data + -reinterpret_cast<uintptr_t>(data) / sizeof(double) % kWidest;
+}
 
 // Returns where one of several nearly equal parts of [0, count) begins.
 inline int64_t boundary(int64_t part, int64_t parts, int64_t count) { return part * count / parts; }

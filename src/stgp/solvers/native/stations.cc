@@ -98,14 +98,14 @@ class Stations {
 void multiply_densely(Call& call, const Stations& given, int64_t stations, double* cross,
                       double* half) {
   constexpr int64_t kBatch = 48;
-  const int64_t width = (stations + given.count + kWidest - 1) / kWidest * kWidest;
+  const int64_t width = round_up(stations + given.count, kWidest);
   const int64_t segments = Totals::segments(given.patterns * width / 2, width * width);
   Totals squares(segments, width * width);
   call.share(segments, given.steps(), [&](int64_t segment) {
     std::vector<double> rows(kBatch * width);
     int64_t filled = 0;
     auto flush = [&] {
-      loops().add_squares(rows.data(), filled, width, squares.of(segment));
+      loops().subtract_squares(rows.data(), filled, width, squares.of(segment));
       std::fill(rows.begin(), rows.end(), 0.0), filled = 0;
     };
     given.for_each_pattern(segment, segments, [&](int64_t p, auto station_of) {
@@ -120,13 +120,12 @@ void multiply_densely(Call& call, const Stations& given, int64_t stations, doubl
     });
     flush();
   });
-  std::vector<double> whole(width * width);
-  squares.add_to(whole.data());
+  std::vector<double> negated(width * width);
+  squares.add_to(negated.data());
   for (int64_t i = 0; i < stations; i++) {
-    std::copy_n(&whole[i * width], i, half + i * stations);
-    half[i * stations + i] = whole[i * width + i] / 2;
-    for (int64_t c = 0; c < given.count; c++)
-      cross[i * given.count + c] = whole[(stations + c) * width + i];
+    const double* row = &negated[i * width];
+    for (int64_t j = i; j < stations; j++) half[i * stations + j] = -row[j] / (j == i ? 2 : 1);
+    for (int64_t c = 0; c < given.count; c++) cross[i * given.count + c] = -row[stations + c];
   }
 }
 

@@ -7,10 +7,9 @@ namespace stgp {
 namespace {
 
 double* aligned_work(int64_t size) {
-  constexpr size_t kLine = 64;
   thread_local std::vector<double> work;
-  work.resize(std::max<size_t>(work.size(), size + kLine / sizeof(double)));
-  return work.data() + -reinterpret_cast<uintptr_t>(work.data()) % kLine / sizeof(double);
+  work.resize(std::max<size_t>(work.size(), size + kWidest));
+  return aligned(work.data());
 }
 
 // A run of chunks, with the table of their covariances. If that has several parts, each serves as

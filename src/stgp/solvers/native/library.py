@@ -13,7 +13,7 @@ import numpy as np
 
 from stgp._runtime import on_cpu, usable_cores
 from stgp._warnings import warn
-from stgp.solvers.vecchia.native import build
+from stgp.solvers.native import build
 
 LANES = 8
 """The core takes chunks of any multiple of so many sets."""
@@ -24,6 +24,7 @@ _SETTING, _OFF = "STGP_NATIVE", ("0", "off")
 _HANDLERS = (
     *("weights", "weights_gradient", "gram", "gram_gradient", "whiten", "whiten_gradient"),
     *("station_products", "station_products_gradient"),
+    *("filter", "factor_blocks"),
     *("multiply", "multiply_transposed", "substitute", "substitute_transposed"),
 )
 _REMEDY = "Install a C++ compiler, and then stgp again, with pip's --no-cache-dir"
@@ -99,7 +100,7 @@ def _load() -> Core:
     except _Unusable as reason:
         warn(
             f"stgp's native core is not in use, since {reason}. The results are the same, but the "
-            f"Vecchia solver is several times slower. {_REMEDY}. {_SETTING}=off hides this."
+            f"solvers are several times slower. {_REMEDY}. {_SETTING}=off hides this."
         )
         return Core(None, str(reason))
     most = INSTRUCTIONS.index(asked if asked in INSTRUCTIONS else INSTRUCTIONS[-1])

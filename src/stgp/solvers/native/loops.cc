@@ -1,4 +1,5 @@
 // The loops of loops.h. weights.py and blocks.py derive the gradients.
+#include "dense.h"
 #include "matrices.h"
 
 namespace stgp {
@@ -194,25 +195,10 @@ void add_by_columns(const Rows& rows, int64_t first, int64_t last, int64_t count
                });
 }
 
-void add_squares(const double* x, int64_t rows, int64_t width, double* totals) {
-  const Matrix result{reinterpret_cast<V*>(totals), width / W};
-  for (int64_t i = 0; i < width; i += kRows) {
-    in_pieces<kColumns>(0, (i + kRows + W - 1) / W, [=](auto vectors, int64_t j) {
-      constexpr int C = decltype(vectors)::value;
-      V tile[kRows][C];
-      load(tile, result, i, j);
-      for (const double* row = x; row < x + rows * width; row += width)
-        STGP_UNROLLED (r, kRows)
-          STGP_UNROLLED (c, C) tile[r][c] += row[i + r] * reinterpret_cast<const V*>(row)[j + c];
-      STGP_UNROLLED (r, kRows)
-        STGP_UNROLLED (c, C) result[i + r][j + c] = tile[r][c];
-    });
-  }
-}
-
 }  // namespace
 
-const Loops STGP_LOOPS = {in_range, weights,        weights_gradient, gram,
-                          whiten,   add_by_weights, add_by_columns,   add_squares};
+const Loops STGP_LOOPS = {in_range,         weights,        weights_gradient, gram,
+                          whiten,           add_by_weights, add_by_columns,   add_multiple,
+                          subtract_squares, eliminate};
 
 }  // namespace stgp

@@ -1,0 +1,47 @@
+"""The network solvers' factorisations in the native core, which has no derivatives of them."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+from jax.custom_batching import custom_vmap
+
+from stgp.solvers.native import library
+
+Result = TypeVar("Result")
+
+
+def unless_differentiated(
+    native: Callable[..., Result], plain: Callable[..., Result], *arguments: object
+) -> Result:
+    """Call `native` if the core is in use, and its twin in JAX otherwise or for a derivative."""
+    if not library.in_use():
+        return plain(*arguments)
+    mappable = custom_vmap(native)
+
+    @mappable.def_vmap
+    def mapped(_: int, is_batched: Sequence[object], *arguments: object) -> tuple[Result, object]:
+        """In JAX, many sets of values, which come last, share one factorisation."""
+        twin = native if any(jax.tree.leaves(is_batched[:-1])) else plain
+        axes = jax.tree.map(lambda batched: 0 if batched else None, tuple(is_batched))
+        result = jax.vmap(twin, axes)(*arguments)
+        return result, jax.tree.map(lambda _: True, result)
+
+    function = jax.custom_jvp(lambda *arguments: mappable(*arguments))
+    function.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+    return function(*arguments)
+
+
+def kalman_filter(
+    prior: jax.Array, moments: Sequence[jax.Array], values: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Return half the log determinant, and the Gram matrix of whitened values (times, slots, k)."""
+    (kept, entries, *rest), count = moments, values.shape[2]
+    arguments = kept, prior, entries.astype("int32"), *rest, values
+    log_root, gram = library.call("filter", [(), (count, count)], *arguments)
+    return log_root, gram
+
+
+def factor_blocks(diagonal: jax.Array, below: jax.Array) -> tuple[jax.Array, ...]:
+    """Return the arrays of a `stgp.solvers.network.tridiagonal.Factor`."""
+    return tuple(library.call("factor_blocks", [diagonal.shape] * 3, diagonal, below))
