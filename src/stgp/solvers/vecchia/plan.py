@@ -202,8 +202,10 @@ def lay_out(
     placed = place(counts, devices), place(members, devices), *deal_rows(sets, pattern, devices)
     by_point = jax.device_put((covariates, leaders if repeats else None))
     rest: Any = points.coords.shape[1], devices, repeats, *by_point
-    arrays = jax.device_put((sets, pattern.astype(np.int32)))
-    return VecchiaPlan(*arrays, Share(layout, *placed), table, *rest)
+    pattern = pattern.astype(np.int32)
+    return VecchiaPlan(
+        jax.device_put(sets), jax.device_put(pattern), Share(layout, *placed), table, *rest
+    )
 
 
 def lay_out_chunks(

@@ -39,9 +39,9 @@ class _Sweep:
     def __init__(self, source: Source, layout: Layout, members: jax.Array | None = None) -> None:
         (chunks, size, lanes), kernel = layout.kinds.shape, source.kernel
         self._source, self._layout, packed = source, layout, size * (size + 1) // 2
-        self.fields, self._weights = kernel if isinstance(kernel, Weighted) else (kernel, None)
-        if self._weights is None:
-            self._weights = jnp.zeros((0, 1))
+        form = kernel if isinstance(kernel, Weighted) else Weighted(kernel, jnp.zeros((0, 1)))
+        self.fields: Fields = form.fields
+        self._weights = form.weights
         members = layout.members if members is None else members
         self._members = np.zeros((0, size, lanes), np.int32) if members is None else members
         self._is_tabulated = not isinstance(self.fields, Kernel | list)
@@ -160,7 +160,7 @@ def _differentiable_sums(source: Source, columns: jax.Array, blocks: Blocks) -> 
 
 _differentiable_sums.defvjp(
     lambda *arguments: (_sums(*arguments), arguments),
-    lambda saved, g: (*_sums_with_gradient(*saved, g=g)[1], None),
+    lambda saved, g: (*_sums_with_gradient(saved[0], saved[1], saved[2], g)[1], None),
 )
 
 

@@ -55,7 +55,7 @@ def tabulate_slabs(points: Points, members: np.ndarray) -> Slabs | None:
     for part, table in enumerate(tables):
         axes[:, part, : len(table)] = table.T
     *offsets, lag = axes.reshape(len(axes), slabs, PARTS, -1)
-    return jax.device_put(Slabs(tuple(offsets), lag if np.ptp(points.times) else None, entries))
+    return Slabs(*jax.device_put((tuple(offsets), lag if np.ptp(points.times) else None, entries)))
 
 
 def _empty_entries(members: np.ndarray) -> np.ndarray:
