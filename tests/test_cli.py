@@ -7,9 +7,10 @@ import pytest
 import zoo
 
 import stgp
-from stgp.cli import main
+from stgp.cli import choices, main
 from stgp.cli.arguments import build_parser
-from stgp.cli.models import build_model
+from stgp.cli.models import build_model, settings_of
+from stgp.results.fit import KINDS
 
 pytestmark = pytest.mark.filterwarnings("ignore::stgp.ConvergenceWarning")
 FIXTURES = Path(__file__).with_name("fixtures")
@@ -128,6 +129,12 @@ def test_help_has_examples_that_parse(command, capsys):
     examples = capsys.readouterr().out.split("examples:\n")[1].split("\n\n")[0]
     for line in examples.replace("\\\n", " ").splitlines():
         assert build_parser().parse_args(shlex.split(line)[1:]).command == command
+
+
+def test_help_lists_what_the_library_takes():
+    assert choices.KINDS == KINDS
+    for name, (_, listed) in choices.MODELS.items():
+        assert listed.split(", ") == [key + "*" * star for key, star in settings_of(name).items()]
 
 
 @pytest.mark.parametrize("words", [[], ["demo", "--output", "nowhere/map.png"], ["fit", "a.csv"]])

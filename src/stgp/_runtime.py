@@ -1,14 +1,11 @@
-"""Process-wide JAX settings, applied when stgp is imported."""
+"""What computations need of the process: float64, devices, memory, and the other processes."""
 
 import contextlib
 import contextvars
 import ctypes
 import functools
 import gc
-import os
-import re
 import threading
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,16 +14,10 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from stgp._startup import has_threads_for
+from stgp._startup import usable_cores as usable_cores
 from stgp._threads import Arguments, Result, guarded
 
-with warnings.catch_warnings():  # A notebook without widgets gets text bars, which will do.
-    warnings.filterwarnings("ignore", "IProgress")
-    import tqdm.auto  # noqa: F401  # Before NumPyro imports it.
-
-# Each device repeats the serial part of a program, so more than this wastes memory.
-_MAX_CPU_DEVICES = 8
-_USUAL_CHAINS = 4  # The devices that a user may still ask NumPyro for, after importing stgp.
-_COUNT_FLAG = "--xla_force_host_platform_device_count"
 _MAPS, _MAP_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
 _alone = contextvars.ContextVar("alone", default=False)
@@ -55,17 +46,10 @@ def require_float64() -> None:
         )
 
 
-def usable_cores() -> int:
-    """Count the cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 def solver_devices(*, local: bool = False) -> list[jax.Device]:
     """List the devices that solvers may share work among, in all processes unless `local`."""
     own = jax.local_devices()
-    unsafe = own[0].platform == "cpu" and _threads_needed(len(own)) > _threads
+    unsafe = own[0].platform == "cpu" and not has_threads_for(len(own))
     if is_alone() or (unsafe and (local or jax.process_count() == 1)):
         return own[:1]
     if unsafe:
@@ -128,44 +112,3 @@ def release_compiled_code() -> None:
         if _MAPS.read_bytes().count(b"\n") > int(_MAP_LIMIT.read_text()) // 2:
             jax.clear_caches()
             gc.collect()
-
-
-def _threads_needed(devices: int) -> int:
-    """Count the threads with which XLA's CPU runtime cannot deadlock.
-
-    Each device can block two of them: one that waits for the other devices or for a batched
-    LAPACK call, and one that waits to launch the next program. Another has to stay free.
-    """
-    return 2 * devices + 1
-
-
-def _configure() -> int:
-    """Make each core a device, unless the user chose a count. Return XLA's thread count."""
-    jax.config.update("jax_enable_x64", True)
-    if not _has_started():
-        flags = os.environ.get("XLA_FLAGS", "").strip()
-        devices = jax.config.values["jax_num_cpu_devices"]
-        if devices <= 0 and (flag := re.search(rf"{_COUNT_FLAG}=(\d+)", flags)):
-            devices = int(flag[1])
-        if devices <= 0:
-            devices = min(usable_cores(), _MAX_CPU_DEVICES)
-            # JAX's own setting would overrule this flag, which is the one that NumPyro sets.
-            if not flags or flags.startswith("-"):  # Anything else names a file of flags.
-                os.environ["XLA_FLAGS"] = f"{_COUNT_FLAG}={devices} {flags}".strip()
-            devices = max(devices, _USUAL_CHAINS)
-        if devices > 1:
-            os.environ.setdefault("PJRT_NPROC", str(max(usable_cores(), _threads_needed(devices))))
-    return int(os.environ.get("PJRT_NPROC", 0))
-
-
-def _has_started() -> bool:
-    setting = jax.config.values["jax_num_cpu_devices"]
-    try:
-        jax.config.update("jax_num_cpu_devices", abs(setting) + 1)  # Fails once JAX runs.
-    except RuntimeError:
-        return True
-    jax.config.update("jax_num_cpu_devices", setting)
-    return False
-
-
-_threads = _configure()

@@ -8,9 +8,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from stgp.cli.arguments import build_parser
-from stgp.inference.rescue import DrawsKeptError
 
-_EXPECTED = (ValueError, TypeError, OSError, FloatingPointError, MemoryError, DrawsKeptError)
+_EXPECTED = (ValueError, TypeError, OSError, FloatingPointError, MemoryError)
 _NAMES = "missing|text|decimal|encoding|separator|header|sheet|checkpoint|time"
 _FLAGS: dict[str, Any] = {  # The library's messages name its arguments.
     r"dayfirst=True or dayfirst=False": "--dayfirst or --monthfirst",
@@ -24,11 +23,16 @@ _FLAGS: dict[str, Any] = {  # The library's messages name its arguments.
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return one of the exit codes that ``stgp --help`` lists."""
     options = build_parser().parse_args(arguments)
+
+    # These take seconds, which help and mistakes in the arguments need not wait for.
+    from stgp.cli import commands
+    from stgp.inference.rescue import DrawsKeptError
+
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
-            return 0 if options.run(options) else 1
+            return 0 if getattr(commands, options.command)(options) else 1
         except KeyboardInterrupt:
             resume = " The same command resumes." * bool(getattr(options, "checkpoint", None))
             _say("stopped", f"Interrupted.{resume}")
@@ -36,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except Exception as error:
             if options.traceback:
                 traceback.print_exc()
-            if isinstance(error, _EXPECTED):
+            if isinstance(error, (*_EXPECTED, DrawsKeptError)):
                 _say("error", error)
                 return 2
             _say("internal error", f"{error!r}. Run it again with --traceback, and report that.")

@@ -6,15 +6,20 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from stgp._version import __version__
-from stgp.cli import commands
-from stgp.cli.models import MODELS, describe_settings
-from stgp.results.fit import KINDS
+from stgp.cli.choices import KINDS, MODELS, describe_settings
 
 _CODES = """exit codes:
   0    done                    2    bad input or arguments
   1    a fit did not converge  3    an error in stgp itself
   130  stopped by Ctrl-C"""
 _DATA = 'pm10.csv --formula "pm10 ~ altitude" --coords lon lat --time date'
+_SUMMARIES = {
+    "fit": "fit a model to a table of readings, and save it",
+    "predict": "predict at the rows of a table, and score any readings in it",
+    "cv": "cross-validate a model",
+    "summary": "describe a saved fit, and print its estimates",
+    "demo": "fit a simulated network, print estimates and hold-out scores, and write a map",
+}
 _EXAMPLES = {
     "fit": f"""stgp fit {_DATA} \\
       --transform sqrt --output fit.nc
@@ -42,22 +47,21 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"stgp {__version__}")
     choices = parser.add_subparsers(dest="command", required=True)
 
-    def command(run: Callable[[Any], bool], *groups: Callable[[Any], None]) -> Any:
-        name, summary = run.__name__, run.__doc__
+    def command(name: str, *groups: Callable[[Any], None]) -> Any:
+        summary = _SUMMARIES[name]
         settings = [describe_settings()] * (_model in groups)
         epilog = "\n\n".join([*settings, f"examples:\n  {_EXAMPLES[name]}", _CODES])
         own = choices.add_parser(name, help=summary, description=summary, epilog=epilog, **layout)
         own.add_argument("--traceback", action="store_true", help="show where an error arose")
-        own.set_defaults(run=run)
         for add in groups:
             add(own)
         return own
 
-    fit = command(commands.fit, _data, _model, _running)
+    fit = command("fit", _data, _model, _running)
     fit.add_argument("--output", "-o", type=_output(".nc"), required=True, help="the fit, as .nc")
     fit.add_argument("--checkpoint", type=Path, help="a file from which the same command resumes")
 
-    predict = command(commands.predict, _saved, _data, _running)
+    predict = command("predict", _saved, _data, _running)
     tables = _output(".csv", ".parquet", ".nc")
     predict.add_argument("--output", "-o", type=tables, required=True, help=".csv, .parquet or .nc")
     predict.add_argument("--draws", type=int, default=500, help="(default: %(default)s)")
@@ -70,7 +74,7 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("--threshold", type=float, help="add the probability of exceeding this")
     predict.add_argument("--by", nargs="+", metavar="COLUMN", help="average over groups of rows")
 
-    cv = command(commands.cv, _data, _model, _running)
+    cv = command("cv", _data, _model, _running)
     cv.add_argument(
         "--by", default="stations", help="stations, rows, blocks, days, forecast, or a column"
     )
@@ -78,10 +82,10 @@ def build_parser() -> argparse.ArgumentParser:
     cv.add_argument("--no-refit", action="store_true", help="estimate the covariance only once")
     cv.add_argument("--output", "-o", type=_output(".csv", ".parquet"), help="each row's scores")
 
-    summary = command(commands.summary, _saved)
+    summary = command("summary", _saved)
     summary.add_argument("--output", "-o", type=_output(".csv", ".parquet"), help="the same table")
 
-    demo = command(commands.demo)
+    demo = command("demo")
     figure = {"type": _output(".png", ".pdf", ".svg"), "default": "stgp-demo.png"}
     demo.add_argument("--output", **figure, help="the map (default: %(default)s)")
     demo.add_argument("--seed", type=_seed, default=0, help="for the simulation and the sampler")

@@ -1,15 +1,15 @@
-"""The commands. Each returns whether its fits converged, and its docstring is its help."""
+"""The commands. Each returns whether its fits converged. `arguments.py` has their help."""
 
 import sys
 from typing import Any
 
 import pandas as pd
 
+import stgp.models
 from stgp.cli.files import read_data, refuse_overwriting, write_table
 from stgp.cli.models import build_model
 from stgp.cli.saving import save_fit, try_writing
 from stgp.evaluation import compare, cross_validate
-from stgp.models import load
 from stgp.results import Fit, Prediction
 from stgp.results.blocks import check_finite
 from stgp.results.prediction import rows_of
@@ -19,7 +19,6 @@ from stgp.workflow.trained import trained_of
 
 
 def fit(options: Any) -> bool:
-    """fit a model to a table of readings, and save it"""
     model, table = _model_and_table(options)
     running = {"seed": options.seed, "progress": not options.quiet}
     result = model.fit(table, **_sampling(options), **running, checkpoint=options.checkpoint)
@@ -31,12 +30,11 @@ def fit(options: Any) -> bool:
 
 
 def predict(options: Any) -> bool:
-    """predict at the rows of a table, and score any readings in it"""
     refuse_overwriting(options)
     try_writing(options.output)
     check_level(options.level)
     check_finite("--threshold", options.threshold or 0)
-    result, groups = load(options.fit), options.by or []
+    result, groups = stgp.models.load(options.fit), options.by or []
     table, response = read_data(options, result.model, *groups), trained_of(result).response
     if absent := [name for name in groups if name not in table]:
         raise ValueError(f"--by names {absent[0]!r}, but the table has only {list(table)}.")
@@ -58,7 +56,6 @@ def predict(options: Any) -> bool:
 
 
 def cv(options: Any) -> bool:
-    """cross-validate a model"""
     model, table = _model_and_table(options, options.by)
     own = {"by": options.by, "folds": options.folds, "refit": not options.no_refit}
     running = {"seed": options.seed, "progress": not options.quiet}
@@ -70,8 +67,7 @@ def cv(options: Any) -> bool:
 
 
 def summary(options: Any) -> bool:
-    """describe a saved fit, and print its estimates"""
-    result = load(options.fit)
+    result = stgp.models.load(options.fit)
     table = result.summary(options.level)
     print(f"{result!r}\n\n{_formatted(table)}")
     if options.output:
@@ -80,7 +76,6 @@ def summary(options: Any) -> bool:
 
 
 def demo(options: Any) -> bool:
-    """fit a simulated network, print estimates and hold-out scores, and write a map"""
     from stgp.demo import run_demo  # Matplotlib is slow to import.
 
     try_writing(options.output)

@@ -2,45 +2,21 @@
 
 import ast
 import inspect
-import textwrap
 from typing import Any
 
-from stgp import models
+import stgp.models
+from stgp.cli.choices import MODELS
 from stgp.kernels import Kernel
 from stgp.workflow.model import Model
 from stgp.workflow.serialization import KERNELS, NUMPYRO
 
-MODELS: dict[str, type[Model]] = {
-    "dnngp": models.DNNGP,
-    "rural-urban": models.RuralUrban,
-    "covariate-mixture": models.CovariateMixture,
-    "markov-cube": models.MarkovCube,
-    "multi-source": models.MultiSource,
-    "exact-gp": models.ExactGP,
-    "predictive-process": models.PredictiveProcess,
-    "regression": models.Regression,
-}
 _FLAGGED = ("formula", "coords", "time", "transform", "priors")
 _CLASSES = NUMPYRO | {name: kind for name, kind in KERNELS.items() if isinstance(kind, type)}
 _WORDS = {"true": True, "false": False, "none": None}
 
 
-def describe_settings() -> str:
-    """List what --set takes for each model."""
-    lines = [
-        textwrap.fill(
-            ", ".join(key + "*" * needed for key, needed in _settings(name).items()),
-            width=80,
-            initial_indent=f"  {name:20}",
-            subsequent_indent=" " * 22,
-        )
-        for name in MODELS
-    ]
-    return "\n".join(["models, and what --set takes for each (* is required):", *lines])
-
-
 def build_model(options: Any, **defaults: Any) -> Model:
-    settings, known = defaults | _pairs("--set", options.set), _settings(options.model)
+    settings, known = defaults | _pairs("--set", options.set), settings_of(options.model)
     if unknown := sorted(set(settings) - set(known)):
         raise ValueError(f"{options.model} has no setting {unknown[0]!r}. It has {list(known)}.")
     if absent := [name for name, needed in known.items() if needed and name not in settings]:
@@ -48,12 +24,16 @@ def build_model(options: Any, **defaults: Any) -> Model:
     settings |= {"transform": options.transform} if options.transform else {}
     shared = {"coords": options.coords, "time": options.time}
     priors = _pairs("--prior", options.prior)
-    return MODELS[options.model](options.formula, **shared, priors=priors, **settings)
+    return _class_of(options.model)(options.formula, **shared, priors=priors, **settings)
 
 
-def _settings(name: str) -> dict[str, bool]:
+def _class_of(name: str) -> type[Model]:
+    return getattr(stgp.models, MODELS[name][0])
+
+
+def settings_of(name: str) -> dict[str, bool]:
     """Return a model's further arguments, and whether each is required."""
-    found = inspect.signature(MODELS[name]).parameters
+    found = inspect.signature(_class_of(name)).parameters
     return {key: one.default is one.empty for key, one in found.items() if key not in _FLAGGED}
 
 

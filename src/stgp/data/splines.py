@@ -6,7 +6,6 @@ import numbers
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.linalg import null_space
 from scipy.spatial.distance import cdist
 from scipy.special import xlogy
@@ -71,6 +70,8 @@ class CyclicSpline(Spline):
     """
 
     def __init__(self, count: int = 7, period: float = 365.2425) -> None:
+        from scipy.interpolate import CubicSpline  # Slow to import.
+
         if not (isinstance(count, numbers.Integral) and count >= 3 and 0 < period < math.inf):
             raise ValueError(
                 f"count must be 3 or more, and period positive: {count!r}, {period!r}."

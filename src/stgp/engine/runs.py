@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import jax
 import numpy as np
-from scipy.stats import rankdata
+import pandas as pd
 
 Draws = Mapping[str, np.ndarray]
 
@@ -62,7 +62,7 @@ def in_strata(draws: Draws, first: int, size: int) -> np.ndarray:
 def _centered_ranks(sites: Sequence[np.ndarray], count: int) -> np.ndarray:
     """Return (count, values), after one column of zeros, which serves if there are no sites."""
     columns = np.hstack([np.zeros((count, 1)), *(np.reshape(site, (count, -1)) for site in sites)])
-    return rankdata(columns, axis=0) - (count + 1) / 2
+    return pd.DataFrame(columns).rank().to_numpy() - (count + 1) / 2
 
 
 def runs(draws: Draws, sites: Sequence[str]) -> list[slice]:

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from scipy.interpolate import CubicHermiteSpline
 from scipy.special import kve
 
 from stgp.kernels.base import Constant, Kernel, Parameter, keep_concrete
@@ -64,7 +63,9 @@ def _table(order: float) -> np.ndarray:
     x = _knots(_FINE)
     logs = np.log(2 * (x / 2) ** order * kve(order, x) / math.gamma(order)) - x
     slopes = -_FINE[1] * x * kve(order - 1, x) / kve(order, x)
-    return CubicHermiteSpline(np.arange(len(x)), logs, slopes).c
+    start, end, rise = slopes[:-1], slopes[1:], np.diff(logs)
+    cubic = start + end - 2 * rise
+    return np.stack([cubic, rise - start - cubic, start, logs[:-1]])
 
 
 def _interpolate(x: jax.Array, table: Any, grid: tuple[float, float, int]) -> jax.Array:

@@ -11,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
 
-from stgp import kernels
+import stgp.kernels
 from stgp.engine.priors import Prior
 from stgp.kernels import Kernel
 
@@ -29,7 +29,7 @@ _DOMAINS = {
     )
 }
 _BOUNDS = ("lower_bound", "upper_bound")
-KERNELS = {name: getattr(kernels, name) for name in kernels.__all__}
+KERNELS = {name: getattr(stgp.kernels, name) for name in stgp.kernels.__all__}
 
 
 class UnsavedPrior(dist.Distribution):

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
+from scipy.special import ndtri
 from threadpoolctl import threadpool_limits
 
 from stgp.data.checks import numbers, refuse_rows, require_columns
@@ -110,7 +110,7 @@ def _levels(
 def _scores(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> dict[str, float]:
     import scoringrules  # Slow to import.
 
-    lower, upper = norm.interval(0.95, mean, sd)
+    lower, upper = mean + ndtri(0.025) * sd, mean + ndtri(0.975) * sd
     return {
         "mspe": np.mean((y - mean) ** 2),
         "correlation": np.corrcoef(y, mean)[0, 1],
@@ -120,5 +120,5 @@ def _scores(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> dict[str, float]
             scoringrules.interval_score(y, lower, upper, 0.05, backend="numpy")
         ),
         "crps": np.mean(scoringrules.crps_normal(y, mean, sd, backend="numpy")),
-        "log_score": np.mean(norm.logpdf(y, mean, sd)),
+        "log_score": -np.mean(np.log(2 * np.pi * sd**2) + ((y - mean) / sd) ** 2) / 2,
     }
