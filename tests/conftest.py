@@ -11,6 +11,9 @@ import stgp
 from stgp._runtime import release_compiled_code
 from stgp.solvers.native import library
 
+# Tests must not write to the user's own cache, and nor must the processes that they start.
+os.environ["STGP_CACHE"] = "off"
+
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 

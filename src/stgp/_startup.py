@@ -14,6 +14,8 @@ from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
+from stgp._cache import install_cache
+
 # Each device repeats the serial part of a program, so more than this wastes memory.
 _MAX_CPU_DEVICES = 8
 _USUAL_CHAINS = 4  # The devices that a user may still ask NumPyro for, after importing stgp.
@@ -93,6 +95,7 @@ def _configure() -> None:
     if not _has_started():
         _share_cores(jax.config.values["jax_num_cpu_devices"])
     _threads = int(os.environ.get("PJRT_NPROC", 0))
+    install_cache()
 
 
 def _share_cores(devices: int) -> None:

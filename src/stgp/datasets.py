@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from stgp._cache import named_folder
+
 __all__ = ["de_pm10_2005", "eu_pm10_day", "ny_grid", "ny_ozone", "satellite_temps"]
 
 _HOST = "https://raw.githubusercontent.com"
@@ -150,7 +152,7 @@ def _fetch(name: str) -> Path:
             raise ValueError(f"{path} is not the published file. Replace it with {url}.")
         if path.is_file():
             return path
-    cache = Path(os.environ.get("STGP_CACHE") or pooch.os_cache("stgp")).expanduser()
+    cache = named_folder() or pooch.os_cache("stgp")
     try:
         return Path(pooch.retrieve(url, f"sha256:{digest}", filename, cache))
     except (OSError, ValueError) as error:
