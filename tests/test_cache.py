@@ -18,7 +18,7 @@ import jax, numpy as np
 from stgp._cache import cache_folder
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-assert jax.jit(lambda x: x @ x)(np.arange(3.0)) == 5
+assert float(jax.jit(lambda x: x @ x)(np.arange(3.0))) == 5
 print(events.count("/jax/compilation_cache/cache_hits"), cache_folder())
 """
 

@@ -68,7 +68,7 @@ class _JaxFinder:
         return spec
 
 
-class _JaxLoader:
+class _JaxLoader(Loader):
     """Runs JAX's own loader, and then applies the settings."""
 
     def __init__(self, spec: ModuleSpec, loader: Loader) -> None:
@@ -76,6 +76,9 @@ class _JaxLoader:
 
     def __getattr__(self, name: str) -> object:
         return getattr(self._loader, name)
+
+    def create_module(self, spec: ModuleSpec) -> ModuleType | None:
+        return self._loader.create_module(spec)
 
     def exec_module(self, module: ModuleType) -> None:
         module.__loader__ = self._spec.loader = self._loader
