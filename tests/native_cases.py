@@ -101,8 +101,8 @@ def on_network(theta, plan):
             errors = Banded(space * TemporalTaper(3), plan, nugget=nugget)
             return BandedRegression(errors, theta[4] * values(count, 2)).log_prob(y)
         kernels = [
-            space * TemporalExponential(time_decay=theta[2]),
-            Exponential(0.5, 1.0) * TemporalExponential(time_decay=0.1),
+            space * TemporalExponential(1.0, theta[2]),
+            Exponential(0.5, 1.0) * TemporalExponential(1.0, 0.1),
         ]
         errors = StateSpace(kernels, plan, nugget=nugget, weights=1 + values(count, 2) / 3)
         return StateSpaceRegression(errors, theta[4] * values(count, 2)).log_prob(y)

@@ -66,7 +66,7 @@ def imports(path):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
-    above = [*list(LAYERS)[list(LAYERS).index(layer) + 1 :], "demo", "cli"]
+    above = [*list(LAYERS)[list(LAYERS).index(layer) + 1 :], "demo", "doctor", "cli"]
     banned = tuple(f"{name}." for name in LAYERS[layer] | {f"stgp.{name}" for name in above})
     paths = list((Path(stgp.__file__).parent / layer).rglob("*.py"))
     assert paths

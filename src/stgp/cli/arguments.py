@@ -10,7 +10,8 @@ from stgp.cli.choices import KINDS, MODELS, describe_settings
 
 _CODES = """exit codes:
   0    done                    2    bad input or arguments
-  1    a fit did not converge  3    an error in stgp itself
+  1    a fit did not converge, 3    an error in stgp itself
+       or a check failed
   130  stopped by Ctrl-C"""
 _DATA = 'pm10.csv --formula "pm10 ~ altitude" --coords lon lat --time date'
 _SUMMARIES = {
@@ -19,8 +20,10 @@ _SUMMARIES = {
     "cv": "cross-validate a model",
     "summary": "describe a saved fit, and print its estimates",
     "demo": "fit a simulated network, print estimates and hold-out scores, and write a map",
+    "doctor": "print the versions and devices in use, and check a likelihood against NumPy",
 }
 _EXAMPLES = {
+    "doctor": "stgp doctor",
     "fit": f"""stgp fit {_DATA} \\
       --transform sqrt --output fit.nc
   stgp fit {_DATA} \\
@@ -84,6 +87,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     summary = command("summary", _saved)
     summary.add_argument("--output", "-o", type=_output(".csv", ".parquet"), help="the same table")
+
+    command("doctor")
 
     demo = command("demo")
     figure = {"type": _output(".png", ".pdf", ".svg"), "default": "stgp-demo.png"}

@@ -1,6 +1,7 @@
 """The commands. Each returns whether its fits converged. `arguments.py` has their help."""
 
 import sys
+from argparse import Namespace
 from typing import Any
 
 import pandas as pd
@@ -9,6 +10,7 @@ import stgp.models
 from stgp.cli.files import read_data, refuse_overwriting, write_table
 from stgp.cli.models import build_model
 from stgp.cli.saving import save_fit, try_writing
+from stgp.doctor import run_doctor
 from stgp.evaluation import compare, cross_validate
 from stgp.results import Fit, Prediction
 from stgp.results.blocks import check_finite
@@ -73,6 +75,10 @@ def summary(options: Any) -> bool:
     if options.output:
         write_table(table.reset_index(), options.output)
     return _is_sound(result)
+
+
+def doctor(options: Namespace) -> bool:
+    return run_doctor()
 
 
 def demo(options: Any) -> bool:
