@@ -1,5 +1,6 @@
 """Calls from a user's own threads give the serial result, and lose no warning."""
 
+import importlib
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -12,7 +13,7 @@ import zoo
 import stgp
 from stgp._threads import guarded
 from stgp._warnings import warn
-from stgp.inference.diagnostics import diagnose, import_arviz
+from stgp.inference.diagnostics import import_arviz
 
 PATIENCE = 30  # Seconds, so that a failure in one thread cannot leave the other waiting.
 
@@ -55,23 +56,23 @@ def test_a_call_that_is_alone_keeps_the_filters_that_it_adds():
     assert warnings.filters[0][1].pattern == "Added by an import"
 
 
-def test_a_warning_is_heard_while_another_thread_diagnoses(monkeypatch):
-    arviz, ignoring, warned = import_arviz(), Event(), Event()
-    rhat = arviz.rhat
+def test_a_warning_is_heard_while_another_thread_imports_arviz(monkeypatch):
+    ignoring, warned, import_module = Event(), Event(), importlib.import_module
 
-    def slow_rhat(*arguments, **keywords):
-        with warnings.catch_warnings(action="ignore"):  # As ArviZ's autocovariance does.
+    def slow_import(name, *others):
+        if name != "arviz":
+            return import_module(name, *others)
+        with warnings.catch_warnings(action="ignore"):
             ignoring.set()
-            warned.wait(PATIENCE)
-        return rhat(*arguments, **keywords)
+            return warned.wait(PATIENCE)
 
-    monkeypatch.setattr(arviz, "rhat", slow_rhat)
+    monkeypatch.setattr(importlib, "import_module", slow_import)
     with pytest.warns(UserWarning, match="Not converged"), ThreadPoolExecutor(2) as pool:  # noqa: PT031
-        diagnosis = pool.submit(diagnose, np.random.default_rng(0).normal(size=(2, 50, 1)))
+        imported = pool.submit(import_arviz.__wrapped__)  # Past its cache.
         assert ignoring.wait(PATIENCE)
         wait([pool.submit(warn, "Not converged.")], timeout=0.2)
         warned.set()
-        diagnosis.result()
+        assert imported.result()
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""R-hat and effective sample sizes, by ArviZ, and the verdict on convergence."""
+"""R-hat and effective sample sizes of a run, and the verdict on convergence."""
 
 import atexit
 import functools
@@ -12,13 +12,14 @@ from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from stgp._threads import SILENCING, guarded
 from stgp._warnings import warn
+from stgp.inference import mixing
 
 MAX_R_HAT = 1.01
 _MAX_DIVERGING = 0.01
+_CELLS = 2**18  # Draws that are diagnosed together. Each takes a dozen numbers of working memory.
 
 
 class ConvergenceWarning(UserWarning):
@@ -67,25 +68,33 @@ def _import_with_temporary_cache(name: str) -> ModuleType:
             os.environ["XDG_CACHE_HOME"] = usual
 
 
-@guarded
 def diagnose(draws: np.ndarray, *, tail: bool = True) -> Diagnostics:
     """Diagnose draws (chain, draw, parameter). Too few draws, or no `tail`, give NaN."""
-    if draws.shape[1] < 8 or draws.shape[2] == 0:
-        return Diagnostics(*np.full((3, draws.shape[2]), np.nan))
-    arviz = import_arviz()
-    whole = xr.Dataset({"x": (("chain", "draw", "parameter"), draws)})
-    compared = whole
-    if len(draws) == 1:  # ArviZ wants two chains for R-hat: compare the halves.
-        halves = draws[0, draws.shape[1] % 2 :].reshape(2, -1, draws.shape[2])
-        compared = xr.Dataset({"x": (whole.x.dims, halves)})
-    with SILENCING, np.errstate(all="ignore"):  # A stuck chain gives NaN, which fails.
-        return Diagnostics(
-            arviz.rhat(compared, method="rank")["x"].to_numpy(),
-            arviz.ess(whole, method="bulk")["x"].to_numpy(),
-            arviz.ess(whole, method="tail", prob=(0.05, 0.95))["x"].to_numpy()
-            if tail
-            else np.full(draws.shape[2], np.nan),
-        )
+    chains, length, size = draws.shape
+    found = np.full((3, size), np.nan)
+    if length < 8:
+        return Diagnostics(*found)
+    usable = np.flatnonzero(~np.isnan(draws).any(axis=(0, 1)))
+    width = max(1, _CELLS // (chains * length))
+    for start in range(0, len(usable), width):
+        chosen = usable[start : start + width]
+        whole = np.ascontiguousarray(draws[..., chosen].transpose(2, 0, 1), float)
+        with np.errstate(all="ignore"):  # A stuck chain gives NaN, which fails.
+            found[:2, chosen] = _of_bulk(whole)
+            if tail:
+                found[2, chosen] = mixing.tail_size(whole)
+    return Diagnostics(*found)
+
+
+def _of_bulk(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return R-hat and the bulk ESS of draws (parameter, chain, draw)."""
+    halves = mixing.split(draws)
+    scores = mixing.normal_scores(halves)
+    size = mixing.effective_size(scores)
+    if draws.shape[1] == 1:  # A lone chain's halves stand for two chains, and are split again.
+        halves = mixing.split(draws[..., draws.shape[2] % 2 :].reshape(len(draws), 2, -1))
+        scores = mixing.normal_scores(halves)
+    return mixing.rank_r_hat(halves, scores), size
 
 
 def flatten(values: Mapping[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
