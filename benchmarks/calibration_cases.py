@@ -161,11 +161,17 @@ def planted():
     """The DNNGP, with the proposal's density left out of Metropolis's ratio."""
 
     class Flat(Proposal):
-        def log_prob(self, position):
-            return 0 * position[:, 0]
+        def log_prob(self, positions):
+            return np.zeros(len(positions))
 
-    step = metropolis.step
-    metropolis.step = lambda target, proposal, *rest: step(target, Flat(*proposal), *rest)
+    call = metropolis.IndependentChains._call
+
+    def without_density(chains, size):
+        proposal, chains.settings = chains.settings, Flat(*chains.settings)
+        found, chains.settings = call(chains, size), proposal
+        return found
+
+    metropolis.IndependentChains._call = without_density
     return dnngp({"sampler": "metropolis", "chains": 2, "draws": 150})
 
 

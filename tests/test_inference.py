@@ -1,16 +1,25 @@
+import dataclasses
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from numpyro.contrib.control_flow import scan
 from reference import finite_differences
-from scipy import stats
+from scipy import optimize, stats
 
 from stgp.inference import COMPOSED, ConvergenceWarning, find_mode, runner, sample_posterior
+from stgp.inference.journal import Journal
+from stgp.inference.lbfgs import Memory, minimize
+from stgp.inference.metropolis import Metropolis
 from stgp.inference.mode import Laplace, locate_mode, value_and_gradient
 from stgp.inference.progress import Progress
 from stgp.inference.proposal import laplace_proposal
+from stgp.inference.refitting import Divergence, Evidence, ravel, refit
 from stgp.inference.search import approximate_best
 from stgp.inference.target import make_target
 
@@ -119,12 +128,16 @@ def test_target_gradient():
     np.testing.assert_allclose(value_and_gradient(target, start)[1], differences, rtol=1e-6)
 
 
-def test_proposal_density_is_that_of_its_draws():
-    rng = np.random.default_rng(0)
+def bent_proposal(rng):
     proposal = laplace_proposal(Laplace(np.array([1.0, -2]), np.array([[1, 0], [0.5, 0.4]])), 0.3)
     bent = jax.tree.map(lambda a: rng.normal(0, 0.3, a.shape), proposal.components)
-    proposal = proposal._replace(components=jax.device_put(bent))
-    draws = jax.jit(jax.vmap(proposal.sample))(jax.random.split(jax.random.key(0), 200_000))
+    return proposal._replace(components=bent)
+
+
+def test_proposal_density_is_that_of_its_draws():
+    rng = np.random.default_rng(0)
+    proposal = bent_proposal(rng)
+    draws = proposal.sample(rng, 200_000)
     edges = np.linspace(-3, 5, 201), np.linspace(-5, 1, 201)
     grid = np.stack(np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in edges), indexing="ij"), axis=-1)
     mass = (
@@ -134,6 +147,154 @@ def test_proposal_density_is_that_of_its_draws():
     )
     counts = np.histogram2d(*np.array(draws).T, bins=[e[::20] for e in edges])[0]
     assert np.all(np.abs(counts - 200_000 * mass) < 5 * np.sqrt(200_000 * mass) + 1)
+
+
+def test_gradient_of_the_divergence():
+    rng = np.random.default_rng(0)
+    proposal = bent_proposal(rng)
+    positions, weight = proposal.sample(rng, 50), rng.exponential(size=50) * (np.arange(50) > 3)
+    divergence = Divergence(proposal, positions, weight, rng.normal(size=50))
+    flat = ravel(proposal.components)
+    differences = finite_differences(lambda at: divergence(at)[0], flat)
+    np.testing.assert_allclose(divergence(flat)[1], differences, rtol=1e-5, atol=1e-6)
+
+
+def test_a_refitted_proposal_takes_up_skew():
+    rng, target = np.random.default_rng(0), stats.loggamma(1.0)
+
+    def efficiency(proposal):
+        positions = proposal.sample(rng, 20_000)
+        weight = np.exp(target.logpdf(positions.clip(max=50)).sum(1) - proposal.log_prob(positions))
+        return weight.mean() ** 2 / np.mean(weight**2)
+
+    first = laplace_proposal(Laplace(np.zeros(3), np.eye(3)), 0.15)
+    positions = first.sample(rng, 640)
+    fitted = refit([Evidence(first, positions, target.logpdf(positions.clip(max=50)).sum(1))])
+    assert efficiency(first) < 0.5
+    assert efficiency(fitted) > 0.75
+    assert refit([Evidence(first, positions, np.full(640, -np.inf))]) is first
+
+
+def test_lbfgs_is_newtons_method_after_conjugate_steps():
+    rng, memory = np.random.default_rng(0), Memory()
+    root, gradient = rng.normal(size=(4, 4)), rng.normal(size=4)
+    hessian = root @ root.T
+    for step in np.linalg.inv(root):
+        memory.note(step, hessian @ step)
+    np.testing.assert_allclose(memory.direction(gradient), -np.linalg.solve(hessian, gradient))
+    memory.note(gradient, -1e-6 * gradient)  # Negative curvature, which would lead uphill.
+    np.testing.assert_array_equal(memory.direction(gradient), -gradient)
+
+
+def test_lbfgs_follows_a_curved_valley():
+    found = minimize(lambda x: (optimize.rosen(x), optimize.rosen_der(x)), np.zeros(5), 1e-12, 200)
+    np.testing.assert_allclose(found, 1.0, atol=1e-5)
+
+
+def of_many_types(y):
+    conjugate(y)
+    scales = numpyro.sample("scales", dist.LogNormal(np.zeros((2, 3))))
+    numpyro.deterministic("large", scales > 1)
+    numpyro.deterministic("empty", jnp.zeros((0, 2), jnp.int32))
+    numpyro.sample("count", dist.Poisson(scales[0]), infer=COMPOSED)
+
+
+@pytest.mark.parametrize("layout", ["in other chunks", "spread", "as on a GPU"])
+def test_metropolis_draws_ignore_how_they_are_computed(layout, monkeypatch):
+    if layout == "spread" and jax.local_device_count() < 2:
+        pytest.skip("takes two devices")
+    target, start = make_target(of_many_types, Y)
+    laplace = locate_mode(target, start)
+
+    def advance(target, *steps):
+        chains = Metropolis(target, laplace, 3, 0, Journal()).chains
+        return runner.join([chains.advance(count, lambda _: None) for count in steps])
+
+    expected = advance(target, 150)
+    np.testing.assert_array_equal(expected.values["large"], expected.values["scales"] > 1)
+    assert [expected.values[name].dtype for name in ("large", "count")] == [bool, int]
+    moved = np.diff(expected.values["copy"]) != 0
+    np.testing.assert_array_equal(moved, expected.stats["accepted"][:, 1:])
+    monkeypatch.setattr("stgp.inference.evaluator.on_cpu", lambda: layout != "as on a GPU")
+    found = advance(dataclasses.replace(target, spread=layout == "spread"), 7, 1, 56, 65, 21)
+    tolerance = 0 if layout == "in other chunks" else 1e-12
+    for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=tolerance, strict=True)
+
+
+def test_the_mode_and_metropolis_share_one_trace():
+    target, start = make_target(conjugate, Y[:4])
+    TRACES.clear()
+    Metropolis(target, locate_mode(target, start), 2, 0, Journal()).warm_up(lambda _: None)
+    assert len(TRACES) == 1
+
+
+PRIORS = {
+    "normal": (dist.Normal(3.0, 2.0), stats.norm(3, 2)),
+    "student": (dist.StudentT(3.0, 1.0, 0.1), stats.t(3, 1, 0.1)),
+    "cauchy": (dist.Cauchy(-1.0, 5.0), stats.cauchy(-1, 5)),
+    "uniform": (dist.Uniform(2.0, 5.0), stats.uniform(2, 3)),
+    "half_normal": (dist.HalfNormal(7.0), stats.halfnorm(0, 7)),
+    "half_cauchy": (dist.HalfCauchy(0.2), stats.halfcauchy(0, 0.2)),
+    "exponential": (dist.Exponential(4.0), stats.expon(0, 0.25)),
+    "log_normal": (dist.LogNormal(1.0, 2.0), stats.lognorm(2, 0, np.e)),
+    "pareto": (dist.Pareto(2.0, 1.0), stats.pareto(1, 0, 2)),
+    "gamma": (dist.Gamma(2.0, 3.0), stats.gamma(2, 0, 1 / 3)),
+}
+
+
+def test_starts_are_near_the_medians_and_never_equal():
+    def program():
+        with numpyro.plate("copies", 3):
+            for name, (prior, _) in PRIORS.items():
+                numpyro.sample(name, prior)
+        scan(lambda *_: (None, numpyro.sample("steps", dist.Normal())), None, None, length=3)
+
+    target, start = make_target(program)
+    assert target.layout == tuple((name, (3,)) for name in sorted([*PRIORS, "steps"]))
+    assert len(set(start)) == len(start)
+    values = target.values(start)
+    for name, (_, exact) in PRIORS.items():
+        assert np.abs(exact.cdf(values[name]) - 0.5).max() < (0.25 if name == "gamma" else 0.05)
+
+
+def test_named_values_end_the_program():
+    def program():
+        numpyro.deterministic("double", 2 * numpyro.sample("x", dist.Normal()))
+        TRACES.append(None)
+
+    target = make_target(program)[0]
+    TRACES.clear()
+    assert target.values(np.array([1.5]), ["double"]) == {"double": 3.0}
+    assert not TRACES
+
+
+def test_values_draw_composed_sites_as_numpyro_does():
+    """Saved modes of mixtures were found with the effects held at such a draw."""
+    target, start = make_target(conjugate, Y)
+    values = target.values(start)
+    given = {name: values[name] for name in ("mean", "variance")}
+    program = numpyro.handlers.substitute(numpyro.handlers.seed(conjugate, 0), given)
+    expected = numpyro.handlers.trace(program).get_trace(Y)["copy"]["value"]
+    assert values["copy"] == pytest.approx(float(expected), rel=1e-12)
+
+
+def test_metropolis_imports_no_slow_library():
+    code = """
+import sys, stgp, numpyro
+program = lambda: numpyro.sample("x", numpyro.distributions.Normal())
+assert stgp.inference.sample_posterior(program, progress=False).converged
+print(*sorted({"arviz", "blackjax", "optax"} & set(sys.modules)))
+"""
+    assert not subprocess.check_output([sys.executable, "-c", code], timeout=200).strip()
+
+
+def test_a_missing_blackjax_costs_no_draws(monkeypatch):
+    monkeypatch.setitem(sys.modules, "blackjax", None)
+    assert sample(conjugate, Y, sampler="metropolis").converged
+    monkeypatch.setattr(runner.Chains, "advance", None)
+    with pytest.raises(ModuleNotFoundError, match="sampler='metropolis'"):
+        sample(conjugate, Y)
 
 
 def test_refusals():

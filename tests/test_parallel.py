@@ -1,5 +1,6 @@
 """Several processes, executors and GPUs give what one process gives."""
 
+import functools
 import json
 import multiprocessing
 import os
@@ -18,7 +19,7 @@ import zoo
 
 import stgp
 from stgp.evaluation import cross_validate
-from stgp.inference import runner
+from stgp.inference import evaluator, runner
 
 FIXTURES = Path(__file__).with_name("fixtures")
 
@@ -155,10 +156,9 @@ class _Lowered(Exception):
     ],
 )
 def test_each_sampling_step_lowers_for_cuda(name, settings, sampler, monkeypatch):
-    """The runner's own compiled function is exported, laid out as for a GPU."""
-    real = runner._run_chunk
+    """The chains' own compiled function is exported, laid out as for a GPU."""
 
-    def export(*arguments):
+    def export(real, *arguments):
         arrays, rest = eqx.partition(arguments, eqx.is_array)
         chunk = jax.jit(lambda arrays: jax.tree.leaves(real(*eqx.combine(arrays, rest))))
         raise _Lowered(jax.export.export(chunk, platforms=["cuda"])(arrays).mlir_module())
@@ -167,10 +167,11 @@ def test_each_sampling_step_lowers_for_cuda(name, settings, sampler, monkeypatch
         size = sum(int(np.prod(shape)) for _, shape in target.layout)
         return stgp.inference.journal.Mode(np.zeros(size), 0.1 * np.eye(size), np.zeros(()))
 
-    for module in ("inference.runner", "solvers.vecchia.chunks"):
+    for module in ("inference.runner", "inference.evaluator", "solvers.vecchia.chunks"):
         monkeypatch.setattr(f"stgp.{module}.on_cpu", lambda: False)
     monkeypatch.setattr("stgp.inference.journal.Journal.mode", skip_search)
-    monkeypatch.setattr(runner, "_run_chunk", export)
+    for module, function in ((runner, "_run_chunk"), (evaluator, "_evaluate_rows")):
+        monkeypatch.setattr(module, function, functools.partial(export, getattr(module, function)))
     with pytest.raises(_Lowered) as caught:
         stgp._runtime.run_alone(
             lambda: zoo.build(name, **settings).fit(zoo.network(), sampler=sampler)

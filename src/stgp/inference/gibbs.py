@@ -12,7 +12,7 @@ from stgp._runtime import release_memory, to_host
 from stgp._threads import TRACING
 from stgp.inference.blocks import Block, Move, State
 from stgp.inference.journal import Bookmark, Journal
-from stgp.inference.runner import Chains, Record, join, length
+from stgp.inference.runner import CompiledChains, Record, join, length
 
 _WINDOW = 10  # Sweeps between changes of tuning.
 _MIN_WINDOWS, _MAX_WINDOWS = 5, 100
@@ -75,7 +75,7 @@ class GibbsChains:
         states = jax.tree.map(lambda value: np.broadcast_to(value, (count, *value.shape)), start)
         target = Gibbs(gibbs.blocks, gibbs.data, {}, gibbs.thinned)
         release_memory()
-        self._chains = Chains(sweep, target, tunings, states, key, journal, spread=True)
+        self._chains = CompiledChains(sweep, target, tunings, states, key, journal, spread=True)
         size = max(1, sum(start[name].nbytes for name in self._names))
         self._room = max(2, int(min(_MAX_THINNED_DRAWS, _MAX_THINNED_BYTES / size) // count))
         self._stride, self._done = 1, 0

@@ -17,7 +17,7 @@ from jax import lax
 from stgp.inference.blocks import adapt_step_size
 from stgp.inference.journal import Journal
 from stgp.inference.mode import Laplace
-from stgp.inference.runner import Chains, Record, join
+from stgp.inference.runner import Chains, CompiledChains, Record, join
 from stgp.inference.target import Target
 
 _ANGLE = 1.8  # Of a trajectory. At pi / 2, a normal posterior's draws are independent.
@@ -87,7 +87,7 @@ def start(target: Target, laplace: Laplace, count: int, key: jax.Array, journal:
     arrays = [leaf for leaf in jax.tree.leaves(target) if isinstance(leaf, jax.Array)]
     spread = all(len(array.devices()) == 1 for array in arrays)  # Else the solver has the cores.
     settings = _settings(laplace, _FIRST_SIZE)
-    return Chains(step, target, settings, starts, run_key, journal, spread=spread)
+    return CompiledChains(step, target, settings, starts, run_key, journal, spread=spread)
 
 
 def warm_up(chains: Chains, laplace: Laplace, tick: Callable[[int], Any]) -> None:

@@ -11,7 +11,7 @@ from blackjax.mcmc import hmc, nuts
 
 from stgp.inference.journal import Journal
 from stgp.inference.mode import Laplace, value_and_gradient
-from stgp.inference.runner import Chains, Record
+from stgp.inference.runner import Chains, CompiledChains, Record
 from stgp.inference.target import Target
 
 _start_step_size, _adapt_step_size, _ = dual_averaging_adaptation(target=0.9)
@@ -66,7 +66,7 @@ def start(target: Target, laplace: Laplace, count: int, key: jax.Array, journal:
         lambda *parts: np.stack(parts), *(_start(target, laplace, offset) for offset in offsets)
     )
     states = State(starts, _restart(np.full(count, 0.5)))
-    return Chains(step, target, Settings(metric, np.array(True)), states, run_key, journal)
+    return CompiledChains(step, target, Settings(metric, np.array(True)), states, run_key, journal)
 
 
 def warm_up(chains: Chains, laplace: Laplace, tick: Callable[[int], Any]) -> None:

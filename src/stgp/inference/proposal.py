@@ -1,4 +1,4 @@
-"""A skewed, heavy-tailed mixture proposal for independence Metropolis, and its fit.
+"""A skewed, heavy-tailed mixture proposal for independence Metropolis.
 
 In each component, the coordinates are standardised, bent by a sinh-arcsinh map, which takes up
 skew and kurtosis, and whitened. A whitened coordinate is normal, but now and then drawn from a
@@ -6,86 +6,119 @@ wide Student t instead. Doing that coordinate by coordinate suits posteriors in 
 identified parameters stray while the others stay put.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import ndtri
-from scipy.optimize import minimize
-from scipy.special import logsumexp
 
 from stgp.inference.mode import Laplace
 
 _COMPONENTS = 3
-_BLOCK = 1280  # Evidence is padded to a multiple of this, so that its fit compiles rarely.
 _TAIL_WIDTH = 1.5
-_RIDGE = 1.0  # Pulls a fit towards the Laplace approximation, about as a few draws would.
 
 
-class Component(NamedTuple):
-    """The fitted part of a proposal. All zeros is the Laplace approximation."""
+class Components(NamedTuple):
+    """The fitted part of a proposal, by component. All zeros is the Laplace approximation."""
 
-    log_weight: Any
-    skew: Any
-    log_tail: Any
-    shift: Any
-    mixing: Any  # Lower triangular, with the logarithm on its diagonal.
+    log_weight: np.ndarray
+    skew: np.ndarray
+    log_tail: np.ndarray
+    shift: np.ndarray
+    mixing: np.ndarray  # Lower triangular, with the logarithm on its diagonal.
 
 
 class Proposal(NamedTuple):
-    """A distribution of positions; `components` are stacked along a leading axis."""
+    """A distribution of positions."""
 
-    center: Any
-    scale: Any  # Two Laplace standard deviations: where the bend sets in.
-    whitener: Any  # Lower triangular.
-    components: Component
-    stray: Any  # The probability that a coordinate comes from the Student t.
+    center: np.ndarray
+    scale: np.ndarray  # Two Laplace standard deviations: where the bend sets in.
+    whitener: np.ndarray  # Lower triangular.
+    components: Components
+    stray: np.ndarray  # The probability that a coordinate comes from the Student t.
 
-    def sample(self, key: jax.Array) -> jax.Array:
-        size = len(self.center)
-        uniform = jax.random.uniform(key, (2 * size + 1,), minval=1e-16)
-        chosen = jnp.sum(jnp.cumsum(jax.nn.softmax(self.components.log_weight))[:-1] < uniform[-1])
-        part = jax.tree.map(lambda values: values[chosen], self.components)
-        level = uniform[:size]
-        student = _TAIL_WIDTH * (2 * level - 1) / jnp.sqrt(2 * level * (1 - level))
-        white = jnp.where(uniform[size:-1] < self.stray, student, ndtri(level))
-        bent = solve_triangular(self._matrix(part), white + part.shift, lower=True)
-        angle = (jnp.arcsinh(bent) + part.skew) * jnp.exp(-part.log_tail)
-        return self.center + self.scale * jnp.sinh(angle)
+    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Draw positions (count, dimension)."""
+        parts, shape = self.components, (count, len(self.center))
+        chosen = rng.choice(len(parts.log_weight), count, p=normalize(parts.log_weight)[0])
+        student = _TAIL_WIDTH * rng.standard_t(2, shape)
+        white = np.where(rng.random(shape) < self.stray, student, rng.standard_normal(shape))
+        bent = np.empty(shape)
+        for index, matrix in enumerate(self.matrices()):
+            own = chosen == index
+            bent[own] = np.linalg.solve(matrix, (white[own] + parts.shift[index]).T).T
+        angle = (np.arcsinh(bent) + parts.skew[chosen]) * np.exp(-parts.log_tail[chosen])
+        return self.center + self.scale * np.sinh(angle)
 
-    def log_prob(self, position: jax.Array) -> jax.Array:
+    def log_prob(self, positions: np.ndarray) -> np.ndarray:
         """Evaluate the density at positions (draws, dimension)."""
-        return self._log_prob_at(*self._angles(position))
+        angles, log_jacobian = self.angles(positions)
+        return Density(self, angles).log + log_jacobian
 
-    def _angles(self, position: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def angles(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Do the part that no component changes: (dimension, draws), and the log Jacobian."""
-        standard = ((position - self.center) / self.scale).T
-        return jnp.arcsinh(standard), -jnp.log(self.scale[:, None] * jnp.hypot(1.0, standard)).sum(
-            0
+        standard = np.ascontiguousarray(((positions - self.center) / self.scale).T)
+        stretch = self.scale[:, None] * np.hypot(1.0, standard)
+        return np.arcsinh(standard), -np.log(stretch).sum(axis=0)
+
+    def matrices(self) -> np.ndarray:
+        """Return each component's map from bent coordinates to white ones."""
+        lower, axes = np.tril(self.components.mixing), np.arange(len(self.center))
+        lower[:, axes, axes] = np.exp(lower[:, axes, axes])
+        return lower @ self.whitener
+
+
+class Density:
+    """The `log` density of a proposal's angles (dimension, draws), and its gradient.
+
+    The arrays that both need are shaped (component, dimension, draws).
+    """
+
+    def __init__(self, proposal: Proposal, angles: np.ndarray) -> None:
+        parts, stray = proposal.components, float(proposal.stray)
+        self._proposal, self._angles, self._matrices = proposal, angles, proposal.matrices()
+        growth = np.exp(angles * np.exp(parts.log_tail)[..., None] - parts.skew[..., None])
+        self._sinh = 0.5 * growth - 0.5 / growth
+        self._cosh = growth - self._sinh
+        self._white = self._matrices @ self._sinh - parts.shift[..., None]
+        square = self._white**2
+        # Underflow is slow, and the Student t is far the larger by then.
+        self._normal = np.exp(np.maximum(-0.5 * square, -200)) * ((1 - stray) / np.sqrt(2 * np.pi))
+        self._inverse = 1 / (2 * _TAIL_WIDTH**2 + square)
+        # With two degrees of freedom.
+        self._student = stray * _TAIL_WIDTH**2 * self._inverse * np.sqrt(self._inverse)
+        self._either = self._normal + self._student
+        stretch = np.log(np.diagonal(self._matrices, axis1=1, axis2=2)) + parts.log_tail
+        self._weights, log_total = normalize(parts.log_weight)
+        constant = parts.log_weight - log_total + stretch.sum(axis=1)
+        each = np.log(self._either * self._cosh).sum(axis=1) + constant[:, None]
+        self._shares, self.log = normalize(each)
+
+    def gradient(self, multiples: np.ndarray) -> Components:
+        """Differentiate ``multiples @ log`` with respect to the components."""
+        parts, axes = self._proposal.components, np.arange(len(self._angles))
+        by_draw = (self._shares * multiples)[:, None]
+        totals = by_draw.sum(axis=2)
+        pull = (self._normal + 3 * self._student * self._inverse) / self._either
+        by_white = -by_draw * pull * self._white
+        by_angle = self._matrices.swapaxes(1, 2) @ by_white * self._cosh
+        by_angle += by_draw * self._sinh / self._cosh
+        mixing = np.tril(by_white @ self._sinh.swapaxes(1, 2) @ self._proposal.whitener.T)
+        mixing[:, axes, axes] = mixing[:, axes, axes] * np.exp(parts.mixing[:, axes, axes]) + totals
+        by_tail = np.einsum("kdn,dn->kd", by_angle, self._angles)
+        return Components(
+            log_weight=totals[:, 0] - self._weights * multiples.sum(),
+            skew=-by_angle.sum(axis=2),
+            log_tail=by_tail * np.exp(parts.log_tail) + totals,
+            shift=-by_white.sum(axis=2),
+            mixing=mixing,
         )
 
-    def _log_prob_at(self, angles: jax.Array, log_jacobian: jax.Array) -> jax.Array:
-        def one(part: Component) -> jax.Array:
-            matrix = self._matrix(part)
-            growth = jnp.exp(angles * jnp.exp(part.log_tail)[:, None] - part.skew[:, None])
-            white = matrix @ (growth - 1 / growth) / 2 - part.shift[:, None]
-            normal = jnp.exp(-(white**2) / 2) / jnp.sqrt(2 * jnp.pi)
-            spread = 2 + (white / _TAIL_WIDTH) ** 2
-            student = 1 / (_TAIL_WIDTH * spread * jnp.sqrt(spread))  # Two degrees of freedom.
-            density = ((1 - self.stray) * normal + self.stray * student) * (growth + 1 / growth) / 2
-            constant = part.log_weight + jnp.sum(jnp.log(jnp.diag(matrix)) + part.log_tail)
-            return jnp.log(density).sum(axis=0) + constant
 
-        parts = jax.nn.logsumexp(jax.vmap(one)(self.components), axis=0)
-        return parts + log_jacobian - jax.nn.logsumexp(self.components.log_weight)
-
-    def _matrix(self, part: Component) -> jax.Array:
-        return (
-            jnp.tril(part.mixing, -1) + jnp.diag(jnp.exp(jnp.diag(part.mixing)))
-        ) @ self.whitener
+def normalize(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the softmax and the log-sum-exp over the first axis. SciPy's are slow to call."""
+    top = logs.max(axis=0)
+    terms = np.exp(logs - top)
+    total = terms.sum(axis=0)
+    return terms / total, top + np.log(total)
 
 
 def laplace_proposal(laplace: Laplace, stray: float) -> Proposal:
@@ -96,64 +129,5 @@ def laplace_proposal(laplace: Laplace, stray: float) -> Proposal:
     zeros = np.zeros((_COMPONENTS, len(scale)))
     shift = np.random.default_rng(0).normal(0, 0.1, zeros.shape)
     mixing = np.zeros((_COMPONENTS, *whitener.shape))
-    components = Component(np.zeros(_COMPONENTS), zeros, zeros, shift, mixing)
-    return jax.device_put(Proposal(laplace.position, scale, whitener, components, np.array(stray)))
-
-
-class Evidence(NamedTuple):
-    """Positions (draws, dimension) that a proposal gave, and the log target density at each."""
-
-    proposal: Proposal
-    positions: np.ndarray
-    log_target: np.ndarray
-
-
-def refit(history: list[Evidence]) -> Proposal:
-    """Fit the latest proposal's components to all the evidence so far.
-
-    This minimises the importance-sampled divergence ``p log(p / q) - p + q`` between unnormalised
-    densities. Like maximum likelihood it makes q cover p. Unlike it, every term vanishes where
-    q = p, so a few hundred points are enough.
-    """
-    proposal = history[-1].proposal
-    log_target = np.concatenate([item.log_target for item in history])
-    count, padding = len(log_target), -len(log_target) % _BLOCK
-    positions = np.concatenate([item.positions for item in history])
-    positions = np.vstack([positions, np.tile(proposal.center, (padding, 1))])
-    # All positions count as draws from the mixture of all proposals, which bounds their weights.
-    shares = np.array([[len(item.log_target) / count] for item in history])
-    sources = [_log_prob(item.proposal, positions) for item in history]
-    log_source = logsumexp(sources, axis=0, b=shares)
-    log_source[count:] = np.inf
-    log_weight = np.append(log_target, np.zeros(padding)) - log_source
-    # Capping the largest weights keeps a single lucky point from deciding the fit.
-    log_weight = np.minimum(log_weight, np.sort(log_weight)[-3])
-    if not np.isfinite(log_weight).any():
-        return proposal
-    weight = count * np.exp(log_weight - logsumexp(log_weight))
-    start, unravel = ravel_pytree(proposal.components)
-    fixed = jax.device_put((proposal, _angles(proposal, positions), weight, log_source))
-
-    def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = map(np.asarray, _divergence(flat, *fixed))
-        return (float(value), gradient) if np.isfinite(gradient).all() else (np.inf, flat)
-
-    best = minimize(objective, start, jac=True, method="L-BFGS-B", options={"maxiter": 150})
-    return proposal._replace(components=unravel(best.x))
-
-
-_log_prob, _angles = jax.jit(Proposal.log_prob), jax.jit(Proposal._angles)
-
-
-@jax.jit
-@jax.value_and_grad
-def _divergence(
-    flat: jax.Array, like: Proposal, angles: Any, weight: jax.Array, log_source: jax.Array
-) -> jax.Array:
-    components = ravel_pytree(like.components)[1](flat)
-    # Fitted with thin tails, the components have to cover the target without their help.
-    thin = like._replace(components=components, stray=jnp.array(0.005))
-    log_ratio = thin._log_prob_at(*angles) - log_source
-    # q is rescaled to the mass that is best for it, which takes p's unknown constant out.
-    fit = weight.sum() * jax.nn.logsumexp(log_ratio) - weight @ jnp.where(weight > 0, log_ratio, 0)
-    return fit + _RIDGE * flat @ flat
+    components = Components(np.zeros(_COMPONENTS), zeros, zeros, shift, mixing)
+    return Proposal(laplace.position, scale, whitener, components, np.array(stray))

@@ -1,5 +1,6 @@
-"""The one chain runner: chains side by side, advanced in compiled chunks."""
+"""The one chain runner: chains side by side, advanced in chunks."""
 
+import abc
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -33,38 +34,24 @@ Step = Callable[[Any, Any, jax.Array, Any], tuple[Any, Record]]
 """One chain's transition: ``(target, settings, key, state) -> (state, record)``."""
 
 
-class Chains:
-    """Chains that share a transition. Their `states` are stacked along a leading axis.
+class Chains(abc.ABC):
+    """Chains that share a transition and its `settings`. Their `states` are stacked by chain.
 
-    A step's key depends only on the chain and the iteration. So draws do not depend on where
-    chunks end, and chunks can be sized by the clock.
-
-    Chains are vmapped, and a step may share its work among the devices. With `spread`, the chains
-    are dealt to the devices instead, which suits steps that cannot be divided.
+    A step's random numbers depend only on the chain and the iteration. So draws do not depend on
+    where chunks end, and chunks can be sized by the clock.
     """
 
-    def __init__(
-        self,
-        step: Step,
-        target: Any,
-        settings: Any,
-        states: Any,
-        key: jax.Array,
-        journal: Journal,
-        *,
-        spread: bool = False,
-    ) -> None:
-        self.step, self.target, self.settings, self.states = step, target, settings, states
+    def __init__(self, settings: Any, states: Any, journal: Journal) -> None:
+        self.settings, self.states = settings, states
         self.count = len(jax.tree.leaves(states)[0])
-        self._keys = jax.random.split(key, self.count)
-        self._mesh = _deal(self.count) if spread else None
-        if self._mesh:  # The states stay on their devices, since they can be large.
-            self.states = jax.device_put(states, NamedSharding(self._mesh, _BY_CHAIN))
-            self.target = eqx.filter_shard(target, NamedSharding(self._mesh, PartitionSpec()))
         self._journal, self.tape = journal, journal.next_tape()
         self._iteration = self._first = 0
         self._chunk = 1
         self._blank: Record | None = None
+
+    @property
+    def longest_chunk(self) -> int:
+        return _BUFFER
 
     @property
     def behind(self) -> bool:
@@ -103,8 +90,7 @@ class Chains:
 
     def _run(self, most: int) -> Record:
         size, started = min(self._chunk, most), time.perf_counter()
-        states, record = self._call(size)
-        self.states = states if self._mesh else jax.device_get(states)
+        self.states, record = self._call(size)
         fitting = size * _CHUNK_SECONDS / (time.perf_counter() - started)
         # Processes have to agree on their chunks, so they cannot go by their clocks.
         self._chunk = int(np.clip(fitting, 1, _BUFFER)) if jax.process_count() == 1 else _SHARED
@@ -122,16 +108,51 @@ class Chains:
         arrays = [array[:, start : start + most] for array in self.tape.records()]
         return refill(self._blank, arrays, axis=2)
 
-    def _call(self, size: int) -> tuple[Any, Record]:
+    @abc.abstractmethod
+    def _call(self, size: int) -> tuple[object, Record]:
+        """Return the states after `size` more steps, and their records."""
+
+    def _set_states(self, arrays: list[np.ndarray]) -> None:
+        self.states = refill(self.states, arrays)
+
+
+class CompiledChains(Chains):
+    """Chains whose whole `step` is compiled.
+
+    They are vmapped, and a step may share its work among the devices. With `spread`, the chains
+    are dealt to the devices instead, which suits steps that cannot be divided.
+    """
+
+    def __init__(
+        self,
+        step: Step,
+        target: object,
+        settings: object,
+        states: object,
+        key: jax.Array,
+        journal: Journal,
+        *,
+        spread: bool = False,
+    ) -> None:
+        super().__init__(settings, states, journal)
+        self.step, self.target = step, target
+        self._keys = jax.random.split(key, self.count)
+        self._mesh = _deal(self.count) if spread else None
+        if self._mesh:  # The states stay on their devices, since they can be large.
+            self.states = jax.device_put(states, NamedSharding(self._mesh, _BY_CHAIN))
+            self.target = eqx.filter_shard(target, NamedSharding(self._mesh, PartitionSpec()))
+
+    def _call(self, size: int) -> tuple[object, Record]:
         # Host arrays keep the compiled function's input layout the same from call to call.
         settings, span = jax.device_get(self.settings), np.array([self._iteration, size])
         states, records = _run_chunk(
             self.step, self.target, settings, self.states, self._keys, span, self._mesh
         )
+        states = states if self._mesh else jax.device_get(states)
         return states, jax.tree.map(lambda a: a[:size].swapaxes(0, 1).copy(), to_host(records))
 
     def _set_states(self, arrays: list[np.ndarray]) -> None:
-        self.states = refill(self.states, arrays)
+        super()._set_states(arrays)
         if self._mesh:
             self.states = jax.device_put(self.states, NamedSharding(self._mesh, _BY_CHAIN))
 

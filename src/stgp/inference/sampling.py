@@ -1,6 +1,7 @@
 """From a NumPyro program to converged draws: choose a sampler, and run it long enough."""
 
 import dataclasses
+import importlib.util
 import math
 from collections.abc import Iterator
 from types import ModuleType
@@ -9,7 +10,7 @@ import jax
 
 from stgp.inference import hamiltonian
 from stgp.inference.collecting import Attempt, Reporter, Samples, collect, thinned_by_draw
-from stgp.inference.diagnostics import describe_divergences, import_arviz, warn_of_convergence
+from stgp.inference.diagnostics import describe_divergences, warn_of_convergence
 from stgp.inference.gibbs import Gibbs, GibbsChains
 from stgp.inference.metropolis import Metropolis
 from stgp.inference.mode import MAX_DENSE, Laplace
@@ -31,9 +32,13 @@ def run(
     """Sample from a target whose mode is known, and warn if the draws fall short."""
     if options.sampler == "mode":
         return _at_mode(target, laplace, options, progress)
-    import_arviz()  # Now, so that a failure costs no draws.
-    if options.sampler == "auto" and "nuts" in options.samplers:
-        _module("nuts")
+    may_need_nuts = options.sampler == "auto" and "nuts" in options.samplers
+    if may_need_nuts and importlib.util.find_spec("blackjax") is None:  # Now, it costs no draws.
+        raise ModuleNotFoundError(
+            "sampler='auto' may need NUTS, from BlackJAX. Install that with 'pip install "
+            "blackjax', or use sampler='metropolis'.",
+            name="blackjax",
+        )
     return _first_to_converge(
         _attempts(target, laplace, options, progress), options, progress, report
     )
@@ -41,7 +46,6 @@ def run(
 
 def run_gibbs(gibbs: Gibbs, options: Options, progress: Progress, report: Reporter) -> Samples:
     """Tune a Gibbs sampler, sample, and warn if the draws fall short."""
-    import_arviz()
     chains = GibbsChains(gibbs, options.chains, jax.random.key(options.seed), progress.journal)
     progress.say("Sampling by Gibbs steps.")
     with progress.bar("Warming up") as bar:
@@ -60,7 +64,6 @@ def run_on(
 ) -> Samples:
     """Add draws to those of an earlier run, as if its chains had never stopped."""
     assert earlier._bookmark is not None
-    import_arviz()
     record, cap = Record(earlier.draws, earlier.stats, None), _CAP
     chains: Chains | GibbsChains
     if isinstance(target, Gibbs):
@@ -123,8 +126,8 @@ def _attempts(
         raise ValueError(f"{size} parameters are too many for 'metropolis'. Use sampler='nuts'.")
     reason = f"there are {size} parameters" if auto else "as asked"
     if size == 0 or sampler == "metropolis" or pilot:
-        metropolis = _metropolis(target, laplace, options, progress)
         with progress.bar("Fitting a proposal") as bar:
+            metropolis = _metropolis(target, laplace, options, progress)
             acceptance = metropolis.warm_up(bar.update)
         reason = f"{acceptance:.0%} of a pilot run's proposals were accepted"
         if acceptance >= _MIN_ACCEPTANCE or not auto:
@@ -150,8 +153,7 @@ def _attempts(
 def _metropolis(
     target: Target, laplace: Laplace, options: Options, progress: Progress
 ) -> Metropolis:
-    key = jax.random.split(jax.random.key(options.seed))[0]
-    return Metropolis(target, laplace, options.chains, key, progress.journal)
+    return Metropolis(target, laplace, options.chains, options.seed, progress.journal)
 
 
 def _start(

@@ -1,5 +1,6 @@
 """A NumPyro program and its data, seen as a log density over one unconstrained vector."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -9,12 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+from jax.typing import ArrayLike
 from numpyro import handlers
 from numpyro.distributions import biject_to
-from numpyro.infer import init_to_median
 from numpyro.primitives import Messenger
 
 from stgp._threads import TRACING
+from stgp.inference.start import near_median
+from stgp.solvers.compiling import quick_jit
+from stgp.solvers.white_noise import subkey
 
 Sites = dict[str, Any]  # JAX arrays inside compiled code, and NumPy arrays outside it.
 
@@ -62,13 +66,9 @@ class Target(eqx.Module):
         Names that start with an underscore are left out.
         `key` draws the composed sites. Where the density is not a number, it is minus infinity.
         """
-        pieces, start = {}, 0
-        for name, shape in self.layout:
-            size = int(np.prod(shape))
-            pieces[name], start = position[start : start + size].reshape(shape), start + size
-        constrain = _Constrain(pieces)
-        sites = trace_program(self.program, self.arguments, key, constrain)
-        terms, values = [jnp.zeros(()), *constrain.log_jacobians], {}
+        constrain = self._constrain(position)
+        sites = _trace(self.program, self.arguments, _Keys(key), constrain)
+        terms = [jnp.zeros(()), *constrain.log_jacobians]
         for name, site in sites.items():
             if _JACOBIAN in name:
                 terms.append(jnp.sum(site["value"]))
@@ -76,14 +76,19 @@ class Target(eqx.Module):
             if site["type"] == "sample" and not _is_composed(site):
                 scale = 1.0 if site["scale"] is None else site["scale"]
                 terms.append(jnp.sum(scale * site["fn"].log_prob(site["value"])))
-            if (site["type"] == "deterministic" or _is_sampled(site)) and name[0] != "_":
-                values[name] = jnp.asarray(site["value"])
         terms += [] if self.tilt is None else [self.tilt(position)]
         total = sum(terms[1:], terms[0])
-        return jnp.where(jnp.isfinite(total), total, -jnp.inf), values
+        return jnp.where(jnp.isfinite(total), total, -jnp.inf), _kept(sites)
+
+    def _constrain(self, position: jax.Array) -> "_Constrain":
+        pieces, start = {}, 0
+        for name, shape in self.layout:
+            size = int(np.prod(shape))
+            pieces[name], start = position[start : start + size].reshape(shape), start + size
+        return _Constrain(pieces)
 
     def values(self, position: np.ndarray, names: Sequence[str] | None = None) -> dict[str, Any]:
-        """Return sites' values at a position. Naming them spares compiling the likelihood."""
+        """Return sites' values at a position. If they are named, the program ends with them."""
         return jax.device_get(_values(self, position, None if names is None else tuple(names)))
 
     def compose(self, position: np.ndarray, keys: jax.Array) -> tuple[np.ndarray, Sites]:
@@ -100,7 +105,7 @@ class Target(eqx.Module):
 
     def shapes(self, position: np.ndarray) -> Sites:
         """Return the shape and type of each site that `evaluate` gives, without computing any."""
-        return eqx.filter_eval_shape(_values, self, position, None)
+        return eqx.filter_eval_shape(self.evaluate, position, jax.random.key(0))[1]
 
 
 class _Constrain(Messenger):
@@ -141,9 +146,46 @@ class _Constrain(Messenger):
         return value, jnp.sum(transform.log_abs_det_jacobian(free, value))
 
 
-@eqx.filter_jit
-def _values(target: Target, position: Any, names: tuple[str, ...] | None) -> Sites:
-    values = target.evaluate(position, jax.random.key(0))[1]
+class _Keys(Messenger):
+    """Like NumPyro's ``seed``, whose chain of splits compiles to a loop for every earlier site."""
+
+    def __init__(self, key: jax.Array) -> None:
+        super().__init__()
+        self._key, self._count = key, 0
+
+    def process_message(self, msg: Sites) -> None:
+        is_random = msg["type"] in ("sample", "prng_key", "plate", "control_flow")
+        if is_random and msg["value"] is None and msg["kwargs"]["rng_key"] is None:
+            msg["kwargs"]["rng_key"] = subkey(self._key, self._count)
+            self._count += 1
+
+
+class _Enough(BaseException):
+    """Ends a program early. It is no error, so the program must not catch it as one."""
+
+
+class _Until(Messenger):
+    """Notes a program's sites, and ends it once it has made all those that are named."""
+
+    def __init__(self, names: Sequence[str] | None) -> None:
+        super().__init__()
+        self._names = names
+        self.sites: Sites = {}
+
+    def postprocess_message(self, msg: Sites) -> None:
+        if msg["type"] in ("sample", "deterministic"):
+            self.sites[msg["name"]] = msg
+            if self._names is not None and all(name in self.sites for name in self._names):
+                raise _Enough
+
+
+@quick_jit
+def _values(target: Target, position: jax.Array, names: tuple[str, ...] | None) -> Sites:
+    # A saved mode can depend on the composed sites that were drawn here, and so on these keys.
+    until, seed = _Until(names), handlers.seed(rng_seed=jax.random.key(0))
+    with contextlib.suppress(_Enough):
+        _trace(target.program, target.arguments, until, target._constrain(position), seed)
+    values = _kept(until.sites)
     return values if names is None else {name: values[name] for name in names}
 
 
@@ -155,15 +197,17 @@ def _compose(target: Target, position: Any, keys: jax.Array) -> tuple[jax.Array,
 def make_target(program: Callable[..., Any], *arguments: Any) -> tuple[Target, np.ndarray]:
     """Wrap a program, and return the position of its priors' medians with it."""
     arguments = on_device(arguments)
-    start = _prior_medians(program, arguments)
-    layout = tuple((name, value.shape) for name, value in start.items())
-    position = np.concatenate([np.zeros(0), *(np.ravel(value) for value in start.values())])
-    return Target(program, arguments, layout), position
+    layout, position = _prior_medians(program, arguments)
+    return Target(program, arguments, layout), np.array(position)
 
 
-@eqx.filter_jit
-def _prior_medians(program: Callable[..., Any], arguments: tuple[Any, ...]) -> Sites:
-    def initialize(site: dict[str, Any]) -> jax.Array | None:
+@quick_jit
+def _prior_medians(
+    program: Callable[..., object], arguments: tuple[object, ...]
+) -> tuple[Layout, jax.Array]:
+    rng = np.random.default_rng(0)
+
+    def initialize(site: Sites) -> ArrayLike | None:
         if not _is_sampled(site) or _is_composed(site):
             return None
         if site["fn"].support.is_discrete:
@@ -171,19 +215,26 @@ def _prior_medians(program: Callable[..., Any], arguments: tuple[Any, ...]) -> S
                 f"The site {site['name']!r} is discrete, and the samplers need continuous "
                 "parameters. Sum it out of the program."
             )
-        return init_to_median(site, num_samples=41)
+        return jnp.asarray(near_median(site, rng))
 
     supply = handlers.substitute(substitute_fn=initialize)
-    return {
-        name: biject_to(site["fn"].support).inv(site["value"])
-        for name, site in trace_program(program, arguments, jax.random.key(0), supply).items()
+    sites = _trace(program, arguments, supply, _Keys(jax.random.key(0)))
+    free = {
+        name: jnp.asarray(biject_to(site["fn"].support).inv(site["value"]))
+        for name, site in sorted(sites.items())
         if _is_sampled(site) and not _is_composed(site)
     }
+    layout = tuple((name, value.shape) for name, value in free.items())
+    return layout, jnp.concatenate([np.zeros(0), *(value.ravel() for value in free.values())])
 
 
 def on_device(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
     """Move NumPy arrays to the device now, and not again at every call."""
-    return jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, arguments)
+    return jax.tree.map(lambda a: jax.device_put(a) if _is_numpy(a) else a, arguments)
+
+
+def _is_numpy(leaf: object) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic)
 
 
 def trace_program(
@@ -193,9 +244,28 @@ def trace_program(
     supply: Messenger | None = None,
 ) -> Sites:
     """Run a program and return its sites. Those that `supply` gives no value are drawn."""
-    with TRACING, handlers.trace() as sites, supply or Messenger(), handlers.seed(rng_seed=key):
+    return _trace(program, arguments, supply or Messenger(), handlers.seed(rng_seed=key))
+
+
+def _trace(
+    program: Callable[..., object], arguments: tuple[object, ...], *around: Messenger
+) -> Sites:
+    """Run a program inside handlers, of which the last sees each site first."""
+    with TRACING, handlers.trace() as sites, contextlib.ExitStack() as stack:
+        for handler in around:
+            stack.enter_context(handler)
         program(*arguments)
     return sites
+
+
+def _kept(sites: Sites) -> Sites:
+    return {
+        name: jnp.asarray(site["value"])
+        for name, site in sites.items()
+        if (site["type"] == "deterministic" or _is_sampled(site))
+        and name[0] != "_"
+        and _JACOBIAN not in name
+    }
 
 
 def _is_sampled(site: dict[str, Any]) -> bool:

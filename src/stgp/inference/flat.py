@@ -1,0 +1,49 @@
+"""A target in the form that is cheapest to hand to compiled code, and the code that takes it."""
+
+import dataclasses
+from collections.abc import Hashable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
+
+from stgp.inference.target import Sites, Target
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Flat:
+    """A target's leaves. Flattening its modules anew can take longer than to evaluate it."""
+
+    arrays: list[jax.Array | None]
+    others: tuple[Hashable, ...] = dataclasses.field(metadata={"static": True})
+    structure: PyTreeDef = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, target: Target) -> "Flat":
+        # Where the evaluations run has no bearing on what they compute.
+        leaves, structure = jax.tree.flatten(dataclasses.replace(target, spread=False))
+        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        return cls(arrays, others, structure)
+
+    def target(self) -> Target:
+        pairs = zip(self.arrays, self.others, strict=True)
+        leaves = [other if array is None else array for array, other in pairs]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+@jax.jit
+def evaluate(flat: Flat, position: ArrayLike, words: ArrayLike) -> tuple[jax.Array, Sites]:
+    """`Target.evaluate`, with a key's two words. The programs that call it share one trace."""
+    key = jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+    return flat.target().evaluate(jnp.asarray(position), key)
+
+
+@jax.jit
+def differentiate(flat: Flat, position: ArrayLike) -> tuple[jax.Array, jax.Array]:
+    """Return the log density and its gradient."""
+    return jax.value_and_grad(lambda at: evaluate(flat, at, np.zeros(2, np.uint32))[0])(position)

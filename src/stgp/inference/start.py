@@ -1,0 +1,49 @@
+"""Values near the priors' medians, from which the search for a mode starts."""
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from jax.typing import ArrayLike
+from numpyro.infer import init_to_median
+from scipy.special import ndtri
+
+# Quantiles lie this near to 1/2. Were they equal, a symmetric model would start on a saddle.
+_REACH = 0.05
+
+_WRAPPERS = dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution
+
+
+def near_median(site: dict, rng: np.random.Generator) -> ArrayLike:
+    """Return a value for a sample site: in closed form if there is one, and else from draws."""
+    # A loop's body is traced once, so all its steps would get the same quantile.
+    if site["infer"].get("_scan_current_index") is None:
+        shape = site["fn"].shape(site["kwargs"].get("sample_shape") or ())
+        level = rng.uniform(0.5 - _REACH, 0.5 + _REACH, shape)
+        if (value := _quantile(site["fn"], level)) is not None:
+            return value
+    return init_to_median(site, num_samples=41)
+
+
+def _quantile(prior: dist.Distribution, level: np.ndarray) -> jax.Array | np.ndarray | None:
+    """Only the parameters are traced, so this compiles to next to nothing, unlike `icdf`."""
+    kind = type(prior)
+    if kind in _WRAPPERS:
+        return _quantile(prior.base_dist, level)
+    if kind.sample is dist.TransformedDistribution.sample:
+        keeps_shape = prior.base_dist.shape() == prior.shape()
+        if not keeps_shape or (value := _quantile(prior.base_dist, level)) is None:
+            return None
+        for transform in prior.transforms:
+            value = transform(value)
+        return value
+    if kind in (dist.Normal, dist.StudentT, dist.Cauchy):  # They are alike around the median.
+        return prior.loc + prior.scale * ndtri(level)
+    if kind is dist.Uniform:
+        return prior.low + (prior.high - prior.low) * level
+    if kind is dist.HalfNormal:
+        return prior.scale * ndtri((1 + level) / 2)
+    if kind is dist.HalfCauchy:
+        return prior.scale * np.tan(np.pi / 2 * level)
+    if kind is dist.Exponential:
+        return -np.log1p(-level) / prior.rate
+    return None
