@@ -17,7 +17,7 @@ from jax import lax
 from stgp.inference.blocks import adapt_step_size
 from stgp.inference.journal import Journal
 from stgp.inference.mode import Laplace
-from stgp.inference.runner import Chains, CompiledChains, Record, join
+from stgp.inference.runner import CompiledChains, Record, join
 from stgp.inference.target import Target
 
 _ANGLE = 1.8  # Of a trajectory. At pi / 2, a normal posterior's draws are independent.
@@ -78,7 +78,9 @@ def _either(condition: Any, one: _Point, other: _Point) -> _Point:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
 
 
-def start(target: Target, laplace: Laplace, count: int, key: jax.Array, journal: Journal) -> Chains:
+def start(
+    target: Target, laplace: Laplace, count: int, key: jax.Array, journal: Journal
+) -> CompiledChains:
     """Scatter chains about the mode."""
     start_key, run_key = jax.random.split(key)
     offsets = np.asarray(jax.random.normal(start_key, (count, len(laplace.root)))) @ laplace.root.T
@@ -90,7 +92,7 @@ def start(target: Target, laplace: Laplace, count: int, key: jax.Array, journal:
     return CompiledChains(step, target, settings, starts, run_key, journal, spread=spread)
 
 
-def warm_up(chains: Chains, laplace: Laplace, tick: Callable[[int], Any]) -> None:
+def warm_up(chains: CompiledChains, laplace: Laplace, tick: Callable[[int], Any]) -> None:
     """Tune the approximation and the step, for longer the further the posterior is from normal."""
     size, fitted, history = _FIRST_SIZE, laplace, []
     least = _MIN_LARGE_WINDOWS if chains.target.conditional else _MIN_WINDOWS

@@ -126,7 +126,7 @@ class CompiledChains(Chains):
     def __init__(
         self,
         step: Step,
-        target: object,
+        target: Any,
         settings: object,
         states: object,
         key: jax.Array,

@@ -22,6 +22,8 @@ from stgp.solvers.white_noise import subkey
 
 Sites = dict[str, Any]  # JAX arrays inside compiled code, and NumPy arrays outside it.
 
+Position = jax.Array | np.ndarray
+
 Layout = tuple[tuple[str, tuple[int, ...]], ...]
 """The names and shapes of the sites in a position, in order."""
 
@@ -80,7 +82,7 @@ class Target(eqx.Module):
         total = sum(terms[1:], terms[0])
         return jnp.where(jnp.isfinite(total), total, -jnp.inf), _kept(sites)
 
-    def _constrain(self, position: jax.Array) -> "_Constrain":
+    def _constrain(self, position: Position) -> "_Constrain":
         pieces, start = {}, 0
         for name, shape in self.layout:
             size = int(np.prod(shape))
@@ -180,7 +182,7 @@ class _Until(Messenger):
 
 
 @quick_jit
-def _values(target: Target, position: jax.Array, names: tuple[str, ...] | None) -> Sites:
+def _values(target: Target, position: Position, names: tuple[str, ...] | None) -> Sites:
     # A saved mode can depend on the composed sites that were drawn here, and so on these keys.
     until, seed = _Until(names), handlers.seed(rng_seed=jax.random.key(0))
     with contextlib.suppress(_Enough):
