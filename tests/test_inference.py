@@ -153,7 +153,7 @@ def test_gradient_of_the_divergence():
     rng = np.random.default_rng(0)
     proposal = bent_proposal(rng)
     positions, weight = proposal.sample(rng, 50), rng.exponential(size=50) * (np.arange(50) > 3)
-    divergence = Divergence(proposal, positions, weight, rng.normal(size=50))
+    divergence = Divergence(proposal, proposal.angles(positions)[0], weight, rng.normal(size=50))
     flat = ravel(proposal.components)
     differences = finite_differences(lambda at: divergence(at)[0], flat)
     np.testing.assert_allclose(divergence(flat)[1], differences, rtol=1e-5, atol=1e-6)

@@ -6,6 +6,7 @@ wide Student t instead. Doing that coordinate by coordinate suits posteriors in 
 identified parameters stray while the others stay put.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -69,19 +70,21 @@ class Proposal(NamedTuple):
 class Density:
     """The `log` density of a proposal's angles (dimension, draws), and its gradient.
 
-    The arrays that both need are shaped (component, dimension, draws).
+    It computes in the angles' precision, on arrays shaped (component, dimension, draws).
     """
 
     def __init__(self, proposal: Proposal, angles: np.ndarray) -> None:
-        parts, stray = proposal.components, float(proposal.stray)
-        self._proposal, self._angles, self._matrices = proposal, angles, proposal.matrices()
+        parts = Components(*(array.astype(angles.dtype) for array in proposal.components))
+        self._parts, self._angles, self._whitener = parts, angles, proposal.whitener
+        self._matrices, stray = proposal.matrices().astype(angles.dtype), float(proposal.stray)
         growth = np.exp(angles * np.exp(parts.log_tail)[..., None] - parts.skew[..., None])
         self._sinh = 0.5 * growth - 0.5 / growth
         self._cosh = growth - self._sinh
         self._white = self._matrices @ self._sinh - parts.shift[..., None]
         square = self._white**2
-        # Underflow is slow, and the Student t is far the larger by then.
-        self._normal = np.exp(np.maximum(-0.5 * square, -200)) * ((1 - stray) / np.sqrt(2 * np.pi))
+        floor = math.log(np.finfo(angles.dtype).tiny) + 5  # Underflow is slow.
+        normal = np.exp(np.maximum(-0.5 * square, floor))
+        self._normal = (1 - stray) / math.sqrt(2 * math.pi) * normal
         self._inverse = 1 / (2 * _TAIL_WIDTH**2 + square)
         # With two degrees of freedom.
         self._student = stray * _TAIL_WIDTH**2 * self._inverse * np.sqrt(self._inverse)
@@ -94,14 +97,14 @@ class Density:
 
     def gradient(self, multiples: np.ndarray) -> Components:
         """Differentiate ``multiples @ log`` with respect to the components."""
-        parts, axes = self._proposal.components, np.arange(len(self._angles))
-        by_draw = (self._shares * multiples)[:, None]
+        parts, axes = self._parts, np.arange(len(self._angles))
+        by_draw = (self._shares * multiples.astype(self._angles.dtype))[:, None]
         totals = by_draw.sum(axis=2)
         pull = (self._normal + 3 * self._student * self._inverse) / self._either
         by_white = -by_draw * pull * self._white
         by_angle = self._matrices.swapaxes(1, 2) @ by_white * self._cosh
         by_angle += by_draw * self._sinh / self._cosh
-        mixing = np.tril(by_white @ self._sinh.swapaxes(1, 2) @ self._proposal.whitener.T)
+        mixing = np.tril(by_white @ self._sinh.swapaxes(1, 2) @ self._whitener.T)
         mixing[:, axes, axes] = mixing[:, axes, axes] * np.exp(parts.mixing[:, axes, axes]) + totals
         by_tail = np.einsum("kdn,dn->kd", by_angle, self._angles)
         return Components(

@@ -38,7 +38,10 @@ def refit(history: list[Evidence]) -> Proposal:
         log_weight = np.minimum(log_weight, np.sort(log_weight)[-3])
         if not np.isfinite(log_weight).any():
             return proposal
-        divergence = Divergence(proposal, positions, count * normalize(log_weight)[0], log_source)
+        angles, log_jacobian = proposal.angles(positions)
+        # Single precision is much faster, and the sampler is exact whatever the fit.
+        angles, weight = angles.astype(np.float32), count * normalize(log_weight)[0]
+        divergence = Divergence(proposal, angles, weight, log_source - log_jacobian)
         best = minimize(divergence, ravel(proposal.components), _TOLERANCE * count, _STEPS)
     return proposal._replace(components=_unravel(best, proposal.components))
 
@@ -47,21 +50,21 @@ class Divergence:
     """The importance-sampled ``p log(p / q) - p + q`` between unnormalised densities.
 
     Like maximum likelihood it makes q cover p. Unlike it, every term vanishes where q = p, so a
-    few hundred points are enough. `weight` is p over the density that gave the positions.
+    few hundred points are enough. `log_source` is the density that gave the angles, and `weight`
+    is p over it.
     """
 
     def __init__(
-        self, like: Proposal, positions: np.ndarray, weight: np.ndarray, log_source: np.ndarray
+        self, like: Proposal, angles: np.ndarray, weight: np.ndarray, log_source: np.ndarray
     ) -> None:
-        self._like, self._weight = like._replace(stray=np.array(_THIN)), weight
-        self._angles, log_jacobian = like.angles(positions)
-        self._offset = log_jacobian - log_source
+        self._like = like._replace(stray=np.array(_THIN))
+        self._angles, self._weight, self._log_source = angles, weight, log_source
 
     def __call__(self, flat: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the value and the gradient at raveled components."""
         components, mass = _unravel(flat, self._like.components), self._weight.sum()
         density = Density(self._like._replace(components=components), self._angles)
-        log_ratio = density.log + self._offset
+        log_ratio = density.log - self._log_source
         # q is rescaled to the mass that is best for it, which takes p's unknown constant out.
         shares, log_total = normalize(log_ratio)
         value = mass * log_total - np.sum(self._weight * log_ratio) + _RIDGE * flat @ flat
