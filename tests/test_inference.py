@@ -21,7 +21,7 @@ from stgp.inference.progress import Progress
 from stgp.inference.proposal import laplace_proposal
 from stgp.inference.refitting import Divergence, Evidence, ravel, refit
 from stgp.inference.search import approximate_best
-from stgp.inference.target import make_target
+from stgp.inference.target import LAST, make_target
 
 Y = np.array([1.2, 0.3, 2.9, 1.1, -0.4])
 TRACES = []
@@ -256,6 +256,16 @@ def test_starts_are_near_the_medians_and_never_equal():
     values = target.values(start)
     for name, (_, exact) in PRIORS.items():
         assert np.abs(exact.cdf(values[name]) - 0.5).max() < (0.25 if name == "gamma" else 0.05)
+
+
+def test_finding_the_start_ends_at_the_last_site():
+    def program():
+        numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal())), obs=1.0, infer=LAST)
+        TRACES.append(None)
+
+    TRACES.clear()
+    assert make_target(program)[0].layout == (("x", ()),)
+    assert not TRACES
 
 
 def test_named_values_end_the_program():

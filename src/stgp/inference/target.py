@@ -1,6 +1,5 @@
 """A NumPyro program and its data, seen as a log density over one unconstrained vector."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -15,10 +14,9 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.primitives import Messenger
 
-from stgp._threads import TRACING
 from stgp.inference.start import near_median
+from stgp.inference.tracing import HashedKeys, trace_under, trace_until
 from stgp.solvers.compiling import quick_jit
-from stgp.solvers.white_noise import subkey
 
 Sites = dict[str, Any]  # JAX arrays inside compiled code, and NumPy arrays outside it.
 
@@ -30,6 +28,10 @@ Layout = tuple[tuple[str, tuple[int, ...]], ...]
 COMPOSED = {"composed": True}
 """``infer=COMPOSED`` marks a sample site whose distribution is already its exact posterior given
 the earlier sites. Samplers leave it out of their state and draw it afterwards."""
+
+LAST = {"last": True}
+"""``infer=LAST`` marks a site after which only composed ones are sampled. Finding the start then
+ends there, which spares tracing the likelihood that their posteriors take."""
 
 _JACOBIAN = "_<log Jacobian>"  # In the names of the sites that carry one out of a loop.
 
@@ -69,7 +71,7 @@ class Target(eqx.Module):
         `key` draws the composed sites. Where the density is not a number, it is minus infinity.
         """
         constrain = self._constrain(position)
-        sites = _trace(self.program, self.arguments, _Keys(key), constrain)
+        sites = trace_under(self.program, self.arguments, HashedKeys(key), constrain)
         terms = [jnp.zeros(()), *constrain.log_jacobians]
         for name, site in sites.items():
             if _JACOBIAN in name:
@@ -148,46 +150,15 @@ class _Constrain(Messenger):
         return value, jnp.sum(transform.log_abs_det_jacobian(free, value))
 
 
-class _Keys(Messenger):
-    """Like NumPyro's ``seed``, whose chain of splits compiles to a loop for every earlier site."""
-
-    def __init__(self, key: jax.Array) -> None:
-        super().__init__()
-        self._key, self._count = key, 0
-
-    def process_message(self, msg: Sites) -> None:
-        is_random = msg["type"] in ("sample", "prng_key", "plate", "control_flow")
-        if is_random and msg["value"] is None and msg["kwargs"]["rng_key"] is None:
-            msg["kwargs"]["rng_key"] = subkey(self._key, self._count)
-            self._count += 1
-
-
-class _Enough(BaseException):
-    """Ends a program early. It is no error, so the program must not catch it as one."""
-
-
-class _Until(Messenger):
-    """Notes a program's sites, and ends it once it has made all those that are named."""
-
-    def __init__(self, names: Sequence[str] | None) -> None:
-        super().__init__()
-        self._names = names
-        self.sites: Sites = {}
-
-    def postprocess_message(self, msg: Sites) -> None:
-        if msg["type"] in ("sample", "deterministic"):
-            self.sites[msg["name"]] = msg
-            if self._names is not None and all(name in self.sites for name in self._names):
-                raise _Enough
-
-
 @quick_jit
 def _values(target: Target, position: Position, names: tuple[str, ...] | None) -> Sites:
+    def enough(sites: Sites) -> bool:
+        return names is not None and all(name in sites for name in names)
+
     # A saved mode can depend on the composed sites that were drawn here, and so on these keys.
-    until, seed = _Until(names), handlers.seed(rng_seed=jax.random.key(0))
-    with contextlib.suppress(_Enough):
-        _trace(target.program, target.arguments, until, target._constrain(position), seed)
-    values = _kept(until.sites)
+    seed = handlers.seed(rng_seed=jax.random.key(0))
+    constrain = target._constrain(position)
+    values = _kept(trace_until(enough, target.program, target.arguments, constrain, seed))
     return values if names is None else {name: values[name] for name in names}
 
 
@@ -220,7 +191,7 @@ def _prior_medians(
         return jnp.asarray(near_median(site, rng))
 
     supply = handlers.substitute(substitute_fn=initialize)
-    sites = _trace(program, arguments, supply, _Keys(jax.random.key(0)))
+    sites = trace_until(_has_last, program, arguments, supply, HashedKeys(jax.random.key(0)))
     free = {
         name: jnp.asarray(biject_to(site["fn"].support).inv(site["value"]))
         for name, site in sorted(sites.items())
@@ -246,18 +217,7 @@ def trace_program(
     supply: Messenger | None = None,
 ) -> Sites:
     """Run a program and return its sites. Those that `supply` gives no value are drawn."""
-    return _trace(program, arguments, supply or Messenger(), handlers.seed(rng_seed=key))
-
-
-def _trace(
-    program: Callable[..., object], arguments: tuple[object, ...], *around: Messenger
-) -> Sites:
-    """Run a program inside handlers, of which the last sees each site first."""
-    with TRACING, handlers.trace() as sites, contextlib.ExitStack() as stack:
-        for handler in around:
-            stack.enter_context(handler)
-        program(*arguments)
-    return sites
+    return trace_under(program, arguments, supply or Messenger(), handlers.seed(rng_seed=key))
 
 
 def _kept(sites: Sites) -> Sites:
@@ -272,6 +232,11 @@ def _kept(sites: Sites) -> Sites:
 
 def _is_sampled(site: dict[str, Any]) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
+
+
+def _has_last(sites: Sites) -> bool:
+    site = next(reversed(sites.values()))
+    return site["type"] == "sample" and bool(site["infer"].get("last"))
 
 
 def _is_composed(site: dict[str, Any]) -> bool:
