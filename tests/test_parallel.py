@@ -20,6 +20,7 @@ import zoo
 import stgp
 from stgp.evaluation import cross_validate
 from stgp.inference import evaluator, runner
+from stgp.solvers.compiling import Effort
 
 FIXTURES = Path(__file__).with_name("fixtures")
 
@@ -155,7 +156,7 @@ class _Lowered(Exception):
         ("multi_source", {"linearize": False}, "auto"),
     ],
 )
-def test_each_sampling_step_lowers_for_cuda(name, settings, sampler, monkeypatch):
+def test_each_sampling_step_lowers_for_cuda(name, settings, sampler, monkeypatch, without_core):
     """The chains' own compiled function is exported, laid out as for a GPU."""
 
     def export(real, *arguments):
@@ -167,11 +168,17 @@ def test_each_sampling_step_lowers_for_cuda(name, settings, sampler, monkeypatch
         size = sum(int(np.prod(shape)) for _, shape in target.layout)
         return stgp.inference.journal.Mode(np.zeros(size), 0.1 * np.eye(size), np.zeros(()))
 
-    for module in ("inference.runner", "inference.evaluator", "solvers.vecchia.chunks"):
+    for module in (
+        "inference.runner",
+        "inference.evaluator",
+        "solvers.vecchia.chunks",
+        "solvers.vecchia.triangular",
+    ):
         monkeypatch.setattr(f"stgp.{module}.on_cpu", lambda: False)
     monkeypatch.setattr("stgp.inference.journal.Journal.mode", skip_search)
     for module, function in ((runner, "_run_chunk"), (evaluator, "_evaluate_rows")):
-        monkeypatch.setattr(module, function, functools.partial(export, getattr(module, function)))
+        exporting = functools.partial(export, getattr(module, function)(Effort.FULL))
+        monkeypatch.setattr(module, function, lambda _, own=exporting: own)
     with pytest.raises(_Lowered) as caught:
         stgp._runtime.run_alone(
             lambda: zoo.build(name, **settings).fit(zoo.network(), sampler=sampler)

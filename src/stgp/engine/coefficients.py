@@ -100,11 +100,11 @@ def coefficient_prior(
         elif prior is not None:
             center[index], scale[index] = prior, 0.0
     return Coefficients(
-        center=jnp.asarray(shift @ center),
-        root=jnp.asarray((shift * scale)[:, scale > 0]),
+        center=jax.device_put(shift @ center),
+        root=jax.device_put((shift * scale)[:, scale > 0]),
         sampled=sampled,
-        shift=jnp.asarray(shift),
-        free=jnp.asarray([names.index(name) for name in free_terms(names, chosen)], int),
+        shift=jax.device_put(shift),
+        free=jax.device_put(np.array([names.index(k) for k in free_terms(names, chosen)], int)),
     )
 
 

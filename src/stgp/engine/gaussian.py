@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Float
@@ -18,16 +19,21 @@ from stgp.engine.runs import Values
 from stgp.engine.solving import Plan, build_solver
 from stgp.engine.terms import Effects, Formula, Groups, Term
 from stgp.inference import COMPOSED
+from stgp.inference.target import LAST, Target, make_target
 from stgp.kernels import Kernel
-from stgp.solvers import AdaptivePlan, VecchiaPlan
+from stgp.solvers import AdaptivePlan, BlockPlan, VecchiaPlan
+from stgp.solvers.compiling import Effort
 from stgp.solvers.dense import covariance_root, sum_rows
 from stgp.solvers.interface import Likelihood
+from stgp.solvers.native import library
 from stgp.solvers.points import Points
 from stgp.solvers.vecchia.effects import Levels
 from stgp.solvers.vecchia.solver import VecchiaCovariance
 
 DROWNED = 1e12
 """The noise of a reading that is to have no effect under Vecchia, over the readings' variance."""
+
+_FEW_READINGS = 30_000
 
 
 class Inputs(NamedTuple):
@@ -221,6 +227,24 @@ def program(inputs: Inputs, given: Values | None = None) -> None:
         numpyro.factor("_y", solver.log_density(residuals))
 
 
+def effort_for(inputs: Inputs) -> Effort:
+    """Choose how far to optimise a posterior's code. Solvers leave most work to libraries."""
+    plan = inputs.plan
+    if inputs.latent.plans:
+        return Effort.FULL
+    if not isinstance(plan, VecchiaPlan | BlockPlan | AdaptivePlan):
+        return Effort.SOME
+    if not library.in_use():
+        return Effort.FULL
+    is_small = isinstance(plan, VecchiaPlan) and len(inputs.y) <= _FEW_READINGS
+    return Effort.LEAST if is_small and plan.table is not None else Effort.SOME
+
+
+def posterior_of(inputs: Inputs) -> tuple[Target, np.ndarray]:
+    """Return the whole model's posterior, and the position of its priors' medians."""
+    return make_target(program, inputs, effort=effort_for(inputs))
+
+
 def held_program(inputs: Inputs, values: Values) -> None:
     """Like `program`, with the parameters held at `values`."""
     _observe(inputs, replay(inputs.setting, inputs.table, values))
@@ -231,7 +255,7 @@ def _observe(inputs: Inputs, outcome: Outcome) -> None:
     center = prior.sample_center() if COEFFICIENTS in readings.term.parts else prior.center
     distribution, blocks = readings.collapse(center)
     named = {"kernels": [] if readings.fields else outcome.kernels}  # For errors.
-    y = numpyro.sample("_y", distribution, obs=readings.y, infer=named)
+    y = numpyro.sample("_y", distribution, obs=readings.y, infer=named | LAST)
     white = jnp.asarray(numpyro.sample("_integrated", distribution.posterior(y), infer=COMPOSED))
     for name, value in readings.name(blocks, center, white).items():
         numpyro.deterministic(name, value)

@@ -8,7 +8,7 @@ import numpy as np
 
 from stgp.engine.choice import VECCHIA
 from stgp.engine.correction import correct
-from stgp.engine.gaussian import Inputs, point_program, program
+from stgp.engine.gaussian import Inputs, point_program, posterior_of
 from stgp.engine.neighbors import PILOT_NEIGHBORS
 from stgp.engine.planning import Planned
 from stgp.engine.records import COEFFICIENTS, SITE
@@ -18,7 +18,7 @@ from stgp.engine.tracing import sites_in
 from stgp.inference.mode import MAX_DENSE, Laplace
 from stgp.inference.progress import Progress
 from stgp.inference.search import FINAL, Stage, approximate, approximate_best, find_modes
-from stgp.inference.target import Target, make_target
+from stgp.inference.target import Target
 from stgp.solvers.vecchia.plan import refuse_large_sets
 
 _PILOT = Stage("Pilot fit", 0.5)
@@ -47,13 +47,13 @@ def find_posterior(model: Planned, sampler: str, progress: Progress) -> Found:
     if model.is_mixture and not model.grouping.joins_rows:
         return _of_mixture(model, sampler, progress)
     if model.solver != VECCHIA:
-        target, start = make_target(program, model.planned())
+        target, start = posterior_of(model.planned())
         return Found(target, approximate_best(target, _starts(model, target, start), progress))
     inputs = model.inputs._replace(latent=model.latent())
     is_whole = model.neighbors >= model.network.rows - 1 and not model.structure.by_vecchia
     has_pilot = model.network.duration > 0 and not is_whole
     neighbors = min(model.neighbors, PILOT_NEIGHBORS) if has_pilot else model.neighbors
-    target, start = make_target(program, inputs._replace(plan=model.vecchia_plan(neighbors, None)))
+    target, start = posterior_of(inputs._replace(plan=model.vecchia_plan(neighbors, None)))
     starts = _starts(model, target, start)
     laplace = approximate_best(target, starts, progress, _PILOT if has_pilot else FINAL)
     if has_pilot:  # Which readings are nearest depends on the kernel, which is now roughly known.
@@ -67,7 +67,7 @@ def find_posterior(model: Planned, sampler: str, progress: Progress) -> Found:
 def climb(
     inputs: Inputs, start: Laplace | None, progress: Progress, stage: Stage = FINAL
 ) -> tuple[Target, Laplace]:
-    target, medians = make_target(program, inputs)
+    target, medians = posterior_of(inputs)
     position, root = start or (medians, None)
     return target, approximate(target, position, root, progress, stage)
 
@@ -115,7 +115,7 @@ def _of_mixture(model: Planned, sampler: str, progress: Progress) -> Found:
     structure, inputs = model.structure, model.inputs._replace(latent=model.latent())
     pilot = _as_pilot(model, inputs)
     plan = model.vecchia_plan(min(model.neighbors, _MIXTURE_NEIGHBORS), None)
-    target, start = make_target(program, pilot._replace(plan=plan))
+    target, start = posterior_of(pilot._replace(plan=plan))
     if len(start) > MAX_DENSE:
         raise ValueError(
             f"The model has {len(start)} parameters to sample, and at most {MAX_DENSE} are "

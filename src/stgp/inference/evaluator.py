@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from stgp._runtime import on_cpu, solver_devices, to_host
 from stgp.inference.flat import Flat, evaluate
 from stgp.inference.target import Sites, Target
+from stgp.solvers.compiling import by_effort
 
 _BY_LANE = PartitionSpec(None, "lanes")
 
@@ -49,7 +50,8 @@ class Evaluator:
         rows = math.ceil(count / self._lanes)
         # Every call has one shape, and so one compiled program. Spare rows are not evaluated.
         inputs = [np.resize(a, (self._rows, self._lanes, a.shape[2])) for a in (positions, words)]
-        packed = to_host(_evaluate_rows(self._flat, *inputs, np.int64(rows), self._mesh))
+        run = _evaluate_rows(self._flat.effort)
+        packed = to_host(run(self._flat, *inputs, np.int64(rows), self._mesh))
         left = {k: a.reshape(self._rows * self._lanes, -1)[:count] for k, a in packed.items()}
 
         def unpack(like: jax.ShapeDtypeStruct) -> np.ndarray:
@@ -59,7 +61,7 @@ class Evaluator:
         return jax.tree.map(unpack, self.shapes)
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(by_effort, jit=functools.partial(jax.jit, static_argnums=4))
 def _evaluate_rows(
     flat: Flat, positions: jax.Array, words: jax.Array, rows: jax.Array, mesh: Mesh | None
 ) -> Packed:

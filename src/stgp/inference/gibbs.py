@@ -13,6 +13,7 @@ from stgp._threads import TRACING
 from stgp.inference.blocks import Block, Move, State
 from stgp.inference.journal import Bookmark, Journal
 from stgp.inference.runner import CompiledChains, Record, join, length
+from stgp.solvers.compiling import Effort
 
 _WINDOW = 10  # Sweeps between changes of tuning.
 _MIN_WINDOWS, _MAX_WINDOWS = 5, 100
@@ -28,6 +29,7 @@ class Gibbs(eqx.Module):
     start: State
     thinned: tuple[str, ...] = eqx.field(static=True, default=())
     patience: int = eqx.field(static=True, default=1)  # Multiplies the cap, if sweeps are cheap.
+    effort: Effort = eqx.field(static=True, default=Effort.FULL)
 
 
 def sweep(gibbs: Gibbs, tunings: Any, key: jax.Array, state: State) -> tuple[State, Record]:
@@ -73,7 +75,7 @@ class GibbsChains:
         start = jax.tree.map(np.asarray, gibbs.start)
         tunings = [block.start(start) for block in gibbs.blocks]
         states = jax.tree.map(lambda value: np.broadcast_to(value, (count, *value.shape)), start)
-        target = Gibbs(gibbs.blocks, gibbs.data, {}, gibbs.thinned)
+        target = Gibbs(gibbs.blocks, gibbs.data, {}, gibbs.thinned, effort=gibbs.effort)
         release_memory()
         self._chains = CompiledChains(sweep, target, tunings, states, key, journal, spread=True)
         size = max(1, sum(start[name].nbytes for name in self._names))

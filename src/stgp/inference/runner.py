@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from stgp._runtime import on_cpu, release_memory, solver_devices, to_host
 from stgp.inference.journal import Bookmark, Journal, leaves, refill
 from stgp.inference.target import Sites
+from stgp.solvers.compiling import Effort, by_effort
 
 _BUFFER = 64  # The most steps in a chunk.
 _CHUNK_SECONDS = 1.0
@@ -145,7 +146,7 @@ class CompiledChains(Chains):
     def _call(self, size: int) -> tuple[object, Record]:
         # Host arrays keep the compiled function's input layout the same from call to call.
         settings, span = jax.device_get(self.settings), np.array([self._iteration, size])
-        states, records = _run_chunk(
+        states, records = _run_chunk(max(self.target.effort, Effort.SOME))(
             self.step, self.target, settings, self.states, self._keys, span, self._mesh
         )
         states = states if self._mesh else jax.device_get(states)
@@ -176,7 +177,7 @@ def join(parts: list[Record]) -> Record:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=1), *parts)
 
 
-@eqx.filter_jit
+@by_effort
 def _run_chunk(
     step: Step,
     target: Any,

@@ -16,7 +16,7 @@ from numpyro.primitives import Messenger
 
 from stgp.inference.start import near_median
 from stgp.inference.tracing import HashedKeys, trace_under, trace_until
-from stgp.solvers.compiling import quick_jit
+from stgp.solvers.compiling import Effort, quick_jit
 
 Sites = dict[str, Any]  # JAX arrays inside compiled code, and NumPy arrays outside it.
 
@@ -60,6 +60,7 @@ class Target(eqx.Module):
     conditional: bool = eqx.field(static=True, default=False)
     spread: bool = eqx.field(static=True, default=False)  # Whether to deal chains to the devices.
     tilt: Tilt | None = None
+    effort: Effort = eqx.field(static=True, default=Effort.FULL)
 
     def log_density(self, position: jax.Array) -> jax.Array:
         return self.evaluate(position, jax.random.key(0))[0]
@@ -105,7 +106,8 @@ class Target(eqx.Module):
 
     def given(self, values: Any) -> "Target":
         """Return the posterior given the values that the program takes last."""
-        return Target(self.program, (*self.arguments, values), self.layout, tilt=self.tilt)
+        arguments = *self.arguments, values
+        return Target(self.program, arguments, self.layout, tilt=self.tilt, effort=self.effort)
 
     def shapes(self, position: np.ndarray) -> Sites:
         """Return the shape and type of each site that `evaluate` gives, without computing any."""
@@ -167,11 +169,13 @@ def _compose(target: Target, position: Any, keys: jax.Array) -> tuple[jax.Array,
     return jax.vmap(jax.vmap(lambda key: target.evaluate(position, key)))(keys)
 
 
-def make_target(program: Callable[..., Any], *arguments: Any) -> tuple[Target, np.ndarray]:
+def make_target(
+    program: Callable[..., Any], *arguments: Any, effort: Effort = Effort.FULL
+) -> tuple[Target, np.ndarray]:
     """Wrap a program, and return the position of its priors' medians with it."""
     arguments = on_device(arguments)
     layout, position = _prior_medians(program, arguments)
-    return Target(program, arguments, layout), np.array(position)
+    return Target(program, arguments, layout, effort=effort), np.array(position)
 
 
 @quick_jit

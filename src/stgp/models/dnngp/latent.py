@@ -17,7 +17,7 @@ from stgp.engine.expectation import expected_reading
 from stgp.engine.families import DEGREES, Family, Fitted
 from stgp.engine.fields.source import Known, Kriging, Source
 from stgp.engine.form import ProgramForm
-from stgp.engine.gaussian import Inputs, processes, program
+from stgp.engine.gaussian import Inputs, posterior_of, processes
 from stgp.engine.keys import Keys
 from stgp.engine.neighbors import PILOT_NEIGHBORS, fixed_plan, guide
 from stgp.engine.new_rows import NewRows
@@ -179,7 +179,7 @@ class LatentDNNGP(ProgramForm):
                 inputs = inputs._replace(y=working, plan=plan, noise_scales=scales)
                 working, scales = jax.device_get(counts.improve_working(inputs, values, family, y))
             inputs = inputs._replace(y=working, plan=plan, noise_scales=scales)
-            target = make_target(program, inputs)[0]
+            target = posterior_of(inputs)[0]
             position, root = laplace = approximate(
                 target, position, root, progress, Stage("Pilot fit", 0.1)
             )

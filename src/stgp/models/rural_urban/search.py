@@ -12,10 +12,9 @@ from stgp.data.checks import require_columns
 from stgp.data.transforms import transform_response
 from stgp.engine.coefficients import all_coefficients
 from stgp.engine.conditioning import kriging_mean
-from stgp.engine.gaussian import program
+from stgp.engine.gaussian import posterior_of
 from stgp.inference.mode import locate_mode
 from stgp.inference.progress import Progress
-from stgp.inference.target import make_target
 from stgp.models.rural_urban.form import RuralUrbanForm
 from stgp.solvers import NetworkPlan
 from stgp.solvers.network.kriging import Targets
@@ -44,7 +43,7 @@ def search(
     assert isinstance(inputs.plan, NetworkPlan)
     targets = Targets(inputs.plan, new.points)
     keys = jax.random.split(jax.random.key(0), (1, _DRAWS))
-    (target, position), root, rows = make_target(program, inputs), None, []
+    (target, position), root, rows = posterior_of(inputs), None, []
     combinations = list(itertools.product(*grid.values()))
     with (
         threadpool_limits(form.blas_threads, "blas"),
