@@ -149,8 +149,8 @@ def compiled(name):
 
     # Parts so small make several slabs of these points.
     with (
-        mock.patch.object(tables, "PART_ELEMENTS", 4000),
-        mock.patch.object(sets, "PART_ELEMENTS", 1000),
+        mock.patch.object(tables, "PART_ENTRIES", 4000),
+        mock.patch.object(sets, "PART_ENTRIES", 250),
     ):
         plan = make_plan()
         program = jax.jit(both).lower(THETA, plan).compile()

@@ -41,8 +41,7 @@ def log_density(
             return log_normalizer(share, weights) - (innovations**2).sum() / 2
         # Every row has a factorisation of its own, so one pass can give value and gradient.
         if library.in_use():
-            blocks = sets.Blocks(share.layout, share.members, share.counts, jnp.ones((), "int32"))
-            return sets.log_density(source, values[:, None], blocks)
+            return sets.log_density(source, values[:, None], sets.single_points(share))
         layout = share.layout._replace(slabs=None)
         return _log_density(source, layout, gather(values, share.members), share.counts)
 

@@ -20,12 +20,13 @@ from stgp.solvers.native import library
 from stgp.solvers.vecchia.cholesky import triangle
 from stgp.solvers.vecchia.chunks import apart, chunked, gather, scatter_add, sweep, unchunked
 from stgp.solvers.vecchia.covariance import bind
-from stgp.solvers.vecchia.native import products
+from stgp.solvers.vecchia.native import products, sets
 from stgp.solvers.vecchia.plan import Share, VecchiaPlan
 from stgp.solvers.vecchia.weighted import Weighted
 from stgp.solvers.vecchia.weights import log_normalizer, share_weights, whiten
 
 MAX_LEVELS = 1000  # Stations whose levels are integrated out, at a cost cubic in their number.
+_FEW_COLUMNS = 5  # So many are whitened faster while each set is factorised than afterwards.
 
 
 class Levels(NamedTuple):
@@ -60,6 +61,9 @@ def whitened_gram(
 
     def of_share(shared: Any, share: Share) -> tuple[jax.Array, ...]:
         source, columns, station = shared
+        is_plain = station is None and not plan.repeats and columns.shape[1] <= _FEW_COLUMNS
+        if is_plain and library.in_use():
+            return sets.gram(source, columns, sets.single_points(share))
         weights = share_weights(source, share.layout)
         white = whiten(share, weights, columns)
         common = log_normalizer(share, weights), white.T @ white

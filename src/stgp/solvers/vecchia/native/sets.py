@@ -16,8 +16,8 @@ from stgp.kernels import Kernel
 from stgp.kernels.anisotropic import at_offsets
 from stgp.solvers.native.library import call
 from stgp.solvers.vecchia.covariance import Source, separations
-from stgp.solvers.vecchia.native.tables import PART_ELEMENTS, PARTS
-from stgp.solvers.vecchia.plan import Layout
+from stgp.solvers.vecchia.native.tables import PART_ENTRIES, PARTS
+from stgp.solvers.vecchia.plan import Layout, Share
 from stgp.solvers.vecchia.weighted import Weighted
 
 Fields: TypeAlias = Kernel | list[Kernel] | jax.Array  # Or their values on a plan's one table.
@@ -33,6 +33,11 @@ class Blocks(NamedTuple):
     own: jax.Array
 
 
+def single_points(share: Share) -> Blocks:
+    """Take rows that share no pattern as blocks of one."""
+    return Blocks(share.layout, share.members, share.counts, jnp.ones((), "int32"))
+
+
 class _Sweep:
     """The slabs of some sets, and the arguments that describe each one to the core."""
 
@@ -44,14 +49,14 @@ class _Sweep:
         self._weights = form.weights
         members = layout.members if members is None else members
         self._members = np.zeros((0, size, lanes), np.int32) if members is None else members
-        self._is_tabulated = not isinstance(self.fields, Kernel | list)
-        if self._is_tabulated:
+        self._is_spread = layout.slabs is not None and isinstance(self.fields, Kernel)
+        if not isinstance(self.fields, Kernel | list):
             self.slabs, self.chunks, self._entries = 1, chunks, layout.geometry
         elif layout.slabs is not None:
             self.slabs, self._entries = len(layout.slabs.offsets[0]), layout.slabs.entries
             self.chunks = PARTS * -(-chunks // (self.slabs * PARTS))
         else:  # Each chunk is a part, and each of its elements an entry.
-            self.slabs = -(-chunks * packed * lanes // (PARTS * PART_ELEMENTS // 4))
+            self.slabs = -(-chunks * packed * lanes // (PARTS * PART_ENTRIES))
             self.chunks = -(-chunks // self.slabs)
             self._entries = np.arange(packed * lanes, dtype=np.int32).reshape(1, packed, lanes)
 
@@ -59,16 +64,30 @@ class _Sweep:
         """Return the kernels' values (parts, entries, fields)."""
         if not isinstance(fields, Kernel | list):
             return fields.reshape(1, len(fields), -1)
+        kernels, between = fields if isinstance(fields, list) else [fields], self._separations(slab)
+        return jnp.stack([at_offsets(kernel, *between) for kernel in kernels], axis=-1)
+
+    def _separations(self, slab: jax.Array) -> tuple[list[jax.Array], jax.Array]:
         if (slabs := self._layout.slabs) is None:
             chunks = slab * self.chunks + jnp.arange(self.chunks)
-            own = jax.tree.map(lambda a: a.at[chunks].get(mode="clip"), self._layout)
-            offsets, lag = jax.vmap(separations)(own)
-        else:
-            offsets = [axis[slab] for axis in slabs.offsets]
-            lag = jnp.zeros_like(offsets[0]) if slabs.lag is None else slabs.lag[slab]
-        kernels = fields if isinstance(fields, list) else [fields]
-        values = jnp.stack([at_offsets(kernel, offsets, lag) for kernel in kernels], axis=-1)
-        return values.reshape(len(values), -1, len(kernels))
+            own = jax.tree.map(lambda array: array.at[chunks].get(mode="clip"), self._layout)
+            return jax.tree.map(lambda a: a.reshape(len(a), -1), jax.vmap(separations)(own))
+        offsets = [axis[slab] for axis in slabs.offsets]
+        return offsets, jnp.zeros_like(offsets[0]) if slabs.lag is None else slabs.lag[slab]
+
+    def _table_with_pullback(self, slab: jax.Array) -> tuple[jax.Array, Callable[..., Arrays]]:
+        """With slabs, one kernel's gradient stays spread over a part's entries until the end.
+
+        Reducing it in every slab would cost XLA more than all the rest.
+        """
+        if not self._is_spread:
+            table, pull = jax.vjp(lambda fields: self.table(fields, slab), self.fields)
+            return table, lambda g: jax.tree.leaves(pull(g))
+        offsets, lag = self._separations(slab)
+        copies = jax.tree.map(lambda p: jnp.broadcast_to(p, lag.shape + p.shape), self.fields)
+        evaluate = jax.vmap(jax.vmap(at_offsets))
+        table, pull = jax.vjp(lambda kernels: evaluate(kernels, offsets, lag)[..., None], copies)
+        return table, lambda g: [sum(parts[1:], parts[0]) for parts in jax.tree.leaves(pull(g))]
 
     def arguments(self, table: jax.Array, slab: jax.Array) -> list[jax.typing.ArrayLike]:
         span = jnp.array([slab * self.chunks, self.chunks], "int32")
@@ -90,18 +109,20 @@ class _Sweep:
     ) -> tuple[Source, Sequence[jax.Array]]:
         """Run a handler for a gradient. Its last arguments are further `totals`."""
         leaves, structure = jax.tree.flatten(self.fields)
-        source = self._source
+        source, slabs = self._source, self._layout.slabs
 
         def step(totals: Arrays, slab: jax.Array) -> tuple[Arrays, Arrays]:
             by_field, rest = totals[: len(leaves)], totals[len(leaves) :]
-            table, pull = jax.vjp(lambda fields: self.table(fields, slab), self.fields)
+            table, pull = self._table_with_pullback(slab)
             arguments = *self.arguments(table, slab), *given, *rest
             by_table, *rest = call(name, [table.shape], *arguments, totals=len(rest))
-            return [*map(jnp.add, by_field, jax.tree.leaves(pull(by_table))), *rest], []
+            return [*map(jnp.add, by_field, pull(by_table)), *rest], []
 
-        own = *leaves, jnp.atleast_1d(source.nugget), source.jitter, self._weights
-        found = self.run(step, [*map(jnp.zeros_like, own), *totals])[0]
-        kernel = jax.tree.unflatten(structure, found[: len(leaves)])
+        entries = slabs.offsets[0].shape[2] if slabs and self._is_spread else 1
+        start = [jnp.zeros((entries, *leaf.shape)) for leaf in leaves]
+        own = jnp.atleast_1d(source.nugget), source.jitter, self._weights
+        found = self.run(step, [*start, *map(jnp.zeros_like, own), *totals])[0]
+        kernel = jax.tree.unflatten(structure, [total.sum(0) for total in found[: len(leaves)]])
         nugget, jitter, weights, *others = found[len(leaves) :]
         kernel = Weighted(kernel, weights) if isinstance(source.kernel, Weighted) else kernel
         return Source(kernel, nugget.reshape(source.nugget.shape), jitter), others

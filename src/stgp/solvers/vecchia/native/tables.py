@@ -1,5 +1,6 @@
 """Tabulate the distinct separations within conditioning sets, so that each is evaluated once."""
 
+import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -14,9 +15,10 @@ from stgp.solvers.vecchia.patterns import PairTable, tick
 PARTS = 8
 """The parts of a slab. Each has a table of its own, so that threads share no sum."""
 
-PART_ELEMENTS = 160_000
-"""The matrix elements in a part, whose table then stays in a core's cache."""
+PART_ENTRIES = 80_000
+"""About so many keep a part's table in a core's cache."""
 
+_PAIRS = 75  # Roughly the distinct pairs for each point, with the usual sets or blocks.
 _MAX_ENTRIES = 1 << 18  # Of a table for all the sets.
 _MAX_ELEMENTS = 2e8  # Each takes up to 16 bytes of tables.
 
@@ -40,7 +42,8 @@ def tabulate_slabs(points: Points, members: np.ndarray) -> Slabs | None:
     """Make a table for each run of chunks, which pays if sets that follow each other are close."""
     if (entries := _empty_entries(members)).size > _MAX_ELEMENTS:
         return None
-    slabs, tabulate = -(-entries.size // (PARTS * PART_ELEMENTS)), _Tabulator(points)
+    expected = min(entries.size, _PAIRS * len(points.times))
+    slabs, tabulate = math.ceil(expected / (PARTS * PART_ENTRIES)), _Tabulator(points)
     each = -(-len(members) // (slabs * PARTS))
 
     def of_part(part: int) -> np.ndarray | None:
