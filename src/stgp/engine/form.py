@@ -14,7 +14,7 @@ from stgp.data.checks import describe_rows, refuse_rows, require_columns
 from stgp.data.encoder import Rows
 from stgp.engine import reporting
 from stgp.engine.checks import check_coincident, check_copies
-from stgp.engine.choice import BANDED, INDEPENDENT, NETWORK, VECCHIA
+from stgp.engine.choice import BANDED, INDEPENDENT, NETWORK, STATE_SPACE, VECCHIA
 from stgp.engine.coefficients import HELD, hold_coefficients
 from stgp.engine.conditioning import Exact, Kriged, OnNetwork, ProcessDraws, is_exactly_dense
 from stgp.engine.families import Family, Fitted
@@ -35,6 +35,7 @@ from stgp.engine.stored import Stored
 from stgp.engine.tracing import sites_in
 from stgp.inference.progress import Progress
 from stgp.inference.simulation import simulate
+from stgp.solvers.native import library
 
 _SETS = {"auto": "neighbours", "pointwise": "neighbours", "blocks": "neighbours, shared by blocks"}
 
@@ -51,7 +52,8 @@ class ProgramForm(Planned):
     @property
     def spreads(self) -> bool:
         """Whether each chain gets a core of its own, since one evaluation has no use for more."""
-        return self.solver == BANDED or self.settings.daily or self.grouping.joins_rows
+        is_native = self.solver == STATE_SPACE and library.in_use()
+        return is_native or self.solver == BANDED or self.settings.daily or self.grouping.joins_rows
 
     @property
     def blas_threads(self) -> int | None:

@@ -7,6 +7,7 @@ from stgp.models.cube.blocks import build_blocks
 from stgp.models.cube.pilot import run_pilot, summarize
 from stgp.models.cube.program import BETWEEN, SPREADS, WITHIN, Cubes
 from stgp.models.cube.variances import Data
+from stgp.solvers.compiling import Effort
 
 DIMS = {
     "regional": ("region",),
@@ -50,7 +51,9 @@ def build_gibbs(cubes: Cubes, design: np.ndarray, variance: float) -> Gibbs:
     exchange = _exchange(cubes)
     negligible = np.mean(logs[0] - np.log(np.maximum(exchange, 1) * cubes.counts))
     data = Data(cubes, guide, noise, level, exchange, negligible)
-    return Gibbs(build_blocks(cubes, covariance), data, state, tuple(DIMS), patience=2)
+    return Gibbs(
+        build_blocks(cubes, covariance), data, state, tuple(DIMS), patience=2, effort=Effort.SOME
+    )
 
 
 def _exchange(cubes: Cubes) -> np.ndarray:

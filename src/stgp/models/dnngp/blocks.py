@@ -25,6 +25,8 @@ from stgp.models.dnngp.collapsed import Data, factorize, gaussian_part, restore,
 from stgp.models.dnngp.counts import CountFieldBlock
 from stgp.models.dnngp.latent_program import LatentInputs, Parts, nugget_at, parameter_program
 from stgp.solvers import AdaptivePlan
+from stgp.solvers.compiling import Effort
+from stgp.solvers.native import library
 from stgp.solvers.vecchia.weights import whitener
 
 _PROPOSALS = 4  # Of the covariance parameters, for each draw of the field.
@@ -62,7 +64,8 @@ def build_gibbs(inputs: LatentInputs, scales: np.ndarray, laplace: Laplace) -> G
     start |= jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes)
     white = np.random.default_rng(0).normal(size=len(start["_x"]) + len(scales))
     start |= {"_white": white, WEIGHT: np.array(-np.inf)}
-    return Gibbs(tuple(blocks), data, start, ("field",))
+    effort = Effort.SOME if library.in_use() else Effort.FULL
+    return Gibbs(tuple(blocks), data, start, ("field",), effort=effort)
 
 
 @eqx.filter_jit

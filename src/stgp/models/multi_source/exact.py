@@ -30,6 +30,7 @@ from stgp.inference.target import Layout, Target, on_device
 from stgp.models.multi_source.program import AGGREGATE
 from stgp.models.multi_source.sources import Sources
 from stgp.solvers import BandedPlan
+from stgp.solvers.compiling import Effort
 from stgp.solvers.network.banded import BandedSum
 
 _POINTS = 6
@@ -183,4 +184,4 @@ def build_gibbs(data: Data, layout: Layout, laplace: Laplace) -> Gibbs:
     if len(laplace.position):
         supports, covariance = {"_position": constraints.real_vector}, laplace.root @ laplace.root.T
         blocks.append(CachingBlock(supports, _evaluate, covariance=covariance, repeats=3))
-    return Gibbs(tuple(blocks), target, start, ("levels",))
+    return Gibbs(tuple(blocks), target, start, ("levels",), effort=Effort.SOME)

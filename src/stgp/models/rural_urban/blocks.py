@@ -28,6 +28,7 @@ from stgp.inference.gibbs import Gibbs
 from stgp.inference.target import make_target
 from stgp.models.rural_urban.columns import Columns, by_site
 from stgp.solvers import NetworkPlan, network_plan
+from stgp.solvers.compiling import Effort
 from stgp.solvers.network.kronecker import MAX_TIMES, Spectrum, diagonalize, factors
 from stgp.solvers.network.separable import separate
 from stgp.solvers.vecchia.effects import integrate_gram
@@ -71,7 +72,7 @@ def build_gibbs(model: Bound, columns: Columns) -> Gibbs:
             supports = {name: data.priors[name].support for name in moved}
             blocks.append(MetropolisBlock(supports, _DENSITY[index], repeats=3))
         blocks.append(ConjugateBlock(_DRAW[index]))
-    return Gibbs((*blocks, ConjugateBlock(complete)), data, start, patience=4)
+    return Gibbs((*blocks, ConjugateBlock(complete)), data, start, patience=4, effort=Effort.SOME)
 
 
 def _check(model: Bound, columns: Columns, plan: NetworkPlan) -> None:

@@ -24,6 +24,7 @@ from stgp.inference.blocks import Block, State
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.metropolis_block import WEIGHT, CachingBlock
 from stgp.kernels import Exponential
+from stgp.solvers.compiling import Effort
 from stgp.solvers.dense import covariance_root
 from stgp.solvers.network.kriging import NewSites
 
@@ -49,7 +50,7 @@ def build_gibbs(sites: Sites) -> Gibbs:
     blocks: tuple[Block, ...] = (ConjugateBlock(draw_field),)
     if supports:
         blocks += (CachingBlock(supports, restore, repeats=3),)
-    return Gibbs(blocks, sites, start)
+    return Gibbs(blocks, sites, start, effort=Effort.SOME)
 
 
 def _moments(values: Values, sites: Sites, weight: Column) -> tuple[Column, Exponential]:
