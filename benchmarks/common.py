@@ -6,10 +6,13 @@ import platform
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
+
+os.environ.setdefault("STGP_CACHE", "off")  # Or a first call would be timed without its compiling.
 
 
 def seconds(call):
@@ -35,12 +38,17 @@ def describe_fit(fit, seconds):
     }
 
 
-def run_cold(script, *arguments, limit=None, env=None):
-    """Run a script in a new process, and return the JSON on the last line that it prints."""
+def run_cold(script, *arguments, limit=None, env=None, cache=None):
+    """Run a script in a new process, and return the JSON on the last line that it prints.
+
+    Its cache of compiled code is empty, unless `cache` names a folder.
+    """
     command = [sys.executable, script, *map(str, arguments)]
-    run = subprocess.run(
-        command, check=True, stdout=subprocess.PIPE, text=True, timeout=limit, env=env
-    )
+    with tempfile.TemporaryDirectory() as empty:
+        env = (env or os.environ) | {"STGP_CACHE": cache or empty}
+        run = subprocess.run(
+            command, check=True, stdout=subprocess.PIPE, text=True, timeout=limit, env=env
+        )
     return json.loads(run.stdout.splitlines()[-1])
 
 

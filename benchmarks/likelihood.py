@@ -96,6 +96,7 @@ def main():
         calls["GPBoost"] = lambda: -rival.neg_log_likelihood(np.array([0.1, 1, 0.1]), np.array(y))
     calls |= {
         "Blocks": ours(log_prob, blocks),
+        "Blocks, with the gradient": ours(log_prob, blocks, gradient=True),
         "Blocks, with an intercept": ours(log_prob_with_intercept, blocks),
         "Blocks, with an intercept and the gradient": ours(
             log_prob_with_intercept, blocks, gradient=True

@@ -3,12 +3,17 @@
 Every fit has a new process, and default settings but for the satellite's kernel.
 Its time runs from that process's start,
 before any import, to the finished fit. Both methods model the square root of a concentration.
+The methods take turns, and the table gives medians over the seeds. "stgp" has an empty cache of
+compiled code, and "stgp-again" the one which that left.
 """
 
 import argparse
+import contextlib
 import functools
 import json
+import statistics
 import subprocess
+import tempfile
 import time
 from pathlib import Path
 
@@ -22,9 +27,15 @@ DATA_SETS = {
     "de_pm10.csv.gz": ("pm10", [], ("lon", "lat")),
     "satellite_temps.csv.gz": ("temp", ["x", "y"], ("x", "y")),
 }
+FORMATS = {
+    **dict.fromkeys(("RMSE", "CRPS", "Coverage", "Largest R-hat"), ".3f"),
+    "Interval score": ".2f",
+    "Smallest ESS": ".0f",
+    **dict.fromkeys(("Fit, s", "Predict, s", "Peak GB"), ".1f"),
+}
 
 
-def with_stgp(train, test, response, covariates, coords):
+def default_model(train, response, covariates, coords):
     import stgp
 
     formula = f"{response} ~ {' + '.join(covariates) or 1}"
@@ -33,14 +44,18 @@ def with_stgp(train, test, response, covariates, coords):
         from satellite import TWO_RANGES
 
         settings = TWO_RANGES
-    fit = stgp.DNNGP(formula, coords=coords, **settings).fit(train)
+    return stgp.DNNGP(formula, coords=coords, **settings)
+
+
+def with_stgp(train, test, seed, *columns):
+    fit = default_model(train, *columns).fit(train, seed=seed)
     fitted = time.perf_counter()
     summary = fit.summary()
-    checks = f"{summary['r_hat'].max():.3f}", f"{summary['ess_bulk'].min():.0f}"
-    return fitted, fit.predict(test).draws.to_numpy(), checks
+    checks = {"Largest R-hat": summary["r_hat"].max(), "Smallest ESS": summary["ess_bulk"].min()}
+    return fitted, fit.predict(test, seed=seed).draws.to_numpy(), checks
 
 
-def with_gpboost(train, test, response, covariates, coords, *, stations=False):
+def with_gpboost(train, test, seed, response, covariates, coords, *, stations=False):
     import gpboost
     import numpy as np
     import pandas as pd
@@ -80,50 +95,73 @@ def with_gpboost(train, test, response, covariates, coords, *, stations=False):
     moments = model.predict(
         group_data_pred=labels(test), gp_coords_pred=points, X_pred=design, predict_var=True
     )
-    draws = np.random.default_rng(0).normal(moments["mu"], moments["var"] ** 0.5, (500, len(test)))
-    return fitted, np.maximum(draws, 0) ** 2 if dated else draws, ("", "")
+    draws = np.random.default_rng(seed).normal(
+        moments["mu"], moments["var"] ** 0.5, (500, len(test))
+    )
+    return fitted, np.maximum(draws, 0) ** 2 if dated else draws, {}
 
 
 METHODS = {
     "stgp": with_stgp,
+    "stgp-again": with_stgp,
     "GPBoost": with_gpboost,
     "GPBoost-stations": functools.partial(with_gpboost, stations=True),
 }
 
 
-def measure(folder, name, method):
+def split(folder, name):
     import pandas as pd
 
     table = pd.read_csv(folder / name)
-    response = DATA_SETS[name][0]
-    train, test = table[table["holdout"] == 0], table[table["holdout"] == 1].dropna(subset=response)
-    fitted, draws, (r_hat, ess) = METHODS[method](train, test, *DATA_SETS[name])
+    test = table[table["holdout"] == 1].dropna(subset=DATA_SETS[name][0])
+    return table[table["holdout"] == 0], test
+
+
+def measure(folder, name, method, seed):
+    (train, test), response = split(folder, name), DATA_SETS[name][0]
+    fitted, draws, checks = METHODS[method](train, test, seed, *DATA_SETS[name])
     predicted = time.perf_counter()
     memory = peak_gigabytes()
 
     from stgp import Prediction
 
     scores = Prediction(draws, test, response).score(test[response])
-    return {
-        "Data": name,
-        "Method": method,
-        "RMSE": f"{scores['rmse']:.3f}",
-        "CRPS": f"{scores['crps']:.3f}",
-        "Interval score": f"{scores['interval_score']:.2f}",
-        "Coverage": f"{scores['coverage']:.3f}",
-        "Largest R-hat": r_hat,
-        "Smallest ESS": ess,
-        "Fit, s": f"{fitted - STARTED:.0f}",
-        "Predict, s": f"{predicted - fitted:.0f}",
-        "Peak GB": f"{memory:.1f}",
+    return checks | {
+        "RMSE": scores["rmse"],
+        "CRPS": scores["crps"],
+        "Interval score": scores["interval_score"],
+        "Coverage": scores["coverage"],
+        "Fit, s": fitted - STARTED,
+        "Predict, s": predicted - fitted,
+        "Peak GB": memory,
     }
 
 
-def row(folder, name, method, limit):
-    try:
-        return run_cold(__file__, folder, name, "--child", "--methods", method, limit=limit)
-    except subprocess.TimeoutExpired:
-        return {"Data": name, "Method": method, "Fit, s": f"Stopped at {limit:.0f}"}
+def take_turns(name, methods, options):
+    """Return each method's results, one for each seed with which it finished."""
+    runs = {method: [] for method in methods}
+    for seed in options.seeds:
+        with tempfile.TemporaryDirectory() as cache:
+            for method in methods:
+                arguments = options.folder, name, "--child", "--methods", method, "--seeds", seed
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    found = run_cold(__file__, *arguments, limit=options.limit, cache=cache)
+                    runs[method].append(found)
+    return runs
+
+
+def row(name, method, runs, options):
+    def median(method, column):
+        return statistics.median(run[column] for run in runs[method])
+
+    finished = [method for method in runs if len(runs[method]) == len(options.seeds)]
+    label = {"Data": name, "Method": method}
+    if method not in finished:
+        return label | {"Fit, s": f"Stopped at {options.limit:.0f}"}
+    label |= {k: format(median(method, k), FORMATS[k]) for k in FORMATS if k in runs[method][0]}
+    if "GPBoost" in finished:
+        label["Over GPBoost's"] = f"{median(method, 'Fit, s') / median('GPBoost', 'Fit, s'):.3f}"
+    return label
 
 
 def main():
@@ -131,6 +169,7 @@ def main():
     parser.add_argument("folder", type=Path, help="holds the files that docs/benchmarks.md lists")
     parser.add_argument("names", nargs="*", default=list(DATA_SETS), metavar="data_set")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--limit", type=float, default=1200, help="seconds for each fit")
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -138,16 +177,15 @@ def main():
         if name not in DATA_SETS or not (options.folder / name).is_file():
             parser.error(f"{name} must be one of {list(DATA_SETS)}, and lie in {options.folder}")
     if options.child:
-        print(json.dumps(measure(options.folder, options.names[0], options.methods[0])))
-        return
-    print_table(
-        [
-            row(options.folder, name, method, options.limit)
-            for name in options.names
-            for method in options.methods
-            if not (name.startswith("satellite") and method == "GPBoost-stations")
-        ]
-    )
+        case = options.folder, options.names[0], options.methods[0], options.seeds[0]
+        return print(json.dumps(measure(*case)))
+    rows = []
+    for name in options.names:
+        has_stations = not name.startswith("satellite")
+        methods = [m for m in options.methods if has_stations or m != "GPBoost-stations"]
+        runs = take_turns(name, methods, options)
+        rows += [row(name, method, runs, options) for method in methods]
+    print_table(rows)
 
 
 if __name__ == "__main__":
