@@ -19,6 +19,7 @@ test-notebooks: $(VENV)/.installed-test
 	$(BIN)/pytest -n 2 -m notebook
 
 test-lower-bounds: .venv-lower/.installed-lower
+	.venv-lower/bin/python -m pip install --quiet .
 	.venv-lower/bin/python .ci/short_fit.py
 
 lint: $(VENV)/.installed-lint
@@ -37,7 +38,7 @@ $(VENV)/.installed: pyproject.toml $(CORE)
 .venv-lower/.installed-lower: pyproject.toml .ci/lower_bounds.py
 	$(PYTHON) -m venv --clear $(@D)
 	$(@D)/bin/python .ci/lower_bounds.py > $(@D)/requirements.txt
-	$(@D)/bin/python -m pip install --quiet --requirement $(@D)/requirements.txt --editable .
+	$(@D)/bin/python -m pip install --quiet --requirement $(@D)/requirements.txt
 	touch $@
 
 $(VENV)/.installed-%: $(VENV)/.installed

@@ -1,6 +1,7 @@
 """Use every dependency once: fit, predict, score, plot, save, load, and read tables."""
 
 import importlib
+import os
 import tempfile
 from pathlib import Path
 
@@ -8,6 +9,10 @@ import matplotlib
 import numpy as np
 
 import stgp
+from stgp.solvers.native.library import core
+
+if os.environ.get("STGP_NEEDS_CORE"):  # This stgp came from a wheel.
+    assert core().library is not None, core().note
 
 matplotlib.use("agg")
 for name in ("pooch", "rdata"):  # Only downloads use them.

@@ -56,6 +56,12 @@ print("JAX_ENABLE_X64" in os.environ, type(jax.__loader__).__name__)"""
     assert run(code) == ["float64", devices, "True", "False", "SourceFileLoader"]
 
 
+@pytest.mark.parametrize(("switch", "expected"), [("enable", "True"), ("disable", "False")])
+def test_the_garbage_collector_is_left_as_it_was(switch, expected):
+    code = f"import gc, stgp; gc.{switch}(); stgp.read_table; print(gc.isenabled())"
+    assert run(code) == [expected]
+
+
 def test_threads_can_be_the_first_to_use_every_name():
     code = """
 import pickle, stgp

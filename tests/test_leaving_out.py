@@ -108,9 +108,9 @@ def test_log_likelihoods_are_given_the_other_readings_and_the_effects(fitted):
 
 def test_sampled_coefficients_are_left_out_by_weighting_the_draws():
     priors = PRIORS | {"z": dist.StudentT(1e6, 0.0, 1.0)}
-    fit = stgp.Regression("v ~ z", **PLACE, priors=priors).fit(TABLE, draws=1000, progress=False)
+    fit = stgp.Regression("v ~ z", **PLACE, priors=priors).fit(TABLE, draws=5000, progress=False)
     errors, sd = left_out(NOISE + DESIGN * [4, 1] @ DESIGN.T, Y - 1)
-    found = fit.residuals(held_out=True, draws=4000, progress=False)["residual"]
+    found = fit.residuals(held_out=True, draws=20000, progress=False)["residual"]
     assert (abs(found - errors) < 0.1 * sd).all()
     assert _without(fit, Y > 1, 0) is None
 

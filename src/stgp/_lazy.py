@@ -1,10 +1,12 @@
 """Let a package import each of its names when it is first used."""
 
+import contextlib
+import gc
 import importlib
 import pkgutil
 import sys
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 # Threads that enter a library's imports at different modules can find it half made.
 _IMPORTING = threading.RLock()
@@ -26,7 +28,7 @@ def lazy_names(
     def find(name: str) -> object:
         if name not in homes and name not in submodules():
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        with _IMPORTING:
+        with _IMPORTING, _without_collecting():
             if name in homes:
                 setattr(module, name, getattr(importlib.import_module(homes[name]), name))
                 return vars(module)[name]
@@ -36,3 +38,15 @@ def lazy_names(
         return sorted({*vars(module), *homes, *submodules()})
 
     return find, names
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Imports make many objects and little garbage, so searching for it only slows them."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
