@@ -99,7 +99,12 @@ def on_network(theta, plan):
     def density(nugget, y):
         if isinstance(plan, BandedPlan):
             errors = Banded(space * TemporalTaper(3), plan, nugget=nugget)
-            return BandedRegression(errors, theta[4] * values(count, 2)).log_prob(y)
+            solver = errors._matrix
+            moved = solver.multiply(solver.color(solver.solve(y[:, None]))) + solver.solve(
+                values(count, 2)
+            )
+            regression = BandedRegression(errors, theta[4] * values(count, 2))
+            return regression.log_prob(y) + jnp.sum(moved * values(count, 2))
         kernels = [
             space * TemporalExponential(1.0, theta[2]),
             Exponential(0.5, 1.0) * TemporalExponential(1.0, 0.1),

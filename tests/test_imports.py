@@ -32,7 +32,9 @@ with contextlib.suppress(SystemExit):
 
 def test_a_model_imports_only_what_it_needs():
     loaded = set(run("import stgp; stgp.DNNGP('y ~ x', coords=('a', 'b'), time='t')" + LOADED))
-    others = "scipy.stats scipy.signal scipy.interpolate matplotlib pooch rdata openpyxl arviz blackjax"
+    others = (
+        "scipy.stats scipy.signal scipy.interpolate matplotlib pooch rdata openpyxl arviz blackjax"
+    )
     own = "cli datasets evaluation plots simulate models.baselines models.cube models.mixture"
     own += " models.multi_source models.rural_urban"
     assert "stgp.models.dnngp" in loaded

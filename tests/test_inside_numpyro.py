@@ -21,6 +21,7 @@ from reference import expected_devices
 from test_numpyro_tools import FAMILIES, POINTS, VECCHIA
 
 import stgp
+from stgp.solvers.native import library
 from stgp import solvers
 from stgp.distributions import RandomWalk, Vecchia, VecchiaRegression
 from stgp.inference import find_mode, sample_posterior
@@ -176,8 +177,11 @@ def run_fresh(code):
 
 
 @pytest.mark.slow
-def test_fewer_chains_than_devices_find_the_conjugate_posterior():
-    assert run_fresh(f"import stgp; {ASK}" + CHAINS) == pytest.approx([3, 1, 1], abs=0.03)
+@pytest.mark.parametrize("native", ["on", "off"])
+def test_fewer_chains_than_devices_find_the_conjugate_posterior(native, monkeypatch):
+    monkeypatch.setenv("STGP_NATIVE", native)
+    devices = 1 if native == "on" and library.in_use() else 3  # The core has threads instead.
+    assert run_fresh(f"import stgp; {ASK}" + CHAINS) == pytest.approx([devices, 1, 1], abs=0.03)
 
 
 @pytest.mark.slow

@@ -30,7 +30,6 @@ from stgp.inference.target import Layout, Target, on_device
 from stgp.models.multi_source.program import AGGREGATE
 from stgp.models.multi_source.sources import Sources
 from stgp.solvers import BandedPlan
-from stgp.solvers.compiling import Effort
 from stgp.solvers.network.banded import BandedSum
 
 _POINTS = 6
@@ -94,12 +93,11 @@ class Linear:
             return named, levels
         # A draw from the prior, moved by the kriged difference between real and simulated readings.
         alone, weights = data.field(self.values, 1.0, _JITTER), readings.fields[0][1]
-        matrix = alone.matrix()
-        prior = alone.apply(matrix.factor().color, rows)
+        prior = alone.color(rows[:, None])[:, 0]
         simulated = readings.total(weights * prior) + jnp.sqrt(readings.noise) * errors
         rest = readings.y - distribution.loc - distribution.design @ effects - simulated
         solved = distribution.solver.solve(rest[:, None])[data.sources.reading, 0]
-        return named, levels + prior + alone.apply(matrix.multiply, solved * weights)
+        return named, levels + prior + alone.multiply((solved * weights)[:, None])[:, 0]
 
 
 def exact_program(data: Data, white: jax.Array | None = None) -> None:
@@ -184,4 +182,4 @@ def build_gibbs(data: Data, layout: Layout, laplace: Laplace) -> Gibbs:
     if len(laplace.position):
         supports, covariance = {"_position": constraints.real_vector}, laplace.root @ laplace.root.T
         blocks.append(CachingBlock(supports, _evaluate, covariance=covariance, repeats=3))
-    return Gibbs(tuple(blocks), target, start, ("levels",), effort=Effort.SOME)
+    return Gibbs(tuple(blocks), target, start, ("levels",))

@@ -24,7 +24,7 @@ _SETTING, _OFF = "STGP_NATIVE", ("0", "off")
 _HANDLERS = (
     *("weights", "weights_gradient", "gram", "gram_gradient", "whiten", "whiten_gradient"),
     *("station_products", "station_products_gradient"),
-    *("filter", "factor_blocks"),
+    *("filter", "factor_blocks", "factor_band", "solve_band", "color_band", "multiply_band"),
     *("multiply", "multiply_transposed", "substitute", "substitute_transposed"),
 )
 _REMEDY = "Install a C++ compiler, and then stgp again, with pip's --no-cache-dir"

@@ -22,11 +22,66 @@ class Square {
       for (int64_t j = first; j < i; j++) (*this)[i][j] = (*this)[j][i];
   }
 
+  // Writes minus the symmetric matrix of `count` rows that starts on the diagonal at `first`.
+  void negated_corner(int64_t first, int64_t count, double* result) const {
+    mirror(first, first + count);
+    for (int64_t k = 0; k < count * count; k++)
+      result[k] = -(*this)[first + k / count][first + k % count];
+  }
+
   const int64_t width;  // An odd number of lines, so that a column's do not collide in the cache.
 
  private:
   std::vector<double> storage_;
   double* const data_;
+};
+
+// The rows of a banded Cholesky factor R. Each starts at its own block, and spans the next too.
+class Band {
+ public:
+  // The result starts as the vector, with a block of zeros after it.
+  explicit Band(Call& call) : rows_(call.argument({kAny, kAny, kAny})), size_(rows_.shape[1]) {
+    require(rows_.shape[2] == 2 * size_, "the factor's rows are not two blocks long");
+    count = rows_.shape[0] * size_;
+    const double* given = call.argument({count}).data;
+    std::copy_n(given, count, vector = call.zeros({count + size_}).data);
+  }
+
+  double diagonal(int64_t row) const { return *from_diagonal(row); }
+
+  // Multiplies the entries to the right of a row's diagonal by the vector.
+  double product(int64_t row) const {
+    const double *entries = from_diagonal(row) + 1, *values = vector + row + 1;
+    const int64_t length = reach(row);
+    double even = 0, odd = length % 2 ? entries[0] * values[0] : 0;
+    for (int64_t k = length % 2; k < length; k += 2)
+      even += entries[k] * values[k], odd += entries[k + 1] * values[k + 1];
+    return even + odd;
+  }
+
+  // Adds a multiple of those entries to the vector.
+  void add(int64_t row, double multiple) const {
+    loops().add_multiple(multiple, from_diagonal(row) + 1, reach(row), vector + row + 1);
+  }
+
+  void multiply_transposed() const {
+    for (int64_t row = count - 1; row >= 0; row--) {
+      add(row, vector[row]);
+      vector[row] *= diagonal(row);
+    }
+  }
+
+  int64_t count;
+  double* vector;
+
+ private:
+  const double* from_diagonal(int64_t row) const {
+    return rows_.data + row * 2 * size_ + row % size_;
+  }
+  int64_t reach(int64_t row) const { return 2 * size_ - row % size_ - 1; }
+
+  const Array<const double> rows_;
+  const int64_t size_;
 };
 
 }  // namespace
@@ -80,9 +135,7 @@ STGP_HANDLER(filter) {
     loops().eliminate(joint[0], top, size, joint.width);
     for (int64_t s = 0; s < slots; s++) *log_root += std::log(joint[s][s]);
   }
-  joint.mirror(border, border + count);
-  for (int64_t k = 0; k < count * count; k++)
-    gram[k] = -joint[border + k / count][border + k % count];
+  joint.negated_corner(border, count, gram);
 }
 
 // Each step eliminates the first block of [[schur, below', I], [below, diagonal]].
@@ -117,6 +170,74 @@ STGP_HANDLER(factor_blocks) {
       for (int64_t j = 0; j < size; j++) factors[next + i * size + j] = pair[j][half + i];
     }
   }
+}
+
+// The terms are first added up where the factor will be, in the cells of a BandedPlan. Each step
+// then eliminates one block, with the next and the columns as its border.
+STGP_HANDLER(factor_band) {
+  const auto terms = call.argument({kAny});
+  const auto cell = call.argument<int32_t>({terms.size});
+  const auto position = call.argument<int32_t>({kAny});
+  const double* noise = call.argument({position.size}).data;
+  const auto columns = call.argument({position.size, kAny});
+  const auto factor = call.zeros({kAny, kAny, kAny});
+  const int64_t blocks = factor.shape[0], size = factor.shape[1], count = columns.shape[1];
+  require(factor.shape[2] == 2 * size, "the factor's rows are not two blocks long");
+  double* log_root = call.zeros({}).data;
+  double* gram = call.result({count, count}).data;
+  require_in_range(cell.data, cell.size, factor.size);
+  require_in_range(position.data, position.size, blocks * size);
+
+  for (int64_t k = 0; k < terms.size; k++) factor.data[cell.data[k]] += terms.data[k];
+  std::vector<int64_t> reading(blocks * size, -1);
+  for (int64_t k = 0; k < position.size; k++) reading[position.data[k]] = k;
+  const int64_t half = round_up(size, kPanel), border = 2 * half, area = size * size;
+  const int64_t whole = border + round_up(count, kPanel);
+  const Square joint(whole, whole);
+  for (int64_t block = -1; block < blocks; block++) {
+    std::fill(joint[0], joint[half], 0.0);
+    for (int64_t i = 0; i < half; i++) {
+      joint[i][i] = 1;
+      if (block < 0 || i >= size) continue;
+      std::copy(joint[half + i] + half + i, joint[half + i] + half + size, joint[i] + i);
+      std::copy_n(joint[half + i] + border, count, joint[i] + border);
+    }
+    std::fill(joint[half], joint[border], 0.0);
+    for (int64_t j = 0; j < size && block + 1 < blocks; j++) {
+      const double* lower = factor.data + 2 * (block + 1) * area + j * size;
+      const int64_t own = reading[(block + 1) * size + j];
+      for (int64_t i = 0; i < size; i++) joint[i][half + j] = lower[area + i];
+      for (int64_t i = 0; i < j; i++) joint[half + i][half + j] = lower[i];
+      joint[half + j][half + j] = 2 * lower[j] + (own < 0 ? 1 : noise[own]);
+      if (own >= 0) std::copy_n(columns.data + own * count, count, joint[half + j] + border);
+    }
+    if (block < 0) continue;
+    loops().eliminate(joint[0], half, whole, joint.width);
+    for (int64_t i = 0; i < size; i++) {
+      double* row = factor.data + 2 * (block * area + i * size);
+      std::copy(joint[i] + i, joint[i] + size, row + i);
+      std::copy_n(joint[i] + half, size, row + size);
+      *log_root += std::log(joint[i][i]);
+    }
+  }
+  joint.negated_corner(border, count, gram);
+}
+
+STGP_HANDLER(solve_band) {
+  const Band band(call);
+  for (int64_t row = 0; row < band.count; row++)
+    band.add(row, -(band.vector[row] /= band.diagonal(row)));
+  for (int64_t row = band.count - 1; row >= 0; row--)
+    band.vector[row] = (band.vector[row] - band.product(row)) / band.diagonal(row);
+}
+
+STGP_HANDLER(color_band) { Band(call).multiply_transposed(); }
+
+STGP_HANDLER(multiply_band) {
+  const Band band(call);
+  for (int64_t row = 0; row < band.count; row++)
+    band.vector[row] = band.diagonal(row) * band.vector[row] + band.product(row);
+  band.multiply_transposed();
 }
 
 }  // namespace stgp

@@ -4,8 +4,10 @@ Sorted by the middles of their periods, readings far apart in that order are ind
 covariance is block tridiagonal, with blocks as wide as the longest readings make necessary.
 """
 
+import functools
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,11 +17,13 @@ import numpy as np
 from stgp.kernels import Kernel, Product, TemporalTaper
 from stgp.solvers.dense import JITTER
 from stgp.solvers.network.covariance import NetworkCovariance
+from stgp.solvers.network.native import apply_band, factor_band, unless_differentiated
 from stgp.solvers.network.plan import NetworkPlan, network_plan
 from stgp.solvers.network.separable import Separable, separate
 from stgp.solvers.network.tridiagonal import Tridiagonal
 
 _LEAST_BLOCK = 16
+_FEW_VECTORS = 8  # The core takes them one by one. For more, products of matrices are faster.
 _MAX_BYTES = 8e9
 _BYTES_PER_PAIR, _BYTES_PER_ENTRY = 120, 200  # Roughly, in a gradient.
 
@@ -167,27 +171,75 @@ class BandedSum(NetworkCovariance):
     def to_readings(self, values: jax.Array) -> jax.Array:
         return jax.ops.segment_sum(values, self.band.reading, len(self.noise))
 
-    def matrix(self) -> Tridiagonal:
+    def gram(self, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
+        log_root, gram = unless_differentiated(_Band.native_gram, _Band.gram, self._band(), columns)
+        return -(log_root + len(columns) * math.log(math.tau) / 2), gram
+
+    def solve(self, columns: jax.Array) -> jax.Array:
+        return self._apply("solve", columns)
+
+    def color(self, columns: jax.Array) -> jax.Array:
+        """Multiply by a root of the covariance."""
+        return self._apply("color", columns)
+
+    def multiply(self, columns: jax.Array) -> jax.Array:
+        return self._apply("multiply", columns)
+
+    def _apply(self, operation: str, columns: jax.Array) -> jax.Array:
+        plain = functools.partial(_Band.apply, operation=operation)
+        if columns.shape[1] != 1:
+            return plain(self._band(), columns)
+        native = functools.partial(_Band.native_apply, operation=operation)
+        return unless_differentiated(native, plain, self._band(), columns, few=_FEW_VECTORS)
+
+    def _band(self) -> "_Band":
         band, terms = self.band, jnp.zeros(())
-        one, other, entry, cell = band.pairs
+        one, other, entry, _ = band.pairs
         for field, weights in zip(self.fields, self.weights.T, strict=True):
             assert field.time is not None
             table = jnp.outer(field.space(band.distances), field.time(0.0, jnp.arange(band.lags)))
             terms += weights[one] * weights[other] * table.ravel()[entry] / (1 + (one == other))
-        cells = jnp.zeros(2 * band.blocks * band.width**2).at[cell].add(terms)
-        half, below = cells.reshape(band.blocks, 2, band.width, band.width).swapaxes(0, 1)
-        noise = jnp.ones(band.blocks * band.width).at[band.position].set(self.noise)
-        noise = noise.reshape(band.blocks, 1, -1) * jnp.eye(band.width)
+        return _Band(band, terms, self.noise)
+
+
+class _Band(NamedTuple):
+    """A covariance, as a term for each of a plan's pairs, and each reading's noise."""
+
+    plan: BandedPlan
+    terms: jax.Array
+    noise: jax.Array
+
+    def gram(self, columns: jax.Array) -> tuple[jax.Array, ...]:
+        """Return half the log determinant, and the Gram matrix of the whitened columns."""
+        factor = self._matrix().factor()
+        white = factor.whiten(self.plan.to_blocks(columns)).mT.reshape(-1, columns.shape[1])
+        return factor.log_determinant() / 2, white.T @ white
+
+    def native_gram(self, columns: jax.Array) -> tuple[jax.Array, ...]:
+        return tuple(self._native_factor(columns)[1:])
+
+    def apply(self, columns: jax.Array, operation: str) -> jax.Array:
+        owner = self._matrix() if operation == "multiply" else self._matrix().factor()
+        return self.plan.from_blocks(getattr(owner, operation)(self.plan.to_blocks(columns)))
+
+    def native_apply(self, column: jax.Array, operation: str) -> jax.Array:
+        factor, blocks = (
+            self._native_factor(jnp.zeros((len(column), 0)))[0],
+            self.plan.to_blocks(column),
+        )
+        return self.plan.from_blocks(
+            apply_band(operation, factor, blocks.ravel()).reshape(blocks.shape)
+        )
+
+    def _matrix(self) -> Tridiagonal:
+        plan = self.plan
+        cells = jnp.zeros(2 * plan.blocks * plan.width**2).at[plan.pairs[3]].add(self.terms)
+        half, below = cells.reshape(plan.blocks, 2, plan.width, plan.width).swapaxes(0, 1)
+        noise = jnp.ones(plan.blocks * plan.width).at[plan.position].set(self.noise)
+        noise = noise.reshape(plan.blocks, 1, -1) * jnp.eye(plan.width)
         return Tridiagonal(half + half.mT + noise, below)
 
-    def apply(self, method: Any, values: jax.Array) -> jax.Array:
-        """Call a method of the matrix or its factor on values (readings,)."""
-        return self.band.from_blocks(method(self.band.to_blocks(values[:, None])))[:, 0]
-
-    def solve(self, columns: jax.Array) -> jax.Array:
-        return self.band.from_blocks(self.matrix().factor().solve(self.band.to_blocks(columns)))
-
-    def gram(self, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
-        factor = self.matrix().factor()
-        white = factor.whiten(self.band.to_blocks(columns)).mT.reshape(-1, columns.shape[1])
-        return -(factor.log_determinant() + len(columns) * math.log(math.tau)) / 2, white.T @ white
+    def _native_factor(self, columns: jax.Array) -> Sequence[jax.Array]:
+        plan = self.plan
+        cells = self.terms, plan.pairs[3], plan.position.astype("int32"), self.noise
+        return factor_band(plan.blocks, plan.width, cells, columns)

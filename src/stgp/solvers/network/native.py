@@ -12,17 +12,21 @@ Result = TypeVar("Result")
 
 
 def unless_differentiated(
-    native: Callable[..., Result], plain: Callable[..., Result], *arguments: object
+    native: Callable[..., Result], plain: Callable[..., Result], *arguments: object, few: int = 0
 ) -> Result:
-    """Call `native` if the core is in use, and its twin in JAX otherwise or for a derivative."""
+    """Call `native` if the core is in use, and its twin in JAX otherwise or for a derivative.
+
+    Under `vmap` over more than a `few` sets of values, which come last, the twin does better.
+    """
     if not library.in_use():
         return plain(*arguments)
     mappable = custom_vmap(native)
 
     @mappable.def_vmap
-    def mapped(_: int, is_batched: Sequence[object], *arguments: object) -> tuple[Result, object]:
-        """In JAX, many sets of values, which come last, share one factorisation."""
-        twin = native if any(jax.tree.leaves(is_batched[:-1])) else plain
+    def mapped(
+        size: int, is_batched: Sequence[object], *arguments: object
+    ) -> tuple[Result, object]:
+        twin = native if size <= few or any(jax.tree.leaves(is_batched[:-1])) else plain
         axes = jax.tree.map(lambda batched: 0 if batched else None, tuple(is_batched))
         result = jax.vmap(twin, axes)(*arguments)
         return result, jax.tree.map(lambda _: True, result)
@@ -45,3 +49,20 @@ def kalman_filter(
 def factor_blocks(diagonal: jax.Array, below: jax.Array) -> tuple[jax.Array, ...]:
     """Return the arrays of a `stgp.solvers.network.tridiagonal.Factor`."""
     return tuple(library.call("factor_blocks", [diagonal.shape] * 3, diagonal, below))
+
+
+def factor_band(
+    blocks: int, width: int, cells: Sequence[jax.Array], columns: jax.Array
+) -> Sequence[jax.Array]:
+    """Return a Cholesky factor, half the log determinant, and the whitened columns' Gram matrix.
+
+    `cells` holds terms with their cells in a `BandedPlan`, and the readings' positions and noise.
+    """
+    shapes = [(blocks, width, 2 * width), (), (columns.shape[1],) * 2]
+    return library.call("factor_band", shapes, *cells, columns)
+
+
+def apply_band(operation: str, factor: jax.Array, vector: jax.Array) -> jax.Array:
+    """Solve with such a factor's matrix, multiply by it, or color by the factor."""
+    longer = len(vector) + factor.shape[1]
+    return library.call(f"{operation}_band", [(longer,)], factor, vector)[0][: len(vector)]
