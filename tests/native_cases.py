@@ -116,6 +116,13 @@ def on_network(theta, plan):
     return by_nugget.sum() + jax.vmap(density, (None, 0))(theta[3], values(2, count)).sum()
 
 
+def tabulated_adaptive():
+    points = np.indices((10, 10, 4)).reshape(3, -1).T / 7
+    plan = adaptive_plan(points[:, :2], points[:, 2], kernel=Gneiting(), neighbors=7)
+    assert plan.table is not None
+    return plan
+
+
 def partly_exact():
     points = Points(*NETWORK)
     return lay_out(points, *choose_sets(points, 6), noisy=1000)
@@ -139,6 +146,7 @@ CASES = {
         plain(in_time, 400),
         lambda: adaptive_plan(CLUSTERS[:400], MOVING[1][:400], kernel=Gneiting(), neighbors=7),
     ),
+    "adaptive, tabulated": (plain(in_time, 400), tabulated_adaptive),
     "state space": (on_network, lambda: network_plan(*SMALL)),
     "banded": (on_network, lambda: banded_plan(*SMALL, 3)),
     "field": (field, partly_exact),

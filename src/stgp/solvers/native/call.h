@@ -57,10 +57,11 @@ class Call {
     return checked<const T>(found.value(), shape);
   }
 
-  Array<double> result(Shape shape) {
+  template <class T = double>
+  Array<T> result(Shape shape) {
     auto found = results_.get<ffi::AnyBuffer>(results_taken_++);
     require(found.has_value(), "a result is missing");
-    return checked<double>(*found.value(), shape);
+    return checked<T>(*found.value(), shape);
   }
 
   Array<double> zeros(Shape shape) {

@@ -24,6 +24,7 @@ _SETTING, _OFF = "STGP_NATIVE", ("0", "off")
 _HANDLERS = (
     *("weights", "weights_gradient", "gram", "gram_gradient", "whiten", "whiten_gradient"),
     *("station_products", "station_products_gradient"),
+    *("most_correlated", "pair_entries"),
     *("filter", "factor_blocks", "factor_band", "solve_band", "color_band", "multiply_band"),
     *("multiply", "multiply_transposed", "substitute", "substitute_transposed"),
 )
@@ -54,9 +55,13 @@ def in_use() -> bool:
 
 
 def call(
-    name: str, results: Sequence[tuple[int, ...]], *arguments: jax.typing.ArrayLike, totals: int = 0
+    name: str,
+    results: Sequence[tuple[int, ...]],
+    *arguments: jax.typing.ArrayLike,
+    totals: int = 0,
+    dtype: type = float,
 ) -> Sequence[jax.Array]:
-    """Run a handler that gives floats of these shapes.
+    """Run a handler that gives arrays of these shapes.
 
     It adds to its last `totals` arguments, which become as many further results.
     """
@@ -64,7 +69,7 @@ def call(
     shapes = [*results, *map(jax.numpy.shape, arguments[first:])]
     handler = jax.ffi.ffi_call(
         f"stgp_{name}",
-        [jax.ShapeDtypeStruct(shape, float) for shape in shapes],
+        [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes],
         vmap_method="sequential",
         input_output_aliases={first + k: len(results) + k for k in range(totals)},
     )

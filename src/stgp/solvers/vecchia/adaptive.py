@@ -12,10 +12,12 @@ from scipy.spatial.distance import cdist
 from stgp.kernels import Kernel
 from stgp.kernels.monotone import rises_with_lag
 from stgp.solvers.devices import unplaced
+from stgp.solvers.native import library
 from stgp.solvers.points import Points, as_points, distinct_rows
 from stgp.solvers.vecchia.cholesky import triangle
 from stgp.solvers.vecchia.chunks import chunk_size, chunked, devices_for, gather, padded_count
 from stgp.solvers.vecchia.eligible import eligible_sets
+from stgp.solvers.vecchia.native import selection
 from stgp.solvers.vecchia.ordering import order_points
 from stgp.solvers.vecchia.plan import (
     EMPTY,
@@ -64,9 +66,8 @@ class AdaptivePlan(eqx.Module):
         """Give each point its most correlated earlier points. This works under ``jit``."""
         # Single precision makes the ranking fast. It keeps the order, and only widens the ties.
         correlation = lax.stop_gradient(kernel(*self.separations) / kernel(0.0)).astype("float32")
-        scores = jnp.where(self.offsets > 0, gather(correlation, self.entries), -jnp.inf)
-        best = lax.top_k(scores, self.neighbors)[1]  # Ties go to the earlier candidate.
-        offsets = jnp.take_along_axis(self.offsets, best, axis=1, mode="promise_in_bounds")
+        choose = selection.most_correlated if library.in_use() else _most_correlated
+        offsets = choose(correlation, self.entries, self.offsets, self.neighbors)
         offsets = jnp.pad(offsets, ((0, 0), (0, 1)))
         kinds = jnp.where(offsets > 0, NOISY, EMPTY).at[:, -1].set(NOISY).astype("int8")
         rows = jnp.arange(len(self.order), dtype="int32")
@@ -88,14 +89,28 @@ class AdaptivePlan(eqx.Module):
         if self.table is None:
             coords, times = jax.tree.map(jnp.asarray, self.points)
             return tuple(gather(axis, members) for axis in coords.T), gather(times, members)
-        rows, columns = triangle(members.shape[1])
-
-        def look_up(labels: jax.Array, by_pair: jax.Array) -> jax.Array:
-            slots = gather(labels, members)
-            return gather(by_pair.ravel(), slots[:, rows] * len(by_pair) + slots[:, columns])
-
         site, moment, by_sites, by_moments, _ = self.table
-        return look_up(site, by_sites) + look_up(moment, by_moments)
+        look_up = selection.pair_entries if library.in_use() else _pair_entries
+        return look_up(gather(site, members), gather(moment, members), by_sites, by_moments)
+
+
+def _most_correlated(
+    correlation: jax.Array, entries: jax.Array, offsets: jax.Array, count: int
+) -> jax.Array:
+    scores = jnp.where(offsets > 0, gather(correlation, entries), -jnp.inf)
+    best = lax.top_k(scores, count)[1]  # Ties go to the earlier candidate.
+    return jnp.take_along_axis(offsets, best, axis=1, mode="promise_in_bounds")
+
+
+def _pair_entries(
+    sites: jax.Array, moments: jax.Array, by_sites: jax.Array, by_moments: jax.Array
+) -> jax.Array:
+    rows, columns = triangle(sites.shape[1])
+
+    def look_up(labels: jax.Array, by_pair: jax.Array) -> jax.Array:
+        return gather(by_pair.ravel(), labels[:, rows] * len(by_pair) + labels[:, columns])
+
+    return look_up(sites, by_sites) + look_up(moments, by_moments)
 
 
 def adaptive_plan(coords: Any, times: Any, *, kernel: Kernel, neighbors: int = 25) -> AdaptivePlan:
