@@ -17,6 +17,15 @@ FEW = {"draws": 5, "progress": False}
 QUICK = ("rural_urban", "predictive_process")
 
 
+def moments(fit):
+    """Take the decays' logarithms, since their tails are too heavy for a short run's sd."""
+    summary = fit.summary()
+    for name, draws in arrays_of(fit._tree, "posterior").items():
+        if name in summary.index and name.endswith("decay"):
+            summary.loc[name, ["mean", "sd"]] = np.log(draws).mean(), np.log(draws).std()
+    return summary
+
+
 @pytest.mark.parametrize(
     "name", [pytest.param(k, marks=() if k in QUICK else pytest.mark.slow) for k in NAMES]
 )
@@ -34,7 +43,7 @@ def test_a_killed_run_and_a_finished_fit_go_on_with_the_same_density(name, tmp_p
     *_, mode = stgp.results.bookmarks.Run.of(finished._tree).modes
     assert heights[mode.position.tobytes()] == pytest.approx(mode.log_density, abs=1e-8)
 
-    extended, summary = finished.extend(draws=150, progress=False), finished.summary()
+    extended, summary = finished.extend(draws=150, progress=False), moments(finished)
     for fit, before in ((resumed, kept), (extended, arrays_of(finished._tree, "posterior"))):
         draws = arrays_of(fit._tree, "posterior")
         assert draws.keys() == before.keys()
@@ -42,5 +51,5 @@ def test_a_killed_run_and_a_finished_fit_go_on_with_the_same_density(name, tmp_p
             assert array.shape[1] < draws[site].shape[1]
             np.testing.assert_array_equal(draws[site][:, : array.shape[1]], array)
         error = summary["sd"] * (4 / np.sqrt(summary["ess_bulk"]))
-        assert (abs(fit.summary()["mean"] - summary["mean"]) < error).all()
+        assert (abs(moments(fit)["mean"] - summary["mean"]) < error).all()
     assert np.isfinite(extended.predict(table(name)[:3], kind="latent", **FEW).draws).all()

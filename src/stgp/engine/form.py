@@ -38,6 +38,7 @@ from stgp.inference.simulation import simulate
 from stgp.solvers.native import library
 
 _SETS = {"auto": "neighbours", "pointwise": "neighbours", "blocks": "neighbours, shared by blocks"}
+_FEW_LEVELS = 1000  # Beyond so many stations, factorising their levels repays BLAS's threads.
 
 
 class ProgramForm(Planned):
@@ -57,8 +58,10 @@ class ProgramForm(Planned):
 
     @property
     def blas_threads(self) -> int | None:
-        """With more than one, BLAS's idle threads spin, and a filter takes twice as long."""
-        return 1 if self.solver in NETWORK or self.spreads else None
+        """With more than one, BLAS's idle threads spin, and take cores from the solver."""
+        has_many_levels = self.structure.choice.levels and self.network.sites > _FEW_LEVELS
+        is_native = self.solver == VECCHIA and library.in_use() and not has_many_levels
+        return 1 if is_native or self.solver in NETWORK or self.spreads else None
 
     def describe(self) -> str:
         network, count = self.network, self.structure.processes
