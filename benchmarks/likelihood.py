@@ -37,6 +37,12 @@ def log_prob_with_intercept(kernel, nugget, plan, y):
     return VecchiaRegression(Vecchia(kernel, plan, nugget=nugget), np.ones((len(y), 1))).log_prob(y)
 
 
+def second_call(call):
+    """The first would share the cores with the last contender's threads, which spin for a while."""
+    seconds(call)
+    return seconds(call)
+
+
 def flops_per_second():
     """Measure the peak by a large product of matrices, on JAX's device or else through BLAS."""
     square = (
@@ -110,7 +116,7 @@ def main():
         ),
     }
     first = [seconds(call) for call in calls.values()]
-    rounds = [[seconds(call) for call in calls.values()] for _ in range(options.rounds)]
+    rounds = [[second_call(call) for call in calls.values()] for _ in range(options.rounds)]
     typical = dict(zip(calls, np.median(rounds, axis=0), strict=True))
     print_table(
         [

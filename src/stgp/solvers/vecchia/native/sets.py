@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from stgp.kernels import Kernel
-from stgp.kernels.anisotropic import at_offsets
+from stgp.kernels.anisotropic import at_offsets, is_directional
 from stgp.solvers.native.library import call
 from stgp.solvers.vecchia.covariance import Source, separations
 from stgp.solvers.vecchia.native.tables import PART_ENTRIES, PARTS
@@ -72,7 +72,9 @@ class _Sweep:
             chunks = slab * self.chunks + jnp.arange(self.chunks)
             own = jax.tree.map(lambda array: array.at[chunks].get(mode="clip"), self._layout)
             return jax.tree.map(lambda a: a.reshape(len(a), -1), jax.vmap(separations)(own))
-        offsets = [axis[slab] for axis in slabs.offsets]
+        is_isotropic = isinstance(self.fields, Kernel) and not is_directional(self.fields)
+        axes = [slabs.distance] if is_isotropic and slabs.distance is not None else slabs.offsets
+        offsets = [axis[slab] for axis in axes]
         return offsets, jnp.zeros_like(offsets[0]) if slabs.lag is None else slabs.lag[slab]
 
     def _table_with_pullback(self, slab: jax.Array) -> tuple[jax.Array, Callable[..., Arrays]]:

@@ -21,12 +21,14 @@ PART_ENTRIES = 80_000
 _PAIRS = 75  # Roughly the distinct pairs for each point, with the usual sets or blocks.
 _MAX_ENTRIES = 1 << 18  # Of a table for all the sets.
 _MAX_ELEMENTS = 2e8  # Each takes up to 16 bytes of tables.
+_MAX_DISTANCES = 2e7  # Beyond these, their memory counts for more than the time that they save.
 
 
 class Slabs(NamedTuple):
     """Separations that repeat only among nearby sets, tabulated part by part."""
 
     offsets: tuple[jax.Array, ...]  # By axis, (slabs, parts, entries).
+    distance: jax.Array | None  # Spares an isotropic kernel the square roots.
     lag: jax.Array | None
     entries: jax.Array  # (chunks, packed triangle, lanes), in the table of each one's part.
 
@@ -58,7 +60,9 @@ def tabulate_slabs(points: Points, members: np.ndarray) -> Slabs | None:
     for part, table in enumerate(tables):
         axes[:, part, : len(table)] = table.T
     *offsets, lag = axes.reshape(len(axes), slabs, PARTS, -1)
-    return Slabs(*jax.device_put((tuple(offsets), lag if np.ptp(points.times) else None, entries)))
+    distance = np.sqrt(sum(axis**2 for axis in offsets)) if lag.size <= _MAX_DISTANCES else None
+    arrays = tuple(offsets), distance, lag if np.ptp(points.times) else None, entries
+    return Slabs(*jax.device_put(arrays))
 
 
 def _empty_entries(members: np.ndarray) -> np.ndarray:
