@@ -21,13 +21,13 @@ from reference import expected_devices
 from test_numpyro_tools import FAMILIES, POINTS, VECCHIA
 
 import stgp
-from stgp.solvers.native import library
 from stgp import solvers
 from stgp.distributions import RandomWalk, Vecchia, VecchiaRegression
 from stgp.inference import find_mode, sample_posterior
 from stgp.inference.target import make_target
 from stgp.inference.tasks import run_tasks
 from stgp.kernels import Exponential, Gneiting
+from stgp.solvers.native import library
 
 
 def volatility(y):

@@ -28,7 +28,7 @@ _HANDLERS = (
     *("filter", "factor_blocks", "factor_band", "solve_band", "color_band", "multiply_band"),
     *("multiply", "multiply_transposed", "substitute", "substitute_transposed"),
 )
-_REMEDY = "Install a C++ compiler, and then stgp again, with pip's --no-cache-dir"
+_REMEDY = "Install a C++ compiler, and stgp again with pip's --force-reinstall --no-cache-dir"
 
 _loading = threading.Lock()
 
