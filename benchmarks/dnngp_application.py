@@ -25,8 +25,8 @@ def measure(path):
 
     sampling, advance = [], GibbsChains.advance
 
-    def timed(*arguments):
-        before, record = time.perf_counter(), advance(*arguments)
+    def timed(*arguments, **options):
+        before, record = time.perf_counter(), advance(*arguments, **options)
         sampling.append(time.perf_counter() - before)
         return record
 

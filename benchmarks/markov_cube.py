@@ -54,9 +54,9 @@ def cold_swaths(points, chains, draws):
     points, draws, spent = int(points), int(draws) or None, []
     advance = runner.Chains.advance
 
-    def timed(self, steps, tick):
+    def timed(self, steps, tick, **options):
         started = time.perf_counter()
-        record = advance(self, steps, tick)
+        record = advance(self, steps, tick, **options)
         spent.append((steps, time.perf_counter() - started))
         return record
 
