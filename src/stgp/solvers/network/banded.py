@@ -223,13 +223,10 @@ class _Band(NamedTuple):
         return self.plan.from_blocks(getattr(owner, operation)(self.plan.to_blocks(columns)))
 
     def native_apply(self, column: jax.Array, operation: str) -> jax.Array:
-        factor, blocks = (
-            self._native_factor(jnp.zeros((len(column), 0)))[0],
-            self.plan.to_blocks(column),
-        )
-        return self.plan.from_blocks(
-            apply_band(operation, factor, blocks.ravel()).reshape(blocks.shape)
-        )
+        factor = self._native_factor(jnp.zeros((len(column), 0)))[0]
+        blocks = self.plan.to_blocks(column)
+        result = apply_band(operation, factor, blocks.ravel())
+        return self.plan.from_blocks(result.reshape(blocks.shape))
 
     def _matrix(self) -> Tridiagonal:
         plan = self.plan
