@@ -27,12 +27,20 @@ from stgp.solvers import (
     adaptive_plan,
     banded_plan,
     block_plan,
+    car_structure,
     network_plan,
     vecchia_plan,
 )
+from stgp.solvers.gmrf.walks import Variances, draw_sums, plan_walks
 from stgp.solvers.native import build, library
+from stgp.solvers.network.separable import separate
+from stgp.solvers.network.state_space import MarkovSum
 from stgp.solvers.points import Points
+from stgp.solvers.vecchia.effects import Levels, integrate_gram, whitened_gram
+from stgp.solvers.vecchia.exact import marginal_density
+from stgp.solvers.vecchia.marginal import Effects
 from stgp.solvers.vecchia.native import sets, tables
+from stgp.solvers.vecchia.padding import pad_plan
 from stgp.solvers.vecchia.plan import choose_sets, lay_out
 from stgp.solvers.vecchia.weights import whitener
 
@@ -75,10 +83,10 @@ def regression(kernel, count, columns, **levels):
     return density
 
 
-def weighted(kernel, count):
+def weighted(kernel, count, fields=2):
     def density(theta, plan):
-        nugget, weights = jnp.exp(theta[3] * values(count)), 1 + theta[4] * values(count, 2)
-        kernels = [kernel(theta), Exponential(0.5, theta[1])]
+        nugget, weights = jnp.exp(theta[3] * values(count)), 1 + theta[4] * values(count, fields)
+        kernels = [kernel(theta), *(Exponential(0.5, k * theta[1]) for k in range(1, fields))]
         return Vecchia(kernels, plan, nugget=nugget, weights=weights).log_prob(values(count))
 
     return density
@@ -116,6 +124,43 @@ def on_network(theta, plan):
     return by_nugget.sum() + jax.vmap(density, (None, 0))(theta[3], values(2, count)).sum()
 
 
+def by_smoother(theta, plan):
+    """The filter's own gradient, with a decay of its own for each field."""
+    count, space = len(SMALL[1]), Exponential(*theta[:2])
+    fields = separate(space * TemporalExponential(1.0, theta[2])), separate(Exponential(0.5, 1.0))
+    weights, noise = 1 + theta[4] * values(count, 2), jnp.exp(theta[3] * values(count))
+    normalizer, gram = MarkovSum(fields, plan, weights, noise, True).gram(
+        theta[0] + values(count, 3)
+    )
+    return normalizer + jnp.sum(gram * values(3, 3))
+
+
+def without_gradient(density):
+    return lambda theta, plan: density(jax.lax.stop_gradient(theta), plan)
+
+
+def exactly_noisy(theta, plan):
+    cell = np.random.default_rng(3).integers(0, ROWS, 2000)
+    effects = Effects(values(2000, 2), Levels(STATION[cell], np.eye(STATION.max() + 1)))
+    field, noise = whitener(in_time(theta), 0.01, plan), theta[3] * np.exp(values(2000))
+    return marginal_density(field, cell, noise, effects, values(2000))
+
+
+def walked(theta, plan):
+    """Five regions, of which some are unseen, in four of seven intervals."""
+    precision, gram = np.maximum(values(4, 5), 0), np.eye(3)
+    given = Variances(*theta[:3]), precision, values(3, 4, 5), gram
+    sums, slopes = draw_sums(jax.random.key(0), plan, *given)
+    return jnp.sum(sums * values(4, 5)) + slopes.sum()
+
+
+def padded(theta, plan):
+    count = plan.share.pattern.shape[1]
+    levels = Levels(np.resize(STATION, count), LEVELS["root"])
+    gram = whitened_gram(in_time(theta), theta[3], plan, values(count, 2), levels)
+    return integrate_gram(*gram)[0]
+
+
 def tabulated_adaptive():
     points = np.indices((10, 10, 4)).reshape(3, -1).T / 7
     plan = adaptive_plan(points[:, :2], points[:, 2], kernel=Gneiting(), neighbors=7)
@@ -141,6 +186,11 @@ CASES = {
     "blocks": (regression(in_space, 1501, 2), lambda: block_plan(CLUSTERS, neighbors=10)),
     "lattice": (plain(in_space, 1240), lambda: block_plan(LATTICE, neighbors=5)),
     "weighted": (weighted(in_time, ROWS), lambda: vecchia_plan(*NETWORK, neighbors=5)),
+    "eleven fields": (
+        weighted(in_time, 94, 11),
+        lambda: vecchia_plan(*network(10, 11), neighbors=4),
+    ),
+    "padded": (padded, lambda: pad_plan(vecchia_plan(*NETWORK, neighbors=4), 7)),
     "weighted blocks": (weighted(in_space, 1501), lambda: block_plan(CLUSTERS, neighbors=3)),
     "adaptive": (
         plain(in_time, 400),
@@ -148,6 +198,12 @@ CASES = {
     ),
     "adaptive, tabulated": (plain(in_time, 400), tabulated_adaptive),
     "state space": (on_network, lambda: network_plan(*SMALL)),
+    "smoother": (by_smoother, lambda: network_plan(*SMALL)),
+    "walks": (
+        without_gradient(walked),
+        lambda: plan_walks(car_structure(np.eye(5, k=1) + np.eye(5, k=-1)), np.array([0, 1, 4, 6])),
+    ),
+    "exact": (without_gradient(exactly_noisy), lambda: vecchia_plan(*NETWORK, neighbors=6)),
     "banded": (on_network, lambda: banded_plan(*SMALL, 3)),
     "field": (field, partly_exact),
 }

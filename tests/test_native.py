@@ -18,6 +18,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from native_cases import CASES
+from reference import finite_differences
 
 from stgp._runtime import usable_cores
 from stgp.distributions import Vecchia
@@ -55,6 +56,14 @@ def test_the_core_gives_what_jax_gives_with_any_instructions_and_threads(name, c
     request.getfixturevalue("without_core")
     jax.clear_caches()  # A network's plan is the same on both paths.
     np.testing.assert_allclose(found, [native_cases.compiled(name)()] * len(found), rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["smoother", "eleven fields", "padded"])
+def test_the_gradient_is_that_of_finite_differences(name, core):
+    density, make_plan = CASES[name]
+    value = functools.partial(jax.jit(density), plan=make_plan())
+    expected = finite_differences(value, native_cases.THETA)
+    np.testing.assert_allclose(compiled(name)()[2:], expected, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ posterior. The two are independent but for the error of the linearisation, so th
 mix nearly as if all effects were integrated out.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -96,7 +97,11 @@ class Linear:
         prior = alone.color(rows[:, None])[:, 0]
         simulated = readings.total(weights * prior) + jnp.sqrt(readings.noise) * errors
         rest = readings.y - distribution.loc - distribution.design @ effects - simulated
-        solved = distribution.solver.solve(rest[:, None])[data.sources.reading, 0]
+        solver = distribution.solver
+        if isinstance(solver, BandedSum):
+            beside = jnp.column_stack([readings.y - distribution.loc, distribution.design])
+            solver = dataclasses.replace(solver, beside=beside)
+        solved = solver.solve(rest[:, None])[data.sources.reading, 0]
         return named, levels + prior + alone.multiply((solved * weights)[:, None])[:, 0]
 
 

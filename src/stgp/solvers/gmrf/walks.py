@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from stgp.solvers.gmrf.structure import Structure
+from stgp.solvers.native import library
 from stgp.solvers.network.tridiagonal import inverse_root
 
 
@@ -110,7 +111,8 @@ def draw_sums(
     products = products.at[1:, 0].add(gram[1:, 0] + jnp.linalg.cholesky(prior) @ white[:own])
     # Its columns: the right-hand side, the coefficients, and a multiplier for each average.
     corner = jnp.block([[products, -averages], [-averages.T, -jnp.diag(slack)]])
-    errors, solved = _solve(walks, loadings, precision, border.swapaxes(0, 1), corner)
+    solve = _solve_natively if library.in_use() else _solve
+    errors, solved = solve(walks, loadings, precision, border.swapaxes(0, 1), corner)
     coefficients = solved[:own]
     return errors @ loadings.T + jnp.tensordot(
         jnp.append(1, -coefficients), columns, 1
@@ -152,6 +154,21 @@ def _solve(
 
     earlier = lax.scan(substitute, last, (inverses, solved, ties[1:-1]), reverse=True)[1]
     return jnp.vstack([earlier, last]), rest
+
+
+def _solve_natively(
+    walks: Walks, loadings: jax.Array, precision: jax.Array, border: jax.Array, corner: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    (count, size), ties = precision.shape, jnp.pad(1 / walks.gaps, 1)
+    shapes = [(count - 1, size, 2 * size + len(corner)), (size + len(corner),) * 2]
+    # The core reads the corner's upper triangle, and only the lower one is complete.
+    arguments = border, loadings, precision, walks.weights, ties, corner.T
+    factor, matrix = library.call("eliminate_walks", shapes, *arguments)
+    rows = jnp.vstack([matrix[:size], matrix[size + 1 :]])  # The right-hand side has no row.
+    solved = jnp.linalg.solve(jnp.hstack([rows[:, :size], rows[:, size + 1 :]]), rows[:, size])
+    last, rest = jnp.split(solved, [size])
+    unknowns = last, jnp.append(-1.0, rest)
+    return library.call("substitute_walks", [precision.shape], factor, *unknowns)[0], rest
 
 
 def fill(key: jax.Array, walks: Walks, variances: Variances, sums: jax.Array) -> jax.Array:

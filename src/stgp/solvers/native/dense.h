@@ -12,17 +12,32 @@ void add_multiple(double scale, const double* from, int64_t count, double* to) {
   for (int64_t k = 0; k < count; k++) to[k] += scale * from[k];
 }
 
-// Subtracts x'x from the panel of `result` at row i, in C vectors from the j-th on.
+// Subtracts x'y from the panel of `result` at row i, in C vectors from the j-th on.
 template <int C>
-STGP_INLINE void subtract_tile(const double* x, int64_t rows, Matrix result, int64_t i, int64_t j) {
+STGP_INLINE void subtract_tile(View x, View y, int64_t rows, Matrix result, int64_t i, int64_t j) {
   V tile[kRows][C];
   load(tile, result, i, j);
-  for (int64_t k = 0; k < rows; k++, x += W * result.stride) {
+  for (int64_t k = 0; k < rows; k++, x.data += x.width, y.data += y.width) {
     STGP_UNROLLED (r, kRows)
-      STGP_UNROLLED (c, C) tile[r][c] -= x[i + r] * reinterpret_cast<const V*>(x)[j + c];
+      STGP_UNROLLED (c, C) tile[r][c] -= x.data[i + r] * reinterpret_cast<const V*>(y.data)[j + c];
   }
   STGP_UNROLLED (r, kRows)
     STGP_UNROLLED (c, C) result[i + r][j + c] = tile[r][c];
+}
+
+// The same for x'x, where x is as wide as the result.
+template <int C>
+STGP_INLINE void subtract_tile(const double* x, int64_t rows, Matrix result, int64_t i, int64_t j) {
+  subtract_tile<C>({x, W * result.stride}, {x, W * result.stride}, rows, result, i, j);
+}
+
+void subtract_product(View x, View y, int64_t rows, int64_t height, int64_t length, double* totals,
+                      int64_t width) {
+  const Matrix result{reinterpret_cast<V*>(totals), width / W};
+  in_pieces<kColumns>(0, (length + W - 1) / W, [=](auto vectors, int64_t j) {
+    for (int64_t i = 0; i < height; i += kRows)
+      subtract_tile<decltype(vectors)::value>(x, y, rows, result, i, j);
+  });
 }
 
 // Does that for the upper triangle between two rows. A strip of x stays in the cache meanwhile.

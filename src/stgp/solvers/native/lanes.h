@@ -20,6 +20,9 @@ struct Matrix {
   V* data;
   int64_t stride;
   V* operator[](int64_t row) const { return data + row * stride; }
+  double* lane(int64_t row, int64_t column, int lane) const {
+    return reinterpret_cast<double*>((*this)[row] + column) + lane;
+  }
   Matrix from(int64_t row) const { return {(*this)[row], stride}; }
 };
 

@@ -23,10 +23,11 @@ INSTRUCTIONS = ("portable", "avx2", "avx512")
 _SETTING, _OFF = "STGP_NATIVE", ("0", "off")
 _HANDLERS = (
     *("weights", "weights_gradient", "gram", "gram_gradient", "whiten", "whiten_gradient"),
-    *("station_products", "station_products_gradient"),
+    *("log_determinant", "station_products", "station_products_gradient"),
     *("most_correlated", "pair_entries"),
-    *("filter", "factor_blocks", "factor_band", "solve_band", "color_band", "multiply_band"),
-    *("multiply", "multiply_transposed", "substitute", "substitute_transposed"),
+    *("filter", "filter_gradient", "eliminate_walks", "substitute_walks"),
+    *("factor_blocks", "factor_band", "solve_band", "color_band", "multiply_band"),
+    *("multiply", "multiply_transposed", "substitute", "substitute_transposed", "factor_precision"),
 )
 _REMEDY = "Install a C++ compiler, and stgp again with pip's --force-reinstall --no-cache-dir"
 

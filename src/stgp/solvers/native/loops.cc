@@ -197,8 +197,8 @@ void add_by_columns(const Rows& rows, int64_t first, int64_t last, int64_t count
 
 }  // namespace
 
-const Loops STGP_LOOPS = {in_range,         weights,        weights_gradient, gram,
-                          whiten,           add_by_weights, add_by_columns,   add_multiple,
-                          subtract_squares, eliminate};
+const Loops STGP_LOOPS = {in_range,         weights,          weights_gradient, gram,
+                          whiten,           add_by_weights,   add_by_columns,   add_multiple,
+                          subtract_squares, subtract_product, eliminate};
 
 }  // namespace stgp

@@ -51,6 +51,12 @@ struct Rows {
   const int32_t* sets;     // (size, rows)
 };
 
+// A matrix whose rows begin `width` apart.
+struct View {
+  const double* data;
+  int64_t width;
+};
+
 // `work` is aligned to a cache line, and holds `work_size` doubles.
 struct Loops {
   bool (*in_range)(const int32_t* index, int64_t count, int64_t limit);
@@ -72,6 +78,9 @@ struct Loops {
   // These take matrices whose rows have a `width` in whole kWidest, and whose other sizes are in
   // whole kPanel. Only the upper triangle of what is symmetric is read, or is right afterwards.
   void (*subtract_squares)(const double* x, int64_t rows, int64_t width, double* totals);
+  // Subtracts x'y, of `height` by `length`, rounded up likewise.
+  void (*subtract_product)(View x, View y, int64_t rows, int64_t height, int64_t length,
+                           double* totals, int64_t width);
   // Of [[A, B, D], [B', C, E]], with `pivots` rows in A and `size` in A and C, and A = R'R, the top
   // becomes inv(R') [A, B, D], and C becomes C - B' inv(A) B.
   void (*eliminate)(double* matrix, int64_t pivots, int64_t size, int64_t width);

@@ -1,7 +1,7 @@
 // The covariance matrices of one vector's worth of sets, and gradients through them.
 #pragma once
 
-#include "lanes.h"
+#include "fields.h"
 
 namespace stgp {
 namespace {
@@ -39,21 +39,14 @@ class Group {
   // Fills the lower triangle of `matrix`.
   void build() const {
     const double* table = chunk_.table;
-    const int64_t fields = chunk_.fields;
-    const Matrix weights = weights_;
     if (!chunk_.weights) {
       for_each_element([=](int64_t, int64_t, const int32_t* index, V& element) {
         element = gather(table, index);
       });
     } else {
-      for (int64_t f = 0; f < fields; f++)
-        for (int64_t slot = 0; slot < chunk_.size; slot++)
-          weights[f][slot] = gather(chunk_.weights + f, members(slot), fields);
-      for_each_element([=](int64_t i, int64_t j, const int32_t* index, V& element) {
-        V total{};
-        for (int64_t f = 0; f < fields; f++)
-          total += weights[f][i] * weights[f][j] * gather(table + f, index, fields);
-        element = total;
+      for_each_element([](int64_t, int64_t, const int32_t*, V& element) { element = V{}; });
+      in_pieces<6>(0, chunk_.fields, [&](auto count, int64_t field) {
+        for (int lane = 0; lane < W; lane++) add_fields<decltype(count)::value>(field, lane);
       });
     }
     for (int64_t slot = 0; slot < chunk_.size; slot++) matrix[slot][slot] += noise(slot);
@@ -70,21 +63,10 @@ class Group {
       });
       return;
     }
-    const double* table = chunk_.table;
-    const int64_t fields = chunk_.fields;
-    const Matrix weights = weights_, by_weight = by_weight_;
-    for (int64_t k = 0; k < fields * by_weight.stride; k++) by_weight.data[k] = V{};
-    for_each_element([=](int64_t i, int64_t j, const int32_t* index, V& element) {
-      for (int64_t f = 0; f < fields; f++) {
-        const V product = element * gather(table + f, index, fields);
-        scatter_add(totals + f, index, element * weights[f][i] * weights[f][j], fields);
-        by_weight[f][i] += product * weights[f][j];
-        by_weight[f][j] += product * weights[f][i];
-      }
+    in_pieces<6>(0, chunk_.fields, [&](auto count, int64_t field) {
+      for (int lane = 0; lane < W; lane++)
+        pull_back_fields<decltype(count)::value>(gradient, field, lane);
     });
-    for (int64_t f = 0; f < fields; f++)
-      for (int64_t slot = 0; slot < chunk_.size; slot++)
-        store(gradient.weights, f * chunk_.size + slot, by_weight[f][slot]);
   }
 
  private:
@@ -100,6 +82,60 @@ class Group {
         __builtin_prefetch(next, 0, 2);
         visit(i, j, index, own[i][j]);
       }
+  }
+
+  // With several fields, a vector runs over N of them, and the lanes take turns. A table's entry is
+  // then one load or store, where lanes would each need their own.
+  template <int N>
+  const double* load_weights(int64_t field, int lane) const {
+    double* weights = reinterpret_cast<double*>(weights_.data);
+    for (int64_t slot = 0; slot < chunk_.size; slot++)
+      Fields<N>::at(chunk_.weights + members(slot)[lane] * chunk_.fields + field)
+          .write(weights + slot * N);
+    return weights;
+  }
+
+  template <int N>
+  void add_fields(int64_t field, int lane) const {
+    const double* weights = load_weights<N>(field, lane);
+    const int64_t size = chunk_.size, lanes = chunk_.lanes, fields = chunk_.fields;
+    const double* table = chunk_.table + field;
+    const int32_t* index = chunk_.index + first_ + lane;
+    const Matrix own = matrix;
+    for (int64_t j = 0; j < size; j++) {
+      const Fields<N> other = Fields<N>::at(weights + j * N);
+      for (int64_t i = j; i < size; i++, index += lanes)
+        *own.lane(i, j, lane) +=
+            (Fields<N>::at(weights + i * N) * other * Fields<N>::at(table + *index * fields)).sum();
+    }
+  }
+
+  template <int N>
+  void pull_back_fields(const Gradient& gradient, int64_t field, int lane) const {
+    const double* weights = load_weights<N>(field, lane);
+    double* by_weight = reinterpret_cast<double*>(by_weight_.data);
+    const int64_t size = chunk_.size, lanes = chunk_.lanes, fields = chunk_.fields;
+    const double* table = chunk_.table + field;
+    double* totals = gradient.table + field;
+    const int32_t* index = chunk_.index + first_ + lane;
+    const Matrix own = matrix;
+    for (int64_t k = 0; k < size * N; k++) by_weight[k] = 0;
+    for (int64_t j = 0; j < size; j++) {
+      const Fields<N> other = Fields<N>::at(weights + j * N);
+      Fields<N> total{};
+      for (int64_t i = j; i < size; i++, index += lanes) {
+        const int64_t entry = *index * fields;
+        const double element = *own.lane(i, j, lane);
+        const Fields<N> value = Fields<N>::at(table + entry),
+                        scaled = Fields<N>::at(weights + i * N) * element;
+        (scaled * other).add_to(totals + entry);
+        (value * other * element).add_to(by_weight + i * N);
+        total = total + value * scaled;
+      }
+      total.add_to(by_weight + j * N);
+      STGP_UNROLLED (f, N)
+        gradient.weights[at((field + f) * size + j) + lane] = by_weight[j * N + f];
+    }
   }
 
   V noise(int64_t slot) const {

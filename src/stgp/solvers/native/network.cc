@@ -1,40 +1,10 @@
 // The handlers for the exact solvers of networks. network/native.py says what their arrays are.
 #include <cmath>
 
-#include "call.h"
+#include "square.h"
 
 namespace stgp {
 namespace {
-
-// A matrix of zeros for `eliminate`, whose rows start at lines of the cache.
-class Square {
- public:
-  Square(int64_t rows, int64_t columns)
-      : width((round_up(columns, kWidest) / kWidest | 1) * kWidest),
-        storage_(rows * width + kWidest),
-        data_(aligned(storage_.data())) {}
-
-  double* operator[](int64_t row) const { return data_ + row * width; }
-
-  // Copies the upper triangle between two rows to the lower one.
-  void mirror(int64_t first, int64_t last) const {
-    for (int64_t i = first; i < last; i++)
-      for (int64_t j = first; j < i; j++) (*this)[i][j] = (*this)[j][i];
-  }
-
-  // Writes minus the symmetric matrix of `count` rows that starts on the diagonal at `first`.
-  void negated_corner(int64_t first, int64_t count, double* result) const {
-    mirror(first, first + count);
-    for (int64_t k = 0; k < count * count; k++)
-      result[k] = -(*this)[first + k / count][first + k % count];
-  }
-
-  const int64_t width;  // An odd number of lines, so that a column's do not collide in the cache.
-
- private:
-  std::vector<double> storage_;
-  double* const data_;
-};
 
 // The rows of a banded Cholesky factor R. Each starts at its own block, and spans the next too.
 class Band {
@@ -51,12 +21,7 @@ class Band {
 
   // Multiplies the entries to the right of a row's diagonal by the vector.
   double product(int64_t row) const {
-    const double *entries = from_diagonal(row) + 1, *values = vector + row + 1;
-    const int64_t length = reach(row);
-    double even = 0, odd = length % 2 ? entries[0] * values[0] : 0;
-    for (int64_t k = length % 2; k < length; k += 2)
-      even += entries[k] * values[k], odd += entries[k + 1] * values[k + 1];
-    return even + odd;
+    return dot(from_diagonal(row) + 1, vector + row + 1, reach(row));
   }
 
   // Adds a multiple of those entries to the vector.
@@ -89,6 +54,7 @@ class Band {
 // One matrix holds the joint covariance of a time's readings and the state. Its border holds the
 // columns less their predictions, and minus the state's mean. Eliminating the readings is then a
 // step of the Kalman filter, and subtracts the innovations' Gram matrix from the last corner.
+// With room for them, it keeps each step's top rows, with an identity after them, and its state.
 STGP_HANDLER(filter) {
   const auto kept = call.argument({kAny, kAny});
   const int64_t times = kept.shape[0], state = kept.shape[1];
@@ -101,11 +67,15 @@ STGP_HANDLER(filter) {
   const int64_t count = columns.shape[2];
   double* log_root = call.zeros({}).data;
   double* gram = call.result({count, count}).data;
+  const auto solved = call.result({kAny, slots, state + count + slots});
+  const bool keeps = solved.shape[0] == times;
+  require(keeps || !solved.shape[0], "there is room for only some of the steps");
+  double* filtered = call.result({solved.shape[0], state, state + count}).data;
   require_in_range(entries.data, entries.size, state);
 
   const int64_t top = round_up(slots, kPanel), border = top + state;
   const int64_t size = round_up(border + count, kPanel);
-  const Square joint(size, size);
+  const Square joint(size, size + keeps * slots);
   for (int64_t i = 0; i < state; i++)
     std::copy_n(prior.data + i * state, state, joint[top + i] + top);
   for (int64_t time = 0; time < times; time++) {
@@ -119,6 +89,7 @@ STGP_HANDLER(filter) {
     }
     joint.mirror(top, border);
     std::fill(joint[0], joint[top], 0.0);
+    for (int64_t s = 0; keeps && s < slots; s++) joint[s][size + s] = 1;
     const int32_t* at = entries.data + time * slots * fields;
     const double* weight = weights + time * slots * fields;
     for (int64_t s = 0; s < slots; s++) {
@@ -134,6 +105,14 @@ STGP_HANDLER(filter) {
     for (int64_t s = slots; s < top; s++) joint[s][s] = 1;
     loops().eliminate(joint[0], top, size, joint.width);
     for (int64_t s = 0; s < slots; s++) *log_root += std::log(joint[s][s]);
+    if (!keeps) continue;
+    for (int64_t s = 0; s < slots; s++) {
+      double* row = solved.data + (time * slots + s) * solved.shape[2];
+      std::copy_n(joint[s] + size, slots, std::copy_n(joint[s] + top, state + count, row));
+    }
+    joint.mirror(top, border);
+    for (int64_t i = 0; i < state; i++)
+      filtered = std::copy_n(joint[top + i] + top, state + count, filtered);
   }
   joint.negated_corner(border, count, gram);
 }

@@ -1,4 +1,5 @@
 // The handlers that factorise conditioning sets. sets.py says what their arrays are.
+#include <cstring>
 #include <memory>
 
 #include "call.h"
@@ -10,6 +11,16 @@ double* aligned_work(int64_t size) {
   thread_local std::vector<double> work;
   work.resize(std::max<size_t>(work.size(), size + kWidest));
   return aligned(work.data());
+}
+
+// Large blocks go back to the system when they are freed, and touching new pages is slow. So a
+// thread keeps its block between calls. A very large one lasts only while calls need it.
+double* kept_space(size_t size) {
+  constexpr size_t kMostKept = 1 << 24;
+  thread_local std::vector<double> block;
+  if (block.size() < size || block.size() > std::max(size, kMostKept))
+    block = std::vector<double>(size);
+  return block.data();
 }
 
 // A run of chunks, with the table of their covariances. If that has several parts, each serves as
@@ -38,6 +49,7 @@ class Slab {
             "the table's parts do not divide the chunks");
     if (nugget.size > 1) needs_points(nugget.size);
     if (weights.size > 0) needs_points(weights.shape[0]);
+    while (filled_ > 0 && is_padding(filled_ - 1)) filled_--;
   }
 
   // Has the members checked against an array with so many rows.
@@ -46,7 +58,7 @@ class Slab {
     points_ = points_ < 0 ? count : std::min(points_, count);
   }
 
-  int64_t used() const { return std::clamp<int64_t>(chunks - first, 0, length); }
+  int64_t used() const { return std::clamp<int64_t>(filled_ - first, 0, length); }
   int64_t slots() const { return size * lanes; }
   int64_t part_size() const { return table.shape[1] * fields; }
   int64_t elements() const { return used() * index.shape[1] * lanes * fields; }
@@ -74,6 +86,11 @@ class Slab {
   const Array<const double> nugget, jitter, weights;
 
  private:
+  bool is_padding(int64_t chunk) const {
+    const int8_t* own = kinds.data + chunk * slots();
+    return own[0] == kEmpty && !std::memcmp(own, own + 1, slots() - 1);
+  }
+
   Chunk checked_chunk(int64_t number) const {
     const int64_t at = first + number, packed = index.shape[1] * lanes;
     const Chunk chunk{size,
@@ -94,7 +111,7 @@ class Slab {
   }
 
   const Array<const int32_t> span_;
-  int64_t points_ = -1;
+  int64_t points_ = -1, filled_ = chunks;
 
  public:
   const int64_t first, length;
@@ -113,14 +130,14 @@ class Gradients {
         fields_(weights_.size ? slab.fields : 0),
         count_(count),
         is_kept_(nugget_.size > 1 || fields_ || count),
-        by_slot_(new double[(is_kept_ ? slab.used() : slab.segments()) * stride()]),
+        by_slot_(kept_space((is_kept_ ? slab.used() : slab.segments()) * stride())),
         tables_(slab.table.shape[0] > 1 ? 0 : slab.segments(), slab.part_size()),
         noises_(slab.segments(), 2) {}
 
   Gradient of(int64_t segment, int64_t number) {
     double* own =
         table_.shape[0] > 1 ? table_.data + segment * slab_.part_size() : tables_.of(segment);
-    double* noise = by_slot_.get() + (is_kept_ ? number : segment) * stride();
+    double* noise = by_slot_ + (is_kept_ ? number : segment) * stride();
     return {own, noise, noise + slab_.slots(), noise + (1 + fields_) * slab_.slots()};
   }
 
@@ -142,7 +159,7 @@ class Gradients {
     for (int64_t number = 0; is_kept_ && number < slab_.used(); number++) {
       const int64_t slots = slab_.slots(), start = (slab_.first + number) * slots;
       const int32_t* members = slab_.members.data + start;
-      const double* values = by_slot_.get() + number * stride();
+      const double* values = by_slot_ + number * stride();
       for (int64_t k = 0; nugget_.size > 1 && k < slots; k++)
         if (slab_.kinds.data[start + k] == kNoisy) nugget_.data[members[k]] += values[k];
       for (auto [totals, width] : {std::pair(weights_.data, fields_), {columns_.data, count_}}) {
@@ -161,7 +178,7 @@ class Gradients {
   const Array<double> table_, nugget_, jitter_, weights_, columns_;
   const int64_t fields_, count_;
   const bool is_kept_;
-  const std::unique_ptr<double[]> by_slot_;
+  double* const by_slot_;
   Totals tables_, noises_;
 };
 
@@ -198,7 +215,8 @@ void gram(Call& call, bool with_gradient) {
 STGP_HANDLER(weights) {
   const Slab slab(call);
   const auto result = call.result({slab.length * slab.lanes, slab.size});
-  std::fill(result.data + slab.used() * slab.slots(), result.data + result.size, 0.0);
+  // The padding's logarithms have to be finite.
+  std::fill(result.data + slab.used() * slab.slots(), result.data + result.size, 1.0);
   slab.for_each_chunk(call, kTasks, kNoValues,
                       [&](int64_t, int64_t number, const Chunk& chunk, double* work) {
                         loops().weights(chunk, work, result.data + number * slab.slots());

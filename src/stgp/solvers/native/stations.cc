@@ -49,21 +49,26 @@ class Stations {
         station(call.argument<int32_t>({kAny})),
         pattern(call.argument<int32_t>({kAny})),
         white(call.argument({pattern.size, kAny})),
-        count(white.shape[1]),
-        sums(patterns * count) {
-    require_patterns(pattern, patterns);
+        count(white.shape[1]) {
+    auto is_padding = [&](int64_t chunk) {
+      const double* own = repeats.data + chunk * lanes;
+      return std::none_of(own, own + lanes, [](double repeat) { return repeat > 0; });
+    };
+    while (used > 0 && is_padding(used - 1)) used--;
+    require_patterns(pattern, used * lanes);
+    sums.resize(used * lanes * count);
     for (int64_t row = 0; row < pattern.size; row++)
       for (int64_t c = 0; pattern.data[row] >= 0 && c < count; c++)
         sums[pattern.data[row] * count + c] += white.data[row * count + c];
   }
 
-  int64_t steps() const { return patterns * size * (size / 4 + count); }
+  int64_t steps() const { return used * lanes * size * (size / 4 + count); }
 
   // Runs `visit(pattern, function from a slot to its station)` for a segment's patterns.
   template <class Visit>
   void for_each_pattern(int64_t segment, int64_t segments, Visit visit) const {
-    const int64_t stop = boundary(segment + 1, segments, members.shape[0]);
-    for (int64_t chunk = boundary(segment, segments, members.shape[0]); chunk < stop; chunk++) {
+    const int64_t stop = boundary(segment + 1, segments, used);
+    for (int64_t chunk = boundary(segment, segments, used); chunk < stop; chunk++) {
       const int32_t* own = members.data + chunk * size * lanes;
       require_in_range(own, size * lanes, station.size);
       for (int64_t lane = 0, p = chunk * lanes; lane < lanes; lane++, p++)
@@ -90,7 +95,8 @@ class Stations {
   const Array<const int32_t> station, pattern;
   const Array<const double> white;
   const int64_t count;
-  std::vector<double> sums;  // (patterns, count): of the whitened columns.
+  int64_t used = members.shape[0];  // The chunks before any that are only padding.
+  std::vector<double> sums;         // (patterns, count): of the whitened columns.
 };
 
 // With few stations, it is faster to give each pattern a dense row: its weights by station and
@@ -99,7 +105,7 @@ void multiply_densely(Call& call, const Stations& given, int64_t stations, doubl
                       double* half) {
   constexpr int64_t kBatch = 48;
   const int64_t width = round_up(stations + given.count, kWidest);
-  const int64_t segments = Totals::segments(given.patterns * width / 2, width * width);
+  const int64_t segments = Totals::segments(given.used * given.lanes * width / 2, width * width);
   Totals squares(segments, width * width);
   call.share(segments, given.steps(), [&](int64_t segment) {
     std::vector<double> rows(kBatch * width);

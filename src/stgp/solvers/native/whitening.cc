@@ -1,4 +1,6 @@
 // The handlers that multiply by the whitening matrix. products.py says what their arrays are.
+#include <cmath>
+
 #include "call.h"
 
 namespace stgp {
@@ -28,6 +30,17 @@ struct Whitening {
 };
 
 }  // namespace
+
+STGP_HANDLER(log_determinant) {
+  const auto weights = call.argument({kAny, kAny});
+  const int64_t patterns = weights.shape[0], size = weights.shape[1];
+  const double* repeats = call.argument({patterns}).data;
+  require(size > 0, "the sets are empty");
+  double total = 0;
+  for (int64_t p = 0; p < patterns; p++)
+    if (repeats[p] > 0) total += repeats[p] * std::log(weights.data[(p + 1) * size - 1]);
+  *call.result({}).data = total;
+}
 
 STGP_HANDLER(whiten) {
   const Whitening given(call);

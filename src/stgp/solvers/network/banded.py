@@ -161,9 +161,14 @@ def reach_of(kernel: Kernel) -> float:
 
 
 class BandedSum(NetworkCovariance):
-    """Its weights belong to the rows, and its noise to the readings."""
+    """Its weights belong to the rows, and its noise to the readings.
+
+    If a program takes the `gram` of some columns too, name them as `beside`. The compiler then
+    finds that a solve repeats that factorisation, and drops it.
+    """
 
     band: BandedPlan
+    beside: jax.Array | None = None
 
     def to_rows(self, values: jax.Array) -> jax.Array:
         return values[self.band.reading]
@@ -199,7 +204,7 @@ class BandedSum(NetworkCovariance):
             assert field.time is not None
             table = jnp.outer(field.space(band.distances), field.time(0.0, jnp.arange(band.lags)))
             terms += weights[one] * weights[other] * table.ravel()[entry] / (1 + (one == other))
-        return _Band(band, terms, self.noise)
+        return _Band(band, terms, self.noise, self.beside)
 
 
 class _Band(NamedTuple):
@@ -208,6 +213,7 @@ class _Band(NamedTuple):
     plan: BandedPlan
     terms: jax.Array
     noise: jax.Array
+    beside: jax.Array | None
 
     def gram(self, columns: jax.Array) -> tuple[jax.Array, ...]:
         """Return half the log determinant, and the Gram matrix of the whitened columns."""
@@ -223,7 +229,8 @@ class _Band(NamedTuple):
         return self.plan.from_blocks(getattr(owner, operation)(self.plan.to_blocks(columns)))
 
     def native_apply(self, column: jax.Array, operation: str) -> jax.Array:
-        factor = self._native_factor(jnp.zeros((len(column), 0)))[0]
+        beside = jnp.zeros((len(column), 0)) if self.beside is None else self.beside
+        factor = self._native_factor(beside)[0]
         blocks = self.plan.to_blocks(column)
         result = apply_band(operation, factor, blocks.ravel())
         return self.plan.from_blocks(result.reshape(blocks.shape))

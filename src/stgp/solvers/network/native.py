@@ -1,4 +1,4 @@
-"""The network solvers' factorisations in the native core, which has no derivatives of them."""
+"""The network solvers' factorisations in the native core."""
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -40,10 +40,21 @@ def kalman_filter(
     prior: jax.Array, moments: Sequence[jax.Array], values: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Return half the log determinant, and the Gram matrix of whitened values (times, slots, k)."""
-    (kept, entries, *rest), count = moments, values.shape[2]
-    arguments = kept, prior, entries.astype("int32"), *rest, values
-    log_root, gram = library.call("filter", [(), (count, count)], *arguments)
+    log_root, gram, *_ = filter_steps(prior, moments, values, 0)
     return log_root, gram
+
+
+def filter_steps(
+    prior: jax.Array, moments: Sequence[jax.Array], values: jax.Array, times: int
+) -> Sequence[jax.Array]:
+    """As `kalman_filter`, followed by two arrays for all the `times`, or for none.
+
+    They are ``inv(L) [HP, innovations, I]``, and the filtered covariance beside minus the mean.
+    """
+    (kept, entries, *rest), (_, slots, count), state = moments, values.shape, len(prior)
+    steps = (times, slots, state + count + slots), (times, state, state + count)
+    arguments = kept, prior, entries.astype("int32"), *rest, values
+    return library.call("filter", [(), (count, count), *steps], *arguments)
 
 
 def factor_blocks(diagonal: jax.Array, below: jax.Array) -> tuple[jax.Array, ...]:

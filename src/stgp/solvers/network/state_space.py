@@ -9,15 +9,18 @@ on its diagonal, and ``H_t F G_s'`` below, where ``G = inv(L) H P``.
 import math
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import block_diag, solve_triangular
 
 from stgp.solvers.dense import covariance_matrix
+from stgp.solvers.native import library
 from stgp.solvers.network.covariance import NetworkCovariance
 from stgp.solvers.network.native import kalman_filter, unless_differentiated
 from stgp.solvers.network.plan import NetworkPlan
+from stgp.solvers.network.smoother import smoothed_gram
 
 _MAX_BYTES = 8e9  # For a gradient, which holds the state's covariance at every time.
 
@@ -37,10 +40,18 @@ class _Moment(NamedTuple):
 
 
 class MarkovSum(NetworkCovariance):
-    """A covariance whose every operation takes time linear in the length of the calendar."""
+    """A covariance whose every operation takes time linear in the length of the calendar.
+
+    If it is `reverse_only`, gradients are faster, and there are no other derivatives.
+    """
+
+    reverse_only: bool = eqx.field(static=True, default=False)
 
     def gram(self, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
-        log_root, gram = unless_differentiated(kalman_filter, _gram, *self._inputs(columns))
+        if self.reverse_only and library.in_use():
+            log_root, gram = smoothed_gram(*self._inputs(columns))
+        else:
+            log_root, gram = unless_differentiated(kalman_filter, _gram, *self._inputs(columns))
         return -(log_root + len(columns) * math.log(math.tau) / 2), gram
 
     def solve(self, columns: jax.Array) -> jax.Array:

@@ -94,6 +94,18 @@ class AdaptivePlan(eqx.Module):
         return look_up(gather(site, members), gather(moment, members), by_sites, by_moments)
 
 
+def usual_candidates(plan: AdaptivePlan) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the distances and lags (sites, candidates) in each site's most common eligible set.
+
+    The last array is False in padding.
+    """
+    plan = jax.device_get(plan)
+    ranked = np.argsort(-plan.counts, kind="stable")
+    usual = ranked[distinct_rows(plan.points.coords[plan.order[plan.first[ranked]]])[0]]
+    distance, lag = (np.asarray(axis[plan.entries[usual]]) for axis in plan.separations)
+    return distance, lag, np.asarray(plan.offsets[usual] > 0)
+
+
 def _most_correlated(
     correlation: jax.Array, entries: jax.Array, offsets: jax.Array, count: int
 ) -> jax.Array:

@@ -73,7 +73,10 @@ def whiten(share: Share, weights: jax.Array, values: jax.Array) -> jax.Array:
 
 def log_normalizer(share: Share, weights: jax.Array) -> jax.Array:
     """Return one device's part of the log density at the mean."""
-    return (share.counts.ravel() * (jnp.log(weights[:, -1]) - math.log(2 * math.pi) / 2)).sum()
+    counts, constant = share.counts.ravel(), math.log(2 * math.pi) / 2
+    if library.in_use():
+        return products.log_determinant(weights, counts) - constant * counts.sum()
+    return (counts * (jnp.log(weights[:, -1]) - constant)).sum()
 
 
 def _gradient_width(layout: Layout) -> int | None:

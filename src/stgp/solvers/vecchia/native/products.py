@@ -10,6 +10,15 @@ from stgp.solvers.vecchia.plan import Share
 Saved = tuple[jax.Array, ...]
 
 
+@jax.custom_jvp
+def log_determinant(weights: jax.Array, counts: jax.Array) -> jax.Array:
+    """Return that of the whitening matrix, whose rows have each pattern so many times."""
+    return call("log_determinant", [()], weights, counts)[0]
+
+
+log_determinant.defjvps(lambda dot, _, weights, counts: counts / weights[:, -1] @ dot[:, -1], None)
+
+
 @jax.custom_vjp
 def whiten(share: Share, weights: jax.Array, values: jax.Array) -> jax.Array:
     """As `stgp.solvers.vecchia.weights.whiten`."""
