@@ -13,9 +13,10 @@ from reference import finite_differences
 from scipy import optimize, stats
 
 from stgp.inference import COMPOSED, ConvergenceWarning, find_mode, runner, sample_posterior
+from stgp.inference.diagnostics import diagnose
 from stgp.inference.journal import Journal
 from stgp.inference.lbfgs import Memory, minimize
-from stgp.inference.metropolis import Metropolis
+from stgp.inference.metropolis import Metropolis, _follow
 from stgp.inference.mode import Laplace, locate_mode, value_and_gradient
 from stgp.inference.progress import Progress
 from stgp.inference.proposal import laplace_proposal
@@ -220,6 +221,39 @@ def test_metropolis_draws_ignore_how_they_are_computed(layout, monkeypatch):
     tolerance = 0 if layout == "in other chunks" else 1e-12
     for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=tolerance, strict=True)
+
+
+@pytest.mark.parametrize(("offset", "least"), [(0.5, 0.45), (0.9, 0.18)])
+def test_turns_are_exact_and_as_efficient_as_their_ess_says(offset, least):
+    """Accepting each of these proposals by itself gives an ESS of 0.31 and 0.11 a draw."""
+    rng, chains, steps = np.random.default_rng(0), 2000, 300
+    values = np.column_stack([rng.normal(size=chains), rng.normal(-offset, 1, (chains, steps))])
+    held = _follow(offset * values[:, 0], offset * values[:, 1:], rng.random((chains, steps)))
+    draws = np.take_along_axis(values, held, axis=1)[:, 1:]
+    for step in (0, 4, 9, 295):
+        assert stats.kstest(draws[:, step], "norm").pvalue > 0.002
+    assert abs(draws.mean()) < 4 * stats.sem(draws.mean(axis=1))
+    efficiency = 1 / draws.mean(axis=1).var() / steps
+    assert efficiency > least
+    reported = diagnose(draws.reshape(4, -1, steps).swapaxes(1, 2), tail=False).ess_bulk
+    assert np.mean(1 / reported) * 4 * steps * efficiency == pytest.approx(1, abs=0.15)
+
+
+def test_a_turn_never_takes_a_weight_that_is_nil_or_no_number():
+    weights = np.full((3, 10), -np.inf)
+    weights[1], weights[2, 3] = np.nan, 0.0
+    held = _follow(np.array([-np.inf, 0.0, -np.inf]), weights, np.full((3, 10), 0.5))
+    np.testing.assert_array_equal(held[:, 1:], np.repeat([[0], [0], [4]], 10, axis=1))
+
+
+def test_a_climb_ends_at_a_known_mode_only_if_it_comes_close():
+    target, start = make_target(conjugate, Y)
+    counts = [[], []]
+    mode = locate_mode(target, start + 2, tick=lambda: counts[0].append(1))
+    assert locate_mode(target, start + 2, tick=lambda: counts[1].append(1), known=[mode]) is mode
+    assert len(counts[1]) < len(counts[0])
+    far = Laplace(mode.position - 5, mode.root)
+    np.testing.assert_array_equal(locate_mode(target, start + 2, known=[far])[0], mode.position)
 
 
 def test_the_mode_and_metropolis_share_one_trace():

@@ -2,6 +2,11 @@
 
 Proposals do not depend on the state. So they are drawn and accepted in NumPy, and all that is
 compiled is the target's evaluation.
+
+A turn weighs ten proposals together. They and the state are arcs of a circle, as long as their
+importance weights. A uniform point of the state's arc is then uniform on the circle, and stays so
+if it is moved by any share of that (Calderhead 2014; Suwa and Todo 2010). The turn's draws are
+the arcs at evenly spaced points, which repeat far less than if each were accepted by itself.
 """
 
 from collections.abc import Callable
@@ -22,6 +27,7 @@ _ROUNDS = (160, 160, 320, 640, 1280)  # Draws in each round of warm-up, over all
 _ENOUGH = (0.85, 0.75, 0.25, 0.2, 0.0)  # The importance ESS per draw that ends warm-up after each.
 # Iterations whose proposals are made together. Even their rounding then ignores where chunks end.
 _BATCH = 64
+_TURN = 10
 
 
 class State(NamedTuple):
@@ -36,11 +42,11 @@ class _Candidates(NamedTuple):
     position: np.ndarray
     log_proposal: np.ndarray
     words: np.ndarray  # Of the key that draws the composed sites.
-    log_uniform: np.ndarray
+    uniform: np.ndarray
 
 
 class IndependentChains(Chains):
-    """Each step proposes a position, with its composed sites, and accepts by a ratio of weights."""
+    """Each step proposes a position with its composed sites. `states` are from before this turn."""
 
     settings: Proposal
     states: State
@@ -48,21 +54,25 @@ class IndependentChains(Chains):
     def __init__(
         self, target: Target, proposal: Proposal, chains: int, seed: int, journal: Journal
     ) -> None:
-        self._seed, self._evaluate = seed, Evaluator(target, chains, self.longest_chunk)
+        self._seed = seed
+        self._evaluate = Evaluator(target, chains, self.longest_chunk + 2 * _TURN)
         shapes = self._evaluate.shapes[1]
         values = {name: np.zeros((chains, *s.shape), s.dtype) for name, s in shapes.items()}
-        # With no density yet, each chain starts at its first proposal.
+        # With no density yet, a chain's start has no weight.
         states = State(np.tile(proposal.center, (chains, 1)), np.full(chains, -np.inf), values)
+        self._begun: tuple[tuple[int, bytes], State] | None = None  # A turn's evaluated candidates.
         super().__init__(proposal, states, journal)
 
     def _call(self, size: int) -> tuple[State, Record]:
+        done = self._iteration % _TURN
+        first, length = self._iteration - done, -(-(done + size) // _TURN) * _TURN
         with np.errstate(all="ignore"):
-            drawn = self._candidates(size)
-        candidates = State(drawn.position, *self._evaluate(drawn.position, drawn.words))
-        with np.errstate(all="ignore"):  # A weight that is not a number is never accepted.
+            drawn = self._candidates(first, length)
+        candidates = self._evaluated(drawn, first)
+        with np.errstate(all="ignore"):
             log_weight = candidates.log_density - drawn.log_proposal
             current = self.states.log_density - self.settings.log_prob(self.states.position)
-            held = _accept(current, log_weight, drawn.log_uniform)
+        held = _follow(current, log_weight, drawn.uniform)
 
         def follow(state: np.ndarray, proposed: np.ndarray) -> np.ndarray:
             choices = np.concatenate([state[:, None], proposed], axis=1)
@@ -70,14 +80,29 @@ class IndependentChains(Chains):
 
         path = jax.tree.map(follow, self.states, candidates)
         steps = jax.tree.map(lambda array: array[:, 1:], path)
-        stats = {"lp": steps.log_density, "accepted": np.diff(held) > 0}
-        tuning = drawn.position, candidates.log_density.copy(), log_weight
-        states = jax.tree.map(lambda array: array[:, -1].copy(), path)
-        return states, Record(steps.values, stats, tuning)
+        stats = {"lp": steps.log_density, "accepted": np.diff(held) != 0}
+        record = Record(steps.values, stats, (drawn.position, candidates.log_density, log_weight))
+        ended = (done + size) // _TURN * _TURN
+        return (
+            jax.tree.map(lambda array: array[:, ended].copy(), path),
+            jax.tree.map(lambda array: array[:, done : done + size].copy(), record),
+        )
 
-    def _candidates(self, size: int) -> _Candidates:
-        """Return those of the next steps, shaped (chain, step, ...)."""
-        first, skipped = divmod(self._iteration, _BATCH)
+    def _evaluated(self, drawn: _Candidates, first: int) -> State:
+        """Evaluate whole turns, but for one that the last call began with the same candidates."""
+        label, known = (first, drawn.position[:, :_TURN].tobytes()), []
+        if self._begun is not None and self._begun[0] == label:
+            known = [self._begun[1]]
+        position, words = (a[:, _TURN * len(known) :] for a in (drawn.position, drawn.words))
+        parts = *known, State(position, *self._evaluate(position, words))
+        found: State = jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=1), *parts)
+        last = jax.tree.map(lambda array: array[:, -_TURN:].copy(), found)
+        self._begun = (first + drawn.position.shape[1] - _TURN, last.position.tobytes()), last
+        return found
+
+    def _candidates(self, iteration: int, size: int) -> _Candidates:
+        """Return those of some steps, shaped (chain, step, ...)."""
+        first, skipped = divmod(iteration, _BATCH)
         numbers = range(first, first + (skipped + max(size - 1, 0)) // _BATCH + 1)
         batches = [self._batch(chain, number) for chain in range(self.count) for number in numbers]
 
@@ -90,19 +115,27 @@ class IndependentChains(Chains):
     def _batch(self, chain: int, number: int) -> _Candidates:
         rng = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(chain, number)))
         words = rng.integers(2**32, size=(_BATCH, 2), dtype=np.uint32)
-        log_uniform = -rng.standard_exponential(_BATCH)
         position = self.settings.sample(rng, _BATCH)
-        return _Candidates(position, self.settings.log_prob(position), words, log_uniform)
+        return _Candidates(position, self.settings.log_prob(position), words, rng.random(_BATCH))
 
 
-def _accept(current: np.ndarray, log_weight: np.ndarray, log_uniform: np.ndarray) -> np.ndarray:
+def _follow(current: np.ndarray, log_weight: np.ndarray, uniform: np.ndarray) -> np.ndarray:
     """Number the candidate that each chain holds at first, which is 0, and after each step."""
-    held = np.zeros((len(current), log_weight.shape[1] + 1), int)
-    for step, (new, threshold) in enumerate(zip(log_weight.T, log_uniform.T, strict=True), 1):
-        accepted = threshold < new - current
-        current = np.where(accepted, new, current)
-        held[:, step] = step * accepted
-    return np.maximum.accumulate(held, axis=1)
+    # The turn ends on the far side of the circle, so that a heavy state is seldom kept again.
+    shares = np.roll(np.arange(1, _TURN + 1), _TURN // 2) / (_TURN + 1)
+    logs = np.column_stack([current, log_weight])
+    logs = np.nan_to_num(logs, nan=-np.inf, posinf=1e300, neginf=-np.inf)
+    held = np.zeros(logs.shape, int)
+    for first in range(0, log_weight.shape[1], _TURN):
+        fresh = first + np.arange(1, _TURN + 1)
+        numbers = np.column_stack([held[:, first], np.tile(fresh, (len(held), 1))])
+        own = np.take_along_axis(logs, numbers, axis=1)
+        own[np.isneginf(own).all(axis=1), 0] = 0.0
+        ends = np.cumsum(np.exp(own - own.max(axis=1, keepdims=True)), axis=1)
+        points = (uniform[:, first, None] * ends[:, :1] + shares * ends[:, -1:]) % ends[:, -1:]
+        arcs = np.sum(points[..., None] >= ends[:, None], axis=2)
+        held[:, fresh] = np.take_along_axis(numbers, arcs, axis=1)
+    return held
 
 
 class Metropolis:

@@ -5,7 +5,7 @@ Hessian by differences. A compiled line search would compile the likelihood seve
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +26,7 @@ _MAX_MOVE = 2.0  # Per step, along any axis whose posterior is not known to be w
 # After this many steps at that limit, the curvature is measured again. A stale one can lead far
 # down a flat ridge, to where rounding error drowns the gradient.
 _MAX_STRIDES = 3
+_CLOSE = 1.5  # In a mode's standard deviations.
 
 
 class Laplace(NamedTuple):
@@ -49,11 +50,13 @@ def locate_mode(
     *,
     tolerance: float = 0.01,
     tick: Callable[[], Any] = lambda: None,
+    known: Sequence[Laplace] = (),
 ) -> Laplace:
     """Climb with L-BFGS, preconditioned by the curvature, which is measured again each round.
 
     It stops when a Newton step promises less than `tolerance` in log density. `root` is a first
-    guess at the covariance's root, and `tick` is called at every evaluation.
+    guess at the covariance's root, and `tick` is called at every evaluation. A climb that comes
+    close to a `known` mode ends as that one.
     """
     if len(start) == 0:
         return Laplace(start, np.zeros((0, 0)))
@@ -62,7 +65,9 @@ def locate_mode(
     point = Point(start, *objective(start))
     if not np.isfinite(point.value):
         refuse_start(target)
-    point, root = _climb(objective, point, root, tolerance)
+    point, root = _climb(objective, point, root, tolerance, known)
+    if (same := _close_mode(point, known)) is not None:
+        return same
     refuse_noisy(target, lambda position: objective(position)[0], point.position, point.value)
     return Laplace(point.position, root)
 
@@ -84,14 +89,27 @@ def _objective(
     return (-float(value) if np.isfinite(gradient).all() else np.inf), -gradient
 
 
+def _close_mode(point: Point, known: Sequence[Laplace]) -> Laplace | None:
+    for mode in known:
+        if np.linalg.norm(np.linalg.solve(mode.root, point.position - mode.position)) < _CLOSE:
+            return mode
+    return None
+
+
 def _climb(
-    objective: Objective, point: Point, root: np.ndarray | None, tolerance: float
+    objective: Objective,
+    point: Point,
+    root: np.ndarray | None,
+    tolerance: float,
+    known: Sequence[Laplace],
 ) -> tuple[Point, np.ndarray]:
     if (size := len(point.position)) > MAX_DENSE:
         return _descend(objective, point, np.ones(size), tolerance, 8 * _STEPS), np.ones(size)
     root = _curvature(objective, point, np.eye(size) * 0.1) if root is None else root
     for _ in range(_ROUNDS):
-        before, point = point, _descend(objective, point, root, tolerance, _STEPS)
+        before, point = point, _descend(objective, point, root, tolerance, _STEPS, known)
+        if _close_mode(point, known) is not None:
+            break
         root = _curvature(objective, point, root)
         if np.sum((point.gradient @ root) ** 2) / 2 < tolerance or point is before:
             break
@@ -111,7 +129,12 @@ def _curvature(objective: Objective, point: Point, root: np.ndarray) -> np.ndarr
 
 
 def _descend(
-    objective: Objective, point: Point, root: np.ndarray, tolerance: float, steps: int
+    objective: Objective,
+    point: Point,
+    root: np.ndarray,
+    tolerance: float,
+    steps: int,
+    known: Sequence[Laplace] = (),
 ) -> Point:
     """Take L-BFGS steps in the coordinates that `root`, a matrix or its diagonal, whitens."""
     scale = np.matmul if root.ndim == 2 else np.multiply
@@ -129,6 +152,6 @@ def _descend(
         point, length = found
         memory.note(length * direction, scale(root.T, point.gradient) - gradient)
         strides += np.abs(length * move / reach).max() > 0.999
-        if strides >= _MAX_STRIDES and root.ndim == 2:
+        if (strides >= _MAX_STRIDES and root.ndim == 2) or _close_mode(point, known) is not None:
             break
     return point

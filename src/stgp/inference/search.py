@@ -1,5 +1,6 @@
 """Search for a posterior's modes, from one start or from several."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,11 +38,18 @@ def approximate(
 
 
 def _mode(
-    target: Target, start: np.ndarray, root: np.ndarray | None, progress: Progress, stage: Stage
+    target: Target,
+    start: np.ndarray,
+    root: np.ndarray | None,
+    progress: Progress,
+    stage: Stage,
+    known: Sequence[Laplace] = (),
 ) -> Mode:
     def search() -> Laplace:
         with progress.bar(stage.label, unit="gradients") as bar:
-            return locate_mode(target, start, root, tolerance=stage.tolerance, tick=bar.update)
+            return locate_mode(
+                target, start, root, tolerance=stage.tolerance, tick=bar.update, known=known
+            )
 
     return progress.journal.mode(target, search, stage.checked)
 
@@ -55,7 +63,9 @@ def find_modes(
     """
     if len(starts) == 1:
         return [(approximate(target, starts[0], None, progress, stage), 1.0)]
-    modes = [_mode(target, start, None, progress, stage) for start in starts]
+    modes: list[Mode] = []
+    for start in starts:
+        modes.append(_mode(target, start, None, progress, stage, [mode.laplace for mode in modes]))
     masses = np.array([mode.log_density + np.linalg.slogdet(mode.root)[1] for mode in modes])
     ratios = np.exp(masses - masses.max())
     return [(modes[i].laplace, ratios[i]) for i in np.argsort(-ratios) if ratios[i] > _RIVAL_MASS]
