@@ -33,7 +33,8 @@ from stgp.solvers.vecchia.solver import VecchiaCovariance
 DROWNED = 1e12
 """The noise of a reading that is to have no effect under Vecchia, over the readings' variance."""
 
-_FEW_READINGS = 30_000
+FEW_READINGS = 33_000
+"""Up to so many, compiling takes much of a fit under Vecchia."""
 
 
 class Inputs(NamedTuple):
@@ -47,6 +48,7 @@ class Inputs(NamedTuple):
     plan: Plan | None = None
     seen: Float[Array, " readings"] | None = None  # 0 hides a reading, and changes no shape.
     noise_scales: Float[Array, " readings"] | None = None  # What multiplies the nugget.
+    reverse_only: bool = False  # Whether gradients are the only derivatives that will be taken.
 
 
 class Block(NamedTuple):
@@ -96,7 +98,8 @@ class Readings:
 
     def solver(self) -> Likelihood:
         name = self.inputs.setting.program.choice.solver
-        return build_solver(name, self.inputs.plan, self.fields, self.noise, self.rows, len(self.y))
+        parts = self.inputs.plan, self.fields, self.noise, self.rows, len(self.y)
+        return build_solver(name, *parts, reverse_only=self.inputs.reverse_only)
 
     def residuals(self, values: Values) -> jax.Array:
         """Return what a draw's coefficients and effects leave of the readings."""
@@ -236,13 +239,13 @@ def effort_for(inputs: Inputs) -> Effort:
         return Effort.SOME
     if not library.in_use():
         return Effort.FULL
-    is_small = isinstance(plan, VecchiaPlan) and len(inputs.y) <= _FEW_READINGS
+    is_small = isinstance(plan, VecchiaPlan) and len(inputs.y) <= FEW_READINGS
     return Effort.LEAST if is_small and plan.table is not None else Effort.SOME
 
 
 def posterior_of(inputs: Inputs) -> tuple[Target, np.ndarray]:
     """Return the whole model's posterior, and the position of its priors' medians."""
-    return make_target(program, inputs, effort=effort_for(inputs))
+    return make_target(program, inputs._replace(reverse_only=True), effort=effort_for(inputs))
 
 
 def held_program(inputs: Inputs, values: Values) -> None:

@@ -3,22 +3,27 @@
 import functools
 from typing import cast
 
+import jax
 import numpy as np
 
 from stgp.engine.bound import Bound
 from stgp.engine.choice import VECCHIA
-from stgp.engine.gaussian import Inputs
+from stgp.engine.gaussian import FEW_READINGS, Inputs
 from stgp.engine.neighbors import fixed_plan, guide, neighbor_sets
 from stgp.engine.runs import Values
 from stgp.engine.solving import Plan, exact_plan
 from stgp.inference.target import Target
 from stgp.kernels import Kernel
-from stgp.solvers import AdaptivePlan
+from stgp.solvers import AdaptivePlan, VecchiaPlan
+from stgp.solvers.native import library
 from stgp.solvers.vecchia.adaptive import lay_out_adaptive
+from stgp.solvers.vecchia.padding import pad_plan, pad_rows, padded_rows
 
 
 class Planned(Bound):
     """A bound program that can lay its readings out."""
+
+    may_pad = True  # Whether more rows leave the others' values alone, and only a density is used.
 
     def planned(self, typical: Values | None = None) -> Inputs:
         """Return the data as they were fitted. `typical` serves a fit that noted no guide."""
@@ -29,6 +34,18 @@ class Planned(Bound):
 
     def vecchia_plan(self, neighbors: int, typical: Kernel | None) -> Plan:
         return fixed_plan(self, neighbors, typical)
+
+    def padded(self, inputs: Inputs) -> Inputs:
+        """Give a small network's data a standard shape, which the pilot's then have too."""
+        plan, rows = inputs.plan, self.network.rows
+        suits = self.may_pad and self.network.repeated and neighbor_sets(self) != "adaptive"
+        if not suits or rows > FEW_READINGS or not library.in_use():
+            return inputs
+        if not isinstance(plan, VecchiaPlan) or plan.table is None or plan.devices > 1:
+            return inputs
+        count, plan = padded_rows(rows), pad_plan(plan, min(self.neighbors, rows - 1))
+        table, y = jax.tree.map(lambda array: pad_rows(array, count), (inputs.table, inputs.y))
+        return inputs._replace(table=table, y=y, plan=plan)
 
     def adaptive_plan(self) -> AdaptivePlan | None:
         if neighbor_sets(self) != "adaptive":

@@ -53,13 +53,14 @@ def find_posterior(model: Planned, sampler: str, progress: Progress) -> Found:
     is_whole = model.neighbors >= model.network.rows - 1 and not model.structure.by_vecchia
     has_pilot = model.network.duration > 0 and not is_whole
     neighbors = min(model.neighbors, PILOT_NEIGHBORS) if has_pilot else model.neighbors
-    target, start = posterior_of(inputs._replace(plan=model.vecchia_plan(neighbors, None)))
+    pilot = inputs._replace(plan=model.vecchia_plan(neighbors, None))
+    target, start = posterior_of(model.padded(pilot))
     starts = _starts(model, target, start)
     laplace = approximate_best(target, starts, progress, _PILOT if has_pilot else FINAL)
     if has_pilot:  # Which readings are nearest depends on the kernel, which is now roughly known.
         model.note_guide(target, laplace.position)
         plan = model.vecchia_plan(model.neighbors, model.guide())
-        target = target.with_arguments(inputs._replace(plan=plan))
+        target = target.with_arguments(model.padded(inputs._replace(plan=plan)))
         laplace = approximate(target, *laplace, progress)
     return Found(target, laplace)
 
@@ -133,7 +134,7 @@ def _of_mixture(model: Planned, sampler: str, progress: Progress) -> Found:
     rivals = tuple(Rival(target.values(mode.position, model.sites), mass) for mode, mass in modes)
     start, root = modes[0][0]
     model.note_guide(target, start)
-    final = target.with_arguments(model.planned())
+    final = target.with_arguments(model.planned()._replace(reverse_only=True))
     laplace = approximate(held(final, start), start, root, progress)
     final, laplace = correct(model, final, laplace, progress)
     return Found(dataclasses.replace(final, conditional=alternates), laplace, rivals)

@@ -67,6 +67,8 @@ def build_solver(
     noise: PerRow,
     rows: int,
     readings: int,
+    *,
+    reverse_only: bool = False,
 ) -> Likelihood:
     """The weights belong to the `rows`, and the noise to the `readings`."""
     kernels, each = [kernel for kernel, _ in fields], jnp.full(readings, noise, float)
@@ -91,4 +93,4 @@ def build_solver(
         return AveragedSum(separable, plan.network, weights, each, plan)
     if solver == KRONECKER:
         return KroneckerProduct(separable, plan, weights, each, jnp.ones(len(plan.sites)))
-    return MarkovSum(separable, plan, weights, each)
+    return MarkovSum(separable, plan, weights, each, reverse_only)

@@ -25,6 +25,7 @@ class Reviewed(Model):
         mistake = statistic if self._has_own_program else None
         if mistake is not None and is_new:
             raise ValueError(mistake)
+        form.may_pad = statistic is None
         # A prior that a file could not hold has a stand-in, under which the probe differs.
         if not any(isinstance(prior, UnsavedPrior) for prior in self._priors.values()):
             fitted = form.choices.setdefault("fingerprint", fingerprint)
