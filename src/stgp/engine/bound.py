@@ -21,7 +21,7 @@ from stgp.engine.priors import refuse_unknown, sampled_priors
 from stgp.engine.records import COEFFICIENTS, POINT, Program, Scales, Setting, Table
 from stgp.engine.rows import Grouping, TableRows, places_of, whole_days
 from stgp.engine.runs import Draws
-from stgp.engine.settings import OF_A_RUN, Choices, Settings
+from stgp.engine.settings import OF_A_RELEASE, OF_A_RUN, Choices, Settings
 from stgp.engine.survey import Structure, Surveyor
 from stgp.engine.tracing import sites_in, trace
 from stgp.solvers.points import Points, measure
@@ -68,8 +68,7 @@ class Bound:
         self.structure, self.labels, self.subsets = structure, surveyor.labels, surveyor.subsets
         self.choices: Choices = {**self._saved, "sphere": may_curve, "learned": surveyor.learned}
         self.choices |= {"solver": structure.choice.solver, "levels": structure.choice.levels}
-        # A mixture that was begun without its correction goes on without it.
-        self.choices["corrected"] = bool(self._saved.get("corrected", not self._saved))
+        self.choices |= {k: bool(self._saved.get(k, not self._saved)) for k in OF_A_RELEASE}
         self._check_structure()
         self._lay_out(surveyor)
         program = dataclasses.replace(

@@ -16,7 +16,10 @@ from stgp.inference.target import Target
 Choices = dict[str, object]
 """What was decided from the data. It is saved, so that a fit never decides it again."""
 
-OF_A_RUN = "solver", "corrected"
+OF_A_RELEASE = "corrected", "integrated"
+"""Methods that new runs may use. A run that was begun without one goes on without it."""
+
+OF_A_RUN = "solver", *OF_A_RELEASE
 """The choices that a resumed run takes from its checkpoint. It makes all others again."""
 
 

@@ -37,6 +37,7 @@ from stgp.inference.target import make_target
 from stgp.kernels import Kernel
 from stgp.models.dnngp import counts
 from stgp.models.dnngp.blocks import build_gibbs
+from stgp.models.dnngp.integrated import integrate
 from stgp.models.dnngp.latent_program import LatentInputs, latent_program, parameter_program
 from stgp.solvers import AdaptivePlan, VecchiaPlan
 from stgp.solvers.points import Points, distinct_rows
@@ -45,6 +46,8 @@ from stgp.solvers.vecchia.plan import choose_sets, lay_out
 
 _ROUNDS, _STEPS = 4, 6  # Of fitting the parameters to working readings, and those to the counts.
 _MIN_FILL = 0.5  # The share of a grid of stations and times that has readings, for it to be used.
+_FEW_PARAMETERS = 16  # A surrogate has terms for each pair.
+_LONG_RECORD = 30  # Times. With fewer, a change of a station's adaptive set is a small jump.
 
 
 class LatentDNNGP(ProgramForm):
@@ -52,6 +55,7 @@ class LatentDNNGP(ProgramForm):
 
     thinned: tuple[str, ...] = ("field",)
     leaving_out = None
+    may_pad = False
 
     def __init__(self, encoder: Encoder, settings: Settings, saved: Choices | None = None) -> None:
         self._family = _family_of(encoder, encoder.training_rows())
@@ -94,7 +98,9 @@ class LatentDNNGP(ProgramForm):
             working = working._replace(plan=None)
         inputs = self._latent_inputs(working, adaptive or self._field_plan())
         inputs = inputs._replace(y=self.encoder.y, censored=self.encoder.censored)
-        return Problem(build_gibbs(inputs, scales, laplace), laplace, self.dimensions())
+        gibbs = build_gibbs(inputs, scales, laplace)
+        gibbs = integrate(gibbs, laplace) if self._suits_integrating(laplace) else gibbs
+        return Problem(gibbs, laplace, self.dimensions())
 
     def definition(self) -> tuple[Callable[..., None], LatentInputs]:
         return latent_program, self._latent_inputs(self.inputs, self._field_plan())
@@ -141,6 +147,14 @@ class LatentDNNGP(ProgramForm):
         found: Values = {**self.setting.program.fixed_arrays, **draws}
         shape = (len(draws["coefficients"]),)
         return {k: np.broadcast_to(found[k], shape) for k in ("nugget", DEGREES) if k in found}
+
+    def _suits_integrating(self, laplace: Laplace) -> bool:
+        network, settings = self.network, self.settings
+        is_plain = self.family.name == "gaussian" and self.encoder.censored is None
+        is_grid = network.repeated and len(self.reference.times) == network.sites * network.times
+        repeats, is_small = network.times >= _LONG_RECORD, 0 < len(laplace.root) <= _FEW_PARAMETERS
+        is_wanted = settings.neighbor_sets == "adaptive" and self.choices["integrated"]
+        return bool(is_wanted and is_plain and is_grid and repeats and is_small)
 
     def _latent_inputs(self, working: Inputs, plan: VecchiaPlan | AdaptivePlan) -> LatentInputs:
         degrees = degrees_prior(self.settings.priors) if self.family.name == "student_t" else None
