@@ -6,7 +6,7 @@ earlier commit takes its turn after each fit.
 
 import argparse
 import json
-import subprocess
+import signal
 import tempfile
 import time
 from pathlib import Path
@@ -68,9 +68,17 @@ CASES = {
 }
 
 
-def measure(folder, case, seed):
+def measure(folder, case, seed, limit):
+    """At the limit, Ctrl-C ends the fit with the draws that it has."""
     model, table, options = CASES[case](folder)
-    fit = model.fit(table, **options, seed=seed, progress=False)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGALRM, lambda *_: signal.raise_signal(signal.SIGINT))
+    signal.setitimer(signal.ITIMER_REAL, max(1.0, limit - (time.perf_counter() - STARTED)))
+    try:
+        fit = model.fit(table, **options, seed=seed, progress=False)
+    except KeyboardInterrupt:
+        return {"Fit, s": f"No draws after {limit:.0f}"}
+    signal.setitimer(signal.ITIMER_REAL, 0)
     row = describe_fit(fit, time.perf_counter() - STARTED)
     return row | {"Converged": fit.converged, "Peak GB": f"{peak_gigabytes():.1f}"}
 
@@ -85,14 +93,12 @@ def main():
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:
-        return print(json.dumps(measure(options.folder, options.cases[0], options.seeds[0])))
+        (case,), (seed,) = options.cases, options.seeds
+        return print(json.dumps(measure(options.folder, case, seed, options.limit)))
 
     def row(case, seed, env):
-        arguments = options.folder, case, "--child", "--seeds", seed
-        try:
-            return run_cold(__file__, *arguments, limit=options.limit, env=env)
-        except subprocess.TimeoutExpired:
-            return {"Fit, s": f"Stopped at {options.limit:.0f}"}
+        arguments = options.folder, case, "--child", "--seeds", seed, "--limit", options.limit
+        return run_cold(__file__, *arguments, env=env)
 
     with tempfile.TemporaryDirectory() as output:
         sources = {"Now": None}
