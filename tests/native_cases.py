@@ -155,10 +155,15 @@ def walked(theta, plan):
 
 
 def padded(theta, plan):
-    count = plan.share.pattern.shape[1]
+    count = len(plan.sets) or plan.share.pattern.shape[1]
     levels = Levels(np.resize(STATION, count), LEVELS["root"])
     gram = whitened_gram(in_time(theta), theta[3], plan, values(count, 2), levels)
     return integrate_gram(*gram)[0]
+
+
+def padded_for_the_core():
+    plan = vecchia_plan(*NETWORK, neighbors=4)
+    return pad_plan(plan, 7) if library.in_use() else plan
 
 
 def tabulated_adaptive():
@@ -190,7 +195,7 @@ CASES = {
         weighted(in_time, 94, 11),
         lambda: vecchia_plan(*network(10, 11), neighbors=4),
     ),
-    "padded": (padded, lambda: pad_plan(vecchia_plan(*NETWORK, neighbors=4), 7)),
+    "padded": (padded, padded_for_the_core),
     "weighted blocks": (weighted(in_space, 1501), lambda: block_plan(CLUSTERS, neighbors=3)),
     "adaptive": (
         plain(in_time, 400),

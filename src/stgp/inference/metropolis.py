@@ -80,7 +80,7 @@ class IndependentChains(Chains):
 
         path = jax.tree.map(follow, self.states, candidates)
         steps = jax.tree.map(lambda array: array[:, 1:], path)
-        stats = {"lp": steps.log_density, "accepted": np.diff(held) != 0}
+        stats = {"lp": steps.log_density, "accepted": _is_new(held)[:, 1:]}
         record = Record(steps.values, stats, (drawn.position, candidates.log_density, log_weight))
         ended = (done + size) // _TURN * _TURN
         return (
@@ -121,8 +121,10 @@ class IndependentChains(Chains):
 
 def _follow(current: np.ndarray, log_weight: np.ndarray, uniform: np.ndarray) -> np.ndarray:
     """Number the candidate that each chain holds at first, which is 0, and after each step."""
-    # The turn ends on the far side of the circle, so that a heavy state is seldom kept again.
-    shares = np.roll(np.arange(1, _TURN + 1), _TURN // 2) / (_TURN + 1)
+    # The points go out from the state on both sides in turn. So a heavy state is seldom kept again,
+    # and correlations fall steadily with the lag, as estimates of the ESS assume.
+    outwards = np.arange(1, _TURN // 2 + 1) / (_TURN + 1)
+    shares = np.column_stack([outwards, 1 - outwards]).ravel()
     logs = np.column_stack([current, log_weight])
     logs = np.nan_to_num(logs, nan=-np.inf, posinf=1e300, neginf=-np.inf)
     held = np.zeros(logs.shape, int)
@@ -136,6 +138,14 @@ def _follow(current: np.ndarray, log_weight: np.ndarray, uniform: np.ndarray) ->
         arcs = np.sum(points[..., None] >= ends[:, None], axis=2)
         held[:, fresh] = np.take_along_axis(numbers, arcs, axis=1)
     return held
+
+
+def _is_new(held: np.ndarray) -> np.ndarray:
+    """Mark the step at which each candidate is first held."""
+    marks = np.zeros(held.shape, bool)
+    for chain, numbers in enumerate(held):
+        marks[chain, np.unique(numbers, return_index=True)[1]] = True
+    return marks
 
 
 class Metropolis:
