@@ -214,8 +214,8 @@ def test_metropolis_draws_ignore_how_they_are_computed(layout, monkeypatch):
     expected = advance(target, 150)
     np.testing.assert_array_equal(expected.values["large"], expected.values["scales"] > 1)
     assert [expected.values[name].dtype for name in ("large", "count")] == [bool, int]
-    moved = np.diff(expected.values["copy"]) != 0
-    np.testing.assert_array_equal(moved, expected.stats["accepted"][:, 1:])
+    is_new = [[x not in row[:i] for i, x in enumerate(row)] for row in expected.values["copy"]]
+    np.testing.assert_array_equal(is_new, expected.stats["accepted"])
     monkeypatch.setattr("stgp.inference.evaluator.on_cpu", lambda: layout != "as on a GPU")
     found = advance(dataclasses.replace(target, spread=layout == "spread"), 7, 1, 56, 65, 21)
     tolerance = 0 if layout == "in other chunks" else 1e-12

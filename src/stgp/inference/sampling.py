@@ -129,7 +129,7 @@ def _attempts(
         with progress.bar("Fitting a proposal") as bar:
             metropolis = _metropolis(target, laplace, options, progress)
             acceptance = metropolis.warm_up(bar.update)
-        reason = f"{acceptance:.0%} of a pilot run's steps moved"
+        reason = f"{acceptance:.0%} of a pilot run's proposals were accepted"
         if acceptance >= _MIN_ACCEPTANCE or not auto:
             progress.say(f"Sampling by independence Metropolis: {reason}.")
             yield Attempt(
