@@ -9,7 +9,8 @@ from stgp.solvers.native import library
 
 def test_it_reports_and_passes(capsys):
     assert main(["doctor"]) == 0
-    report = capsys.readouterr().out
+    report, warned = capsys.readouterr()
+    assert not warned or not library.in_use()
     assert f"jax {jax.__version__}" in report
     assert ("Native core: in use" in report) == library.in_use()
     assert "Density: right" in report

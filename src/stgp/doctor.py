@@ -80,7 +80,8 @@ def _reference(
     """Return the density and its gradient: each set's with its point, less the set's alone."""
     (variance, decay, nugget), total = _PARAMETERS, np.zeros(4)
     for row, own in enumerate(neighbors):
-        for members, sign in ((np.append(own[own >= 0], row), 1), (own[own >= 0], -1)):
+        given = own[own >= 0]
+        for members, sign in ((np.concatenate([given, [row]]), 1), (given, -1)):
             distance, identity = cdist(coords[members], coords[members]), np.eye(len(members))
             correlation = np.exp(-decay * distance)
             precision = np.linalg.inv(variance * correlation + nugget * identity)
