@@ -274,6 +274,9 @@ PRIORS = {
     "log_normal": (dist.LogNormal(1.0, 2.0), stats.lognorm(2, 0, np.e)),
     "pareto": (dist.Pareto(2.0, 1.0), stats.pareto(1, 0, 2)),
     "gamma": (dist.Gamma(2.0, 3.0), stats.gamma(2, 0, 1 / 3)),
+    "gamma_skewed": (dist.Gamma(0.3, 3.0), stats.gamma(0.3, 0, 1 / 3)),
+    "gamma_inverse": (dist.InverseGamma(2, 0.1), stats.invgamma(2, 0, 0.1)),
+    "gamma_inverse_wide": (dist.InverseGamma(0.1, 0.1), stats.invgamma(0.1, 0, 0.1)),
 }
 
 
@@ -289,7 +292,15 @@ def test_starts_are_near_the_medians_and_never_equal():
     assert len(set(start)) == len(start)
     values = target.values(start)
     for name, (_, exact) in PRIORS.items():
-        assert np.abs(exact.cdf(values[name]) - 0.5).max() < (0.25 if name == "gamma" else 0.05)
+        assert np.abs(exact.cdf(values[name]) - 0.5).max() < (0.06 if "gamma" in name else 0.05)
+
+
+def test_a_vague_gamma_starts_at_a_usable_value():
+    def program():
+        numpyro.sample("variance", dist.InverseGamma(0.001, 0.001))
+
+    target, start = make_target(program)
+    assert target.values(start)["variance"] == pytest.approx(1000)
 
 
 def test_finding_the_start_ends_at_the_last_site():

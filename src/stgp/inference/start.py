@@ -1,14 +1,18 @@
 """Values near the priors' medians, from which the search for a mode starts."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 from numpyro.infer import init_to_median
 from scipy.special import ndtri
 
 # Quantiles lie this near to 1/2. Were they equal, a symmetric model would start on a saddle.
 _REACH = 0.05
+# The median of a vague gamma, such as one of shape 0.001, is too near zero to climb from.
+_LEAST_OF_MEAN = 1e-3
 
 _WRAPPERS = dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution
 
@@ -46,4 +50,14 @@ def _quantile(prior: dist.Distribution, level: np.ndarray) -> jax.Array | np.nda
         return prior.scale * np.tan(np.pi / 2 * level)
     if kind is dist.Exponential:
         return -np.log1p(-level) / prior.rate
+    if kind is dist.Gamma:
+        return _gamma_quantile(prior.concentration, level) / prior.rate
     return None
+
+
+def _gamma_quantile(shape: ArrayLike, level: np.ndarray) -> jax.Array:
+    """Take Wilson and Hilferty's cube, or for small shapes the leading term of the lower tail."""
+    shape = jnp.asarray(shape, float)
+    cube = shape * (1 - 1 / (9 * shape) + ndtri(level) / (3 * jnp.sqrt(shape))) ** 3
+    tail = jnp.exp((np.log(level) + gammaln(shape + 1)) / shape)
+    return jnp.maximum(jnp.maximum(cube, tail), _LEAST_OF_MEAN * shape)
