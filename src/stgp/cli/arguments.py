@@ -128,7 +128,7 @@ def _data(parser: Any) -> None:
 
 def _model(parser: Any) -> None:
     add = parser.add_argument_group("the model").add_argument
-    add("--formula", required=True, help='like "pm10 ~ altitude + C(land_use)"')
+    add("--formula", required=True, help='like "pm10 ~ altitude + s(wind) + (1 | network)"')
     add("--coords", nargs=2, required=True, metavar=("X", "Y"), help="the coordinates' columns")
     add("--time", metavar="COLUMN", help="leave it out for a spatial model")
     add(
@@ -138,7 +138,9 @@ def _model(parser: Any) -> None:
         metavar="NAME",
         help="see below (default: dnngp)",
     )
-    add("--transform", choices=["sqrt", "log"])
+    add("--transform", choices=["sqrt", "log", "boxcox"])
+    add("--noise", metavar="FORMULA", help='for the log of the nugget, like "~ instrument"')
+    add("--error", metavar="COLUMN", help="each reading's known sd, in the data's units")
     pairs = {"action": "append", "default": [], "metavar": "NAME=VALUE"}
     add("--set", **pairs, help="another of the model's arguments: see below")
     add("--prior", **pairs, help="a number, or a NumPyro distribution")

@@ -10,7 +10,7 @@ from stgp.kernels import Kernel
 from stgp.workflow.model import Model
 from stgp.workflow.serialization import KERNELS, NUMPYRO
 
-_FLAGGED = ("formula", "coords", "time", "transform", "priors")
+_FLAGGED = ("formula", "coords", "time", "transform", "priors", "noise", "error")
 _CLASSES = NUMPYRO | {name: kind for name, kind in KERNELS.items() if isinstance(kind, type)}
 _WORDS = {"true": True, "false": False, "none": None}
 
@@ -23,6 +23,7 @@ def build_model(options: Any, **defaults: Any) -> Model:
         raise ValueError(f"{options.model} needs --set {absent[0]}=VALUE.")
     settings |= {"transform": options.transform} if options.transform else {}
     shared = {"coords": options.coords, "time": options.time}
+    shared |= {"noise": options.noise, "error": options.error}
     priors = _pairs("--prior", options.prior)
     return _class_of(options.model)(options.formula, **shared, priors=priors, **settings)
 

@@ -11,9 +11,11 @@ from stgp.data.checks import describe_rows, numbers, refuse_missing, refuse_rows
 from stgp.data.clock import Calendar
 from stgp.data.formula import Formula
 from stgp.data.formula.evaluation import EvaluationError, Evaluator, Value
+from stgp.data.formula.expression import Expression, means_column
 from stgp.data.times import as_times, is_zoned, stored_times
 
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
+_EPOCH = pd.Timestamp("1970-01-01")
 
 
 def clean_covariate(column: pd.Series, formula: Formula) -> pd.Series:
@@ -27,7 +29,8 @@ def clean_covariate(column: pd.Series, formula: Formula) -> pd.Series:
             )
         return times
     kind = pd.api.types.infer_dtype(column)
-    bare = any(column.name in e.columns and not e.is_factor for e in formula.expressions.values())
+    expressions = *formula.expressions.values(), *formula.inputs.values()
+    bare = any(column.name in e.columns and not e.is_factor for e in expressions)
     if kind in _NUMERIC:  # Integers make tidy labels, but their powers overflow in silence.
         whole = kind == "integer" and not bare
         return pd.Series(numbers(column).astype(int if whole else float), column.index)
@@ -76,6 +79,11 @@ class Design:
             text: Evaluator(expression, legacy=formula.legacy)
             for text, expression in formula.expressions.items()
         }
+        self._inputs = {
+            text: Evaluator(expression, legacy=False) for text, expression in formula.inputs.items()
+        }
+        for expression in formula.inputs.values():  # They learn from the first table that they see.
+            self.value(expression, training)
         self._spec = formulaic.ModelSpec(formula.terms, na_action="ignore")
         built = self._encode(self._factors(training), len(training))
         self._spec = built.model_spec
@@ -97,6 +105,22 @@ class Design:
             name = ", ".join(self.formula.expressions[text].columns)
             _refuse_unseen(found.set_axis(table.index).rename(name), levels)
         return self._finite(self._encode(factors, len(table)), table.index)
+
+    def value(self, expression: Expression, table: pd.DataFrame) -> pd.Series:
+        """Compute one of the formula's `inputs`. A column of dates becomes days."""
+        names, table = expression.columns, table.copy(deep=False)
+        for name in names:
+            table[name] = self._match(table[name], self._training[name])
+        columns, local = self._columns(table, names, expression.parted)
+        if expression.is_column and expression.text in local:
+            found: Value = (local[expression.text] - _EPOCH) / pd.Timedelta(days=1)
+        else:
+            found = self._inputs[expression.text](columns, local)
+        found = getattr(found, "__wrapped__", found)
+        if np.shape(np.asarray(found)) != (len(table),):
+            raise ValueError(f"{expression.text} must give one value for each row.")
+        values = pd.Series(found).set_axis(table.index).rename(expression.text)
+        return values.astype("category") if expression.is_factor else values
 
     def doubts(self) -> list[str]:
         """Describe the terms that may not be what their writer meant."""
@@ -193,15 +217,24 @@ class Design:
         return pd.Series(numbers(column), column.index)
 
     def _factors(self, table: pd.DataFrame) -> dict[str, Value]:
-        columns = {name: table[name].reset_index(drop=True) for name in self.formula.covariates}
-        local = {name: calendar.wall(columns[name]) for name, calendar in self._calendars.items()}
-        for name, calendar in self._calendars.items():
+        columns, local = self._columns(table, self.formula.covariates, self.formula.parted)
+        return {text: evaluate(columns, local) for text, evaluate in self._evaluators.items()}
+
+    def _columns(
+        self, table: pd.DataFrame, names: list[str], parted: list[str]
+    ) -> tuple[dict[str, pd.Series], dict[str, pd.Series]]:
+        """Return those columns, and the dates among them again by the local clock."""
+        names = [*names, *map(means_column, parted)]
+        columns = {name: table[name].reset_index(drop=True) for name in names}
+        calendars = {name: own for name, own in self._calendars.items() if name in names}
+        local = {name: calendar.wall(columns[name]) for name, calendar in calendars.items()}
+        for name, calendar in calendars.items():
             fitted = self._training[name].dtype
             if isinstance(fitted, pd.DatetimeTZDtype):
                 columns[name] = as_times(columns[name]).dt.tz_convert(calendar.zone or fitted.tz)
             else:
                 columns[name] = local[name]
-        return {text: evaluate(columns, local) for text, evaluate in self._evaluators.items()}
+        return columns, local
 
     def _encode(self, factors: dict[str, Value], count: int) -> formulaic.ModelMatrix:
         try:

@@ -11,16 +11,21 @@ from stgp.data.checks import numbers, require_columns
 from stgp.data.clock import Clock
 from stgp.data.design import Design, as_labels, clean_covariate
 from stgp.data.formula import Formula
+from stgp.data.formula.expression import means_column
+from stgp.data.formula.special import naming
+from stgp.data.noise import NoiseDesign, NoiseModel
 from stgp.data.observation import Observation
 from stgp.data.packed import describe_packed
 from stgp.data.space import Space
+from stgp.data.station_means import StationMeans
 from stgp.data.stations import match_stations, merge_stations
+from stgp.data.term_values import check_terms, require_term_columns, term_numbers
 from stgp.data.times import as_times, stored_times
-from stgp.data.transforms import transform_response
+from stgp.data.transforms import BoxCox, Transform, transform_response
 from stgp.data.weighting import Weighting
 
 _SPARE_ROWS = 3  # Rows needed beyond one per coefficient, to say anything about a covariance.
-_PLAIN = Observation()
+_PLAIN, _EVEN_NOISE = Observation(), NoiseModel()
 
 NO_WEIGHTING = (
     "This fit's covariance has no covariates. Fit a stgp.CovariateMixture, or a DNNGP with a "
@@ -53,6 +58,7 @@ class Rows(NamedTuple):
     trials: np.ndarray
     covariates: Any = None  # (n, q): those of the covariance, standardised, if it has any.
     columns: dict[str, np.ndarray] | None = None  # Any others that a model reads.
+    errors: np.ndarray | None = None  # Known sds, or 0. None if the noise is not asked for.
 
 
 def least_squares_residuals(design: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -65,14 +71,15 @@ class Encoder:
 
     `own` names further numeric columns to keep, which the model reads itself, and `labels` columns
     of names, which may be missing. `watched` are those of `own` that act as covariates.
-    `weighting` is the formula of any covariates of the covariance.
+    `weighting` is the formula of any covariates of the covariance. `power` fixes that of a Box-Cox
+    transform.
 
     Attributes
     ----------
     table
         The rows that have a response, and the columns in use. It rebuilds an equal encoder.
     y
-        Their responses, transformed.
+        Their responses, transformed. A Box-Cox `transform` has a first guess at its power.
     censored
         Whether each response is a detection limit, or None if none is.
     left_out
@@ -98,9 +105,12 @@ class Encoder:
         labels: Sequence[str] = (),
         watched: Sequence[str] = (),
         rules: Rules = NEW_TABLE,
+        noise: NoiseModel = _EVEN_NOISE,
+        power: float | None = None,
     ) -> None:
         self.legacy, self.coords, self.labels = rules.legacy, coords, list(labels)
-        self.response, self.transform = formula.response, transform
+        self.response, self.noise = formula.response, noise
+        self.transform: Transform = transform
         given = formula, weighting
         if self.legacy:
             formula = Formula(formula.text, legacy=True)
@@ -113,10 +123,17 @@ class Encoder:
             dict.fromkeys([*coords, *([time] if time else []), *covariates, *observation.inputs])
         )
         flags = [] if observation.censored is None else [observation.censored]
-        if response in (*flags, *observation.inputs, *own):
+        with_terms = [formula, *filter(None, [noise.formula])]
+        for one in with_terms:
+            require_term_columns(one, table)
+            formulas = dict.fromkeys(one.covariates, one) | formulas
+        groups = [name for one in with_terms for name in one.labels]
+        labels = [*labels, *(name for name in groups if name not in (*coords, time, *own))]
+        if response in (*flags, *observation.inputs, *own, noise.error):
             raise ValueError(f"Column {response!r} is the response, and can have no other role.")
         self.observation, self._covariates = observation, covariates
         columns = list(dict.fromkeys([response, *self._inputs, *flags, *own, *labels]))
+        columns += [name for name in dict.fromkeys(noise.columns) if name not in columns]
         require_columns(table, columns)
         y = transform_response(table[response], transform)
         observed = ~np.isnan(y)
@@ -126,10 +143,12 @@ class Encoder:
         censored = observation.read_censored(table, response)[observed]
         self.censored = censored if censored.any() else None
         self.table = table = pd.DataFrame(table.loc[observed, columns]).copy()
-        others = [name for name in own if name not in covariates]  # Those keep their type.
+        if noise.error is not None:
+            table[noise.error] = noise.read_errors(table)
+        others = [name for name in own if name not in formulas]  # Those keep their type.
         for name in (response, *coords, *flags, *observation.inputs, *others):
             table[name] = numbers(table[name])
-        for name in set(labels) - set(covariates):
+        for name in set(labels) - set(formulas):
             table[name] = as_labels(table[name])
         observation.read_sizes(table)
         observation.check_counts(table, response)
@@ -146,9 +165,13 @@ class Encoder:
             places, notes = merge_stations(self.space, table, self._times(table))
             table[list(self.space.columns)], self.notes = places, self.notes + notes
             self.space = Space.learn(table, coords, lonlat)
-        for name in covariates:
+        for name, reader in formulas.items():
             if name not in dates:
-                table[name] = clean_covariate(table[name], formulas[name])
+                table[name] = clean_covariate(table[name], reader)
+        parted = [name for one in [*with_terms, weighting] if one for name in one.parted]
+        self._means = {name: self.station_means(name) for name in parted}
+        for name, means in self._means.items():
+            table[means_column(name)] = means.at_rows
         candidates = dict.fromkeys([*covariates, *watched]).keys() - {*coords, time}
         self.measured = [
             name for name in table if name in candidates and table[name].dtype.kind == "f"
@@ -157,7 +180,15 @@ class Encoder:
         self._require_rows(response, len(self.design.names) + _SPARE_ROWS)
         self.design.refuse_collinear()
         self.weighting = None if weighting is None else Weighting(weighting, table, dates)
+        self.noise_design = noise.formula and NoiseDesign(noise.formula, table, dates)
+        if transform == "boxcox" and np.ptp(self.y):
+            self.transform = BoxCox.learn(self.y, self.design.matrix, power)
+            self.y = self.transform.forward(self.y)
         if is_new:
+            self.notes += check_terms(self.design, table, time)
+            if self.noise_design is not None:
+                self.notes += check_terms(self.noise_design.design, table, time)
+                self.notes += self.noise_design.design.doubts()
             self.design.refuse_dependent_rows()
             self.notes += self.design.doubts() + (self.weighting.check() if self.weighting else [])
         if self.legacy:
@@ -180,6 +211,12 @@ class Encoder:
         residuals = least_squares_residuals(self.design.matrix, self.y)
         return float(np.sum(residuals**2) / (len(self.y) - len(self.design.names)))
 
+    def additions(self) -> list[str]:
+        """Name all that a sampler has to take besides a design, one nugget and fixed readings."""
+        found = [f"the term {term.name}" for term in self.design.formula.special]
+        found += ["noise="] * bool(self.noise.formula) + ["error="] * bool(self.noise.error)
+        return found + ["transform='boxcox'"] * isinstance(self.transform, BoxCox)
+
     def keep_labels(self, name: str) -> None:
         """Add a column of labels to `table`, until `forget_given` is called."""
         if name not in self.table and self._given is not None:
@@ -192,21 +229,57 @@ class Encoder:
 
     def training_rows(self) -> Rows:
         rows = self._rows(self.table, self._times(self.table), self.design.matrix)
-        return rows._replace(covariates=self.weighting and self.weighting.matrix)
+        covariates, no_errors = self.weighting and self.weighting.matrix, np.zeros(len(self.y))
+        return rows._replace(covariates=covariates, errors=no_errors)  # Its noise holds them.
 
     def new_rows(self, table: pd.DataFrame) -> Rows:
+        require_term_columns(self.design.formula, table, is_new=True)
         require_columns(table, self._inputs)
-        table = pd.DataFrame(table[self._inputs]).copy()
+        table = self.with_means(table)[0]
+        means = [name for name in map(means_column, self._means) if name in table]
+        table = pd.DataFrame(table[self._inputs + means]).copy()
         times = self._times(table)
         if self.space.lonlat and self.space.columns[0] in self._covariates:
             table[list(self.space.columns)] = self.space.like(table, self.table)
         rows = self._rows(table, times, self.design.for_rows(table))
         return rows._replace(covariates=self.weighting and self.weighting.for_rows(table))
 
+    def read_noise(self, table: pd.DataFrame) -> np.ndarray:
+        """Check the columns that set a new table's noise, and return its known errors."""
+        if (own := self.noise_design) is not None:
+            table = self.with_means(table)[0]
+            require_term_columns(own.design.formula, table, is_new=True)
+            with naming(f"noise={self.noise.text!r}"):
+                require_columns(table, own.design.formula.covariates)
+                own.for_rows(table)
+            term_numbers(own.design, table)
+        return np.zeros(len(table)) if self.noise.error is None else self.noise.read_errors(table)
+
+    def station_means(self, name: str) -> StationMeans:
+        return StationMeans(*self._placed(self.table, name))
+
+    def with_means(self, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+        """Add the columns of ``between(x)`` that it lacks. Each needs all of a place's rows."""
+        notes = []
+        for name, means in self._means.items():
+            if (column := means_column(name)) in table:
+                table = table.assign(**{column: numbers(table[column])})
+            elif name in table:
+                values, errors = means.of(*self._placed(table, name))
+                table = table.assign(**{column: values})
+                notes += means.describe_rough(name, table.index, errors)
+        return table, notes
+
+    def _placed(self, table: pd.DataFrame, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        times = self._times(table)
+        times = np.zeros(len(table)) if times is None else times
+        return numbers(table[name]), self.space.like(table, self.table), times
+
     def at_stations(self, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
         """Give checked rows the coordinates of any fitted station that they are a rounding of."""
         places, notes = match_stations(self.space, self.table, table, self._times(table))
-        return self.space.moved(table, places), notes
+        table, rough = self.with_means(self.space.moved(table, places))
+        return table, notes + rough
 
     def require_weighting(self) -> Weighting:
         if self.weighting is None:

@@ -63,6 +63,28 @@ class ThinPlateSpline(Spline):
         return np.hstack([xlogy(squares, squares) / (16 * np.pi), planes])
 
 
+class NaturalSpline(Spline):
+    """The cubic spline on rising `knots` that goes on as a line beyond them.
+
+    Its roughness is the integral of the second derivative's square. The first mode is a line.
+    """
+
+    def __init__(self, knots: np.ndarray) -> None:
+        from scipy.interpolate import CubicSpline  # Slow to import.
+
+        self.knots = knots
+        self._spline: CubicSpline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+        self.penalty = _cubic_penalty(knots, self._spline(knots, 2))
+
+    def basis(self, x: np.ndarray) -> np.ndarray:
+        inside = np.clip(x, self.knots[0], self.knots[-1])
+        return self._spline(inside) + (x - inside)[:, None] * self._spline(inside, 1)
+
+    def modes(self) -> tuple[np.ndarray, np.ndarray]:
+        vectors, roughness = super().modes()
+        return vectors, np.append(0.0, roughness[1:])
+
+
 class CyclicSpline(Spline):
     """The periodic cubic spline on `count` evenly spaced knots, the first at time 0.
 
@@ -80,9 +102,7 @@ class CyclicSpline(Spline):
         values = np.eye(count)[np.arange(count + 1) % count]
         self.knots = ends[:-1]
         self._spline: CubicSpline = CubicSpline(ends, values, bc_type="periodic")
-        bends = self._spline(ends, 2)  # They are linear between the knots.
-        middle, change = (bends[1:] + bends[:-1]) / 2, np.diff(bends, axis=0)
-        self.penalty = period / count * (middle.T @ middle + change.T @ change / 12)
+        self.penalty = _cubic_penalty(ends, self._spline(ends, 2))
 
     def basis(self, x: Any) -> np.ndarray:
         return self._spline(_finite(x, "x", ()))
@@ -99,6 +119,12 @@ def tensor_basis(first: Any, second: Any) -> np.ndarray:
 def on_a_line(points: np.ndarray) -> bool:
     spreads = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
     return bool(spreads[-1] <= 1e-6 * spreads[0])
+
+
+def _cubic_penalty(ends: np.ndarray, bends: np.ndarray) -> np.ndarray:
+    """Integrate the products of second derivatives, which are linear between the `ends`."""
+    middle, change, widths = (bends[1:] + bends[:-1]) / 2, np.diff(bends, axis=0), np.diff(ends)
+    return middle.T * widths @ middle + change.T * widths @ change / 12
 
 
 def _finite(values: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:

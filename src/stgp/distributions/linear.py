@@ -1,79 +1,106 @@
 """A regression with the errors of any solver, whose Gaussian effects are integrated out."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from stgp.distributions.regression import Collapsed
 from stgp.solvers.interface import Likelihood
-from stgp.solvers.vecchia.effects import Integrated, Levels, integrate_gram, whitened_gram
+from stgp.solvers.vecchia.effects import Integrated, integrate_gram, whitened_gram
 from stgp.solvers.vecchia.marginal import Effects
+from stgp.solvers.vecchia.plan import VecchiaPlan
 from stgp.solvers.vecchia.solver import VecchiaCovariance
 
-_MAX_CELLS = 10_000_000  # Rows times the columns that are solved at once.
+_MAX_CELLS = 5_000_000  # Rows times the columns that are solved at once.
 
 
 class LinearGaussian(Collapsed):
-    """The distribution of ``loc + design @ a + errors``, for standard normal effects a.
-
-    Vecchia errors may have station `levels` too, whose effects come last.
-    """
+    """The distribution of ``loc + A a + errors``, for standard normal a. A is `effects`."""
 
     support = constraints.real_vector
-    pytree_data_fields = ("solver", "loc", "design", "levels")
+    pytree_data_fields = ("solver", "loc", "effects")
 
-    def __init__(
-        self, solver: Likelihood, loc: jax.Array, design: jax.Array, levels: Levels | None = None
-    ) -> None:
-        self.solver, self.loc, self.design, self.levels = solver, loc, design, levels
-        super().__init__(event_shape=(len(design),))
+    def __init__(self, solver: Likelihood, loc: jax.Array, effects: Effects) -> None:
+        self.solver, self.loc, self.effects = solver, loc, effects
+        super().__init__(event_shape=(len(effects.design),))
+
+    @property
+    def design(self) -> jax.Array:  # type: ignore[override]
+        return self.effects.design
 
     def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         assert key is not None
         error_key, effect_key = jax.random.split(key)
-        count, size = math.prod(sample_shape), Effects(self.design, self.levels).size
-        effects = self._multiply(jax.random.normal(effect_key, (size, count)))
+        count = math.prod(sample_shape)
+        effects = self.effects.multiply(jax.random.normal(effect_key, (self.effects.size, count)))
         total = effects + self.solver.sample(error_key, count)
         return self.loc + total.T.reshape(sample_shape + self.event_shape)
 
     def integrate(self, value: ArrayLike) -> Integrated:
         return self._integrate(value)
 
-    def held_out_errors(self, value: ArrayLike) -> jax.Array:
-        """Return the error of each value (n,) when the others predict it, and its effects too.
+    def solve(self, value: ArrayLike, columns: jax.Array) -> jax.Array:
+        """Multiply columns (n, k) by the precision. Any `value` serves that has been integrated."""
+        products = self.effects.multiply_transposed(self.solver.solve(columns))
+        explained = cho_solve((self._integrate(value).factor, True), products)
+        return self.solver.solve(columns - self.effects.multiply(explained))
 
-        With Q the errors' precision, A the design and R a root of the effects' posterior
-        covariance, the values' precision is ``Q - (QAR)(QAR)'``.
+    def precision_diagonal(self, value: ArrayLike) -> jax.Array:
+        """Return that of the values, (n,).
+
+        With Q the errors' precision, and R a root of the effects' posterior covariance, the values'
+        precision is ``Q - (QAR)(QAR)'``.
         """
-        (solver, centered), (_, factor, shift) = self._errors(value), self._integrate(value)
+        factor = self._integrate(value).factor
         root = solve_triangular(factor, jnp.eye(len(factor)), lower=True, trans="T")
-        solved = solver.solve(centered[:, None] - self._multiply(root @ shift[:, None]))[:, 0]
-        width = max(1, min(len(root), _MAX_CELLS // len(centered)))
-        padded = jnp.pad(root, ((0, 0), (0, -len(root) % width)))
-        parts = padded.T.reshape(padded.shape[1] // width, width, len(root))
 
         def subtract(diagonal: jax.Array, part: jax.Array) -> tuple[jax.Array, None]:
-            return diagonal - jnp.sum(solver.solve(self._multiply(part.T)) ** 2, axis=1), None
+            solved = self.solver.solve(self.effects.multiply(part.T))
+            return diagonal - jnp.sum(solved**2, axis=1), None
 
-        return solved / lax.scan(subtract, solver.precision_diagonal(), parts)[0]
+        return lax.scan(subtract, self.solver.precision_diagonal(), self._in_parts(root.T))[0]
+
+    def held_out_errors(self, value: ArrayLike) -> jax.Array:
+        """Return the error of each value (n,) when the others predict it, and its effects too."""
+        solved = self.solve(value, self._errors(value)[1][:, None])[:, 0]
+        return solved / self.precision_diagonal(value)
 
     def _errors(self, value: ArrayLike) -> tuple[Likelihood, jax.Array]:
         return self.solver, jnp.asarray(value) - self.loc
 
-    def _multiply(self, effects: jax.Array) -> jax.Array:
-        return Effects(self.design, self.levels).multiply(effects)
+    def _in_parts(self, rows: jax.Array) -> jax.Array:
+        """Cut rows (k, effects) into equal parts, whose products with A fit in memory."""
+        width = max(1, min(len(rows), _MAX_CELLS // len(self.design)))
+        padded = jnp.pad(rows, ((0, -len(rows) % width), (0, 0)))
+        return padded.reshape(len(padded) // width, width, rows.shape[1])
 
     def _compute(self, value: ArrayLike) -> Integrated:
-        solver = self.solver
-        if self.levels is None or not isinstance(solver, VecchiaCovariance):
+        solver, (design, levels, indexed) = self.solver, self.effects
+        if levels is None and not indexed:
             return super()._compute(value)
-        # The stations' indicators are columns too, but are never formed.
-        columns = jnp.column_stack([jnp.asarray(value) - self.loc, self.design])
-        return integrate_gram(
-            *whitened_gram(solver.kernel, solver.nugget, solver.plan, columns, self.levels)
-        )
+        columns = jnp.column_stack([self._errors(value)[1], design])
+        if isinstance(solver, VecchiaCovariance) and isinstance(solver.plan, VecchiaPlan):
+            parts = solver.kernel, solver.nugget, solver.plan, columns, levels, indexed
+            return integrate_gram(*whitened_gram(*parts))
+        at_zero, gram = solver.gram(columns)
+        others = self._other_products(columns[:, 0])
+        return integrate_gram(at_zero, jnp.block([[gram, others[:, : len(gram)].T], [others]]))
+
+    def _other_products(self, centered: jax.Array) -> jax.Array:
+        """Return the Gram matrix's rows for the effects without columns, a few at a time."""
+        effects = self.effects
+
+        def of_part(part: jax.Array) -> jax.Array:
+            solved = self.solver.solve(effects.multiply(part.T))
+            return jnp.vstack([centered @ solved, effects.multiply_transposed(solved)]).T
+
+        chosen = jnp.eye(effects.size)[self.design.shape[1] :]
+        forgetting: Callable[[jax.Array], jax.Array] = jax.checkpoint(of_part)
+        found = lax.map(forgetting, self._in_parts(chosen))
+        return found.reshape(-1, 1 + effects.size)[: len(chosen)]

@@ -12,19 +12,31 @@ from numpyro.distributions import Distribution
 
 from stgp.data.checks import numbers, refuse_rows, require_columns
 from stgp.data.encoder import Encoder, Rows, least_squares_residuals
+from stgp.data.transforms import BoxCox
 from stgp.engine.checks import check_planar, check_radius
-from stgp.engine.choice import BANDED, VECCHIA, Network, Wish
+from stgp.engine.choice import BANDED, INDEPENDENT, Network, Wish
 from stgp.engine.coefficients import Coefficients, coefficient_prior
 from stgp.engine.context import Latent
-from stgp.engine.gaussian import Inputs
+from stgp.engine.gaussian import Inputs, Pilot
 from stgp.engine.priors import refuse_unknown, sampled_priors
-from stgp.engine.records import COEFFICIENTS, POINT, Program, Scales, Setting, Table
+from stgp.engine.records import (
+    COEFFICIENTS,
+    ERROR,
+    POINT,
+    READING,
+    SITE,
+    Formulas,
+    Program,
+    Scales,
+    Setting,
+    Table,
+)
 from stgp.engine.rows import Grouping, TableRows, places_of, whole_days
 from stgp.engine.runs import Draws
 from stgp.engine.settings import OF_A_RELEASE, OF_A_RUN, Choices, Settings
 from stgp.engine.survey import Structure, Surveyor
 from stgp.engine.tracing import sites_in, trace
-from stgp.solvers.points import Points, measure
+from stgp.solvers.points import Points, distinct_rows, measure
 from stgp.solvers.vecchia.effects import MAX_LEVELS
 from stgp.solvers.vecchia.plan import vecchia_plan
 
@@ -77,6 +89,8 @@ class Bound:
             choice=structure.choice,
             groups=tuple((name, len(labels)) for name, labels in self.labels.items()),
             recalled=structure.recalled,
+            group_sizes={name: surveyor.group_sizes(name) for name in self.labels},
+            nested=frozenset(filter(self._is_nested, self.labels)),
         )
         self.dependence = trace(self.setting._replace(program=program), self.table, structure)
         if set(structure.latent) & self.dependence.expanded:
@@ -144,7 +158,14 @@ class Bound:
     def inputs(self) -> Inputs:
         """The training data, still without any plan."""
         y, latent = self.encoder.y[self.grouping.first], Latent(self.scales()[1], {})
-        return Inputs(self.setting, self.table, y, latent, self.places)
+        pilot, transform = None, self.encoder.transform
+        if isinstance(transform, BoxCox):
+            logs = transform.logs(self.encoder.table[self.encoder.response].to_numpy())
+            counted = logs if self.encoder.censored is None else logs * ~self.encoder.censored
+            pilot = Pilot(
+                np.asarray(transform.power), np.asarray(counted[self.grouping.first].sum())
+            )
+        return Inputs(self.setting, self.table, y, latent, self.places, pilot=pilot)
 
     def seeing(self, inputs: Inputs, seen: np.ndarray) -> Inputs:
         """Hide the readings that are not `seen`."""
@@ -169,17 +190,24 @@ class Bound:
         self.table = self.table._replace(point=np.where(marked, levels, 0.0))
         self.inputs = self.inputs._replace(table=self.table)
 
-    def read(self, table: pd.DataFrame, *, noisy: bool) -> Rows:
-        """Check a new table. A column that only sets the noise is needed only if that is."""
+    def read(self, table: pd.DataFrame, *, noisy: bool, needs_noise: bool = True) -> Rows:
+        """Check a new table. A column that only sets the noise is needed only if that is.
+
+        Unless it `needs_noise`, it may lack those of the model's `noise` and `error` even so.
+        """
         rows, columns = self.encoder.new_rows(table), {}
         needed = self.dependence.linear | (self.dependence.noise if noisy else frozenset())
         for name, number in self._numbered().columns.items():
-            if number in needed:
+            if name in (ERROR, READING):
+                columns[name] = np.zeros(len(table))
+            elif number in needed:
                 require_columns(table, [name])
                 columns[name] = numbers(table[name])
             else:
                 columns[name] = np.full(len(table), self.table.columns[name][0])
         rows = rows._replace(columns=columns, times=self._times(table, rows.times))
+        if noisy and (needs_noise or set(self.encoder.noise.columns) <= set(table)):
+            rows = rows._replace(errors=self.encoder.read_noise(table))
         if self.solver == BANDED and self.encoder.clock is not None:
             problem, remedy = "is no whole number of steps from the fitted times", "Round it."
             refuse_rows(table[self.encoder.clock.column], rows.times % 1 > 0, problem, remedy)
@@ -190,8 +218,15 @@ class Bound:
         covariates = np.zeros((len(rows.times), 0)) if rows.covariates is None else rows.covariates
         return Table(rows.design, rows.coords, rows.times, covariates, rows.columns or {}, {}, {})
 
-    def table_rows(self, table: pd.DataFrame, points: Points) -> TableRows:
-        return TableRows(table, *points, self.encoder, self.settings.priors)
+    def table_rows(
+        self, table: pd.DataFrame, points: Points, *, is_noisy: bool = True
+    ) -> TableRows:
+        return TableRows(table, *points, self.encoder, self.settings.priors, is_noisy)
+
+    def _is_nested(self, group: str) -> bool:
+        codes = self.table.codes
+        pairs = np.column_stack([codes.get(SITE, 0 * codes[group]), codes[group]])
+        return SITE in codes and len(distinct_rows(pairs)[0]) == len(self.places[SITE].times)
 
     def _numbered(self) -> Table:
         """Return the training table, with each array's position in place of it."""
@@ -204,10 +239,13 @@ class Bound:
     def _survey(self) -> tuple[Surveyor, Structure]:
         encoder, settings, saved = self.encoder, self.settings, self._saved
         numeric = [name for name in settings.columns if name not in encoder.labels]
+        sources = dict(zip(numeric, numeric, strict=True))
+        if encoder.noise.error is not None:
+            sources |= {ERROR: encoder.noise.error, READING: encoder.response}
         self.rows = encoder.training_rows()
         self.rows = self.rows._replace(
             times=self._times(encoder.table, self.rows.times),
-            columns={name: numbers(encoder.table[name]) for name in numeric},
+            columns={name: numbers(encoder.table[column]) for name, column in sources.items()},
         )
         self.points = Points(self.rows.coords, self.rows.times)
         sizes = measure(self.points)
@@ -218,7 +256,7 @@ class Bound:
         terms = encoder.design.names
         priors = {k: v for k, v in sampled_priors(settings.priors).items() if k not in terms}
         names = () if encoder.weighting is None else tuple(encoder.weighting.names)
-        program = Program(settings.function, fixed, {}, names)
+        program = Program(settings.function, fixed, {}, names, formulas=_formulas(encoder))
         self.setting = Setting(program, dict(priors), jax.tree.map(np.asarray, scales))
         earlier = saved.get("learned", {k: saved[k] for k in _LEARNED_BEFORE if k in saved})
         rows = self.table_rows(encoder.table, self.points)
@@ -249,10 +287,12 @@ class Bound:
             raise ValueError(
                 f"varying= takes at most {MAX_LEVELS:,} sites, not {most:,}. Use data.process."
             )
-        if self.solver == VECCHIA:  # Its station levels are never formed as columns.
-            finite.pop("station_level", None)
-        count = sum(finite.values()) + sum(map(math.prod, structure.effects.values()))
-        if count * max(count, self.network.rows) > MAX_DESIGN and self.is_new:
+        effects = {name: math.prod(shape) for name, shape in structure.effects.items()}
+        formed = sum(size for name, size in effects.items() if name not in self.labels)
+        count = sum(finite.values()) + sum(effects.values())
+        if self.solver == INDEPENDENT and not grouping.joins_rows:  # The solver takes one group.
+            count -= max((effects.get(name, 0) for name in self.labels), default=0)
+        if max(count**2, formed * self.network.rows) > MAX_DESIGN and self.is_new:
             raise ValueError(
                 f"{self.network.rows:,} rows and {count:,} effects need too much memory. Use fewer "
                 "knots or groups, or a process in their place."
@@ -286,3 +326,11 @@ class Bound:
             )
         if settings.sphere and structure.dimension:
             check_radius(encoder, structure.dimension)
+
+
+def _formulas(encoder: Encoder) -> Formulas:
+    found = Formulas(tuple(encoder.design.formula.special), transform=encoder.transform)
+    if (noise := encoder.noise_design) is None:
+        return found
+    terms = tuple(noise.design.formula.special)
+    return found._replace(noise_terms=terms, noise_columns=tuple(noise.names))

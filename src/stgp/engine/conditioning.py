@@ -75,7 +75,9 @@ class Kriged(ProcessDraws):
     def of_readings(cls, model: Planned, new: NewRows, guide: Kernel, draws: Draws) -> "Kriged":
         source = Source(Partial(_known_readings, model.inputs))
         if model.structure.is_weighted:
-            source = source._replace(weigh=Partial(_weigh, model.setting), rows=model.table)
+            source = source._replace(
+                weigh=Partial(weigh_processes, model.setting), rows=model.table
+            )
         # The new rows' own table is made only to draw. Anchors need to know only that there is one.
         return cls(Kriging(source, model.points, new.points, guide, False, source.rows), new, draws)
 
@@ -97,7 +99,7 @@ def _known_readings(inputs: Inputs, values: Values) -> Known:
     return Known(readings.fields[0][0], readings.noise, readings.residuals(values))
 
 
-def _weigh(setting: Setting, values: Values, table: Table) -> Weighted:
+def weigh_processes(setting: Setting, values: Values, table: Table) -> Weighted:
     fields = processes(replay(setting, table, values), setting, table)
     return [kernel for kernel, _ in fields], weights_of(fields, len(table.times))
 
@@ -154,7 +156,7 @@ def given_readings(inputs: Inputs, values: Values) -> tuple[NetworkCovariance, j
 def kriging_mean(inputs: Inputs, table: Table, targets: Targets, values: Values) -> jax.Array:
     """Return the mean of the linear predictor at a network's new rows, given a draw's values."""
     (solver, residuals), setting = given_readings(inputs, values), inputs.setting
-    term, weights = replay(setting, table, values).term, _weigh(setting, values, table)[1]
+    term, weights = replay(setting, table, values).term, weigh_processes(setting, values, table)[1]
     assert term is not None
     fields = condition(solver, targets, residuals[:, None])[..., 0]
     return jnp.sum(fields * weights, axis=1) + explain(term, setting, table, values)
@@ -164,7 +166,7 @@ def _draw_run(
     shared: tuple[Given, Setting, Table, Targets, Keys], own: tuple[Values, jax.Array]
 ) -> jax.Array:
     (given, setting, table, targets, keys), (values, numbers) = shared, own
-    (solver, residuals), (kernels, weights) = given(values), _weigh(setting, values, table)
+    (solver, residuals), (kernels, weights) = given(values), weigh_processes(setting, values, table)
     constant = [index for index, kernel in enumerate(kernels) if kernel.constant_in_time]
 
     def draw(number: jax.Array) -> jax.Array:

@@ -16,7 +16,7 @@ from stgp.engine.parameters import sample_parameters
 from stgp.engine.records import COEFFICIENTS, POINT, SITE, Array, Number, PerRow, Setting, Table
 from stgp.engine.rows import TableRows
 from stgp.engine.runs import Values
-from stgp.engine.terms import Term
+from stgp.engine.terms import Part, Term
 from stgp.kernels import Kernel
 from stgp.solvers.dense import JITTER
 from stgp.solvers.vecchia.plan import VecchiaPlan
@@ -42,6 +42,8 @@ class Host(Protocol):
     def derive(self, name: str, function: OfRows) -> np.ndarray: ...
 
     def group(self, name: str, labels: str | OfRows) -> None: ...
+
+    def group_sizes(self, name: str) -> np.ndarray: ...
 
     def check_prior(self, name: str, field: str) -> None: ...
 
@@ -69,6 +71,13 @@ class Outcome:
     recipes: dict[str, OfRows] = dataclasses.field(default_factory=dict)  # Of derived columns.
     labels: dict[str, str | OfRows] = dataclasses.field(default_factory=dict)  # Of groups.
     subsets: dict[str, OfRows] = dataclasses.field(default_factory=dict)  # By the step's name.
+    kinds: dict[str, str] = dataclasses.field(default_factory=dict)  # Of the fields' places.
+    # Each term or field by itself, without its weight.
+    named: dict[str, Term | jax.Array] = dataclasses.field(default_factory=dict)
+    # The sds of effects that are sampled, and what the readings tell of them.
+    sampled: dict[str, tuple[Array, Array]] = dataclasses.field(default_factory=dict)
+    sizes: dict[str, float] = dataclasses.field(default_factory=dict)  # Of the terms' multipliers.
+    power: Number | None = None  # Of a Box-Cox transform.
 
 
 @dataclasses.dataclass
@@ -145,8 +154,50 @@ class Context:
             free = numpyro.deterministic(COEFFICIENTS, prior.values(center, white))
         return center.at[prior.free].set(free)
 
-    def field(self, name: str, kernel: Kernel) -> jax.Array:
-        kind = kind_of(kernel)
+    def term(self, name: str, part: Part) -> Term:
+        self.claim(name)
+        self.outcome.parts.append(name)
+        term = self.outcome.named[name] = Term(len(self.table.times), {name: part})
+        return term
+
+    def group(self, name: str, labels: str | OfRows) -> None:
+        self.outcome.labels[name] = labels
+        if self.host is not None:
+            self.host.group(name, labels)
+
+    def group_sizes(self, name: str) -> np.ndarray:
+        """Count the training rows of each label."""
+        known = self.setting.program.group_sizes
+        return known[name] if self.host is None else self.host.group_sizes(name)
+
+    def group_codes(self, name: str) -> Array:
+        return self.table.codes.get(name, np.zeros(len(self.table.times), int))  # Or in a survey.
+
+    def new_labels(self, name: str) -> Array:
+        return (self.values or {}).get(f"_{name}", jnp.zeros(0))
+
+    def normal_effects(self, name: str, sd: Array, information: Array) -> jax.Array:
+        """Sample independent effects, each in units of about its posterior sd.
+
+        `information` is roughly the precision that the readings add. With none that is the
+        non-centred form, and with much it is the centred one, so neither has a funnel.
+        """
+        self.claim(name)
+        self.outcome.sampled[name] = sd, information
+        if self.latent is None:
+            return jnp.asarray((self.values or {}).get(name, jnp.zeros(len(sd))))
+        ratio = jnp.sqrt(1 + information * sd**2)
+        with OwnNames():
+            scaled = numpyro.sample(f"_{name}", dist.Normal(0.0, ratio).to_event(1))
+            return jnp.asarray(numpyro.deterministic(name, scaled * sd / ratio))
+
+    def field(self, name: str, kernel: Kernel, kind: str) -> jax.Array:
+        self.claim(name)
+        self.outcome.fields[name], self.outcome.kinds[name] = kernel, kind
+        values = self.outcome.named[name] = self._field(name, kernel, kind)
+        return values
+
+    def _field(self, name: str, kernel: Kernel, kind: str) -> jax.Array:
         if self.latent is not None:
             plan = self.latent.plans[kind]
             with OwnNames():

@@ -28,6 +28,8 @@ def _changing(
     """Return the processes without their time-constant terms, or whole if there is no time."""
     outcome = replay(setting, table, values)
     parts = {} if outcome.term is None else outcome.term.parts
+    slopes = {term.name for term in setting.program.formulas.mean_terms}
+    parts = {name: part for name, part in parts.items() if name not in slopes}
     weights = {} if outcome.term is None else outcome.term.weights
     found = [(p.kernel, weights[name]) for name, p in parts.items() if isinstance(p, Process)]
     found = found or [(kernel, 1.0) for kernel in outcome.fields.values() or outcome.kernels]

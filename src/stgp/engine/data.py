@@ -10,9 +10,10 @@ import numpyro
 import numpyro.distributions as dist
 from jax.typing import ArrayLike
 
-from stgp.engine.context import Context, OfRows, OwnNames
+from stgp.engine.context import Context, OfRows, OwnNames, kind_of
+from stgp.engine.formula_terms import FormulaTerms, sample_power, with_noise_model
 from stgp.engine.priors import around, default_prior
-from stgp.engine.records import COEFFICIENTS, LEVELS, Array, Column, Matrix, Number, PerRow
+from stgp.engine.records import COEFFICIENTS, ERROR, LEVELS, Array, Column, Matrix, Number, PerRow
 from stgp.engine.rows import TableRows
 from stgp.engine.terms import (
     REMEDY,
@@ -62,6 +63,7 @@ class VariantData:
         self.design, self.coords, self.times, self.covariates = table[:4]
         self.covariate_names = context.setting.program.covariates
         self.scales, self._rows = context.setting.scales, len(table.times)
+        self._formulas = context.setting.program.formulas
 
     def __getitem__(self, name: str) -> jax.Array:
         """Return one of the model's `columns`, (rows,), in its own units."""
@@ -157,23 +159,25 @@ class VariantData:
         variance = self._variance(name, variance)
         if jnp.ndim(variance):
             raise ValueError(f"The variance of {name!r} must be one number. Multiply the term.")
-        term, self._outcome.labels[name] = self._term(name, Groups(jnp.sqrt(variance))), column
-        if self._context.host is not None:
-            self._context.host.group(name, column)
+        term = self._term(name, Groups(jnp.sqrt(variance)))
+        self._context.group(name, column)
         return term
 
     def formula(self) -> Term:
         """Return the formula as a term, to weight it. The last step does not add it again."""
         self._context.claim(COEFFICIENTS)
         self._outcome.parts.append(COEFFICIENTS)
-        return Term(self._rows, {COEFFICIENTS: Formula()})
+        fixed, special = Term(self._rows, {COEFFICIENTS: Formula()}), self._formulas.mean_terms
+        return fixed + FormulaTerms(self, self._context).integrated(special) if special else fixed
 
     # Values that are sampled, for any function of them.
 
     def regression(self) -> jax.Array:
-        """Sample the formula's coefficients, and return ``design @ coefficients``."""
+        """Sample the formula's coefficients and any smooths or groups, and return their sum."""
         self._context.claim(COEFFICIENTS)
-        return jnp.asarray(self.design) @ self._context.coefficients()
+        fixed = jnp.asarray(self.design) @ self._context.coefficients()
+        special = self._formulas.mean_terms
+        return fixed + FormulaTerms(self, self._context).sampled(special) if special else fixed
 
     def field(self, name: str, kernel: Kernel) -> jax.Array:
         """Sample a latent Gaussian process, and return it at the rows.
@@ -182,9 +186,7 @@ class VariantData:
         """
         self._check_kernel(kernel, complete=True)
         _check_name(name)
-        self._context.claim(name)
-        self._outcome.fields[name] = kernel
-        return self._context.field(name, kernel)
+        return self._context.field(name, kernel, kind_of(kernel))
 
     # Steps that need the table itself.
 
@@ -260,7 +262,8 @@ class VariantData:
         Parameters
         ----------
         nugget
-            The noise's variance: a number, or one for each row. With None it is sampled.
+            The noise's variance: a number, or one for each row. With None it is sampled. The
+            model's `noise` multiplies it, and its `error` adds to it.
         microscale
             The variance of a part of the field that is independent from point to point. It is
             fitted like noise, but ``kind="latent"`` includes it.
@@ -270,7 +273,9 @@ class VariantData:
         if COEFFICIENTS not in self._outcome.names:
             total = self.formula() + total
         nugget = self.positive("nugget", self.scales.variance / 10) if nugget is None else nugget
-        self._outcome.term, self._outcome.nugget = total, per_row(nugget, self._rows, "nugget")
+        sample_power(self._context)
+        nugget = with_noise_model(self, self._context, per_row(nugget, self._rows, "nugget"))
+        self._outcome.term, self._outcome.nugget = total, nugget
         if microscale is not None:
             self._outcome.microscale = per_row(microscale, self._rows, "microscale")
 
@@ -308,13 +313,18 @@ class VariantData:
                 f"{describe_shape(distribution.shape(), self._rows)}. For correlated readings, "
                 "use observe_gaussian."
             )
+        formulas = self._formulas
+        if formulas.noise_columns or formulas.noise_terms or ERROR in self._context.table.columns:
+            raise ValueError(
+                "noise= and error= need a program that ends with observe_gaussian. With observe, "
+                "write the noise into the distribution."
+            )
+        sample_power(self._context)
         self._outcome.distribution = distribution.expand((self._rows,))
 
     def _term(self, name: str, part: Part) -> Term:
         _check_name(name)
-        self._context.claim(name)
-        self._outcome.parts.append(name)
-        return Term(self._rows, {name: part})
+        return self._context.term(name, part)
 
     def _variance(self, name: str, given: ArrayLike | None) -> jax.Array:
         if given is None:

@@ -9,20 +9,23 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.stats import norm
 
+from stgp.data.transforms import BoxCox, Transform
+
 _NODES, _STEP = np.linspace(-12, 12, 481, retstep=True)  # Their sinh reaches 80,000 sds.
+_HERMITE = np.polynomial.hermite_e.hermegauss(40)
 _PILOT_DRAWS = 32
 _TOLERANCE = 0.02
 
 
 @eqx.filter_jit
-def expected_reading(distribution: dist.Distribution, transform: str | None) -> jax.Array:
+def expected_reading(distribution: dist.Distribution, transform: Transform) -> jax.Array:
     """Return the mean of each row's draws, transformed back. It is not finite if there is none."""
     shape, base = distribution.batch_shape, distribution
     while isinstance(base, dist.ExpandedDistribution):
         base = base.base_dist
     if type(base) is dist.Normal:
         return jnp.broadcast_to(_of_normal(base, transform), shape)
-    if type(base) is dist.StudentT:
+    if type(base) is dist.StudentT and not isinstance(transform, BoxCox):
         return jnp.broadcast_to(_of_student(base, transform), shape)
     if transform is None and not isinstance(base, dist.CategoricalProbs | dist.CategoricalLogits):
         with contextlib.suppress(NotImplementedError):
@@ -36,12 +39,21 @@ def partial_mean(degrees: jax.Array, bound: jax.Array) -> jax.Array:
     return (degrees + bound**2) / (degrees - 1) * density
 
 
-def _of_normal(normal: dist.Normal, transform: str | None) -> jax.Array:
+def _of_normal(normal: dist.Normal, transform: Transform) -> jax.Array:
     mean, sd = jnp.asarray(normal.loc), normal.scale
+    if isinstance(transform, BoxCox):
+        values = mean[..., None] + jnp.asarray(sd)[..., None] * _HERMITE[0]
+        return _box_cox_back(values, transform) @ (_HERMITE[1] / _HERMITE[1].sum())
     if transform != "sqrt":
         return jnp.exp(mean + sd**2 / 2) if transform else mean
     z = mean / jnp.maximum(sd, 1e-100)  # A negative square root reads as 0.
     return jnp.maximum((mean**2 + sd**2) * norm.cdf(z) + mean * sd * norm.pdf(z), 0.0)
+
+
+def _box_cox_back(values: jax.Array, transform: BoxCox) -> jax.Array:
+    power, shift, center = transform
+    logs = jnp.log1p(jnp.maximum(power * values, -1.0)) / power
+    return jnp.maximum(center * jnp.exp(logs) - shift, 0.0)
 
 
 def _of_student(student: dist.StudentT, transform: str | None) -> jax.Array:
@@ -54,7 +66,7 @@ def _of_student(student: dist.StudentT, transform: str | None) -> jax.Array:
     return jnp.where(degrees > 2, student.scale**2 * jnp.maximum(squares, 0.0), jnp.inf)
 
 
-def _integrate(distribution: dist.Distribution, transform: str | None) -> jax.Array:
+def _integrate(distribution: dist.Distribution, transform: Transform) -> jax.Array:
     """Sum over nodes, dense where some draws fall and ever sparser in the tails."""
     pilot, support = distribution.sample(jax.random.key(0), (_PILOT_DRAWS,)), distribution.support
     nodes = _NODES.reshape(-1, *[1] * len(distribution.batch_shape))
@@ -72,7 +84,9 @@ def _integrate(distribution: dist.Distribution, transform: str | None) -> jax.Ar
     log_mass = distribution.log_prob(arguments) + log_width
     used = support(values) & jnp.isfinite(values) & jnp.isfinite(log_mass)
     mass = jnp.where(used, jnp.exp(log_mass), 0.0)
-    if transform == "log":
+    if isinstance(transform, BoxCox):
+        terms = _box_cox_back(values, transform) * mass
+    elif transform == "log":
         terms = jnp.exp(values + log_mass)
     else:
         terms = (

@@ -12,6 +12,7 @@ import pandas as pd
 from stgp._warnings import warn
 from stgp.data.checks import describe_rows, refuse_rows, require_columns
 from stgp.data.encoder import Rows
+from stgp.data.term_values import term_numbers
 from stgp.engine import reporting
 from stgp.engine.checks import check_coincident, check_copies
 from stgp.engine.choice import BANDED, INDEPENDENT, NETWORK, STATE_SPACE, VECCHIA
@@ -60,6 +61,7 @@ class ProgramForm(Planned):
     def blas_threads(self) -> int | None:
         """With more than one, BLAS's idle threads spin, and take cores from the solver."""
         has_many_levels = self.structure.choice.levels and self.network.sites > _FEW_LEVELS
+        has_many_levels |= any(len(labels) > _FEW_LEVELS for labels in self.labels.values())
         is_native = self.solver == VECCHIA and library.in_use() and not has_many_levels
         return 1 if is_native or self.solver in NETWORK or self.spreads else None
 
@@ -141,10 +143,12 @@ class ProgramForm(Planned):
         return 500 if self.structure.latent or (self.structure.processes and not is_exact) else None
 
     def check_rows(self, table: pd.DataFrame, kind: str) -> Rows:
-        rows = self.read(table, noisy=is_noisy(kind, self.encoder.transform))
-        if self.labels:
-            rows = rows._replace(
-                columns={**(rows.columns or {}), **NewRows(self, table, rows).groups}
+        rows = self._with_terms(table, self._read_for(table, kind))
+        if rows.errors is None and is_noisy(kind, self.encoder.transform):
+            absent = [name for name in self.encoder.noise.columns if name not in table]
+            warn(
+                f"Under a transform, the mean reading depends on the noise. The table has no "
+                f"column {absent[0]!r}, so a typical noise is taken. Add it, or use kind='latent'."
             )
         reading = self.settings.reading
         if reading in table and self.encoder.response in table and kind == "response":
@@ -156,8 +160,21 @@ class ProgramForm(Planned):
                 )
         return rows
 
+    def _read_for(self, table: pd.DataFrame, kind: str) -> Rows:
+        noisy = is_noisy(kind, self.encoder.transform)
+        return self.read(table, noisy=noisy, needs_noise=kind != "mean")
+
+    def _with_terms(self, table: pd.DataFrame, rows: Rows) -> Rows:
+        """Check the groups and the formula's special terms, and add their numbers to the rows."""
+        found, formula = dict(rows.columns or {}), self.encoder.design.formula
+        if formula.special:
+            found |= term_numbers(self.encoder.design, self.encoder.with_means(table)[0])
+        if self.labels:
+            found |= NewRows(self, table, rows).groups
+        return rows._replace(columns=found)
+
     def new_rows(self, table: pd.DataFrame, kind: str) -> NewRows:
-        rows, grouping = self.read(table, noisy=is_noisy(kind, self.encoder.transform)), None
+        rows, grouping = self._read_for(table, kind), None
         if kind == READINGS and self.settings.reading is not None:
             require_columns(table, [self.settings.reading])
             grouping = Grouping.of(table[self.settings.reading])

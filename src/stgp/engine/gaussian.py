@@ -1,6 +1,5 @@
 """A program's posterior, with all that is Gaussian integrated out."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,23 +9,37 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Float
 
+from stgp.data.transforms import LEAST_POWER
 from stgp.distributions.linear import LinearGaussian
-from stgp.engine.choice import NETWORK, arrange, stationary
+from stgp.engine.blocks import Block, by_station, weigh
+from stgp.engine.choice import NETWORK, VECCHIA, arrange, stationary
 from stgp.engine.context import Context, Latent, Outcome
-from stgp.engine.records import COEFFICIENTS, LEVELS, TIME, Array, Column, PerRow, Setting, Table
+from stgp.engine.records import (
+    COEFFICIENTS,
+    LEVELS,
+    TIME,
+    Array,
+    Column,
+    Number,
+    PerRow,
+    Setting,
+    Table,
+)
 from stgp.engine.running import replay, run
 from stgp.engine.runs import Values
 from stgp.engine.solving import Plan, build_solver
-from stgp.engine.terms import Effects, Formula, Groups, Term
+from stgp.engine.terms import Effects, Formula, Groups, Term, is_unit
 from stgp.inference import COMPOSED
 from stgp.inference.target import LAST, Target, make_target
 from stgp.kernels import Kernel
 from stgp.solvers import AdaptivePlan, BlockPlan, VecchiaPlan
 from stgp.solvers.compiling import Effort
 from stgp.solvers.dense import covariance_root, sum_rows
+from stgp.solvers.indexed import OneWay
 from stgp.solvers.interface import Likelihood
 from stgp.solvers.native import library
 from stgp.solvers.points import Points
+from stgp.solvers.vecchia import marginal
 from stgp.solvers.vecchia.effects import Levels
 from stgp.solvers.vecchia.solver import VecchiaCovariance
 
@@ -35,6 +48,18 @@ DROWNED = 1e12
 
 FEW_READINGS = 33_000
 """Up to so many, compiling takes much of a fit under Vecchia."""
+
+
+_FEW_EFFECTS = 8  # Vecchia whitens so many columns faster than it looks up their entries.
+_FEW_CELLS = 10_000_000  # Likewise for the other solvers, in rows times effects.
+_MANY_GROUPS = 50  # Without any process, more are left to a solver of their own.
+
+
+class Pilot(NamedTuple):
+    """The power at which a Box-Cox transform's readings are held, and the sum of their `logs`."""
+
+    power: Number
+    logs: Number
 
 
 class Inputs(NamedTuple):
@@ -49,15 +74,14 @@ class Inputs(NamedTuple):
     seen: Float[Array, " readings"] | None = None  # 0 hides a reading, and changes no shape.
     noise_scales: Float[Array, " readings"] | None = None  # What multiplies the nugget.
     reverse_only: bool = False  # Whether gradients are the only derivatives that will be taken.
+    pilot: Pilot | None = None
 
-
-class Block(NamedTuple):
-    """Some standard normal effects: their columns, and what turns them into a fit's values."""
-
-    size: int
-    columns: Callable[[], jax.Array]
-    stored: Callable[[jax.Array], jax.Array]
-    log_prior: Callable[[Array], jax.Array]  # Of the stored values, but for a constant.
+    def readings_at(self, power: Number | None) -> jax.Array:
+        """Return the transformed readings, at any Box-Cox power of a draw's."""
+        if self.pilot is None or power is None:
+            return jnp.asarray(self.y)
+        logs = jnp.log1p(self.pilot.power * self.y) / self.pilot.power
+        return jnp.expm1(jnp.maximum(power, LEAST_POWER) * logs) / jnp.maximum(power, LEAST_POWER)
 
 
 class Readings:
@@ -67,7 +91,7 @@ class Readings:
         """`extra` is added to the rows, whether or not they are seen."""
         assert outcome.term is not None
         self.inputs, table, program = inputs, inputs.table, inputs.setting.program
-        self.rows, self.y, term = len(table.times), jnp.asarray(inputs.y), outcome.term
+        self.rows, self.y, term = len(table.times), inputs.readings_at(outcome.power), outcome.term
         noise = outcome.nugget + (0.0 if outcome.microscale is None else outcome.microscale)
         noise = jnp.where(noise < 0, jnp.nan, noise) if jnp.ndim(noise) else noise
         if table.reading is not None:
@@ -115,35 +139,71 @@ class Readings:
 
     def blocks(self) -> dict[str, Block]:
         """Describe all the effects but the coefficients. Any station levels come last."""
-        found, table = {}, self.inputs.table
+        found, codes, weights = {}, self.inputs.table.codes, self.term.weights
         for name, part in self.term.parts.items():
             if isinstance(part, Groups):
                 count = dict(self.inputs.setting.program.groups)[name]
-                basis = 1.0 * (table.codes[name][:, None] == jnp.arange(count))
-                part = Effects(basis, jnp.zeros(count), jnp.full(count, part.sd), None)
-            if isinstance(part, Effects):
-                found[name] = _of_effects(part, self.term.weights[name])
+                found[name] = Block.of_groups(part, codes[name], count, weights[name])
+            elif isinstance(part, Effects):
+                found[name] = Block.of_effects(part, weights[name])
         for name, (_, weight, kind) in self.finite.items():
-            found[name] = _of_process(self.root(name), table.codes[kind], weight)
+            found[name] = Block.of_process(self.root(name), codes[kind], weight)
         return found
 
-    def collapse(self, center: jax.Array) -> tuple[LinearGaussian, dict[str, Block]]:
-        """Return the readings' distribution, if the coefficients' prior has this `center`."""
-        inputs, term, blocks = self.inputs, self.term, self.blocks()
-        loc, columns = term.known, [jnp.zeros((self.rows, 0))]
+    def largest_group(self) -> str | None:
+        """Name any groups that are worth leaving to the solver."""
+        sizes = {k: v for k, v in self.inputs.setting.program.groups if k in self.term.parts}
+        if self.fields or self.inputs.table.reading is not None or not sizes:
+            return None
+        return name if sizes[name := max(sizes, key=sizes.__getitem__)] > _MANY_GROUPS else None
+
+    def prior_mean(self, center: Array) -> jax.Array:
+        """Return the readings' mean, if the coefficients' prior has this `center`."""
+        term, loc = self.term, self.term.known
         if COEFFICIENTS in term.parts:
-            design, weight = jnp.asarray(inputs.table.design), term.weights[COEFFICIENTS]
-            loc = loc + weight * (design @ center)
-            columns.append(_weigh(design @ inputs.latent.coefficients.root, weight))
+            loc = loc + term.weights[COEFFICIENTS] * (
+                jnp.asarray(self.inputs.table.design) @ center
+            )
         for name, part in term.parts.items():
-            if isinstance(part, Effects):
+            if isinstance(part, Effects) and not part.widens:  # A smooth's is 0.
                 loc = loc + term.weights[name] * (part.basis @ part.mean)
-        levels, formed = None, dict(blocks)
-        if LEVELS in blocks and isinstance(inputs.plan, VecchiaPlan | AdaptivePlan):
-            station = jnp.asarray(inputs.table.codes[self.finite[LEVELS].kind])
-            levels = Levels(station, formed.pop(LEVELS).stored(jnp.eye(blocks[LEVELS].size)))
-        design = self.total(jnp.hstack(columns + [block.columns() for block in formed.values()]))
-        return LinearGaussian(self.solver(), self.total(loc), design, levels), blocks
+        return self.total(loc)
+
+    def matrix(self, blocks: dict[str, Block]) -> tuple[marginal.Effects, dict[str, Block]]:
+        """Return what multiplies the coefficients and the blocks, and those in its order."""
+        inputs, term, program = self.inputs, self.term, self.inputs.setting.program
+        on_sets = program.choice.solver == VECCHIA and not isinstance(inputs.plan, BlockPlan)
+        most = _FEW_EFFECTS if on_sets else _FEW_CELLS // self.rows
+        entries = {k: block.indexed for k, block in blocks.items() if block.indexed is not None}
+        levels, of_stations = None, list[str]()
+        if on_sets and LEVELS in entries:
+            stations = entries[LEVELS]
+            of_stations = [k for k in entries if k in program.nested and is_unit(term.weights[k])]
+            root = jnp.hstack(
+                [*(by_station(entries[k], stations) for k in of_stations), stations.root]
+            )
+            levels, of_stations = Levels(stations.index, root), [*of_stations, LEVELS]
+        indexed = [k for k in entries if k not in of_stations and blocks[k].size > most]
+        formed = [name for name in blocks if name not in (*indexed, *of_stations)]
+        columns = [jnp.zeros((self.rows, 0))]
+        if COEFFICIENTS in term.parts:
+            design = jnp.asarray(inputs.table.design) @ inputs.latent.coefficients.root
+            columns.append(weigh(design, term.weights[COEFFICIENTS]))
+        design = self.total(jnp.hstack(columns + [blocks[name].columns() for name in formed]))
+        reading = None if inputs.table.reading is None else jnp.asarray(inputs.table.reading)
+        unformed = tuple(entries[name]._replace(reading=reading) for name in indexed)
+        ordered = {name: blocks[name] for name in (*formed, *indexed, *of_stations)}
+        return marginal.Effects(design, levels, unformed), ordered
+
+    def collapse(
+        self, center: jax.Array, absorbed: str | None = None
+    ) -> tuple[LinearGaussian, dict[str, Block]]:
+        """Return the readings' distribution, and its effects but for any `absorbed` groups."""
+        blocks, solver = self.blocks(), self.solver()
+        if absorbed is not None and (groups := blocks.pop(absorbed).indexed) is not None:
+            solver = OneWay(jnp.full(len(self.y), self.noise), groups)
+        effects, blocks = self.matrix(blocks)
+        return LinearGaussian(solver, self.prior_mean(center), effects), blocks
 
     def name(self, blocks: dict[str, Block], center: jax.Array, white: jax.Array) -> Values:
         """Turn standard normal effects into the values that a fit holds."""
@@ -153,29 +213,6 @@ class Readings:
         for name, block in blocks.items():
             found[name] = block.stored(white[start : (start := start + block.size)])
         return found
-
-
-def _weigh(columns: Array, weight: PerRow) -> jax.Array:
-    return jnp.asarray(columns) * jnp.reshape(weight, (-1, 1))
-
-
-def _of_effects(part: Effects, weight: PerRow) -> Block:
-    normal = dist.Normal(part.mean, part.sd + 1e-100, validate_args=False)
-    return Block(
-        len(part.sd),
-        lambda: _weigh(part.basis * part.sd, weight),
-        lambda white: part.stored(part.mean + part.sd * white),
-        lambda stored: jnp.sum(normal.log_prob(part.multiples(stored))),
-    )
-
-
-def _of_process(root: jax.Array, index: Array, weight: PerRow) -> Block:
-    return Block(
-        len(root),
-        lambda: _weigh(root[index], weight),
-        lambda white: root @ white,
-        lambda stored: dist.MultivariateNormal(scale_tril=root).log_prob(stored),
-    )
 
 
 def explain(term: Term, setting: Setting, table: Table, values: Values) -> Column:
@@ -189,11 +226,10 @@ def explain(term: Term, setting: Setting, table: Table, values: Values) -> Colum
         if isinstance(part, Formula):
             total += term.weights[name] * (table.design @ values[name])
         elif isinstance(part, Effects):
-            total += term.weights[name] * (part.basis @ part.multiples(values[name]))
+            total += term.weights[name] * part.at(values[name])
         elif isinstance(part, Groups):
-            new = part.sd * values.get(f"_{name}", jnp.zeros(0))
-            each = jnp.concatenate([values[name], new, jnp.zeros(1)])
-            total += term.weights[name] * each[table.codes[name]]
+            new = values.get(f"_{name}", jnp.zeros(0))
+            total += term.weights[name] * part.at(values[name], new, table.codes[name])
     for name, (_, weight, kind) in arrange(term, setting.program.choice).finite.items():
         total += weight * jnp.asarray(values[name])[table.codes[kind]]
     return total
@@ -209,14 +245,17 @@ def processes(outcome: Outcome, setting: Setting, table: Table) -> list[tuple[Ke
 
 def sample_program(inputs: Inputs) -> Outcome:
     """Add the parameters to a NumPyro program, but not the readings."""
-    return run(Context(inputs.setting, inputs.table, latent=inputs.latent))
+    outcome = run(Context(inputs.setting, inputs.table, latent=inputs.latent))
+    if inputs.pilot is not None and outcome.power is not None:
+        numpyro.factor("_jacobian", (outcome.power - 1) * inputs.pilot.logs)
+    return outcome
 
 
 def program(inputs: Inputs, given: Values | None = None) -> None:
     """The whole model. Its coefficients and effects are integrated out, unless they are `given`."""
     outcome = sample_program(inputs)
     if outcome.distribution is not None:
-        numpyro.sample("_y", outcome.distribution, obs=inputs.y)
+        numpyro.sample("_y", outcome.distribution, obs=inputs.readings_at(outcome.power))
     elif given is None:
         _observe(inputs, outcome)
     else:
@@ -256,12 +295,18 @@ def held_program(inputs: Inputs, values: Values) -> None:
 def _observe(inputs: Inputs, outcome: Outcome) -> None:
     readings, prior = Readings(inputs, outcome), inputs.latent.coefficients
     center = prior.sample_center() if COEFFICIENTS in readings.term.parts else prior.center
-    distribution, blocks = readings.collapse(center)
+    distribution, blocks = readings.collapse(center, absorbed := readings.largest_group())
     named = {"kernels": [] if readings.fields else outcome.kernels}  # For errors.
     y = numpyro.sample("_y", distribution, obs=readings.y, infer=named | LAST)
     white = jnp.asarray(numpyro.sample("_integrated", distribution.posterior(y), infer=COMPOSED))
     for name, value in readings.name(blocks, center, white).items():
         numpyro.deterministic(name, value)
+    if absorbed is not None:
+        assert isinstance(distribution.solver, OneWay)
+        rest = readings.y - distribution.loc - distribution.effects.multiply(white)
+        groups = dist.Normal(*distribution.solver.posterior(rest)).to_event(1)
+        white = jnp.asarray(numpyro.sample("_absorbed", groups, infer=COMPOSED))
+        numpyro.deterministic(absorbed, distribution.solver.groups.color(white))
 
 
 def point_program(inputs: Inputs) -> None:

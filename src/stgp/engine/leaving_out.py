@@ -79,7 +79,9 @@ class LeavingOut:
         for name, kind in model.structure.fields.items():
             effects[name] = effects[name][..., pd.unique(model.table.codes[kind][~dropped])]
         for name, labels in model.labels.items():
-            effects[name] = effects[name][..., labels.get_indexer(rest.labels[name])]
+            effects[name] = effects.get(name, posterior[name])[
+                ..., labels.get_indexer(rest.labels[name])
+            ]
         return rest, {name: effects.get(name, array) for name, array in posterior.items()}
 
     def _has_plain_mean(self) -> bool:

@@ -49,6 +49,7 @@ def neighbor_sets(bound: Bound) -> str:
     structure, asked = bound.structure, bound.settings.neighbor_sets
     if "blocks" not in bound.choices:
         is_plain = not (structure.is_weighted or structure.fields or structure.by_vecchia)
+        is_plain &= not bound.labels or not bound.encoder.design.formula.special
         is_plain &= not leaves_in(bound) and bound.encoder.clock is None
         is_large = bound.network.sites >= _BLOCKS_FROM
         bound.choices["blocks"] = bool(bound.is_new and asked == "auto" and is_plain and is_large)

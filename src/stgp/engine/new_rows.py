@@ -82,7 +82,7 @@ class NewRows:
     @functools.cached_property
     def _table_rows(self) -> TableRows:
         frame = like_training(self._frame, self._bound.encoder)
-        return self._bound.table_rows(frame, self.points)
+        return self._bound.table_rows(frame, self.points, is_noisy=self.rows.errors is not None)
 
     @functools.cached_property
     def _steps(self) -> Outcome:

@@ -50,12 +50,15 @@ class Planned(Bound):
     def adaptive_plan(self) -> AdaptivePlan | None:
         if neighbor_sets(self) != "adaptive":
             return None
+        self.refuse_adaptive_weights()
+        return lay_out_adaptive(self.points, self.neighbors, self.open_kernel())
+
+    def refuse_adaptive_weights(self) -> None:
         if self.structure.is_weighted:
             raise ValueError(
-                "Adaptive neighbours need a stationary kernel, and no weights. Use "
-                "neighbor_sets='auto' or 'simple'."
+                "Adaptive neighbours need a stationary kernel, and no weights, such as those of "
+                "vary(). Use neighbor_sets='auto' or 'simple'."
             )
-        return lay_out_adaptive(self.points, self.neighbors, self.open_kernel())
 
     def open_kernel(self) -> Kernel:
         """Return the solver's kernel, with None for what is estimated."""

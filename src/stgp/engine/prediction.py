@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stgp.data.transforms import transform_back
+from stgp.data.transforms import POWER, Transform, at_power, transform_back
 from stgp.engine.bound import MAX_DESIGN, Bound
 from stgp.engine.conditioning import ProcessDraws
 from stgp.engine.expectation import expected_reading
@@ -15,7 +15,7 @@ from stgp.engine.families import Fitted
 from stgp.engine.fields.meanwhile import meanwhile
 from stgp.engine.gaussian import explain
 from stgp.engine.keys import Keys, derive, generator
-from stgp.engine.kinds import is_noisy, with_normal_errors
+from stgp.engine.kinds import is_noisy, of_draw, with_known_errors, with_normal_errors
 from stgp.engine.new_rows import NewRows
 from stgp.engine.records import POINT, Setting, Table
 from stgp.engine.running import replay
@@ -38,6 +38,7 @@ class Moments(NamedTuple):
     linear: np.ndarray
     nugget: np.ndarray
     microscale: np.ndarray
+    transform: Transform  # With these draws' powers.
 
 
 class Predictor(Protocol):
@@ -74,9 +75,9 @@ class ProgramPredictor:
     ) -> np.ndarray:
         if self._bound.structure.support is not None:
             return self._not_gaussian(draws, keys, tick, shared, self._kind)
-        transform, grouping, kind = self._bound.encoder.transform, self.new.grouping, self._kind
+        grouping, kind = self.new.grouping, self._kind
         result, parts = self._linear(draws, keys, tick, shared)
-        for number, (linear, nugget, microscale) in enumerate(parts):
+        for number, (linear, nugget, microscale, transform) in enumerate(parts):
             if is_noisy(kind, transform):
                 self.new.refuse_negative(nugget)
             if self._bound.structure.has_microscale:
@@ -84,6 +85,8 @@ class ProgramPredictor:
                 rng = generator(derive(keys.field, -2 - number))
                 white = rng.standard_normal((len(linear), len(points.times)))
                 linear += np.sqrt(microscale) * white[:, point]
+            if kind == "response":
+                nugget = with_known_errors(nugget, self.new.rows.errors, linear, transform)
             key = derive(keys.noise, number) if number else keys.noise
             if grouping is None:
                 linear[:] = with_normal_errors(linear, nugget, kind, transform, key)
@@ -98,7 +101,7 @@ class ProgramPredictor:
         if self._bound.structure.support is not None:
             return Fitted(self._not_gaussian(draws, keys, tick, shared, None), {})
         linear, parts = self._linear(draws, keys, tick, shared)
-        noise = np.vstack([nugget + microscale for _, nugget, microscale in parts])
+        noise = np.vstack([part.nugget + part.microscale for part in parts])
         if (grouping := self.new.grouping) is not None:
             noise = grouping.average(np.broadcast_to(noise, linear.shape))
             linear = grouping.average(linear)
@@ -148,10 +151,11 @@ class ProgramPredictor:
         def parts() -> Iterator[Moments]:
             for numbers, batch in batches(values, common, rows, ticks):
                 count, found = numbers[-1] + 1 - numbers[0], _moments(setting, table, batch, common)
-                rest, *variances = (np.asarray(array)[:count, :rows] for array in found)
+                rest, nugget, microscale = (np.asarray(array)[:count, :rows] for array in found)
                 linear = result[numbers[0] : numbers[-1] + 1]
                 linear += rest
-                yield Moments(linear, *variances)
+                power = batch[POWER][:count] if POWER in batch else None
+                yield Moments(linear, nugget, microscale, at_power(bound.encoder.transform, power))
 
         return result, parts()
 
@@ -161,9 +165,10 @@ class ProgramPredictor:
         """Draw readings or their means. Without a `kind`, those stay on the transformed scale."""
         result, values = self._values(draws, keys, tick, shared)
         setting, table, key = on_device((self._bound.setting, self.new.table, keys.noise))
-        transform = self._bound.encoder.transform
-        options = key if kind == "response" else None, transform if kind == "mean" else None
+        transform = at_power(self._bound.encoder.transform, draws.get(POWER))
         for index, row in enumerate(result):
+            own = of_draw(transform, index) if kind == "mean" else None
+            options = key if kind == "response" else None, own
             row[:] = _readings(setting, table, one_draw(values, index), np.array(index), *options)
             tick(1)
         return result if kind in (None, "mean") else transform_back(result, transform)
@@ -193,7 +198,7 @@ def _readings(
     values: Values,
     index: np.ndarray,
     key: jax.Array | None,
-    transform: str | None,
+    transform: Transform,
 ) -> jax.Array:
     distribution = replay(setting, table, values).distribution
     assert distribution is not None

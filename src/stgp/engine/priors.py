@@ -94,6 +94,8 @@ def default_prior(slot: Slot, scales: Scales, multiple: Number = 1.0) -> Distrib
             return dist.Uniform(0.0, 1.0)
         case "smoothness":
             return around(1.0, 0.6)
+        case "cycle_decay":
+            return around(1.0, 1.0)
         case "slope":
             return dist.Normal(0.0, SLOPE_SD)
         case "time_tail":

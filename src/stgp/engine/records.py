@@ -9,6 +9,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpyro.distributions import Distribution
 
+from stgp.data.formula.special import Special
+from stgp.data.transforms import Transform
+
 Array: TypeAlias = jax.Array | np.ndarray
 Number: TypeAlias = Float[Array, ""] | float
 Column: TypeAlias = Float[Array, " rows"]
@@ -23,6 +26,9 @@ SITE, TIME, POINT = KINDS = "_site", "_time", "_point"
 
 COEFFICIENTS, LEVELS = "coefficients", "station_level"
 
+ERROR, READING = "_error", "_reading"
+"""The columns of known errors and of readings, in the data's units. Both are 0 in new rows."""
+
 
 class Scales(NamedTuple):
     """Typical sizes in the training data, from which default priors are made."""
@@ -33,6 +39,15 @@ class Scales(NamedTuple):
     extent: Number  # The diagonal of a square as spread out as the sites.
     step: Number  # The usual lag between a station's readings.
     memory: Number  # A lag between that step and the whole period, nearer to the step.
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Focus:
+    """Keeps one process apart from the others, or with `alone`, keeps only that, unweighted."""
+
+    name: str
+    alone: bool
 
 
 class Table(NamedTuple):
@@ -47,6 +62,16 @@ class Table(NamedTuple):
     codes: dict[str, Index]  # Each row's group (or -1), and its place of each kind that is in use.
     reading: Index | None = None  # If some readings have several rows.
     point: Column | None = None  # Of linearisation, if it is not 0.
+    focus: Focus | None = None
+
+
+class Formulas(NamedTuple):
+    """What a model's own arguments add to any program."""
+
+    mean_terms: tuple[Special, ...] = ()
+    noise_terms: tuple[Special, ...] = ()
+    noise_columns: tuple[str, ...] = ()
+    transform: Transform = None
 
 
 class Choice(NamedTuple):
@@ -77,6 +102,9 @@ class Program:
     groups: tuple[tuple[str, int], ...] = ()  # The number of labels in each.
     recalled: frozenset[str] = frozenset()  # Its own sites that take a draw's values.
     key: Hashable = None
+    formulas: Formulas = dataclasses.field(default=Formulas(), compare=False)
+    group_sizes: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict, compare=False)
+    nested: frozenset[str] = frozenset()  # The groups that never split a station's rows.
 
     @property
     def fixed_arrays(self) -> dict[str, np.ndarray]:

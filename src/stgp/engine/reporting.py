@@ -31,7 +31,12 @@ def _elements(bound: Bound, draws: Draws) -> tuple[list[str], np.ndarray]:
     if not (sites := reported if structure.reports else list(structure.arrays)):
         return [], np.zeros((*shape, 0))
     names, values = flatten({name: draws[name] for name in sites})
-    if structure.reports:
+    if not structure.reports:
+        labelled = {
+            f"{k}[{i}]": f"{k}[{v}]" for k in sites for i, v in enumerate(bound.labels.get(k, []))
+        }
+        names = [labelled.get(name, name) for name in names]
+    else:
         names = [
             f"{name}[{', '.join(str(axis[i]) for axis, i in zip(axes, at, strict=True))}]"
             if (axes := list(structure.reports[name].values()))

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from stgp.data.checks import refuse_rows
+from stgp.data.design import Design
 from stgp.data.encoder import Encoder
+from stgp.data.noise import NoiseDesign
 from stgp.data.space import PLANAR_RADIUS
 from stgp.data.splines import on_a_line
 from stgp.engine.priors import Prior, with_priors
@@ -35,6 +37,7 @@ class TableRows:
     times: np.ndarray
     _encoder: Encoder
     _priors: Mapping[str, Prior]
+    _is_noisy: bool = True  # Whether the columns that set the noise are there, and matter.
 
     def default_kernel(self, *, station_terms: bool = True) -> Kernel:
         """Return the kernel that `stgp.DNNGP` takes for these rows."""
@@ -67,6 +70,32 @@ class TableRows:
         grid = grid[distinct_rows(grid)[0]]
         grid[:, 0] = (grid[:, 0] + 180) % 360 - 180 if space.lonlat else grid[:, 0]
         return space.points(pd.DataFrame(grid[:, :2], columns=space.columns)), grid[:, 2]
+
+
+class FormulaRows(NamedTuple):
+    """A table as the terms of the mean read it, or those of the noise."""
+
+    design: Design
+    table: pd.DataFrame
+    is_needed: bool
+
+    @classmethod
+    def of(cls, rows: TableRows, *, in_noise: bool) -> "FormulaRows":
+        encoder = rows._encoder
+        design = noise_design(rows).design if in_noise else encoder.design
+        return cls(design, encoder.with_means(rows.table)[0], rows._is_noisy or not in_noise)
+
+
+def noise_design(rows: TableRows) -> NoiseDesign:
+    assert rows._encoder.noise_design is not None
+    return rows._encoder.noise_design
+
+
+def noise_columns(rows: TableRows) -> np.ndarray:
+    """Where the noise is not asked for, these are the training rows' means."""
+    _, table, is_needed = FormulaRows.of(rows, in_noise=True)
+    own = noise_design(rows)
+    return own.for_rows(table) if is_needed else np.tile(own.typical, (len(table), 1))
 
 
 def radii(encoder: Encoder) -> np.ndarray:

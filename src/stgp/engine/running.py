@@ -20,6 +20,8 @@ def run(context: Context) -> Outcome:
         raise ValueError(
             "The program has to end with data.observe_gaussian, observe_process or observe."
         )
+    if context.table.focus is not None and context.outcome.term is not None:
+        context.outcome.term = context.outcome.term.focused(context.table.focus)
     return context.outcome
 
 

@@ -60,6 +60,12 @@ def weights_of(fields: Sequence[tuple[Kernel, PerRow]], rows: int) -> jax.Array:
     return jnp.column_stack([jnp.full(rows, weight, float) for _, weight in fields])
 
 
+def as_one(fields: Sequence[tuple[Kernel, PerRow]], rows: int) -> Kernel | Weighted:
+    if len(fields) == 1 and is_unit(fields[0][1]):
+        return fields[0][0]
+    return Weighted([kernel for kernel, _ in fields], weights_of(fields, rows))
+
+
 def build_solver(
     solver: str,
     plan: Plan | None,
@@ -78,10 +84,7 @@ def build_solver(
     if isinstance(plan, AdaptivePlan):
         plan = plan.select(functools.reduce(operator.add, kernels))
     if isinstance(plan, VecchiaPlan | BlockPlan):
-        is_plain = len(fields) == 1 and is_unit(fields[0][1])
-        return VecchiaCovariance(
-            kernels[0] if is_plain else Weighted(kernels, weights), noise, plan
-        )
+        return VecchiaCovariance(as_one(fields, rows), noise, plan)
     if isinstance(plan, DensePlan):
         # Without jitter, so that a kernel that is singular here is refused.
         return Dense(kernels, plan.points, weights, each, plan.reading, jitter=0.0)

@@ -25,7 +25,7 @@ from stgp.engine.choice import (
     leave_to_effects,
     state_space,
 )
-from stgp.engine.context import Context, OfRows, Outcome, kind_of
+from stgp.engine.context import Context, OfRows, Outcome
 from stgp.engine.gaussian import processes
 from stgp.engine.priors import Prior, within
 from stgp.engine.records import Choice, Setting, Table
@@ -100,6 +100,9 @@ class Surveyor:
             self.encoder.keep_labels(labels)
         self.index[name], self.labels[name] = pd.factorize(labels_of(name, labels, self.rows))
 
+    def group_sizes(self, name: str) -> np.ndarray:
+        return np.bincount(self.index[name][self.index[name] >= 0])
+
     def check_prior(self, name: str, field: str) -> None:
         if name in self.priors:
             with jax.ensure_compile_time_eval():
@@ -126,7 +129,7 @@ class Surveyor:
 
         with explained():
             jax.eval_shape(run, table)
-        sizes = {name: (len(labels),) for name, labels in self.labels.items()}
+        sizes = {k: (len(labels),) for k, labels in self.labels.items() if k in found[0].effects}
         return found[0]._replace(effects=found[0].effects | sizes)
 
 
@@ -161,7 +164,8 @@ def labels_of(name: str, labels: str | OfRows, rows: TableRows) -> pd.Series:
         return as_labels(rows.table[labels]).astype(object)
     if np.shape(found := np.asarray(_call(labels, rows), object)) != rows.times.shape:
         raise ValueError(f"The function of {name!r} must give one label for each row.")
-    return as_labels(pd.Series(found)).astype(object)
+    codes, distinct = pd.factorize(found)
+    return pd.Series(np.append(as_labels(pd.Series(distinct)).to_numpy(object), np.nan)[codes])
 
 
 @contextlib.contextmanager
@@ -191,6 +195,7 @@ def own_shapes(outcome: Outcome, sites: Mapping[str, dict]) -> Shapes:
     for name, site in sites.items():
         if site["type"] in ("sample", "deterministic"):
             shapes[name] = jnp.shape(site["value"])
+    shapes |= {name: jnp.shape(sd) for name, (sd, _) in outcome.sampled.items()}
     for name, part in ({} if outcome.term is None else outcome.term.parts).items():
         if isinstance(part, Effects):
             shapes[name] = jnp.shape(part.sd) if part.modes is None else part.modes.shape[:-1]
@@ -219,7 +224,7 @@ def _structure(
         arrays={k: shape for k, shape in shapes.items() if k not in (*parameters, *stored)},
         reports=outcome.reports,
         effects={name: shapes.get(name, ()) for name in stored},
-        fields={name: kind_of(kernel) for name, kernel in outcome.fields.items()},
+        fields=dict(outcome.kinds),
         latent=list(outcome.fields),
         known=[name for name in dict.fromkeys(outcome.known) if name[0] != "_"],
         recalled=frozenset(sampled | (recorded - outcome.reports.keys() if hidden else set())),

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from stgp.engine.records import Array, Matrix, Number, PerRow
+from stgp.engine.records import Array, Focus, Matrix, Number, PerRow
 from stgp.kernels import Kernel
 
 REMEDY = (
@@ -37,6 +37,15 @@ class Effects(NamedTuple):
     mean: Float[Array, " columns"]
     sd: Float[Array, " columns"]
     modes: Float[Array, "*stored columns"] | None
+    # Whether the last column, which is 0 in the training rows, is scaled by the others' effects.
+    widens: bool = False
+
+    def at(self, stored: Array) -> jax.Array:
+        """Return its values at the rows."""
+        multiples = self.multiples(stored)
+        if self.widens:
+            multiples = multiples.at[-1].multiply(jnp.sqrt(jnp.sum(multiples[:-1] ** 2) + 1e-300))
+        return jnp.asarray(self.basis) @ multiples
 
     def stored(self, multiples: Array) -> jax.Array:
         return jnp.asarray(multiples if self.modes is None else self.modes @ multiples)
@@ -51,6 +60,10 @@ class Effects(NamedTuple):
 
 class Groups(NamedTuple):
     sd: Number
+
+    def at(self, known: Array, new: Array, codes: Array) -> jax.Array:
+        """Return the rows' effects, given standard normal values for the `new` labels."""
+        return jnp.concatenate([known, self.sd * new, jnp.zeros(1)])[codes]
 
 
 Part: TypeAlias = Formula | Process | Effects | Groups
@@ -98,6 +111,14 @@ class Term:
         return -self + other
 
     __radd__, __rmul__ = __add__, __mul__
+
+    def focused(self, focus: Focus) -> "Term":
+        """As arrays, even weights of 1 keep the processes from being added up."""
+        weights = {
+            name: jnp.asarray(float(name == focus.name) if focus.alone else weight)
+            for name, weight in self.weights.items()
+        }
+        return Term(self.rows, self.parts, dict(weights), self.known)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: PerRow) -> "Term":
         """NumPy asks here, when one of its arrays or numbers stands to the left."""

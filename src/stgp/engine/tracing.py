@@ -147,7 +147,7 @@ def _rest(outcome: Outcome, sites: Mapping[str, dict]) -> object:
     likelihood = None
     if (readings := outcome.distribution) is not None:
         likelihood = readings.log_prob(jnp.zeros(readings.shape()))
-    return outcome.priors, own, modes, marked, likelihood
+    return outcome.priors, own, modes, marked, likelihood, outcome.sampled, outcome.power
 
 
 def _refuse_resized(structure: Structure, shapes: Shapes) -> None:

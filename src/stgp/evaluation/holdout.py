@@ -27,16 +27,18 @@ def holdout_table(
     is a row for each. `rmse` is in the data's units, and the others on the transformed scale:
     `mse`, the median absolute error `mad`, the mean predictive variance `ave_var`, the median
     predictive sd `med_sd`, the `coverage` of 95% intervals, and `crps`. `converged` is the fit's.
+    Box-Cox fits have no one scale, so all their scores are in the data's units.
     If any fit has a column of censored readings, all are scored as by `Prediction.score` with it.
     """
     test = as_table(test)
     if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):
         raise TypeError("fits must be a dict from labels to the results of model.fit.")
     encoders = [trained_of(fit).encoder for fit in fits.values()]
-    kinds = {(encoder.response, encoder.transform) for encoder in encoders}
+    kinds = {(one.response, one.transform and str(one.transform)) for one in encoders}
     if len(kinds) > 1:
         raise ValueError(f"The fits must share a response and a transform, but have {kinds}.")
     ((response, transform),) = kinds
+    transform = None if transform == "boxcox" else transform
     require_columns(test, [response])
     y = transform_response(test[response], transform)
     test, y = test[~np.isnan(y)], y[~np.isnan(y)]

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from stgp._warnings import warn
 from stgp.data.checks import as_table, describe_rows
-from stgp.data.transforms import TRANSFORMS, transform_draws, transform_response
+from stgp.data.transforms import FIXED_TRANSFORMS, transform_draws, transform_response
 from stgp.models import Regression
 from stgp.results import Prediction, scores
 from stgp.results.prediction import rows_of
@@ -35,8 +35,8 @@ def validation_statistics(
     `var_z`, the variance of the standardised errors, and `ratio`, the mean predictive variance over
     `mse`. Both should be near 1. `observed` and `censored` are as in `Prediction.score`.
     """
-    if transform not in TRANSFORMS:
-        raise ValueError(f"transform must be one of {TRANSFORMS}, not {transform!r}.")
+    if transform not in FIXED_TRANSFORMS:
+        raise ValueError(f"transform must be one of {FIXED_TRANSFORMS}, not {transform!r}.")
     if isinstance(predicted, pd.Series):
         values = transform_response(predicted, None)[None]
         if np.isnan(values).any():

@@ -6,6 +6,7 @@ from stgp.kernels.bessel import bessel_k
 from stgp.kernels.gneiting import Gneiting
 from stgp.kernels.matern import Exponential, Matern, TemporalExponential, TemporalMatern
 from stgp.kernels.mixture import Mixture
+from stgp.kernels.periodic import TemporalPeriodic
 from stgp.kernels.product_sum import ProductSum
 from stgp.kernels.station import StationEffect
 from stgp.kernels.taper import TemporalTaper
@@ -24,6 +25,7 @@ __all__ = [
     "Sum",
     "TemporalExponential",
     "TemporalMatern",
+    "TemporalPeriodic",
     "TemporalTaper",
     "bessel_k",
 ]

@@ -28,6 +28,7 @@ RANGES = {
     "time_nugget": (0.0, math.inf, True),
     "space_decay": (0.0, math.inf, True),
     "time_decay": (0.0, math.inf, True),
+    "cycle_decay": (0.0, math.inf, True),
     "interaction": (0.0, 1.0, True),
     "smoothness": (0.0, math.inf, False),
     "time_smoothness": (0.0, 1.0, False),

@@ -46,7 +46,7 @@ def predictive_process(
 class Regression(ProgramModel):
     """A linear regression without any field: its errors, of variance ``nugget``, are independent.
 
-    It takes the first six arguments of `stgp.DNNGP`, so that the two are interchangeable.
+    It takes the first eight arguments of `stgp.DNNGP`, so that the two are interchangeable.
     """
 
     _name = "Regression"
@@ -58,7 +58,7 @@ class Regression(ProgramModel):
 
 
 class ExactGP(KernelModel):
-    """The model that `stgp.DNNGP` approximates, with its first seven arguments and its defaults.
+    """The model that `stgp.DNNGP` approximates, with its first nine arguments and its defaults.
 
     Time grows with the cube of the number of readings. Beyond about a thousand, consider
     ``fit(sampler="mode")``.
@@ -113,6 +113,8 @@ class PredictiveProcess(KernelModel):
         lonlat: bool | None = None,
         transform: str | None = None,
         priors: Priors | None = None,
+        noise: str | None = None,
+        error: str | None = None,
         kernel: Kernel | None = None,
         knots: Sequence[int] | None = None,
     ) -> None:
@@ -123,6 +125,8 @@ class PredictiveProcess(KernelModel):
             lonlat=lonlat,
             transform=transform,
             priors=priors,
+            noise=noise,
+            error=error,
             kernel=kernel,
         )
         axes = 2 if time is None else 3

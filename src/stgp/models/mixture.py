@@ -77,7 +77,7 @@ class _Mixture(ProgramForm):
         (dims, coords, _), names = super().dimensions(), self.setting.program.covariates
         own = dict.fromkeys(_COMPONENT, ("component",)) | {"slopes": ("component", "weight_term")}
         labels = {"weight_term": np.array(["Intercept", *names])}
-        labels["component"] = 1 + np.arange(self.structure.changing)
+        labels["component"] = 1 + np.arange(self.settings.function.keywords["components"])  # type: ignore[attr-defined]
         return Labels({**dims, **{k: own[k] for k in own if k in dims}}, {**coords, **labels})
 
 
@@ -85,7 +85,7 @@ class CovariateMixture(ProgramModel):
     """A regression, plus a spatial trend, plus fields that covariates weight, plus noise.
 
     Each field is exponential in space and autoregressive in time. So the readings' variance, range
-    and persistence all change with the covariates. The first six arguments are those of
+    and persistence all change with the covariates. The first eight arguments are those of
     `stgp.DNNGP`, but `time` is required.
 
     Parameters
@@ -113,13 +113,22 @@ class CovariateMixture(ProgramModel):
         lonlat: bool | None = None,
         transform: str | None = None,
         priors: Priors | None = None,
+        noise: str | None = None,
+        error: str | None = None,
         covariance: str,
         components: int = 2,
         neighbors: int | None = 15,
         reference: bool = False,
     ) -> None:
         super().__init__(
-            formula, coords=coords, time=time, lonlat=lonlat, transform=transform, priors=priors
+            formula,
+            coords=coords,
+            time=time,
+            lonlat=lonlat,
+            transform=transform,
+            priors=priors,
+            noise=noise,
+            error=error,
         )
         if time is None:
             raise ValueError(

@@ -25,7 +25,7 @@ def to_dataset(
     for site, (dims, values) in sites.items():
         note = {} if names[site] == site else {_SITE: json.dumps(site)}
         variables[names[site]] = xr.Variable([axes[str(dim)] for dim in dims], values, note)
-    return xr.Dataset(variables, coords, attrs)
+    return xr.Dataset(variables, {axes.get(k, k): v for k, v in coords.items()}, attrs)
 
 
 def by_site(group: xr.Dataset | xr.DataTree) -> dict[str, xr.DataArray]:

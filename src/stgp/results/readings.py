@@ -9,6 +9,7 @@ from stgp._warnings import warn
 from stgp.data.checks import describe_rows
 from stgp.data.encoder import Encoder
 from stgp.data.observation import read_flags
+from stgp.data.transforms import Transform, transformed
 
 
 class Readings(NamedTuple):
@@ -41,12 +42,12 @@ class Readings(NamedTuple):
     def take(self, rows: np.ndarray) -> Self:
         return type(self)(*(part[rows] for part in self))
 
-    def transformed(self, transform: str | None) -> Self:
+    def transformed(self, transform: Transform) -> Self:
         if transform is None:
             return self
-        function, limited = getattr(np, transform), np.isfinite(self.limits)
-        limits = function(self.limits, where=limited, out=self.limits.copy())
-        return type(self)(function(self.values), self.below, limits)
+        limits, limited = self.limits.copy(), np.isfinite(self.limits)
+        limits[limited] = transformed(limits[limited], transform)
+        return type(self)(transformed(self.values, transform), self.below, limits)
 
     def as_reported(self, draws: np.ndarray) -> np.ndarray:
         """Raise draws (draws, rows) to the limits, as the monitors would."""

@@ -9,9 +9,9 @@ from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
 from stgp.data.times import as_times
-from stgp.data.transforms import log_jacobian
+from stgp.data.transforms import POWER, at_power, log_jacobian, transformed
 from stgp.engine.families import Family, Fitted
-from stgp.engine.runs import Draws, Tick
+from stgp.engine.runs import Draws, Tick, Values
 from stgp.inference.progress import Progress
 from stgp.workflow import assessment
 from stgp.workflow.joined import Joined
@@ -25,27 +25,30 @@ def criteria(
 ) -> pd.Series:
     family = _family(joined)
     with progress.bar("Drawing the field", total=len(chosen)) as bar:
-        fitted = joined.form.fitted(*joined.select(posterior, chosen), key, bar.update)
+        draws, typical = joined.select(posterior, chosen)
+        fitted = fitted_on_one_scale(joined, draws, typical, key, bar.update)
     if np.any(fitted.values.get("nugget", 1.0) == 0):
         raise ValueError("With the nugget fixed at 0, the deviance is infinite. Estimate it.")
-    bounded, jacobian = _own_units(joined)
-    return assessment.criteria(family, fitted, _readings(joined), bounded, jacobian.sum())
+    bounded, jacobian = _own_units(joined, draws)
+    total = jacobian.sum(axis=-1).mean()
+    return assessment.criteria(family, fitted, readings_of(joined), bounded, total)
 
 
 def log_likelihood(
     joined: Joined, posterior: Draws, chosen: np.ndarray, progress: Progress
 ) -> tuple[np.ndarray, str]:
     """Describe each reading given all the others, or else given the field, and say which."""
-    form, y, (draws, typical) = joined.form, _readings(joined), joined.select(posterior, chosen)
+    form, y, (draws, typical) = joined.form, readings_of(joined), joined.select(posterior, chosen)
     family = _family(joined)
     with progress.bar("Log likelihood", total=len(chosen)) as bar:
         if form.leaving_out is None:
-            fitted, given = form.fitted(draws, typical, jax.random.key(0), bar.update), GIVEN_FIELD
+            fitted = fitted_on_one_scale(joined, draws, typical, jax.random.key(0), bar.update)
+            given = GIVEN_FIELD
         else:
             with threadpool_limits(form.blas_threads, "blas"):
                 errors, variances = form.leaving_out.each(draws, typical, bar.update)
             fitted, given = Fitted(y - errors, {"nugget": variances}), LEAVE_ONE_OUT
-    bounded, jacobian = _own_units(joined)
+    bounded, jacobian = _own_units(joined, draws)
     return assessment.log_likelihood(family, fitted, y, bounded) + jacobian, given
 
 
@@ -64,17 +67,39 @@ def residuals(
     with progress.bar(label, total=len(chosen)) as bar:
         if held_out:
             residual = _held_out_errors(joined, posterior, chosen, bar.update)
-            fitted = _readings(joined) - residual
+            fitted = readings_of(joined) - residual
         else:
-            drawn = joined.form.fitted(*joined.select(posterior, chosen), key, bar.update)
+            drawn = fitted_on_one_scale(joined, *joined.select(posterior, chosen), key, bar.update)
             fitted, residual = _means(joined, drawn)
+    if POWER in posterior:
+        fitted = fitted + _shifts(joined, {POWER: np.median(posterior[POWER])})
     if (clock := joined.encoder.clock) is not None:
         table = table.assign(**{clock.column: as_times(table[clock.column]).array})
     return table.assign(fitted=fitted[reading], residual=residual[reading])
 
 
-def _readings(joined: Joined) -> np.ndarray:
+def readings_of(joined: Joined) -> np.ndarray:
     return joined.encoder.y[joined.form.grouping.first]
+
+
+def fitted_on_one_scale(
+    joined: Joined, draws: Draws, typical: Values, key: jax.Array, tick: Tick
+) -> Fitted:
+    """Move each draw's means so that the encoder's readings have the errors of that draw's own."""
+    fitted = joined.form.fitted(draws, typical, key, tick)
+    return (
+        fitted._replace(linear=fitted.linear - _shifts(joined, draws)) if POWER in draws else fitted
+    )
+
+
+def _shifts(joined: Joined, draws: Draws) -> np.ndarray:
+    """Return what the draws' Box-Cox powers add to the encoder's readings."""
+    transform = at_power(joined.encoder.transform, draws[POWER])
+    return transformed(_in_own_units(joined), transform) - readings_of(joined)
+
+
+def _in_own_units(joined: Joined) -> np.ndarray:
+    return joined.encoder.table[joined.response].to_numpy()[joined.form.grouping.first]
 
 
 def _family(joined: Joined) -> Family:
@@ -88,7 +113,7 @@ def _family(joined: Joined) -> Family:
 
 def _means(joined: Joined, drawn: Fitted) -> tuple[np.ndarray, np.ndarray]:
     """Return each reading's posterior mean without its error, and that of its error."""
-    family, y, linear = joined.form.family, _readings(joined), drawn.linear
+    family, y, linear = joined.form.family, readings_of(joined), drawn.linear
     if family is None:
         return linear.mean(axis=0), y - linear.mean(axis=0)
     values = {name: value.reshape(len(linear), -1) for name, value in drawn.values.items()}
@@ -99,14 +124,15 @@ def _means(joined: Joined, drawn: Fitted) -> tuple[np.ndarray, np.ndarray]:
     return fitted, residual
 
 
-def _own_units(joined: Joined) -> tuple[np.ndarray | None, np.ndarray]:
+def _own_units(joined: Joined, draws: Draws) -> tuple[np.ndarray | None, np.ndarray]:
     """Return which readings have a probability and no density, and the others' log Jacobian.
 
     Those are censored readings, and zeros, which every negative square root stands for.
     """
-    y, censored, transform = _readings(joined), joined.encoder.censored, joined.encoder.transform
+    y, censored, transform = readings_of(joined), joined.encoder.censored, joined.encoder.transform
     bounded = (y == 0) & (transform == "sqrt") | (False if censored is None else censored)
-    return (bounded if bounded.any() else None), np.where(bounded, 0.0, log_jacobian(y, transform))
+    jacobian = log_jacobian(_in_own_units(joined), at_power(transform, draws.get(POWER)))
+    return (bounded if bounded.any() else None), np.where(bounded, 0.0, jacobian)
 
 
 def _held_out_errors(

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from stgp.data.encoder import Encoder
+from stgp.data.transforms import POWER, at_power, transform_back, transformed
 from stgp.engine.coefficients import all_coefficients, free_terms
 from stgp.engine.priors import Prior
 from stgp.engine.runs import Draws, Tick, Values
@@ -84,6 +85,8 @@ class Joined:
         encoder = self.encoder
         scale = f" on the {encoder.transform} scale" if encoder.transform else ""
         title = f"{type(self.model).__name__} of {encoder.design.formula.text}{scale}"
+        noise = {"noise": encoder.noise.text, "error": encoder.noise.error}
+        title += "".join(f", with {name}={text!r}" for name, text in noise.items() if text)
         return "\n".join([title, encoder.describe(), self.form.describe()])
 
     def recheck(self) -> None:
@@ -120,6 +123,9 @@ class Joined:
         """
         self.recheck()
         sites, y = self.form.simulate(count, key, given, tick)
+        if POWER in sites:  # All are put on the scale of the encoder's own power.
+            transform = self.encoder.transform
+            y = transformed(transform_back(y, at_power(transform, sites[POWER])), transform)
         readings = Readings.of_training(self.encoder).take(self.form.grouping.first)
         return sites, readings.transformed(self.encoder.transform).as_reported(y)
 

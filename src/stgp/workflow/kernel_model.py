@@ -23,10 +23,19 @@ class KernelModel(ProgramModel):
         lonlat: bool | None = None,
         transform: str | None = None,
         priors: Priors | None = None,
+        noise: str | None = None,
+        error: str | None = None,
         kernel: Kernel | None = None,
     ) -> None:
         super().__init__(
-            formula, coords=coords, time=time, lonlat=lonlat, transform=transform, priors=priors
+            formula,
+            coords=coords,
+            time=time,
+            lonlat=lonlat,
+            transform=transform,
+            priors=priors,
+            noise=noise,
+            error=error,
         )
         if kernel is not None and not isinstance(kernel, Kernel):
             raise TypeError(f"kernel must be like stgp.kernels.Gneiting(), not {kernel!r}.")

@@ -17,9 +17,10 @@ from stgp.data.checks import as_table
 from stgp.data.codes import describe_codes, describe_limits
 from stgp.data.encoder import NEW_TABLE, Encoder, Rules
 from stgp.data.formula import Formula
+from stgp.data.noise import NoiseModel
 from stgp.data.observation import Observation
-from stgp.data.transforms import TRANSFORMS, transform_back
-from stgp.engine.priors import Prior, check_priors
+from stgp.data.transforms import POWER, TRANSFORMS, transform_back
+from stgp.engine.priors import Prior, check_priors, positive_prior
 from stgp.engine.settings import OF_A_RUN, Choices
 from stgp.inference.options import SAMPLERS, Options, check_whole
 from stgp.inference.progress import Progress
@@ -53,6 +54,8 @@ class Model(abc.ABC):
         lonlat: bool | None = None,
         transform: str | None = None,
         priors: Mapping[str, Prior] | None = None,
+        noise: str | None = None,
+        error: str | None = None,
     ) -> None:
         self._formula = Formula(formula)
         names = [coords] if isinstance(coords, str) else list(coords)
@@ -72,6 +75,9 @@ class Model(abc.ABC):
         self._time, self._transform = time, transform
         self._lonlat = None if lonlat is None else bool(lonlat)
         self._priors = check_priors(priors)
+        self._noise = NoiseModel.of(self._formula.response, noise, error)
+        if transform == "boxcox" and POWER in self._priors:
+            positive_prior(POWER, self._priors[POWER])
 
     @entry_point
     def fit(
@@ -139,7 +145,7 @@ class Model(abc.ABC):
         trained = train(self, as_table(data))
         with Progress(progress).bar("Simulating", total=draws) as bar:
             sites, y = trained.simulate(draws, jax.random.key(seed), {}, bar.update)
-        groups = prior_groups(trained, sites, transform_back(y, self._transform))
+        groups = prior_groups(trained, sites, transform_back(y, trained.encoder.transform))
         return for_arviz(groups | trained.limit_groups())
 
     def _review(self, form: Form, *, is_new: bool) -> None:  # noqa: B027
@@ -165,6 +171,7 @@ class Model(abc.ABC):
 
     def _arguments(self) -> dict[str, object]:
         """Return the arguments that build an equal model."""
+        noise = {"noise": self._noise.text, "error": self._noise.error}
         return {
             "formula": self._formula.text,
             "coords": self._coords,
@@ -172,6 +179,7 @@ class Model(abc.ABC):
             "lonlat": self._lonlat,
             "transform": self._transform,
             "priors": self._priors,
+            **{name: value for name, value in noise.items() if value is not None},
         }
 
     def _saved_arguments(self) -> dict[str, object]:
@@ -217,6 +225,8 @@ class Model(abc.ABC):
             labels=labels,
             watched=own * self._own_are_covariates,
             rules=rules,
+            noise=self._noise,
+            power=power if isinstance(power := self._priors.get(POWER), float) else None,
         )
         for note in () if rules.stored else encoder.notes:
             warn(note)
@@ -258,6 +268,7 @@ def column_names(model: Model) -> list[str]:
     seen = model._observation
     names = [model._formula.response, *model._formula.covariates, *model._coords, model._time]
     names += [*seen.inputs, seen.censored, *model._own_columns, *model._label_columns]
+    names += [*model._formula.labels, *model._noise.columns]
     names += model._weighting.covariates if model._weighting else []
     return [name for name in names if name is not None]
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stgp.data.transforms import transform_back
+from stgp.data.transforms import POWER, at_power, transform_back
 from stgp.engine.covariances import kernels_at
 from stgp.engine.form import ProgramForm
 from stgp.engine.runs import Draws
@@ -64,10 +64,10 @@ class Trained(Joined):
             return Readings.of_training(self.encoder).as_reported(stream.whole())
         field_key, noise_key = jax.random.split(key)
         with progress.bar("Predicting", total=len(chosen)) as bar:
-            fitted = form.fitted(*self.select(posterior, chosen), field_key, bar.update)
-        return transform_back(
-            np.array(form.family.readings(noise_key, *fitted)), self.encoder.transform
-        )
+            draws, typical = self.select(posterior, chosen)
+            fitted = form.fitted(draws, typical, field_key, bar.update)
+        transform = at_power(self.encoder.transform, draws.get(POWER))
+        return transform_back(np.array(form.family.readings(noise_key, *fitted)), transform)
 
     def extend(self, tree: xr.DataTree, more: Extension) -> tuple[xr.DataTree, "Trained"]:
         fit = self.model._extend(self.form, tree, more)

@@ -34,7 +34,7 @@ _INHERITED = "solvers", "neighbor_sets", "sphere", "daily", "mixture"
 class Variant(Reviewed):
     """A model that is defined by your own NumPyro program. It is used like any other.
 
-    The first six arguments are those of `stgp.DNNGP`. `priors` also overrules the program's sites.
+    The first eight arguments are those of `stgp.DNNGP`. `priors` also overrules the program's sites.
 
     Parameters
     ----------
@@ -69,6 +69,8 @@ class Variant(Reviewed):
         lonlat: bool | None = None,
         transform: str | None = None,
         priors: Priors | None = None,
+        noise: str | None = None,
+        error: str | None = None,
         program: Program,
         columns: Sequence[str] = (),
         neighbors: int = 25,
@@ -78,7 +80,14 @@ class Variant(Reviewed):
         covariates: str | None = None,
     ) -> None:
         super().__init__(
-            formula, coords=coords, time=time, lonlat=lonlat, transform=transform, priors=priors
+            formula,
+            coords=coords,
+            time=time,
+            lonlat=lonlat,
+            transform=transform,
+            priors=priors,
+            noise=noise,
+            error=error,
         )
         if not callable(program):
             raise TypeError(f"program must be a function of one argument, not {program!r}.")
@@ -198,6 +207,8 @@ def weighting_formula(formula: Formula, text: object, argument: str) -> Formula:
             f"{argument} takes a formula with no left side, like '~ wind', not {text!r}."
         )
     weighting = Formula(f"`{formula.response}` {text}")
+    if weighting.special:
+        raise ValueError(f"{argument} cannot take {weighting.special[0].name}. Use plain columns.")
     if not weighting.covariates or "1" not in list(map(str, weighting.terms)):
         raise ValueError(f"{argument}={text!r} needs a covariate, and its intercept.")
     return weighting

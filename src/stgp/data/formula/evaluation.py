@@ -10,7 +10,14 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from stgp.data.formula.expression import CONTRASTS, DATE_PARTS, ELEMENTWISE, LEARNING, Expression
+from stgp.data.formula.expression import (
+    CONTRASTS,
+    DATE_PARTS,
+    ELEMENTWISE,
+    LEARNING,
+    Expression,
+    means_column,
+)
 
 # Besides numbers and columns: text, lists, contrasts, and formulaic's several columns in one.
 Value: TypeAlias = object
@@ -101,6 +108,9 @@ class Evaluator:
                 return values if self._legacy else values.astype(np.int64)
             case ast.Attribute():
                 return _look_up(ast.unparse(node))
+            case ast.Call(func=ast.Name(id="between" | "within" as part), args=[ast.Name(id=name)]):
+                means = columns.plain[means_column(name)]
+                return means if part == "between" else columns.plain[name] - means
             case ast.Call():
                 return self._call(node, columns)
             case ast.UnaryOp(op=op, operand=operand):
@@ -176,6 +186,12 @@ class EvaluationError(ValueError):
 
     def __str__(self) -> str:
         return f"Cannot evaluate the term {self.expression.text!r}: {self.cause}"
+
+
+def cycle_of(node: ast.expr) -> float | None:
+    """Return the length of a date part's cycle, if it is one that has any."""
+    part = DATE_PARTS.get(node.attr) if isinstance(node, ast.Attribute) else None
+    return _CYCLES[part][1] if part in _CYCLES else None
 
 
 def _look_up(name: str) -> Function:

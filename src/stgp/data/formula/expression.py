@@ -17,6 +17,7 @@ ELEMENTWISE = frozenset(
     "np.minimum np.maximum np.clip np.where np.radians np.deg2rad".split()
 )
 _FUNCTIONS = CONTRASTS | LEARNING | ELEMENTWISE | {"C", "I"}
+_PARTS = ("between", "within")
 
 DATE_PARTS = {name: name for name in ("year", "quarter", "month", "day", "hour", "minute")}
 DATE_PARTS |= dict.fromkeys(["dayofyear", "day_of_year"], "day_of_year")
@@ -42,12 +43,16 @@ class Expression:
         The columns that it reads.
     dated
         Those of which it takes a part, as in ``date.dt.month``.
+    parted
+        Those in ``between(x)`` or ``within(x)``, for which the table gains a column of means.
     """
 
     def __init__(self, text: str, *, is_name: bool, legacy: bool = False) -> None:
         self.text = text
         self.columns: list[str] = []
         self.dated: list[str] = []
+        self.parted: list[str] = []
+        self.is_column = is_name
         self._quoted: dict[str, str] = {}
         self.tree: ast.expr = ast.Name(text)
         if is_name and ".dt." in text:
@@ -129,6 +134,16 @@ class Expression:
             ):
                 self._check(name)
                 self.dated.append(self.columns[-1])
+            case ast.Call(func=ast.Name(id=function)) if function in _PARTS:
+                if node.keywords or [type(argument) for argument in node.args] != [ast.Name]:
+                    raise ValueError(f"In the term {self.text!r}, {function} takes one column.")
+                self._check(node.args[0])
+                self.parted.append(self.columns[-1])
+            case ast.Call(func=ast.Name(id="s" | "vary" | "offset" as function)):
+                raise ValueError(
+                    f"In the term {self.text!r}, {function}() is not allowed. It has to be a term "
+                    "by itself, joined to the others by +. A smooth takes by= for an interaction."
+                )
             case ast.Call() if ast.unparse(node.func) in _FUNCTIONS:
                 for child in (*node.args, *node.keywords):
                     self._check(child)
@@ -143,8 +158,13 @@ class Expression:
                     "allowed. Put a column's name in `backquotes` if it has dots. Compute other "
                     "terms as columns of the table, or use arithmetic, the date parts "
                     f"{', '.join(sorted({*DATE_PARTS.values()}))}, and these: "
-                    f"{', '.join(sorted(_FUNCTIONS))}."
+                    f"{', '.join(sorted({*_FUNCTIONS, *_PARTS}))}."
                 )
+
+
+def means_column(name: str) -> str:
+    """Name the column that holds each place's mean of another."""
+    return f"between({name})"
 
 
 def _is_logical(node: ast.expr) -> bool:

@@ -8,8 +8,10 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import Factor, Term
 
+from stgp.data.formula.brackets import closing
 from stgp.data.formula.expression import Expression
 from stgp.data.formula.operators import CheckedOperators
+from stgp.data.formula.special import Grouped, Special, main_effect, take_special
 
 _USAGE = "Write it like 'pm10 ~ altitude', or 'pm10 ~ 1' for a constant mean."
 _SIGN = re.compile(r"%in%|\*\*|[~+\-*/:^|()\[\]]")
@@ -17,7 +19,6 @@ _NAME = re.compile(r"`((?:\\.|[^`\\])+)`")
 _WORD = re.compile(r"[\w.]+")
 _NUMBER = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+")
 _POWER = re.compile(rf"\s*(?:\*\*|\^)\s*(-?\s*(?:{_NUMBER.pattern}))(?![\w.])")
-_BRACKET = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|([(\[{])|([)\]}])""")
 _STAND_IN = re.compile(r"\bfactor_(\d+)\b")
 
 
@@ -32,6 +33,12 @@ class Formula:
         For formulaic, to which each factor is only a name to look up.
     expressions
         How to compute each of those factors.
+    special
+        Its smooths, groups, varying slopes and offsets.
+    inputs
+        What those compute from the covariates.
+    covariates, labels
+        The columns that it reads: as values, and as the names of groups.
     nested
         The pairs of factors that ``/`` joined.
     refusal
@@ -45,9 +52,13 @@ class Formula:
             )
         self.text, self.legacy = text, legacy
         self.refusal: str | None = None
+        self.special: list[Special]
+        self._plain, self.special = take_special(text)
         try:
             self._read(legacy)
         except ValueError as error:
+            if self.special:
+                raise
             try:
                 self._read(legacy=True)
             except ValueError:
@@ -61,7 +72,7 @@ class Formula:
             return _STAND_IN.sub(lambda match: list(factors)[int(match[1])], text)
 
         try:
-            outline = " ".join(_outline(self.text, factors, legacy))
+            outline = " ".join(_outline(self._plain, factors, legacy))
             operators = CheckedOperators(named, checking=not legacy)
             parsed = formulaic.Formula(outline, _parser=DefaultFormulaParser(operators))
         except RecursionError:
@@ -87,14 +98,26 @@ class Formula:
             )
         self.response = responses[0].text
         terms = [Term([_renamed(factor, named) for factor in term.factors]) for term in right]
+        for main in filter(None, map(main_effect, self.special)):
+            spellings = main.text, f"C({main.text})"
+            if not any(str(f.expr) in spellings for t in terms if t.degree == 1 for f in t.factors):
+                factors[main.text] = main
+                terms.append(Term([Factor(main.text, eval_method="lookup")]))
         self.terms = formulaic.SimpleFormula(terms, _ordering="none")
         used = (f.expr for term in terms for f in term.factors if f.eval_method.value == "lookup")
         self.expressions = {text: factors[text] for text in used}
         self.nested = operators.nested
-        items = self.expressions.values()
+        named_groups = [
+            one for t in self.special if isinstance(t, Grouped) for one in t.labels if one.is_column
+        ]
+        self.labels = list(dict.fromkeys(one.text for one in named_groups))
+        inputs = (one for term in self.special for one in term.expressions)
+        self.inputs = {one.text: one for one in inputs if one not in named_groups}
+        items = [*self.expressions.values(), *self.inputs.values()]
+        self.parted = list(dict.fromkeys(name for item in items for name in item.parted))
         self.covariates = list(dict.fromkeys(name for item in items for name in item.columns))
         self.dated = {name for item in items for name in item.dated}
-        if self.response in self.covariates:
+        if self.response in (*self.covariates, *self.labels):
             raise ValueError(
                 f"Column {self.response!r} is on both sides of {self.text!r}. Remove one."
             )
@@ -114,6 +137,11 @@ def _outline(text: str, factors: dict[str, Expression], legacy: bool) -> Iterato
         if text[at].isspace():
             at += 1
         elif plain := _SIGN.match(text, at) or (word and _NUMBER.fullmatch(text, *word.span())):
+            if plain[0] == "|":
+                raise ValueError(
+                    f"Cannot read the formula {text!r}: | is not allowed there. Give a group a "
+                    "term of its own, in brackets, as in x + (1 | group)."
+                )
             yield plain[0]
             at = plain.end()
         else:
@@ -130,10 +158,10 @@ def _factor(text: str, start: int, legacy: bool) -> tuple[Expression, int]:
     if quoted := _NAME.match(text, start):
         name, code, end = quoted[1], quoted[0], quoted.end()
     elif text[start] == "{":
-        end = _closing(text, start)
+        end = closing(text, start)
         code = f"({text[start + 1 : end - 1]})"
     elif word and text.startswith(("(", "["), word.end()):
-        end = _closing(text, word.end())
+        end = closing(text, word.end())
         code = text[start:end]
     elif word and word[0].strip("."):
         name, end = word[0], word.end()
@@ -146,16 +174,3 @@ def _factor(text: str, start: int, legacy: bool) -> tuple[Expression, int]:
     if not legacy and (power := _POWER.match(text, end)):
         return Expression(f"I({code} ** {power[1]})", is_name=False), power.end()
     return Expression(name or code, is_name=name is not None, legacy=legacy), end
-
-
-def _closing(text: str, start: int) -> int:
-    """Return the position after the bracket that closes the one at `start`."""
-    depth = 0
-    for match in _BRACKET.finditer(text, start):
-        depth += bool(match[1]) - bool(match[2])
-        if depth == 0:
-            return match.end()
-    raise ValueError(
-        f"Cannot read the formula {text!r}: a bracket that is left open is not allowed. Close the "
-        f"one at character {start + 1}."
-    )

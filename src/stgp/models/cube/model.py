@@ -19,7 +19,7 @@ class MarkovCube(Model):
     """A regression, plus effects of regions, intervals and cubes, plus a field inside each cube.
 
     A cube is one region in one interval. The model suits many points whose places change from day
-    to day, such as a satellite's. The first six arguments are those of `stgp.DNNGP`.
+    to day, such as a satellite's. The first eight arguments are those of `stgp.DNNGP`.
 
     Parameters
     ----------
@@ -47,13 +47,22 @@ class MarkovCube(Model):
         lonlat: bool | None = None,
         transform: str | None = None,
         priors: Mapping[str, Prior] | None = None,
+        noise: str | None = None,
+        error: str | None = None,
         regions: ArrayLike | pd.DataFrame = (10, 10),
         interval: float = 1,
         pooling: bool = True,
         flat: float = 0.1,
     ) -> None:
         super().__init__(
-            formula, coords=coords, time=time, lonlat=lonlat, transform=transform, priors=priors
+            formula,
+            coords=coords,
+            time=time,
+            lonlat=lonlat,
+            transform=transform,
+            priors=priors,
+            noise=noise,
+            error=error,
         )
         if not (isinstance(interval, numbers.Real) and 0 < interval < math.inf):
             raise ValueError(f"interval must be a positive number, as of days, not {interval!r}.")

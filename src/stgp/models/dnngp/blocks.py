@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from stgp.data.observation import COUNTS
 from stgp.engine.context import jitter_of
 from stgp.engine.families import DEGREES, normal_below
-from stgp.engine.gaussian import Inputs
+from stgp.engine.gaussian import Inputs, Readings
 from stgp.engine.records import PerRow
 from stgp.engine.runs import Values
 from stgp.inference import ConjugateBlock
@@ -23,10 +23,18 @@ from stgp.inference.target import make_target
 from stgp.kernels import Kernel
 from stgp.models.dnngp.collapsed import Data, factorize, gaussian_part, restore, standardize
 from stgp.models.dnngp.counts import CountFieldBlock
-from stgp.models.dnngp.latent_program import LatentInputs, Parts, nugget_at, parameter_program
+from stgp.models.dnngp.latent_program import (
+    LatentInputs,
+    Parts,
+    known_at,
+    named_effects,
+    parameter_program,
+    selected,
+)
 from stgp.solvers import AdaptivePlan
 from stgp.solvers.compiling import Effort
 from stgp.solvers.native import library
+from stgp.solvers.vecchia.weighted import Weighted
 from stgp.solvers.vecchia.weights import whitener
 
 _PROPOSALS = 4  # Of the covariance parameters, for each draw of the field.
@@ -69,7 +77,7 @@ def build_gibbs(inputs: LatentInputs, scales: np.ndarray, laplace: Laplace) -> G
 
 
 @eqx.filter_jit
-def _kernel_and_nugget(inputs: Inputs, values: Values) -> tuple[Kernel, PerRow]:
+def _kernel_and_nugget(inputs: Inputs, values: Values) -> tuple[Kernel | Weighted, PerRow]:
     return Parts.at(inputs, values)[:2]
 
 
@@ -79,10 +87,12 @@ def _check_jitter(data: Data, position: np.ndarray) -> None:
     The moves lean on the response form, which has no jitter, and would never be accepted.
     """
     kernel, nugget = _kernel_and_nugget(data.inputs.working, data.prior.values(position))
-    if data.inputs.family.name in COUNTS or nugget > 10 * (jitter := jitter_of(kernel)):
+    if data.inputs.family.name in COUNTS or not isinstance(kernel, Kernel):
         return
-    plan = data.inputs.plan
-    plan = plan.select(kernel) if isinstance(plan, AdaptivePlan) else plan
+    nugget, jitter = np.min(nugget), jitter_of(kernel)
+    if nugget > 10 * jitter:
+        return
+    plan = selected(data.inputs.plan, kernel)
     plain, jittered = (
         np.asarray(whitener(kernel, noise, plan).weights)[plan.pattern, -1]
         for noise in (jnp.asarray(nugget), nugget + jitter)
@@ -119,9 +129,8 @@ def draw_censored(key: jax.Array, state: State, data: Data) -> State:
 def draw_scales(key: jax.Array, state: State, data: Data) -> State:
     """Draw each reading's variance, over the nugget: a Student t is a mixture of normals."""
     degrees = state[DEGREES] if DEGREES in state else jnp.asarray(data.inputs.degrees)
-    squares = (state["_working"] - _linear(state, data)) ** 2 / nugget_at(
-        data.inputs.working, state["_factors"].values
-    )
+    nugget = known_at(data.inputs.working, state["_factors"].values)[0]
+    squares = (state["_working"] - _linear(state, data)) ** 2 / nugget
     gamma = jax.random.gamma(key, (degrees + 1) / 2, squares.shape)
     return {"_scales": (degrees + squares) / (2 * gamma)}
 
@@ -129,12 +138,9 @@ def draw_scales(key: jax.Array, state: State, data: Data) -> State:
 def record(key: jax.Array, state: State, data: Data) -> State:
     """Give the entries that a fit keeps their names and units."""
     model, values = gaussian_part(state, data)[0], dict(state["_factors"].values)
-    (effects, values["field"]), matrix = model.split(state["_x"]), model.marginal.effects
-    coefficients = data.inputs.working.latent.coefficients
-    values["coefficients"] = coefficients.values(values.pop("center"), effects)
-    if matrix.levels is not None:
-        values["station_level"] = matrix.station_levels(effects)
-    return values
+    readings, (effects, field) = Readings.at(data.inputs.working, values), model.split(state["_x"])
+    named = named_effects(readings, values.pop("center"), effects)
+    return {**values, **named, "field": field}
 
 
 def _linear(state: State, data: Data) -> jax.Array:

@@ -24,15 +24,14 @@ from jax.scipy.stats import gamma
 from numpyro.distributions import Distribution
 
 from stgp.data.observation import COUNTS
-from stgp.engine.context import jitter_of
 from stgp.engine.families import DEGREES
 from stgp.engine.runs import Values
 from stgp.engine.solving import Plan
 from stgp.inference.blocks import State
 from stgp.inference.metropolis_block import WEIGHT
 from stgp.inference.target import Target
-from stgp.models.dnngp.latent_program import LatentInputs, Parts, nugget_at
-from stgp.solvers import AdaptivePlan, VecchiaPlan
+from stgp.models.dnngp.latent_program import LatentInputs, Parts, field_jitter, known_at, selected
+from stgp.solvers import VecchiaPlan
 from stgp.solvers.vecchia.latent import LatentGaussian
 from stgp.solvers.vecchia.marginal import Effects, Marginal, factorize_marginal
 from stgp.solvers.vecchia.triangular import Triangular
@@ -59,10 +58,9 @@ class Factors(NamedTuple):
 
 def gaussian_part(state: State, data: Data) -> tuple[LatentGaussian, jax.Array]:
     """Return the Gaussian model of the working readings, and the known part of their mean."""
-    factors, working = state["_factors"], data.inputs.working
-    noise = nugget_at(working, factors.values) * state["_scales"]
-    model = LatentGaussian(factors.field, jnp.asarray(data.inputs.cell), noise, factors.marginal)
-    return model, working.table.design @ factors.values["center"]
+    factors, cell = state["_factors"], jnp.asarray(data.inputs.cell)
+    nugget, known = known_at(data.inputs.working, factors.values)
+    return LatentGaussian(factors.field, cell, nugget * state["_scales"], factors.marginal), known
 
 
 def log_likelihood(state: State, data: Data, x: jax.Array) -> jax.Array:
@@ -79,11 +77,11 @@ def factorize(state: State, data: Data) -> Factors:
     log_prior, values = data.prior.evaluate(state["_position"], jax.random.key(0))
     working, plan = data.inputs.working, data.inputs.plan
     kernel, _, effects = Parts.at(working, values)
-    plan = plan.select(kernel) if isinstance(plan, AdaptivePlan) else plan
+    plan = selected(plan, kernel)
     # On the field's own sets, q jumps when they do, and the two jumps nearly cancel.
     readings = plan if working.plan is None else working.plan
     marginal = _marginal(state, data, values, readings, effects)
-    return Factors(log_prior, values, whitener(kernel, jitter_of(kernel), plan), marginal)
+    return Factors(log_prior, values, whitener(kernel, field_jitter(kernel), plan), marginal)
 
 
 def _marginal(

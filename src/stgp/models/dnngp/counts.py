@@ -11,7 +11,7 @@ from stgp.engine.gaussian import Inputs
 from stgp.engine.runs import Values
 from stgp.inference.blocks import Block, Move, State, accept, adapt_step_size
 from stgp.models.dnngp.collapsed import Data, gaussian_part, log_likelihood
-from stgp.models.dnngp.latent_program import Parts
+from stgp.models.dnngp.latent_program import Parts, known_at
 from stgp.solvers import VecchiaPlan
 from stgp.solvers.vecchia.marginal import factorize_marginal
 
@@ -49,7 +49,7 @@ def improve_working(
     scales = jnp.asarray(inputs.noise_scales)
     assert isinstance(inputs.plan, VecchiaPlan)
     marginal = factorize_marginal(kernel, scales, inputs.plan, effects)
-    residuals = jnp.asarray(inputs.y - inputs.table.design @ values["center"])
+    residuals = jnp.asarray(inputs.y - known_at(inputs, values)[1])
     mean = inputs.y - scales * marginal.solve(residuals)
     variance = jnp.clip(scales - scales**2 * marginal.errors.precision_diagonal(), 0.0, 4.0)
     nodes = mean + jnp.sqrt(variance) * _NODES[:, None]

@@ -119,6 +119,7 @@ def _log_likelihood(position: jax.Array, data: Integrated) -> jax.Array:
     working, plan = data.inputs.working, data.inputs.plan
     assert isinstance(plan, AdaptivePlan)
     kernel, nugget, effects = Parts.at(working, values)
+    assert isinstance(kernel, Kernel)
     field = whitener(kernel, jitter_of(kernel), plan.select(kernel))
     noise, y = jnp.full(len(working.y), nugget), working.y - working.table.design @ values["center"]
     return marginal_density(field, jnp.asarray(data.inputs.cell), noise, effects, y)

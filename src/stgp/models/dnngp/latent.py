@@ -11,14 +11,15 @@ from jax.tree_util import Partial
 from stgp._warnings import warn
 from stgp.data.encoder import Encoder, Rows
 from stgp.data.observation import COUNTS
-from stgp.data.transforms import transform_back
-from stgp.engine.conditioning import Kriged
+from stgp.data.transforms import POWER, at_power, transform_back
+from stgp.engine.conditioning import Kriged, weigh_processes
 from stgp.engine.expectation import expected_reading
 from stgp.engine.families import DEGREES, Family, Fitted
 from stgp.engine.fields.source import Known, Kriging, Source
 from stgp.engine.form import ProgramForm
 from stgp.engine.gaussian import Inputs, posterior_of, processes
 from stgp.engine.keys import Keys
+from stgp.engine.kinds import of_draw, with_known_errors
 from stgp.engine.neighbors import PILOT_NEIGHBORS, fixed_plan, guide
 from stgp.engine.new_rows import NewRows
 from stgp.engine.prediction import ProgramPredictor
@@ -38,11 +39,18 @@ from stgp.kernels import Kernel
 from stgp.models.dnngp import counts
 from stgp.models.dnngp.blocks import build_gibbs
 from stgp.models.dnngp.integrated import integrate
-from stgp.models.dnngp.latent_program import LatentInputs, latent_program, parameter_program
+from stgp.models.dnngp.latent_program import (
+    LatentInputs,
+    Parts,
+    field_jitter,
+    latent_program,
+    parameter_program,
+)
 from stgp.solvers import AdaptivePlan, VecchiaPlan
 from stgp.solvers.points import Points, distinct_rows
 from stgp.solvers.vecchia.adaptive import lay_out_adaptive
 from stgp.solvers.vecchia.plan import choose_sets, lay_out
+from stgp.solvers.vecchia.weighted import Weighted
 
 _ROUNDS, _STEPS = 4, 6  # Of fitting the parameters to working readings, and those to the counts.
 _MIN_FILL = 0.5  # The share of a grid of stations and times that has readings, for it to be used.
@@ -64,7 +72,9 @@ class LatentDNNGP(ProgramForm):
         super().__init__(encoder, settings, saved)
         network = self.network
         is_filled = _MIN_FILL <= network.cells / (network.sites * network.times) < 1
-        self.choices.setdefault("grid", bool(network.repeated and is_filled))
+        self.choices.setdefault(
+            "grid", bool(network.repeated and is_filled and not self.structure.is_weighted)
+        )
         self.reference, self.cell = self._reference_set()
 
     @property
@@ -127,6 +137,12 @@ class LatentDNNGP(ProgramForm):
         return rows
 
     def processes(self, new: NewRows, draws: Draws, typical: Values) -> Kriged:
+        if self.structure.is_weighted:
+            given, weigh = Partial(_known_sum, self.inputs), Partial(weigh_processes, self.setting)
+            source, own = Source(given, weigh, self.table), guide(self, typical)
+            return Kriged(
+                Kriging(source, self.points, new.points, own, False, self.table), new, draws
+            )
         row = jax.tree.map(lambda array: array[:1], self.table)
         source = Source(Partial(_known_field, self.setting, row))
         kriging = Kriging(source, self.reference, new.points, guide(self, typical), True)
@@ -140,17 +156,19 @@ class LatentDNNGP(ProgramForm):
         )
 
     def fitted(self, draws: Draws, typical: Values, key: jax.Array, tick: Tick) -> Fitted:
-        return Fitted(super().fitted(draws, typical, key, tick).linear, self.dispersion(draws))
+        return self.with_degrees(super().fitted(draws, typical, key, tick), draws)
 
-    def dispersion(self, draws: Draws) -> dict[str, np.ndarray]:
-        """Return draws of the family's own parameters, whether estimated or fixed."""
-        found: Values = {**self.setting.program.fixed_arrays, **draws}
-        shape = (len(draws["coefficients"]),)
-        return {k: np.broadcast_to(found[k], shape) for k in ("nugget", DEGREES) if k in found}
+    def with_degrees(self, fitted: Fitted, draws: Draws) -> Fitted:
+        """Add any degrees of freedom (draws, 1), whether estimated or fixed."""
+        if (degrees := {**self.setting.program.fixed_arrays, **draws}.get(DEGREES)) is None:
+            return fitted
+        degrees = np.broadcast_to(degrees, len(fitted.linear))[:, None]
+        return fitted._replace(values={**fitted.values, DEGREES: degrees})
 
     def _suits_integrating(self, laplace: Laplace) -> bool:
         network, settings = self.network, self.settings
         is_plain = self.family.name == "gaussian" and self.encoder.censored is None
+        is_plain &= not self.encoder.additions()
         is_grid = network.repeated and len(self.reference.times) == network.sites * network.times
         repeats, is_small = network.times >= _LONG_RECORD, 0 < len(laplace.root) <= _FEW_PARAMETERS
         is_wanted = settings.neighbor_sets == "adaptive" and self.choices["integrated"]
@@ -165,6 +183,8 @@ class LatentDNNGP(ProgramForm):
 
         Saved draws of the field are in this order, so it must not change.
         """
+        if self.structure.is_weighted:
+            return self.points, np.arange(self.network.rows)
         coords, times = self.points.coords, self.points.times * bool(self.structure.changing)
         if not self.choices["grid"]:
             first, cell = distinct_rows(np.column_stack([coords, times]))
@@ -176,10 +196,11 @@ class LatentDNNGP(ProgramForm):
 
     def _field_plan(self) -> VecchiaPlan | AdaptivePlan:
         if self.settings.neighbor_sets == "adaptive":
+            self.refuse_adaptive_weights()
             return lay_out_adaptive(self.reference, self.neighbors, self.open_kernel(), devices=1)
         simple = self.settings.neighbor_sets == "simple"
         sets = choose_sets(self.reference, self.neighbors, self.guide(), simple=simple)
-        return lay_out(self.reference, *sets, devices=1)
+        return lay_out(self.reference, *sets, shared=not self.structure.is_weighted, devices=1)
 
     def _start_counts(self, progress: Progress) -> tuple[Inputs, np.ndarray, Laplace]:
         """Fit working readings and the parameters to each other, in turns."""
@@ -213,6 +234,12 @@ def _known_field(setting: Setting, row: Table, values: Values) -> Known:
     return Known(processes(replay(setting, row, values), setting, row)[0][0], 0.0, values["field"])
 
 
+def _known_sum(inputs: Inputs, values: Values) -> Known:
+    kernel = Parts.at(inputs, values).kernel
+    assert isinstance(kernel, Weighted)
+    return Known(kernel.fields[0], field_jitter(kernel), values["field"])
+
+
 class _Drawing(NamedTuple):
     """Turns draws of the linear predictor into those of the family's readings."""
 
@@ -224,13 +251,18 @@ class _Drawing(NamedTuple):
         return self.linear.share(keys)
 
     def draw(self, draws: Draws, keys: Keys, tick: Tick, shared: Common | None) -> np.ndarray:
-        linear, encoder = self.linear.fitted(draws, keys, tick, shared).linear, self.form.encoder
-        values = {name: value[:, None] for name, value in self.form.dispersion(draws).items()}
-        family = _family_of(encoder, self.linear.new.rows)
+        linear, values = self.form.with_degrees(
+            self.linear.fitted(draws, keys, tick, shared), draws
+        )
+        encoder, rows = self.form.encoder, self.linear.new.rows
+        family, transform = _family_of(encoder, rows), at_power(encoder.transform, draws.get(POWER))
+        if self.kind == "latent":
+            return transform_back(family.readings(None, linear, values), transform)
         if self.kind != "mean":
-            key = keys.noise if self.kind == "response" else None
-            return transform_back(family.readings(key, linear, values), encoder.transform)
+            noise = with_known_errors(values["nugget"], rows.errors, linear, transform)
+            values = {**values, "nugget": noise}
+            return transform_back(family.readings(keys.noise, linear, values), transform)
         for index, row in enumerate(linear):
             reading = family.distribution(row, one_draw(values, index))
-            row[:] = expected_reading(reading, encoder.transform)
+            row[:] = expected_reading(reading, of_draw(transform, index))
         return linear

@@ -8,17 +8,22 @@ import numpyro
 import numpyro.distributions as dist
 
 from stgp.distributions import Vecchia
+from stgp.distributions.linear import LinearGaussian
 from stgp.engine.context import Outcome, jitter_of
 from stgp.engine.families import DEGREES, Family
 from stgp.engine.gaussian import Inputs, Readings, sample_program
 from stgp.engine.priors import Prior
-from stgp.engine.records import LEVELS, SITE, Column, Index, PerRow
+from stgp.engine.records import Array, Column, Index, PerRow
 from stgp.engine.running import replay
 from stgp.engine.runs import Values
+from stgp.engine.solving import as_one
 from stgp.kernels import Kernel
 from stgp.solvers import AdaptivePlan, VecchiaPlan
-from stgp.solvers.vecchia.effects import Levels
 from stgp.solvers.vecchia.marginal import Effects
+from stgp.solvers.vecchia.solver import VecchiaCovariance
+from stgp.solvers.vecchia.weighted import Weighted
+
+_WEIGHTED_JITTER = 1e-5  # Of the field's variance.
 
 
 class LatentInputs(NamedTuple):
@@ -38,25 +43,52 @@ class LatentInputs(NamedTuple):
 class Parts(NamedTuple):
     """The response form's parts, given the parameters."""
 
-    kernel: Kernel  # Without the station levels.
+    kernel: Kernel | Weighted  # Without the station levels. If weighted, each row is a point.
     nugget: PerRow
-    effects: Effects  # What multiplies the standardised coefficients and levels.
+    effects: Effects  # What multiplies the standardised coefficients, levels and other effects.
 
     @classmethod
     def of(cls, inputs: Inputs, outcome: Outcome) -> "Parts":
-        readings, levels = Readings(inputs, outcome), None
-        if LEVELS in readings.finite:
-            levels = Levels(jnp.asarray(inputs.table.codes[SITE]), readings.root(LEVELS))
-        design = jnp.asarray(inputs.table.design) @ inputs.latent.coefficients.root
-        return cls(readings.fields[0][0], outcome.nugget, Effects(design, levels))
+        readings = Readings(inputs, outcome)
+        kernel, effects = as_one(readings.fields, readings.rows), readings.matrix(readings.blocks())
+        return cls(kernel, outcome.nugget, effects[0])
 
     @classmethod
     def at(cls, inputs: Inputs, values: Values) -> "Parts":
         return cls.of(inputs, replay(inputs.setting, inputs.table, values))
 
 
-def nugget_at(inputs: Inputs, values: Values) -> PerRow:
-    return values.get("nugget", inputs.setting.program.fixed.get("nugget", 1.0))
+def noise_and_mean(inputs: Inputs, outcome: Outcome, center: Array) -> tuple[PerRow, jax.Array]:
+    """Return the nugget, and the known part of the mean.
+
+    The readings are held at one Box-Cox power, so what another adds to them is taken from the mean.
+    """
+    readings = Readings(inputs, outcome)
+    mean = readings.prior_mean(center)
+    return outcome.nugget, mean if outcome.power is None else mean - (readings.y - inputs.y)
+
+
+def known_at(inputs: Inputs, values: Values) -> tuple[PerRow, jax.Array]:
+    return noise_and_mean(inputs, replay(inputs.setting, inputs.table, values), values["center"])
+
+
+def named_effects(readings: Readings, center: jax.Array, white: jax.Array) -> Values:
+    return readings.name(readings.matrix(readings.blocks())[1], center, white)
+
+
+def selected(plan: VecchiaPlan | AdaptivePlan, kernel: Kernel | Weighted) -> VecchiaPlan:
+    if isinstance(plan, VecchiaPlan):
+        return plan
+    assert isinstance(kernel, Kernel)
+    return plan.select(kernel)
+
+
+def field_jitter(kernel: Kernel | Weighted) -> jax.Array:
+    """Rows of a weighted field can coincide, so it needs more."""
+    if not isinstance(kernel, Weighted):
+        return jitter_of(kernel)
+    variances = jnp.stack([field(0.0) for field in kernel.fields])
+    return _WEIGHTED_JITTER * jnp.mean(kernel.weights**2 @ variances)
 
 
 def parameter_program(inputs: Inputs) -> tuple[Outcome, jax.Array]:
@@ -77,13 +109,25 @@ def latent_program(inputs: LatentInputs) -> None:
         values[DEGREES] = jnp.asarray(degrees)
 
     white = jnp.asarray(numpyro.sample("_effects", dist.Normal().expand([matrix.size]).to_event()))
-    working.latent.coefficients.record(center, white)
-    field = numpyro.sample("field", Vecchia(kernel, inputs.plan, nugget=jitter_of(kernel)))
-    linear = (
-        working.table.design @ center + matrix.multiply(white) + jnp.asarray(field)[inputs.cell]
-    )
+    for name, value in named_effects(Readings(working, outcome), center, white).items():
+        numpyro.deterministic(name, value)
+    prior: dist.Distribution
+    if isinstance(kernel, Weighted):
+        assert isinstance(inputs.plan, VecchiaPlan)
+        solver, zeros = (
+            VecchiaCovariance(kernel, field_jitter(kernel), inputs.plan),
+            0.0 * inputs.cell,
+        )
+        prior = LinearGaussian(
+            solver, jnp.asarray(zeros), Effects(jnp.zeros((len(zeros), 0)), None)
+        )
+    else:
+        prior = Vecchia(kernel, inputs.plan, nugget=field_jitter(kernel))
+    random = matrix.multiply(white) + jnp.asarray(numpyro.sample("field", prior))[inputs.cell]
+    linear = random + noise_and_mean(working, outcome, center)[1]
 
-    if inputs.y is None:
+    if inputs.y is None:  # They are on the scale of their own Box-Cox power.
+        linear = random + Readings(working, outcome).prior_mean(center)
         numpyro.sample("_y", inputs.family.distribution(linear, values))
     else:
         terms = inputs.family.log_likelihood(linear, values, inputs.y, inputs.censored)

@@ -27,7 +27,7 @@ class DNNGP(KernelModel):
     Parameters
     ----------
     formula
-        The response and the covariates, such as ``"pm10 ~ altitude + C(land_use)"``.
+        The response and the terms of its mean, such as ``"pm10 ~ s(altitude) + (1 | network)"``.
     coords
         The two coordinate columns.
     time
@@ -35,10 +35,14 @@ class DNNGP(KernelModel):
     lonlat
         Whether the coordinates are degrees, which makes distances km. None decides by their names.
     transform
-        None, ``"sqrt"`` or ``"log"``: the scale on which the response is Gaussian.
+        None, ``"sqrt"``, ``"log"`` or ``"boxcox"``: the scale on which the response is Gaussian.
     priors
         Maps the name of a parameter or coefficient to a NumPyro distribution, or to a number that
         fixes it.
+    noise
+        A formula for the log of the nugget, such as ``"~ instrument + (1 | station)"``.
+    error
+        A column of each reading's known sd, in the data's units. It adds to the noise.
     kernel
         The covariance; parameters left at None are estimated. For stations with repeated readings
         the default is ``Gneiting() + Exponential(name="static") + StationEffect()``, for other
@@ -75,6 +79,8 @@ class DNNGP(KernelModel):
         lonlat: bool | None = None,
         transform: str | None = None,
         priors: Priors | None = None,
+        noise: str | None = None,
+        error: str | None = None,
         kernel: Kernel | None = None,
         neighbors: int = 25,
         neighbor_sets: str = "auto",
@@ -91,6 +97,8 @@ class DNNGP(KernelModel):
             lonlat=lonlat,
             transform=transform,
             priors=priors,
+            noise=noise,
+            error=error,
             kernel=kernel,
         )
         check_neighbors(neighbors)
@@ -110,6 +118,8 @@ class DNNGP(KernelModel):
         self._observation = Observation(family, censored, offset, trials)
         if family in COUNTS and transform is not None:
             raise ValueError(f"family={family!r} models the counts as they are. Drop transform=.")
+        if family in COUNTS and (noise or error):
+            raise ValueError(f"family={family!r} has no nugget. Drop noise= and error=.")
         self._neighbors, self._neighbor_sets = int(neighbors), neighbor_sets
         self._latent = bool(latent) or self._observation != Observation()
         self._form_class = LatentDNNGP if self._latent else ProgramForm

@@ -32,6 +32,7 @@ from stgp.models.multi_source.program import AGGREGATE
 from stgp.models.multi_source.sources import Sources
 from stgp.solvers import BandedPlan
 from stgp.solvers.network.banded import BandedSum
+from stgp.solvers.vecchia.marginal import Effects
 
 _POINTS = 6
 _JITTER = 1e-8  # The variance of the noise with which the field is taken to be known.
@@ -47,7 +48,7 @@ class Data(NamedTuple):
     @property
     def whites(self) -> int:
         """How many standard normal values `Linear.draw` takes."""
-        effects = eqx.filter_eval_shape(_design, self.inputs).shape[1]
+        effects = eqx.filter_eval_shape(_matrix, self.inputs).size
         return effects + len(self.outdoor.times) + len(self.inputs.y)
 
     def trends(self, values: Values) -> Column:
@@ -66,9 +67,9 @@ class Data(NamedTuple):
         return solver
 
 
-def _design(inputs: Inputs) -> jax.Array:
+def _matrix(inputs: Inputs) -> Effects:
     readings = Readings.at(inputs, {})
-    return readings.collapse(inputs.latent.coefficients.center)[0].design
+    return readings.matrix(readings.blocks())[0]
 
 
 class Linear:
@@ -96,7 +97,7 @@ class Linear:
         alone, weights = data.field(self.values, 1.0, _JITTER), readings.fields[0][1]
         prior = alone.color(rows[:, None])[:, 0]
         simulated = readings.total(weights * prior) + jnp.sqrt(readings.noise) * errors
-        rest = readings.y - distribution.loc - distribution.design @ effects - simulated
+        rest = readings.y - distribution.loc - distribution.effects.multiply(effects) - simulated
         solver = distribution.solver
         if isinstance(solver, BandedSum):
             beside = jnp.column_stack([readings.y - distribution.loc, distribution.design])

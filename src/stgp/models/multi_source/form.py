@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from jax.tree_util import Partial
 
+from stgp.data.checks import require_columns
 from stgp.data.encoder import Encoder, Rows
 from stgp.engine.coefficients import all_coefficients
 from stgp.engine.conditioning import OnNetwork, ProcessDraws
@@ -56,6 +57,10 @@ class MultiSourceForm(ProgramForm):
         super().__init__(encoder, settings, saved)
         self.kind = columns.kinds(encoder.table)[self.grouping.first]
         self.aggregated = np.flatnonzero(self.kind[self.grouping.reading] == AGGREGATE)
+        if is_exact and self.structure.processes > ("time_decay" in self.structure.known):
+            raise ValueError(
+                "The exact model cannot take vary() over space and time. Use linearize=True."
+            )
         if self.is_new:
             columns.warn_of_homes(
                 encoder, np.asarray(self.sources.household)[self.grouping.reading]
@@ -137,7 +142,9 @@ class MultiSourceForm(ProgramForm):
         return self.encoder.y[self.grouping.first] - self.sources.y
 
     def check_rows(self, table: pd.DataFrame, kind: str) -> Rows:
-        rows = self.read(table, noisy=False)
+        require_columns(table, [])
+        outdoor = table.assign(**{self.columns.source: "outdoor"})
+        rows = self._with_terms(outdoor, self._read_for(outdoor, kind))
         if is_noisy(kind, "log"):
             self.columns.warn_of_other_readings(table, self.encoder.response)
         return rows

@@ -40,7 +40,7 @@ class MultiSource(ProgramModel):
     """One outdoor process, seen through outdoor, indoor and multi-day readings.
 
     Its logarithm is a regression, splines in space and over the year, and a short-range field.
-    The table has a row for each site and day. The first six arguments are those of `stgp.DNNGP`,
+    The table has a row for each site and day. The first eight arguments are those of `stgp.DNNGP`,
     but `time` is required, and `transform` is always ``"log"``.
 
     Parameters
@@ -79,6 +79,8 @@ class MultiSource(ProgramModel):
         lonlat: bool | None = None,
         transform: str | None = "log",
         priors: Priors | None = None,
+        noise: str | None = None,
+        error: str | None = None,
         source: str = "source",
         site: str = "site",
         reading: str = "reading",
@@ -91,7 +93,14 @@ class MultiSource(ProgramModel):
         smoothness: float = 2.0,
     ) -> None:
         super().__init__(
-            formula, coords=coords, time=time, lonlat=lonlat, transform=transform, priors=priors
+            formula,
+            coords=coords,
+            time=time,
+            lonlat=lonlat,
+            transform=transform,
+            priors=priors,
+            noise=noise,
+            error=error,
         )
         if time is None or transform != "log":
             raise ValueError("MultiSource needs time=, and transform='log'.")
@@ -112,6 +121,8 @@ class MultiSource(ProgramModel):
                 raise TypeError(f"{argument} must be True or False, not {flag!r}.")
         if not isinstance(linearize, bool) and linearize != "naive":
             raise ValueError(f"linearize must be True, False or 'naive', not {linearize!r}.")
+        if linearize is False and (noise or error):
+            raise ValueError("The exact model cannot take noise= or error=. Use linearize=True.")
         if np.shape(knots) != (2,):
             raise ValueError(f"knots must be two counts, like (60, 7), not {knots!r}.")
         for count in knots:

@@ -77,6 +77,8 @@ def build_gibbs(model: Bound, columns: Columns) -> Gibbs:
 
 def _check(model: Bound, columns: Columns, plan: NetworkPlan) -> None:
     instead, known = "or use sampler='auto'", model.structure.known
+    if added := model.encoder.additions():
+        raise ValueError(f"Gibbs cannot take {added[0]}. Leave it out, {instead}.")
     if "station_variance" in known:
         raise ValueError(f"Gibbs has no station effects. Leave them out, {instead}.")
     if free := [name for name in model.structure.parameters if name not in (*VARIANCES, "nugget")]:

@@ -32,7 +32,7 @@ _NEIGHBORS = 25
 class RuralUrban(ProgramModel):
     """A regression, plus a background field, plus an urban field times a weight, plus noise.
 
-    By default both fields are separable, and exponential in time. The first six arguments are
+    By default both fields are separable, and exponential in time. The first eight arguments are
     those of `stgp.DNNGP`, but `time` is required.
 
     Parameters
@@ -68,6 +68,8 @@ class RuralUrban(ProgramModel):
         lonlat: bool | None = None,
         transform: str | None = None,
         priors: Priors | None = None,
+        noise: str | None = None,
+        error: str | None = None,
         weight: str | None,
         smoothness: float = 0.5,
         count: str | None = None,
@@ -79,7 +81,14 @@ class RuralUrban(ProgramModel):
         neighbors: int = _NEIGHBORS,
     ) -> None:
         super().__init__(
-            formula, coords=coords, time=time, lonlat=lonlat, transform=transform, priors=priors
+            formula,
+            coords=coords,
+            time=time,
+            lonlat=lonlat,
+            transform=transform,
+            priors=priors,
+            noise=noise,
+            error=error,
         )
         if time is None:
             raise ValueError("RuralUrban needs time=. For data of one time, use stgp.DNNGP.")

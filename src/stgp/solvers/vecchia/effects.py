@@ -16,10 +16,12 @@ from jax.typing import ArrayLike
 
 from stgp.kernels import Kernel
 from stgp.solvers.devices import sum_over_devices
+from stgp.solvers.indexed import Indexed
 from stgp.solvers.native import library
 from stgp.solvers.vecchia.cholesky import triangle
 from stgp.solvers.vecchia.chunks import apart, chunked, gather, scatter_add, sweep, unchunked
 from stgp.solvers.vecchia.covariance import bind
+from stgp.solvers.vecchia.indexed import indexed_products, insert_indexed, stack_entries
 from stgp.solvers.vecchia.native import products, sets
 from stgp.solvers.vecchia.plan import Share, VecchiaPlan
 from stgp.solvers.vecchia.weighted import Weighted
@@ -30,7 +32,10 @@ _FEW_COLUMNS = 5  # So many are whitened faster while each set is factorised tha
 
 
 class Levels(NamedTuple):
-    """A level per station: each row's station (n,), and a root of the levels' covariance."""
+    """A level per station: each row's station (n,), and a root of the levels' covariance.
+
+    The root may have more columns than rows, for the effects of groups of stations.
+    """
 
     station: jax.Array
     root: jax.Array
@@ -54,28 +59,51 @@ def whitened_gram(
     plan: VecchiaPlan,
     columns: jax.Array,
     levels: Levels | None = None,
+    indexed: tuple[Indexed, ...] = (),
 ) -> tuple[jax.Array, jax.Array]:
-    """Return the log density at zero, and the Gram matrix of whitened columns, then levels."""
+    """Return the log density at zero, and the whitened Gram matrix of [columns, indexed, levels]."""
     source, plan = bind(kernel, nugget, plan)
-    station, count = (None, 0) if levels is None else (levels.station, len(levels.root))
 
     def of_share(shared: Any, share: Share) -> tuple[jax.Array, ...]:
-        source, columns, station = shared
-        is_plain = station is None and not plan.repeats and columns.shape[1] <= _FEW_COLUMNS
-        if is_plain and library.in_use():
+        source, columns, levels, indexed = shared
+        is_plain = levels is None and not (indexed or plan.repeats)
+        if is_plain and columns.shape[1] <= _FEW_COLUMNS and library.in_use():
             return sets.gram(source, columns, sets.single_points(share))
         weights = share_weights(source, share.layout)
         white = whiten(share, weights, columns)
-        common = log_normalizer(share, weights), white.T @ white
-        if station is None:
-            return common
-        return (*common, *station_products(share, weights, white, station, count))
+        found = effect_products(share, weights, white, levels, indexed)
+        return log_normalizer(share, weights), *found
 
-    shared = source, columns, station
-    normalizer, gram, *by_station = sum_over_devices(of_share, plan.devices, shared, plan.share)
-    if levels is not None:
-        gram = assemble_gram(gram, by_station[0], by_station[1], levels.root)
-    return normalizer, gram
+    shared = source, columns, levels, indexed
+    normalizer, *found = sum_over_devices(of_share, plan.devices, shared, plan.share)
+    return normalizer, whole_gram(found, levels, indexed)
+
+
+def effect_products(
+    share: Share,
+    weights: jax.Array,
+    white: jax.Array,
+    levels: Levels | None,
+    indexed: tuple[Indexed, ...],
+) -> list[jax.Array]:
+    """Return one device's part of the sums that `whole_gram` takes."""
+    station, count = (None, 0) if levels is None else (levels.station, len(levels.root))
+    found = [white.T @ white]
+    if station is not None:
+        found += station_products(share, weights, white, station, count)
+    if indexed:
+        size, entries = sum(len(term.root) for term in indexed), stack_entries(indexed, station)
+        found += indexed_products(share, weights, white, *entries, (size, size + count))
+    return found
+
+
+def whole_gram(
+    sums: list[jax.Array], levels: Levels | None, indexed: tuple[Indexed, ...]
+) -> jax.Array:
+    gram, root = sums[0], None if levels is None else levels.root
+    if root is not None:
+        gram = assemble_gram(gram, sums[1], sums[2], root)
+    return insert_indexed(gram, sums[-2], sums[-1], indexed, root) if indexed else gram
 
 
 @jax.jit

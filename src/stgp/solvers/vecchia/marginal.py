@@ -9,39 +9,42 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 
 from stgp.kernels import Kernel
+from stgp.solvers.indexed import Indexed
 from stgp.solvers.vecchia.chunks import gather, scatter_add
 from stgp.solvers.vecchia.covariance import bind
-from stgp.solvers.vecchia.effects import Levels, assemble_gram, station_products
+from stgp.solvers.vecchia.effects import Levels, effect_products, whole_gram
 from stgp.solvers.vecchia.plan import VecchiaPlan
 from stgp.solvers.vecchia.triangular import Triangular
+from stgp.solvers.vecchia.weighted import Weighted
 from stgp.solvers.vecchia.weights import share_weights
 
 
 class Effects(NamedTuple):
-    """The matrix A: the columns of a design, followed by those of any station levels."""
+    """The matrix A: the columns of a design, then of any indexed effects and station levels."""
 
     design: jax.Array
     levels: Levels | None
+    indexed: tuple[Indexed, ...] = ()
 
     @property
     def size(self) -> int:
-        return self.design.shape[1] + (0 if self.levels is None else len(self.levels.root))
-
-    def station_levels(self, effects: jax.Array) -> jax.Array:
-        assert self.levels is not None
-        return self.levels.root @ effects[self.design.shape[1] :]
+        levels = 0 if self.levels is None else self.levels.root.shape[1]
+        return self.design.shape[1] + sum(len(term.root) for term in self.indexed) + levels
 
     def multiply(self, effects: jax.Array) -> jax.Array:
-        total = self.design @ effects[: self.design.shape[1]]
+        total = self.design @ effects[: (start := self.design.shape[1])]
+        for term in self.indexed:
+            total += term.multiply(effects[start : (start := start + len(term.root))], len(total))
         if self.levels is None:
             return total
-        return total + gather(self.station_levels(effects), self.levels.station)
+        return total + gather(self.levels.root @ effects[start:], self.levels.station)
 
     def multiply_transposed(self, values: jax.Array) -> jax.Array:
-        if self.levels is None:
-            return values @ self.design
-        sums = scatter_add(jnp.zeros(len(self.levels.root)), self.levels.station, values)
-        return jnp.concatenate([values @ self.design, sums @ self.levels.root])
+        found = [self.design.T @ values, *(t.multiply_transposed(values) for t in self.indexed)]
+        if self.levels is not None:
+            zeros = jnp.zeros((len(self.levels.root), *values.shape[1:]))
+            found.append(self.levels.root.T @ scatter_add(zeros, self.levels.station, values))
+        return jnp.concatenate(found)
 
 
 class Marginal(NamedTuple):
@@ -69,7 +72,7 @@ class Marginal(NamedTuple):
     def _explain(self, values: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the innovations that the effects' posterior mean leaves, and that mean."""
         white = self.errors.whiten(values)
-        if self.effects.levels is None:
+        if self.effects.levels is None and not self.effects.indexed:
             effects = cho_solve((self.factor, True), white @ self.white_design)
             return white - self.white_design @ effects, effects
         products = self.effects.multiply_transposed(self.errors.whiten_transposed(white))
@@ -78,16 +81,13 @@ class Marginal(NamedTuple):
 
 
 def factorize_marginal(
-    kernel: Kernel, nugget: Any, plan: VecchiaPlan, effects: Effects
+    kernel: Kernel | Weighted, nugget: Any, plan: VecchiaPlan, effects: Effects
 ) -> Marginal:
     """Factorise over a plan that is on one device."""
     source, plan = bind(kernel, nugget, plan)
-    share, (design, levels) = plan.share, effects
+    share, (design, levels, indexed) = plan.share, effects
     weights = share_weights(source, share.layout)
     errors = Triangular(plan.sets, plan.pattern, weights)
     white = lax.map(errors.whiten, design.T).T
-    gram = white.T @ white
-    if levels is not None:
-        by_station = station_products(share, weights, white, levels.station, len(levels.root))
-        gram = assemble_gram(gram, *by_station, levels.root)
+    gram = whole_gram(effect_products(share, weights, white, levels, indexed), levels, indexed)
     return Marginal(errors, effects, white, jnp.linalg.cholesky(jnp.eye(len(gram)) + gram))

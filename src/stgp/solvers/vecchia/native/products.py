@@ -59,3 +59,38 @@ def _station_gradient(_: int, saved: Saved, g: Saved) -> tuple[jax.Array | None,
 
 
 station_products.defvjp(_station_products, _station_gradient)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(5,))
+def indexed_products(
+    share: Share,
+    weights: jax.Array,
+    white: jax.Array,
+    index: jax.Array,
+    values: jax.Array,
+    shape: tuple[int, int],
+) -> tuple[jax.Array, jax.Array]:
+    """As `stgp.solvers.vecchia.indexed.indexed_products`."""
+    return _indexed_products(share, weights, white, index, values, shape)[0]
+
+
+def _indexed_products(
+    share: Share,
+    weights: jax.Array,
+    white: jax.Array,
+    index: jax.Array,
+    values: jax.Array,
+    shape: tuple[int, int],
+) -> tuple[tuple[jax.Array, jax.Array], Saved]:
+    given = weights, share.pattern[0], share.sets[0], index.astype("int32"), values, white
+    cross, gram = call("indexed_products", [(shape[0], white.shape[1]), shape], *given)
+    return (cross, gram), given
+
+
+def _indexed_gradient(_: tuple[int, int], saved: Saved, g: Saved) -> tuple[jax.Array | None, ...]:
+    shapes = [saved[0].shape, saved[-2].shape, saved[-1].shape]
+    by_weights, by_values, by_white = call("indexed_products_gradient", shapes, *saved, *g)
+    return None, by_weights, by_white, None, by_values
+
+
+indexed_products.defvjp(_indexed_products, _indexed_gradient)

@@ -1,0 +1,66 @@
+"""A term's finite effects as standard normal values, and the matrix that they multiply."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+
+from stgp.engine.records import Array, PerRow
+from stgp.engine.terms import Effects, Groups
+from stgp.solvers.indexed import Indexed
+
+
+class Block(NamedTuple):
+    """Some standard normal effects: their columns, and what turns them into a fit's values."""
+
+    size: int
+    columns: Callable[[], jax.Array]
+    stored: Callable[[jax.Array], jax.Array]
+    log_prior: Callable[[Array], jax.Array]  # Of the stored values, but for a constant.
+    indexed: Indexed | None = None  # It serves in place of the columns, if each row has one effect.
+
+    @classmethod
+    def of_effects(cls, part: Effects, weight: PerRow) -> "Block":
+        normal = dist.Normal(part.mean, part.sd + 1e-100, validate_args=False)
+        return cls(
+            len(part.sd),
+            lambda: weigh(part.basis * part.sd, weight),
+            lambda white: part.stored(part.mean + part.sd * white),
+            lambda stored: jnp.sum(normal.log_prob(part.multiples(stored))),
+        )
+
+    @classmethod
+    def of_groups(cls, part: Groups, codes: Array, count: int, weight: PerRow) -> "Block":
+        normal = dist.Normal(0.0, part.sd + 1e-100, validate_args=False)
+        by_row = jnp.where(codes < 0, 0.0, weight)
+        return cls(
+            count,
+            lambda: weigh((codes[:, None] == jnp.arange(count)) * part.sd, weight),
+            lambda white: part.sd * white,
+            lambda stored: jnp.sum(normal.log_prob(stored)),
+            Indexed(jnp.maximum(codes, 0), by_row, jnp.full(count, part.sd)),
+        )
+
+    @classmethod
+    def of_process(cls, root: jax.Array, index: Array, weight: PerRow) -> "Block":
+        return cls(
+            len(root),
+            lambda: weigh(root[index], weight),
+            lambda white: root @ white,
+            lambda stored: dist.MultivariateNormal(scale_tril=root).log_prob(stored),
+            Indexed(jnp.asarray(index), jnp.full(len(index), weight, float), root),
+        )
+
+
+def weigh(columns: Array, weight: PerRow) -> jax.Array:
+    return jnp.asarray(columns) * jnp.reshape(weight, (-1, 1))
+
+
+def by_station(groups: Indexed, stations: Indexed) -> jax.Array:
+    """Return the columns (stations, groups) of groups that never split a station's rows."""
+    count = len(stations.root)
+    own = jnp.zeros(count, groups.index.dtype).at[stations.index].set(groups.index)
+    weight = jnp.zeros(count).at[stations.index].set(groups.weight)
+    return weigh((own[:, None] == jnp.arange(len(groups.root))) * groups.root, weight)
