@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from stgp._version import __version__
-from stgp.cli.choices import KINDS, MODELS, describe_settings
+from stgp.cli.choices import FIGURES, KINDS, MODELS, describe_settings
 
 _CODES = """exit codes:
   0    done                    2    bad input or arguments
@@ -19,6 +19,8 @@ _SUMMARIES = {
     "predict": "predict at the rows of a table, and score any readings in it",
     "cv": "cross-validate a model",
     "summary": "describe a saved fit, and print its estimates",
+    "check": "check a saved fit, and give a remedy for each failure",
+    "effects": "draw a saved fit's terms, or write one as a table",
     "demo": "fit a simulated network, print estimates and hold-out scores, and write a map",
     "doctor": "print the versions and devices in use, and check a likelihood against NumPy",
 }
@@ -33,6 +35,9 @@ _EXAMPLES = {
   stgp predict fit.nc homes.csv --kind mean --by person --output exposures.csv""",
     "cv": f"stgp cv {_DATA} \\\n      --by stations --folds 5 --output held-out.csv",
     "summary": "stgp summary fit.nc --level 0.9",
+    "check": "stgp check fit.nc",
+    "effects": """stgp effects fit.nc --output effects.png
+  stgp effects fit.nc --term "s(wind)" --output wind.csv""",
     "demo": "stgp demo --output map.png",
 }
 
@@ -88,10 +93,19 @@ def build_parser() -> argparse.ArgumentParser:
     summary = command("summary", _saved)
     summary.add_argument("--output", "-o", type=_output(".csv", ".parquet"), help="the same table")
 
+    check = command("check", _running)
+    check.add_argument("fit", type=Path, help="a file that stgp fit wrote")
+    check.add_argument("--output", "-o", type=_output(".csv", ".parquet"), help="the findings")
+
+    effects = command("effects", _saved)
+    effects.add_argument("--term", action="append", help="repeat for more (default: the formula's)")
+    either = _output(*FIGURES, ".csv", ".parquet")
+    effects.add_argument("--output", "-o", type=either, required=True, help="a figure or a table")
+
     command("doctor")
 
     demo = command("demo")
-    figure = {"type": _output(".png", ".pdf", ".svg"), "default": "stgp-demo.png"}
+    figure = {"type": _output(*FIGURES), "default": "stgp-demo.png"}
     demo.add_argument("--output", **figure, help="the map (default: %(default)s)")
     demo.add_argument("--seed", type=_seed, default=0, help="for the simulation and the sampler")
     return parser

@@ -3,6 +3,7 @@
 import textwrap
 
 KINDS = ("response", "mean", "latent")
+FIGURES = (".png", ".pdf", ".svg")
 
 # Each model's class, and its arguments that have no flag of their own. A star marks a required one.
 MODELS = {

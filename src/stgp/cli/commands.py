@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 import stgp.models
+from stgp.cli.choices import FIGURES
 from stgp.cli.files import read_data, refuse_overwriting, write_table
 from stgp.cli.models import build_model
 from stgp.cli.saving import save_fit, try_writing
@@ -14,6 +15,7 @@ from stgp.doctor import run_doctor
 from stgp.evaluation import compare, cross_validate
 from stgp.results import Fit, Prediction
 from stgp.results.blocks import check_finite
+from stgp.results.fit import plain_number
 from stgp.results.prediction import rows_of
 from stgp.results.scores import check_level
 from stgp.workflow.model import Model, column_names
@@ -71,9 +73,37 @@ def cv(options: Any) -> bool:
 def summary(options: Any) -> bool:
     result = stgp.models.load(options.fit)
     table = result.summary(options.level)
-    print(f"{result!r}\n\n{_formatted(table)}")
+    described = result.describe(options.level).to_string(float_format=plain_number)
+    print(f"{result!r}\n\n{described}\n\n{_formatted(table)}")
     if options.output:
         write_table(table.reset_index(), options.output)
+    return _is_sound(result)
+
+
+def check(options: Namespace) -> bool:
+    refuse_overwriting(options)
+    try_writing(options.output)
+    verdict = stgp.models.load(options.fit).check(seed=options.seed, progress=not options.quiet)
+    print(verdict)
+    if options.output:
+        write_table(verdict.table.reset_index(), options.output)
+    return verdict.passed
+
+
+def effects(options: Namespace) -> bool:
+    refuse_overwriting(options)
+    try_writing(options.output)
+    result = stgp.models.load(options.fit)
+    if options.output.suffix.lower() in FIGURES:
+        from stgp.plots import effects as draw  # Matplotlib is slow to import.
+
+        draw(result, options.term, level=options.level).savefig(options.output, dpi=150)
+    elif len(options.term or ()) == 1:
+        effect = result.effect(options.term[0], progress=False)
+        write_table(_beside(rows_of(effect).table, effect.summary(options.level)), options.output)
+    else:
+        raise ValueError("A table holds one term. Give --term once, or write a figure.")
+    print(f"Wrote {options.output}.")
     return _is_sound(result)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import stgp.models
 from stgp.cli.choices import MODELS
+from stgp.data.formula.brackets import split
 from stgp.kernels import Kernel
 from stgp.workflow.model import Model
 from stgp.workflow.serialization import KERNELS, NUMPYRO
@@ -41,7 +42,8 @@ def settings_of(name: str) -> dict[str, bool]:
 def _pairs(flag: str, items: list[str]) -> dict[str, Any]:
     found = {}
     for item in items:
-        name, equals, text = (part.strip() for part in item.partition("="))
+        (_, name), *rest = split(item, "=")  # A term's name may hold one, in brackets.
+        name, equals, text = name.strip(), bool(rest), item[len(name) + 1 :].strip()
         if not (name and equals):
             raise ValueError(f"{flag} takes NAME=VALUE, not {item!r}.")
         try:

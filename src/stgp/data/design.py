@@ -107,7 +107,7 @@ class Design:
         return self._finite(self._encode(factors, len(table)), table.index)
 
     def value(self, expression: Expression, table: pd.DataFrame) -> pd.Series:
-        """Compute one of the formula's `inputs`. A column of dates becomes days."""
+        """Compute one of the formula's `inputs` or `expressions`. Dates become days."""
         names, table = expression.columns, table.copy(deep=False)
         for name in names:
             table[name] = self._match(table[name], self._training[name])
@@ -115,12 +115,26 @@ class Design:
         if expression.is_column and expression.text in local:
             found: Value = (local[expression.text] - _EPOCH) / pd.Timedelta(days=1)
         else:
-            found = self._inputs[expression.text](columns, local)
+            found = (self._evaluators | self._inputs)[expression.text](columns, local)
         found = getattr(found, "__wrapped__", found)
         if np.shape(np.asarray(found)) != (len(table),):
             raise ValueError(f"{expression.text} must give one value for each row.")
         values = pd.Series(found).set_axis(table.index).rename(expression.text)
         return values.astype("category") if expression.is_factor else values
+
+    def terms(self) -> dict[str, tuple[slice, list[str]]]:
+        """Return each term's columns in the matrix, and those of the table that it reads."""
+        found, expressions = {}, self.formula.expressions
+        for term, own in self._spec.term_slices.items():
+            factors = [str(factor.expr) for factor in term.factors]
+            read = [
+                name
+                for text in factors
+                if text in expressions
+                for name in expressions[text].columns
+            ]
+            found[":".join(factors)] = own, list(dict.fromkeys(read))
+        return found
 
     def doubts(self) -> list[str]:
         """Describe the terms that may not be what their writer meant."""

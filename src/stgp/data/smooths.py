@@ -43,9 +43,13 @@ class SmoothBasis(NamedTuple):
         curve: np.ndarray,
         period: float | None,
         count: int | None,
-        design: np.ndarray,
+        is_held: np.ndarray,
     ) -> "SmoothBasis":
-        """Place knots among x (rows, 1 or 2). Lines that `design` has already are left to it."""
+        """Place knots among x (rows, 1 or 2).
+
+        `is_held` marks the covariates whose line another term has. One curve then goes without it.
+        For several curves it is a departure from that line, and is shrunk like their broadest bend.
+        """
         dimension = x.shape[1]
         distinct = np.unique(x if period is None else x % period, axis=0)
         if len(distinct) < _FEWEST[dimension]:
@@ -65,9 +69,10 @@ class SmoothBasis(NamedTuple):
         modes, roughness = _spline(knots, is_cyclic=period is not None).modes()
         shares = np.divide(1, roughness, np.zeros_like(roughness), where=roughness > 0)
         if period is None:
-            lines = _new_lines(knots, (x - origin) / unit, design)
-            modes = np.hstack([lines, modes[:, dimension:]])
-            shares = np.append(np.zeros(lines.shape[1]), shares[dimension:])
+            modes[:, :dimension] = (knots - knots.mean(axis=0)) / knots.std(axis=0)
+            shares[:dimension] = is_held * shares.max()
+            kept = np.append(~is_held | curve.any(), np.full(len(shares) - dimension, True))
+            modes, shares = modes[:, kept], shares[kept]
         found = cls(origin, unit, knots, edge, modes, shares / shares.sum(), np.zeros(0))
         columns = found._uncentered(x)[0]
         means = [columns[curve == number].mean(axis=0) for number in range(curve.max() + 1)]
@@ -123,11 +128,3 @@ def _knots_and_edge(distinct: np.ndarray, count: int) -> tuple[np.ndarray, np.nd
         chosen.append(int(gaps.argmax()))
         gaps = np.minimum(gaps, own) if len(chosen) > 1 else own
     return distinct[chosen], distinct[ConvexHull(distinct).vertices]
-
-
-def _new_lines(knots: np.ndarray, x: np.ndarray, design: np.ndarray) -> np.ndarray:
-    """Return each covariate at the knots, standardised, unless the design holds it."""
-    design = np.column_stack([np.ones(len(x)), design])
-    design = design / np.maximum(np.linalg.norm(design, axis=0), 1e-300)
-    left = x - design @ np.linalg.lstsq(design, x)[0]
-    return ((knots - knots.mean(axis=0)) / knots.std(axis=0))[:, left.std(axis=0) > 1e-8]

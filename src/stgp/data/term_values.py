@@ -86,9 +86,19 @@ def smooth_inputs(
 
 def learn_smooth(design: Design, term: Smooth, table: pd.DataFrame) -> SmoothBasis:
     x, curve = smooth_inputs(design, term, table, curve_names(design, term, table))
-    others = design.for_rows(table) if term.by is None else np.zeros((len(x), 0))
+    others, special = [design.matrix], design.formula.special
+    for other in special:  # Of two smooths of one covariate, the plainer or the first has its line.
+        is_first = special.index(other) < special.index(term)
+        if isinstance(other, Smooth) and not (other.by or other.period) and (is_first or term.by):
+            others.append(smooth_inputs(design, other, table, [])[0])
+    weight = multiplier(design, term, table)
+    lines = x if weight is None else x * weight[:, None]
+    known = np.column_stack([np.ones(len(x)), *others])
+    known = known / np.maximum(np.linalg.norm(known, axis=0), 1e-300)
+    left = lines - known @ np.linalg.lstsq(known, lines)[0]
+    is_held = left.std(axis=0) <= 1e-8 * lines.std(axis=0)
     with naming(term.name):
-        return SmoothBasis.learn(x, curve, term.period, term.knots, others)
+        return SmoothBasis.learn(x, curve, term.period, term.knots, is_held)
 
 
 def term_numbers(design: Design, table: pd.DataFrame) -> dict[str, np.ndarray]:

@@ -19,7 +19,7 @@ from stgp.engine.gaussian import Inputs, Readings, explain, processes
 from stgp.engine.keys import Keys, derive
 from stgp.engine.new_rows import NewRows
 from stgp.engine.planning import Planned
-from stgp.engine.records import SITE, Setting, Table
+from stgp.engine.records import SITE, Focus, Setting, Table
 from stgp.engine.running import replay
 from stgp.engine.runs import Draws, Tick, Values, batches, some_draws
 from stgp.engine.solving import DensePlan, weights_of
@@ -74,10 +74,9 @@ class Kriged(ProcessDraws):
     @classmethod
     def of_readings(cls, model: Planned, new: NewRows, guide: Kernel, draws: Draws) -> "Kriged":
         source = Source(Partial(_known_readings, model.inputs))
-        if model.structure.is_weighted:
-            source = source._replace(
-                weigh=Partial(weigh_processes, model.setting), rows=model.table
-            )
+        if model.structure.is_weighted or (new.focus and model.structure.has_several):
+            rows = model.table._replace(focus=new.focus and Focus(new.focus.name, alone=False))
+            source = source._replace(weigh=Partial(weigh_processes, model.setting), rows=rows)
         # The new rows' own table is made only to draw. Anchors need to know only that there is one.
         return cls(Kriging(source, model.points, new.points, guide, False, source.rows), new, draws)
 

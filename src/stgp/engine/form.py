@@ -19,13 +19,14 @@ from stgp.engine.choice import BANDED, INDEPENDENT, NETWORK, STATE_SPACE, VECCHI
 from stgp.engine.coefficients import HELD, hold_coefficients
 from stgp.engine.conditioning import Exact, Kriged, OnNetwork, ProcessDraws, is_exactly_dense
 from stgp.engine.families import Family, Fitted
-from stgp.engine.gaussian import program
+from stgp.engine.gaussian import Inputs, program, sample_program
 from stgp.engine.keys import Keys
 from stgp.engine.kinds import READINGS, is_noisy
 from stgp.engine.leaving_out import LeavingOut
 from stgp.engine.mistakes import explain_failure
 from stgp.engine.neighbors import guide, neighbor_sets
 from stgp.engine.new_rows import NewRows
+from stgp.engine.parts import Part, parts_of
 from stgp.engine.planning import Planned
 from stgp.engine.prediction import Extra, Predictor, ProgramPredictor
 from stgp.engine.rows import Grouping
@@ -35,7 +36,7 @@ from stgp.engine.settings import Labels, Problem
 from stgp.engine.stored import Stored
 from stgp.engine.tracing import sites_in
 from stgp.inference.progress import Progress
-from stgp.inference.simulation import simulate
+from stgp.inference.simulation import draw_priors, simulate
 from stgp.solvers.native import library
 
 _SETS = {"auto": "neighbours", "pointwise": "neighbours", "blocks": "neighbours, shared by blocks"}
@@ -186,14 +187,17 @@ class ProgramForm(Planned):
     def predictor_at(
         self, new: NewRows, draws: Draws, typical: Values, kind: str, extra: Extra | None = None
     ) -> ProgramPredictor:
-        # Medians would mix up a mixture's labels, so the pilot's mode stands for its draws.
-        pilot = cast(Values, self.choices.get("guide", {})) if self.is_mixture else {}
-        values = {**one_draw({k: draws[k] for k in self.sites}, 0), **typical, **pilot}
-        values = {name: np.asarray(value, float) for name, value in values.items()}
+        values = self.typical_values(draws, typical)
         processes, stored = self.processes(new, draws, values), Stored(self, new, draws, values)
         return ProgramPredictor(
             self, new, processes, stored, "response" if kind == READINGS else kind, extra
         )
+
+    def typical_values(self, draws: Draws, medians: Values) -> Values:
+        """Medians would mix up a mixture's labels, so the pilot's mode stands for its draws."""
+        pilot = cast(Values, self.choices.get("guide", {})) if self.is_mixture else {}
+        values = {**one_draw({k: draws[k] for k in self.sites}, 0), **medians, **pilot}
+        return {name: np.asarray(value, float) for name, value in values.items()}
 
     def processes(self, new: NewRows, draws: Draws, typical: Values) -> ProcessDraws | None:
         if not self.structure.processes:
@@ -223,3 +227,19 @@ class ProgramForm(Planned):
         if self.structure.support is not None:  # The fields' kernels are all that is not the mean.
             return [k for k in self.parameters if k in self.dependence.effects and k not in others]
         return [name for name in self.parameters if name not in others]
+
+    # Effects, descriptions and checks.
+
+    @property
+    def mean_form(self) -> "ProgramForm":
+        return self
+
+    def parts(self, draws: Draws) -> list[Part]:
+        return parts_of(self, draws)
+
+    def prior_draws(self) -> Draws:
+        inputs = self.inputs._replace(latent=self.latent())
+        return draw_priors(sample_program, inputs, tuple(self.structure.parameters))
+
+    def as_normal(self, values: Values) -> tuple[Inputs | None, bool]:
+        return self.planned(values), True

@@ -11,7 +11,7 @@ from stgp.data.checks import describe_rows
 from stgp.data.encoder import Rows
 from stgp.engine.bound import Bound
 from stgp.engine.context import Outcome
-from stgp.engine.records import Table
+from stgp.engine.records import Focus, Table
 from stgp.engine.rows import Grouping, TableRows, places_of
 from stgp.engine.running import replay
 from stgp.engine.survey import derive, labels_of
@@ -27,6 +27,7 @@ class NewRows:
         self._bound, self._frame, self.rows = bound, frame, rows
         self.grouping = grouping if grouping is not None and grouping.joins_rows else None
         self.points, self._places = Points(rows.coords, rows.times), dict[str, tuple]()
+        self.focus: Focus | None = None  # The one process that is wanted, if not their sum.
 
     @classmethod
     def of_training(cls, bound: Bound) -> "NewRows":

@@ -57,6 +57,9 @@ class Structure(NamedTuple):
     processes: int = 0  # In the solver.
     changing: int = 0  # How many of them the program gave, that change with time.
     is_weighted: bool = False
+    has_several: bool = (
+        False  # Whether the program gave more than one, though they may be added up.
+    )
     is_separable: bool = False  # Whether each of those is, and nothing else is left of them.
     reach: float = 0.0  # The longest lag at which the solver's processes are correlated.
     support: constraints.Constraint | None = None  # Of readings that are not Gaussian.
@@ -253,6 +256,7 @@ def _structure(
         exact=state_space(outcome, setting.program, table.covariates, network),
         processes=len(inside),
         changing=sum(not kernel.constant_in_time for kernel, _ in given),
+        has_several=len(given) > 1,
         is_separable=not finite and all(is_separable(kernel) for kernel, _ in given),
         is_weighted=not all(is_unit(weight) for _, weight in inside),
         reach=max((reach_of(kernel) for kernel, _ in inside), default=0.0),

@@ -1,7 +1,7 @@
 """Run a NumPyro program forwards, with its observed sites drawn like any other."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,6 +9,11 @@ import numpy as np
 from numpyro import handlers
 
 from stgp.inference.target import on_device, trace_program
+from stgp.solvers.compiling import quick_jit
+
+Argument = TypeVar("Argument")
+
+_PRIOR_DRAWS = 4000
 
 
 def simulate(
@@ -37,3 +42,21 @@ def _run(program: Any, argument: Any, values: Any, key: jax.Array, index: Any) -
     trace = trace_program(free, (argument,), jax.random.fold_in(key, index))
     kept = [name for name, site in trace.items() if site["type"] in ("sample", "deterministic")]
     return {name: trace[name]["value"] for name in kept if name == "_y" or name[0] != "_"}
+
+
+def draw_priors(
+    program: Callable[[Argument], object], argument: Argument, names: tuple[str, ...]
+) -> dict[str, np.ndarray]:
+    """Return many draws of a few of its sites. Nothing is computed that they do not need."""
+    return jax.device_get(_draw_priors(program, on_device((argument,)), names))
+
+
+@quick_jit
+def _draw_priors(
+    program: Callable[..., object], arguments: tuple[object, ...], names: tuple[str, ...]
+) -> dict[str, jax.Array]:
+    def one(key: jax.Array) -> dict[str, jax.Array]:
+        trace = trace_program(program, arguments, key)
+        return {name: trace[name]["value"] for name in names}
+
+    return jax.lax.map(one, jax.random.split(jax.random.key(0), _PRIOR_DRAWS))

@@ -23,6 +23,7 @@ from stgp.inference.tasks import check_executor
 from stgp.results import scores, storage
 from stgp.results.arviz import arrays_of, by_reading, for_arviz
 from stgp.results.blocks import Pooled, Source, Statistic
+from stgp.results.check import Check
 from stgp.results.cohort import Cohort
 from stgp.results.draws import arviz_groups, thinned_groups, whole_draws
 from stgp.results.prediction import Prediction
@@ -33,6 +34,7 @@ from stgp.results.rows import constant_columns, with_labels
 KINDS = ("response", "mean", "latent")
 
 _STORED_CELLS = 100_000_000  # Rows times draws. A larger prediction is streamed.
+_DESCRIBED_DRAWS = 400
 
 
 class Fit:
@@ -77,6 +79,64 @@ class Fit:
         if submodel := arrays_of(self._tree, "submodel"):
             parts += [part for part in [scalars(submodel)] if part[0]]
         return pd.concat([_summarize(*part, level) for part in parts])
+
+    @entry_point
+    def describe(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each part's sd, ranges and share of the variance, with an interval at `level`.
+
+        A range is the distance, or the lag, at which the correlation has fallen to 0.05. Sds are on
+        the transformed scale. A share is a part's variance in the training rows, over the sum of
+        all the parts'. The columns are the `median`, `lower`, `upper` and the `unit`.
+        """
+        return self._trained.description(*whole_draws(self._tree, _DESCRIBED_DRAWS), level)
+
+    @entry_point
+    def check(self, *, seed: int = 0, progress: bool = True) -> Check:
+        """Give one verdict on the fit, with a remedy for each failure.
+
+        It checks convergence, whether parameters only repeat their priors, and the leave-one-out
+        residuals: their calibration, tails and outliers, their spread by station and by level, and
+        any correlation or cycle that is left. It also compares each covariate's slope between
+        stations with its slope within them.
+
+        Returns
+        -------
+        A report to print. Its `passed` is the verdict, `failed` names the checks that did, and
+        `table` has a row for each.
+        """
+        check_whole("seed", seed, 0)
+        return self._trained.check(self._tree, jax.random.key(seed), Progress(progress))
+
+    @entry_point
+    def effect(
+        self,
+        term: str,
+        new: pd.DataFrame | None = None,
+        *,
+        draws: int = 500,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> Prediction:
+        """Draw one term by itself, on the transformed scale.
+
+        A slope comes without the covariate that it multiplies. That of ``vary(x, ...)`` or of
+        ``s(z, by=x)`` includes its mean, and that of ``(0 + x | group)`` does not.
+
+        Parameters
+        ----------
+        term
+            As written in the formula, such as ``"s(wind)"``, or the name of a program's process,
+            field, effects or groups. ``"noise_"`` comes before a term of the noise.
+        new
+            A table with the columns that the term reads. By default, a grid over a smooth's
+            covariates, or the groups, places or times that were fitted. They are then the index.
+        """
+        check_whole("draws", draws, 1)
+        check_whole("seed", seed, 0)
+        table = new.copy() if isinstance(new := as_table(new), pd.DataFrame) else new
+        chosen, key = whole_draws(self._tree, draws), jax.random.key(seed)
+        found = self._trained.effect(term, table, *chosen, key, Progress(progress))
+        return Prediction(*found, self._trained.axes)
 
     @entry_point
     def predict(
@@ -282,7 +342,9 @@ class Fit:
         lines = "<br>".join(html.escape(line) for line in repr(self).splitlines())
         formats: Any = {"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
         table = self.summary().drop(columns="ess_tail").rename_axis(None)
-        return f"<p>{lines}</p>" + table.to_html(formatters=formats, float_format="{:.3g}".format)
+        tables = self.describe(), table
+        shown = (one.to_html(formatters=formats, float_format=plain_number) for one in tables)
+        return f"<p>{lines}</p>{''.join(shown)}"
 
     def _stream(
         self,
@@ -302,6 +364,11 @@ class Fit:
         return self._trained.stream(
             table, *chosen, kind=kind, key=key, progress=Progress(progress), executor=executor
         )
+
+
+def plain_number(value: float) -> str:
+    """Give three digits, and no exponent to a range of some thousands."""
+    return f"{float(f'{value:.3g}'):,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
 def parts_of(fit: Fit) -> tuple[xr.DataTree, Trained]:

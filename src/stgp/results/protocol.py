@@ -13,6 +13,7 @@ import xarray as xr
 from stgp.data.encoder import Encoder
 from stgp.inference.progress import Progress
 from stgp.results.blocks import Source
+from stgp.results.check import Check
 from stgp.results.export import Axes
 from stgp.results.readings import Censoring
 
@@ -87,6 +88,21 @@ class Trained(Protocol):
         self, posterior: Draws, chosen: np.ndarray, progress: Progress
     ) -> tuple[np.ndarray, str]:
         """Return the values (draws, readings), and what they are conditioned on."""
+
+    def effect(
+        self,
+        text: str,
+        new: pd.DataFrame | None,
+        posterior: Draws,
+        chosen: np.ndarray,
+        key: jax.Array,
+        progress: Progress,
+    ) -> tuple[np.ndarray, pd.DataFrame, str]:
+        """Return one term's draws (draws, rows), their table, and its name."""
+
+    def description(self, posterior: Draws, chosen: np.ndarray, level: float) -> pd.DataFrame: ...
+
+    def check(self, tree: xr.DataTree, key: jax.Array, progress: Progress) -> Check: ...
 
     def extend(self, tree: xr.DataTree, more: Extension) -> tuple[xr.DataTree, "Trained"]:
         """Let the chains in a fit's groups go on, and return the parts of the longer fit."""

@@ -124,15 +124,18 @@ def _means(joined: Joined, drawn: Fitted) -> tuple[np.ndarray, np.ndarray]:
     return fitted, residual
 
 
-def _own_units(joined: Joined, draws: Draws) -> tuple[np.ndarray | None, np.ndarray]:
-    """Return which readings have a probability and no density, and the others' log Jacobian.
-
-    Those are censored readings, and zeros, which every negative square root stands for.
-    """
+def bounded_readings(joined: Joined) -> np.ndarray | None:
+    """Mark censored readings, and zeros, which every negative square root stands for."""
     y, censored, transform = readings_of(joined), joined.encoder.censored, joined.encoder.transform
     bounded = (y == 0) & (transform == "sqrt") | (False if censored is None else censored)
+    return bounded if bounded.any() else None
+
+
+def _own_units(joined: Joined, draws: Draws) -> tuple[np.ndarray | None, np.ndarray]:
+    """Return which readings have a probability and no density, and the others' log Jacobian."""
+    bounded, transform = bounded_readings(joined), joined.encoder.transform
     jacobian = log_jacobian(_in_own_units(joined), at_power(transform, draws.get(POWER)))
-    return (bounded if bounded.any() else None), np.where(bounded, 0.0, jacobian)
+    return bounded, jacobian if bounded is None else np.where(bounded, 0.0, jacobian)
 
 
 def _held_out_errors(

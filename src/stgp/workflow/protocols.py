@@ -12,7 +12,10 @@ import pandas as pd
 
 from stgp.data.encoder import Encoder, Rows
 from stgp.engine.families import Family, Fitted
+from stgp.engine.form import ProgramForm
+from stgp.engine.gaussian import Inputs
 from stgp.engine.leaving_out import LeavingOut
+from stgp.engine.parts import Part
 from stgp.engine.prediction import Predictor
 from stgp.engine.rows import Grouping
 from stgp.engine.runs import Draws, Tick, Values
@@ -88,5 +91,22 @@ class InSample(Protocol):
         """List the scalar parameters that have no part in the mean."""
 
 
-class Form(Posterior, Predictive, InSample, Protocol):
-    """All three."""
+class Explained(Protocol):
+    """What effects, descriptions and checks need."""
+
+    @property
+    def mean_form(self) -> ProgramForm:
+        """A program that has the formula's terms."""
+
+    def parts(self, draws: Draws) -> list[Part]:
+        """Take the readings' variance apart."""
+
+    def prior_draws(self) -> Draws:
+        """Draw each of the `parameters` from its prior, many times."""
+
+    def as_normal(self, values: Values) -> tuple[Inputs | None, bool]:
+        """Return any jointly normal readings that stand for these, and whether they are these."""
+
+
+class Form(Posterior, Predictive, InSample, Explained, Protocol):
+    """All four."""

@@ -17,7 +17,8 @@ from stgp.results import Fit
 from stgp.results.fit import parts_of
 from stgp.results.protocol import Extension
 from stgp.results.readings import Readings
-from stgp.workflow import in_sample
+from stgp.workflow import describing, effects, in_sample
+from stgp.workflow.checking import verdict
 from stgp.workflow.joined import Joined
 from stgp.workflow.streaming import Stream
 
@@ -28,6 +29,9 @@ class Trained(Joined):
     criteria = in_sample.criteria
     log_likelihood = in_sample.log_likelihood
     residuals = in_sample.residuals
+    effect = effects.effect
+    description = describing.description
+    check = verdict.check
 
     def stream(
         self,

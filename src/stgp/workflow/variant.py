@@ -34,7 +34,7 @@ _INHERITED = "solvers", "neighbor_sets", "sphere", "daily", "mixture"
 class Variant(Reviewed):
     """A model that is defined by your own NumPyro program. It is used like any other.
 
-    The first eight arguments are those of `stgp.DNNGP`. `priors` also overrules the program's sites.
+    The first eight arguments are `stgp.DNNGP`'s. `priors` also overrules the program's sites.
 
     Parameters
     ----------

@@ -46,7 +46,17 @@ def draw_effects(key: jax.Array, state: State, data: Data) -> State:
     gram, precision = jnp.tensordot(white, white, [(1, 2)] * 2), to_grid(cubes.counts / noise)
     typical = cubes.means.mean(axis=1, keepdims=True)  # Any values will do in the empty cubes.
     columns = to_grid(cubes.means - typical) + typical[..., None]
-    sums, effects = draw_sums(keys[0], walks, cubes.between(state), precision, columns, gram)
+    between, further = cubes.between(state), State()
+    if cubes.scales is None:
+        sums, effects = draw_sums(keys[0], walks, between, precision, columns, gram)
+    else:
+        sd = cubes.scales.of(state, len(gram))
+        scaled = columns * sd[:, None, None], gram * jnp.outer(sd, sd)
+        sums, effects = draw_sums(keys[0], walks, between, precision, *scaled)
+        rest = columns.at[0].add(-sums)
+        whole_gram = gram + jnp.tensordot(rest * precision, rest, [(1, 2)] * 2)
+        own_key = jax.random.fold_in(key, 4)
+        further, effects = _move_scales(own_key, state, cubes, sd[1:] * effects, whole_gram)
 
     statistics = walks.statistics(sums)
     values = {name: state[name] for name in BETWEEN if name in cubes.priors}
@@ -71,6 +81,7 @@ def draw_effects(key: jax.Array, state: State, data: Data) -> State:
     values = wander(keys[3], values, cubes, rescaled)
     scales = jnp.sqrt(jnp.array(cubes.between(values)) / before)
     return {
+        **further,
         **values,
         **{name: scale * part for name, scale, part in zip(EFFECTS, scales, parts, strict=True)},
         "_sums": jnp.tensordot(scales, grids[1:], 1),
@@ -79,3 +90,27 @@ def draw_effects(key: jax.Array, state: State, data: Data) -> State:
         "cube_local_variance": local,
         "cube_nugget": noise,
     }
+
+
+def _move_scales(
+    key: jax.Array, state: State, cubes: Cubes, effects: jax.Array, gram: jax.Array
+) -> tuple[State, jax.Array]:
+    """Move the variances of smooths and groups: given their effects, and given only the shapes."""
+    scales, keys = cubes.scales, jax.random.split(key)
+    assert scales is not None
+
+    def sd(values: State) -> jax.Array:
+        return scales.of(values, len(effects))
+
+    def prior(values: State) -> jax.Array:
+        return -jnp.sum(jnp.log(sd(values)) + (effects / sd(values)) ** 2 / 2)
+
+    values = wander(keys[0], {name: state[name] for name in scales.owners}, cubes, prior)
+    white = effects / sd(values)
+
+    def likelihood(values: State) -> jax.Array:
+        weights = jnp.append(1, -white * sd(values))
+        return -weights @ gram @ weights / 2
+
+    values = wander(keys[1], values, cubes, likelihood)
+    return values | scales.named(white * sd(values)), white * sd(values)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -18,18 +18,25 @@ from stgp.data.encoder import Encoder, Rows
 from stgp.engine.checks import check_copies
 from stgp.engine.coefficients import all_coefficients, coefficient_prior
 from stgp.engine.families import Family, Fitted
+from stgp.engine.form import ProgramForm
+from stgp.engine.gaussian import Inputs
 from stgp.engine.keys import Keys, generator
 from stgp.engine.kinds import with_normal_errors
+from stgp.engine.new_rows import NewRows
+from stgp.engine.parts import NOISE, SD, VARIANCE, Part
+from stgp.engine.prediction import ProgramPredictor
 from stgp.engine.priors import Prior, around, positive_prior, refuse_unknown, sampled_priors
 from stgp.engine.rows import Grouping
 from stgp.engine.runs import Draws, Tick, Values
 from stgp.engine.settings import Choices, Labels, Problem
+from stgp.engine.stored import Common
 from stgp.inference.gibbs import Gibbs
 from stgp.inference.progress import Progress
 from stgp.inference.simulation import simulate
+from stgp.models.cube import terms
 from stgp.models.cube.pilot import summarize
 from stgp.models.cube.prediction import Placed, Predictor
-from stgp.models.cube.program import BETWEEN, SPREADS, WITHIN, Cubes, program
+from stgp.models.cube.program import BETWEEN, EFFECTS, SPREADS, WITHIN, Cubes, program
 from stgp.models.cube.start import DIMS, build_gibbs
 from stgp.models.cube.tessellation import Regions, Tessellation
 from stgp.solvers.gmrf.local import Nodes, extend, rotate
@@ -59,22 +66,48 @@ class CubeForm:
     chunk_rows, chunk_sites = 100_000, None
     family, leaving_out = Family("gaussian", 0.0, 1.0), None
 
-    def __init__(self, encoder: Encoder, priors: Mapping[str, Prior], options: Options) -> None:
+    def __init__(
+        self,
+        encoder: Encoder,
+        priors: Mapping[str, Prior],
+        options: Options,
+        saved: Choices | None = None,
+    ) -> None:
+        terms.refuse_unsupported(encoder, priors)
         regions, interval, pooling, flat = options
         self.encoder, self.priors, self.choices = encoder, priors, Choices()
         self.grouping = Grouping.single(len(encoder.y))
         self.tiles = tiles = Tessellation(encoder, encoder.coords, regions, interval)
         self.pooling, self.flat = pooling, flat
-        self.training = self.place(encoder.table)
-        self.occupied, self.group = np.unique(self.training.cube, return_inverse=True)
         space, time = tiles.regions > 1, tiles.intervals > 1
         between = zip(BETWEEN, (space, time, space and time), strict=True)
         self.names = [name for name, present in between if present]
         self.names += [*WITHIN, *SPREADS] if pooling else WITHIN
-        refuse_unknown(self.priors, encoder.design.names, self.names)
+        self._saved = cast(Choices | None, (saved or {}).get("formula"))
+        self.has_terms = bool(encoder.design.formula.special)
+        known = self.names + (self.mean_form.structure.known if encoder.additions() else [])
+        refuse_unknown(self.priors, encoder.design.names, known)
         self.fixed = {k: v for k in self.names if isinstance(v := self.priors.get(k), float)}
         shared = [name for name in self.names if pooling or name in BETWEEN]
         self.parameters = [name for name in shared if name not in self.fixed]
+        self.training, self.offset = self.place(encoder.table), np.zeros(len(encoder.y))
+        if self.has_terms:
+            self.parameters += self.mean_form.parameters
+            self.choices["formula"] = self.mean_form.choices
+            self.training, self.offset = self.extended(
+                self.training, NewRows.of_training(self.mean_form)
+            )
+        self.y = encoder.y - self.offset
+        self.occupied, self.group = np.unique(self.training.cube, return_inverse=True)
+
+    @functools.cached_property
+    def mean_form(self) -> ProgramForm:
+        return terms.bind_formula(self.encoder, self.priors, self.names, self._saved)
+
+    def extended(self, placed: Placed, new: NewRows) -> tuple[Placed, np.ndarray]:
+        """Add the columns of smooths and groups to the design, and return the offset too."""
+        columns, offset = terms.columns_at(self.mean_form, new)
+        return placed._replace(design=np.hstack([placed.design, columns])), offset
 
     def describe(self) -> str:
         tiles, counts = self.tiles, np.bincount(self.group)
@@ -100,12 +133,14 @@ class CubeForm:
             },
             {name: coords[name] for name in ("region", "cube")},
         )
-        return Problem(self.gibbs(cubes), None, Labels(DIMS, coords, constants))
+        dims, labels, _ = self.mean_form.dimensions() if self.has_terms else Labels({}, {})
+        own = Labels({**DIMS, **dims}, {**coords, **labels}, constants)
+        return Problem(self.gibbs(cubes), None, own)
 
     @functools.cached_property
     def _spread(self) -> tuple[float, np.ndarray]:
         """The variance within the median cube, and whether each cube is flat."""
-        y, group, variance = self.encoder.y, self.group, self.encoder.residual_variance
+        y, group, variance = self.y, self.group, self.encoder.residual_variance
         counts = np.bincount(group)
         centred = y - (np.bincount(group, y) / counts)[group]
         spread = np.bincount(group, centred**2) / np.maximum(counts - 1, 1)
@@ -115,7 +150,7 @@ class CubeForm:
 
     def cubes(self) -> Cubes:
         """Reduce the readings to each cube's mean and contrasts."""
-        encoder, design, group = self.encoder, self.training.design, self.group
+        encoder, design, group = self.encoder, self.encoder.design.matrix, self.group
         coefficients = jax.device_get(coefficient_prior(encoder, design, encoder.y, self.priors))
         if sampled := [encoder.design.names[index] for index in coefficients.sampled]:
             raise ValueError(f"MarkovCube needs normal priors for {sampled}. Change them.")
@@ -126,13 +161,18 @@ class CubeForm:
         if "nugget" not in self.fixed:
             check_copies(encoder, encoder.training_rows())
 
-        centred = encoder.y - (np.bincount(group, encoder.y) / counts)[group]
+        centred = self.y - (np.bincount(group, self.y) / counts)[group]
         within, flat = self._spread
         priors = self._priors(within)
 
         columns = np.column_stack(
-            [encoder.y - design @ coefficients.center, design @ coefficients.root]
+            [self.y - design @ coefficients.center, design @ coefficients.root]
         )
+        scales = None
+        if self.has_terms:
+            scales, further = terms.scales_of(self.mean_form)
+            columns = np.hstack([columns, self.training.design[:, design.shape[1] :] * scales.sd])
+            priors |= further
         means = np.array([np.bincount(group, column) for column in columns.T]) / counts
         deviations = columns - means.T[group]
         deviations[flat[group], 1:] = 0.0  # Or readings that are stuck would pin the slopes at 0.
@@ -160,10 +200,11 @@ class CubeForm:
             priors=estimated,
             fixed={name: np.array(value) for name, value in fixed.items() if name not in estimated},
             independent=independent,
+            scales=scales,
         )
 
     def gibbs(self, cubes: Cubes) -> Gibbs:
-        return build_gibbs(cubes, self.training.design, self.encoder.residual_variance)
+        return build_gibbs(cubes, self.encoder.design.matrix, self.encoder.residual_variance)
 
     def summaries(self, posterior: Draws) -> tuple[list[str], np.ndarray]:
         return [], np.zeros((*posterior["coefficients"].shape[:2], 0))
@@ -178,15 +219,22 @@ class CubeForm:
         extend(rng, nodes, local, np.zeros(len(local), bool), sites["cube_local_variance"].T)
         sums = sites["interaction"] + sites["regional"][:, None] + sites["temporal"][..., None]
         y = all_coefficients(self.encoder.design.names, self.priors, sites["coefficients"])
-        design = pd.DataFrame(self.training.design)
+        y, design = (
+            self._with_effects({**sites, "coefficients": y}),
+            pd.DataFrame(self.training.design),
+        )
         means = design.groupby(self.group).transform("mean")
         y = y @ np.where(self._spread[1][self.group, None], means, design).T
         y += sums.reshape(count, -1)[:, self.training.cube]
         noise = np.sqrt(sites["cube_nugget"][:, self.group]) * rng.standard_normal(y.shape)
-        return sites, y + local[nodes.node].T + noise
+        return sites, y + self.offset + local[nodes.node].T + noise
 
     def check_rows(self, table: pd.DataFrame, kind: str) -> Rows:
-        return self.encoder.new_rows(table)
+        return (
+            self.mean_form.check_rows(table, kind)
+            if self.has_terms
+            else self.encoder.new_rows(table)
+        )
 
     def place(self, table: pd.DataFrame) -> Placed:
         rows, tiles = self.encoder.new_rows(table), self.tiles
@@ -203,7 +251,16 @@ class CubeForm:
     def predictor(
         self, table: pd.DataFrame, draws: Draws, typical: Values, kind: str
     ) -> "_Drawing":
-        return _Drawing(self, self.place(table), kind)
+        if not self.has_terms:
+            return _Drawing(self, self.place(table), kind)
+        new = self.mean_form.new_rows(table, "latent")
+        formula = self.mean_form.predictor_at(new, draws, {}, "latent")
+        return _Drawing(self, self.extended(self.place(table), new)[0], kind, formula)
+
+    def _with_effects(self, draws: Draws) -> np.ndarray:
+        return (
+            terms.with_effects(self.mean_form, draws) if self.has_terms else draws["coefficients"]
+        )
 
     def predict(
         self, new: Placed, draws: Draws, keys: Keys, tick: Tick
@@ -211,6 +268,7 @@ class CubeForm:
         """Return the linear predictor (draws, rows), and each draw's noise variances."""
         fixed = dict.fromkeys(BETWEEN, 0.0) | self.fixed
         draws = {k: np.full(len(draws["coefficients"]), v) for k, v in fixed.items()} | dict(draws)
+        draws["coefficients"] = self._with_effects(draws)
         stored = len({array.ctypes.data for array in draws["interaction"]})  # They are views.
         if stored < min(_FEW_DRAWS, len(draws["interaction"])):
             warn(
@@ -218,15 +276,47 @@ class CubeForm:
                 "cubes, and of averages, are rough. Fit shorter periods, or with more draws."
             )
         flat, rng = self.occupied[self._spread[1]], generator(keys.field)
-        predictor = Predictor(self.training, self.encoder.y, flat, self.tiles, draws, rng)
+        predictor = Predictor(self.training, self.y, flat, self.tiles, draws, rng)
         with threadpool_limits(1 if len(self.group) < 300 * len(self.occupied) else None, "blas"):
             return predictor.draw(new, tick)
 
     def fitted(self, draws: Draws, typical: Values, key: jax.Array, tick: Tick) -> Fitted:
         noise = np.array([each[self.group] for each in draws["cube_nugget"]])
-        return Fitted(
-            self.predict(self.training, draws, Keys.split(key), tick)[0], {"nugget": noise}
-        )
+        linear = self.predict(self.training, draws, Keys.split(key), tick)[0]
+        return Fitted(linear + self.offset, {"nugget": noise})
+
+    def parts(self, draws: Draws) -> list[Part]:
+        """The effects' variances are those of their values at the readings."""
+        interval, region = np.divmod(self.occupied, self.tiles.regions)
+        counts, gains = np.bincount(self.group), self._gains
+        at_cubes = zip(EFFECTS, (region, interval, (interval, region)), strict=True)
+        variances = {
+            name: [np.cov(each[at], fweights=counts, ddof=0) for each in draws[name]]
+            for name, at in at_cubes
+        }
+        variances["local"] = [
+            (own * gains) @ counts / counts.sum() for own in draws["cube_local_variance"]
+        ]
+        variances[NOISE] = [own @ counts / counts.sum() for own in draws["cube_nugget"]]
+        own = [Part(k, {SD: np.sqrt(v), VARIANCE: np.array(v)}) for k, v in variances.items()]
+        return self.mean_form.parts(draws)[:-1] + own
+
+    @functools.cached_property
+    def _gains(self) -> np.ndarray:
+        """The variance of each cube's field in a reading, for a local variance of 1."""
+        contrasts = self.cubes().contrasts
+        totals = np.bincount(contrasts.group, contrasts.gains.sum(axis=0), len(self.occupied))
+        return totals / np.bincount(self.group)
+
+    def prior_draws(self) -> Draws:
+        priors, key = sampled_priors(self._priors(self._spread[0])), jax.random.key(0)
+        found = {
+            k: np.asarray(priors[k].sample(key, (4000,))) for k in self.parameters if k in priors
+        }
+        return {**found, **(self.mean_form.prior_draws() if self.has_terms else {})}
+
+    def as_normal(self, values: Values) -> tuple[Inputs | None, bool]:
+        return None, False
 
     def covariance_parameters(self) -> list[str]:
         return self.parameters
@@ -265,11 +355,15 @@ class _Drawing(NamedTuple):
     form: CubeForm
     new: Placed
     kind: str
+    formula: ProgramPredictor | None = None
 
-    def share(self, keys: Keys) -> None:
-        return None
+    def share(self, keys: Keys) -> Common | None:
+        return None if self.formula is None else self.formula.share(keys)
 
-    def draw(self, draws: Draws, keys: Keys, tick: Tick, shared: object) -> np.ndarray:
+    def draw(self, draws: Draws, keys: Keys, tick: Tick, shared: Common | None) -> np.ndarray:
         linear, variances = self.form.predict(self.new, draws, keys, tick)
+        if self.formula is not None:  # It knows offsets, new groups, and the doubt beyond a range.
+            linear += self.formula.fitted(draws, keys, lambda count: None, shared).linear
+            linear -= terms.with_effects(self.form.mean_form, draws) @ self.new.design.T
         transform = self.form.encoder.transform
         return with_normal_errors(linear, variances, self.kind, transform, keys.noise)

@@ -81,4 +81,4 @@ class MarkovCube(Model):
         return {**super()._arguments(), **self._own._asdict()}
 
     def _form(self, encoder: Encoder, choices: Choices | None = None) -> CubeForm:
-        return CubeForm(encoder, self._priors, self._own)
+        return CubeForm(encoder, self._priors, self._own, choices)

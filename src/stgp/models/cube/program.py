@@ -15,6 +15,7 @@ from stgp.distributions import IntrinsicCAR, KroneckerInteraction, RandomWalk
 from stgp.engine.coefficients import Coefficients
 from stgp.engine.records import Array, Number
 from stgp.engine.runs import Values
+from stgp.models.cube.terms import Scales
 from stgp.solvers import random_walk_structure
 from stgp.solvers.gmrf.local import Contrasts
 from stgp.solvers.gmrf.walks import Variances, Walks
@@ -52,6 +53,7 @@ class Cubes(eqx.Module):
     priors: dict[str, dist.Distribution]
     fixed: Values
     independent: dict[str, dist.Distribution]  # Each cube's priors, if they are not pooled.
+    scales: Scales | None = None  # Of the last columns, if the formula has smooths or groups.
 
     def between(self, values: Values) -> Variances:
         return Variances(*({**self.fixed, **values}[name] for name in BETWEEN))
@@ -118,6 +120,10 @@ def program(cubes: Cubes, observed: bool = True) -> None:
     contrasts, coefficients = cubes.contrasts, cubes.coefficients
     standard = dist.Normal().expand([len(cubes.means) - 1]).to_event()
     effects = jnp.asarray(numpyro.sample("_effects", standard))
+    if cubes.scales is not None:
+        effects *= cubes.scales.of(values, len(effects))
+        for name, own in cubes.scales.named(effects).items():
+            numpyro.deterministic(name, own)
     coefficients.record(coefficients.center, effects)
     fitted = effects @ cubes.means[1:] + sums[walks.observed[cubes.row], cubes.region]
     means = dist.Normal(fitted, jnp.sqrt(noise / cubes.counts))

@@ -34,9 +34,10 @@ def build_gibbs(cubes: Cubes, design: np.ndarray, variance: float) -> Gibbs:
     for name, prior in cubes.independent.items():
         index = WITHIN.index(name)
         logs[index] = np.clip(logs[index], *summarize(prior, variance).bounds)
-    level = np.linalg.lstsq(cubes.means[1:].T, np.ones(len(cubes.counts)))[0]
-    if not np.allclose(design @ (cubes.coefficients.root @ level), 1, 0, 1e-9):
-        level = np.zeros_like(level)
+    count = cubes.coefficients.root.shape[1]
+    level = np.linalg.lstsq(cubes.means[1 : 1 + count].T, np.ones(len(cubes.counts)))[0]
+    level *= np.allclose(design @ (cubes.coefficients.root @ level), 1, 0, 1e-9)
+    level = np.pad(level, (0, len(effects) - count))
 
     sums = np.zeros((len(cubes.walks.observed), size))
     sums[cubes.row, cubes.region] = weights @ cubes.means
@@ -48,6 +49,9 @@ def build_gibbs(cubes: Cubes, design: np.ndarray, variance: float) -> Gibbs:
     state |= {"regional": np.zeros(size), "temporal": np.zeros(intervals)}
     state["interaction"] = np.zeros((intervals, size))
     state["coefficients"] = np.zeros(len(cubes.coefficients.free))
+    if cubes.scales is not None:
+        state |= {name: np.exp(priors[name].mean) for name in cubes.scales.owners}
+        state |= cubes.scales.named(effects)
     exchange = _exchange(cubes)
     negligible = np.mean(logs[0] - np.log(np.maximum(exchange, 1) * cubes.counts))
     data = Data(cubes, guide, noise, level, exchange, negligible)

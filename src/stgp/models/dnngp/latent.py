@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 from jax.tree_util import Partial
+from numpyro.distributions import Distribution
 
 from stgp._warnings import warn
 from stgp.data.encoder import Encoder, Rows
@@ -22,9 +23,10 @@ from stgp.engine.keys import Keys
 from stgp.engine.kinds import of_draw, with_known_errors
 from stgp.engine.neighbors import PILOT_NEIGHBORS, fixed_plan, guide
 from stgp.engine.new_rows import NewRows
+from stgp.engine.parts import NOISE, SD, VARIANCE, Part
 from stgp.engine.prediction import ProgramPredictor
 from stgp.engine.priors import degrees_prior
-from stgp.engine.records import Setting, Table
+from stgp.engine.records import Focus, Setting, Table
 from stgp.engine.running import replay
 from stgp.engine.runs import Draws, Tick, Values, one_draw
 from stgp.engine.search import find_posterior
@@ -139,7 +141,8 @@ class LatentDNNGP(ProgramForm):
     def processes(self, new: NewRows, draws: Draws, typical: Values) -> Kriged:
         if self.structure.is_weighted:
             given, weigh = Partial(_known_sum, self.inputs), Partial(weigh_processes, self.setting)
-            source, own = Source(given, weigh, self.table), guide(self, typical)
+            rows = self.table._replace(focus=new.focus and Focus(new.focus.name, alone=False))
+            source, own = Source(given, weigh, rows), guide(self, typical)
             return Kriged(
                 Kriging(source, self.points, new.points, own, False, self.table), new, draws
             )
@@ -164,6 +167,34 @@ class LatentDNNGP(ProgramForm):
             return fitted
         degrees = np.broadcast_to(degrees, len(fitted.linear))[:, None]
         return fitted._replace(values={**fitted.values, DEGREES: degrees})
+
+    def parts(self, draws: Draws) -> list[Part]:
+        *others, noise = super().parts(draws)
+        if self.family.name in COUNTS:
+            return others
+        variance = noise.quantities[VARIANCE] * self._inflation(draws)
+        return [*others, Part(NOISE, {SD: np.sqrt(variance), VARIANCE: variance})]
+
+    def prior_draws(self) -> Draws:
+        found, prior = dict(super().prior_draws()), degrees_prior(self.settings.priors)
+        if DEGREES in self.parameters and isinstance(prior, Distribution):
+            found[DEGREES] = np.asarray(prior.sample(jax.random.key(0), (4000,)))
+        return found
+
+    def as_normal(self, values: Values) -> tuple[Inputs | None, bool]:
+        """The response form serves. Counts and Student t errors become normal ones."""
+        inputs, name = self.planned(values), self.family.name
+        if name in COUNTS:
+            y, scales = counts.first_working(self.family, self.encoder.y)
+            inputs = inputs._replace(y=y, noise_scales=scales)
+        elif name == "student_t":
+            inputs = inputs._replace(noise_scales=np.full(len(self.cell), self._inflation(values)))
+        return inputs, name == "gaussian" and self.encoder.censored is None
+
+    def _inflation(self, values: Values) -> np.ndarray:
+        """Return the errors' variance over the nugget, with a limit for the heaviest tails."""
+        degrees = {**self.setting.program.fixed_arrays, **values}.get(DEGREES, np.inf)
+        return 1 / (1 - 2 / np.maximum(degrees, 2.1))
 
     def _suits_integrating(self, laplace: Laplace) -> bool:
         network, settings = self.network, self.settings

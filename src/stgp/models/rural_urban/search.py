@@ -30,6 +30,10 @@ def search(
 ) -> pd.DataFrame:
     """Score every combination. `form` has the grid's decays fixed, at any values."""
     encoder, name = form.encoder, form.columns.indicator
+    if added := [one for one in encoder.additions() if one not in ("noise=", "error=")]:
+        raise ValueError(f"search_decays cannot take {added[0]}. Let fit estimate the decays.")
+    if form.structure.arrays:
+        raise ValueError("search_decays takes only plain columns in noise=.")
     require_columns(validation, [encoder.response])
     y = transform_response(validation[encoder.response], encoder.transform)
     if np.isnan(y).all():

@@ -61,7 +61,7 @@ def whitened_gram(
     levels: Levels | None = None,
     indexed: tuple[Indexed, ...] = (),
 ) -> tuple[jax.Array, jax.Array]:
-    """Return the log density at zero, and the whitened Gram matrix of [columns, indexed, levels]."""
+    """Return the log density at zero, and the whitened Gram of [columns, indexed, levels]."""
     source, plan = bind(kernel, nugget, plan)
 
     def of_share(shared: Any, share: Share) -> tuple[jax.Array, ...]:

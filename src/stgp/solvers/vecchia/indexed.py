@@ -33,7 +33,7 @@ def indexed_products(
     values: jax.Array,
     shape: tuple[int, int],
 ) -> tuple[jax.Array, jax.Array]:
-    """Whiten ``shape[1]`` sparse columns. Multiply the first ``shape[0]`` by `white`, and by all."""
+    """Whiten ``shape[1]`` sparse columns. Multiply the first ``shape[0]`` by `white` and all."""
     if library.in_use():
         return products.indexed_products(share, weights, white, index, values, shape)
     pattern, sets, rows = share.pattern[0], share.sets[0], len(white)

@@ -1,0 +1,1 @@
+"""The checks behind `Fit.check`: of the sampler, the priors, the residuals and the mean."""

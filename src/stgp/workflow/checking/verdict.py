@@ -1,0 +1,77 @@
+"""Make all the checks of a fit."""
+
+import jax
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from stgp.engine.precision import Precision
+from stgp.engine.records import COEFFICIENTS
+from stgp.engine.runs import Draws, Values, most_central, one_draw, some_draws
+from stgp.inference.progress import Progress
+from stgp.results.check import SKIPPED, Check, Finding
+from stgp.results.draws import whole_draws
+from stgp.workflow.checking import sampler, spread, structure
+from stgp.workflow.checking.residuals import Layout, Residuals
+from stgp.workflow.describing import with_shares
+from stgp.workflow.joined import Joined
+
+_DRAWS = 200
+
+
+def check(joined: Joined, tree: xr.DataTree, key: jax.Array, progress: Progress) -> Check:
+    form, (draws, typical) = joined.form, joined.select(*whole_draws(tree, _DRAWS))
+    with progress.bar("Checking", total=3, unit="steps") as bar:
+        found = [sampler.convergence(joined, tree)]
+        found.append(sampler.priors(joined, tree, with_shares(joined, draws)))
+        bar.update()
+        if form.family is None:
+            text = "Only the program knows the readings' distribution. Use cross_validate."
+            return Check([*found, Finding("residuals", SKIPPED, text)])
+        central = most_central([draws[name] for name in form.parameters], _DRAWS)
+        with threadpool_limits(form.blas_threads, "blas"):
+            values = {**one_draw(draws, central), **_smoothed(joined, draws, typical)}
+            inputs, is_exact = form.as_normal(values)
+            precision = (
+                None if inputs is None else Precision(inputs, form.mean_form.readable(values))
+            )
+            if precision is not None and is_exact:
+                residuals = Residuals.held_out(precision, key)
+            else:
+                draw = some_draws(draws, np.array([central]))
+                residuals = Residuals.given_field(joined, draw, typical, key)
+            bar.update()
+            found += _of_residuals(joined, residuals, precision)
+        bar.update()
+    return Check(found)
+
+
+def _smoothed(joined: Joined, draws: Draws, typical: Values) -> Values:
+    """Take medians, which fit better than any one draw, unless labels may swap among components."""
+    form = joined.form.mean_form
+    if form.is_mixture or form.structure.latent or COEFFICIENTS in form.dependence.mean:
+        return {}
+    return {**{name: np.median(draws[name], axis=0) for name in form.sites}, **typical}
+
+
+def _of_residuals(
+    joined: Joined, residuals: Residuals, precision: Precision | None
+) -> list[Finding]:
+    layout = Layout.of(joined)
+    stations, scale = spread.by_station(residuals, layout)
+    # A noisy station is named once, and not again as heavy tails and outliers.
+    even = np.vstack([residuals.z[0] / np.maximum(scale, 1.0), residuals.z[1:]])
+    scores = structure.Scores(residuals.z[0], lambda columns: 1.0 * columns, 1.0)
+    if precision is not None:
+        variance = float(joined.form.mean_form.setting.scales.variance)
+        scores = structure.Scores(precision.scores, precision.solve, variance)
+    return [
+        spread.calibration(residuals),
+        spread.tails(even),
+        spread.outliers(even, layout),
+        stations,
+        spread.by_level(residuals),
+        structure.correlation(residuals, layout),
+        structure.cycles(joined, scores, layout),
+        structure.slopes(joined, None if precision is None else scores, layout),
+    ]

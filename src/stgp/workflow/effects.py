@@ -1,0 +1,186 @@
+"""One term of a fit by itself: which it is, at which rows, and its draws there."""
+
+import contextlib
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from stgp._warnings import warn
+from stgp.data.checks import require_columns
+from stgp.data.formula.expression import means_column
+from stgp.data.formula.special import (
+    SPACE,
+    TIME,
+    Grouped,
+    Smooth,
+    Special,
+    Varying,
+    main_effect,
+    naming,
+    read_special,
+)
+from stgp.data.noise import PREFIX
+from stgp.data.term_values import multiplier
+from stgp.engine.keys import Keys
+from stgp.engine.named import draw_named, outline
+from stgp.engine.runs import Draws
+from stgp.engine.terms import Process, Term
+from stgp.inference.progress import Progress
+from stgp.results.rows import with_labels
+from stgp.workflow.joined import Joined
+
+_GRID = {1: 100, 2: 40}  # Steps along each covariate of a smooth, by their number.
+
+
+class Described(NamedTuple):
+    """A term, and the columns that its value depends on. Those of a program's own are unknown."""
+
+    name: str
+    columns: list[str] | None
+    special: Special | None = None
+    coefficients: slice | None = None  # Those of an ordinary term.
+
+
+def terms_of(joined: Joined) -> dict[str, Described]:
+    """List the formula's terms, then those of the noise and the program."""
+    encoder, found = joined.encoder, {}
+    for name, (own, columns) in encoder.design.terms().items():
+        if columns:
+            found[name] = Described(name, columns, coefficients=own)
+    noise = encoder.noise.formula.special if encoder.noise.formula else []
+    for prefix, terms in (("", encoder.design.formula.special), (PREFIX, noise)):
+        for term in terms:
+            found[prefix + term.name] = Described(prefix + term.name, _columns(joined, term), term)
+    outcome = outline(joined.form.mean_form)
+    for name, own_term in outcome.named.items():
+        part = own_term.parts[name] if isinstance(own_term, Term) else None
+        kernel = part.kernel if isinstance(part, Process) else outcome.fields.get(name)
+        if name in found:
+            continue
+        if kernel is not None and not encoder.weighting:
+            over = TIME if kernel.constant_in_space else SPACE if kernel.constant_in_time else ""
+            found[name] = Described(name, _axes(joined, over))
+        else:
+            label = outcome.labels.get(name)
+            found[name] = Described(name, [label] if isinstance(label, str) else None)
+    return {"process" if name == "_process" else name: term for name, term in found.items()}
+
+
+def find_term(joined: Joined, text: str) -> Described:
+    """Take a term's name, or its spelling in the formula."""
+    if not isinstance(text, str):
+        raise TypeError(f"term must be text, like 's(wind)', not a {type(text).__name__}.")
+    terms, spellings = terms_of(joined), [text]
+    with contextlib.suppress(ValueError):
+        prefix = PREFIX * text.startswith(PREFIX)
+        special = read_special(text.removeprefix(prefix))
+        spellings += (
+            [own + special[0].name for own in (prefix, PREFIX)] if len(special) == 1 else []
+        )
+    squeezed = {name.replace(" ", ""): term for name, term in terms.items()}
+    for spelling in spellings:
+        if (found := terms.get(spelling) or squeezed.get(spelling.replace(" ", ""))) is not None:
+            return found
+    raise ValueError(f"This fit has no term {text!r}. It has {list(terms)}.")
+
+
+def effect(
+    joined: Joined,
+    text: str,
+    new: pd.DataFrame | None,
+    posterior: Draws,
+    chosen: np.ndarray,
+    key: jax.Array,
+    progress: Progress,
+) -> tuple[np.ndarray, pd.DataFrame, str]:
+    """Return the draws (draws, rows), their table, and the term's name."""
+    term, form, encoder = find_term(joined, text), joined.form.mean_form, joined.encoder
+    new = usual_rows(joined, term) if new is None else new
+    with naming(term.name):
+        require_columns(new, term.columns or [])
+    table = new if term.columns is None else _completed(joined, new, term.columns)
+    kind = "response" if term.name.startswith(PREFIX) and term.special else "latent"
+    form.check_rows(table, "latent")
+    table, notes = encoder.at_stations(table)
+    for note in notes if term.columns is None or {*encoder.coords} & {*term.columns} else ():
+        warn(note)
+    (draws, typical), rows = joined.select(posterior, chosen), form.new_rows(table, kind)
+    coefficients = draws["coefficients"]
+    if (own := term.coefficients) is not None:
+        return coefficients[:, own] @ rows.rows.design[:, own].T, new, term.name
+    keys = Keys.for_rows(key, encoder, rows.rows)
+    with progress.bar("Drawing the term", total=len(chosen)) as bar:
+        values = draw_named(form, term.name, rows, draws, typical, keys, bar.update)
+    if (slope := _mean_slope(joined, term)) is not None:
+        values += coefficients[:, slope]
+    return values, new, text if term.name == "_process" else term.name
+
+
+def usual_rows(joined: Joined, term: Described) -> pd.DataFrame:
+    """Return a grid over a smooth's covariates, or else the distinct values that were fitted."""
+    table = joined.encoder.table
+    if term.columns is None:
+        return table.drop(columns=joined.response)
+    means = [name for name in map(means_column, term.columns) if name in table]
+    distinct = table[term.columns + means].drop_duplicates().sort_values(term.columns)
+    inputs = term.special.of if isinstance(term.special, Smooth) else ()
+    gridded = list(dict.fromkeys(name for one in inputs for name in one.columns))
+    is_plain = not means and all(table[name].dtype.kind == "f" for name in gridded)
+    if len(gridded) in _GRID and is_plain:
+        others = distinct.drop(columns=gridded).drop_duplicates()
+        distinct = others if others.shape[1] else pd.DataFrame(index=[0])
+        for name in gridded:
+            steps = np.linspace(table[name].min(), table[name].max(), _GRID[len(gridded)])
+            distinct = distinct.merge(pd.DataFrame({name: steps}), how="cross")
+    is_several = distinct.shape[1] > 1
+    index = pd.MultiIndex.from_frame(distinct) if is_several else pd.Index(distinct.iloc[:, 0])
+    return with_labels(distinct, index)
+
+
+def _axes(joined: Joined, over: str) -> list[str]:
+    coords, time = joined.axes.coords, joined.axes.time
+    return [*(coords if over != TIME else ()), *([time] if time and over != SPACE else [])]
+
+
+def _columns(joined: Joined, term: Special) -> list[str]:
+    if isinstance(term, Varying):
+        return _axes(joined, term.over)
+    expressions = term.labels if isinstance(term, Grouped) else term.expressions
+    if isinstance(term, Smooth) and _has_slope(joined, term):
+        expressions = term.of
+    return list(dict.fromkeys(name for one in expressions for name in one.columns))
+
+
+def _has_slope(joined: Joined, term: Special) -> bool:
+    encoder = joined.encoder
+    is_of_mean = any(term is own for own in encoder.design.formula.special)
+    design = (
+        encoder.design if is_of_mean or not encoder.noise_design else encoder.noise_design.design
+    )
+    return multiplier(design, term, encoder.table[:1]) is not None
+
+
+def _mean_slope(joined: Joined, term: Described) -> slice | None:
+    """Find the coefficient about which a slope varies."""
+    main = None if term.special is None else main_effect(term.special)
+    if main is None or term.special is None or term.name.startswith(PREFIX):
+        return None
+    own = joined.encoder.design.terms().get(main.text)
+    return own[0] if own and _has_slope(joined, term.special) else None
+
+
+def _completed(joined: Joined, new: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """Give all that the term does not read the values of the first training row."""
+    encoder = joined.encoder
+    first = encoder.table.iloc[np.zeros(len(new), int)].set_axis(new.index)
+    parted = [name for name in columns if means_column(name) in first]
+    placing = _axes(joined, "") if parted else []
+    if absent := [name for name in parted if means_column(name) not in new and {*placing} - {*new}]:
+        raise ValueError(
+            f"The term needs each row's place and time, or a column {means_column(absent[0])!r}."
+        )
+    given = [name for name in (*columns, *placing, *map(means_column, parted)) if name in new]
+    unused = [encoder.response, *map(means_column, parted)]
+    return first.drop(columns=unused).assign(**{name: new[name].array for name in given})
