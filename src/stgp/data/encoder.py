@@ -180,7 +180,7 @@ class Encoder:
         self._require_rows(response, len(self.design.names) + _SPARE_ROWS)
         self.design.refuse_collinear()
         self.weighting = None if weighting is None else Weighting(weighting, table, dates)
-        self.noise_design = noise.formula and NoiseDesign(noise.formula, table, dates)
+        self.noise_design = NoiseDesign(noise.formula, table, dates) if noise.formula else None
         if transform == "boxcox" and np.ptp(self.y):
             self.transform = BoxCox.learn(self.y, self.design.matrix, power)
             self.y = self.transform.forward(self.y)

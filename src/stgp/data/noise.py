@@ -39,7 +39,7 @@ class NoiseModel(NamedTuple):
 
     @property
     def text(self) -> str | None:
-        return self.formula and self.formula.text[len(self.formula.response) + 3 :]
+        return None if (own := self.formula) is None else own.text[len(own.response) + 3 :]
 
     @property
     def columns(self) -> list[str]:

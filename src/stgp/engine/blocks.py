@@ -11,12 +11,14 @@ from stgp.engine.records import Array, PerRow
 from stgp.engine.terms import Effects, Groups
 from stgp.solvers.indexed import Indexed
 
+EVERY_ROW = slice(None)
+
 
 class Block(NamedTuple):
     """Some standard normal effects: their columns, and what turns them into a fit's values."""
 
     size: int
-    columns: Callable[[], jax.Array]
+    columns: Callable[[Array | slice], jax.Array]  # At some of the rows.
     stored: Callable[[jax.Array], jax.Array]
     log_prior: Callable[[Array], jax.Array]  # Of the stored values, but for a constant.
     indexed: Indexed | None = None  # It serves in place of the columns, if each row has one effect.
@@ -26,7 +28,7 @@ class Block(NamedTuple):
         normal = dist.Normal(part.mean, part.sd + 1e-100, validate_args=False)
         return cls(
             len(part.sd),
-            lambda: weigh(part.basis * part.sd, weight),
+            lambda rows: weigh(jnp.asarray(part.basis)[rows] * part.sd, weight, rows),
             lambda white: part.stored(part.mean + part.sd * white),
             lambda stored: jnp.sum(normal.log_prob(part.multiples(stored))),
         )
@@ -37,8 +39,10 @@ class Block(NamedTuple):
         by_row = jnp.where(codes < 0, 0.0, weight)
         return cls(
             count,
-            lambda: weigh((codes[:, None] == jnp.arange(count)) * part.sd, weight),
-            lambda white: part.sd * white,
+            lambda rows: weigh(
+                (jnp.asarray(codes)[rows, None] == jnp.arange(count)) * part.sd, weight, rows
+            ),
+            lambda white: white * part.sd,
             lambda stored: jnp.sum(normal.log_prob(stored)),
             Indexed(jnp.maximum(codes, 0), by_row, jnp.full(count, part.sd)),
         )
@@ -47,20 +51,19 @@ class Block(NamedTuple):
     def of_process(cls, root: jax.Array, index: Array, weight: PerRow) -> "Block":
         return cls(
             len(root),
-            lambda: weigh(root[index], weight),
+            lambda rows: weigh(root[index[rows]], weight, rows),
             lambda white: root @ white,
             lambda stored: dist.MultivariateNormal(scale_tril=root).log_prob(stored),
             Indexed(jnp.asarray(index), jnp.full(len(index), weight, float), root),
         )
 
 
-def weigh(columns: Array, weight: PerRow) -> jax.Array:
-    return jnp.asarray(columns) * jnp.reshape(weight, (-1, 1))
+def weigh(columns: Array, weight: PerRow, rows: Array | slice = EVERY_ROW) -> jax.Array:
+    own = jnp.asarray(weight)[rows] if jnp.ndim(weight) else weight
+    return jnp.asarray(columns) * jnp.reshape(own, (-1, 1))
 
 
-def by_station(groups: Indexed, stations: Indexed) -> jax.Array:
-    """Return the columns (stations, groups) of groups that never split a station's rows."""
-    count = len(stations.root)
-    own = jnp.zeros(count, groups.index.dtype).at[stations.index].set(groups.index)
-    weight = jnp.zeros(count).at[stations.index].set(groups.weight)
-    return weigh((own[:, None] == jnp.arange(len(groups.root))) * groups.root, weight)
+def leading_rows(stations: Indexed) -> jax.Array:
+    """Return one row of each station."""
+    rows = jnp.arange(len(stations.codes))
+    return jnp.zeros(len(stations.root), int).at[stations.codes].max(rows)

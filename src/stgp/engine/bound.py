@@ -17,6 +17,7 @@ from stgp.engine.checks import check_planar, check_radius
 from stgp.engine.choice import BANDED, INDEPENDENT, Network, Wish
 from stgp.engine.coefficients import Coefficients, coefficient_prior
 from stgp.engine.context import Latent
+from stgp.engine.formula_terms import basis_of
 from stgp.engine.gaussian import Inputs, Pilot
 from stgp.engine.priors import refuse_unknown, sampled_priors
 from stgp.engine.records import (
@@ -36,7 +37,7 @@ from stgp.engine.runs import Draws
 from stgp.engine.settings import OF_A_RELEASE, OF_A_RUN, Choices, Settings
 from stgp.engine.survey import Structure, Surveyor
 from stgp.engine.tracing import sites_in, trace
-from stgp.solvers.points import Points, distinct_rows, measure
+from stgp.solvers.points import Points, measure
 from stgp.solvers.vecchia.effects import MAX_LEVELS
 from stgp.solvers.vecchia.plan import vecchia_plan
 
@@ -90,7 +91,7 @@ class Bound:
             groups=tuple((name, len(labels)) for name, labels in self.labels.items()),
             recalled=structure.recalled,
             group_sizes={name: surveyor.group_sizes(name) for name in self.labels},
-            nested=frozenset(filter(self._is_nested, self.labels)),
+            nested=self._nested(),
         )
         self.dependence = trace(self.setting._replace(program=program), self.table, structure)
         if set(structure.latent) & self.dependence.expanded:
@@ -223,10 +224,16 @@ class Bound:
     ) -> TableRows:
         return TableRows(table, *points, self.encoder, self.settings.priors, is_noisy)
 
-    def _is_nested(self, group: str) -> bool:
-        codes = self.table.codes
-        pairs = np.column_stack([codes.get(SITE, 0 * codes[group]), codes[group]])
-        return SITE in codes and len(distinct_rows(pairs)[0]) == len(self.places[SITE].times)
+    def _nested(self) -> frozenset[str]:
+        codes, derived = self.table.codes, self.table.derived
+        if SITE not in codes or not self.structure.choice.levels:
+            return frozenset()
+        leaders = np.unique(codes[SITE], return_index=True)[1][codes[SITE]]
+        arrays = {name: codes[name] for name in self.labels}
+        arrays |= {
+            k: derived[basis_of(k)] for k in self.structure.effects if basis_of(k) in derived
+        }
+        return frozenset(k for k, own in arrays.items() if np.allclose(own[leaders], own, 0, 1e-12))
 
     def _numbered(self) -> Table:
         """Return the training table, with each array's position in place of it."""

@@ -126,7 +126,7 @@ class FormulaTerms(NamedTuple):
 
         self._size(term)
         if isinstance(term, Offset) or self.context.outcome.sizes[self._name(term)]:
-            weight = self.data.derive(f"{self._name(term)} multiplier", values)
+            weight: PerRow = self.data.derive(f"{self._name(term)} multiplier", values)
         else:  # As an array, it keeps a varying level apart from the program's own processes.
             weight = jnp.ones(()) if isinstance(term, Varying) else 1.0
         if isinstance(term, Offset):
@@ -171,8 +171,13 @@ class FormulaTerms(NamedTuple):
         line = _LINE_SD * self._scale()[1] / math.sqrt(self._size(term))
         bends = jnp.sqrt(self._variance(term, _SMOOTH_SPREAD)) * np.sqrt(basis.shares)
         sd = jnp.append(jnp.tile(jnp.where(basis.shares > 0, bends, line), len(basis.means)), 1.0)
-        at_rows = self.data.derive(f"{self._name(term)} basis", columns)
+        at_rows = self.data.derive(basis_of(self._name(term)), columns)
         return Effects(at_rows, jnp.zeros(len(sd)), sd, None, widens=True)
+
+
+def basis_of(name: str) -> str:
+    """Name what a smooth derives. No name of a program's own starts so."""
+    return f"_basis of {name}"
 
 
 def _count(rows: TableRows) -> int:
@@ -205,5 +210,5 @@ def with_noise_model(data: Steps, context: Context, nugget: PerRow) -> PerRow:
         return nugget
     transform = formulas.transform
     if isinstance(transform, BoxCox):
-        transform = transform._replace(power=context.outcome.power)
-    return nugget + error_variance(columns[ERROR], columns[READING], transform)
+        transform = transform._replace(power=context.outcome.power)  # type: ignore[arg-type]
+    return nugget + error_variance(columns[ERROR], columns[READING], transform)  # type: ignore[arg-type]

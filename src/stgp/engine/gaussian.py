@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from stgp.data.transforms import LEAST_POWER
 from stgp.distributions.linear import LinearGaussian
-from stgp.engine.blocks import Block, by_station, weigh
+from stgp.engine.blocks import EVERY_ROW, Block, leading_rows, weigh
 from stgp.engine.choice import NETWORK, VECCHIA, arrange, stationary
 from stgp.engine.context import Context, Latent, Outcome
 from stgp.engine.records import (
@@ -50,7 +50,7 @@ FEW_READINGS = 33_000
 """Up to so many, compiling takes much of a fit under Vecchia."""
 
 
-_FEW_EFFECTS = 8  # Vecchia whitens so many columns faster than it looks up their entries.
+_FEW_EFFECTS = 32  # Vecchia whitens so many columns faster than it looks up their entries.
 _FEW_CELLS = 10_000_000  # Likewise for the other solvers, in rows times effects.
 _MANY_GROUPS = 50  # Without any process, more are left to a solver of their own.
 
@@ -177,19 +177,19 @@ class Readings:
         entries = {k: block.indexed for k, block in blocks.items() if block.indexed is not None}
         levels, of_stations = None, list[str]()
         if on_sets and LEVELS in entries:
-            stations = entries[LEVELS]
-            of_stations = [k for k in entries if k in program.nested and is_unit(term.weights[k])]
-            root = jnp.hstack(
-                [*(by_station(entries[k], stations) for k in of_stations), stations.root]
-            )
-            levels, of_stations = Levels(stations.index, root), [*of_stations, LEVELS]
+            stations, first = entries[LEVELS], leading_rows(entries[LEVELS])
+            of_stations = [k for k in blocks if k in program.nested and is_unit(term.weights[k])]
+            root = jnp.hstack([*(blocks[k].columns(first) for k in of_stations), stations.root])
+            levels, of_stations = Levels(stations.codes, root), [*of_stations, LEVELS]
         indexed = [k for k in entries if k not in of_stations and blocks[k].size > most]
         formed = [name for name in blocks if name not in (*indexed, *of_stations)]
         columns = [jnp.zeros((self.rows, 0))]
         if COEFFICIENTS in term.parts:
             design = jnp.asarray(inputs.table.design) @ inputs.latent.coefficients.root
             columns.append(weigh(design, term.weights[COEFFICIENTS]))
-        design = self.total(jnp.hstack(columns + [blocks[name].columns() for name in formed]))
+        design = self.total(
+            jnp.hstack(columns + [blocks[name].columns(EVERY_ROW) for name in formed])
+        )
         reading = None if inputs.table.reading is None else jnp.asarray(inputs.table.reading)
         unformed = tuple(entries[name]._replace(reading=reading) for name in indexed)
         ordered = {name: blocks[name] for name in (*formed, *indexed, *of_stations)}
@@ -279,6 +279,7 @@ def effort_for(inputs: Inputs) -> Effort:
     if not library.in_use():
         return Effort.FULL
     is_small = isinstance(plan, VecchiaPlan) and len(inputs.y) <= FEW_READINGS
+    is_small &= not inputs.setting.program.formulas.mean_terms  # Their columns are large arrays.
     return Effort.LEAST if is_small and plan.table is not None else Effort.SOME
 
 

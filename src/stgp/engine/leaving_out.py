@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from stgp.data.encoder import Encoder
+from stgp.engine.blocks import EVERY_ROW
 from stgp.engine.choice import KRONECKER, VECCHIA
 from stgp.engine.gaussian import Inputs, Readings, held_program
 from stgp.engine.neighbors import fixed_plan
@@ -120,7 +121,7 @@ def _leave_each_out(
     first = readings_at({name: array[0] for name, array in batch.items()})
     solver, blocks = first.solver(), first.blocks() if is_low_rank else {}
     if blocks:
-        basis = first.total(jnp.hstack([block.columns() for block in blocks.values()]))
+        basis = first.total(jnp.hstack([block.columns(EVERY_ROW) for block in blocks.values()]))
         solver = LowRank(jnp.full(len(first.y), first.noise), basis)
 
     def residuals(values: Values) -> jax.Array:

@@ -100,7 +100,8 @@ def _own_levels(form: ProgramForm, name: str, new: NewRows, draws: Draws, keys: 
     weigh = Partial(_own_and_others, form.setting, row, name)
 
     def weights(count: int, others: float) -> Table:
-        return Table(*[np.tile([1.0, others], (count, 1))] * 4, {}, {}, {})
+        own = np.tile([1.0, others], (count, 1))
+        return Table(own, own, own, own, {}, {}, {})
 
     source = Source(Partial(_known_sum, weigh), weigh, weights(len(known.times), 1.0))
     kriging = Kriging(source, known, sites, None, False, weights(len(sites.times), 0.0))

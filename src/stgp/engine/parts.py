@@ -82,12 +82,12 @@ def _parts(outcome: Outcome, setting: Setting, table: Table, values: Values) -> 
             found += _of_process(name, part.kernel, weight, sd, setting, table)
         else:
             assert isinstance(part, Formula)
-    for name, own in outcome.named.items():  # What is sampled.
+    for name, at_rows in outcome.named.items():  # What is sampled.
         sd, size = SLOPE_SD if name in slopes else SD, outcome.sizes.get(name) or 1.0
         if name in outcome.fields:
             found += _of_process(name, outcome.fields[name], size**0.5, sd, setting, table)
-        elif name in outcome.sampled and isinstance(own, jax.Array):
-            spread = outcome.sampled[name][0][0] if name in outcome.labels else jnp.std(own)
+        elif name in outcome.sampled and isinstance(at_rows, jax.Array):
+            spread = outcome.sampled[name][0][0] if name in outcome.labels else jnp.std(at_rows)
             is_noise = name.startswith(PREFIX)
             quantities = {"sd of log sd": spread / 2} if is_noise else {sd: spread}
             found.append(

@@ -23,7 +23,7 @@ class Precision:
     """
 
     def __init__(self, inputs: Inputs, values: Values) -> None:
-        self._given = on_device((inputs, values))
+        self._given: tuple[Inputs, Values] = on_device((inputs, values))
         self.y, self.mean, self.diagonal = jax.device_get(_describe(*self._given))
         self.width = max(1, min(_MAX_WIDTH, _MAX_CELLS // len(self.y)))
         self.scores = self.solve((self.y - self.mean)[:, None])[:, 0]

@@ -104,7 +104,7 @@ class Program:
     key: Hashable = None
     formulas: Formulas = dataclasses.field(default=Formulas(), compare=False)
     group_sizes: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict, compare=False)
-    nested: frozenset[str] = frozenset()  # The groups that never split a station's rows.
+    nested: frozenset[str] = frozenset()  # The groups and smooths that are constant at a station.
 
     @property
     def fixed_arrays(self) -> dict[str, np.ndarray]:

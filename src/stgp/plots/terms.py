@@ -18,7 +18,7 @@ from stgp.plots.layout import BLUE, COLORS, panels
 from stgp.plots.places import frame
 from stgp.results import Fit, scores
 from stgp.results.prediction import rows_of
-from stgp.workflow.effects import Described, find_term, terms_of, usual_rows
+from stgp.workflow.effects import Described, design_of, find_term, terms_of, usual_rows
 from stgp.workflow.trained import Trained, trained_of
 
 if TYPE_CHECKING:
@@ -85,18 +85,15 @@ class _Drawing:
         effect = fit.effect(self._name, table, draws=_DRAWS, progress=False)
         self._table = rows_of(effect).table.reset_index(drop=True)
         self._draws = effect.draws.to_numpy()
-        encoder = self._trained.encoder
         is_noise = term.special is not None and term.special.name != term.name
-        self._design = (
-            encoder.noise_design.design if is_noise and encoder.noise_design else encoder.design
-        )
+        self._design = design_of(self._trained, term.special)
         has_slope = getattr(term.special, "slope", None) is not None
         has_slope |= (
             isinstance(term.special, Smooth) and term.special.by is not None and not self._by()
         )
         self._label = "Log ratio of nuggets" if is_noise else "Slope" if has_slope else "Effect"
 
-    def panels(self) -> list[Callable[[Axes], None]]:
+    def panels(self) -> Sequence[Callable[[Axes], None]]:
         term, axes = self._term, self._trained.axes
         columns = list(self._table) if term.columns is None else term.columns
         if isinstance(term.special, Smooth):
@@ -175,7 +172,7 @@ class _Drawing:
         axis.set_title(f"{self._name} {label}".strip(), fontsize="medium")
 
     def _ordinary(self, axis: Axes) -> None:
-        (name,), training = self._term.columns or (), self._trained.encoder.table
+        name, training = str(self._table.columns[0]), self._trained.encoder.table
         x, seen = self._table[name], training[name]
         factor = self._design.formula.expressions.get(self._name)
         if factor is not None and (factor.is_factor or factor.parted or factor.dated):

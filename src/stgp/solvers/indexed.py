@@ -9,12 +9,12 @@ from stgp.solvers.independent import Independent
 
 
 class Indexed(NamedTuple):
-    """The matrix that takes standard normal values a to ``weight * (root @ a)[index]``.
+    """The matrix that takes standard normal values a to ``weight * (root @ a)[codes]``.
 
     A `root` of one axis is a diagonal. With `reading`, the rows of each are added up.
     """
 
-    index: jax.Array  # (rows,)
+    codes: jax.Array  # (rows,)
     weight: jax.Array  # (rows,)
     root: jax.Array
     reading: jax.Array | None = None  # (rows,)
@@ -27,12 +27,12 @@ class Indexed(NamedTuple):
         return self.root.T @ sums if self.root.ndim == 2 else _scale(sums, self.root)
 
     def multiply(self, effects: jax.Array, readings: int) -> jax.Array:
-        rows = _scale(self.color(effects)[self.index], self.weight)
+        rows = _scale(self.color(effects)[self.codes], self.weight)
         return rows if self.reading is None else jax.ops.segment_sum(rows, self.reading, readings)
 
     def multiply_transposed(self, values: jax.Array) -> jax.Array:
         rows = _scale(values if self.reading is None else values[self.reading], self.weight)
-        return self.color_transposed(jax.ops.segment_sum(rows, self.index, len(self.root)))
+        return self.color_transposed(jax.ops.segment_sum(rows, self.codes, len(self.root)))
 
 
 class OneWay(NamedTuple):

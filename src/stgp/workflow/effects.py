@@ -9,6 +9,7 @@ import pandas as pd
 
 from stgp._warnings import warn
 from stgp.data.checks import require_columns
+from stgp.data.design import Design
 from stgp.data.formula.expression import means_column
 from stgp.data.formula.special import (
     SPACE,
@@ -124,19 +125,44 @@ def usual_rows(joined: Joined, term: Described) -> pd.DataFrame:
     if term.columns is None:
         return table.drop(columns=joined.response)
     means = [name for name in map(means_column, term.columns) if name in table]
-    distinct = table[term.columns + means].drop_duplicates().sort_values(term.columns)
-    inputs = term.special.of if isinstance(term.special, Smooth) else ()
-    gridded = list(dict.fromkeys(name for one in inputs for name in one.columns))
-    is_plain = not means and all(table[name].dtype.kind == "f" for name in gridded)
-    if len(gridded) in _GRID and is_plain:
-        others = distinct.drop(columns=gridded).drop_duplicates()
-        distinct = others if others.shape[1] else pd.DataFrame(index=[0])
-        for name in gridded:
-            steps = np.linspace(table[name].min(), table[name].max(), _GRID[len(gridded)])
-            distinct = distinct.merge(pd.DataFrame({name: steps}), how="cross")
+    smooth = term.special if isinstance(term.special, Smooth) else None
+    if smooth is not None and not any(one.parted for one in smooth.expressions):
+        distinct = _grid(joined, smooth, term.columns)
+    else:
+        distinct = table[term.columns + means].drop_duplicates().sort_values(term.columns)
     is_several = distinct.shape[1] > 1
     index = pd.MultiIndex.from_frame(distinct) if is_several else pd.Index(distinct.iloc[:, 0])
     return with_labels(distinct, index)
+
+
+def _grid(joined: Joined, term: Smooth, columns: list[str]) -> pd.DataFrame:
+    """Take even steps along its numbers, for each distinct value that any other columns give it."""
+    table = joined.encoder.table
+    read = {name for one in term.of for name in one.columns}
+    steps = [name for name in columns if name in read and table[name].dtype.kind == "f"]
+    if len(steps) not in _GRID:
+        steps = []
+    found = table[[name for name in columns if name not in steps]]
+    if found.shape[1]:
+        rest = [one for one in term.expressions if {*one.columns} <= {*found}]
+        design = design_of(joined, term)
+        values = pd.concat([design.value(one, table) for one in rest] or [found], axis=1)
+        found = found[~values.duplicated().to_numpy()].sort_values(list(found))
+    else:
+        found = pd.DataFrame(index=[0])
+    for name in steps:
+        along = np.linspace(
+            table[name].min(), table[name].max(), _GRID[max(len(steps), len(term.of))]
+        )
+        found = found.merge(pd.DataFrame({name: along}), how="cross")
+    return found
+
+
+def design_of(joined: Joined, term: Special | None) -> Design:
+    """Return that of the formula that the term is in."""
+    noise = joined.encoder.noise_design
+    is_noise = noise is not None and any(term is own for own in noise.design.formula.special)
+    return noise.design if noise is not None and is_noise else joined.encoder.design
 
 
 def _axes(joined: Joined, over: str) -> list[str]:
@@ -154,12 +180,7 @@ def _columns(joined: Joined, term: Special) -> list[str]:
 
 
 def _has_slope(joined: Joined, term: Special) -> bool:
-    encoder = joined.encoder
-    is_of_mean = any(term is own for own in encoder.design.formula.special)
-    design = (
-        encoder.design if is_of_mean or not encoder.noise_design else encoder.noise_design.design
-    )
-    return multiplier(design, term, encoder.table[:1]) is not None
+    return multiplier(design_of(joined, term), term, joined.encoder.table[:1]) is not None
 
 
 def _mean_slope(joined: Joined, term: Described) -> slice | None:

@@ -5,7 +5,7 @@ import contextlib
 import dataclasses
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 from stgp.data.formula.brackets import closing, split
@@ -103,8 +103,9 @@ def read_special(text: str) -> list[Special]:
         if not call[1]:
             return _grouped(inside)
         plain, named = _arguments(inside)
-        read = {"s": _smooth, "vary": _varying, "offset": _offset}[call[1]]
-        term = read(plain, named)
+        readers: dict[str, Callable[[list[str], dict[str, str]], Special]]
+        readers = {"s": _smooth, "vary": _varying, "offset": _offset}
+        term = readers[call[1]](plain, named)
         if named:
             raise ValueError(f"It takes no {min(named)}=.")
         return [term]

@@ -122,8 +122,8 @@ def program(cubes: Cubes, observed: bool = True) -> None:
     effects = jnp.asarray(numpyro.sample("_effects", standard))
     if cubes.scales is not None:
         effects *= cubes.scales.of(values, len(effects))
-        for name, own in cubes.scales.named(effects).items():
-            numpyro.deterministic(name, own)
+        for name, stored in cubes.scales.named(effects).items():
+            numpyro.deterministic(name, stored)
     coefficients.record(coefficients.center, effects)
     fitted = effects @ cubes.means[1:] + sums[walks.observed[cubes.row], cubes.region]
     means = dist.Normal(fitted, jnp.sqrt(noise / cubes.counts))

@@ -78,8 +78,9 @@ STGP_HANDLER(indexed_products) {
   const auto gram = call.zeros({cross.shape[0], kAny});
   const int64_t wanted = gram.shape[0], columns = gram.shape[1], count = given.count;
   require_in_range(given.index.data, given.index.size, columns);
-  const int64_t segments = Totals::segments(given.steps() / 16, gram.size + cross.size);
+  const int64_t segments = Totals::segments(given.steps() / 4, gram.size + cross.size);
   Totals crosses(segments - 1, cross.size), grams(segments - 1, gram.size);
+  const auto add_multiple = loops().add_multiple;
   call.share(segments, given.steps(), [&](int64_t segment) {
     double* own_cross = segment ? crosses.of(segment - 1) : cross.data;
     double* own_gram = segment ? grams.of(segment - 1) : gram.data;
@@ -88,9 +89,8 @@ STGP_HANDLER(indexed_products) {
       for (int64_t i = 0; i < found.count; i++) {
         if (found.column[i] >= wanted) continue;
         const double value = found.value[i];
-        double *products = own_cross + found.column[i] * count,
-               *others = own_gram + found.column[i] * columns;
-        for (int64_t c = 0; c < count; c++) products[c] += value * white[c];
+        double* others = own_gram + found.column[i] * columns;
+        add_multiple(value, white, count, own_cross + found.column[i] * count);
         for (int64_t j = 0; j < found.count; j++) others[found.column[j]] += value * found.value[j];
       }
     };

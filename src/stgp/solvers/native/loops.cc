@@ -151,9 +151,31 @@ STGP_INLINE void for_each_row(const Rows& matrix, int64_t first, int64_t last, i
   }
 }
 
+// Many columns go by whole vectors. The last of those overlaps the one before it.
+void whiten_vectors(const Rows& rows, int64_t first, int64_t last, int64_t count,
+                    const double* columns, double* white) {
+  for (int64_t row = first; row < last; row++) {
+    if (rows.pattern[row] < 0) continue;
+    const double* weights = rows.weights + rows.pattern[row] * rows.size;
+    in_pieces<8>(0, (count + W - 1) / W, [=](auto vectors, int64_t start) {
+      constexpr int C = decltype(vectors)::value;
+      const int64_t end = (start + C) * W < count ? (start + C) * W : count;
+      auto column = [=](int c) { return c + 1 < C ? (start + c) * W : end - W; };
+      V totals[C] = {};
+      for (int64_t slot = 0; slot < rows.size; slot++) {
+        const double* values = columns + rows.sets[slot * rows.rows + row] * count;
+        STGP_UNROLLED (c, C)
+          totals[c] += weights[slot] * *reinterpret_cast<const V*>(values + column(c));
+      }
+      STGP_UNROLLED (c, C) *reinterpret_cast<V*>(white + row * count + column(c)) = totals[c];
+    });
+  }
+}
+
 void whiten(const Rows& rows, int64_t first, int64_t last, int64_t count, const double* columns,
             double* white) {
   for (int64_t k = first * count; k < last * count; k++) white[k] = 0;
+  if (count >= kWidest) return whiten_vectors(rows, first, last, count, columns, white);
   for_each_row(
       rows, first, last, count, [=](auto width, int64_t row, int64_t entry, int64_t column) {
         constexpr int C = decltype(width)::value;

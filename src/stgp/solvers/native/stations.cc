@@ -57,9 +57,14 @@ class Stations {
     while (used > 0 && is_padding(used - 1)) used--;
     require_patterns(pattern, used * lanes);
     sums.resize(used * lanes * count);
-    for (int64_t row = 0; row < pattern.size; row++)
-      for (int64_t c = 0; pattern.data[row] >= 0 && c < count; c++)
-        sums[pattern.data[row] * count + c] += white.data[row * count + c];
+    for (int64_t row = 0; row < pattern.size; row++) {
+      if (pattern.data[row] < 0) continue;
+      double* own = sums.data() + pattern.data[row] * count;
+      if (count >= kWidest)
+        loops().add_multiple(1.0, white.data + row * count, count, own);
+      else
+        for (int64_t c = 0; c < count; c++) own[c] += white.data[row * count + c];
+    }
   }
 
   int64_t steps() const { return used * lanes * size * (size / 4 + count); }

@@ -18,7 +18,7 @@ def stack_entries(
 ) -> tuple[jax.Array, jax.Array]:
     """Return each row's columns and values (n, terms). Any stations' indicators come last."""
     starts = _starts(terms)
-    index = [term.index + start for term, start in zip(terms, starts, strict=False)]
+    index = [term.codes + start for term, start in zip(terms, starts, strict=False)]
     values = [term.weight for term in terms]
     if station is not None:
         index, values = [*index, station + starts[-1]], [*values, jnp.ones(len(station))]

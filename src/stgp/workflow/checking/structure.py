@@ -159,7 +159,7 @@ def slopes(joined: Joined, given: Scores | None, layout: Layout) -> Finding:
 def _covariates(joined: Joined) -> dict[str, np.ndarray]:
     """Return what the mean's terms make of each measured covariate that is not parted."""
     encoder, first = joined.encoder, joined.form.grouping.first
-    design, found = encoder.design, {}
+    design, found = encoder.design, dict[str, np.ndarray]()
     measured = set(encoder.measured) - set(design.formula.parted)
     for own, columns in design.terms().values():
         if len(columns) == 1 and columns[0] in measured:

@@ -46,12 +46,13 @@ def check(joined: Joined, tree: xr.DataTree, key: jax.Array, progress: Progress)
     return Check(found)
 
 
-def _smoothed(joined: Joined, draws: Draws, typical: Values) -> Values:
+def _smoothed(joined: Joined, draws: Draws, typical: Values) -> Draws:
     """Take medians, which fit better than any one draw, unless labels may swap among components."""
     form = joined.form.mean_form
     if form.is_mixture or form.structure.latent or COEFFICIENTS in form.dependence.mean:
         return {}
-    return {**{name: np.median(draws[name], axis=0) for name in form.sites}, **typical}
+    medians = {**{name: np.median(draws[name], axis=0) for name in form.sites}, **typical}
+    return {name: np.asarray(value) for name, value in medians.items()}
 
 
 def _of_residuals(
