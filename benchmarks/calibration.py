@@ -42,7 +42,7 @@ def run_case(name, replicates, truths_seed):
     trained, started = generating._train(generating._encode(table, None)), time.perf_counter()
     sites, y = trained.simulate(replicates, jax.random.key(truths_seed), {}, lambda: None)
     names, truths = trained.report({site: values[None] for site, values in sites.items()})
-    y = transform_back(y, model._transform)[:, trained.form.grouping.reading]
+    y = transform_back(y, trained.encoder.transform)[:, trained.form.grouping.reading]
     ranks, samplers, converged = [], [], 0
     for seed, (truth, readings) in enumerate(zip(truths[0], y, strict=True)):
         fit = model.fit(observe(table, readings), seed=seed, progress=False, **options)

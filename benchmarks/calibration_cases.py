@@ -13,10 +13,19 @@ import numpyro.distributions as dist
 import pandas as pd
 
 import stgp
-from stgp.engine import search
+from stgp.data.transforms import BoxCox
+from stgp.engine import gaussian, search
+from stgp.engine.bound import Bound
 from stgp.inference import metropolis
 from stgp.inference.proposal import Proposal
-from stgp.kernels import Exponential, Gneiting, TemporalExponential, TemporalMatern, TemporalTaper
+from stgp.kernels import (
+    Exponential,
+    Gneiting,
+    StationEffect,
+    TemporalExponential,
+    TemporalMatern,
+    TemporalTaper,
+)
 
 PLANTED = "planted-error"
 SHARED = {"formula": "y ~ z", "coords": ("east", "north"), "time": "day"}
@@ -157,6 +166,43 @@ def splines():
     return model, table.assign(reading=np.nan), STOPPING
 
 
+TERMS = {
+    "smooths": "s(u, k=5) + s(day, cyclic=4, k=4, by=kind) + s(east, u, k=6) + offset(weight)",
+    "groups": "(1 | kind) + (1 | batch) + (0 + u | site)",
+    "varying": "vary(z, over='space') + vary(1, over='time') + vary(z, over='space-time')",
+}
+
+
+def terms(name, options=None, kind=stgp.DNNGP, **own):
+    """The lines in smooths, and the centre of Box-Cox, would follow the readings. They are fixed."""
+    scales = Bound.scales
+
+    def fixed(bound, seen=True):
+        found, coefficients = scales(bound, seen)
+        return found._replace(sd=np.array(0.1), variance=np.array(1.0)), coefficients
+
+    Bound.scales, gaussian._FEW_EFFECTS = fixed, 2  # Small groups then take the path of large ones.
+    BoxCox.learn = lambda *_: BoxCox(0.5, 0.0, 1.0)
+    table, rng = network(6, 8), np.random.default_rng(2)
+    table = table.assign(u=rng.normal(size=len(table)), batch=rng.integers(9, size=len(table)))
+    table = table.assign(
+        kind=np.array(["a", "b", "c"])[table["site"] % 3], known=0.3 * table["weight"]
+    )
+    chosen = priors(nugget=0.2)
+    chosen |= {f"kind[T.{level}]": dist.Normal(0.0, 0.5) for level in "bc" if name == "smooths"}
+    if kind is stgp.DNNGP:
+        kernel = Exponential(space_decay=3.0) * TemporalExponential(1.0, 0.5) + StationEffect()
+        own |= {"kernel": kernel, "neighbors": 4, "neighbor_sets": "simple"}
+        chosen |= priors(variance=0.3, station_variance=0.1)
+    else:
+        chosen = cube()[0]._priors | chosen
+    if own.get("transform"):  # Hardly any reading then falls below 0.
+        chosen = priors(variance=0.02, station_variance=0.01, nugget=0.01)
+        chosen |= {"z": dist.Normal(0.0, 0.1), "boxcox_power": dist.Uniform(0.0, 1.0)}
+    formula = f"y ~ z + {TERMS.get(name, name)}"
+    return kind(**SHARED | {"formula": formula}, priors=chosen, **own), table, options or STOPPING
+
+
 def planted():
     """The DNNGP, with the proposal's density left out of Metropolis's ratio."""
 
@@ -195,5 +241,15 @@ CASES = {
         f"variant-{solver}": functools.partial(variant, solver)
         for solver in ("dense", "state_space", "kronecker", "banded", "vecchia")
     },
+    **{name: functools.partial(terms, name) for name in TERMS},
+    "noise": lambda: terms("1", noise="~ u + (1 | site)", error="known"),
+    "boxcox": lambda: terms("1", transform="boxcox"),
+    "latent-terms": lambda: terms(
+        "s(u, k=5) + (1 | batch) + vary(z, over='space-time')", LONG, latent=True, noise="~ u"
+    ),
+    "latent-boxcox": lambda: terms("1", FIXED, latent=True, transform="boxcox"),
+    "cube-terms": lambda: terms(
+        "s(u, k=5) + (1 | batch)", kind=stgp.MarkovCube, regions=(2, 1), flat=0.0
+    ),
     PLANTED: planted,
 }

@@ -32,6 +32,7 @@ from stgp.solvers import (
     vecchia_plan,
 )
 from stgp.solvers.gmrf.walks import Variances, draw_sums, plan_walks
+from stgp.solvers.indexed import Indexed
 from stgp.solvers.native import build, library
 from stgp.solvers.network.separable import separate
 from stgp.solvers.network.state_space import MarkovSum
@@ -161,6 +162,16 @@ def padded(theta, plan):
     return integrate_gram(*gram)[0]
 
 
+def indexed(theta, plan):
+    """Weighted groups and a correlated series, beside levels and many columns."""
+    count = len(plan.sets) or plan.share.pattern.shape[1]
+    levels, rows = Levels(np.resize(STATION, count), LEVELS["root"]), np.arange(count)
+    groups = Indexed(rows * 7 % 40, 1 + theta[4] * values(count), jnp.full(40, theta[2]))
+    series = Indexed(rows // 200 % 9, np.ones(count), theta[1] * np.tri(9))
+    given = theta[0] * values(count, 37), levels, (groups, series)
+    return integrate_gram(*whitened_gram(in_time(theta), theta[3], plan, *given))[0]
+
+
 def padded_for_the_core():
     plan = vecchia_plan(*NETWORK, neighbors=4)
     return pad_plan(plan, 7) if library.in_use() else plan
@@ -196,6 +207,7 @@ CASES = {
         lambda: vecchia_plan(*network(10, 11), neighbors=4),
     ),
     "padded": (padded, padded_for_the_core),
+    "indexed": (indexed, padded_for_the_core),
     "weighted blocks": (weighted(in_space, 1501), lambda: block_plan(CLUSTERS, neighbors=3)),
     "adaptive": (
         plain(in_time, 400),

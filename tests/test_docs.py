@@ -19,7 +19,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
         "architecture",
         "tables",
         "long-runs",
-        *(pytest.param(n, marks=pytest.mark.slow) for n in ("exposure", "priors", "variants")),
+        *(
+            pytest.param(n, marks=pytest.mark.slow)
+            for n in ("exposure", "priors", "variants", "terms")
+        ),
     ],
 )
 def test_examples_run(name, tmp_path, monkeypatch):

@@ -39,7 +39,8 @@ RELEASED = {
     "scale_density tensor_basis weekly_means grid points_in_polygons join_stations wide_to_long",
     "datasets": "de_pm10_2005 eu_pm10_day ny_grid ny_ozone satellite_temps",
     "kernels": "Exponential Gneiting Kernel Matern Mixture Parameter Product StationEffect Sum "
-    "Anisotropic ProductSum TemporalExponential TemporalMatern TemporalTaper bessel_k",
+    "Anisotropic ProductSum TemporalExponential TemporalMatern TemporalTaper TemporalPeriodic "
+    "bessel_k",
     "solvers": "AdaptivePlan NetworkPlan VecchiaPlan adaptive_plan covariance_matrix "
     "network_plan vecchia_plan BandedPlan Structure banded_plan car_structure "
     "random_walk_structure BlockPlan block_plan",
@@ -50,7 +51,7 @@ RELEASED = {
     "evaluation": "covariate_effects holdout_table linearization_error local_average "
     "split_variogram validation_statistics compare cross_validate variogram",
     "plots": "correlation_curves correlation_map correlation_surface residual_series residuals "
-    "split_variogram station_series calibration maps station_map variogram",
+    "split_variogram station_series calibration maps station_map variogram effects",
     "simulate": "dnngp_cube dnngp_network mixture_network rural_urban_grid rural_urban_network "
     "cube_field cube_swaths multi_source_network",
 }

@@ -256,7 +256,7 @@ class Encoder:
         return np.zeros(len(table)) if self.noise.error is None else self.noise.read_errors(table)
 
     def station_means(self, name: str) -> StationMeans:
-        return StationMeans(*self._placed(self.table, name))
+        return StationMeans(*self.placed(self.table, name))
 
     def with_means(self, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
         """Add the columns of ``between(x)`` that it lacks. Each needs all of a place's rows."""
@@ -265,12 +265,12 @@ class Encoder:
             if (column := means_column(name)) in table:
                 table = table.assign(**{column: numbers(table[column])})
             elif name in table:
-                values, errors = means.of(*self._placed(table, name))
+                values, errors = means.of(*self.placed(table, name))
                 table = table.assign(**{column: values})
                 notes += means.describe_rough(name, table.index, errors)
         return table, notes
 
-    def _placed(self, table: pd.DataFrame, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def placed(self, table: pd.DataFrame, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         times = self._times(table)
         times = np.zeros(len(table)) if times is None else times
         return numbers(table[name]), self.space.like(table, self.table), times

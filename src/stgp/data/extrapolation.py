@@ -66,6 +66,33 @@ def describe_covariates(encoder: Encoder, table: pd.DataFrame) -> list[str]:
     return found
 
 
+def describe_unusual_places(encoder: Encoder, table: pd.DataFrame) -> list[str]:
+    """Describe places whose usual value of a covariate lies far from every station's.
+
+    If the covariate changes mostly in time, so that its slope comes from there, that is a guess.
+    """
+    found, formula = [], encoder.design.formula
+    for name in encoder.measured if encoder.clock is not None else ():
+        if name not in formula.covariates or name in formula.parted or name not in table:
+            continue
+        known, values = numbers(encoder.table[name]), numbers(table[name])
+        beyond = np.maximum(known.min() - values, values - known.max())
+        if not 0 < beyond.max() <= np.ptp(known):  # What lies further has a warning already.
+            continue
+        stations = encoder.station_means(name)
+        means, errors = stations.of(*encoder.placed(table, name))
+        low, high, spread = stations.means.min(), stations.means.max(), stations.within_sd
+        far = np.maximum(low - means, means - high) > 2 * spread + 5 * errors
+        if far.any() and spread > stations.at_rows.std():
+            found.append(
+                f"Column {name!r} is usually {means[far][0]:.6g} at the places of "
+                f"{_labels(table.index, far)}, and {low:.6g} to {high:.6g} at the stations. Its "
+                "effect was learned mostly from changes in time, and may not hold between places. "
+                f"Write within({name}) for it in the formula."
+            )
+    return found
+
+
 def _labels(index: pd.Index, bad: np.ndarray) -> str:
     """A cohort's days repeat the labels of its addresses."""
     labels = index[bad].unique()

@@ -123,6 +123,8 @@ def check_terms(design: Design, training: pd.DataFrame, time: str | None) -> lis
                 raise ValueError("The model has no time. Name its column with time=.")
             if values is not None and not values.any() and not isinstance(term, Offset):
                 raise ValueError("Its covariate is 0 in all rows. Leave the term out.")
+        if isinstance(term, Smooth):
+            learn_smooth(design, term, training)
         if isinstance(term, Grouped) and group_labels(design, term, training).nunique() < 2:
             raise ValueError(f"The term {term.name} has only one group. Leave it out.")
         is_slope = isinstance(term, Varying | Grouped) and values is not None

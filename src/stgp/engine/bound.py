@@ -12,6 +12,7 @@ from numpyro.distributions import Distribution
 
 from stgp.data.checks import numbers, refuse_rows, require_columns
 from stgp.data.encoder import Encoder, Rows, least_squares_residuals
+from stgp.data.formula.special import SPACE_TIME, TIME
 from stgp.data.transforms import BoxCox
 from stgp.engine.checks import check_planar, check_radius
 from stgp.engine.choice import BANDED, INDEPENDENT, Network, Wish
@@ -263,7 +264,7 @@ class Bound:
         terms = encoder.design.names
         priors = {k: v for k, v in sampled_priors(settings.priors).items() if k not in terms}
         names = () if encoder.weighting is None else tuple(encoder.weighting.names)
-        program = Program(settings.function, fixed, {}, names, formulas=_formulas(encoder))
+        program = Program(settings.function, fixed, {}, names, formulas=self._formulas())
         self.setting = Setting(program, dict(priors), jax.tree.map(np.asarray, scales))
         earlier = saved.get("learned", {k: saved[k] for k in _LEARNED_BEFORE if k in saved})
         rows = self.table_rows(encoder.table, self.points)
@@ -272,6 +273,17 @@ class Bound:
         solver = (saved.get("solver") or settings.solvers[0]) if saved else None
         wish = Wish(settings.solvers, cast(str | None, solver), cast(bool, saved.get("levels")))
         return surveyor, surveyor.survey(self.setting, self.as_table(self.rows), self.network, wish)
+
+    def _formulas(self) -> Formulas:
+        encoder, taper = self.encoder, self.settings.taper
+        found = Formulas(tuple(encoder.design.formula.special), transform=encoder.transform)
+        if taper is not None:
+            in_solver = [SPACE_TIME, *[TIME] * (self.network.times > MAX_LEVELS)]
+            found = found._replace(tapers=tuple((over, taper) for over in in_solver))
+        if (noise := encoder.noise_design) is None:
+            return found
+        terms = tuple(noise.design.formula.special)
+        return found._replace(noise_terms=terms, noise_columns=tuple(noise.names))
 
     def _lay_out(self, surveyor: Surveyor) -> None:
         structure, grouping = self.structure, self.grouping
@@ -333,11 +345,3 @@ class Bound:
             )
         if settings.sphere and structure.dimension:
             check_radius(encoder, structure.dimension)
-
-
-def _formulas(encoder: Encoder) -> Formulas:
-    found = Formulas(tuple(encoder.design.formula.special), transform=encoder.transform)
-    if (noise := encoder.noise_design) is None:
-        return found
-    terms = tuple(noise.design.formula.special)
-    return found._replace(noise_terms=terms, noise_columns=tuple(noise.names))

@@ -21,7 +21,7 @@ from stgp.engine.priors import around
 from stgp.engine.records import ERROR, READING, Number, PerRow
 from stgp.engine.rows import FormulaRows, TableRows, noise_columns, noise_design
 from stgp.engine.terms import Effects, Groups, Process, Term
-from stgp.kernels import Exponential, Kernel, TemporalExponential
+from stgp.kernels import Exponential, Kernel, TemporalExponential, TemporalTaper
 
 _LINE_SD = 5.0  # Of a smooth's linear part, as of a coefficient, in sds of the response.
 # The sd of the logarithm of a smooth's variance. Most of that variance is one broad bend, so a
@@ -140,6 +140,8 @@ class FormulaTerms(NamedTuple):
     def _kernel(self, term: Varying) -> Kernel:
         space, time = Exponential(name=term.name), TemporalExponential(name=term.name)
         kernel = {SPACE: space, TIME: time}.get(term.over) or space * time
+        if reach := dict(self.context.setting.program.formulas.tapers).get(term.over):
+            kernel = kernel * TemporalTaper(reach)
         return self.data.kernel(kernel, prior_scale=1 / self._size(term))
 
     def _group_sd(self, term: Grouped) -> jax.Array:

@@ -72,6 +72,7 @@ class Formulas(NamedTuple):
     noise_terms: tuple[Special, ...] = ()
     noise_columns: tuple[str, ...] = ()
     transform: Transform = None
+    tapers: tuple[tuple[str, float], ...] = ()  # The reach of varying slopes, by their `over`.
 
 
 class Choice(NamedTuple):

@@ -37,6 +37,7 @@ class Settings(NamedTuple):
     sphere: bool = False  # Whether degrees go on the sphere, if the kernels are valid there.
     daily: bool = False  # Whether times are cut to whole days.
     mixture: bool = False  # Whether it is fitted as one, even with a single component.
+    taper: float | None = None  # The reach of any varying slopes that a banded solver has to take.
     other_priors: tuple[str, ...] = ()  # Names that the model knows, and its program does not.
 
 

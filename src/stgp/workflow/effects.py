@@ -10,6 +10,7 @@ import pandas as pd
 from stgp._warnings import warn
 from stgp.data.checks import require_columns
 from stgp.data.design import Design
+from stgp.data.extrapolation import ExtrapolationWarning, describe_covariates
 from stgp.data.formula.expression import means_column
 from stgp.data.formula.special import (
     SPACE,
@@ -104,6 +105,8 @@ def effect(
     table = new if term.columns is None else _completed(joined, new, term.columns)
     kind = "response" if term.name.startswith(PREFIX) and term.special else "latent"
     form.check_rows(table, "latent")
+    for note in describe_covariates(encoder, table):
+        warn(note, ExtrapolationWarning)
     table, notes = encoder.at_stations(table)
     for note in notes if term.columns is None or {*encoder.coords} & {*term.columns} else ():
         warn(note)

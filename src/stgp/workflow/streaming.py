@@ -16,6 +16,7 @@ from stgp.data.extrapolation import (
     ExtrapolationWarning,
     describe_covariates,
     describe_extrapolation,
+    describe_unusual_places,
 )
 from stgp.engine.keys import Keys
 from stgp.engine.prediction import Predictor
@@ -106,7 +107,8 @@ class Stream:
                 rows = form.check_rows(self._table, kind)
         self._keys = Keys.for_rows(key, encoder, rows)
         notes = describe_extrapolation(encoder, table.index, rows)
-        for message in notes + describe_covariates(encoder, table):
+        notes += describe_covariates(encoder, table) + describe_unusual_places(encoder, table)
+        for message in notes:
             warn(message, ExtrapolationWarning)
         for message in merged:
             warn(message)

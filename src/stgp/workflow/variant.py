@@ -190,6 +190,7 @@ class ProgramModel(Reviewed):
         if self._weighting is not None:
             shared["covariates"] = self._weighting.text[len(self._formula.response) + 2 :].strip()
         inherited = {name: getattr(settings, name) for name in _INHERITED}
+        inherited |= {"taper": settings.taper} if settings.taper and self._formula.special else {}
         return Variant._restore(shared | {"inherited": inherited})
 
     @abc.abstractmethod

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from stgp.data.checks import require_columns
 from stgp.data.encoder import Encoder, Rows
+from stgp.data.formula.special import Varying
 from stgp.engine.coefficients import all_coefficients
 from stgp.engine.conditioning import OnNetwork, ProcessDraws
 from stgp.engine.families import Fitted
@@ -58,9 +59,10 @@ class MultiSourceForm(ProgramForm):
         self.kind = columns.kinds(encoder.table)[self.grouping.first]
         self.aggregated = np.flatnonzero(self.kind[self.grouping.reading] == AGGREGATE)
         if is_exact and self.structure.processes > ("time_decay" in self.structure.known):
-            raise ValueError(
-                "The exact model cannot take vary() over space and time. Use linearize=True."
-            )
+            tapered = dict(self.setting.program.formulas.tapers)
+            terms = (term for term in encoder.design.formula.special if isinstance(term, Varying))
+            name = next(term.name for term in terms if term.over in tapered)
+            raise ValueError(f"The exact model cannot take {name}. Use linearize=True.")
         if self.is_new:
             columns.warn_of_homes(
                 encoder, np.asarray(self.sources.household)[self.grouping.reading]

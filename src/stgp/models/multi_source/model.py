@@ -203,7 +203,8 @@ class MultiSource(ProgramModel):
         own.update(changes)
         function = functools.partial(program, columns=self._columns, **own)
         source, site, reading = self._columns
-        return Settings(function, priors, (source, site), (BANDED,), reading=reading, daily=True)
+        found = Settings(function, priors, (source, site), (BANDED,), reading=reading, daily=True)
+        return found._replace(taper=self._own.taper)
 
     def _form(
         self, encoder: Encoder, choices: Choices | None = None, **changes: bool
