@@ -174,7 +174,7 @@ TERMS = {
 
 
 def terms(name, options=None, kind=stgp.DNNGP, **own):
-    """The lines in smooths, and the centre of Box-Cox, would follow the readings. They are fixed."""
+    """The priors' scales, and the centre of Box-Cox, would follow the readings. They are fixed."""
     scales = Bound.scales
 
     def fixed(bound, seen=True):

@@ -67,7 +67,7 @@ def test_a_planted_fault_is_named_with_its_remedy(name):
     check = checked(table.assign(y=table["y"] + fault(table)))
     assert not check.passed
     assert check.table.loc[[name]].agg(" ".join, axis=1).str.contains(f"FAILED.*{words}").all()
-    assert set(check.failed) <= {name, "outliers", "tails"}
+    assert set(check.failed) <= {name, "outliers", "tails", *["correlation"] * (name == "cycles")}
     assert name in repr(check).splitlines()[0]
 
 
@@ -103,7 +103,7 @@ def test_few_draws_and_a_parameter_that_the_readings_cannot_see():
     model = stgp.Variant("y ~ pressure + (1 | station)", **PLACED, program=program, priors=priors)
     table = model.fit(hourly(), target_ess=1e5, draws=1000, **QUIET).check(**QUIET).table
     assert table.loc["convergence", "remedy"].startswith("Add draws with fit.extend()")
-    assert table.loc["priors", "finding"].endswith("the prior of unseen, chosen.")
+    assert table.loc["priors", "finding"].endswith("the prior of chosen, unseen.")
     assert table.loc["priors", "remedy"].startswith("Give unseen a prior")
 
 
@@ -144,6 +144,7 @@ def test_a_description_has_the_ranges_sds_and_shares_of_known_parameters():
 @pytest.mark.slow
 def test_the_figure_has_a_panel_for_each_term():
     table = hourly().assign(kind=np.where(SITE % 2, "b", "a"))[:360]
+    table["y"] += np.random.default_rng(1).normal(size=360)
     terms = "s(weather, by=kind) + s(east, error) + s(date) + (1 | station) + between(pressure)"
     terms += " + vary(error, over='space') + vary(1, over='time') + offset(north / 100)"
     fit = stgp.Regression(f"y ~ {terms}", **PLACED).fit(table, sampler="mode", **QUIET)

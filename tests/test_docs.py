@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+from marks import slow
 from matplotlib import pyplot
 
 import stgp
@@ -19,10 +20,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
         "architecture",
         "tables",
         "long-runs",
-        *(
-            pytest.param(n, marks=pytest.mark.slow)
-            for n in ("exposure", "priors", "variants", "terms")
-        ),
+        *map(slow, ("exposure", "priors", "variants", "terms")),
     ],
 )
 def test_examples_run(name, tmp_path, monkeypatch):

@@ -50,6 +50,7 @@ def test_checks_cohorts_and_displays(name):
     exposure = fit.cohort(window, draws=200, progress=False).summary().iloc[0]
     direct = fit.predict(days, draws=200, kind="latent", progress=False).aggregate()
     assert abs(exposure["median"] - direct.summary()["median"].iloc[0]) < 0.4 * exposure["sd"]
+    assert "convergence" not in fit.check(progress=False).failed
     assert all("<table" in shown._repr_html_() for shown in (fit, fit.model, direct))
 
 

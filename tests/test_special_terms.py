@@ -283,4 +283,7 @@ def test_every_model_finds_a_curve_and_an_offset(name, tmp_path):
     assert np.sqrt(np.mean((logs.mean(axis=0) - linear[:30])[:29] ** 2)) < 0.12
     assert logs.std(axis=0)[-1] > 2 * np.median(logs.std(axis=0))  # A new group.
     assert fit.describe().loc[("s(x)", "sd"), "median"] == pytest.approx(0.72, abs=0.1)
+    if name in ("rural_urban", "t", "cube"):  # Simulations keep the fitted curve.
+        found = stgp.evaluation.variogram(fit, lags=0, bins=1, draws=20, **QUIET).iloc[0]
+        assert 0.6 < found["fitted"] / found["semivariance"] < 1.6
     assert "outliers" not in fit.check(**QUIET).failed

@@ -41,6 +41,10 @@ class Coefficients(eqx.Module):
             center += self.shift[:, index] * numpyro.sample(f"_coefficient_{index}", prior)
         return center
 
+    def held(self, name: str) -> jax.Array | None:
+        """Return a smooth's effects, if they are held along with the coefficients."""
+        return None
+
     def values(self, center: jax.Array, effects: jax.Array) -> jax.Array:
         """Return the free coefficients. `effects` starts with their standardised values."""
         return (center + self.root @ effects[: self.root.shape[1]])[self.free]
@@ -56,9 +60,12 @@ class _Held(Coefficients):
     def sample_center(self) -> jax.Array:
         return self.center.at[self.free].set(numpyro.param(HELD))
 
+    def held(self, name: str) -> jax.Array | None:
+        return numpyro.param(HELD + name)
+
 
 def hold_coefficients(inputs: Inputs) -> Inputs:
-    """Make a program's coefficients those of the site `HELD`.
+    """Make a program's coefficients those of the site `HELD`, and its smooths likewise.
 
     Their own site cannot hold them, since it only records what was integrated out or drawn.
     """

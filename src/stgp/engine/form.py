@@ -35,6 +35,7 @@ from stgp.engine.search import find_posterior
 from stgp.engine.settings import Labels, Problem
 from stgp.engine.stored import Stored
 from stgp.engine.tracing import sites_in
+from stgp.inference.mode import MAX_DENSE
 from stgp.inference.progress import Progress
 from stgp.inference.simulation import draw_priors, simulate
 from stgp.solvers.native import library
@@ -110,7 +111,10 @@ class ProgramForm(Planned):
             target = target.with_arguments(target.arguments[0]._replace(plan=adaptive))
         target = dataclasses.replace(target, spread=self.spreads)
         doubt = functools.partial(reporting.describe_rivals, self, modes) if modes else None
-        return Problem(target, laplace, self.dimensions(), self.is_mixture, doubt=doubt)
+        # The noise's effects are many, and nearly normal.
+        has_effects = bool(self.setting.program.formulas.noise_terms)
+        hamiltonian = self.is_mixture or (has_effects and len(laplace.position) <= MAX_DENSE)
+        return Problem(target, laplace, self.dimensions(), hamiltonian, doubt=doubt)
 
     def dimensions(self) -> Labels:
         return reporting.labels(self)
@@ -128,7 +132,11 @@ class ProgramForm(Planned):
         function, inputs = self.definition()
         given = {name: array for name, array in given.items() if name not in self.structure.fields}
         if "coefficients" in given:
-            inputs, given = hold_coefficients(inputs), {**given, HELD: given["coefficients"]}
+            held = {HELD + name: given[name] for name in self.structure.effects if name in given}
+            inputs, given = (
+                hold_coefficients(inputs),
+                {**given, **held, HELD: given["coefficients"]},
+            )
         sites = simulate(function, inputs, count, key, given, tick)
         return sites, sites.pop("_y")
 

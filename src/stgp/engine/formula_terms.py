@@ -70,7 +70,10 @@ class FormulaTerms(NamedTuple):
         if isinstance(term, Varying):
             return self.context.term(term.name, Process(self._kernel(term)))
         if isinstance(term, Smooth):
-            return self.context.term(term.name, self._smooth(term))
+            part, latent = self._smooth(term), self.context.latent
+            if latent is not None and (held := latent.coefficients.held(term.name)) is not None:
+                part = Effects(part.basis, held, 0 * part.sd, None)
+            return self.context.term(term.name, part)
         return self.context.term(term.name, Groups(self._group_sd(term)))
 
     def _values(self, term: Smooth | Grouped | Varying) -> jax.Array:

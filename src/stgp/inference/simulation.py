@@ -47,7 +47,7 @@ def _run(program: Any, argument: Any, values: Any, key: jax.Array, index: Any) -
 def draw_priors(
     program: Callable[[Argument], object], argument: Argument, names: tuple[str, ...]
 ) -> dict[str, np.ndarray]:
-    """Return many draws of a few of its sites. Nothing is computed that they do not need."""
+    """Return many draws of those sites that it has. Nothing is computed that they do not need."""
     return jax.device_get(_draw_priors(program, on_device((argument,)), names))
 
 
@@ -57,6 +57,6 @@ def _draw_priors(
 ) -> dict[str, jax.Array]:
     def one(key: jax.Array) -> dict[str, jax.Array]:
         trace = trace_program(program, arguments, key)
-        return {name: trace[name]["value"] for name in names}
+        return {name: trace[name]["value"] for name in names if name in trace}
 
     return jax.lax.map(one, jax.random.split(jax.random.key(0), _PRIOR_DRAWS))

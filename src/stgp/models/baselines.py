@@ -84,7 +84,8 @@ class _OnKnots(ProgramForm):
         return f"{math.prod(self.structure.effects['knot_weight']):,} knots\n{super().describe()}"
 
     def dimensions(self) -> Labels:
-        return Labels({"knot_weight": ("knot",)}, {})
+        usual = super().dimensions()
+        return usual._replace(dims={**usual.dims, "knot_weight": ("knot",)})
 
 
 class PredictiveProcess(KernelModel):

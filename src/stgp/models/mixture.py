@@ -14,6 +14,7 @@ from stgp.data.encoder import Encoder
 from stgp.engine.choice import STATE_SPACE, VECCHIA
 from stgp.engine.data import VariantData
 from stgp.engine.form import ProgramForm
+from stgp.engine.named import outline
 from stgp.engine.priors import SLOPE_SD
 from stgp.engine.settings import Choices, Labels, Settings
 from stgp.inference.options import check_whole
@@ -77,7 +78,8 @@ class _Mixture(ProgramForm):
         (dims, coords, _), names = super().dimensions(), self.setting.program.covariates
         own = dict.fromkeys(_COMPONENT, ("component",)) | {"slopes": ("component", "weight_term")}
         labels = {"weight_term": np.array(["Intercept", *names])}
-        labels["component"] = 1 + np.arange(self.settings.function.keywords["components"])  # type: ignore[attr-defined]
+        fields = [name for name in outline(self).parts if name.startswith("field")]
+        labels["component"] = 1 + np.arange(len(fields))
         return Labels({**dims, **{k: own[k] for k in own if k in dims}}, {**coords, **labels})
 
 
@@ -103,6 +105,7 @@ class CovariateMixture(ProgramModel):
 
     _name = "CovariateMixture"
     _form_class = _Mixture
+    _has_hmc = True
 
     def __init__(
         self,
@@ -152,10 +155,6 @@ class CovariateMixture(ProgramModel):
         self._program = functools.partial(
             program, components=int(components), slope_sd=float(slopes.scale), reference=reference
         )
-
-    @property
-    def _samplers(self) -> tuple[str, ...]:
-        return (*super()._samplers, "hmc")
 
     def __repr__(self) -> str:
         return super().__repr__()[:-1] + ", neighbors=None" * (self._neighbors is None) + ")"

@@ -43,6 +43,7 @@ class Model(abc.ABC):
     _own_columns: tuple[str, ...] = ()
     _own_are_covariates = True  # Whether values far from the fitted ones are a doubtful guess.
     _label_columns: tuple[str, ...] = ()
+    _has_hmc = False
     _weighting: Formula | None = None  # The covariates of the covariance.
 
     def __init__(
@@ -167,7 +168,8 @@ class Model(abc.ABC):
 
     @property
     def _samplers(self) -> tuple[str, ...]:
-        return (*SAMPLERS, "mode")
+        has_effects = self._noise.formula is not None and bool(self._noise.formula.special)
+        return (*SAMPLERS, "mode", *["hmc"] * (self._has_hmc or has_effects))
 
     def _arguments(self) -> dict[str, object]:
         """Return the arguments that build an equal model."""

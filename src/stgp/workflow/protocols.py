@@ -102,7 +102,7 @@ class Explained(Protocol):
         """Take the readings' variance apart."""
 
     def prior_draws(self) -> Draws:
-        """Draw each of the `parameters` from its prior, many times."""
+        """Draw the `parameters` from their priors, many times, but for any that are effects."""
 
     def as_normal(self, values: Values) -> tuple[Inputs | None, bool]:
         """Return any jointly normal readings that stand for these, and whether they are these."""

@@ -58,7 +58,7 @@ class Variant(Reviewed):
     """
 
     _name = "Variant"
-    _has_own_program = True
+    _has_own_program = _has_hmc = True
 
     def __init__(
         self,
@@ -124,7 +124,7 @@ class Variant(Reviewed):
     def _samplers(self) -> tuple[str, ...]:
         if self._inherited.get("neighbor_sets") == "adaptive":
             return ("auto", "metropolis")
-        return (*super()._samplers, "hmc")
+        return super()._samplers
 
     def _arguments(self) -> dict[str, object]:
         own = self._settings

@@ -95,9 +95,8 @@ class MultiSourceForm(ProgramForm):
         constants = (
             xr.Dataset({"knot_place": (("knot", "axis"), learned["knots"])}) if space else None
         )
-        return Labels(
-            {name: dims for name, dims in _DIMS.items() if name in shapes}, coords, constants
-        )
+        usual, own = super().dimensions(), {k: dims for k, dims in _DIMS.items() if k in shapes}
+        return Labels({**usual.dims, **own}, {**usual.coords, **coords}, constants)
 
     def problem(self, sampler: str, progress: Progress) -> Problem:
         problem = super().problem(sampler, progress)
