@@ -14,7 +14,7 @@ import pandas as pd
 
 import stgp
 from stgp.data.transforms import BoxCox
-from stgp.engine import gaussian, search
+from stgp.engine import readings, search
 from stgp.engine.bound import Bound
 from stgp.inference import metropolis
 from stgp.inference.proposal import Proposal
@@ -107,11 +107,11 @@ def multi_source(exact=False):
     return stgp.MultiSource(**SHARED, priors=chosen, **own), table, FIXED if exact else STOPPING
 
 
-def observe(table, readings):
+def observe(table, values):
     """A table with limits reports those in place of the readings that fall below them."""
     if "limit" not in table:
-        return table.assign(y=readings)
-    return table.assign(y=np.maximum(readings, table["limit"]), below=readings < table["limit"])
+        return table.assign(y=values)
+    return table.assign(y=np.maximum(values, table["limit"]), below=values < table["limit"])
 
 
 def censored():
@@ -181,7 +181,7 @@ def terms(name, options=None, kind=stgp.DNNGP, **own):
         found, coefficients = scales(bound, seen)
         return found._replace(sd=np.array(0.1), variance=np.array(1.0)), coefficients
 
-    Bound.scales, gaussian._FEW_EFFECTS = fixed, 2  # Small groups then take the path of large ones.
+    Bound.scales, readings._FEW_EFFECTS = fixed, 2  # Small groups then take the path of large ones.
     BoxCox.learn = lambda *_: BoxCox(0.5, 0.0, 1.0)
     table, rng = network(6, 8), np.random.default_rng(2)
     table = table.assign(u=rng.normal(size=len(table)), batch=rng.integers(9, size=len(table)))

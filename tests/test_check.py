@@ -85,6 +85,14 @@ def test_the_remedy_passes(name, terms, own):
     assert checked(table, f"y ~ {terms} + (1 | station)", **own)
 
 
+def test_a_gross_outlier_is_no_noisy_station():
+    table = hourly()
+    table.loc[9, "y"] = 950.0
+    check = checked(table)
+    assert "in row 9," in check.table.loc["outliers", "finding"]
+    assert not {"stations", "tails", "levels"} & {*check.failed}
+
+
 def test_a_slope_from_the_weather_is_not_taken_up_a_mountain_in_silence():
     table = hourly()
     fit = stgp.Regression("y ~ pressure", **PLACED).fit(table[SITE < 11], sampler="mode", **QUIET)

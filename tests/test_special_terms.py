@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 import stgp
 from stgp.data.smooths import SmoothBasis
 from stgp.engine import gaussian
+from stgp.engine.readings import Readings
 from stgp.inference.mode import value_and_gradient
 from stgp.kernels import Exponential, StationEffect, TemporalExponential, TemporalTaper
 from stgp.workflow.model import train
@@ -117,7 +118,7 @@ def build(case, free=()):
 @pytest.fixture
 def unformed(monkeypatch):
     """Give small groups and processes the path of large ones."""
-    monkeypatch.setattr(gaussian, "_FEW_CELLS", 0)
+    monkeypatch.setattr("stgp.engine.readings._FEW_CELLS", 0)
     monkeypatch.setattr("stgp.distributions.linear._MAX_CELLS", 40 * ROWS)
 
 
@@ -131,7 +132,7 @@ def test_the_density_and_its_gradient(case, unformed):
     target, _ = gaussian.posterior_of(form.planned())
     at = np.log([free[name] for name, _ in target.layout])
     value, gradient = value_and_gradient(target, at)
-    held = gaussian.Readings.at(form.planned(), {k: np.array(v) for k, v in free.items()})
+    held = Readings.at(form.planned(), {k: np.array(v) for k, v in free.items()})
     found = jax.jit(lambda: held.collapse(0 * mean[:2], held.largest_group())[0].log_prob(held.y))()
     normal = stats.multivariate_normal(mean[:ROWS], (covariance + np.diag(noise))[:ROWS, :ROWS])
     assert found == pytest.approx(normal.logpdf(TABLE["y"]), abs=1e-6)

@@ -170,3 +170,49 @@ def test_a_new_places_mean_allows_for_the_days_weather():
     )
     stated = new.assign(**{"between(pressure)": 805.0})
     np.testing.assert_allclose(encoder.new_rows(stated).design[1, 1:], [805, 5])
+
+
+@pytest.mark.parametrize("kind", [stgp.DNNGP, stgp.MarkovCube])
+def test_default_priors_are_those_of_the_readings_less_their_offset(kind):
+    table = TABLE.assign(known=1e3 * TABLE["x"]).eval("total = pm10 + known")
+    own = PLACED | ({"regions": (2, 1)} if kind is stgp.MarkovCube else {})
+    formulas = "total ~ s(lat) + offset(known)", "pm10 ~ s(lat)"
+    forms = [train(kind(formula, **own), table).form for formula in formulas]
+    priors = [form.mean_form.scales() for form in forms]
+    np.testing.assert_allclose(*(scales[1:] for scales, _ in priors))
+    np.testing.assert_allclose(*(coefficients.center for _, coefficients in priors))
+    if kind is stgp.MarkovCube:
+        np.testing.assert_allclose(*(form.cubes().means for form in forms), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("fitted", "new"),
+    [
+        (TABLE["date"], TABLE["date"].dt.strftime("%Y-%m-%d")),
+        (TABLE["date"].dt.date, TABLE["date"]),
+        (TABLE["three"] > 0, TABLE["three"].clip(upper=1)),
+        (TABLE["three"].clip(upper=1), TABLE["three"] > 0),
+        ("00" + TABLE["three"].astype(str), TABLE["three"] * 1.0),
+    ],
+)
+def test_a_group_is_known_in_another_type(fitted, new):
+    model = stgp.Regression("pm10 ~ (1 | lot) + (1 | lot:kind)", **PLACED)
+    form = train(model, TABLE.assign(lot=fitted)).form
+    for name, codes in form.new_rows(TABLE.assign(lot=new), "latent").groups.items():
+        np.testing.assert_array_equal(codes, form.table.codes[name])
+
+
+@pytest.mark.parametrize(
+    ("terms", "name", "slope"),
+    [
+        ("C(flag) + vary(flag, over='space')", "vary(flag, space)", 5),
+        ("scale(flag) + vary(center(flag), over='space')", "vary(center(flag), space)", 5),
+        ("s(x, by=flag) + between(x)", "s(x):flag", 5),
+    ],
+)
+def test_a_slope_has_its_mean_however_that_is_written(terms, name, slope):
+    noise = np.random.default_rng(1).normal(0, 0.1, len(TABLE))
+    table = TABLE.assign(flag=TABLE.index % 2, pm10=5 * (TABLE.index % 2) + noise)
+    fit = stgp.Regression(f"pm10 ~ {terms}", **PLACED).fit(table, sampler="mode", progress=False)
+    found = fit.effect(name, draws=200, progress=False).summary()["mean"]
+    np.testing.assert_allclose(found, slope, atol=0.15)

@@ -1,6 +1,8 @@
 """Give a new table's columns the types that they have in the training table."""
 
+import collections
 import contextlib
+import re
 
 import pandas as pd
 
@@ -9,6 +11,8 @@ from stgp.data.clock import Calendar
 from stgp.data.design import as_labels
 from stgp.data.encoder import Encoder
 from stgp.data.times import as_times, is_zoned
+
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 def like_training(table: pd.DataFrame, encoder: Encoder) -> pd.DataFrame:
@@ -39,8 +43,26 @@ def _labels(column: pd.Series, known: pd.CategoricalDtype) -> pd.Categorical:
     """The fitted levels keep their order, and any others follow."""
     codes, given = pd.factorize(column)
     if known.categories.dtype.kind not in "iuf":
-        given = as_labels(pd.Series(given)).astype(object)
+        given = _respelled(list(as_labels(pd.Series(given))), known.categories)
     given = pd.Index(list(given))
     levels = pd.Index([*known.categories, *given[~given.isin(known.categories)].unique()])
     places = [*levels.get_indexer(given), -1]
     return pd.Categorical.from_codes(pd.Index(places)[codes], levels, ordered=bool(known.ordered))
+
+
+def _respelled(labels: list[str], known: pd.Index) -> pd.Index:
+    """Give a label the fitted spelling of the same flag, whole number or time, if just one has."""
+    fresh = set(labels).difference(known)
+    spellings = collections.defaultdict(list)
+    for label in known if fresh else ():
+        spellings[_meaning(label)].append(label)
+    found = {label: spellings[_meaning(label)] for label in fresh}
+    return pd.Index([found[k][0] if len(found.get(k, ())) == 1 else k for k in labels], object)
+
+
+def _meaning(label: str) -> object:
+    with contextlib.suppress(ValueError):
+        if _ISO_DATE.match(label):
+            return pd.Timestamp(label)
+        return int({"true": "1", "false": "0"}.get(label.lower(), label))
+    return label

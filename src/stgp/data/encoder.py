@@ -19,7 +19,7 @@ from stgp.data.packed import describe_packed
 from stgp.data.space import Space
 from stgp.data.station_means import StationMeans
 from stgp.data.stations import match_stations, merge_stations
-from stgp.data.term_values import check_terms, require_term_columns, term_numbers
+from stgp.data.term_values import check_terms, offset_of, require_term_columns, term_numbers
 from stgp.data.times import as_times, stored_times
 from stgp.data.transforms import BoxCox, Transform, transform_response
 from stgp.data.weighting import Weighting
@@ -80,6 +80,8 @@ class Encoder:
         The rows that have a response, and the columns in use. It rebuilds an equal encoder.
     y
         Their responses, transformed. A Box-Cox `transform` has a first guess at its power.
+    offset
+        The sum of the formula's offsets.
     censored
         Whether each response is a detection limit, or None if none is.
     left_out
@@ -181,8 +183,9 @@ class Encoder:
         self.design.refuse_collinear()
         self.weighting = None if weighting is None else Weighting(weighting, table, dates)
         self.noise_design = NoiseDesign(noise.formula, table, dates) if noise.formula else None
+        self.offset = offset_of(self.design, table)
         if transform == "boxcox" and np.ptp(self.y):
-            self.transform = BoxCox.learn(self.y, self.design.matrix, power)
+            self.transform = BoxCox.learn(self.y, self.design.matrix, power, self.offset)
             self.y = self.transform.forward(self.y)
         if is_new:
             self.notes += check_terms(self.design, table, time)
@@ -208,7 +211,7 @@ class Encoder:
     @property
     def residual_variance(self) -> float:
         """The variance that least squares leaves."""
-        residuals = least_squares_residuals(self.design.matrix, self.y)
+        residuals = least_squares_residuals(self.design.matrix, self.y - self.offset)
         return float(np.sum(residuals**2) / (len(self.y) - len(self.design.names)))
 
     def additions(self) -> list[str]:
@@ -289,7 +292,7 @@ class Encoder:
     def subset(self, keep: np.ndarray) -> "Encoder":
         """Keep some training rows, and all the units and levels."""
         other = copy.copy(self)
-        other.table, other.y = self.table[keep], self.y[keep]
+        other.table, other.y, other.offset = self.table[keep], self.y[keep], self.offset[keep]
         other.censored = None if self.censored is None else self.censored[keep]
         for name in ("design", "weighting"):
             if (part := copy.copy(getattr(self, name))) is not None:

@@ -51,6 +51,13 @@ def multiplier(design: Design, term: Special, table: pd.DataFrame) -> np.ndarray
         return None if expression is None else number_values(design, expression, table)
 
 
+def offset_of(design: Design, table: pd.DataFrame) -> np.ndarray:
+    """Add up the formula's offsets."""
+    terms = (term for term in design.formula.special if isinstance(term, Offset))
+    found = (multiplier(design, term, table) for term in terms)
+    return sum((values for values in found if values is not None), np.zeros(len(table)))
+
+
 def group_labels(design: Design, term: Grouped, table: pd.DataFrame) -> pd.Series:
     """Return each row's group, as text."""
     with naming(term.name):
@@ -59,7 +66,9 @@ def group_labels(design: Design, term: Grouped, table: pd.DataFrame) -> pd.Serie
         for column in columns:
             refuse_missing(column, column.isna())
             codes, distinct = pd.factorize(column)
-            parts.append(as_labels(pd.Series(distinct)).to_numpy(object)[codes])
+            texts = as_labels(pd.Series(distinct))
+            quoted = [repr(text) if ":" in text and len(columns) > 1 else text for text in texts]
+            parts.append(np.array(quoted, object)[codes])
     return pd.Series(sum((":" + part for part in parts[1:]), parts[0]), table.index)
 
 

@@ -27,7 +27,13 @@ class BoxCox(NamedTuple):
     center: float
 
     @classmethod
-    def learn(cls, values: np.ndarray, design: np.ndarray, power: float | None) -> "BoxCox":
+    def learn(
+        cls,
+        values: np.ndarray,
+        design: np.ndarray,
+        power: float | None,
+        offset: np.ndarray | float = 0.0,
+    ) -> "BoxCox":
         """Unless it is given, take the power that suits least squares best.
 
         Zeros need a shift. It is half the value below which lie as many positive readings as there
@@ -39,7 +45,7 @@ class BoxCox(NamedTuple):
         if power is not None:
             return found._replace(power=max(power, LEAST_POWER))
         basis = np.linalg.qr(design)[0]
-        tried = (found._replace(power=power).forward(values) for power in _PILOT_POWERS)
+        tried = (found._replace(power=power).forward(values) - offset for power in _PILOT_POWERS)
         squares = [np.sum((y - basis @ (y @ basis)) ** 2) for y in tried]
         return found._replace(power=float(_PILOT_POWERS[np.argmin(squares)]))
 

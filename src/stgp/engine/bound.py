@@ -19,8 +19,8 @@ from stgp.engine.choice import BANDED, INDEPENDENT, Network, Wish
 from stgp.engine.coefficients import Coefficients, coefficient_prior
 from stgp.engine.context import Latent
 from stgp.engine.formula_terms import basis_of
-from stgp.engine.gaussian import Inputs, Pilot
 from stgp.engine.priors import refuse_unknown, sampled_priors
+from stgp.engine.readings import Inputs, Pilot
 from stgp.engine.records import (
     COEFFICIENTS,
     ERROR,
@@ -140,8 +140,9 @@ class Bound:
     def scales(self, seen: np.ndarray | bool = True) -> tuple[Scales, Coefficients]:
         """Return what sets the default priors. Of marked rows, only those that are `seen` count."""
         encoder, design, y = self.encoder, self.encoder.design.matrix, self.encoder.y
+        y, shift = y - encoder.offset, encoder.offset.mean()
         if (scale := self.settings.scale) is not None:
-            y, variance = scale[0] + scale[1] * np.array([-1.0, 1.0]), scale[1] ** 2
+            y, variance = scale[0] - shift + scale[1] * np.array([-1.0, 1.0]), scale[1] ** 2
         elif (rows := self.subsets.get("scale_priors")) is None:
             variance = encoder.residual_variance
         else:
@@ -152,7 +153,7 @@ class Bound:
                     "for this formula. Add readings of that kind."
                 )
             variance = float(np.var(least_squares_residuals(design[rows & seen], y)))
-        scales = self.setting.scales._replace(mean=y.mean(), sd=y.std(), variance=variance)
+        scales = self.setting.scales._replace(mean=y.mean() + shift, sd=y.std(), variance=variance)
         prior = coefficient_prior(encoder, design, y, self.settings.priors)
         return jax.tree.map(np.asarray, scales), prior
 

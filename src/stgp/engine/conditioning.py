@@ -15,10 +15,10 @@ from stgp.engine.choice import DENSE, MAX_DENSE_ROWS, arrange, stationary
 from stgp.engine.fields.drawing import FieldDraws
 from stgp.engine.fields.frames import Anchors
 from stgp.engine.fields.source import Known, Kriging, Source, Weighted
-from stgp.engine.gaussian import Inputs, Readings, explain, processes
 from stgp.engine.keys import Keys, derive
 from stgp.engine.new_rows import NewRows
 from stgp.engine.planning import Planned
+from stgp.engine.readings import Inputs, Readings, explain, processes
 from stgp.engine.records import SITE, Focus, Setting, Table
 from stgp.engine.running import replay
 from stgp.engine.runs import Draws, Tick, Values, batches, some_draws

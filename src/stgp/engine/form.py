@@ -19,7 +19,7 @@ from stgp.engine.choice import BANDED, INDEPENDENT, NETWORK, STATE_SPACE, VECCHI
 from stgp.engine.coefficients import HELD, hold_coefficients
 from stgp.engine.conditioning import Exact, Kriged, OnNetwork, ProcessDraws, is_exactly_dense
 from stgp.engine.families import Family, Fitted
-from stgp.engine.gaussian import Inputs, program, sample_program
+from stgp.engine.gaussian import program, sample_program
 from stgp.engine.keys import Keys
 from stgp.engine.kinds import READINGS, is_noisy
 from stgp.engine.leaving_out import LeavingOut
@@ -29,6 +29,7 @@ from stgp.engine.new_rows import NewRows
 from stgp.engine.parts import Part, parts_of
 from stgp.engine.planning import Planned
 from stgp.engine.prediction import Extra, Predictor, ProgramPredictor
+from stgp.engine.readings import Inputs
 from stgp.engine.rows import Grouping
 from stgp.engine.runs import Draws, Tick, Values, one_draw
 from stgp.engine.search import find_posterior

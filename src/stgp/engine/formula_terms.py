@@ -216,4 +216,5 @@ def with_noise_model(data: Steps, context: Context, nugget: PerRow) -> PerRow:
     transform = formulas.transform
     if isinstance(transform, BoxCox):
         transform = transform._replace(power=context.outcome.power)  # type: ignore[arg-type]
-    return nugget + error_variance(columns[ERROR], columns[READING], transform)  # type: ignore[arg-type]
+    known = error_variance(columns[ERROR], columns[READING], transform)  # type: ignore[arg-type]
+    return nugget + jnp.asarray(known)

@@ -13,9 +13,10 @@ import pandas as pd
 from stgp.data.encoder import Encoder
 from stgp.engine.blocks import EVERY_ROW
 from stgp.engine.choice import KRONECKER, VECCHIA
-from stgp.engine.gaussian import Inputs, Readings, held_program
+from stgp.engine.gaussian import held_program
 from stgp.engine.neighbors import fixed_plan
 from stgp.engine.planning import Planned
+from stgp.engine.readings import Inputs, Readings
 from stgp.engine.records import COEFFICIENTS
 from stgp.engine.runs import Draws, Tick, Values, batches, most_central, one_draw
 from stgp.engine.settings import Choices

@@ -10,7 +10,8 @@ import numpyro
 
 from stgp.data.checks import describe_rows
 from stgp.engine.bound import Bound
-from stgp.engine.gaussian import Inputs, sample_program
+from stgp.engine.gaussian import sample_program
+from stgp.engine.readings import Inputs
 from stgp.engine.tracing import results
 from stgp.inference.singular import NotFinite
 from stgp.inference.target import make_target

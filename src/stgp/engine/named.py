@@ -13,9 +13,9 @@ from stgp.engine.context import Outcome, jitter_of
 from stgp.engine.fields.drawing import FieldDraws
 from stgp.engine.fields.source import Known, Kriging, Source, Weighted
 from stgp.engine.form import ProgramForm
-from stgp.engine.gaussian import explain
 from stgp.engine.keys import Keys, derive
 from stgp.engine.new_rows import NewRows
+from stgp.engine.readings import explain
 from stgp.engine.records import LEVELS, SITE, Focus, Setting, Table
 from stgp.engine.running import replay
 from stgp.engine.runs import Draws, Tick, Values, batches

@@ -9,7 +9,7 @@ import numpy as np
 
 from stgp._runtime import to_host
 from stgp.engine.bound import Bound
-from stgp.engine.gaussian import processes
+from stgp.engine.readings import processes
 from stgp.engine.records import Setting, Table
 from stgp.engine.running import replay
 from stgp.engine.runs import Values

@@ -8,8 +8,9 @@ import numpy as np
 
 from stgp.engine.bound import Bound
 from stgp.engine.choice import VECCHIA
-from stgp.engine.gaussian import FEW_READINGS, Inputs
+from stgp.engine.gaussian import FEW_READINGS
 from stgp.engine.neighbors import fixed_plan, guide, neighbor_sets
+from stgp.engine.readings import Inputs
 from stgp.engine.runs import Values
 from stgp.engine.solving import Plan, exact_plan
 from stgp.inference.target import Target

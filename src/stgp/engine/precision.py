@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stgp.distributions.linear import LinearGaussian
-from stgp.engine.gaussian import Inputs, Readings
+from stgp.engine.readings import Inputs, Readings
 from stgp.engine.records import COEFFICIENTS
 from stgp.engine.runs import Values
 from stgp.inference.target import on_device

@@ -13,10 +13,10 @@ from stgp.engine.conditioning import ProcessDraws
 from stgp.engine.expectation import expected_reading
 from stgp.engine.families import Fitted
 from stgp.engine.fields.meanwhile import meanwhile
-from stgp.engine.gaussian import explain
 from stgp.engine.keys import Keys, derive, generator
 from stgp.engine.kinds import is_noisy, of_draw, with_known_errors, with_normal_errors
 from stgp.engine.new_rows import NewRows
+from stgp.engine.readings import explain
 from stgp.engine.records import POINT, Setting, Table
 from stgp.engine.running import replay
 from stgp.engine.runs import Draws, Tick, Values, batches, one_draw, some_draws

@@ -8,9 +8,10 @@ import numpy as np
 
 from stgp.engine.choice import VECCHIA
 from stgp.engine.correction import correct
-from stgp.engine.gaussian import Inputs, point_program, posterior_of
+from stgp.engine.gaussian import point_program, posterior_of
 from stgp.engine.neighbors import PILOT_NEIGHBORS
 from stgp.engine.planning import Planned
+from stgp.engine.readings import Inputs
 from stgp.engine.records import COEFFICIENTS, SITE
 from stgp.engine.rows import places_of
 from stgp.engine.runs import Values

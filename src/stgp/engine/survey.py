@@ -26,8 +26,8 @@ from stgp.engine.choice import (
     state_space,
 )
 from stgp.engine.context import Context, OfRows, Outcome
-from stgp.engine.gaussian import processes
 from stgp.engine.priors import Prior, within
+from stgp.engine.readings import processes
 from stgp.engine.records import Choice, Setting, Table
 from stgp.engine.rows import TableRows
 from stgp.engine.running import run_alone

@@ -12,7 +12,7 @@ from jax.extend.core import Jaxpr
 from stgp.engine.choice import arrange
 from stgp.engine.context import Context, Outcome
 from stgp.engine.digest import Digest, describe_classes, digest
-from stgp.engine.gaussian import processes
+from stgp.engine.readings import processes
 from stgp.engine.records import COEFFICIENTS, Setting, Table
 from stgp.engine.running import run_alone
 from stgp.engine.runs import Values

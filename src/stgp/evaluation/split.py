@@ -45,7 +45,7 @@ def split_variogram(
     check_whole("bins", bins, 1)
     checks.require_columns(data, [covariate])
     encoder = encode(model, data)
-    rows, y = encoder.training_rows(), on_linear_scale(encoder, encoder.y)
+    rows, y = encoder.training_rows(), on_linear_scale(encoder, encoder.y) - encoder.offset
     warn_of_limits(encoder)
     values = checks.numbers(data[covariate][data[encoder.response].notna().to_numpy()])
     if np.ptp(values) == 0:

@@ -58,7 +58,7 @@ def variogram(
         values = np.vstack([values, _simulate(source, draws, seed, progress)[:, reading]])
     else:
         warn_of_limits(encoder)
-    values = on_linear_scale(encoder, values)
+    values = on_linear_scale(encoder, values) - encoder.offset
     residuals = least_squares_residuals(rows.design[used], values[:, used].T).T
 
     moment, rng, tables = np.rint(times / step).astype(int), np.random.default_rng(seed), []

@@ -16,9 +16,8 @@ SHARE = "share of variance"
 _LINKS = {"poisson": "log", "binomial": "logit"}
 
 
-def with_shares(joined: Joined, draws: Draws) -> list[Part]:
-    """Return the parts, with their variances as shares of the sum."""
-    parts = joined.form.parts(draws)
+def with_shares(parts: list[Part]) -> list[Part]:
+    """Turn their variances into shares of the sum."""
     total = sum(part.quantities.get(VARIANCE, 0.0) for part in parts)
     for part in parts:
         if VARIANCE in part.quantities:
@@ -35,7 +34,7 @@ def description(joined: Joined, posterior: Draws, chosen: np.ndarray, level: flo
     units[TIME_RANGE] = "" if encoder.clock is None else encoder.clock.unit
     found = {
         (part.name, quantity): (np.asarray(values), units.get(quantity, ""))
-        for part in with_shares(joined, draws)
+        for part in with_shares(joined.form.parts(draws))
         for quantity, values in part.quantities.items()
         if values.any() or quantity == SHARE  # A station's own level has no range.
     }

@@ -22,6 +22,7 @@ from stgp.data.formula.special import (
     main_effect,
     naming,
     read_special,
+    variable_of,
 )
 from stgp.data.noise import PREFIX
 from stgp.data.term_values import multiplier
@@ -102,7 +103,7 @@ def effect(
     new = usual_rows(joined, term) if new is None else new
     with naming(term.name):
         require_columns(new, term.columns or [])
-    table = new if term.columns is None else _completed(joined, new, term.columns)
+    table = new if term.columns is None else _completed(joined, new, term)
     kind = "response" if term.name.startswith(PREFIX) and term.special else "latent"
     form.check_rows(table, "latent")
     for note in describe_covariates(encoder, table):
@@ -117,8 +118,7 @@ def effect(
     keys = Keys.for_rows(key, encoder, rows.rows)
     with progress.bar("Drawing the term", total=len(chosen)) as bar:
         values = draw_named(form, term.name, rows, draws, typical, keys, bar.update)
-    if (slope := _mean_slope(joined, term)) is not None:
-        values += coefficients[:, slope]
+    values += (coefficients @ _mean_slopes(joined, term))[:, None]
     return values, new, text if term.name == "_process" else term.name
 
 
@@ -127,7 +127,7 @@ def usual_rows(joined: Joined, term: Described) -> pd.DataFrame:
     table = joined.encoder.table
     if term.columns is None:
         return table.drop(columns=joined.response)
-    means = [name for name in map(means_column, term.columns) if name in table]
+    means = list(dict.fromkeys(map(means_column, _parted(joined, term))))
     smooth = term.special if isinstance(term.special, Smooth) else None
     if smooth is not None and not any(one.parted for one in smooth.expressions):
         distinct = _grid(joined, smooth, term.columns)
@@ -186,20 +186,36 @@ def _has_slope(joined: Joined, term: Special) -> bool:
     return multiplier(design_of(joined, term), term, joined.encoder.table[:1]) is not None
 
 
-def _mean_slope(joined: Joined, term: Described) -> slice | None:
-    """Find the coefficient about which a slope varies."""
-    main = None if term.special is None else main_effect(term.special)
-    if main is None or term.special is None or term.name.startswith(PREFIX):
-        return None
-    own = joined.encoder.design.terms().get(main.text)
-    return own[0] if own and _has_slope(joined, term.special) else None
+def _mean_slopes(joined: Joined, term: Described) -> np.ndarray:
+    """Return what each coefficient adds to the mean about which a slope varies."""
+    design, special = joined.encoder.design, term.special
+    found, main = np.zeros(len(design.names)), special and main_effect(special)
+    if special is None or not main or term.name.startswith(PREFIX):
+        return found
+    if (x := multiplier(design, special, joined.encoder.table)) is not None:
+        centered = x - x.mean() if np.ptp(x) else x
+        for name, (own, _) in design.terms().items():
+            if variable_of(name) == variable_of(main.text):  # It may be scaled, or a factor.
+                found[own] = centered @ design.matrix[:, own] / (centered @ centered)
+    return found
 
 
-def _completed(joined: Joined, new: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+def _parted(joined: Joined, term: Described) -> list[str]:
+    """List the columns of which the term itself takes ``between`` or ``within``."""
+    factors = joined.encoder.design.formula.expressions
+    own = (
+        term.special.expressions
+        if term.special
+        else [v for k, v in factors.items() if k in term.name]
+    )
+    return [name for one in own for name in one.parted if name in (term.columns or ())]
+
+
+def _completed(joined: Joined, new: pd.DataFrame, term: Described) -> pd.DataFrame:
     """Give all that the term does not read the values of the first training row."""
     encoder = joined.encoder
     first = encoder.table.iloc[np.zeros(len(new), int)].set_axis(new.index)
-    parted = [name for name in columns if means_column(name) in first]
+    columns, parted = term.columns or [], _parted(joined, term)
     placing = _axes(joined, "") if parted else []
     if absent := [name for name in parted if means_column(name) not in new and {*placing} - {*new}]:
         raise ValueError(

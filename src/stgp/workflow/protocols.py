@@ -13,10 +13,10 @@ import pandas as pd
 from stgp.data.encoder import Encoder, Rows
 from stgp.engine.families import Family, Fitted
 from stgp.engine.form import ProgramForm
-from stgp.engine.gaussian import Inputs
 from stgp.engine.leaving_out import LeavingOut
 from stgp.engine.parts import Part
 from stgp.engine.prediction import Predictor
+from stgp.engine.readings import Inputs
 from stgp.engine.rows import Grouping
 from stgp.engine.runs import Draws, Tick, Values
 from stgp.engine.settings import Choices, Problem

@@ -127,6 +127,12 @@ def main_effect(term: Special) -> Expression | None:
     return term.slope if isinstance(term, Varying) else None
 
 
+def variable_of(text: str) -> str:
+    """Return what a factor shifts, scales or makes a factor of, or else the factor itself."""
+    wrapped = re.fullmatch(r"(?:C|center|scale|standardize)\((?:`([^`]+)`|(\w+))(?:,.*)?\)", text)
+    return text if wrapped is None else wrapped[1] or wrapped[2]
+
+
 def _arguments(inside: str) -> tuple[list[str], dict[str, str]]:
     plain, named = [], {}
     for _, piece in split(inside, ","):

@@ -11,7 +11,7 @@ from formulaic.parser.types import Factor, Term
 from stgp.data.formula.brackets import closing
 from stgp.data.formula.expression import Expression
 from stgp.data.formula.operators import CheckedOperators
-from stgp.data.formula.special import Grouped, Special, main_effect, take_special
+from stgp.data.formula.special import Grouped, Special, main_effect, take_special, variable_of
 
 _USAGE = "Write it like 'pm10 ~ altitude', or 'pm10 ~ 1' for a constant mean."
 _SIGN = re.compile(r"%in%|\*\*|[~+\-*/:^|()\[\]]")
@@ -99,8 +99,8 @@ class Formula:
         self.response = responses[0].text
         terms = [Term([_renamed(factor, named) for factor in term.factors]) for term in right]
         for main in filter(None, map(main_effect, self.special)):
-            spellings = main.text, f"C({main.text})"
-            if not any(str(f.expr) in spellings for t in terms if t.degree == 1 for f in t.factors):
+            present = (variable_of(f.expr) for t in terms if t.degree == 1 for f in t.factors)
+            if variable_of(main.text) not in present:
                 factors[main.text] = main
                 terms.append(Term([Factor(main.text, eval_method="lookup")]))
         self.terms = formulaic.SimpleFormula(terms, _ordering="none")

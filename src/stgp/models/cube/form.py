@@ -12,20 +12,20 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from stgp._warnings import warn
+from stgp._warnings import collected, warn
 from stgp.data.checks import describe_rows
 from stgp.data.encoder import Encoder, Rows
 from stgp.engine.checks import check_copies
 from stgp.engine.coefficients import all_coefficients, coefficient_prior
 from stgp.engine.families import Family, Fitted
 from stgp.engine.form import ProgramForm
-from stgp.engine.gaussian import Inputs
 from stgp.engine.keys import Keys, generator
 from stgp.engine.kinds import with_normal_errors
 from stgp.engine.new_rows import NewRows
-from stgp.engine.parts import NOISE, SD, VARIANCE, Part
+from stgp.engine.parts import Part
 from stgp.engine.prediction import ProgramPredictor
 from stgp.engine.priors import Prior, around, positive_prior, refuse_unknown, sampled_priors
+from stgp.engine.readings import Inputs
 from stgp.engine.rows import Grouping
 from stgp.engine.runs import Draws, Tick, Values
 from stgp.engine.settings import Choices, Labels, Problem
@@ -34,9 +34,10 @@ from stgp.inference.gibbs import Gibbs
 from stgp.inference.progress import Progress
 from stgp.inference.simulation import simulate
 from stgp.models.cube import terms
+from stgp.models.cube.parts import cube_parts
 from stgp.models.cube.pilot import summarize
 from stgp.models.cube.prediction import Placed, Predictor
-from stgp.models.cube.program import BETWEEN, EFFECTS, SPREADS, WITHIN, Cubes, program
+from stgp.models.cube.program import BETWEEN, SPREADS, WITHIN, Cubes, program
 from stgp.models.cube.start import DIMS, build_gibbs
 from stgp.models.cube.tessellation import Regions, Tessellation
 from stgp.solvers.gmrf.local import Nodes, extend, rotate
@@ -90,24 +91,21 @@ class CubeForm:
         self.fixed = {k: v for k in self.names if isinstance(v := self.priors.get(k), float)}
         shared = [name for name in self.names if pooling or name in BETWEEN]
         self.parameters = [name for name in shared if name not in self.fixed]
-        self.training, self.offset = self.place(encoder.table), np.zeros(len(encoder.y))
+        self.training, self.y = self.place(encoder.table), encoder.y - encoder.offset
         if self.has_terms:
             self.parameters += self.mean_form.parameters
             self.choices["formula"] = self.mean_form.choices
-            self.training, self.offset = self.extended(
-                self.training, NewRows.of_training(self.mean_form)
-            )
-        self.y = encoder.y - self.offset
+            self.training = self.extended(self.training, NewRows.of_training(self.mean_form))
         self.occupied, self.group = np.unique(self.training.cube, return_inverse=True)
 
     @functools.cached_property
     def mean_form(self) -> ProgramForm:
         return terms.bind_formula(self.encoder, self.priors, self.names, self._saved)
 
-    def extended(self, placed: Placed, new: NewRows) -> tuple[Placed, np.ndarray]:
-        """Add the columns of smooths and groups to the design, and return the offset too."""
-        columns, offset = terms.columns_at(self.mean_form, new)
-        return placed._replace(design=np.hstack([placed.design, columns])), offset
+    def extended(self, placed: Placed, new: NewRows) -> Placed:
+        """Add the columns of smooths and groups to the design."""
+        columns = terms.columns_at(self.mean_form, new)
+        return placed._replace(design=np.hstack([placed.design, columns]))
 
     def describe(self) -> str:
         tiles, counts = self.tiles, np.bincount(self.group)
@@ -151,7 +149,7 @@ class CubeForm:
     def cubes(self) -> Cubes:
         """Reduce the readings to each cube's mean and contrasts."""
         encoder, design, group = self.encoder, self.encoder.design.matrix, self.group
-        coefficients = jax.device_get(coefficient_prior(encoder, design, encoder.y, self.priors))
+        coefficients = jax.device_get(coefficient_prior(encoder, design, self.y, self.priors))
         if sampled := [encoder.design.names[index] for index in coefficients.sampled]:
             raise ValueError(f"MarkovCube needs normal priors for {sampled}. Change them.")
         interval, region = np.divmod(self.occupied, self.tiles.regions)
@@ -227,7 +225,7 @@ class CubeForm:
         y = y @ np.where(self._spread[1][self.group, None], means, design).T
         y += sums.reshape(count, -1)[:, self.training.cube]
         noise = np.sqrt(sites["cube_nugget"][:, self.group]) * rng.standard_normal(y.shape)
-        return sites, y + self.offset + local[nodes.node].T + noise
+        return sites, y + self.encoder.offset + local[nodes.node].T + noise
 
     def check_rows(self, table: pd.DataFrame, kind: str) -> Rows:
         return (
@@ -255,7 +253,7 @@ class CubeForm:
             return _Drawing(self, self.place(table), kind)
         new = self.mean_form.new_rows(table, "latent")
         formula = self.mean_form.predictor_at(new, draws, {}, "latent")
-        return _Drawing(self, self.extended(self.place(table), new)[0], kind, formula)
+        return _Drawing(self, self.extended(self.place(table), new), kind, formula)
 
     def _with_effects(self, draws: Draws) -> np.ndarray:
         return (
@@ -283,30 +281,16 @@ class CubeForm:
     def fitted(self, draws: Draws, typical: Values, key: jax.Array, tick: Tick) -> Fitted:
         noise = np.array([each[self.group] for each in draws["cube_nugget"]])
         linear = self.predict(self.training, draws, Keys.split(key), tick)[0]
-        return Fitted(linear + self.offset, {"nugget": noise})
+        return Fitted(linear + self.encoder.offset, {"nugget": noise})
 
     def parts(self, draws: Draws) -> list[Part]:
-        """The effects' variances are those of their values at the readings."""
-        interval, region = np.divmod(self.occupied, self.tiles.regions)
-        counts, gains = np.bincount(self.group), self._gains
-        at_cubes = zip(EFFECTS, (region, interval, (interval, region)), strict=True)
-        variances = {
-            name: [np.cov(each[at], fweights=counts, ddof=0) for each in draws[name]]
-            for name, at in at_cubes
-        }
-        variances["local"] = [
-            (own * gains) @ counts / counts.sum() for own in draws["cube_local_variance"]
-        ]
-        variances[NOISE] = [own @ counts / counts.sum() for own in draws["cube_nugget"]]
-        own = [Part(k, {SD: np.sqrt(v), VARIANCE: np.array(v)}) for k, v in variances.items()]
-        return self.mean_form.parts(draws)[:-1] + own
+        own = cube_parts(self._cubes, self.occupied // self.tiles.regions, draws)
+        return self.mean_form.parts(draws)[:-1] + own  # The formula's program has no real noise.
 
     @functools.cached_property
-    def _gains(self) -> np.ndarray:
-        """The variance of each cube's field in a reading, for a local variance of 1."""
-        contrasts = self.cubes().contrasts
-        totals = np.bincount(contrasts.group, contrasts.gains.sum(axis=0), len(self.occupied))
-        return totals / np.bincount(self.group)
+    def _cubes(self) -> Cubes:
+        with collected():  # The fit gave its warnings.
+            return self.cubes()
 
     def prior_draws(self) -> Draws:
         priors, key = sampled_priors(self._priors(self._spread[0])), jax.random.key(0)

@@ -79,8 +79,8 @@ def bind_formula(
     return form
 
 
-def columns_at(form: ProgramForm, new: NewRows) -> tuple[np.ndarray, np.ndarray]:
-    """Return the further columns (rows, columns), and the offset."""
+def columns_at(form: ProgramForm, new: NewRows) -> np.ndarray:
+    """Return the further columns, (rows, columns)."""
     table, found = new.table, []
     term = _term(form, new, {})
     for name, part in term.parts.items():
@@ -90,8 +90,7 @@ def columns_at(form: ProgramForm, new: NewRows) -> tuple[np.ndarray, np.ndarray]
                 part.basis if isinstance(part, Effects) else table.codes[name][:, None] == labels
             )
             found.append(np.asarray(basis) * np.reshape(term.weights[name], (-1, 1)))
-    rows = len(table.times)
-    return np.hstack([np.zeros((rows, 0)), *found]), np.full(rows, term.known)
+    return np.hstack([np.zeros((len(table.times), 0)), *found])
 
 
 def scales_of(form: ProgramForm) -> tuple[Scales, dict[str, Prior]]:

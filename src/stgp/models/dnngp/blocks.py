@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from stgp.data.observation import COUNTS
 from stgp.engine.context import jitter_of
 from stgp.engine.families import DEGREES, normal_below
-from stgp.engine.gaussian import Inputs, Readings
+from stgp.engine.readings import Inputs, Readings
 from stgp.engine.records import PerRow
 from stgp.engine.runs import Values
 from stgp.inference import ConjugateBlock

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 
 from stgp.engine.families import Family
-from stgp.engine.gaussian import Inputs
+from stgp.engine.readings import Inputs
 from stgp.engine.runs import Values
 from stgp.inference.blocks import Block, Move, State, accept, adapt_step_size
 from stgp.models.dnngp.collapsed import Data, gaussian_part, log_likelihood

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stgp.engine.context import jitter_of
-from stgp.engine.gaussian import processes
+from stgp.engine.readings import processes
 from stgp.engine.records import Array
 from stgp.engine.running import replay
 from stgp.inference import ConjugateBlock

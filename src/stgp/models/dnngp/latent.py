@@ -18,7 +18,7 @@ from stgp.engine.expectation import expected_reading
 from stgp.engine.families import DEGREES, Family, Fitted
 from stgp.engine.fields.source import Known, Kriging, Source
 from stgp.engine.form import ProgramForm
-from stgp.engine.gaussian import Inputs, posterior_of, processes
+from stgp.engine.gaussian import posterior_of
 from stgp.engine.keys import Keys
 from stgp.engine.kinds import of_draw, with_known_errors
 from stgp.engine.neighbors import PILOT_NEIGHBORS, fixed_plan, guide
@@ -26,6 +26,7 @@ from stgp.engine.new_rows import NewRows
 from stgp.engine.parts import NOISE, SD, VARIANCE, Part
 from stgp.engine.prediction import ProgramPredictor
 from stgp.engine.priors import degrees_prior
+from stgp.engine.readings import Inputs, processes
 from stgp.engine.records import Focus, Setting, Table
 from stgp.engine.running import replay
 from stgp.engine.runs import Draws, Tick, Values, one_draw

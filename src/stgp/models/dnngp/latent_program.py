@@ -11,8 +11,9 @@ from stgp.distributions import Vecchia
 from stgp.distributions.linear import LinearGaussian
 from stgp.engine.context import Outcome, jitter_of
 from stgp.engine.families import DEGREES, Family
-from stgp.engine.gaussian import Inputs, Readings, sample_program
+from stgp.engine.gaussian import sample_program
 from stgp.engine.priors import Prior
+from stgp.engine.readings import Inputs, Readings
 from stgp.engine.records import Array, Column, Index, PerRow
 from stgp.engine.running import replay
 from stgp.engine.runs import Values

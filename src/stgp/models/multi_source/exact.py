@@ -18,7 +18,8 @@ from jax.scipy.linalg import solve_triangular
 from numpyro.distributions import constraints
 
 from stgp.engine.choice import BANDED
-from stgp.engine.gaussian import Inputs, Readings, explain, processes, sample_program
+from stgp.engine.gaussian import sample_program
+from stgp.engine.readings import Inputs, Readings, explain, processes
 from stgp.engine.records import COEFFICIENTS, Column, Table
 from stgp.engine.running import replay
 from stgp.engine.runs import Values

@@ -20,7 +20,8 @@ from numpyro.distributions import Distribution
 
 from stgp.engine.bound import Bound
 from stgp.engine.coefficients import Coefficients
-from stgp.engine.gaussian import Inputs, processes, sample_program
+from stgp.engine.gaussian import sample_program
+from stgp.engine.readings import Inputs, processes
 from stgp.engine.running import replay
 from stgp.inference import ConjugateBlock, MetropolisBlock
 from stgp.inference.blocks import Block, State

@@ -14,6 +14,13 @@ from stgp.workflow.checking.residuals import ALPHA, Layout, Residuals, mean_by, 
 _COVERAGE, _TAILS, _STATION_SD, _LEVEL_SD, _BIAS = 0.02, 1.03, 1.35, 1.25, 0.25  # What matters.
 _FEWEST_READINGS = 8  # Of a station.
 _LEVELS, _LISTED = 5, 5
+_TAMED = 9.0  # Times the median size, which makes 6 sds.
+
+
+def _tamed(z: np.ndarray) -> np.ndarray:
+    """Draw in the largest residuals of each set, so that one outlier fails no other check."""
+    limits = _TAMED * np.median(np.abs(z), axis=1, keepdims=True)
+    return np.clip(z, -limits, limits)
 
 
 def calibration(residuals: Residuals) -> Finding:
@@ -30,10 +37,14 @@ def by_station(residuals: Residuals, layout: Layout) -> tuple[Finding, np.ndarra
     scale, counts = np.ones(len(layout.station)), np.bincount(layout.station)
     if not layout.is_network or (tested := counts >= _FEWEST_READINGS).sum() < 3:
         return Finding("stations", SKIPPED, "Too few stations report repeatedly."), scale
-    sizes = mean_by(layout.station, np.abs(residuals.z))
+    z = _tamed(residuals.z)
+    largest = np.zeros((len(z), len(counts)))
+    for most, row in zip(largest, np.abs(z), strict=True):  # Each station's largest is left out.
+        np.maximum.at(most, layout.station, row)
+    sizes = (mean_by(layout.station, np.abs(z)) * counts - largest) / np.maximum(counts - 1, 1)
     ratios, biases = (
         sizes / np.median(sizes[:, tested], axis=1, keepdims=True),
-        mean_by(layout.station, residuals.z),
+        mean_by(layout.station, z),
     )
     level, own = ALPHA / 2 / tested.sum(), np.maximum(ratios[0], 1e-12)
     unlike = tested & (surprise(np.sqrt(ratios)) < level)
@@ -64,7 +75,7 @@ def by_station(residuals: Residuals, layout: Layout) -> tuple[Finding, np.ndarra
 
 
 def by_level(residuals: Residuals) -> Finding:
-    z, predicted = residuals.z, residuals.predicted
+    z, predicted = _tamed(residuals.z), residuals.predicted
     if z.shape[1] < 10 * _LEVELS or np.ptp(predicted[0]) == 0:
         return Finding("levels", SKIPPED, "The predictions are too few, or all alike.")
     fifth = np.array(
@@ -92,7 +103,7 @@ def by_level(residuals: Residuals) -> Finding:
 
 def tails(z: np.ndarray) -> Finding:
     """Compare the sd with the mean size (Geary's ratio), which one outlier moves little."""
-    clipped = np.minimum(np.abs(z), 6.0)
+    clipped = np.abs(_tamed(z))
     ratios = np.sqrt(np.mean(clipped**2, axis=1)) / clipped.mean(axis=1)
     text = f"{np.mean(np.abs(z[0]) > 3):.2%} of the residuals lie beyond 3 sds, against 0.27%."
     if surprise(ratios) / 2 > ALPHA or ratios[0] < _TAILS * ratios[1:].mean():

@@ -5,11 +5,12 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from stgp.engine.parts import FIXED, VARIANCE
 from stgp.engine.precision import Precision
 from stgp.engine.records import COEFFICIENTS
 from stgp.engine.runs import Draws, Values, most_central, one_draw, some_draws
 from stgp.inference.progress import Progress
-from stgp.results.check import SKIPPED, Check, Finding
+from stgp.results.check import FAILED, NOTE, SKIPPED, Check, Finding
 from stgp.results.draws import whole_draws
 from stgp.workflow.checking import sampler, spread, structure
 from stgp.workflow.checking.residuals import Layout, Residuals
@@ -17,13 +18,18 @@ from stgp.workflow.describing import with_shares
 from stgp.workflow.joined import Joined
 
 _DRAWS = 200
+_GROSS = 0.5  # One residual's share of the sum of squares.
+_OF_OUTLIERS = ("outliers", "tails")
 
 
 def check(joined: Joined, tree: xr.DataTree, key: jax.Array, progress: Progress) -> Check:
     form, (draws, typical) = joined.form, joined.select(*whole_draws(tree, _DRAWS))
     with progress.bar("Checking", total=3, unit="steps") as bar:
         found = [sampler.convergence(joined, tree)]
-        found.append(sampler.priors(joined, tree, with_shares(joined, draws)))
+        parts = form.parts(draws)
+        of_mean = {FIXED, *(term.name for term in joined.encoder.design.formula.special)}
+        left = [part.quantities.get(VARIANCE, 0.0) for part in parts if part.name not in of_mean]
+        found.append(sampler.priors(joined, tree, with_shares(parts)))
         bar.update()
         if form.family is None:
             text = "Only the program knows the readings' distribution. Use cross_validate."
@@ -41,7 +47,7 @@ def check(joined: Joined, tree: xr.DataTree, key: jax.Array, progress: Progress)
                 draw = some_draws(draws, np.array([central]))
                 residuals = Residuals.given_field(joined, draw, typical, key)
             bar.update()
-            found += _of_residuals(joined, residuals, precision)
+            found += _of_residuals(joined, residuals, precision, float(np.median(sum(left))))
         bar.update()
     return Check(found)
 
@@ -56,7 +62,7 @@ def _smoothed(joined: Joined, draws: Draws, typical: Values) -> Draws:
 
 
 def _of_residuals(
-    joined: Joined, residuals: Residuals, precision: Precision | None
+    joined: Joined, residuals: Residuals, precision: Precision | None, variance: float
 ) -> list[Finding]:
     layout = Layout.of(joined)
     stations, scale = spread.by_station(residuals, layout)
@@ -64,9 +70,8 @@ def _of_residuals(
     even = np.vstack([residuals.z[0] / np.maximum(scale, 1.0), residuals.z[1:]])
     scores = structure.Scores(residuals.z[0], lambda columns: 1.0 * columns, 1.0)
     if precision is not None:
-        variance = float(joined.form.mean_form.setting.scales.variance)
         scores = structure.Scores(precision.scores, precision.solve, variance)
-    return [
+    found = [
         spread.calibration(residuals),
         spread.tails(even),
         spread.outliers(even, layout),
@@ -75,4 +80,11 @@ def _of_residuals(
         structure.correlation(residuals, layout),
         structure.cycles(joined, scores, layout),
         structure.slopes(joined, None if precision is None else scores, layout),
+    ]
+    if np.max(even[0] ** 2) < _GROSS * np.sum(even[0] ** 2) or found[2].result != FAILED:
+        return found
+    later = {"result": NOTE, "remedy": "Mend the outliers first, since they distort the whole fit."}
+    return [
+        one._replace(**later) if one.result == FAILED and one.check not in _OF_OUTLIERS else one
+        for one in found
     ]
