@@ -198,7 +198,8 @@ def terms(name, options=None, kind=stgp.DNNGP, **own):
         chosen = cube()[0]._priors | chosen
     if own.get("transform"):  # Hardly any reading then falls below 0.
         chosen = priors(variance=0.02, station_variance=0.01, nugget=0.01)
-        chosen |= {"z": dist.Normal(0.0, 0.1), "boxcox_power": dist.Uniform(0.0, 1.0)}
+        chosen |= dict.fromkeys(["Intercept", "z"], dist.Normal(0.0, 0.1))
+        chosen |= {"boxcox_power": dist.Uniform(0.0, 0.6)}
     formula = f"y ~ z + {TERMS.get(name, name)}"
     return kind(**SHARED | {"formula": formula}, priors=chosen, **own), table, options or STOPPING
 
