@@ -21,6 +21,7 @@ TIMED = (
     f"s(altitude) + {SEASON} + s(x_m, y_m) + (1 | station)",
     f"s(altitude) + {SEASON} + {WEEK} + (1 | station)",
     f"s(altitude) + {SEASON} + {WEEK} + (1 | date)",
+    "s(u) + s(v) + s(w) + (1 | station)",
     "s(u) + s(v) + s(w) + (1 | group)",
 )
 LARGE = (

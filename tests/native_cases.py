@@ -194,7 +194,7 @@ LEVELS = {"station": STATION, "root": np.eye(STATION.max() + 1)}
 CASES = {
     "levels": (regression(in_time, ROWS, 1, **LEVELS), lambda: vecchia_plan(*NETWORK)),
     "many levels": (
-        regression(in_time, ROWS, 2, station=np.arange(ROWS) % 101, root=np.eye(101)),
+        regression(in_time, ROWS, 10, station=np.arange(ROWS) % 101, root=np.eye(101)),
         lambda: vecchia_plan(*NETWORK, neighbors=11),
     ),
     "columns": (regression(in_time, 1501, 10), lambda: vecchia_plan(*MOVING, neighbors=9)),

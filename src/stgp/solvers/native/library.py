@@ -23,7 +23,7 @@ INSTRUCTIONS = ("portable", "avx2", "avx512")
 _SETTING, _OFF = "STGP_NATIVE", ("0", "off")
 _HANDLERS = (
     *("weights", "weights_gradient", "gram", "gram_gradient", "whiten", "whiten_gradient"),
-    *("log_determinant", "station_products", "station_products_gradient"),
+    *("log_determinant", "squares", "station_products", "station_products_gradient"),
     *("indexed_products", "indexed_products_gradient"),
     *("most_correlated", "pair_entries"),
     *("filter", "filter_gradient", "eliminate_walks", "substitute_walks"),

@@ -29,6 +29,16 @@ double sum_of_lanes(V values) {
   return total;
 }
 
+STGP_INLINE double dot(const double* left, const double* right, int64_t count) {
+  V lanes{};
+  int64_t k = 0;
+  for (; k + W <= count; k += W)
+    lanes += *reinterpret_cast<const V*>(left + k) * *reinterpret_cast<const V*>(right + k);
+  double total = sum_of_lanes(lanes);
+  for (; k < count; k++) total += left[k] * right[k];
+  return total;
+}
+
 void weights(const Chunk& chunk, double* work, double* result) {
   const int64_t size = chunk.size;
   for (int64_t first = 0; first < chunk.lanes; first += W) {
@@ -151,12 +161,26 @@ STGP_INLINE void for_each_row(const Rows& matrix, int64_t first, int64_t last, i
   }
 }
 
-// Many columns go by whole vectors. The last of those overlaps the one before it.
+// Calls `visit(row, its first weight)` on some rows, for many columns. Of a row's set, only its own
+// point is seldom in the cache, so that point's `values` are fetched ahead, with its weights.
+template <class Visit>
+STGP_INLINE void for_each_wide_row(const Rows& rows, int64_t first, int64_t last, int64_t count,
+                                   const double* values, Visit visit) {
+  constexpr int64_t kAhead = 8;
+  for (int64_t row = first; row < last; row++) {
+    if (const int64_t next = row + kAhead; next < last && rows.pattern[next] >= 0) {
+      fetch(values + rows.sets[(rows.size - 1) * rows.rows + next] * count, count);
+      fetch(rows.weights + rows.pattern[next] * rows.size, rows.size);
+    }
+    if (rows.pattern[row] >= 0) visit(row, rows.pattern[row] * rows.size);
+  }
+}
+
+// The last vector of the columns overlaps the one before it.
 void whiten_vectors(const Rows& rows, int64_t first, int64_t last, int64_t count,
                     const double* columns, double* white) {
-  for (int64_t row = first; row < last; row++) {
-    if (rows.pattern[row] < 0) continue;
-    const double* weights = rows.weights + rows.pattern[row] * rows.size;
+  for_each_wide_row(rows, first, last, count, columns, [&](int64_t row, int64_t entry) {
+    const double* weights = rows.weights + entry;
     in_pieces<8>(0, (count + W - 1) / W, [=](auto vectors, int64_t start) {
       constexpr int C = decltype(vectors)::value;
       const int64_t end = (start + C) * W < count ? (start + C) * W : count;
@@ -169,7 +193,7 @@ void whiten_vectors(const Rows& rows, int64_t first, int64_t last, int64_t count
       }
       STGP_UNROLLED (c, C) *reinterpret_cast<V*>(white + row * count + column(c)) = totals[c];
     });
-  }
+  });
 }
 
 void whiten(const Rows& rows, int64_t first, int64_t last, int64_t count, const double* columns,
@@ -190,6 +214,12 @@ void whiten(const Rows& rows, int64_t first, int64_t last, int64_t count, const 
 
 void add_by_weights(const Rows& rows, int64_t first, int64_t last, int64_t count,
                     const double* columns, const double* cotangent, double* totals) {
+  if (count >= kWidest)
+    return for_each_wide_row(rows, first, last, count, columns, [&](int64_t row, int64_t entry) {
+      for (int64_t slot = 0; slot < rows.size; slot++)
+        totals[entry + slot] += dot(cotangent + row * count,
+                                    columns + rows.sets[slot * rows.rows + row] * count, count);
+    });
   for_each_row(
       rows, first, last, count, [=](auto width, int64_t row, int64_t entry, int64_t column) {
         const double* own = cotangent + row * count + column;
@@ -204,6 +234,12 @@ void add_by_weights(const Rows& rows, int64_t first, int64_t last, int64_t count
 
 void add_by_columns(const Rows& rows, int64_t first, int64_t last, int64_t count,
                     const double* cotangent, double* totals) {
+  if (count >= kWidest)
+    return for_each_wide_row(rows, first, last, count, totals, [&](int64_t row, int64_t entry) {
+      for (int64_t slot = 0; slot < rows.size; slot++)
+        add_multiple(rows.weights[entry + slot], cotangent + row * count, count,
+                     totals + rows.sets[slot * rows.rows + row] * count);
+    });
   for_each_row(rows, first, last, count,
                [=](auto width, int64_t row, int64_t entry, int64_t column) {
                  constexpr int C = decltype(width)::value;

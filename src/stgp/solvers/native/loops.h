@@ -90,6 +90,12 @@ static inline int64_t round_up(int64_t count, int64_t step) {
   return (count + step - 1) / step * step;
 }
 
+// Starts to bring some numbers into the cache.
+static inline void fetch(const double* values, int64_t count) {
+  for (int64_t k = 0; k < count; k += kWidest) __builtin_prefetch(values + k);
+  __builtin_prefetch(values + count - 1);
+}
+
 // Vectors in a row of the work space. An odd number keeps rows from colliding in the cache.
 static inline int64_t row_stride(int64_t size) { return size | 1; }
 

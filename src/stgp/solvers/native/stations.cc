@@ -6,7 +6,7 @@
 namespace stgp {
 namespace {
 
-constexpr int64_t kMostDense = 96;  // Stations and columns, in `multiply_densely`.
+constexpr int64_t kMostDense = 96;  // Stations and half the columns, in `multiply_densely`.
 
 // A pattern's weights, added up by station. Several of its slots are one station's.
 class ByStation {
@@ -56,15 +56,28 @@ class Stations {
     };
     while (used > 0 && is_padding(used - 1)) used--;
     require_patterns(pattern, used * lanes);
-    sums.resize(used * lanes * count);
-    for (int64_t row = 0; row < pattern.size; row++) {
-      if (pattern.data[row] < 0) continue;
-      double* own = sums.data() + pattern.data[row] * count;
-      if (count >= kWidest)
-        loops().add_multiple(1.0, white.data + row * count, count, own);
-      else
-        for (int64_t c = 0; c < count; c++) own[c] += white.data[row * count + c];
-    }
+    first_row_.assign(used * lanes, -1), next_row_.resize(pattern.size);
+    for (int64_t row = pattern.size - 1; row >= 0; row--)
+      if (const int64_t p = pattern.data[row]; p >= 0)
+        next_row_[row] = first_row_[p], first_row_[p] = row;
+  }
+
+  // Runs `visit(row)` for a pattern's rows.
+  template <class Visit>
+  void for_each_row(int64_t p, Visit visit) const {
+    for (int64_t row = first_row_[p]; row >= 0; row = next_row_[row]) visit(row);
+  }
+
+  // Adds a multiple of the whitened columns' sums over a pattern's rows.
+  void add_sums(int64_t p, double scale, double* sums) const {
+    if (count >= kWidest && p + 1 < used * lanes)
+      for_each_row(p + 1, [&](int64_t row) { fetch(white.data + row * count, count); });
+    for_each_row(p, [&](int64_t row) { add_multiple(scale, white.data + row * count, sums); });
+  }
+
+  void add_multiple(double scale, const double* from, double* to) const {
+    if (count >= kWidest) return loops().add_multiple(scale, from, count, to);
+    for (int64_t c = 0; c < count; c++) to[c] += scale * from[c];
   }
 
   int64_t steps() const { return used * lanes * size * (size / 4 + count); }
@@ -82,14 +95,16 @@ class Stations {
     }
   }
 
-  // Runs `visit(segment, pattern, its weights by station)` for all the patterns.
+  // Runs `visit(segment, pattern, its weights by station, its sums)` for all the patterns.
   template <class Visit>
   void by_station(Call& call, int64_t segments, int64_t stations, Visit visit) const {
     call.share(segments, steps(), [&](int64_t segment) {
       ByStation found(size, stations);
+      std::vector<double> sums(count);
       for_each_pattern(segment, segments, [&](int64_t p, auto station_of) {
         found.fill(weights.data + p * size, station_of);
-        visit(segment, p, found);
+        std::fill(sums.begin(), sums.end(), 0.0), add_sums(p, 1.0, sums.data());
+        visit(segment, p, found, sums.data());
       });
     });
   }
@@ -101,7 +116,9 @@ class Stations {
   const Array<const double> white;
   const int64_t count;
   int64_t used = members.shape[0];  // The chunks before any that are only padding.
-  std::vector<double> sums;         // (patterns, count): of the whitened columns.
+
+ private:
+  std::vector<int32_t> first_row_, next_row_;  // Of each pattern, and after each row. -1 is none.
 };
 
 // With few stations, it is faster to give each pattern a dense row: its weights by station and
@@ -125,8 +142,7 @@ void multiply_densely(Call& call, const Stations& given, int64_t stations, doubl
                    *weights = given.weights.data + p * given.size;
       for (int64_t slot = 0; slot < given.size; slot++)
         row[station_of(slot)] += root * weights[slot];
-      for (int64_t c = 0; c < given.count; c++)
-        row[stations + c] = given.sums[p * given.count + c] / root;
+      given.add_sums(p, 1 / root, row + stations);
       if (++filled == kBatch) flush();
     });
     flush();
@@ -148,17 +164,16 @@ STGP_HANDLER(station_products) {
   const int64_t stations = cross.shape[0], count = given.count;
   const auto half = call.zeros({stations, stations});
   require_in_range(given.station.data, given.station.size, stations);
-  if (stations + count <= kMostDense)
+  if (stations + count / 2 <= kMostDense)
     return multiply_densely(call, given, stations, cross.data, half.data);
   const int64_t segments = Totals::segments(given.steps() / 8, half.size + cross.size);
   Totals crosses(segments, cross.size), halves(segments, half.size);
   given.by_station(
-      call, segments, stations, [&](int64_t segment, int64_t p, const ByStation& found) {
-        const double *sums = given.sums.data() + p * count, *weight = found.weight.data();
+      call, segments, stations, [&](int64_t segment, int64_t p, auto& found, const double* sums) {
+        const double* weight = found.weight.data();
         const int32_t* station = found.station.data();
         for (int64_t i = 0; i < found.count; i++) {
-          double* products = crosses.of(segment) + station[i] * count;
-          for (int64_t c = 0; c < count; c++) products[c] += weight[i] * sums[c];
+          given.add_multiple(weight[i], sums, crosses.of(segment) + station[i] * count);
           double* row = halves.of(segment) + station[i] * stations;
           const double scale = given.repeats.data[p] * weight[i];
           for (int64_t j = 0; j < i; j++) row[station[j]] += scale * weight[j];
@@ -177,28 +192,26 @@ STGP_HANDLER(station_products_gradient) {
   require_in_range(given.station.data, given.station.size, stations);
   const auto by_weights = call.zeros({given.patterns, size});
   const auto by_white = call.zeros({given.pattern.size, count});
-  std::vector<double> by_sums(given.sums.size());
-  Totals slopes(kTasks, size);
-  given.by_station(call, kTasks, stations, [&](int64_t segment, int64_t p, const ByStation& found) {
-    double* slope = slopes.of(segment);
+  Totals space(kTasks, size + count);
+  auto pull_back = [&](int64_t segment, int64_t p, const ByStation& found, const double* sums) {
+    double *slope = space.of(segment), *by_sums = slope + size;
+    std::fill_n(by_sums, count, 0.0);
     for (int64_t i = 0; i < found.count; i++) {
       const double* row = half.data + found.station[i] * stations;
       double total = 0;
       for (int64_t j = 0; j < found.count; j++) total += row[found.station[j]] * found.weight[j];
       total *= given.repeats.data[p];
-      for (int64_t c = 0; c < count; c++) {
-        const double own = cross.data[found.station[i] * count + c];
-        total += own * given.sums[p * count + c];
-        by_sums[p * count + c] += own * found.weight[i];
-      }
+      const double* products = cross.data + found.station[i] * count;
+      for (int64_t c = 0; c < count; c++) total += products[c] * sums[c];
+      given.add_multiple(found.weight[i], products, by_sums);
       slope[i] = total;
     }
     for (int64_t slot = 0; slot < size; slot++)
       by_weights.data[p * size + slot] = slope[found.of_slot[slot]];
-  });
-  for (int64_t row = 0; row < given.pattern.size; row++)
-    if (const int64_t p = given.pattern.data[row]; p >= 0)
-      std::copy_n(by_sums.data() + p * count, count, by_white.data + row * count);
+    given.for_each_row(
+        p, [&](int64_t row) { std::copy_n(by_sums, count, by_white.data + row * count); });
+  };
+  given.by_station(call, kTasks, stations, pull_back);
 }
 
 }  // namespace stgp

@@ -53,6 +53,31 @@ STGP_HANDLER(whiten) {
   });
 }
 
+STGP_HANDLER(squares) {
+  constexpr int64_t kBatch = 48;  // Rows that stay in the cache.
+  const auto white = call.argument({kAny, kAny});
+  const int64_t rows = white.shape[0], count = white.shape[1], width = round_up(count, kWidest);
+  const int64_t segments = Totals::segments(rows * width / 2, width * width);
+  Totals totals(segments, width * width);
+  call.share(segments, rows * width * width / 4, [&](int64_t segment) {
+    std::vector<double> space(kBatch * width + kWidest);
+    double* batch = aligned(space.data());
+    const int64_t last = boundary(segment + 1, segments, rows);
+    for (int64_t first = boundary(segment, segments, rows); first < last; first += kBatch) {
+      const int64_t filled = std::min(kBatch, last - first);
+      for (int64_t k = 0; k < filled; k++)
+        std::copy_n(white.data + (first + k) * count, count, batch + k * width);
+      loops().subtract_squares(batch, filled, width, totals.of(segment));
+    }
+  });
+  std::vector<double> negated(width * width);
+  totals.add_to(negated.data());
+  double* gram = call.result({count, count}).data;
+  for (int64_t i = 0; i < count; i++)
+    for (int64_t j = i; j < count; j++)
+      gram[i * count + j] = gram[j * count + i] = -negated[i * width + j];
+}
+
 STGP_HANDLER(whiten_gradient) {
   const Whitening given(call);
   const int64_t rows = given.matrix.rows, count = given.count;

@@ -29,6 +29,7 @@ from stgp.solvers.vecchia.weights import log_normalizer, share_weights, whiten
 
 MAX_LEVELS = 1000  # Stations whose levels are integrated out, at a cost cubic in their number.
 _FEW_COLUMNS = 5  # So many are whitened faster while each set is factorised than afterwards.
+_MOST_SQUARED = 256  # The Gram matrix of more columns would leave a core's cache.
 
 
 class Levels(NamedTuple):
@@ -88,7 +89,8 @@ def effect_products(
 ) -> list[jax.Array]:
     """Return one device's part of the sums that `whole_gram` takes."""
     station, count = (None, 0) if levels is None else (levels.station, len(levels.root))
-    found = [white.T @ white]
+    is_native = library.in_use() and white.shape[1] <= _MOST_SQUARED
+    found = [products.squares(white) if is_native else white.T @ white]
     if station is not None:
         found += station_products(share, weights, white, station, count)
     if indexed:

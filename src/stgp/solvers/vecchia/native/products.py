@@ -37,6 +37,15 @@ def _whiten_gradient(saved: Saved, g: jax.Array) -> tuple[jax.Array | None, ...]
 whiten.defvjp(_whiten, _whiten_gradient)
 
 
+@jax.custom_vjp
+def squares(white: jax.Array) -> jax.Array:
+    """Return ``white.T @ white``, of which XLA would compute both halves."""
+    return call("squares", [(white.shape[1], white.shape[1])], white)[0]
+
+
+squares.defvjp(lambda white: (squares(white), white), lambda white, g: (white @ (g + g.T),))
+
+
 @functools.partial(jax.custom_vjp, nondiff_argnums=(4,))
 def station_products(
     share: Share, weights: jax.Array, white: jax.Array, station: jax.Array, count: int
