@@ -1,6 +1,7 @@
 """The formula's special terms: python benchmarks/terms.py FOLDER [mgcv] [time] [sensors] [large]
 
 FOLDER holds de_pm10_2005.csv and de_pm10.csv.gz. "mgcv" needs Rscript, with that package.
+The part "figure" draws the manual's, as effects.png in the working folder.
 """
 
 import argparse
@@ -161,13 +162,31 @@ def sensors(folder):
     )
 
 
+def figure(folder):
+    import numpy as np
+    from simulated import PLACED, network
+
+    import stgp
+
+    rng = np.random.default_rng(0)
+    table = network(rng, 20, 60)
+    rows, day = len(table), table["date"].factorize()[0]
+    table = table.assign(wind=rng.gamma(3.0, 1.0, rows), direction=rng.uniform(0, 360, rows))
+    mean = 2 / (1 + table["wind"]) + 0.3 * np.sin(np.radians(table["direction"]))
+    mean += rng.normal(0, 0.4, 20)[table["station"]] + 0.5 * np.sin(day / 7)
+    table["y"] = mean + rng.normal(0, 0.5, rows)
+    terms = "s(wind) + s(direction, cyclic=360) + (1 | station) + vary(1, over='time')"
+    fit = stgp.Regression(f"y ~ {terms}", **PLACED).fit(table, progress=False)
+    stgp.plots.effects(fit).savefig("effects.png", dpi=80)
+
+
 def main():
     parts = {"mgcv": beside_mgcv, "time": timed, "sensors": sensors, "large": large}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", default=list(parts), metavar="part")
     parser.add_argument("--child", nargs=5, help=argparse.SUPPRESS)
-    options = parser.parse_args()
+    options, parts = parser.parse_args(), parts | {"figure": figure}
     if options.child:
         return print(json.dumps(fit_once(*options.child)))
     for name in options.parts:

@@ -147,6 +147,8 @@ def test_a_description_has_the_ranges_sds_and_shares_of_known_parameters():
     np.testing.assert_allclose(shares, variances / variances.sum())
     assert found.loc[("(0 + x | station)", "sd of slope"), "upper"] == pytest.approx(0.3)
     assert "range in space" in fit._repr_html_()
+    with pd.option_context("display.max_columns", 2):
+        assert str(found).split()[:4] == ["median", "lower", "upper", "unit"]
 
 
 @pytest.mark.slow
@@ -164,6 +166,9 @@ def test_the_figure_has_a_panel_for_each_term():
     (axis,) = stgp.plots.effects(fit, "s(weather, by=kind)", level=0.5).axes
     curves = fit.effect("s(weather):kind", draws=400, **QUIET).summary()["mean"]
     np.testing.assert_allclose(axis.lines[1].get_ydata(), curves["b"])
+    assert axis.get_ylabel() == "Effect"
+    lined = stgp.Regression("y ~ error + s(error)", **PLACED).fit(table, sampler="mode", **QUIET)
+    assert stgp.plots.effects(lined).axes[1].get_ylabel() == "Effect, less another term's line"
     pyplot.close("all")
     with pytest.raises(ValueError, match=r"no term 's\(wind\)'. It has .*'s\(date\)'"):
         fit.effect("s(wind)")

@@ -15,7 +15,6 @@ from stgp.doctor import run_doctor
 from stgp.evaluation import compare, cross_validate
 from stgp.results import Fit, Prediction
 from stgp.results.blocks import check_finite
-from stgp.results.fit import plain_number
 from stgp.results.prediction import rows_of
 from stgp.results.scores import check_level
 from stgp.workflow.model import Model, column_names
@@ -73,8 +72,7 @@ def cv(options: Any) -> bool:
 def summary(options: Any) -> bool:
     result = stgp.models.load(options.fit)
     table = result.summary(options.level)
-    described = result.describe(options.level).to_string(float_format=plain_number)
-    print(f"{result!r}\n\n{described}\n\n{_formatted(table)}")
+    print(f"{result!r}\n\n{result.describe(options.level)!r}\n\n{_formatted(table)}")
     if options.output:
         write_table(table.reset_index(), options.output)
     return _is_sound(result)

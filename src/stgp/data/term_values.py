@@ -93,8 +93,9 @@ def smooth_inputs(
         return x, curve
 
 
-def learn_smooth(design: Design, term: Smooth, table: pd.DataFrame) -> SmoothBasis:
-    x, curve = smooth_inputs(design, term, table, curve_names(design, term, table))
+def held_lines(design: Design, term: Smooth, table: pd.DataFrame) -> np.ndarray:
+    """Mark each covariate of a smooth whose line another term has."""
+    x = smooth_inputs(design, term, table, [])[0]
     others, special = [design.matrix], design.formula.special
     for other in special:  # Of two smooths of one covariate, the plainer or the first has its line.
         is_first = special.index(other) < special.index(term)
@@ -105,7 +106,12 @@ def learn_smooth(design: Design, term: Smooth, table: pd.DataFrame) -> SmoothBas
     known = np.column_stack([np.ones(len(x)), *others])
     known = known / np.maximum(np.linalg.norm(known, axis=0), 1e-300)
     left = lines - known @ np.linalg.lstsq(known, lines)[0]
-    is_held = left.std(axis=0) <= 1e-8 * lines.std(axis=0)
+    return left.std(axis=0) <= 1e-8 * lines.std(axis=0)
+
+
+def learn_smooth(design: Design, term: Smooth, table: pd.DataFrame) -> SmoothBasis:
+    x, curve = smooth_inputs(design, term, table, curve_names(design, term, table))
+    is_held = held_lines(design, term, table)
     with naming(term.name):
         return SmoothBasis.learn(x, curve, term.period, term.knots, is_held)
 

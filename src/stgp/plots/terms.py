@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from stgp.data.formula.special import Grouped, Offset, Smooth, main_effect
-from stgp.data.term_values import group_labels, smooth_inputs
+from stgp.data.term_values import group_labels, held_lines, smooth_inputs
 from stgp.data.times import wall_clock
 from stgp.plots.layout import BLUE, COLORS, panels
 from stgp.plots.places import frame
@@ -57,7 +57,7 @@ def effects(fit: Fit, terms: Sequence[str] | None = None, *, level: float = 0.95
             f"The formula has no term to draw. Name some of {list(terms_of(trained))}."
         )
     drawings = [draw for term in chosen for draw in _Drawing(fit, term, level).panels()]
-    figure, axes = panels(len(drawings), columns=3, size=(4.1, 3.1))
+    figure, axes = panels(len(drawings), columns=2 if len(drawings) == 4 else 3, size=(4.1, 3.1))
     for axis, draw in zip(axes, drawings, strict=True):
         draw(axis)
     return figure
@@ -92,6 +92,9 @@ class _Drawing:
             isinstance(term.special, Smooth) and term.special.by is not None and not self._by()
         )
         self._label = "Log ratio of nuggets" if is_noise else "Slope" if has_slope else "Effect"
+        if isinstance(smooth := term.special, Smooth) and smooth.period is None:
+            is_held = held_lines(self._design, smooth, self._trained.encoder.table).any()
+            self._label += ", less another term's line" * bool(is_held)
 
     def panels(self) -> Sequence[Callable[[Axes], None]]:
         term, axes = self._term, self._trained.axes
@@ -203,7 +206,7 @@ class _Drawing:
         axis.plot(at, draws.mean(axis=0)[order], "o", color=BLUE, markersize=4 if is_few else 1.5)
         if is_few:
             names = labels.astype(str).to_numpy()[order]
-            is_long = sum(map(len, names)) > 35
+            is_long = len(names) * (1 + max(map(len, names))) > 36
             axis.set_xticks(
                 at, names, rotation=90 * is_long, fontsize="x-small" if is_long else None
             )

@@ -27,6 +27,7 @@ from stgp.results.check import Check
 from stgp.results.cohort import Cohort
 from stgp.results.draws import arviz_groups, thinned_groups, whole_draws
 from stgp.results.prediction import Prediction
+from stgp.results.printing import WholeTable, plain_number
 from stgp.results.protocol import Extension, Trained
 from stgp.results.reduced import Reduced
 from stgp.results.rows import constant_columns, with_labels
@@ -88,7 +89,8 @@ class Fit:
         the transformed scale. A share is a part's variance in the training rows, over the sum of
         all the parts'. The columns are the `median`, `lower`, `upper` and the `unit`.
         """
-        return self._trained.description(*whole_draws(self._tree, _DESCRIBED_DRAWS), level)
+        draws = whole_draws(self._tree, _DESCRIBED_DRAWS)
+        return WholeTable(self._trained.description(*draws, level))
 
     @entry_point
     def check(self, *, seed: int = 0, progress: bool = True) -> Check:
@@ -364,11 +366,6 @@ class Fit:
         return self._trained.stream(
             table, *chosen, kind=kind, key=key, progress=Progress(progress), executor=executor
         )
-
-
-def plain_number(value: float) -> str:
-    """Give three digits, and no exponent to a range of some thousands."""
-    return f"{float(f'{value:.3g}'):,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
 def parts_of(fit: Fit) -> tuple[xr.DataTree, Trained]:

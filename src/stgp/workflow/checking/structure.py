@@ -45,8 +45,8 @@ def correlation(residuals: Residuals, layout: Layout) -> Finding:
     left = (surprise(found) < ALPHA / len(pairs)) & (np.abs(gaps) > _CORRELATION)
     at = np.abs(gaps * left if left.any() else gaps).argmax()
     text = (
-        f"Residuals {list(pairs)[at]} have a correlation of {found[0, at]:.2f}, where the model "
-        f"expects {found[1:, at].mean():.2f}."
+        f"Residuals {list(pairs)[at]} have a correlation of {found[0, at]:z.2f}, where the model "
+        f"expects {found[1:, at].mean():z.2f}."
     )
     remedy = "Add a process or a second kernel of another range, or change its smoothness."
     return Finding("correlation", *((FAILED, text, remedy) if left.any() else (PASSED, text)))
