@@ -90,14 +90,28 @@ def by_station():
     return table, stgp.Regression("y ~ 1", **PLACED, **own).fit(table, target_ess=1500, **QUIET)
 
 
-def test_each_stations_noise_has_its_exact_posterior(by_station):
-    (table, fit), logs = by_station, np.linspace(-4, 4, 800)
+def assert_exact_noise(table, fit, tolerance):
+    logs = np.linspace(-4, 4, 800)
     for site, own in table.groupby("site")["y"]:
         density = stats.norm(0, np.sqrt(2 * np.exp(logs))).logpdf(own.to_numpy()[:, None]).sum(0)
         weights = special.softmax(density - logs**2)
         mean, found = weights @ logs, fit.summary().loc[f"noise_(1 | site)[{site}]"]
         sd = np.sqrt(weights @ (logs - mean) ** 2)
-        assert (found["mean"], found["sd"]) == pytest.approx((mean, sd), abs=0.12 * sd)
+        assert (found["mean"], found["sd"]) == pytest.approx((mean, sd), abs=tolerance * sd)
+
+
+def test_each_stations_noise_has_its_exact_posterior(by_station):
+    assert_exact_noise(*by_station, 0.12)
+
+
+@pytest.mark.slow
+def test_so_has_that_of_over_a_hundred_stations(by_station):
+    site = np.arange(660) % 110
+    table = by_station[0].sample(660, replace=True, random_state=0, ignore_index=True)
+    table = table.assign(site=site, y=np.random.default_rng(3).normal(0, 1 + site / 50))
+    fit = by_station[1].model.fit(table, **QUIET).extend(draws=500, **QUIET)
+    assert (fit.sampler, fit.converged) == ("hmc", True)
+    assert_exact_noise(table, fit, 0.15)
 
 
 def test_only_a_new_reading_needs_the_noises_columns(by_station):

@@ -36,12 +36,12 @@ from stgp.engine.search import find_posterior
 from stgp.engine.settings import Labels, Problem
 from stgp.engine.stored import Stored
 from stgp.engine.tracing import sites_in
-from stgp.inference.mode import MAX_DENSE
 from stgp.inference.progress import Progress
 from stgp.inference.simulation import draw_priors, simulate
 from stgp.solvers.native import library
 
 _SETS = {"auto": "neighbours", "pointwise": "neighbours", "blocks": "neighbours, shared by blocks"}
+_MOST_BY_HMC = 1000  # Parameters. Its tuning takes the cube of their number.
 _FEW_LEVELS = 1000  # Beyond so many stations, factorising their levels repays BLAS's threads.
 
 
@@ -114,7 +114,7 @@ class ProgramForm(Planned):
         doubt = functools.partial(reporting.describe_rivals, self, modes) if modes else None
         # The noise's effects are many, and nearly normal.
         has_effects = bool(self.setting.program.formulas.noise_terms)
-        hamiltonian = self.is_mixture or (has_effects and len(laplace.position) <= MAX_DENSE)
+        hamiltonian = self.is_mixture or (has_effects and len(laplace.position) <= _MOST_BY_HMC)
         return Problem(target, laplace, self.dimensions(), hamiltonian, doubt=doubt)
 
     def dimensions(self) -> Labels:

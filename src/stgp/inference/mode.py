@@ -18,7 +18,7 @@ from stgp.inference.singular import refuse_noisy, refuse_start
 from stgp.inference.target import Target
 
 MAX_DENSE = 100
-"""The most dimensions for which a Hessian or a dense covariance is estimated."""
+"""The most dimensions for which a search measures the Hessian, or NUTS a dense covariance."""
 
 _ROUNDS = 16
 _STEPS = 25
@@ -79,6 +79,13 @@ def refine(
     objective = functools.partial(_objective, Flat.of(target), tick)
     point = Point(near.position, *objective(near.position))
     return Laplace(_descend(objective, point, near.root, tolerance, steps).position, near.root)
+
+
+def with_curvature(target: Target, near: Laplace, tick: Callable[[], object]) -> Laplace:
+    """Replace a diagonal root by a whole one. Each axis costs a gradient."""
+    objective = functools.partial(_objective, Flat.of(target), tick)
+    point = Point(near.position, *objective(near.position))
+    return Laplace(near.position, _curvature(objective, point, np.diag(near.root) * 0.1))
 
 
 def _objective(

@@ -13,7 +13,7 @@ from stgp.inference.collecting import Attempt, Reporter, Samples, collect, thinn
 from stgp.inference.diagnostics import describe_divergences, warn_of_convergence
 from stgp.inference.gibbs import Gibbs, GibbsChains
 from stgp.inference.metropolis import Metropolis
-from stgp.inference.mode import MAX_DENSE, Laplace
+from stgp.inference.mode import MAX_DENSE, Laplace, with_curvature
 from stgp.inference.options import Options
 from stgp.inference.progress import Progress
 from stgp.inference.runner import Chains, Record, length
@@ -75,6 +75,7 @@ def run_on(
         if earlier.sampler == "metropolis":
             chains = _metropolis(target, laplace, options, progress).chains
         else:
+            laplace = _suited(earlier.sampler, target, laplace, progress)
             chains = _start(earlier.sampler, target, laplace, options, progress)
         chains.restore(earlier._bookmark)
     attempt = Attempt(earlier.sampler, chains, options.cap(cap), earlier=record)
@@ -144,6 +145,7 @@ def _attempts(
     progress.say(
         f"Sampling by {'NUTS' if sampler == 'nuts' else 'Hamiltonian Monte Carlo'}: {reason}."
     )
+    laplace = _suited(sampler, target, laplace, progress)
     with progress.bar("Warming up") as bar:
         chains = _start(sampler, target, laplace, options, progress)
         _module(sampler).warm_up(chains, laplace, bar.update)
@@ -154,6 +156,13 @@ def _metropolis(
     target: Target, laplace: Laplace, options: Options, progress: Progress
 ) -> Metropolis:
     return Metropolis(target, laplace, options.chains, options.seed, progress.journal)
+
+
+def _suited(sampler: str, target: Target, laplace: Laplace, progress: Progress) -> Laplace:
+    if sampler != "hmc" or laplace.root.ndim == 2:
+        return laplace
+    with progress.bar("Measuring the curvature", unit="gradients") as bar:
+        return with_curvature(target, laplace, bar.update)
 
 
 def _start(
