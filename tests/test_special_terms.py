@@ -51,7 +51,8 @@ def spline(column, variance):
     """Its basis is tested by itself."""
     x, curve = BOTH[[column]].to_numpy(), np.zeros(len(BOTH), int)
     basis = SmoothBasis.learn(x[:ROWS], curve[:ROWS], None, None, np.array([False]))
-    variances = np.where(basis.shares > 0, variance * basis.shares, 25 * TABLE["y"].var(ddof=0))
+    wide = 25 * np.var(TABLE["y"] - TABLE["x"] / 2)  # Less the offset.
+    variances = np.where(basis.shares > 0, variance * basis.shares, wide)
     columns = basis.columns(x, curve)[:, :-1]
     return columns * variances @ columns.T
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy  # It loads scipy.stats, which is slow, only when a check runs.
 
 from stgp.engine.families import DEGREES, Family
 from stgp.engine.keys import generator
@@ -46,7 +46,7 @@ class Residuals(NamedTuple):
         low, high = _probabilities(family, linear, values, y)
         if (bounded := bounded_readings(joined)) is not None:
             low = np.where(bounded, 0.0, low)
-        own = stats.norm.ppf(np.clip(rng.uniform(low, high), 1e-15, 1 - 1e-15))
+        own = scipy.stats.norm.ppf(np.clip(rng.uniform(low, high), 1e-15, 1 - 1e-15))
         z = np.vstack([own, rng.standard_normal((_sets(len(y)), len(y)))])
         return cls(z, np.broadcast_to(linear, z.shape), "quantile")
 
@@ -79,7 +79,7 @@ def surprise(statistics: np.ndarray) -> np.ndarray:
     """Return two-sided p-values of the first row, if it were one more of the others."""
     count, others = len(statistics) - 1, statistics[1:]
     sd = np.maximum(others.std(axis=0, ddof=1), 1e-12) * np.sqrt(1 + 1 / count)
-    return 2 * stats.t.sf(np.abs(statistics[0] - others.mean(axis=0)) / sd, count - 1)
+    return 2 * scipy.stats.t.sf(np.abs(statistics[0] - others.mean(axis=0)) / sd, count - 1)
 
 
 def mean_by(group: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -103,11 +103,11 @@ def _probabilities(
     if family.name in ("poisson", "binomial"):
         trials = np.asarray(family.trials)
         count = (
-            stats.poisson(means)
+            scipy.stats.poisson(means)
             if family.name == "poisson"
-            else stats.binom(trials, means / trials)
+            else scipy.stats.binom(trials, means / trials)
         )
         return count.cdf(y - 1), count.cdf(y)
-    errors = stats.t(np.asarray(values[DEGREES])) if DEGREES in values else stats.norm()
+    errors = scipy.stats.t(np.asarray(values[DEGREES])) if DEGREES in values else scipy.stats.norm()
     below = errors.cdf((y - linear) / np.sqrt(values["nugget"]))
     return below, below

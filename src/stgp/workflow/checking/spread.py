@@ -5,7 +5,7 @@ them to matter. With many readings, any model would fail the first test alone.
 """
 
 import numpy as np
-from scipy import stats
+import scipy  # It loads scipy.stats, which is slow, only when a check runs.
 
 from stgp.data.checks import describe_rows
 from stgp.results.check import FAILED, PASSED, SKIPPED, Finding
@@ -24,7 +24,7 @@ def _tamed(z: np.ndarray) -> np.ndarray:
 
 
 def calibration(residuals: Residuals) -> Finding:
-    covered = np.mean(np.abs(residuals.z) < stats.norm.ppf(0.975), axis=1)
+    covered = np.mean(np.abs(residuals.z) < scipy.stats.norm.ppf(0.975), axis=1)
     text = f"95% intervals cover {covered[0]:.1%} of the readings, by {residuals.given} residuals."
     if surprise(covered) > ALPHA or abs(covered[0] - 0.95) < _COVERAGE:
         return Finding("calibration", PASSED, text)
@@ -113,7 +113,7 @@ def tails(z: np.ndarray) -> Finding:
 
 
 def outliers(z: np.ndarray, layout: Layout) -> Finding:
-    sizes, limit = np.abs(z[0]), stats.norm.isf(ALPHA / 2 / z.shape[1])
+    sizes, limit = np.abs(z[0]), scipy.stats.norm.isf(ALPHA / 2 / z.shape[1])
     if not (far := sizes > limit).any():
         return Finding("outliers", PASSED, f"The largest residual is {sizes.max():.1f} sds.")
     order = np.argsort(-sizes)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy  # It loads scipy.stats, which is slow, only when a check runs.
 from scipy.spatial import KDTree
 
 from stgp.data.formula.special import Smooth
@@ -98,7 +98,7 @@ def cycles(joined: Joined, given: Scores, layout: Layout) -> Finding:
         # The second term keeps out any wave that the formula holds already.
         estimate = np.linalg.solve(information + np.eye(4) / (4 * given.variance), sums)
         wave = waves[:, own] @ estimate
-        is_sure = stats.chi2.sf(sums @ estimate, 4) < ALPHA / len(periods)
+        is_sure = scipy.stats.chi2.sf(sums @ estimate, 4) < ALPHA / len(periods)
         if is_sure and wave.var() > _CYCLE_SHARE * given.variance:
             name, term = f"{period:g}-unit", f"s({clock.column}, cyclic={period:g})"
             if clock.calendar is not None:
@@ -140,7 +140,7 @@ def slopes(joined: Joined, given: Scores | None, layout: Layout) -> Finding:
         gap = sums @ means / (means @ gram @ means)
         explained = gap * (sums @ means)
         ratio = explained / max(whole - explained, 1e-300) * (count - 2)
-        chance = 2 * min(stats.chi2.sf(explained, 1), stats.f.sf(ratio, 1, count - 2))
+        chance = 2 * min(scipy.stats.chi2.sf(explained, 1), scipy.stats.f.sf(ratio, 1, count - 2))
         error = np.abs(gap * means).max()
         if chance < 2 * ALPHA / len(covariates) and error > _SLOPE_ERROR * given.variance**0.5:
             found.append(
