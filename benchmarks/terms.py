@@ -182,11 +182,13 @@ def figure(folder):
 
 def main():
     parts = {"mgcv": beside_mgcv, "time": timed, "sensors": sensors, "large": large}
+    usual = list(parts)
+    parts["figure"] = figure  # It writes a file, so it runs only by name.
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("parts", nargs="*", default=list(parts), metavar="part")
+    parser.add_argument("parts", nargs="*", default=usual, metavar="part")
     parser.add_argument("--child", nargs=5, help=argparse.SUPPRESS)
-    options, parts = parser.parse_args(), parts | {"figure": figure}
+    options = parser.parse_args()
     if options.child:
         return print(json.dumps(fit_once(*options.child)))
     for name in options.parts:

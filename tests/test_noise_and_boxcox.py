@@ -91,11 +91,11 @@ def by_station():
 
 
 def assert_exact_noise(table, fit, tolerance):
-    logs = np.linspace(-4, 4, 800)
+    logs, summary = np.linspace(-4, 4, 800), fit.summary()
     for site, own in table.groupby("site")["y"]:
         density = stats.norm(0, np.sqrt(2 * np.exp(logs))).logpdf(own.to_numpy()[:, None]).sum(0)
         weights = special.softmax(density - logs**2)
-        mean, found = weights @ logs, fit.summary().loc[f"noise_(1 | site)[{site}]"]
+        mean, found = weights @ logs, summary.loc[f"noise_(1 | site)[{site}]"]
         sd = np.sqrt(weights @ (logs - mean) ** 2)
         assert (found["mean"], found["sd"]) == pytest.approx((mean, sd), abs=tolerance * sd)
 
