@@ -18,6 +18,7 @@ from stgp.engine.checks import check_planar, check_radius
 from stgp.engine.choice import BANDED, INDEPENDENT, Network, Wish
 from stgp.engine.coefficients import Coefficients, coefficient_prior
 from stgp.engine.context import Latent
+from stgp.engine.defaults import LEARNED, Findings
 from stgp.engine.formula_terms import basis_of
 from stgp.engine.priors import refuse_unknown, sampled_priors
 from stgp.engine.readings import Inputs, Pilot
@@ -66,10 +67,13 @@ class Bound:
 
     setting: Setting
     table: Table
+    may_examine = True  # Whether its sampler takes a local field, and noise by station.
 
     def __init__(self, encoder: Encoder, settings: Settings, saved: Choices | None = None) -> None:
         self.encoder, self.settings, self._saved = encoder, settings, saved or {}
         self.is_new = self._saved.keys() <= set(OF_A_RUN)
+        methods = {name: bool(self._saved.get(name, not self._saved)) for name in OF_A_RELEASE}
+        self._examines = methods["examined"] and settings.neighbor_sets != "adaptive"
         self.grouping, plane = self.group(), encoder.space
         if not settings.sphere:
             check_planar(encoder)
@@ -82,7 +86,7 @@ class Bound:
         self.structure, self.labels, self.subsets = structure, surveyor.labels, surveyor.subsets
         self.choices: Choices = {**self._saved, "sphere": may_curve, "learned": surveyor.learned}
         self.choices |= {"solver": structure.choice.solver, "levels": structure.choice.levels}
-        self.choices |= {k: bool(self._saved.get(k, not self._saved)) for k in OF_A_RELEASE}
+        self.choices |= methods
         self._check_structure()
         self._lay_out(surveyor)
         program = dataclasses.replace(
@@ -135,7 +139,14 @@ class Bound:
     @property
     def is_mixture(self) -> bool:
         """Whether parameters share the rows out among several processes."""
-        return self.settings.mixture or sum(map(bool, map(sites_in, self.dependence.weights))) > 1
+        if self.settings.mixture is not None:
+            return self.settings.mixture
+        return sum(map(bool, map(sites_in, self.dependence.weights))) > 1
+
+    @property
+    def findings(self) -> Findings | None:
+        """Those by which a network's default process was chosen."""
+        return Findings.of(self.setting.program.learned.get(LEARNED))
 
     def scales(self, seen: np.ndarray | bool = True) -> tuple[Scales, Coefficients]:
         """Return what sets the default priors. Of marked rows, only those that are `seen` count."""
@@ -278,6 +289,7 @@ class Bound:
     def _formulas(self) -> Formulas:
         encoder, taper = self.encoder, self.settings.taper
         found = Formulas(tuple(encoder.design.formula.special), transform=encoder.transform)
+        found = found._replace(examines_networks=self._examines and self.may_examine)
         if taper is not None:
             in_solver = [SPACE_TIME, *[TIME] * (self.network.times > MAX_LEVELS)]
             found = found._replace(tapers=tuple((over, taper) for over in in_solver))

@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from numpyro.primitives import Messenger
 
 from stgp.engine.coefficients import Coefficients
+from stgp.engine.defaults import Findings
 from stgp.engine.parameters import sample_parameters
 from stgp.engine.records import COEFFICIENTS, POINT, SITE, Array, Number, PerRow, Setting, Table
 from stgp.engine.rows import TableRows
@@ -78,6 +79,7 @@ class Outcome:
     sampled: dict[str, tuple[Array, Array]] = dataclasses.field(default_factory=dict)
     sizes: dict[str, float] = dataclasses.field(default_factory=dict)  # Of the terms' multipliers.
     power: Number | None = None  # Of a Box-Cox transform.
+    findings: Findings | None = None  # Those behind a network's default process.
 
 
 @dataclasses.dataclass

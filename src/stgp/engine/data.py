@@ -1,5 +1,6 @@
 """What a program is given."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar, cast
 
@@ -10,6 +11,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax.typing import ArrayLike
 
+from stgp.engine import defaults
 from stgp.engine.context import Context, OfRows, OwnNames, kind_of
 from stgp.engine.formula_terms import FormulaTerms, sample_power, with_noise_model
 from stgp.engine.priors import around, default_prior
@@ -82,24 +84,39 @@ class VariantData:
         """
         self._check_kernel(kernel)
         self._outcome.kernels.append(kernel)
-        defaults = {
+        usual = {
             name: (default_prior(slot, self.scales, prior_scale), slot.field)
             for name, slot in slots(kernel).items()
             if getattr(slot.term, slot.field) is None
         }
-        return kernel.with_parameters(self._context.parameters(defaults, kernel))
+        return kernel.with_parameters(self._context.parameters(usual, kernel))
 
     def positive(self, name: str, median: Number, size: int | None = None) -> jax.Array:
         """Sample a variance or a decay, or `size` of them, by default log-normal about `median`."""
         _check_name(name)
-        defaults, shape = {name: (around(median), "variance")}, () if size is None else (size,)
-        return jnp.asarray(self._context.parameters(defaults, shape=shape)[name])
+        usual, shape = {name: (around(median), "variance")}, () if size is None else (size,)
+        return jnp.asarray(self._context.parameters(usual, shape=shape)[name])
 
     # Terms.
 
     def process(self, name: str, kernel: Kernel, *, prior_scale: Number = 1.0) -> Term:
         """Return a term: a Gaussian process at the rows, whose kernel goes through `kernel`."""
         return self._term(name, Process(self.kernel(kernel, prior_scale=prior_scale)))
+
+    def default_process(self, name: str) -> Term:
+        """Return a term: the process that `stgp.DNNGP` chooses for the training rows.
+
+        That is ``rows.default_kernel()``, and for some networks a local field. The same rule may
+        give each station its own multiple of a nugget that `observe_gaussian` samples.
+        """
+        kernel = self.kernel(self.learn("kernel", lambda rows: rows.default_kernel()))
+        if self._formulas.examines_networks:
+            learned = self.learn(defaults.LEARNED, defaults.examine)
+            self._outcome.findings = defaults.Findings.of(learned)
+        if (found := self._outcome.findings) is not None and found.has_local:
+            priors = defaults.local_priors(self.scales, found.spacing)
+            kernel += defaults.local_kernel(self._context.parameters(priors))
+        return self._term(name, Process(kernel))
 
     def effects(
         self,
@@ -272,7 +289,7 @@ class VariantData:
         total = Term(self._rows, {}) + term
         if COEFFICIENTS not in self._outcome.names:
             total = self.formula() + total
-        nugget = self.positive("nugget", self.scales.variance / 10) if nugget is None else nugget
+        nugget = self._default_nugget() if nugget is None else nugget
         sample_power(self._context)
         nugget = with_noise_model(self, self._context, per_row(nugget, self._rows, "nugget"))
         self._outcome.term, self._outcome.nugget = total, nugget
@@ -321,6 +338,13 @@ class VariantData:
             )
         sample_power(self._context)
         self._outcome.distribution = distribution.expand((self._rows,))
+
+    def _default_nugget(self) -> jax.Array:
+        nugget, found = self.positive("nugget", self.scales.variance / 10), self._outcome.findings
+        if found is None or found.ratios is None:
+            return nugget
+        ratios = functools.partial(defaults.noise_ratios, found)
+        return nugget * self.derive(defaults.LEARNED, ratios)
 
     def _term(self, name: str, part: Part) -> Term:
         _check_name(name)

@@ -13,7 +13,7 @@ from stgp._warnings import warn
 from stgp.data.checks import describe_rows, refuse_rows, require_columns
 from stgp.data.encoder import Rows
 from stgp.data.term_values import term_numbers
-from stgp.engine import reporting
+from stgp.engine import defaults, reporting
 from stgp.engine.checks import check_coincident, check_copies
 from stgp.engine.choice import BANDED, INDEPENDENT, NETWORK, STATE_SPACE, VECCHIA
 from stgp.engine.coefficients import HELD, hold_coefficients
@@ -69,6 +69,12 @@ class ProgramForm(Planned):
         return 1 if is_native or self.solver in NETWORK or self.spreads else None
 
     def describe(self) -> str:
+        if (found := self.findings) is None:
+            return self._describe_solver()
+        by_station = found.ratios is None or defaults.LEARNED in self.table.derived
+        return f"{defaults.describe(found, by_station=by_station)}\n{self._describe_solver()}"
+
+    def _describe_solver(self) -> str:
         network, count = self.network, self.structure.processes
         if self.structure.support is not None:
             return f"Solver: none, for readings that are independent given the {self._sampled()}"
@@ -114,7 +120,8 @@ class ProgramForm(Planned):
         doubt = functools.partial(reporting.describe_rivals, self, modes) if modes else None
         # The noise's effects are many, and nearly normal.
         has_effects = bool(self.setting.program.formulas.noise_terms)
-        hamiltonian = self.is_mixture or (has_effects and len(laplace.position) <= _MOST_BY_HMC)
+        hamiltonian = self.is_mixture or self.settings.hamiltonian
+        hamiltonian |= (has_effects and len(laplace.position) <= _MOST_BY_HMC)
         return Problem(target, laplace, self.dimensions(), hamiltonian, doubt=doubt)
 
     def dimensions(self) -> Labels:

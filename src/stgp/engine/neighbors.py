@@ -22,6 +22,7 @@ from stgp.solvers.points import distinct_rows
 from stgp.solvers.vecchia.plan import choose_sets, lay_out
 
 PILOT_NEIGHBORS = 8
+LAYERED = "layered"
 
 _BLOCKS_FROM = 10_000  # Places. Fewer are fitted quickly without.
 
@@ -45,7 +46,7 @@ def _guide(setting: Setting, table: Table, values: Values) -> Kernel:
 
 
 def neighbor_sets(bound: Bound) -> str:
-    """Return the kind of sets. Many places without time get blocks, if those suit."""
+    """Return the kind of sets. Many places without time get blocks, and a local field layers."""
     structure, asked = bound.structure, bound.settings.neighbor_sets
     if "blocks" not in bound.choices:
         is_plain = not (structure.is_weighted or structure.fields or structure.by_vecchia)
@@ -53,7 +54,10 @@ def neighbor_sets(bound: Bound) -> str:
         is_plain &= not leaves_in(bound) and bound.encoder.clock is None
         is_large = bound.network.sites >= _BLOCKS_FROM
         bound.choices["blocks"] = bool(bound.is_new and asked == "auto" and is_plain and is_large)
-    return "blocks" if bound.choices["blocks"] else asked
+    if bound.choices["blocks"]:
+        return "blocks"
+    has_local = bound.findings is not None and bound.findings.has_local
+    return LAYERED if asked == "auto" and has_local else asked
 
 
 def leaves_in(bound: Bound) -> list[np.ndarray]:
@@ -77,7 +81,7 @@ def fixed_plan(
     if kind == "blocks" and shared:
         return block_plan(bound.points.coords, neighbors=neighbors)
     simple = kind == "simple" and neighbors == bound.neighbors  # A pilot's are never simple.
-    sets = choose_sets(bound.points, neighbors, typical, simple=simple)
+    sets = choose_sets(bound.points, neighbors, typical, simple=simple, layered=kind == LAYERED)
     leaders, rows = None, bound.network.rows
     if arrays := leaves_in(bound):
         first, label = distinct_rows(np.hstack([1.0 * a.reshape(rows, -1) for a in arrays]))

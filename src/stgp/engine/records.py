@@ -73,6 +73,7 @@ class Formulas(NamedTuple):
     noise_columns: tuple[str, ...] = ()
     transform: Transform = None
     tapers: tuple[tuple[str, float], ...] = ()  # The reach of varying slopes, by their `over`.
+    examines_networks: bool = False  # Whether the default process may be more than its kernel.
 
 
 class Choice(NamedTuple):

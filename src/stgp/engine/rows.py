@@ -9,7 +9,7 @@ import pandas as pd
 
 from stgp.data.checks import refuse_rows
 from stgp.data.design import Design
-from stgp.data.encoder import Encoder
+from stgp.data.encoder import Encoder, least_squares_residuals
 from stgp.data.noise import NoiseDesign
 from stgp.data.space import PLANAR_RADIUS
 from stgp.data.splines import on_a_line
@@ -39,8 +39,17 @@ class TableRows:
     _priors: Mapping[str, Prior]
     _is_noisy: bool = True  # Whether the columns that set the noise are there, and matter.
 
+    def design(self) -> np.ndarray:
+        """Return the formula's columns (rows, p), in a function of `learn`."""
+        return self._training().design.matrix.copy()
+
+    def residuals(self) -> np.ndarray:
+        """Return what least squares leaves of the transformed readings, in one of `learn`."""
+        encoder = self._training()
+        return least_squares_residuals(encoder.design.matrix, encoder.y - encoder.offset)
+
     def default_kernel(self, *, station_terms: bool = True) -> Kernel:
-        """Return the kernel that `stgp.DNNGP` takes for these rows."""
+        """Return the kernel that `stgp.DNNGP` takes for these rows, without any local field."""
         if self._encoder.clock is None:
             return with_priors(Exponential(), self._priors)
         kernel: Kernel = Gneiting(time_tail=0.5 * (radii(self._encoder).max() > PLANAR_RADIUS))
@@ -70,6 +79,19 @@ class TableRows:
         grid = grid[distinct_rows(grid)[0]]
         grid[:, 0] = (grid[:, 0] + 180) % 360 - 180 if space.lonlat else grid[:, 0]
         return space.points(pd.DataFrame(grid[:, :2], columns=space.columns)), grid[:, 2]
+
+    def _training(self) -> Encoder:
+        if self.table is not self._encoder.table:
+            raise ValueError("Only the training rows have a design and residuals. Use data.learn.")
+        return self._encoder
+
+
+def encoder_of(rows: TableRows) -> Encoder:
+    return rows._encoder
+
+
+def priors_of(rows: TableRows) -> Mapping[str, Prior]:
+    return rows._priors
 
 
 class FormulaRows(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 
 from stgp.engine.choice import VECCHIA
 from stgp.engine.correction import correct
-from stgp.engine.gaussian import point_program, posterior_of
-from stgp.engine.neighbors import PILOT_NEIGHBORS
+from stgp.engine.gaussian import FEW_READINGS, point_program, posterior_of
+from stgp.engine.neighbors import LAYERED, PILOT_NEIGHBORS, neighbor_sets
 from stgp.engine.planning import Planned
 from stgp.engine.readings import Inputs
 from stgp.engine.records import COEFFICIENTS, SITE
@@ -53,6 +53,8 @@ def find_posterior(model: Planned, sampler: str, progress: Progress) -> Found:
     inputs = model.inputs._replace(latent=model.latent())
     is_whole = model.neighbors >= model.network.rows - 1 and not model.structure.by_vecchia
     has_pilot = model.network.duration > 0 and not is_whole
+    if neighbor_sets(model) == LAYERED:  # They need no kernel, so a pilot can only save time.
+        has_pilot &= model.network.rows > FEW_READINGS
     neighbors = min(model.neighbors, PILOT_NEIGHBORS) if has_pilot else model.neighbors
     pilot = inputs._replace(plan=model.vecchia_plan(neighbors, None))
     target, start = posterior_of(model.padded(pilot))

@@ -16,7 +16,7 @@ from stgp.inference.target import Target
 Choices = dict[str, object]
 """What was decided from the data. It is saved, so that a fit never decides it again."""
 
-OF_A_RELEASE = "corrected", "integrated"
+OF_A_RELEASE = "corrected", "integrated", "examined"
 """Methods that new runs may use. A run that was begun without one goes on without it."""
 
 OF_A_RUN = "solver", *OF_A_RELEASE
@@ -36,7 +36,8 @@ class Settings(NamedTuple):
     scale: tuple[float, float] | None = None
     sphere: bool = False  # Whether degrees go on the sphere, if the kernels are valid there.
     daily: bool = False  # Whether times are cut to whole days.
-    mixture: bool = False  # Whether it is fitted as one, even with a single component.
+    mixture: bool | None = None  # Whether it is fitted as one. None leaves that to its weights.
+    hamiltonian: bool = False  # Whether its many parameters are nearly normal, which suits HMC.
     taper: float | None = None  # The reach of any varying slopes that a banded solver has to take.
     other_priors: tuple[str, ...] = ()  # Names that the model knows, and its program does not.
 

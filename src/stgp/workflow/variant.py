@@ -28,7 +28,7 @@ Program = Callable[[VariantData], object]
 Priors = Mapping[str, Distribution | float]
 
 # The settings that a variant inherits from a built-in model, and has no arguments for.
-_INHERITED = "solvers", "neighbor_sets", "sphere", "daily", "mixture"
+_INHERITED = "solvers", "neighbor_sets", "sphere", "daily", "mixture", "hamiltonian"
 
 
 class Variant(Reviewed):
@@ -163,6 +163,8 @@ class Variant(Reviewed):
 
     def _form(self, encoder: Encoder, choices: Choices | None = None) -> ProgramForm:
         settings = self._settings._replace(priors=with_stand_ins(self._priors), **self._inherited)
+        if "hamiltonian" not in self._inherited:  # Up to format 8, False left it to the weights.
+            settings = settings._replace(mixture=settings.mixture or None)
         return ProgramForm(encoder, settings, choices)
 
 

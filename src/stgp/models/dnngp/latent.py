@@ -66,7 +66,7 @@ class LatentDNNGP(ProgramForm):
 
     thinned: tuple[str, ...] = ("field",)
     leaving_out = None
-    may_pad = False
+    may_pad = may_examine = False
 
     def __init__(self, encoder: Encoder, settings: Settings, saved: Choices | None = None) -> None:
         self._family = _family_of(encoder, encoder.training_rows())

@@ -7,5 +7,6 @@ from stgp.kernels import Kernel
 def program(data: VariantData, kernel: Kernel | None = None) -> None:
     """Datta et al. (2016), equation (5.1): the formula, plus one process, plus noise."""
     if kernel is None:
-        kernel = data.learn("kernel", lambda rows: rows.default_kernel())
-    data.observe_gaussian(data.process("process", kernel))
+        data.observe_gaussian(data.default_process("process"))
+    else:
+        data.observe_gaussian(data.process("process", kernel))

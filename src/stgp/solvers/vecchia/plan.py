@@ -16,6 +16,7 @@ from stgp.solvers.native import library
 from stgp.solvers.points import Points, as_covariates, as_points, distinct_sites
 from stgp.solvers.vecchia.chunks import batch_size, chunk_size, devices_for, padded_count, to_chunks
 from stgp.solvers.vecchia.native.tables import Slabs, tabulate_slabs, tabulate_whole
+from stgp.solvers.vecchia.layered import layered_neighbors
 from stgp.solvers.vecchia.neighbors import earlier_neighbors
 from stgp.solvers.vecchia.ordering import order_points
 from stgp.solvers.vecchia.patterns import PairTable, distinct_patterns, tabulate_pairs
@@ -128,13 +129,20 @@ def _leaders(labels: ArrayLike, size: int) -> np.ndarray:
 
 
 def choose_sets(
-    points: Points, neighbors: int, guide: Kernel | None = None, *, simple: bool = False
+    points: Points,
+    neighbors: int,
+    guide: Kernel | None = None,
+    *,
+    simple: bool = False,
+    layered: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the order of the points, and the neighbours of each in that order."""
     refuse_large_sets(len(points.times), neighbors)
     order = order_points(points)
     if simple:
         found = simple_neighbors(points.take(order), neighbors)
+    elif layered:
+        found = layered_neighbors(points.take(order), min(neighbors, len(order) - 1))
     else:
         found = earlier_neighbors(points.take(order), min(neighbors, len(order) - 1), guide)
     return order, np.where(found < 0, -1, order[found])
