@@ -15,7 +15,16 @@ import pandas as pd
 
 from stgp._cache import named_folder
 
-__all__ = ["de_pm10_2005", "eu_pm10_day", "ny_grid", "ny_ozone", "satellite_temps"]
+__all__ = [
+    "de_pm10_2005",
+    "eu_pm10_2005",
+    "eu_pm10_day",
+    "mesa_nox",
+    "ny_grid",
+    "ny_ozone",
+    "satellite_temps",
+    "southeast_pm25",
+]
 
 _HOST = "https://raw.githubusercontent.com"
 
@@ -48,6 +57,23 @@ _FILES = {
         "cran/spBayes/b518901acba55dabb4e575cc96e53c0f382f9070/data/PM10.dat.tab.gz",
         "3aceac08a532093d25d58c4c6d2e9a6da5acae687af992d1fba254db338a5e3f",
         "Hamm et al. (2015), through the R package spBayes",
+    ),
+    "eu_pm10_2005": _File(
+        "BenGraeler/spcopula/2a5fcb5dd7ddb5a6c5f5c3543704b1c4f4340cef/data/EU_RB_2005.RData",
+        "6b5f9af37a8368db87541f8ce908ee18f7cca2f01c80938d1f3c07d4ba9791c3",
+        "EEA AirBase and EMEP, through Benedikt Graeler's R package spcopula",
+    ),
+    "mesa_nox": _File(
+        "cran/SpatioTemporal/3149f4a6ba0359d5b9c1a8fd599ce1bcdb855b1b/data/mesa.data.raw.RData",
+        "e0525f8d5e76e8dd5910d2a33c107ce5eed884725eb0ce331247de95d533a2c8",
+        "MESA Air and US EPA, through the R package SpatioTemporal (Lindstrom et al.)",
+    ),
+    "southeast_pm25": _File(
+        "WyattGMadden/ensembleDownscaleR/f3f55a381748cda3c512d250800cddaee25bc528/data/"
+        "modis_aqs_matched.rda",
+        "dcd102b9dc626467ccadd5ef21ec283963d9d3394e036422c4bfb1e016633469",
+        "US EPA and MODIS; Chang, Hu and Liu (2014), through Wyatt Madden's R package "
+        "ensembleDownscaleR",
     ),
     "satellite_temps": _File(
         "finnlindgren/heatoncomparison/32a64d27fad5b3acf95c73b8ca9d9cc035219769/Data/"
@@ -112,6 +138,71 @@ def eu_pm10_day() -> pd.DataFrame:
     raw = pd.read_csv(_fetch("eu_pm10_day"), sep="\t")
     names = {"x_km": "x.coord", "y_km": "y.coord", "sqrt_pm10": "pm10.obs", "sqrt_ctm": "pm10.ctm"}
     return _table("eu_pm10_day", **{name: raw[old] for name, old in names.items()})
+
+
+def eu_pm10_2005() -> pd.DataFrame:
+    """Daily rural PM10 and the EMEP transport model (µg/m³) in 17 European countries, 2005.
+
+    Columns: station, site, x_km and y_km (EPSG:3035), date, pm10, emep, altitude, country. `site`
+    joins the 194 stations' pairs that lie within 100 m, which a fold should hide together.
+    """
+    raw = _read_r("eu_pm10_2005")["EU_RB_2005"]
+    stations, places = raw.sp.data, np.asarray(raw.sp.coords) / 1000
+    names = stations.index.to_numpy(str)
+    leaders = np.argmax(np.linalg.norm(places[:, None] - places, axis=2) < 0.1, axis=1)
+    rows = np.flatnonzero(raw.data["PM10"].notna())
+    day, site = np.divmod(rows, len(names))
+    return _table(
+        "eu_pm10_2005",
+        station=names[site],
+        site=names[leaders[site]],
+        x_km=places[site, 0],
+        y_km=places[site, 1],
+        date=pd.Timestamp("2005-01-01") + pd.to_timedelta(day, "D"),
+        pm10=raw.data["PM10"].to_numpy()[rows],
+        emep=raw.data["EMEP"].to_numpy()[rows],
+        altitude=stations["station_altitude"].to_numpy(float)[site],
+        country=stations["country_iso_code"].to_numpy(str)[site],
+    )
+
+
+def mesa_nox() -> pd.DataFrame:
+    """Two-week means of NOx (ppb) at 25 Los Angeles sites, 1999 to 2009.
+
+    Columns: station, lon, lat, x_km, y_km, date, nox, type (the agency's AQS or the study's FIXED),
+    the logarithms of the metres to roads (log10_m_to_a1, _a2, _a3 and _road), km_to_coast, pop_2km
+    (in tens of thousands), and the traffic model caline.
+    """
+    raw = _read_r("mesa_nox")["mesa.data.raw"]
+    logs = raw["obs"]
+    period, site = np.nonzero(np.isfinite(logs.to_numpy()))
+    sites = raw["X"].iloc[site]
+    places = {"lon": "long", "lat": "lat", "x_km": "x", "y_km": "y"}
+    land = {f"log10_m_to_{road}": f"log10.m.to.{road}" for road in ("a1", "a2", "a3", "road")}
+    land |= {"km_to_coast": "km.to.coast", "pop_2km": "s2000.pop.div.10000"}
+    return _table(
+        "mesa_nox",
+        station=sites["ID"].to_numpy(str),
+        **{name: sites[old].to_numpy() for name, old in places.items()},
+        date=pd.to_datetime(logs[logs.dims[0]].to_numpy()[period]),
+        nox=np.exp(logs.to_numpy()[period, site]),
+        type=sites["type"].to_numpy(str),
+        **{name: sites[old].to_numpy() for name, old in land.items()},
+        caline=raw["lax.conc.1500"].to_numpy()[period, site],
+    )
+
+
+def southeast_pm25() -> pd.DataFrame:
+    """Daily PM2.5 at 37 southeastern US monitors, 2003 to 2005, on the days with a retrieval.
+
+    Columns: station, x_km, y_km, date, pm25, MODIS's optical depth aod, elevation, forestcover,
+    hwy_length, lim_hwy_length, local_rd_length, point_emi_any, tmp, wind, and the transport model
+    cmaq. The source states no units.
+    """
+    raw = _read_r("southeast_pm25")["modis_aqs_matched"].reset_index(drop=True)
+    places = {"station": raw["space_id"].astype(int), "x_km": raw["x"], "y_km": raw["y"]}
+    others = dict(raw.loc[:, "pm25":"cmaq"].items())
+    return _table("southeast_pm25", **places, date=pd.to_datetime(raw["date"], unit="D"), **others)
 
 
 def satellite_temps() -> pd.DataFrame:

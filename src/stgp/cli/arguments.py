@@ -83,9 +83,9 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("--by", nargs="+", metavar="COLUMN", help="average over groups of rows")
 
     cv = command("cv", _data, _model, _running)
-    cv.add_argument(
-        "--by", default="stations", help="stations, rows, blocks, days, forecast, or a column"
-    )
+    schemes = "stations, rows, blocks, days, outages, forecast, or a column"
+    cv.add_argument("--by", default="stations", help=schemes)
+    cv.add_argument("--run", type=int, default=7, help="times in a run (default: %(default)s)")
     cv.add_argument("--folds", type=int, default=5, help="(default: %(default)s)")
     cv.add_argument("--no-refit", action="store_true", help="estimate the covariance only once")
     cv.add_argument("--output", "-o", type=_output(".csv", ".parquet"), help="each row's scores")
@@ -152,7 +152,8 @@ def _model(parser: Any) -> None:
         metavar="NAME",
         help="see below (default: dnngp)",
     )
-    add("--transform", choices=["sqrt", "log", "boxcox"])
+    each = "sqrt, log or boxcox, or for each pollutant, like \"{'pm25': 'sqrt', 'co': 'log'}\""
+    add("--transform", type=_transform, help=each)
     add("--noise", metavar="FORMULA", help='for the log of the nugget, like "~ instrument"')
     add("--error", metavar="COLUMN", help="each reading's known sd, in the data's units")
     pairs = {"action": "append", "default": [], "metavar": "NAME=VALUE"}
@@ -168,6 +169,12 @@ def _model(parser: Any) -> None:
 def _running(parser: Any) -> None:
     parser.add_argument("--seed", type=_seed, default=0, help="(default: %(default)s)")
     parser.add_argument("--quiet", "-q", action="store_true", help="show no progress")
+
+
+def _transform(text: str) -> str:
+    if text not in ("sqrt", "log", "boxcox") and not text.startswith("{"):
+        raise argparse.ArgumentTypeError(f"invalid choice: {text!r} (choose sqrt, log or boxcox)")
+    return text
 
 
 def _seed(text: str) -> int:

@@ -26,6 +26,9 @@ MODELS = {
         "lonlat, source, site, reading, short_range, interaction, linearize, summed, knots, "
         "taper, smoothness",
     ),
+    "downscaler": ("Downscaler", "lonlat, proxy*, proxy_transform, neighbors"),
+    "trend-basis": ("TrendBasis", "lonlat, trends, loadings, neighbors"),
+    "multi-pollutant": ("MultiPollutant", "lonlat, pollutant*, standardize, neighbors"),
     "exact-gp": ("ExactGP", "lonlat, kernel"),
     "predictive-process": ("PredictiveProcess", "lonlat, kernel, knots"),
     "regression": ("Regression", "lonlat"),

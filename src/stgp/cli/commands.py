@@ -43,8 +43,9 @@ def predict(options: Any) -> bool:
         raise ValueError(f"--by names {absent[0]!r}, but the table has only {list(table)}.")
     own = {name: getattr(options, name) for name in ("draws", "kind", "seed")}
     prediction = result.predict(table, **own, progress=not options.quiet)
-    if response in table and table[response].dtype.kind in "iuf" and options.kind == "response":
-        _print_scores(prediction, table, response, options.level)
+    has_readings = response in table and table[response].dtype.kind in "iuf"
+    if has_readings and options.kind == "response" and len(rows_of(prediction).table) == len(table):
+        _print_scores(prediction, response, options.level)
     prediction = prediction.aggregate(groups) if groups else prediction
     rows = rows_of(prediction).table
     shown = {"level": options.level, "threshold": options.threshold}
@@ -61,6 +62,7 @@ def predict(options: Any) -> bool:
 def cv(options: Any) -> bool:
     model, table = _model_and_table(options, options.by)
     own = {"by": options.by, "folds": options.folds, "refit": not options.no_refit}
+    own["run"] = options.run
     running = {"seed": options.seed, "progress": not options.quiet}
     rows = cross_validate(model, table, **own, fit_options=_sampling(options), **running)
     if options.output:
@@ -126,12 +128,17 @@ def _model_and_table(options: Any, *others: str) -> tuple[Model, pd.DataFrame]:
     return model, table
 
 
-def _print_scores(prediction: Prediction, table: pd.DataFrame, response: str, level: float) -> None:
-    if table[response].notna().any():
-        scores = prediction.score(table[response], level)
-        below = rows_of(prediction).readings(table[response]).below.sum()
-        limits = f", of which {below:,} are below a limit" * bool(below)
-        print(f"Scores on {scores.name}{limits}\n{scores.to_string(float_format='{:.4g}'.format)}")
+def _print_scores(prediction: Prediction, response: str, level: float) -> None:
+    rows = rows_of(prediction)
+    parts = {"": rows.table[response]}
+    if (labels := rows.pollutants()) is not None:
+        parts = {f" of {name}": parts[""].where(labels == name) for name in labels.unique()}
+    for which, observed in parts.items():
+        if observed.notna().any():
+            scores, below = prediction.score(observed, level), rows.readings(observed).below.sum()
+            limits = f", of which {below:,} are below a limit" * bool(below)
+            print(f"Scores on {scores.name}{which}{limits}")
+            print(scores.to_string(float_format="{:.4g}".format))
 
 
 def _sampling(options: Any) -> dict[str, Any]:

@@ -22,7 +22,7 @@ def build_model(options: Any, **defaults: Any) -> Model:
         raise ValueError(f"{options.model} has no setting {unknown[0]!r}. It has {list(known)}.")
     if absent := [name for name, needed in known.items() if needed and name not in settings]:
         raise ValueError(f"{options.model} needs --set {absent[0]}=VALUE.")
-    settings |= {"transform": options.transform} if options.transform else {}
+    settings |= _pairs("--transform", [f"transform={options.transform}"] * bool(options.transform))
     shared = {"coords": options.coords, "time": options.time}
     shared |= {"noise": options.noise, "error": options.error}
     priors = _pairs("--prior", options.prior)

@@ -16,12 +16,13 @@ from stgp.data.formula.special import naming
 from stgp.data.noise import NoiseDesign, NoiseModel
 from stgp.data.observation import Observation
 from stgp.data.packed import describe_packed
+from stgp.data.pollutants import LongTable, Pollutants
 from stgp.data.space import Space
 from stgp.data.station_means import StationMeans
 from stgp.data.stations import match_stations, merge_stations
 from stgp.data.term_values import check_terms, offset_of, require_term_columns, term_numbers
 from stgp.data.times import as_times, stored_times
-from stgp.data.transforms import BoxCox, Transform, transform_response
+from stgp.data.transforms import BoxCox, ByRow, Transform, transform_response, transformed
 from stgp.data.weighting import Weighting
 
 _SPARE_ROWS = 3  # Rows needed beyond one per coefficient, to say anything about a covariance.
@@ -59,6 +60,7 @@ class Rows(NamedTuple):
     covariates: Any = None  # (n, q): those of the covariance, standardised, if it has any.
     columns: dict[str, np.ndarray] | None = None  # Any others that a model reads.
     errors: np.ndarray | None = None  # Known sds, or 0. None if the noise is not asked for.
+    pollutant: np.ndarray | None = None  # Each row's number, in a long table.
 
 
 def least_squares_residuals(design: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -72,7 +74,7 @@ class Encoder:
     `own` names further numeric columns to keep, which the model reads itself, and `labels` columns
     of names, which may be missing. `watched` are those of `own` that act as covariates.
     `weighting` is the formula of any covariates of the covariance. `power` fixes that of a Box-Cox
-    transform.
+    transform. `long` describes a table of several pollutants, and takes the place of `transform`.
 
     Attributes
     ----------
@@ -109,6 +111,7 @@ class Encoder:
         rules: Rules = NEW_TABLE,
         noise: NoiseModel = _EVEN_NOISE,
         power: float | None = None,
+        long: LongTable | None = None,
     ) -> None:
         self.legacy, self.coords, self.labels = rules.legacy, coords, list(labels)
         self.response, self.noise = formula.response, noise
@@ -124,6 +127,8 @@ class Encoder:
         self._inputs = list(
             dict.fromkeys([*coords, *([time] if time else []), *covariates, *observation.inputs])
         )
+        if long is not None and long.column not in self._inputs:
+            self._inputs.append(long.column)
         flags = [] if observation.censored is None else [observation.censored]
         with_terms = [formula, *filter(None, [noise.formula])]
         for one in with_terms:
@@ -141,6 +146,10 @@ class Encoder:
         observed = ~np.isnan(y)
         self.y, self.left_out = y[observed], int((~observed).sum())
         self._require_rows(response, _SPARE_ROWS)
+        self.pollutants = long and Pollutants.learn(table[observed], response, long)
+        if self.pollutants is not None:
+            self.transform = self.pollutants.for_rows(table[observed])
+            self.y = transformed(self.y, self.transform)
         self._given: tuple[pd.DataFrame, np.ndarray] | None = table, observed
         censored = observation.read_censored(table, response)[observed]
         self.censored = censored if censored.any() else None
@@ -238,6 +247,8 @@ class Encoder:
     def new_rows(self, table: pd.DataFrame) -> Rows:
         require_term_columns(self.design.formula, table, is_new=True)
         require_columns(table, self._inputs)
+        if self.pollutants is not None:
+            self.pollutants.codes(table)  # The formula would refuse a new one less clearly.
         table = self.with_means(table)[0]
         means = [name for name in map(means_column, self._means) if name in table]
         table = pd.DataFrame(table[self._inputs + means]).copy()
@@ -246,6 +257,11 @@ class Encoder:
             table[list(self.space.columns)] = self.space.like(table, self.table)
         rows = self._rows(table, times, self.design.for_rows(table))
         return rows._replace(covariates=self.weighting and self.weighting.for_rows(table))
+
+    def transform_at(self, rows: Rows) -> Transform:
+        if self.pollutants is None or rows.pollutant is None:
+            return self.transform
+        return self.pollutants.transforms.take(rows.pollutant)
 
     def read_noise(self, table: pd.DataFrame) -> np.ndarray:
         """Check the columns that set a new table's noise, and return its known errors."""
@@ -294,6 +310,8 @@ class Encoder:
         other = copy.copy(self)
         other.table, other.y, other.offset = self.table[keep], self.y[keep], self.offset[keep]
         other.censored = None if self.censored is None else self.censored[keep]
+        if isinstance(self.transform, ByRow):
+            other.transform = self.transform.take(keep)
         for name in ("design", "weighting"):
             if (part := copy.copy(getattr(self, name))) is not None:
                 part.matrix = part.matrix[keep]
@@ -306,14 +324,16 @@ class Encoder:
         if self.left_out:
             text += f" ({self.left_out:,} more rows have no response and are left out)"
         text += f"; distances in {self.space.unit}"
-        return text if self.clock is None else f"{text}, lags in {self.clock.unit}"
+        text += "" if self.clock is None else f", lags in {self.clock.unit}"
+        return text if self.pollutants is None else f"{text}\n{self.pollutants.describe()}"
 
     def _times(self, table: pd.DataFrame) -> np.ndarray | None:
         return None if self.clock is None else self.clock.elapsed(table)
 
     def _rows(self, table: pd.DataFrame, times: np.ndarray | None, design: np.ndarray) -> Rows:
         times = np.zeros(len(table)) if times is None else times
-        return Rows(self.space.points(table), times, design, *self.observation.read_sizes(table))
+        rows = Rows(self.space.points(table), times, design, *self.observation.read_sizes(table))
+        return rows._replace(pollutant=self.pollutants and self.pollutants.codes(table))
 
     def _require_rows(self, response: str, needed: int) -> None:
         if len(self.y) < needed:

@@ -1,5 +1,6 @@
 """Transforms of the response, and their inverses."""
 
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -60,7 +61,29 @@ class BoxCox(NamedTuple):
         return "boxcox"
 
 
-Transform: TypeAlias = str | BoxCox | None
+class ByRow(NamedTuple):
+    """``(f(reading) - center) / scale``, where each row has its own of the `FIXED_TRANSFORMS`."""
+
+    kind: np.ndarray
+    center: np.ndarray
+    scale: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "ByRow":
+        return ByRow(*(array[rows] for array in self))
+
+    def apply(self, function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+        """Join ``function(*arrays, transform)`` over each transform's rows, along the last axis."""
+        result = np.empty(np.shape(arrays[0]))
+        for kind in np.unique(self.kind):
+            own = self.kind == kind
+            result[..., own] = function(*(one[..., own] for one in arrays), FIXED_TRANSFORMS[kind])
+        return result
+
+    def __str__(self) -> str:
+        return "transformed"
+
+
+Transform: TypeAlias = str | BoxCox | ByRow | None
 
 
 def transform_response(column: pd.Series, transform: Transform) -> np.ndarray:
@@ -83,6 +106,8 @@ def transform_response(column: pd.Series, transform: Transform) -> np.ndarray:
 def transformed(values: np.ndarray, transform: Transform) -> np.ndarray:
     if isinstance(transform, BoxCox):
         return transform.forward(values)
+    if isinstance(transform, ByRow):
+        return (transform.apply(transformed, values) - transform.center) / transform.scale
     return values if transform is None else getattr(np, transform)(values)
 
 
@@ -97,6 +122,8 @@ def log_jacobian(values: np.ndarray, transform: Transform) -> np.ndarray:
     """Return what turns log densities of transformed readings into those of these `values`."""
     if isinstance(transform, BoxCox):
         return (transform.power - 1) * transform.logs(values) - np.log(transform.center)
+    if isinstance(transform, ByRow):
+        return transform.apply(log_jacobian, values) - np.log(transform.scale)
     if transform == "sqrt":
         return -np.log(4 * values, where=values > 0, out=np.zeros_like(values)) / 2
     return -np.log(values) if transform == "log" else np.zeros_like(values)
@@ -110,6 +137,9 @@ def error_variance(errors: np.ndarray, values: np.ndarray, transform: Transform)
     """
     if transform is None:
         return errors**2
+    if isinstance(transform, ByRow):
+        errors = np.broadcast_to(errors, values.shape)
+        return transform.apply(error_variance, errors, values) / transform.scale**2
     if isinstance(transform, str):  # Each has the slope of a Box-Cox transform.
         transform = BoxCox(0.0, 0.0, 1.0) if transform == "log" else BoxCox(0.5, 0.0, 4.0)
     power, shift, center = transform
@@ -126,9 +156,19 @@ def transform_back(draws: np.ndarray, transform: Transform) -> np.ndarray:
         with np.errstate(divide="ignore"):
             logs = np.log1p(np.maximum(power * draws, -1.0)) / power
         return np.maximum(center * np.exp(logs) - shift, 0.0, out=draws)
+    if isinstance(transform, ByRow):
+        draws[...] = transform.apply(transform_back, transform.center + transform.scale * draws)
+        return draws
     if transform == "sqrt":
         return np.square(np.maximum(draws, 0.0, out=draws), out=draws)
     return np.exp(draws, out=draws) if transform == "log" else draws
+
+
+def is_root(transform: Transform) -> np.ndarray | bool:
+    """Whether it is a square root, under which a reading of 0 stands for every negative one."""
+    if isinstance(transform, ByRow):
+        return transform.kind == FIXED_TRANSFORMS.index("sqrt")
+    return transform == "sqrt"
 
 
 def at_power(transform: Transform, power: float | np.ndarray | None) -> Transform:

@@ -13,7 +13,7 @@ from numpyro.distributions import Distribution
 from stgp.data.checks import numbers, refuse_rows, require_columns
 from stgp.data.encoder import Encoder, Rows, least_squares_residuals
 from stgp.data.formula.special import SPACE_TIME, TIME
-from stgp.data.transforms import BoxCox
+from stgp.data.transforms import BoxCox, ByRow, error_variance
 from stgp.engine.checks import check_planar, check_radius
 from stgp.engine.choice import BANDED, INDEPENDENT, Network, Wish
 from stgp.engine.coefficients import Coefficients, coefficient_prior
@@ -262,11 +262,12 @@ class Bound:
         sources = dict(zip(numeric, numeric, strict=True))
         if encoder.noise.error is not None:
             sources |= {ERROR: encoder.noise.error, READING: encoder.response}
-        self.rows = encoder.training_rows()
-        self.rows = self.rows._replace(
-            times=self._times(encoder.table, self.rows.times),
-            columns={name: numbers(encoder.table[column]) for name, column in sources.items()},
-        )
+        columns = {name: numbers(encoder.table[column]) for name, column in sources.items()}
+        if ERROR in columns and isinstance(encoder.transform, ByRow):  # No program is told of it.
+            variances = error_variance(columns[ERROR], columns[READING], encoder.transform)
+            columns[ERROR] = np.sqrt(variances)
+        rows = encoder.training_rows()
+        self.rows = rows._replace(times=self._times(encoder.table, rows.times), columns=columns)
         self.points = Points(self.rows.coords, self.rows.times)
         sizes = measure(self.points)
         self.network = Network.of(self.points, sizes.repeated, self.grouping.joins_rows)
@@ -279,8 +280,8 @@ class Bound:
         program = Program(settings.function, fixed, {}, names, formulas=self._formulas())
         self.setting = Setting(program, dict(priors), jax.tree.map(np.asarray, scales))
         earlier = saved.get("learned", {k: saved[k] for k in _LEARNED_BEFORE if k in saved})
-        rows = self.table_rows(encoder.table, self.points)
-        surveyor = Surveyor(encoder, rows, settings.priors, cast(dict[str, object], earlier))
+        given = self.table_rows(encoder.table, self.points)
+        surveyor = Surveyor(encoder, given, settings.priors, cast(dict[str, object], earlier))
         # Formats 1 to 4 name no solver: it was the model's first.
         solver = (saved.get("solver") or settings.solvers[0]) if saved else None
         wish = Wish(settings.solvers, cast(str | None, solver), cast(bool, saved.get("levels")))
@@ -288,7 +289,8 @@ class Bound:
 
     def _formulas(self) -> Formulas:
         encoder, taper = self.encoder, self.settings.taper
-        found = Formulas(tuple(encoder.design.formula.special), transform=encoder.transform)
+        transform = None if isinstance(encoder.transform, ByRow) else encoder.transform
+        found = Formulas(tuple(encoder.design.formula.special), transform=transform)
         found = found._replace(examines_networks=self._examines and self.may_examine)
         if taper is not None:
             in_solver = [SPACE_TIME, *[TIME] * (self.network.times > MAX_LEVELS)]

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.stats import norm
 
-from stgp.data.transforms import BoxCox, Transform
+from stgp.data.transforms import FIXED_TRANSFORMS, BoxCox, ByRow, Transform
 
 _NODES, _STEP = np.linspace(-12, 12, 481, retstep=True)  # Their sinh reaches 80,000 sds.
 _HERMITE = np.polynomial.hermite_e.hermegauss(40)
@@ -25,6 +25,8 @@ def expected_reading(distribution: dist.Distribution, transform: Transform) -> j
         base = base.base_dist
     if type(base) is dist.Normal:
         return jnp.broadcast_to(_of_normal(base, transform), shape)
+    if isinstance(transform, ByRow):
+        raise ValueError("With several pollutants, only normal readings have kind='mean'.")
     if type(base) is dist.StudentT and not isinstance(transform, BoxCox):
         return jnp.broadcast_to(_of_student(base, transform), shape)
     if transform is None and not isinstance(base, dist.CategoricalProbs | dist.CategoricalLogits):
@@ -41,6 +43,12 @@ def partial_mean(degrees: jax.Array, bound: jax.Array) -> jax.Array:
 
 def _of_normal(normal: dist.Normal, transform: Transform) -> jax.Array:
     mean, sd = jnp.asarray(normal.loc), normal.scale
+    if isinstance(transform, ByRow):
+        mean, sd = transform.center + transform.scale * mean, transform.scale * sd
+        plain = dist.Normal(mean, sd, validate_args=False)
+        return jnp.choose(
+            transform.kind, [_of_normal(plain, f) for f in FIXED_TRANSFORMS], mode="clip"
+        )
     if isinstance(transform, BoxCox):
         values = mean[..., None] + jnp.asarray(sd)[..., None] * _HERMITE[0]
         return _box_cox_back(values, transform) @ (_HERMITE[1] / _HERMITE[1].sum())

@@ -120,8 +120,8 @@ class ProgramForm(Planned):
         doubt = functools.partial(reporting.describe_rivals, self, modes) if modes else None
         # The noise's effects are many, and nearly normal.
         has_effects = bool(self.setting.program.formulas.noise_terms)
-        hamiltonian = self.is_mixture or self.settings.hamiltonian
-        hamiltonian |= (has_effects and len(laplace.position) <= _MOST_BY_HMC)
+        hamiltonian = self.is_mixture or self.settings.hamiltonian or target.conditional
+        hamiltonian |= has_effects and len(laplace.position) <= _MOST_BY_HMC
         return Problem(target, laplace, self.dimensions(), hamiltonian, doubt=doubt)
 
     def dimensions(self) -> Labels:

@@ -65,6 +65,7 @@ class ProgramPredictor:
     ) -> None:
         self._bound, self.new, self._processes, self._stored = bound, new, processes, stored
         self._kind, self._extra = kind, extra
+        self._transform = bound.encoder.transform_at(new.rows)
 
     def share(self, keys: Keys) -> Common:
         anchors = None if self._processes is None else self._processes.anchors(keys)
@@ -155,7 +156,7 @@ class ProgramPredictor:
                 linear = result[numbers[0] : numbers[-1] + 1]
                 linear += rest
                 power = batch[POWER][:count] if POWER in batch else None
-                yield Moments(linear, nugget, microscale, at_power(bound.encoder.transform, power))
+                yield Moments(linear, nugget, microscale, at_power(self._transform, power))
 
         return result, parts()
 
@@ -165,7 +166,7 @@ class ProgramPredictor:
         """Draw readings or their means. Without a `kind`, those stay on the transformed scale."""
         result, values = self._values(draws, keys, tick, shared)
         setting, table, key = on_device((self._bound.setting, self.new.table, keys.noise))
-        transform = at_power(self._bound.encoder.transform, draws.get(POWER))
+        transform = at_power(self._transform, draws.get(POWER))
         for index, row in enumerate(result):
             own = of_draw(transform, index) if kind == "mean" else None
             options = key if kind == "response" else None, own

@@ -48,6 +48,12 @@ class TableRows:
         encoder = self._training()
         return least_squares_residuals(encoder.design.matrix, encoder.y - encoder.offset)
 
+    def pollutants(self) -> tuple[list[str], np.ndarray]:
+        """Return the names of a `stgp.MultiPollutant`'s, and each row's position among them."""
+        if (known := self._encoder.pollutants) is None:
+            raise ValueError("The model has one pollutant. Use stgp.MultiPollutant's as_variant.")
+        return list(known.names), known.codes(self.table)
+
     def default_kernel(self, *, station_terms: bool = True) -> Kernel:
         """Return the kernel that `stgp.DNNGP` takes for these rows, without any local field."""
         if self._encoder.clock is None:

@@ -45,7 +45,10 @@ def find_posterior(model: Planned, sampler: str, progress: Progress) -> Found:
         refuse_large_sets(model.network.rows, model.neighbors)
     if (marked := model.subsets.get("linearization_point")) is not None and marked.any():
         return _linearized(model, marked, progress)
-    if model.is_mixture and not model.grouping.joins_rows:
+    is_like_mixture = model.is_mixture or (
+        model.settings.alternates and _alternates(model, sampler)
+    )
+    if is_like_mixture and not model.grouping.joins_rows:
         return _of_mixture(model, sampler, progress)
     if model.solver != VECCHIA:
         target, start = posterior_of(model.planned())
@@ -133,13 +136,15 @@ def _of_mixture(model: Planned, sampler: str, progress: Progress) -> Found:
         return other.given(target.values(position, effects)) if alternates else other
 
     stage = Stage("Pilot fit", 0.1, checked=not alternates)
-    modes = find_modes(held(target, start), _mixed_starts(model, target, start), progress, stage)
+    starts = (_mixed_starts if model.is_mixture else _starts)(model, target, start)
+    modes = find_modes(held(target, start), starts, progress, stage)
     rivals = tuple(Rival(target.values(mode.position, model.sites), mass) for mode, mass in modes)
     start, root = modes[0][0]
     model.note_guide(target, start)
     final = target.with_arguments(model.planned()._replace(reverse_only=True))
     laplace = approximate(held(final, start), start, root, progress)
-    final, laplace = correct(model, final, laplace, progress)
+    if model.is_mixture:
+        final, laplace = correct(model, final, laplace, progress)
     return Found(dataclasses.replace(final, conditional=alternates), laplace, rivals)
 
 

@@ -38,6 +38,7 @@ class Settings(NamedTuple):
     daily: bool = False  # Whether times are cut to whole days.
     mixture: bool | None = None  # Whether it is fitted as one. None leaves that to its weights.
     hamiltonian: bool = False  # Whether its many parameters are nearly normal, which suits HMC.
+    alternates: bool = False  # Whether, like a mixture, it may draw its effects in turn.
     taper: float | None = None  # The reach of any varying slopes that a banded solver has to take.
     other_priors: tuple[str, ...] = ()  # Names that the model knows, and its program does not.
 

@@ -23,7 +23,7 @@ from stgp.results import Fit, Prediction, scores
 from stgp.results.arviz import arrays_of
 from stgp.results.draws import whole_draws
 from stgp.results.names import by_site, to_dataset
-from stgp.results.prediction import scored_rows
+from stgp.results.prediction import rows_of, scored_rows
 from stgp.results.readings import Readings
 from stgp.workflow.model import Model, describe_suspects, train, with_fixed
 from stgp.workflow.trained import trained_of, tree_of
@@ -50,7 +50,8 @@ def cross_validate(
     ----------
     by
         ``"rows"`` or ``"stations"`` at random, compact spatial ``"blocks"``, runs of ``"days"`` at
-        each station, a ``"forecast"`` of each of the last runs from all before it, or a column of
+        each station, ``"outages"`` in which stations lose the last run of their record while the
+        others go on, a ``"forecast"`` of each of the last runs from all before it, or a column of
         fold labels.
     folds
         How many. None leaves out one row, station or run at a time. A column sets its own.
@@ -69,6 +70,7 @@ def cross_validate(
     `observed`, the predictive `mean`, `sd`, `lower` and `upper`, its `crps`, `interval_score` and
     `pit` (the share of draws below it), and whether the fit `converged`. If any reading is
     `censored`, that column says which, and `covered` is the chance that its interval holds it.
+    A `stgp.MultiPollutant` adds the `pollutant`.
     """
     if not isinstance(model, Model):
         raise TypeError(f"Pass a model, such as stgp.DNNGP(...), not a {type(model).__name__}.")
@@ -145,6 +147,8 @@ class _Job(NamedTuple):
             prediction = self._predict(fit, held, seed)
         table = scored_rows(prediction, self.readings.take(held), self.level, seed)
         table.insert(0, "fold", [label] * len(table))
+        if (labels := rows_of(prediction).pollutants()) is not None:
+            table.insert(1, "pollutant", labels.astype(str).to_numpy())
         if self.readings.below.any():
             table["censored"] = self.readings.below[held]
         else:
@@ -161,7 +165,8 @@ class _Job(NamedTuple):
         trained, (posterior, chosen) = trained_of(fit), whole_draws(tree_of(fit), self.draws)
         key, quiet, table = jax.random.key(seed), Progress(False), self.data[rows]
         stream = trained.stream(table, posterior, chosen, kind=READINGS, key=key, progress=quiet)
-        return Prediction(stream.whole()[:, held[rows]], self.data[held], trained.response)
+        values = stream.whole()[:, held[rows]]
+        return Prediction(values, self.data[held], trained.response, trained.axes)
 
 
 def _fit(model: Model, data: pd.DataFrame, options: dict[str, Any]) -> Fit:
@@ -195,12 +200,24 @@ def compare(results: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
 
     `rmse`, `crps` and `coverage` have standard errors (`_se`), by the jackknife over folds.
     `crps_gap` is the excess over the best, whose paired error is the one to judge a difference by.
+    Several pollutants are compared one by one, and are then the first level of the index.
     """
     if not (isinstance(results, Mapping) and results):
         raise TypeError("results must be a dict from labels to the tables of cross_validate.")
     for table in results.values():
         require_result(table, "stgp.evaluation.cross_validate")
         require_columns(table, ["fold", "observed", "mean", "lower", "upper", "crps", "converged"])
+    names = [set(table.get("pollutant", [])) for table in results.values()]
+    if len(pollutants := sorted(set().union(*names))) > 1:
+        if any(own != set(pollutants) for own in names):
+            raise ValueError(
+                f"Only some results have the pollutants {pollutants}. Keep the rows of one in each."
+            )
+        each = {
+            name: compare({k: table[table["pollutant"] == name] for k, table in results.items()})
+            for name in pollutants
+        }
+        return pd.concat(each, names=["pollutant"])
     best, rows = min(results.values(), key=lambda table: table["crps"].mean()), {}
     fold = pd.factorize(best["fold"])[0]
     if fold.max() < 1:

@@ -12,7 +12,8 @@ from stgp.data.space import lonlat_to_km
 from stgp.inference.options import check_whole
 from stgp.workflow.trained import Trained
 
-SCHEMES = ("rows", "stations", "blocks", "days", "forecast")
+SCHEMES = ("rows", "stations", "blocks", "days", "outages", "forecast")
+_OF_RUNS = SCHEMES[3:]
 
 
 def split(
@@ -31,13 +32,16 @@ def split(
         require_columns(data, [by])
         fold, labels = pd.factorize(data[by], sort=True)
     else:
-        if by in ("days", "forecast") and trained.encoder.clock is None:
+        if by in _OF_RUNS and trained.encoder.clock is None:
             raise ValueError(f"by={by!r} needs a model with a time. Use 'rows' or 'blocks'.")
         places = trained.encoder.space.read(trained.encoder.table)  # Models' projections differ.
         places = lonlat_to_km(places, dimension=2) if trained.encoder.space.lonlat else places
         sites, site = np.unique(places, axis=0, return_inverse=True)
         moment = np.unique(rows.times, return_inverse=True)[1]
+        is_late = np.ones(len(site), bool)
         unit = {"rows": np.arange(len(site)), "stations": site, "blocks": site}.get(by)
+        if by == "outages":
+            unit, scored = site, scored & (is_late := _last_runs(site, moment, run))
         if by == "days":  # Each station's runs start on days of their own.
             unit = (
                 site * (moment.max() + 2)
@@ -52,7 +56,7 @@ def split(
         if not 2 <= count <= len(units):
             raise ValueError(
                 f"by={by!r} gives {len(units):,} parts, which cannot make {count} folds. Use from "
-                f"2 folds to one for each part{', or a shorter run' * (by in SCHEMES[3:])}."
+                f"2 folds to one for each part{', or a shorter run' * (by in _OF_RUNS)}."
             )
         of_unit, labels = np.full(unit.max() + 1, -1), pd.RangeIndex(count)
         if by == "forecast":
@@ -61,7 +65,7 @@ def split(
             of_unit = _blocks(sites[units], count)[KDTree(sites[units]).query(sites)[1]]
         else:
             of_unit[rng.permutation(units)] = np.arange(len(units)) % count
-        fold = of_unit[unit]
+        fold = np.where(is_late, of_unit[unit], -1)
     present = np.unique(fold[scored & (fold >= 0)])
     if len(present) < 2:
         raise ValueError(f"Column {by!r} gives the readings fewer than two folds. Label more.")
@@ -70,6 +74,12 @@ def split(
         if by == "forecast":
             hidden = rows.times >= rows.times[hidden].min()
         yield labels[index], scored & (fold == index), np.isin(reading, reading[hidden])
+
+
+def _last_runs(site: np.ndarray, moment: np.ndarray, run: int) -> np.ndarray:
+    """Mark each station's last `run` times, if it has earlier ones to keep."""
+    ranks = pd.Series(moment).groupby(site).rank(method="dense", ascending=False)
+    return ((ranks <= run) & (ranks.groupby(site).transform("max") > run)).to_numpy()
 
 
 def _blocks(sites: np.ndarray, count: int) -> np.ndarray:

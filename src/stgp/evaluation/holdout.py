@@ -27,7 +27,7 @@ def holdout_table(
     is a row for each. `rmse` is in the data's units, and the others on the transformed scale:
     `mse`, the median absolute error `mad`, the mean predictive variance `ave_var`, the median
     predictive sd `med_sd`, the `coverage` of 95% intervals, and `crps`. `converged` is the fit's.
-    Box-Cox fits have no one scale, so all their scores are in the data's units.
+    Box-Cox and multi-pollutant fits have no one scale, so all scores are then in the data's units.
     If any fit has a column of censored readings, all are scored as by `Prediction.score` with it.
     """
     test = as_table(test)
@@ -35,6 +35,8 @@ def holdout_table(
         raise TypeError("fits must be a dict from labels to the results of model.fit.")
     encoders = [trained_of(fit).encoder for fit in fits.values()]
     kinds = {(one.response, one.transform and str(one.transform)) for one in encoders}
+    if any(one.pollutants for one in encoders):
+        kinds = {(response, None) for response, _ in kinds}
     if len(kinds) > 1:
         raise ValueError(f"The fits must share a response and a transform, but have {kinds}.")
     ((response, transform),) = kinds
@@ -48,6 +50,7 @@ def holdout_table(
     censored, rows = next((name for name in flags if name in test), None), {}
     for label, fit in fits.items():
         prediction = fit.predict(test, draws=draws, seed=seed, progress=progress)
+        rows_of(prediction).require_one_pollutant("Pass the rows of one.")
         readings = rows_of(prediction).readings(test[response], censored)
         scaled = readings.transformed(transform)
         values = transform_draws(prediction.draws.to_numpy(), transform)

@@ -52,7 +52,8 @@ def split_variogram(
         raise ValueError(f"Column {covariate!r} is constant, so it splits nothing. Choose another.")
     high = ((values > np.median(values)) | (values == values.max())).astype(int)
     max_distance = distance_limit(rows.coords, max_distance)
-    groups = pd.Series(rows.times).groupby(rows.times).indices.values()
+    shared = [rows.times] + ([] if rows.pollutant is None else [rows.pollutant])
+    groups = pd.Series(rows.times).groupby(shared).indices.values()
     if (count := sum(len(group) ** 2 / 2 for group in groups)) > _MAX_PAIRS:
         raise ValueError(f"There are {count:.1g} simultaneous pairs. Pass a sample of the rows.")
     residuals, sums = least_squares_residuals(rows.design, y), np.zeros((3, 3 * bins))

@@ -6,6 +6,7 @@ import pandas as pd
 
 from stgp.data.checks import as_table
 from stgp.data.encoder import least_squares_residuals
+from stgp.data.transforms import is_root, transformed
 from stgp.evaluation.split import distance_limit
 from stgp.evaluation.working import on_linear_scale, warn_of_limits
 from stgp.inference.options import check_whole
@@ -62,6 +63,8 @@ def variogram(
     residuals = least_squares_residuals(rows.design[used], values[:, used].T).T
 
     moment, rng, tables = np.rint(times / step).astype(int), np.random.default_rng(seed), []
+    if rows.pollutant is not None:  # Only readings of one pollutant are paired.
+        moment += rows.pollutant[used] * (np.ptp(moment) + lags + 1)
     for lag in range(lags + 1):
         one, other = _pairs(moment, lag, rng)
         distance = np.linalg.norm(coords[one] - coords[other], axis=1)
@@ -95,8 +98,10 @@ def _simulate(fit: Fit, count: int, seed: int, progress: bool) -> np.ndarray:
     given = {name: array[chosen] for name, array in posterior.items()}
     with Progress(progress).bar("Simulating", total=count) as bar:
         y = trained_of(fit).simulate(count, jax.random.key(seed), given, bar.update)[1]
-    is_root = trained_of(fit).encoder.transform == "sqrt"
-    return np.maximum(y, 0.0) if is_root else y  # No reading is negative.
+    if not np.any(roots := is_root(transform := trained_of(fit).encoder.transform)):
+        return y
+    with np.errstate(divide="ignore"):  # No reading is negative.
+        return np.where(roots, np.maximum(y, transformed(np.zeros(y.shape[1]), transform)), y)
 
 
 def _usual_step(coords: np.ndarray, times: np.ndarray) -> float:

@@ -8,9 +8,12 @@ from stgp.kernels import Kernel
 from stgp.models.baselines import ExactGP, PredictiveProcess, Regression
 from stgp.models.cube import MarkovCube
 from stgp.models.dnngp import DNNGP
+from stgp.models.downscaler import Downscaler
 from stgp.models.mixture import CovariateMixture
+from stgp.models.multi_pollutant import MultiPollutant
 from stgp.models.multi_source import MultiSource
 from stgp.models.rural_urban import RuralUrban
+from stgp.models.trend_basis import TrendBasis
 from stgp.results import Fit
 from stgp.workflow.restoring import restore
 from stgp.workflow.variant import Program, Variant
@@ -18,12 +21,15 @@ from stgp.workflow.variant import Program, Variant
 _CLASSES = (
     CovariateMixture,
     DNNGP,
+    Downscaler,
     ExactGP,
     MarkovCube,
+    MultiPollutant,
     MultiSource,
     PredictiveProcess,
     Regression,
     RuralUrban,
+    TrendBasis,
     Variant,
 )
 

@@ -62,6 +62,7 @@ def maps(
         raise TypeError(f"Pass the result of fit.predict, not a {type(prediction).__name__}.")
     predicted = rows_of(prediction)
     placement, name = predicted.placed(), predicted.name
+    predicted.require_one_pollutant("Predict the rows of one, and map those.")
     x, y = placement.places(predicted.table)
     if len(np.unique(x + 1j * y)) < len(x):
         raise ValueError(

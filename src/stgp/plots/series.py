@@ -82,8 +82,12 @@ def station_series(
     table, name = predicted.table.reset_index(drop=True), predicted.name
     summary = prediction.summary(level).reset_index(drop=True)
     readings = predicted.readings(predicted.table[name]) if name in table else None
-    groups = _series(table, by, time)
-    figure, axes = panels(len(groups), columns=2, size=(5.4, 1.9), sharex=True, sharey=True)
+    keys, labels = [by] if isinstance(by, str) else list(by), predicted.pollutants()
+    is_mixed = labels is not None and labels.nunique() > 1
+    if labels is not None and is_mixed and labels.name not in keys:
+        keys.append(str(labels.name))
+    groups = _series(table, keys, time)
+    figure, axes = panels(len(groups), columns=2, size=(5.4, 1.9), sharex=True, sharey=not is_mixed)
     for axis, (title, rows) in zip(axes, groups, strict=True):
         band = summary.loc[rows.index]
         style = {"color": BLUE, "alpha": 0.25, "linewidth": 0}

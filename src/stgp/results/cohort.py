@@ -41,6 +41,7 @@ class Cohort(Reduction):
         lags: Any,
         weights: str | None,
         statistic: Statistic,
+        pollutant: str | None = None,
     ) -> None:
         require_columns(people, [*by, *window, *([weights] if weights else [])])
         for name in by:
@@ -82,7 +83,10 @@ class Cohort(Reduction):
 
         by_cell, starts, links = row[np.argsort(cell)], np.cumsum(visits) - visits, []
         person = pd.factorize(people[by[0]])[0]
-        moments = person[by_cell[starts]] * span + cells % span
+        history = person  # A lagged day takes its address from the same person and pollutant.
+        if pollutant is not None:
+            history = people.groupby([by[0], pollutant], observed=True).ngroup().to_numpy()
+        moments = history[by_cell[starts]] * span + cells % span
         for number, lag in enumerate(lags):
             home = _homes(cells, moments, span, lag)
             each = np.repeat(np.arange(len(cells)), visits[home])

@@ -1,6 +1,5 @@
 """A map's summaries as an xarray Dataset that follows the CF conventions."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +7,10 @@ import pandas as pd
 import xarray as xr
 
 from stgp._version import __version__
-from stgp.data.checks import numbers
+from stgp.data.checks import numbers, refuse_rows
 from stgp.data.times import as_times
+
+Attributes = dict[str, dict[str, str]]
 
 _MIN_FILL = 0.1  # The share of its grid that a table has to fill.
 _DEGREES = (
@@ -24,6 +25,7 @@ class Axes(NamedTuple):
     coords: tuple[str, str]
     time: str | None
     lonlat: bool
+    pollutant: str | None = None  # The column that names them, if there are several.
 
     def places(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         if absent := [name for name in self.coords if name not in table]:
@@ -47,8 +49,36 @@ def grid_positions(columns: list[np.ndarray]) -> tuple[list[np.ndarray], Any] | 
     return list(axes), at
 
 
+def attributes_of(
+    name: str, level: float, threshold: float | None, units: str | None
+) -> Attributes:
+    """Describe the columns of a prediction's summary."""
+    stated = {"units": units} if units else {}
+    words = {"mean": "mean", "sd": "standard deviation", "median": "median"}
+    words |= {end: f"{end} end of the {100 * level:g}% interval" for end in ("lower", "upper")}
+    found = {k: {"long_name": f"{name}: predictive {v}", **stated} for k, v in words.items()}
+    found["exceedance"] = {"long_name": f"{name}: probability above {threshold}", "units": "1"}
+    return found
+
+
+def side_by_side(
+    table: pd.DataFrame, axes: Axes, values: pd.DataFrame, attributes: Attributes
+) -> tuple[pd.DataFrame, Axes, pd.DataFrame, Attributes]:
+    """Turn the arguments of `to_dataset` into a row for each point, with each pollutant's columns."""
+    names = [*axes.coords, *filter(table.__contains__, [axes.time]), axes.pollutant]
+    remedy = "Keep one row for each pollutant, place and time, or write summary() as a table."
+    refuse_rows(table[axes.pollutant], table.duplicated(names), "repeats a point", remedy)
+    wide = values.set_axis(pd.MultiIndex.from_frame(table[names])).unstack()
+    labels = {
+        f"{pollutant}_{name}".replace("/", "_"): attributes[name]
+        | {"long_name": f"{pollutant} {attributes[name]['long_name']}"}
+        for name, pollutant in wide.columns.to_list()
+    }
+    return wide.index.to_frame(), axes, pd.DataFrame(wide).set_axis(list(labels), axis=1), labels
+
+
 def to_dataset(
-    table: pd.DataFrame, axes: Axes, values: pd.DataFrame, attributes: Mapping[str, Any]
+    table: pd.DataFrame, axes: Axes, values: pd.DataFrame, attributes: Attributes
 ) -> xr.Dataset:
     """Lay the columns of `values` out on a grid, or else as points. Each has its `attributes`."""
     (x, y), names = axes.places(table), list(axes.coords[::-1])

@@ -156,7 +156,8 @@ class Fit:
         Parameters
         ----------
         new
-            A table with the coordinates, times and covariates. It needs no response.
+            A table with the coordinates, times and covariates. It needs no response. Without the
+            column of a `stgp.MultiPollutant`'s pollutants, each row is repeated for all of them.
         draws
             How many draws. They are spread evenly over the posterior's, which repeat if needed.
         kind
@@ -172,6 +173,7 @@ class Fit:
             are drawn here. So is a smaller prediction, which is a single joint draw.
         """
         table = new.copy() if isinstance(new := as_table(new), pd.DataFrame) else new
+        table = self._with_pollutants(table)
         stream = functools.partial(self._stream, table, draws, kind, seed, progress)
         source = Pooled(stream, executor)
         values = source.whole() if math.prod(source.shape) <= _STORED_CELLS else source
@@ -207,7 +209,8 @@ class Fit:
             A row for each address and period: the coordinates, any covariates that do not change,
             and the first and last days in `start` and `end`.
         by
-            The column that names the person, or that and others, such as a trimester.
+            The column that names the person, or that and others, such as a trimester. A
+            `stgp.MultiPollutant` adds its pollutants, and draws a person's jointly.
         lags
             Moves each day back by that many days. A list adds the level ``lag`` to the index.
         weights
@@ -227,12 +230,15 @@ class Fit:
         if axes.time is None:
             raise ValueError("This fit has no time. Use predict(people).aggregate(by=...).")
         keys = [by] if isinstance(by, str) else list(by)
-        time = axes.time
+        time, people = axes.time, self._with_pollutants(people)
+        if axes.pollutant is not None:  # An index of that name would make the column ambiguous.
+            people = people.rename_axis([None] * people.index.nlevels)
+            keys += [axes.pollutant] * (axes.pollutant not in keys)
 
         def recipe() -> tuple[Source, Cohort]:
             """Expand the addresses into days, which are too many to keep with the result."""
             fitted = self._trained.encoder.table[time]
-            cohort = Cohort(people, keys, (start, end), fitted, lags, weights, rule)
+            cohort = Cohort(people, keys, (start, end), fitted, lags, weights, rule, axes.pollutant)
             if covariates is not None:
                 cohort.join(covariates, time)
             stream = functools.partial(self._stream, cohort.days, draws, kind, seed, progress)
@@ -347,6 +353,10 @@ class Fit:
         tables = self.describe(), table
         shown = (one.to_html(formatters=formats, float_format=plain_number) for one in tables)
         return f"<p>{lines}</p>{''.join(shown)}"
+
+    def _with_pollutants(self, table: pd.DataFrame) -> pd.DataFrame:
+        pollutants = self._trained.encoder.pollutants
+        return table if pollutants is None else pollutants.crossed(table)
 
     def _stream(
         self,

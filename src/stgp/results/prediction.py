@@ -12,7 +12,7 @@ import xarray as xr
 from stgp.data.checks import describe_rows
 from stgp.results import scores, storage
 from stgp.results.blocks import Source, Statistic, Stored, check_finite, slices
-from stgp.results.export import Axes, to_dataset
+from stgp.results.export import Axes, attributes_of, side_by_side, to_dataset
 from stgp.results.readings import Censoring, Readings
 from stgp.results.reduced import ByGroup, Reduced
 from stgp.results.rows import Flags, PredictedRows, constant_columns, with_labels
@@ -72,7 +72,10 @@ class Prediction:
         each row. By default it is the model's column, in the predicted table. Draws are then
         raised to the limits, as a monitor would report them.
         """
-        return scores.overall(scored_rows(self, self._rows.readings(observed, censored), level))
+        readings = self._rows.readings(observed, censored)
+        remedy = "Score one at a time: observed.where(...) blanks the others' readings."
+        self._rows.require_one_pollutant(remedy, ~np.isnan(readings.values))
+        return scores.overall(scored_rows(self, readings, level))
 
     def exceedance(self, threshold: float) -> pd.Series:
         """Return each row's probability of lying above `threshold`."""
@@ -102,6 +105,7 @@ class Prediction:
         weights
             A column or a value per row, such as a population, for the mean, sum or count.
 
+        Pollutants are never mixed: their column joins `by` if it has to.
         Columns that are constant within the groups stay available, for a map or a further step.
         If the rows are results that were drawn in chunks, as a cohort's are, and a group spans
         several chunks, all are drawn again so that each group is joint.
@@ -118,6 +122,9 @@ class Prediction:
         if not keys:
             raise ValueError("by is empty. Name at least one column.")
         groups = table.groupby(keys, observed=True)
+        joint, labels = groups.ngroup().to_numpy(), self._rows.pollutants()
+        if labels is not None and labels.groupby(joint).nunique().max() > 1:
+            groups = table.groupby([*keys, labels.reset_index(drop=True)], observed=True)
         group, sizes = groups.ngroup().to_numpy(), groups.size()
         if (short := sizes.to_numpy() < rule.rank).any():
             raise ValueError(
@@ -125,9 +132,9 @@ class Prediction:
                 f"k = {k} rows. Lower k, or leave those groups out."
             )
         shares = None if weights is None else self._rows.weights(weights, group, rule).copy()
-        result = Reduced(self._source, ByGroup(group, rule, shares))
-        labels = with_labels(constant_columns(table, group), sizes.index)
-        return Prediction(result, labels, rule.label(self._rows.name), self._rows.axes)
+        result = Reduced(self._source, ByGroup(group, rule, shares, joint))
+        rows = with_labels(constant_columns(table, group), sizes.index)
+        return Prediction(result, rows, rule.label(self._rows.name), self._rows.axes)
 
     def to_xarray(
         self, *, level: float = 0.95, threshold: float | None = None, units: str | None = None
@@ -135,19 +142,14 @@ class Prediction:
         """Return the `summary` with CF attributes: on a grid if the rows form one, else as points.
 
         `units` are those of the draws, such as ``"ug m-3"``. Times with a zone become UTC.
+        Several pollutants get variables of their own, such as ``pm25_mean``.
         """
         axes = self._rows.placed()
         summary = self.summary(level, threshold=threshold)
-        stated = {"units": units} if units else {}
-        words = {"mean": "mean", "sd": "standard deviation", "median": "median"}
-        words |= {end: f"{end} end of the {100 * level:g}% interval" for end in ("lower", "upper")}
-        labels = {
-            k: {"long_name": f"{self._rows.name}: predictive {v}", **stated}
-            for k, v in words.items()
-        }
-        labels["exceedance"] = {"long_name": f"{self._rows.name}: probability above {threshold}"}
-        labels["exceedance"]["units"] = "1"
-        return to_dataset(self._rows.table, axes, summary, labels)
+        labels = attributes_of(self._rows.name, level, threshold, units)
+        if (pollutants := self._rows.pollutants()) is None or pollutants.nunique() == 1:
+            return to_dataset(self._rows.table, axes, summary, labels)
+        return to_dataset(*side_by_side(self._rows.table, axes, summary, labels))
 
     def to_netcdf(
         self,

@@ -46,7 +46,8 @@ class Readings(NamedTuple):
         if transform is None:
             return self
         limits, limited = self.limits.copy(), np.isfinite(self.limits)
-        limits[limited] = transformed(limits[limited], transform)
+        if limited.any():
+            limits[limited] = transformed(limits[limited], transform)
         return type(self)(transformed(self.values, transform), self.below, limits)
 
     def as_reported(self, draws: np.ndarray) -> np.ndarray:

@@ -44,14 +44,21 @@ class Reduction(abc.ABC):
 
 
 class ByGroup(Reduction):
-    """A statistic of each group of rows."""
+    """A statistic of each group of rows. Those of a `joint` group, which may be wider, are joint."""
 
-    def __init__(self, group: np.ndarray, rule: Statistic, weights: np.ndarray | None) -> None:
+    def __init__(
+        self,
+        group: np.ndarray,
+        rule: Statistic,
+        weights: np.ndarray | None,
+        joint: np.ndarray | None = None,
+    ) -> None:
         self._group, self._rule, self._weights = group, rule, weights
+        self._joint = group if joint is None else joint
         self.size = int(group.max(initial=-1)) + 1
 
     def together(self, outer: np.ndarray | None) -> np.ndarray:
-        return self._group if outer is None else outer[self._group]
+        return self._joint if outer is None else outer[self._group]
 
     def apply(self, block: Block) -> Block:
         own, local = np.unique(self._group[block.rows], return_inverse=True)

@@ -33,6 +33,18 @@ class PredictedRows(NamedTuple):
         self.axes.places(self.table)
         return self.axes
 
+    def pollutants(self) -> pd.Series | None:
+        """Return each row's pollutant, if the fit has several."""
+        name = self.axes and self.axes.pollutant
+        return self.table[name] if name is not None and name in self.table else None
+
+    def require_one_pollutant(self, remedy: str, among: np.ndarray | slice = slice(None)) -> None:
+        if (labels := self.pollutants()) is not None and labels[among].nunique() > 1:
+            raise ValueError(
+                f"Column {labels.name!r} gives these rows the pollutants "
+                f"{sorted(map(str, labels[among].unique()))}, each in its own units. {remedy}"
+            )
+
     def readings(self, observed: PerRow, censored: Flags = None) -> Readings:
         """Match readings to the rows, and find which are detection limits."""
         y, table = numbers(self.aligned(observed, "observed"), allow_missing=True), self.table

@@ -32,12 +32,13 @@ def description(joined: Joined, posterior: Draws, chosen: np.ndarray, level: flo
     scale = f"{scale}({joined.response})" if scale else joined.response
     units = {SD: scale, SLOPE_SD: f"{scale} per unit", SPACE_RANGE: encoder.space.unit}
     units[TIME_RANGE] = "" if encoder.clock is None else encoder.clock.unit
-    found = {
-        (part.name, quantity): (np.asarray(values), units.get(quantity, ""))
-        for part in with_shares(joined.form.parts(draws))
-        for quantity, values in part.quantities.items()
-        if values.any() or quantity == SHARE  # A station's own level has no range.
-    }
+    found = {}
+    for part in with_shares(joined.form.parts(draws)):
+        is_slope = part.name.partition(":")[0] in joined.slopes
+        for name, values in part.quantities.items():
+            quantity = SLOPE_SD if is_slope and name == SD else name
+            if values.any() or quantity == SHARE:  # A station's own level has no range.
+                found[part.name, quantity] = np.asarray(values), units.get(quantity, "")
     for name in encoder.noise_design.names if encoder.noise_design else ():
         if PREFIX + name in draws:
             found[NOISE, f"sd ratio for {name}"] = np.exp(draws[PREFIX + name] / 2), ""

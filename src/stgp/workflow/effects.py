@@ -31,6 +31,7 @@ from stgp.engine.named import draw_named, outline
 from stgp.engine.runs import Draws
 from stgp.engine.terms import Process, Term
 from stgp.inference.progress import Progress
+from stgp.kernels.mixture import covariates_of
 from stgp.results.rows import with_labels
 from stgp.workflow.joined import Joined
 
@@ -62,7 +63,7 @@ def terms_of(joined: Joined) -> dict[str, Described]:
         kernel = part.kernel if isinstance(part, Process) else outcome.fields.get(name)
         if name in found:
             continue
-        if kernel is not None and not encoder.weighting:
+        if kernel is not None and not covariates_of(kernel):
             over = TIME if kernel.constant_in_space else SPACE if kernel.constant_in_time else ""
             found[name] = Described(name, _axes(joined, over))
         else:
@@ -190,6 +191,8 @@ def _mean_slopes(joined: Joined, term: Described) -> np.ndarray:
     """Return what each coefficient adds to the mean about which a slope varies."""
     design, special = joined.encoder.design, term.special
     found, main = np.zeros(len(design.names)), special and main_effect(special)
+    if term.name in joined.slopes:
+        found[design.terms()[joined.slopes[term.name]][0]] = 1.0
     if special is None or not main or term.name.startswith(PREFIX):
         return found
     if (x := multiplier(design, special, joined.encoder.table)) is not None:

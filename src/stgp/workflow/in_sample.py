@@ -9,7 +9,7 @@ from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
 from stgp.data.times import as_times
-from stgp.data.transforms import POWER, at_power, log_jacobian, transformed
+from stgp.data.transforms import POWER, at_power, is_root, log_jacobian, transformed
 from stgp.engine.families import Family, Fitted
 from stgp.engine.runs import Draws, Tick, Values
 from stgp.inference.progress import Progress
@@ -126,8 +126,8 @@ def _means(joined: Joined, drawn: Fitted) -> tuple[np.ndarray, np.ndarray]:
 
 def bounded_readings(joined: Joined) -> np.ndarray | None:
     """Mark censored readings, and zeros, which every negative square root stands for."""
-    y, censored, transform = readings_of(joined), joined.encoder.censored, joined.encoder.transform
-    bounded = (y == 0) & (transform == "sqrt") | (False if censored is None else censored)
+    zeros = (_in_own_units(joined) == 0) & is_root(joined.encoder.transform)
+    bounded = zeros | (False if joined.encoder.censored is None else joined.encoder.censored)
     return bounded if bounded.any() else None
 
 

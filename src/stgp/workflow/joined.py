@@ -28,6 +28,7 @@ class Recipe(Protocol):
 
     _name: str
     _priors: dict[str, Prior]
+    _slopes: Mapping[str, str]
 
     def _form(self, encoder: Encoder, choices: Choices | None = None) -> Form: ...
 
@@ -54,6 +55,11 @@ class Joined:
         return self.model._priors
 
     @property
+    def slopes(self) -> Mapping[str, str]:
+        """For each of the program's processes that is a slope, the term that is its mean."""
+        return self.model._slopes
+
+    @property
     def response(self) -> str:
         return self.encoder.response
 
@@ -65,7 +71,8 @@ class Joined:
     @property
     def axes(self) -> Axes:
         space, clock = self.encoder.space, self.encoder.clock
-        return Axes(space.columns, None if clock is None else clock.column, space.lonlat)
+        time, pollutants = clock and clock.column, self.encoder.pollutants
+        return Axes(space.columns, time, space.lonlat, pollutants and pollutants.column)
 
     @property
     def censoring(self) -> Censoring:
@@ -83,7 +90,8 @@ class Joined:
 
     def describe(self) -> str:
         encoder = self.encoder
-        scale = f" on the {encoder.transform} scale" if encoder.transform else ""
+        is_one = encoder.transform and encoder.pollutants is None
+        scale = f" on the {encoder.transform} scale" if is_one else ""
         title = f"{type(self.model).__name__} of {encoder.design.formula.text}{scale}"
         noise = {"noise": encoder.noise.text, "error": encoder.noise.error}
         title += "".join(f", with {name}={text!r}" for name, text in noise.items() if text)

@@ -5,6 +5,7 @@ import copy
 import html
 import os
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Self
 
 import jax
@@ -19,6 +20,7 @@ from stgp.data.encoder import NEW_TABLE, Encoder, Rules
 from stgp.data.formula import Formula
 from stgp.data.noise import NoiseModel
 from stgp.data.observation import Observation
+from stgp.data.pollutants import LongTable
 from stgp.data.transforms import POWER, TRANSFORMS, transform_back
 from stgp.engine.priors import Prior, check_priors, positive_prior
 from stgp.engine.settings import OF_A_RUN, Choices
@@ -45,6 +47,8 @@ class Model(abc.ABC):
     _label_columns: tuple[str, ...] = ()
     _has_hmc = False
     _weighting: Formula | None = None  # The covariates of the covariance.
+    _long: LongTable | None = None  # If the table has several pollutants.
+    _slopes: Mapping[str, str] = MappingProxyType({})  # The term about which a process varies.
 
     def __init__(
         self,
@@ -229,6 +233,7 @@ class Model(abc.ABC):
             rules=rules,
             noise=self._noise,
             power=power if isinstance(power := self._priors.get(POWER), float) else None,
+            long=self._long,
         )
         for note in () if rules.stored else encoder.notes:
             warn(note)

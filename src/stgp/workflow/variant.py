@@ -14,6 +14,7 @@ from numpyro.distributions import Distribution
 from stgp.data.checks import numbers, require_columns
 from stgp.data.encoder import Encoder
 from stgp.data.formula import Formula
+from stgp.data.pollutants import LongTable
 from stgp.engine.choice import SOLVERS, solver_named
 from stgp.engine.data import VariantData
 from stgp.engine.form import ProgramForm
@@ -28,7 +29,7 @@ Program = Callable[[VariantData], object]
 Priors = Mapping[str, Distribution | float]
 
 # The settings that a variant inherits from a built-in model, and has no arguments for.
-_INHERITED = "solvers", "neighbor_sets", "sphere", "daily", "mixture", "hamiltonian"
+_INHERITED = "solvers", "neighbor_sets", "sphere", "daily", "mixture", "hamiltonian", "alternates"
 
 
 class Variant(Reviewed):
@@ -137,14 +138,19 @@ class Variant(Reviewed):
         function = (
             self.program.func if isinstance(self.program, functools.partial) else self.program
         )
-        inherited = {"inherited": self._inherited} if self._inherited else {}
+        inherited: dict[str, object] = {"inherited": self._inherited} if self._inherited else {}
+        inherited |= {"long": list(self._long)} if self._long else {}
         name = getattr(function, "__name__", "program")
         return {**self._arguments(), "program": name, **inherited}
 
     @classmethod
     def _restore(cls, arguments: dict[str, Any]) -> Self:
-        model = cls(**{name: value for name, value in arguments.items() if name != "inherited"})
+        model = cls(
+            **{k: value for k, value in arguments.items() if k not in ("inherited", "long")}
+        )
         model._inherited = arguments.get("inherited", {})
+        if long := arguments.get("long"):
+            model._long = LongTable(*long)
         return model
 
     def _other_columns(self, table: pd.DataFrame) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -193,7 +199,7 @@ class ProgramModel(Reviewed):
             shared["covariates"] = self._weighting.text[len(self._formula.response) + 2 :].strip()
         inherited = {name: getattr(settings, name) for name in _INHERITED}
         inherited |= {"taper": settings.taper} if settings.taper and self._formula.special else {}
-        return Variant._restore(shared | {"inherited": inherited})
+        return Variant._restore(shared | {"inherited": inherited, "long": self._long})
 
     @abc.abstractmethod
     def _settings_for(self, priors: Priors) -> Settings:

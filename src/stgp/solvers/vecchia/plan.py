@@ -15,8 +15,8 @@ from stgp.solvers.devices import place, unplaced
 from stgp.solvers.native import library
 from stgp.solvers.points import Points, as_covariates, as_points, distinct_sites
 from stgp.solvers.vecchia.chunks import batch_size, chunk_size, devices_for, padded_count, to_chunks
-from stgp.solvers.vecchia.native.tables import Slabs, tabulate_slabs, tabulate_whole
 from stgp.solvers.vecchia.layered import layered_neighbors
+from stgp.solvers.vecchia.native.tables import Slabs, tabulate_slabs, tabulate_whole
 from stgp.solvers.vecchia.neighbors import earlier_neighbors
 from stgp.solvers.vecchia.ordering import order_points
 from stgp.solvers.vecchia.patterns import PairTable, distinct_patterns, tabulate_pairs

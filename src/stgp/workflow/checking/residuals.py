@@ -59,20 +59,28 @@ class Layout(NamedTuple):
     station: np.ndarray
     names: list[str]  # Of the stations.
     is_network: bool  # Whether most stations report several times.
+    pollutant: np.ndarray | int = 0  # Each is a network of its own.
 
     @classmethod
     def of(cls, joined: Joined) -> "Layout":
         encoder, first = joined.encoder, joined.form.grouping.first
         table, rows = encoder.table.iloc[first], encoder.training_rows()
-        station, places = pd.MultiIndex.from_arrays(encoder.space.read(table).T).factorize()
+        pollutant = np.zeros(len(first), int) if rows.pollutant is None else rows.pollutant[first]
+        station, places = pd.MultiIndex.from_arrays(
+            [*encoder.space.read(table).T, pollutant]
+        ).factorize()
         is_network = encoder.clock is not None and 4 * len(places) <= len(first)
         leading = np.unique(station, return_index=True)[1] if is_network else np.zeros(0, int)
-        names = [f"({x:.7g}, {y:.7g})" for x, y in places[: len(leading)]]
+        names = [f"({x:.7g}, {y:.7g})" for x, y, _ in places[: len(leading)]]
+        if (known := encoder.pollutants) is not None:
+            names = [
+                f"{known.names[pollutant[i]]} at {x}" for i, x in zip(leading, names, strict=True)
+            ]
         for _, column in table.select_dtypes("category").items():  # Labels say more than places.
             if is_network and column.nunique() == len(places) == column.iloc[leading].nunique():
                 names = column.iloc[leading].astype(str).tolist()
         points = Points(rows.coords[first], rows.times[first])
-        return cls(table.index, points, station, names, is_network)
+        return cls(table.index, points, station, names, is_network, pollutant)
 
 
 def surprise(statistics: np.ndarray) -> np.ndarray:

@@ -55,6 +55,7 @@ def correlation(residuals: Residuals, layout: Layout) -> Finding:
 def _pairs(layout: Layout) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     coords, times = layout.points
     moment = np.unique(times, return_inverse=True)[1]
+    moment += layout.pollutant * (moment.max() + 1)
     apart = (
         2 * np.linalg.norm(np.ptp(coords, axis=0)) + 1
     )  # Other times lie further than any place.
