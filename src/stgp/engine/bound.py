@@ -45,6 +45,7 @@ from stgp.solvers.vecchia.plan import vecchia_plan
 
 MAX_DESIGN = 10**8  # Rows times effects: one such matrix takes 0.8 GB.
 
+_LAYERED_SHARE = 0.64
 _LEARNED_BEFORE = ("kernel", "knots", "annual_knots", "distance", "lag")  # By formats 1 to 4.
 
 
@@ -195,7 +196,16 @@ class Bound:
 
     @property
     def neighbors(self) -> int:
-        return self.settings.neighbors
+        """Layered sets need fewer than the most correlated do, for a better likelihood."""
+        asked = self.settings.neighbors
+        is_fewer = self.turns_to_layers and asked < self.network.rows - 1
+        return math.ceil(_LAYERED_SHARE * asked) if is_fewer else asked
+
+    @property
+    def turns_to_layers(self) -> bool:
+        """Whether a local field makes layered sets the choice."""
+        has_local = self.findings is not None and self.findings.has_local
+        return has_local and self.settings.neighbor_sets == "auto"
 
     def expand_about(self, levels: np.ndarray) -> None:
         """Set the point of linearisation, from the marked term's values in all the rows."""

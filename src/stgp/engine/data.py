@@ -103,13 +103,14 @@ class VariantData:
         """Return a term: a Gaussian process at the rows, whose kernel goes through `kernel`."""
         return self._term(name, Process(self.kernel(kernel, prior_scale=prior_scale)))
 
-    def default_process(self, name: str) -> Term:
+    def default_process(self, name: str, kernel: Kernel | None = None) -> Term:
         """Return a term: the process that `stgp.DNNGP` chooses for the training rows.
 
-        That is ``rows.default_kernel()``, and for some networks a local field. The same rule may
-        give each station its own multiple of a nugget that `observe_gaussian` samples.
+        That is `kernel`, by default ``rows.default_kernel()``, and for some networks a local field.
+        The same rule may give each station its own multiple of a nugget that `observe_gaussian`
+        samples.
         """
-        kernel = self.kernel(self.learn("kernel", lambda rows: rows.default_kernel()))
+        kernel = self.kernel(kernel or self.learn("kernel", lambda rows: rows.default_kernel()))
         if self._formulas.examines_networks:
             learned = self.learn(defaults.LEARNED, defaults.examine)
             self._outcome.findings = defaults.Findings.of(learned)

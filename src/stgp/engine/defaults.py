@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 import pandas as pd
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform
+from scipy.spatial import KDTree
 
 from stgp.engine.local_variance import FEWEST, Neighborhoods, anomalies, lasting_share
 from stgp.engine.priors import around
@@ -19,10 +20,11 @@ from stgp.solvers.points import Points, distinct_rows, measure
 LEARNED = "_network"
 """The name under which a fit keeps its `Findings`. No name of a program's own starts so."""
 
-_LOCAL = _VARIANCE, _SPACE_DECAY, _TIME_DECAY = (
+_LOCAL = _VARIANCE, LOCAL_DECAY, _TIME_DECAY = (
     *("local_variance", "local_space_decay", "local_time_decay"),
 )
 _READINGS, _EACH = 3000, 40  # The fewest that decide anything: in all, and at the median station.
+_STATIONS = 20  # Among fewer, a station that lies apart cannot be told from a noisy one.
 _LASTING = 0.08  # The share of the variance among neighbours from which a local field is added.
 _LEAST_DECAY = 12.0  # Over the extent. The local field's range is then at most a quarter of that.
 _SPREAD = 3.0  # The ratio of the ninth decile of the stations' noise to the first, likewise.
@@ -32,7 +34,8 @@ class Findings(NamedTuple):
     """What the training rows say. `places` are the stations', in the table's own coordinates."""
 
     has_local: bool
-    spacing: float
+    spacing: float  # The usual distance to the nearest station.
+    closest: float  # The least.
     lasting: float | None = None  # None if the readings are too few.
     spread: float | None = None  # Likewise, or if the model itself describes the noise.
     places: np.ndarray | None = None
@@ -49,7 +52,9 @@ def examine(rows: TableRows) -> list[object]:
     if encoder.clock is None or not (sizes := measure(points)).repeated:
         return []
     is_asked = any(name in priors_of(rows) for name in _LOCAL)
-    found, (first, station) = Findings(is_asked, sizes.spacing), distinct_rows(rows.coords)
+    first, station = distinct_rows(rows.coords)
+    closest = KDTree(rows.coords[first]).query(rows.coords[first], [2])[0].min()
+    found = Findings(is_asked, sizes.spacing, float(min(closest, sizes.spacing)))
     if len(station) < _READINGS or np.median(np.bincount(station)) < _EACH:
         return list(found)
     moment = np.unique(rows.times, return_inverse=True)[1]
@@ -58,7 +63,8 @@ def examine(rows: TableRows) -> list[object]:
         return list(found)
     lasting = lasting_share(points, station, values)
     found = found._replace(has_local=is_asked or lasting >= _LASTING, lasting=lasting)
-    if encoder.noise.columns or encoder.noise.formula or priors_of(rows).get("nugget") == 0:
+    is_given = encoder.noise.error or encoder.noise.formula or priors_of(rows).get("nugget") == 0
+    if is_given or len(first) < _STATIONS:
         return list(found)
     variances = neighborhoods.local_variances(np.arange(len(first)))
     low, high = np.quantile(variances, [0.1, 0.9])
@@ -74,13 +80,13 @@ def local_priors(scales: Scales, spacing: float) -> dict[str, tuple[dist.Distrib
     shift = AffineTransform(_LEAST_DECAY / scales.extent, 1.0, constraints.positive)
     return {
         _VARIANCE: (around(scales.variance / 10), "variance"),
-        _SPACE_DECAY: (dist.TransformedDistribution(around(5 / spacing), shift), "space_decay"),
+        LOCAL_DECAY: (dist.TransformedDistribution(around(5 / spacing), shift), "space_decay"),
         _TIME_DECAY: (around(0.3 / scales.memory), "time_decay"),
     }
 
 
 def local_kernel(values: Mapping[str, Number]) -> Kernel:
-    in_space = Exponential(values[_VARIANCE], values[_SPACE_DECAY], name="local")
+    in_space = Exponential(values[_VARIANCE], values[LOCAL_DECAY], name="local")
     return in_space * TemporalExponential(1.0, values[_TIME_DECAY], name="local")
 
 

@@ -56,8 +56,7 @@ def neighbor_sets(bound: Bound) -> str:
         bound.choices["blocks"] = bool(bound.is_new and asked == "auto" and is_plain and is_large)
     if bound.choices["blocks"]:
         return "blocks"
-    has_local = bound.findings is not None and bound.findings.has_local
-    return LAYERED if asked == "auto" and has_local else asked
+    return LAYERED if bound.turns_to_layers else asked
 
 
 def leaves_in(bound: Bound) -> list[np.ndarray]:

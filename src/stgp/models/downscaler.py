@@ -70,7 +70,7 @@ class Downscaler(ProgramModel):
         error: str | None = None,
         proxy: str,
         proxy_transform: str | None = _SAME,
-        neighbors: int = 16,
+        neighbors: int = 25,
     ) -> None:
         own = transform if proxy_transform == _SAME else proxy_transform
         if not isinstance(proxy, str) or proxy in (Formula(formula).response, time, *coords):

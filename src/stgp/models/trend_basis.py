@@ -14,14 +14,15 @@ from stgp.engine.data import VariantData
 from stgp.engine.rows import TableRows
 from stgp.engine.settings import Settings
 from stgp.inference.options import check_whole
-from stgp.kernels import Exponential
+from stgp.kernels import Exponential, StationEffect, TemporalExponential
 from stgp.solvers.vecchia.plan import check_neighbors
 from stgp.workflow.variant import Priors, ProgramModel, weighting_formula
 
 
 def program(data: VariantData, trends: int | Sequence[str] = 2) -> None:
     """Lindstrom et al. (2014): the sum of beta_i(s) f_i(t), plus a residual field."""
-    total = data.default_process("residual")  # Its lasting part is beta_0(s).
+    beta_0 = Exponential(name="static") + StationEffect()
+    total = data.default_process("residual", Exponential() * TemporalExponential() + beta_0)
     if isinstance(trends, int):
         found = Trends(*data.learn("trends", functools.partial(find_trends, count=trends)))
         curves = data.derive("trends", lambda rows: found.at(rows.times)).T
@@ -29,12 +30,11 @@ def program(data: VariantData, trends: int | Sequence[str] = 2) -> None:
         total += data.effects("unknown_trends", unknown, 1.0)
     else:
         curves = jnp.stack([data[name] for name in trends])
-    x = land_use(data)
+    x, decay = land_use(data), data.positive("loading_space_decay", 5 / data.scales.extent)
     for i, f in enumerate(curves, start=1):
-        mean = data.effects(f"trend_{i}", jnp.ones(len(f)), (5 * data.scales.sd) ** 2)
-        beta = mean + data.process(
-            f"loading_{i}", Exponential(name=f"loading_{i}"), prior_scale=0.3
-        )
+        variance = data.positive(f"loading_{i}_variance", data.scales.variance / 30)
+        beta = data.effects(f"trend_{i}", jnp.ones(len(f)), (5 * data.scales.sd) ** 2)
+        beta += data.process(f"loading_{i}", Exponential(variance, decay))
         if x.shape[1]:
             beta += data.effects(f"land_use_{i}", x, data.scales.variance / 30)
         total += beta * f
