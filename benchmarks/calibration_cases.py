@@ -14,7 +14,7 @@ import pandas as pd
 
 import stgp
 from stgp.data.transforms import BoxCox
-from stgp.engine import readings, search
+from stgp.engine import choice, readings, search
 from stgp.engine.bound import Bound
 from stgp.inference import metropolis
 from stgp.inference.proposal import Proposal
@@ -173,15 +173,21 @@ TERMS = {
 }
 
 
-def terms(name, options=None, kind=stgp.DNNGP, **own):
-    """The priors' scales, and the centre of Box-Cox, would follow the readings. They are fixed."""
+def fix_scales():
+    """The default priors' scales would follow the readings."""
     scales = Bound.scales
 
     def fixed(bound, seen=True):
         found, coefficients = scales(bound, seen)
         return found._replace(sd=np.array(0.1), variance=np.array(1.0)), coefficients
 
-    Bound.scales, readings._FEW_EFFECTS = fixed, 2  # Small groups then take the path of large ones.
+    Bound.scales = fixed
+
+
+def terms(name, options=None, kind=stgp.DNNGP, **own):
+    """The centre of Box-Cox would follow the readings too."""
+    fix_scales()
+    readings._FEW_EFFECTS = 2  # Small groups then take the path of large ones.
     BoxCox.learn = lambda *_: BoxCox(0.5, 0.0, 1.0)
     table, rng = network(6, 8), np.random.default_rng(2)
     table = table.assign(u=rng.normal(size=len(table)), batch=rng.integers(9, size=len(table)))
@@ -202,6 +208,56 @@ def terms(name, options=None, kind=stgp.DNNGP, **own):
         chosen |= {"boxcox_power": dist.Uniform(0.0, 0.6)}
     formula = f"y ~ z + {TERMS.get(name, name)}"
     return kind(**SHARED | {"formula": formula}, priors=chosen, **own), table, options or STOPPING
+
+
+def levels():
+    return priors(static_variance=0.2, static_space_decay=3, station_variance=0.2, nugget=0.2)
+
+
+def local():
+    """The default with its local field, in layered sets. Noise by station follows the readings."""
+    model, table, _ = dnngp()
+    chosen = priors(local_variance=0.3, drift_variance=0.2, local_time_decay=0.2) | model._priors
+    return stgp.DNNGP(**SHARED, priors=chosen, neighbors=8), table, STOPPING
+
+
+def downscaler(alternating=False):
+    table = network(5, 6).assign(x=np.random.default_rng(3).normal(size=29))
+    chosen = levels() | priors(variance=0.6, space_decay=3, time_decay=1)
+    chosen |= priors(slope_variance=0.2, slope_space_decay=3, slope_time_decay=0.5)
+    chosen |= priors(slope_static_variance=0.2, slope_static_space_decay=3)
+    chosen |= {"interaction": dist.Beta(3, 3), "x": dist.Normal(1.0, 0.3)}
+    model = stgp.Downscaler(**SHARED, priors=chosen, proxy="x", neighbors=28)
+    if not alternating:
+        return model, table, STOPPING
+    search._READINGS_PER_EFFECT, choice._FEW_ROWS = 1, 0  # As on large data, but with whole sets.
+    return model, table, FIXED | {"draws": 200}
+
+
+def trend_basis():
+    """The trends are given, since those that a fit finds follow the readings."""
+    fix_scales()
+    table = network(5, 6).assign(f=lambda t: np.sin(t["day"]), g=lambda t: np.cos(t["day"] / 2))
+    chosen = levels() | priors(variance=0.3, space_decay=3, time_decay=1)
+    chosen |= priors(loading_1_variance=0.3, loading_2_variance=0.3)
+    own = {"trends": ["f", "g"], "loadings": "~ weight"}
+    return stgp.TrendBasis(**SHARED, priors=chosen, **own), table, STOPPING
+
+
+def multi_pollutant():
+    """Two pollutants share half their points. Standardising would follow the readings."""
+    table = network(4, 5)
+    table = pd.concat([table[:14].assign(gas="a"), table[7:].assign(gas="b")], ignore_index=True)
+    table["y"] += 0.3 * np.sin(table.index)
+    medians = {"regional_space_decay": 1, "local_space_decay": 8, "static_space_decay": 3}
+    medians |= {"regional_time_decay": 0.3, "local_time_decay": 1, "nugget_a": 0.1, "nugget_b": 0.2}
+    scales = "regional", "local", "static"
+    medians |= {f"{scale}_variance_{gas}": 0.3 for scale in scales for gas in "ab"}
+    chosen = {name: prior for name, prior in priors(**medians).items() if name in medians}
+    chosen |= {f"C(gas)[{gas}]": dist.Normal(1.0, 0.5) for gas in "ab"}
+    own = {"pollutant": "gas", "transform": {"a": None, "b": "log"}, "standardize": False}
+    model = stgp.MultiPollutant(**SHARED | {"formula": "y ~ 1"}, priors=chosen, **own)
+    return model, table, FIXED | {"draws": 200}
 
 
 def planted():
@@ -252,5 +308,10 @@ CASES = {
     "cube-terms": lambda: terms(
         "s(u, k=5) + (1 | batch)", kind=stgp.MarkovCube, regions=(2, 1), flat=0.0
     ),
+    "dnngp-local": local,
+    "downscaler": downscaler,
+    "downscaler-alternating": lambda: downscaler(alternating=True),
+    "trend-basis": trend_basis,
+    "multi-pollutant": multi_pollutant,
     PLANTED: planted,
 }

@@ -1,19 +1,14 @@
-"""Exposure estimates: their coverage, and leaving out each station in turn.
-
-Usage: python benchmarks/exposure.py coverage | stations FOLDER [KERNEL ...]
-"""
+"""The coverage of exposure estimates: python benchmarks/exposure.py"""
 
 import sys
-import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from common import print_table
 
 import stgp
-from stgp.kernels import Exponential, Gneiting, StationEffect, TemporalExponential
+from stgp.kernels import Exponential, Gneiting, StationEffect
 
 REPLICATES, STATIONS, AREAS, CELLS, DAYS = 50, 20, 6, 5, 60
 
@@ -56,26 +51,5 @@ def coverage():
     print_table(cells.reset_index().to_dict("records"))
 
 
-def stations(folder, *names):
-    table, local = pd.read_csv(Path(folder, "de_pm10_2005.csv")), Exponential(name="local")
-    richer = Gneiting() + local * TemporalExponential(name="local") + Exponential(name="static")
-    cases = {"default": (None, "auto"), "local": (richer + StationEffect(), "mode")}
-    for name in names or cases:
-        (kernel, sampler), started = cases[name], time.perf_counter()
-        settings = {"coords": ("x_m", "y_m"), "time": "date", "transform": "sqrt", "kernel": kernel}
-        options = {"folds": None, "refit": False, "draws": 250, "fit_options": {"sampler": sampler}}
-        result = stgp.evaluation.cross_validate(
-            stgp.DNNGP("pm10 ~ 1", **settings), table, **options
-        )
-        print(stgp.evaluation.compare({name: result}).round(3).to_string())
-        errors = (result["mean"] - result["observed"]).groupby(result["fold"]).transform("mean")
-        print(f"Stations' mean errors have an RMS of {np.mean(errors**2) ** 0.5:.2f}.")
-        print(f"{len(result):,} readings, in {time.perf_counter() - started:.0f} s")
-
-
 if __name__ == "__main__":
-    commands = {run.__name__: run for run in (coverage, stations)}
-    if sys.argv[1:2] and sys.argv[1] in commands:
-        commands[sys.argv[1]](*sys.argv[2:])
-    else:
-        sys.exit(__doc__)
+    coverage()

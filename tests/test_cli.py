@@ -62,6 +62,8 @@ def test_every_model_can_be_named(name):
         "mixture": "covariate-mixture --set covariance=~wind --set neighbors=3",
         "cube": "markov-cube --set regions=2,1 --set interval=2",
         "multi_source": "multi-source --set taper=2 --set knots=0,0 --set smoothness=0.5",
+        "downscaler": "downscaler --set proxy=ctm --set neighbors=3",
+        "trend_basis": "trend-basis --set trends=season --set neighbors=3",
     }
     line = ["cv", "plain.csv", *MODEL, "--transform", "log", "--model", *words[name].split()]
     found = repr(build_model(build_parser().parse_args(line)))
@@ -73,7 +75,7 @@ def test_every_model_can_be_named(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", zoo.OWN)
 def test_every_model_predicts(name):
-    fit = FIXTURES / f"{name}_format_2.nc"
+    fit = min(FIXTURES.glob(f"{name}_format_[2-9].nc"))
     expected = json.loads(fit.with_suffix(".json").read_text())
     pd.DataFrame(expected["new"]).rename(columns=str.upper).to_csv("new.csv", index=False)
     assert main(["predict", str(fit), "new.csv", "-q", "-o", "found.csv", "--draws", "20"]) == 0

@@ -59,8 +59,25 @@ def test_blocks_are_apart_and_forecasts_see_only_the_past():
             folds(by, count)
 
 
+def test_outages_take_the_end_of_some_stations_while_the_others_go_on():
+    ends = TABLE["site"].map({"a": 2, "b": 7}).fillna(11)  # One is too short to lose a run.
+    table = TABLE[TABLE["t"] <= ends]
+    parts = folds("outages", table=table)
+    lost = sum(held.astype(int) for _, held, _ in parts)
+    np.testing.assert_array_equal(
+        lost, (table["t"] > ends[table.index] - 3) & (table["site"] > "a")
+    )
+    for _, held, hidden in parts:
+        np.testing.assert_array_equal(held, hidden)
+        assert set(table["site"][held].value_counts()) == {3}
+        assert table["t"][~hidden].max() == 11
+    assert len(folds("outages", None, table=table)) == 7
+    with pytest.raises(ValueError, match="or a shorter run"):
+        folds("outages", run=12)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("by", ["site", "forecast"])
+@pytest.mark.parametrize("by", ["site", "outages", "forecast"])
 def test_kept_parameters_give_dense_kriging_from_the_other_rows_alone(by):
     table, priors = TABLE[:48], {"Intercept": dist.Normal(0.0, 1.0), "nugget": 0.2}
     model = stgp.DNNGP("v ~ 1", **PLACES, kernel=KERNEL, priors=priors, neighbors=47)

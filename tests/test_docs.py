@@ -21,6 +21,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
         "tables",
         "long-runs",
         *map(slow, ("exposure", "priors", "variants", "terms")),
+        *map(slow, ("downscaler", "trend-basis", "multi-pollutant")),
     ],
 )
 def test_examples_run(name, tmp_path, monkeypatch):

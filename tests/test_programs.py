@@ -24,7 +24,16 @@ from stgp.engine.gaussian import program as posterior
 from stgp.engine.running import replay
 from stgp.inference.target import make_target
 from stgp.kernels import Exponential, Gneiting, TemporalExponential
-from stgp.models import baselines, dnngp, mixture, multi_source, rural_urban
+from stgp.models import (
+    baselines,
+    dnngp,
+    downscaler,
+    mixture,
+    multi_pollutant,
+    multi_source,
+    rural_urban,
+    trend_basis,
+)
 
 TABLE = zoo.network().dropna()
 SHARED = {"coords": ("lon", "lat"), "time": "date", "transform": "log"}
@@ -239,6 +248,13 @@ PAGES = {
     "covariate-mixture": [mixture.program, mixture.report_effects],
     "multi-source": [
         function for function in vars(multi_source.program).values() if inspect.isfunction(function)
+    ],
+    "downscaler": [downscaler.program],
+    "trend-basis": [trend_basis.program, trend_basis.land_use, trend_basis.lasting],
+    "multi-pollutant": [
+        multi_pollutant.program,
+        multi_pollutant.mixing,
+        multi_pollutant.report_correlation,
     ],
     "comparing": [baselines.regression, baselines.predictive_process],
 }

@@ -89,6 +89,10 @@ def saved(tmp_path):
     + [pytest.param(f"variant_format_{v}", marks=pytest.mark.slow) for v in (2, 5, 6, 7)]
     + [pytest.param("terms_format_8", marks=pytest.mark.slow)]
     + [
+        pytest.param(f"{name}_format_9", marks=pytest.mark.slow)
+        for name in ("tailored", "downscaler", "trend_basis", "multi_pollutant")
+    ]
+    + [
         pytest.param(f"{name}_format_{v}", marks=pytest.mark.slow)
         for name in MODELS[1:]
         for v in (3, 4)

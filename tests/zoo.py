@@ -1,4 +1,4 @@
-"""Each of the five models at its smallest, and one table that suits them all."""
+"""Each model of one pollutant at its smallest, and one table that suits them all."""
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,8 @@ OWN = {
     "mixture": (stgp.CovariateMixture, {"covariance": "~ wind", "neighbors": 3}),
     "cube": (stgp.MarkovCube, {"regions": (2, 1), "interval": 2}),
     "multi_source": (stgp.MultiSource, {"taper": 2, "knots": (0, 0), "smoothness": 0.5}),
+    "downscaler": (stgp.Downscaler, {"proxy": "ctm", "neighbors": 3}),
+    "trend_basis": (stgp.TrendBasis, {"trends": "season", "neighbors": 3}),
 }
 
 
@@ -29,4 +31,6 @@ def network():
         wind=rng.normal(size=len(table)).round(2),
         kind=rng.choice(["dry", "wet"], len(table)),
         source="outdoor",
+        ctm=rng.lognormal(3, 0.3, len(table)).round(1),
+        season=np.sin(table["date"].dt.day).round(2),
     )

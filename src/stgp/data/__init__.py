@@ -6,10 +6,12 @@ from stgp.data.prepare import expand_readings, scale_density, weekly_means
 from stgp.data.reshape import join_stations, wide_to_long
 from stgp.data.space import lonlat_to_km
 from stgp.data.splines import CyclicSpline, ThinPlateSpline, tensor_basis
+from stgp.data.trends import Trends
 
 __all__ = [
     "CyclicSpline",
     "ThinPlateSpline",
+    "Trends",
     "example_network",
     "expand_readings",
     "grid",

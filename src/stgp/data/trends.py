@@ -25,9 +25,13 @@ class Trends(NamedTuple):
 
     @classmethod
     def find(
-        cls, stations: np.ndarray, times: np.ndarray, values: np.ndarray, count: int
+        cls, coords: np.ndarray, times: np.ndarray, values: np.ndarray, count: int
     ) -> "Trends":
-        """Smooth the leading singular vectors of the matrix of times by stations."""
+        """Smooth the leading `count` singular vectors of the matrix of times by stations.
+
+        `coords` (rows, 2), `times` (rows,) and `values` (rows,) are numbers, with no gaps in them.
+        """
+        stations = np.unique(coords, axis=0, return_inverse=True)[1]
         cells = pd.Series(values).groupby([times, stations]).mean()
         sizes = cells.groupby(level=1).transform("size")
         cells = cells[sizes >= max(_FEWEST_EACH, count + 2)]

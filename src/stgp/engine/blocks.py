@@ -63,7 +63,6 @@ def weigh(columns: Array, weight: PerRow, rows: Array | slice = EVERY_ROW) -> ja
     return jnp.asarray(columns) * jnp.reshape(own, (-1, 1))
 
 
-def leading_rows(stations: Indexed) -> jax.Array:
+def leading_rows(codes: Array, count: int) -> jax.Array:
     """Return one row of each station."""
-    rows = jnp.arange(len(stations.codes))
-    return jnp.zeros(len(stations.root), int).at[stations.codes].max(rows)
+    return jnp.zeros(count, int).at[codes].max(jnp.arange(len(codes)))

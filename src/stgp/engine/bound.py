@@ -99,6 +99,7 @@ class Bound:
             group_sizes={name: surveyor.group_sizes(name) for name in self.labels},
             nested=self._nested(),
         )
+        program = self.arrange_series(program)
         self.dependence = trace(self.setting._replace(program=program), self.table, structure)
         if set(structure.latent) & self.dependence.expanded:
             raise ValueError(
@@ -121,6 +122,10 @@ class Bound:
         if self.settings.reading is None:
             return Grouping.single(len(self.encoder.y))
         return Grouping.of(self.encoder.table[self.settings.reading])
+
+    def arrange_series(self, program: Program) -> Program:
+        """Let a model that knows its weights mark the effects that are constant in each series."""
+        return program
 
     @property
     def solver(self) -> str:

@@ -48,8 +48,9 @@ def check_coincident(encoder: Encoder, coords: np.ndarray, times: np.ndarray) ->
 
 def check_copies(encoder: Encoder, rows: Rows) -> None:
     # Rounded readings from two monitors tie now and then. Copies tie nearly always.
-    copies = _repeats(np.column_stack([rows.coords, rows.times, encoder.y]))
-    simultaneous = _repeats(np.column_stack([rows.coords, rows.times]))
+    points = [rows.coords, rows.times] + ([] if rows.pollutant is None else [rows.pollutant])
+    copies = _repeats(np.column_stack([*points, encoder.y]))
+    simultaneous = _repeats(np.column_stack(points))
     if encoder.censored is not None:  # Two monitors that were both below one limit are no copies.
         copies, simultaneous = copies & ~encoder.censored, simultaneous & ~encoder.censored
     if copies.sum() > simultaneous.sum() / 2:

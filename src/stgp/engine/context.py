@@ -112,7 +112,7 @@ class Context:
 
     def parameters(
         self,
-        defaults: Mapping[str, tuple[dist.Distribution | None, str]],
+        defaults: Mapping[str, tuple[dist.Distribution | Number | None, str]],
         kernel: Kernel | None = None,
         shape: tuple[int, ...] = (),
     ) -> dict[str, Number]:

@@ -3,26 +3,23 @@
 from collections.abc import Mapping
 from typing import NamedTuple, cast
 
+import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
-from numpyro.distributions import constraints
-from numpyro.distributions.transforms import AffineTransform
-from scipy.spatial import KDTree
+from numpyro.distributions import Distribution
 
 from stgp.engine.local_variance import FEWEST, Neighborhoods, anomalies, lasting_share
 from stgp.engine.priors import around
 from stgp.engine.records import Number, PerRow, Scales
 from stgp.engine.rows import TableRows, encoder_of, priors_of
-from stgp.kernels import Exponential, Kernel, TemporalExponential
+from stgp.kernels import Exponential, Kernel, StationEffect, TemporalExponential
 from stgp.solvers.points import Points, distinct_rows, measure
 
 LEARNED = "_network"
 """The name under which a fit keeps its `Findings`. No name of a program's own starts so."""
 
-_LOCAL = _VARIANCE, LOCAL_DECAY, _TIME_DECAY = (
-    *("local_variance", "local_space_decay", "local_time_decay"),
-)
+_LOCAL = "local_variance", "drift_variance", "local_space_decay", "local_time_decay"
+
 _READINGS, _EACH = 3000, 40  # The fewest that decide anything: in all, and at the median station.
 _STATIONS = 20  # Among fewer, a station that lies apart cannot be told from a noisy one.
 _LASTING = 0.08  # The share of the variance among neighbours from which a local field is added.
@@ -35,7 +32,6 @@ class Findings(NamedTuple):
 
     has_local: bool
     spacing: float  # The usual distance to the nearest station.
-    closest: float  # The least.
     lasting: float | None = None  # None if the readings are too few.
     spread: float | None = None  # Likewise, or if the model itself describes the noise.
     places: np.ndarray | None = None
@@ -53,8 +49,7 @@ def examine(rows: TableRows) -> list[object]:
         return []
     is_asked = any(name in priors_of(rows) for name in _LOCAL)
     first, station = distinct_rows(rows.coords)
-    closest = KDTree(rows.coords[first]).query(rows.coords[first], [2])[0].min()
-    found = Findings(is_asked, sizes.spacing, float(min(closest, sizes.spacing)))
+    found = Findings(is_asked, sizes.spacing)
     if len(station) < _READINGS or np.median(np.bincount(station)) < _EACH:
         return list(found)
     moment = np.unique(rows.times, return_inverse=True)[1]
@@ -75,19 +70,20 @@ def examine(rows: TableRows) -> list[object]:
     return list(found)
 
 
-def local_priors(scales: Scales, spacing: float) -> dict[str, tuple[dist.Distribution, str]]:
-    """Its range is bounded, or the two fields could swap their parts, and each way be a mode."""
-    shift = AffineTransform(_LEAST_DECAY / scales.extent, 1.0, constraints.positive)
-    return {
-        _VARIANCE: (around(scales.variance / 10), "variance"),
-        LOCAL_DECAY: (dist.TransformedDistribution(around(5 / spacing), shift), "space_decay"),
-        _TIME_DECAY: (around(0.3 / scales.memory), "time_decay"),
-    }
+def local_priors(scales: Scales, spacing: float) -> dict[str, tuple[Distribution | Number, str]]:
+    """Its range is fixed. Were it free, the two fields could swap, and each way would be a mode."""
+    variance = around(scales.variance / 30), "variance"
+    in_space = jnp.maximum(_LEAST_DECAY / scales.extent, 0.5 / spacing), "space_decay"
+    in_time = around(0.3 / scales.memory), "time_decay"
+    return dict(zip(_LOCAL, (variance, variance, in_space, in_time), strict=True))
 
 
 def local_kernel(values: Mapping[str, Number]) -> Kernel:
-    in_space = Exponential(values[_VARIANCE], values[LOCAL_DECAY], name="local")
-    return in_space * TemporalExponential(1.0, values[_TIME_DECAY], name="local")
+    """One part is shared by near neighbours, and the other is a station's own drift."""
+    shared, own, space_decay, time_decay = (values[name] for name in _LOCAL)
+    local = Exponential(shared, space_decay, name="local")
+    in_time = TemporalExponential(1.0, time_decay, name="local")
+    return local * in_time + StationEffect(own, name="drift") * in_time
 
 
 def noise_ratios(found: Findings, rows: TableRows) -> PerRow:

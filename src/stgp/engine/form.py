@@ -103,7 +103,7 @@ class ProgramForm(Planned):
             refuse_rows(encoder.table[encoder.response], outside, problem, remedy)
         elif not self.structure.processes or self.grouping.joins_rows:
             return
-        elif "nugget" in self.parameters:
+        elif "nugget" in self.parameters or encoder.pollutants is not None:
             check_copies(encoder, self.rows)
         elif priors.get("nugget") == 0:
             changes = bool(self.structure.changing)

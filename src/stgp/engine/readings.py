@@ -14,6 +14,7 @@ from stgp.engine.context import Latent, Outcome
 from stgp.engine.records import (
     COEFFICIENTS,
     LEVELS,
+    SERIES,
     TIME,
     Array,
     Column,
@@ -164,8 +165,13 @@ class Readings:
         most = _FEW_EFFECTS if on_sets else _FEW_CELLS // self.rows
         entries = {k: block.indexed for k, block in blocks.items() if block.indexed is not None}
         levels, of_stations = None, list[str]()
-        if on_sets and LEVELS in entries:
-            stations, first = entries[LEVELS], leading_rows(entries[LEVELS])
+        if on_sets and program.series:
+            series = jnp.asarray(inputs.table.codes[SERIES])
+            first, of_stations = leading_rows(series, program.series), sorted(program.nested)
+            levels = Levels(series, jnp.hstack([blocks[k].columns(first) for k in of_stations]))
+        elif on_sets and LEVELS in entries:
+            stations = entries[LEVELS]
+            first = leading_rows(stations.codes, len(stations.root))
             of_stations = [k for k in blocks if k in program.nested and is_unit(term.weights[k])]
             root = jnp.hstack([*(blocks[k].columns(first) for k in of_stations), stations.root])
             levels, of_stations = Levels(stations.codes, root), [*of_stations, LEVELS]

@@ -24,6 +24,9 @@ Matrix: TypeAlias = Float[Array, "rows columns"]
 SITE, TIME, POINT = KINDS = "_site", "_time", "_point"
 """The kinds of place at which a stored field has its values."""
 
+SERIES = "_series"
+"""The codes of a long table's pairs of a station and a pollutant."""
+
 COEFFICIENTS, LEVELS = "coefficients", "station_level"
 
 ERROR, READING = "_error", "_reading"
@@ -107,6 +110,7 @@ class Program:
     formulas: Formulas = dataclasses.field(default=Formulas(), compare=False)
     group_sizes: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict, compare=False)
     nested: frozenset[str] = frozenset()  # The groups and smooths that are constant at a station.
+    series: int = 0  # If those are constant only in each of the `SERIES`, the number of these.
 
     @property
     def fixed_arrays(self) -> dict[str, np.ndarray]:

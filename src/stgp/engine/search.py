@@ -8,7 +8,6 @@ import numpy as np
 
 from stgp.engine.choice import VECCHIA
 from stgp.engine.correction import correct
-from stgp.engine.defaults import LOCAL_DECAY
 from stgp.engine.gaussian import FEW_READINGS, point_program, posterior_of
 from stgp.engine.neighbors import LAYERED, PILOT_NEIGHBORS, neighbor_sets
 from stgp.engine.planning import Planned
@@ -112,17 +111,10 @@ def _decays(model: Planned, target: Target, ending: str) -> np.ndarray:
 
 def _starts(model: Planned, target: Target, median: np.ndarray) -> list[np.ndarray]:
     """Any one of several processes can take up lasting differences, and each way is a mode."""
-    if len(median) > MAX_DENSE:
+    if model.structure.changing < 2 or len(median) > MAX_DENSE:
         return [median]
-    axes, starts = np.eye(len(median)), [median]
-    if (found := model.findings) is not None and found.has_local:
-        # Two stations side by side may share the local field or not, and each way is a mode too.
-        shorter = math.log(found.spacing / found.closest) * (found.closest < found.spacing / 10)
-        moves = shorter * axes[_elements(target, [LOCAL_DECAY])]
-        starts = [*(median + moves[moves.any(axis=1)]), median]
-    if model.structure.changing < 2:
-        return starts
-    return [*starts, *(starts[0] - _SLOWER * axes[_decays(model, target, "time_decay")])]
+    moves = np.eye(len(median))[_decays(model, target, "time_decay")]
+    return [median, *(median - _SLOWER * moves)]
 
 
 def _of_mixture(model: Planned, sampler: str, progress: Progress) -> Found:

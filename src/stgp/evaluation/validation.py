@@ -47,6 +47,7 @@ def validation_statistics(
     elif not isinstance(predicted, Prediction):
         raise TypeError("predicted must be a Prediction, or a Series of point predictions.")
     y = transform_response(rows_of(predicted).aligned(observed, "observed"), transform)
+    rows_of(predicted).require_one_pollutant("Pass the readings of one.", ~np.isnan(y))
     if (present := ~np.isnan(y)).sum() < 2:
         raise ValueError(
             "Fewer than two observed values are present, so there is nothing to score."

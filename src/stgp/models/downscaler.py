@@ -9,7 +9,7 @@ import pandas as pd
 from stgp.data.checks import numbers, refuse_rows, require_columns
 from stgp.data.formula import Formula
 from stgp.data.formula.rewriting import quoted, with_term
-from stgp.data.transforms import FIXED_TRANSFORMS, transformed
+from stgp.data.transforms import FIXED_TRANSFORMS
 from stgp.engine.choice import DENSE, VECCHIA
 from stgp.engine.data import VariantData
 from stgp.engine.settings import Settings
@@ -24,7 +24,7 @@ def program(data: VariantData, proxy: str, transform: str | None = None) -> None
     """Berrocal et al. (2010): a(s, t) + b(s, t) x(s, t) + noise. The formula holds their means."""
 
     def values(table: pd.DataFrame) -> np.ndarray:
-        return transformed(numbers(table[proxy]), transform)
+        return np.asarray(getattr(np, transform or "positive")(table[proxy].astype(float)))
 
     mean = data.learn("proxy_mean", lambda rows: values(rows.table).mean())
     variance = data.learn("proxy_variance", lambda rows: values(rows.table).var())

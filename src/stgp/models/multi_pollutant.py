@@ -1,5 +1,6 @@
 """Several pollutants at once, by a linear model of coregionalisation."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 
 import jax
@@ -13,14 +14,16 @@ from stgp.data.formula.rewriting import by_level
 from stgp.data.pollutants import LongTable
 from stgp.engine.choice import DENSE, VECCHIA
 from stgp.engine.data import VariantData
+from stgp.engine.form import ProgramForm
 from stgp.engine.neighbors import LAYERED
+from stgp.engine.parts import SD, VARIANCE, Part
+from stgp.engine.records import SERIES, Program
+from stgp.engine.runs import Draws
 from stgp.engine.settings import Settings
-from stgp.engine.terms import Term
 from stgp.kernels import Exponential, Kernel, TemporalExponential
+from stgp.solvers.points import distinct_rows
 from stgp.solvers.vecchia.plan import check_neighbors
 from stgp.workflow.variant import Priors, ProgramModel
-
-_SHAPE = 1.5  # Of the correlations' LKJ prior. At 1 all matrices are equally likely.
 
 
 def program(data: VariantData) -> None:
@@ -28,33 +31,30 @@ def program(data: VariantData) -> None:
     names = data.learn("pollutants", lambda rows: rows.pollutants()[0])
     which = data.derive("pollutant", lambda rows: rows.pollutants()[1])
     extent, memory = data.scales.extent, data.scales.memory
-
-    def correlation(scale: str, distance: jax.Array, lag: jax.Array | None) -> Kernel:
-        kernel: Kernel = Exponential(1.0, data.positive(f"{scale}_space_decay", 1 / distance))
-        if lag is None:
-            return kernel
-        return kernel * TemporalExponential(1.0, data.positive(f"{scale}_time_decay", 1 / lag))
-
-    scales = {"static": (0.1, extent / 10, None)}  # A share of the variance, a distance and a lag.
+    # The priors' medians: a share of the variance, and the decay in space.
+    scales = {"static": (0.1, 10 / extent)}
     if data.learn("has_times", lambda rows: bool(np.ptp(rows.times))):
-        scales = {"regional": (0.5, extent, memory), "local": (0.1, extent / 20, memory), **scales}
-    total, covariance = 0.0, 0.0
-    for scale, (share, distance, lag) in scales.items():
-        kernel = correlation(scale, distance, lag)
+        scales = {"regional": (0.5, 1 / extent), "local": (0.1, 20 / extent), **scales}
+    terms, covariance = [], jnp.zeros((len(names), len(names)))
+    for scale, (share, decay) in scales.items():
+        kernel: Kernel = Exponential(1.0, data.positive(f"{scale}_space_decay", decay), name=scale)
+        if scale != "static":
+            time_decay = data.positive(f"{scale}_time_decay", 1 / memory)
+            kernel *= TemporalExponential(1.0, time_decay, name=scale)
         loadings = mixing(data, scale, names, share)
-        for j, column in enumerate(loadings.T, start=1):
-            total += column[which] * data.process(f"{scale}_{j}", kernel)
+        for j in range(len(names)):
+            terms.append(data.process(f"{scale}_{j + 1}", kernel) * loadings[which, j])
         covariance += loadings @ loadings.T
     report_correlation(data, "correlation", covariance, names)
     nuggets = [data.positive(f"nugget_{name}", data.scales.variance / 10) for name in names]
-    data.observe_gaussian(total, nugget=jnp.stack(nuggets)[which])
+    data.observe_gaussian(sum(terms), nugget=jnp.stack(nuggets)[which])
 
 
 def mixing(data: VariantData, scale: str, names: list[str], share: float) -> jax.Array:
     """Return a root of the pollutants' covariance at one scale. Their order does not matter."""
     usual = share * data.scales.variance
     variances = jnp.stack([data.positive(f"{scale}_variance_{name}", usual) for name in names])
-    root = numpyro.sample(f"{scale}_root", dist.LKJCholesky(len(names), _SHAPE))
+    root = numpyro.sample(f"{scale}_root", dist.LKJCholesky(len(names), concentration=1.5))
     report_correlation(data, f"{scale}_correlation", root @ root.T, names)
     return jnp.sqrt(variances)[:, None] * root
 
@@ -62,7 +62,36 @@ def mixing(data: VariantData, scale: str, names: list[str], share: float) -> jax
 def report_correlation(data: VariantData, name: str, matrix: jax.Array, names: list[str]) -> None:
     one, other = np.triu_indices(len(names), 1)
     values = matrix[one, other] / jnp.sqrt(matrix[one, one] * matrix[other, other])
-    data.report(name, values, pair=[f"{names[i]}, {names[j]}" for i, j in zip(one, other)])
+    data.report(
+        name, values, pair=[f"{names[i]}, {names[j]}" for i, j in zip(one, other, strict=True)]
+    )
+
+
+class _ByScale(ProgramForm):
+    def arrange_series(self, program: Program) -> Program:
+        """The static fields then cost nothing for each row."""
+        static = frozenset(name for name in self.structure.fields if name.startswith("static_"))
+        if not static or self.rows.pollutant is None:
+            return program
+        codes = distinct_rows(np.column_stack([self.rows.coords, self.rows.pollutant]))[1]
+        self.table = self.table._replace(codes=self.table.codes | {SERIES: codes})
+        return dataclasses.replace(program, nested=static, series=int(codes.max()) + 1)
+
+    def parts(self, draws: Draws) -> list[Part]:
+        """A scale's fields mean nothing one by one, so they are described as their sum."""
+        found: dict[str, Part] = {}
+        for part in super().parts(draws):
+            scale = part.name.rpartition("_")[0]
+            if scale not in ("regional", "local", "static"):
+                found[part.name] = part
+                continue
+            variance = part.quantities[VARIANCE]
+            variance = variance + found[scale].quantities[VARIANCE] if scale in found else variance
+            own = tuple(name for name in self.parameters if name.startswith(f"{scale}_"))
+            found[scale] = Part(
+                scale, part.quantities | {SD: variance**0.5, VARIANCE: variance}, own
+            )
+        return list(found.values())
 
 
 class MultiPollutant(ProgramModel):
@@ -86,6 +115,7 @@ class MultiPollutant(ProgramModel):
     """
 
     _name = "MultiPollutant"
+    _form_class = _ByScale
     _has_hmc = True
 
     def __init__(

@@ -11,7 +11,6 @@ import pandas as pd
 from stgp.data.trends import Trends
 from stgp.engine.choice import DENSE, VECCHIA
 from stgp.engine.data import VariantData
-from stgp.engine.rows import TableRows
 from stgp.engine.settings import Settings
 from stgp.inference.options import check_whole
 from stgp.kernels import Exponential, StationEffect, TemporalExponential
@@ -21,47 +20,43 @@ from stgp.workflow.variant import Priors, ProgramModel, weighting_formula
 
 def program(data: VariantData, trends: int | Sequence[str] = 2) -> None:
     """Lindstrom et al. (2014): the sum of beta_i(s) f_i(t), plus a residual field."""
-    beta_0 = Exponential(name="static") + StationEffect()
+    beta_0 = data.kernel(Exponential(name="static") + StationEffect())
     total = data.default_process("residual", Exponential() * TemporalExponential() + beta_0)
     if isinstance(trends, int):
-        found = Trends(*data.learn("trends", functools.partial(find_trends, count=trends)))
+        parts = data.learn(
+            "trends", lambda rows: [*Trends.find(rows.coords, rows.times, rows.residuals(), trends)]
+        )
+        found = Trends(*parts)
         curves = data.derive("trends", lambda rows: found.at(rows.times)).T
         unknown = data.derive("unknown", lambda rows: found.unknown(rows.times))
         total += data.effects("unknown_trends", unknown, 1.0)
     else:
         curves = jnp.stack([data[name] for name in trends])
-    x, decay = land_use(data), data.positive("loading_space_decay", 5 / data.scales.extent)
+    x, shape = land_use(data), beta_0.parameters()  # Few stations cannot tell a range for each.
     for i, f in enumerate(curves, start=1):
-        variance = data.positive(f"loading_{i}_variance", data.scales.variance / 30)
+        ratio = data.positive(f"loading_{i}_variance", data.scales.variance / 30) / beta_0(0.0)
+        variances = {name: ratio * shape[name] for name in ("static_variance", "station_variance")}
         beta = data.effects(f"trend_{i}", jnp.ones(len(f)), (5 * data.scales.sd) ** 2)
-        beta += data.process(f"loading_{i}", Exponential(variance, decay))
+        beta += data.process(f"loading_{i}", beta_0.with_parameters(variances))
         if x.shape[1]:
             beta += data.effects(f"land_use_{i}", x, data.scales.variance / 30)
         total += beta * f
     data.observe_gaussian(total)
 
 
-def find_trends(rows: TableRows, count: int) -> list[np.ndarray]:
-    return list(Trends.find(_stations(rows), rows.times, rows.residuals(), count))
-
-
 def land_use(data: VariantData) -> jax.Array:
     """Without `loadings`, standardise the formula's columns that are constant at each station."""
     if data.covariate_names:
         return jnp.asarray(data.covariates)
-
-    def learn(rows: TableRows) -> list[np.ndarray]:
-        by_station = pd.DataFrame(rows.design()).groupby(_stations(rows))
-        values = by_station.first()
-        kept = values.loc[:, (by_station.nunique().max() == 1) & (values.nunique() > 1)]
-        return [kept.columns.to_numpy(), kept.mean().to_numpy(), kept.std().to_numpy()]
-
-    columns, mean, sd = data.learn("land_use", learn)
+    columns, mean, sd = data.learn("land_use", lambda rows: lasting(rows.coords, rows.design()))
     return (jnp.asarray(data.design)[:, columns.astype(int)] - mean) / sd
 
 
-def _stations(rows: TableRows) -> np.ndarray:
-    return np.unique(rows.coords, axis=0, return_inverse=True)[1]
+def lasting(coords: np.ndarray, design: np.ndarray) -> list[np.ndarray]:
+    by_station = pd.DataFrame(design).groupby(list(coords.T))
+    values = by_station.first()
+    kept = values.loc[:, (by_station.nunique().max() == 1) & (values.nunique() > 1)]
+    return [kept.columns.to_numpy(), kept.mean().to_numpy(), kept.std().to_numpy()]
 
 
 class TrendBasis(ProgramModel):
@@ -119,6 +114,7 @@ class TrendBasis(ProgramModel):
         else:
             check_whole("trends", trends, 1)
             self._trends = int(trends)  # type: ignore[arg-type]
+            self._learns_readings = True
         if loadings is not None:
             self._weighting = weighting_formula(self._formula, loadings, "loadings")
         check_neighbors(neighbors)

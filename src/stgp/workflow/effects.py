@@ -31,7 +31,6 @@ from stgp.engine.named import draw_named, outline
 from stgp.engine.runs import Draws
 from stgp.engine.terms import Process, Term
 from stgp.inference.progress import Progress
-from stgp.kernels.mixture import covariates_of
 from stgp.results.rows import with_labels
 from stgp.workflow.joined import Joined
 
@@ -63,7 +62,7 @@ def terms_of(joined: Joined) -> dict[str, Described]:
         kernel = part.kernel if isinstance(part, Process) else outcome.fields.get(name)
         if name in found:
             continue
-        if kernel is not None and not covariates_of(kernel):
+        if kernel is not None and not encoder.weighting:
             over = TIME if kernel.constant_in_space else SPACE if kernel.constant_in_time else ""
             found[name] = Described(name, _axes(joined, over))
         else:

@@ -29,6 +29,7 @@ class Recipe(Protocol):
     _name: str
     _priors: dict[str, Prior]
     _slopes: Mapping[str, str]
+    _learns_readings: bool
 
     def _form(self, encoder: Encoder, choices: Choices | None = None) -> Form: ...
 

@@ -199,7 +199,9 @@ class ProgramModel(Reviewed):
             shared["covariates"] = self._weighting.text[len(self._formula.response) + 2 :].strip()
         inherited = {name: getattr(settings, name) for name in _INHERITED}
         inherited |= {"taper": settings.taper} if settings.taper and self._formula.special else {}
-        return Variant._restore(shared | {"inherited": inherited, "long": self._long})
+        variant = Variant._restore(shared | {"inherited": inherited, "long": self._long})
+        variant._learns_readings = self._learns_readings
+        return variant
 
     @abc.abstractmethod
     def _settings_for(self, priors: Priors) -> Settings:

@@ -26,6 +26,7 @@ def layered_neighbors(points: Points, count: int) -> np.ndarray:
     placed = points.coords - points.coords.min(axis=0)
     placed[:, 0] += apart * moment
     width = min(count, math.ceil(math.sqrt(2 * _RANKS_PER_STEP * count)) + 3)
+    width = count if count >= len(moment) - 1 else width  # Whole sets make the process exact.
     sets, scores = np.full((len(moment), count), -1), np.full((len(moment), count), np.inf)
     tree, rows = KDTree(placed, balanced_tree=False), np.arange(len(moment))
     for lag in range(count + 1):
