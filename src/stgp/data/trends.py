@@ -1,4 +1,4 @@
-"""Smooth trends that a gappy network's stations share, after Fuentes, Guttorp and Sampson (2006)."""
+"""Smooth trends that a gappy network shares, after Fuentes, Guttorp and Sampson (2006)."""
 
 from typing import NamedTuple
 

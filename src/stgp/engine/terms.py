@@ -93,7 +93,9 @@ class Term:
     def __mul__(self, other: PerRow) -> "Term":
         factor = self._factor(other)
         weights = {name: weight * factor for name, weight in self.weights.items()}
-        return Term(self.rows, self.parts, weights, self.known * factor)
+        # A product with 0 would make the mean seem to depend on the weight's parameters.
+        is_zero = isinstance(self.known, float) and self.known == 0
+        return Term(self.rows, self.parts, weights, 0.0 if is_zero else self.known * factor)
 
     def __truediv__(self, other: PerRow) -> "Term":
         return self * (1 / self._factor(other))

@@ -64,7 +64,7 @@ def attributes_of(
 def side_by_side(
     table: pd.DataFrame, axes: Axes, values: pd.DataFrame, attributes: Attributes
 ) -> tuple[pd.DataFrame, Axes, pd.DataFrame, Attributes]:
-    """Turn the arguments of `to_dataset` into a row for each point, with each pollutant's columns."""
+    """Give `to_dataset` a row for each point, with columns for each pollutant."""
     names = [*axes.coords, *filter(table.__contains__, [axes.time]), axes.pollutant]
     remedy = "Keep one row for each pollutant, place and time, or write summary() as a table."
     refuse_rows(table[axes.pollutant], table.duplicated(names), "repeats a point", remedy)

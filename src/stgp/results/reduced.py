@@ -44,7 +44,7 @@ class Reduction(abc.ABC):
 
 
 class ByGroup(Reduction):
-    """A statistic of each group of rows. Those of a `joint` group, which may be wider, are joint."""
+    """A statistic of each group of rows. A wider `joint` group is drawn together."""
 
     def __init__(
         self,

@@ -72,7 +72,7 @@ class Joined:
     @property
     def axes(self) -> Axes:
         space, clock = self.encoder.space, self.encoder.clock
-        time, pollutants = clock and clock.column, self.encoder.pollutants
+        time, pollutants = None if clock is None else clock.column, self.encoder.pollutants
         return Axes(space.columns, time, space.lonlat, pollutants and pollutants.column)
 
     @property

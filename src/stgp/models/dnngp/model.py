@@ -46,7 +46,8 @@ class DNNGP(KernelModel):
     kernel
         The covariance; parameters left at None are estimated. For stations with repeated readings
         the default is ``Gneiting() + Exponential(name="static") + StationEffect()``, for other
-        space-time data ``Gneiting()``, and for spatial data ``Exponential()``.
+        space-time data ``Gneiting()``, and for spatial data ``Exponential()``. A large network's
+        readings may add a local field and noise by station, by a rule that the fit prints.
     neighbors
         How many points each point is conditioned on. At n - 1 the process is exact.
     neighbor_sets

@@ -1,0 +1,118 @@
+"""Candidates for the default, on training rows alone: python benchmarks/defaults.py FOLDER
+
+Each is fitted at its mode. Each training station is then predicted from the others by dense
+algebra, in stretches of about 2,000 rows that share their levels. Scores are of square roots.
+"""
+
+import sys
+import warnings
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+from common import print_table
+from scipy.linalg import block_diag
+from scipy.spatial.distance import cdist
+
+import stgp
+from stgp.engine.blocks import EVERY_ROW
+from stgp.engine.readings import Readings
+from stgp.kernels import Exponential, Gneiting, StationEffect, TemporalExponential, TemporalPeriodic
+from stgp.results.arviz import arrays_of
+from stgp.workflow.trained import trained_of, tree_of
+
+DATA_SETS = {
+    "de_pm10_2005.csv": ("pm10 ~ 1", ("x_m", "y_m"), "date"),
+    "ny_ozone.csv": ("ozone ~ max_temp + wind + humidity", ("lon", "lat"), "date"),
+    "beijing_hourly.csv.gz": ("pm25 ~ 1", ("lon", "lat"), "time"),
+}
+PLAIN = Gneiting() + Exponential(name="static") + StationEffect()
+STRETCH = 2000
+
+
+def scaled_by(columns):
+    """The field's sd, and the noise's, are log-linear in some columns."""
+
+    def program(data):
+        slopes = numpyro.sample("slopes", dist.Normal(0, 0.5).expand([len(columns)]).to_event())
+        size = jnp.exp(slopes @ jnp.stack([data[name] for name in columns]))
+        levels = data.process("levels", Exponential(name="static") + StationEffect())
+        nugget = data.positive("nugget", data.scales.variance / 10)
+        data.observe_gaussian(size * data.process("field", Gneiting()) + levels, nugget * size**2)
+
+    return {"program": program, "columns": columns, "solver": "vecchia"}
+
+
+CANDIDATES = {
+    "The plain kernel": {"kernel": PLAIN},
+    "The default": {},
+    "With the local field forced": {"priors": {"local_variance": dist.LogNormal(-3.5, 2.0)}},
+    "A level that all places share": {"kernel": PLAIN + TemporalExponential(name="shared")},
+    "A daily cycle": {"kernel": PLAIN + Exponential(name="cycle") * TemporalPeriodic(1.0)},
+    "Variance by day": scaled_by(["spread"]),
+    "Variance by region": scaled_by(["east", "north"]),
+}
+
+
+def held_out_errors(fit):
+    form, posterior = trained_of(fit).form, arrays_of(tree_of(fit), "posterior")
+    readings = Readings.at(form.inputs, {name: array[0, 0] for name, array in posterior.items()})
+    (coords, times), y, count = form.points, np.asarray(readings.y), readings.rows
+    sites, site = np.unique(coords, axis=0, return_inverse=True)
+    steps, moment = np.unique(times, return_inverse=True)
+    ticks = np.rint(times / (step := np.diff(steps).min())).astype(int)
+    stretch = (np.cumsum(np.bincount(moment)) * np.ceil(count / STRETCH) // (count + 1))[moment]
+    lags = step * np.arange(pd.Series(ticks).groupby(stretch).agg(np.ptp).max() + 1)
+    tables = [np.asarray(k(cdist(sites, sites)[..., None], lags)) for k, _ in readings.fields]
+    vague = 30 * form.table.design / np.sqrt(np.mean(form.table.design**2, axis=0))
+    effects = np.hstack([vague, *(own.columns(EVERY_ROW) for own in readings.blocks().values())])
+    solved, own = np.zeros((count, effects.shape[1] + 1)), [[] for _ in sites]
+    for rows in pd.Series(stretch).groupby(stretch).indices.values():
+        matrix = np.diag(np.full(count, readings.noise)[rows])
+        at = site[rows, None], site[rows], abs(ticks[rows, None] - ticks[rows])
+        for table, (_, weight) in zip(tables, readings.fields, strict=True):
+            matrix += table[at] * np.outer(*[np.full(count, weight)[rows]] * 2)
+        precision = np.linalg.inv(matrix)
+        solved[rows] = precision @ np.column_stack([y[rows], effects[rows]])
+        for one in np.unique(site[rows]):
+            here = site[rows] == one
+            own[one].append((rows[here], precision[np.ix_(here, here)]))
+    middle = np.linalg.inv(np.eye(effects.shape[1]) + effects.T @ solved[:, 1:])
+    scores, errors = solved[:, 0] - solved[:, 1:] @ middle @ (effects.T @ solved[:, 0]), 0 * y
+    for parts in own:
+        rows, blocks = np.concatenate([r for r, _ in parts]), [block for _, block in parts]
+        precision = block_diag(*blocks) - solved[rows, 1:] @ middle @ solved[rows, 1:].T
+        errors[rows] = np.linalg.solve(precision, scores[rows])
+    return errors
+
+
+def training_rows(path, response, coords, time):
+    """`spread` is the log sd of each time's readings about their stations' means."""
+    table = pd.read_csv(path).query("holdout == 0").dropna(subset=response)
+    root = np.sqrt(table[response])
+    anomalies = root - root.groupby(table["station"]).transform("mean")
+    sd = anomalies.groupby(table[time]).transform("std")
+    east, north = ((table[name] - table[name].mean()) / table[name].std() for name in coords)
+    return table.assign(spread=np.log(sd / sd.median()).fillna(0.0), east=east, north=north)
+
+
+def main(folder):
+    warnings.simplefilter("ignore", stgp.ConvergenceWarning)  # Of second modes.
+    rows = {name: {"Candidate": name} for name in CANDIDATES}
+    for file, (formula, coords, time) in DATA_SETS.items():
+        table = training_rows(Path(folder, file), formula.split()[0], coords, time)
+        for name, own in CANDIDATES.items():
+            if name == "A daily cycle" and time == "date":
+                continue
+            kind = stgp.Variant if "program" in own else stgp.DNNGP
+            model = kind(formula, coords=coords, time=time, transform="sqrt", **own)
+            fit = model.fit(table, sampler="mode", chains=1, draws=2, progress=False)
+            rows[name][file] = f"{np.sqrt(np.mean(held_out_errors(fit) ** 2)):.4f}"
+    print_table(list(rows.values()))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
