@@ -59,12 +59,12 @@ def germany(folder):
     return folds("de_pm10_2005.csv", model, folder, by="stations")
 
 
-def mesa(folder):
-    return folds("mesa_nox.csv.gz", stgp.TrendBasis(**MESA, **PLANE), folder, refit=True)
+def mesa(folder, **own):
+    return folds("mesa_nox.csv.gz", stgp.TrendBasis(**MESA, **PLANE, **own), folder, refit=True)
 
 
 def europe(folder):
-    formula = "pm10 ~ vary(altitude, over='space-time') + (1 | country)"
+    formula = "pm10 ~ vary(altitude, over='space-time')"
     model = stgp.Downscaler(formula, **PLANE, transform="sqrt", proxy="emep")
     return folds("eu_pm10_2005.csv.gz", model, folder, draws=400)
 
@@ -83,6 +83,7 @@ def default(name, formula, transform="sqrt", draws=DRAWS):
 CASES = {
     "germany": germany,
     "mesa": mesa,
+    "mesa-published": functools.partial(mesa, loadings="~ km_to_coast", noise="~ type"),
     "europe": europe,
     "southeast": southeast,
     "beijing": functools.partial(beijing, joint=True),
