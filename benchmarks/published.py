@@ -1,7 +1,7 @@
 """Score models beside published figures: python benchmarks/published.py FOLDER [CASE ...]
 
 Each case fits all its training rows with default settings, which gives the time, and then scores
-the folds or the hold-out of its file. "default-..." cases hold the DNNGP at its mode.
+the folds or the hold-out of its file. "default-..." and "...-mode" cases stop at the mode.
 """
 
 import argparse
@@ -51,7 +51,7 @@ def beijing(folder, *, joint, options=None):
     held = (table["holdout"] == 1) & (table["pollutant"] == "pm25")
     kind = functools.partial(stgp.MultiPollutant, pollutant="pollutant") if joint else stgp.DNNGP
     fit, checks = timed(kind("value ~ 1", **BEIJING), table[~held], **options or {})
-    return fit.predict(table[held], draws=DRAWS).score(table[held]["value"]), checks
+    return fit.predict(table[held], draws=500).score(table[held]["value"]), checks
 
 
 def germany(folder):
@@ -63,10 +63,10 @@ def mesa(folder, **own):
     return folds("mesa_nox.csv.gz", stgp.TrendBasis(**MESA, **PLANE, **own), folder, refit=True)
 
 
-def europe(folder):
+def europe(folder, options=None):
     formula = "pm10 ~ vary(altitude, over='space-time')"
     model = stgp.Downscaler(formula, **PLANE, transform="sqrt", proxy="emep")
-    return folds("eu_pm10_2005.csv.gz", model, folder, draws=400)
+    return folds("eu_pm10_2005.csv.gz", model, folder, options=options, draws=200)
 
 
 def southeast(folder):
@@ -85,11 +85,12 @@ CASES = {
     "mesa": mesa,
     "mesa-published": functools.partial(mesa, loadings="~ km_to_coast", noise="~ type"),
     "europe": europe,
+    "europe-mode": functools.partial(europe, options=MODE),
     "southeast": southeast,
     "beijing": functools.partial(beijing, joint=True),
-    "beijing-alone": functools.partial(beijing, joint=False),
+    "beijing-mode": functools.partial(beijing, joint=True, options=MODE),
     "default-mesa": default("mesa_nox.csv.gz", **MESA),
-    "default-europe": default("eu_pm10_2005.csv.gz", "pm10 ~ np.sqrt(emep) + altitude", draws=400),
+    "default-europe": default("eu_pm10_2005.csv.gz", "pm10 ~ np.sqrt(emep) + altitude", draws=200),
     "default-southeast": default(
         "southeast_pm25.csv.gz", "pm25 ~ aod + np.sqrt(cmaq) + tmp + wind + elevation + forestcover"
     ),

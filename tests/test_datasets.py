@@ -41,7 +41,8 @@ def test_tables_match_the_prepared_files(name, shared_data, server, monkeypatch)
     assert table.attrs["credit"]
     assert not server.asked
     for column in table.select_dtypes(["number", "bool"]):
-        np.testing.assert_allclose(table[column] * 1.0, expected[column], rtol=1e-5, atol=1e-5)
+        rounding = 5e-5 if column == "emep" else 1e-5  # The file gives that four decimals.
+        np.testing.assert_allclose(table[column] * 1.0, expected[column], 1e-5, rounding)
     for column in {"station", "site", "country", "type"} & {*table}:
         assert table[column].astype(str).tolist() == expected[column].astype(str).tolist()
     if name == "ny_grid":
