@@ -221,9 +221,7 @@ def test_a_pollutant_that_was_not_fitted_is_refused(fit):
 def test_it_finds_the_correlations_and_borrows_from_the_other_pollutants(tmp_path):
     table = long_table(10, 50, share=0.8)
     held = (table["gas"] == "pm") & (table["site"] < 3)
-    priors = {f"nugget_{name}": 0.02 for name in TRANSFORM} | {"static_space_decay": 5.0}
-    priors |= {"regional_space_decay": 0.5, "local_space_decay": 20.0}
-    fit = model(neighbors=15, priors=priors).fit(table[~held], chains=2, target_ess=100, **QUIET)
+    fit = model(neighbors=15).fit(table[~held], **QUIET)
     assert fit.converged
     found = fit.summary(0.999)
     for pair, truth in {"co, no2": -0.6, "co, pm": 0.8, "no2, pm": -0.48}.items():
