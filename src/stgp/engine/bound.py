@@ -201,7 +201,7 @@ class Bound:
 
     @property
     def neighbors(self) -> int:
-        """Layered sets need fewer than the most correlated do, for a better likelihood."""
+        """Layered sets get fewer, which pays for the local field's further parameters."""
         asked = self.settings.neighbors
         is_fewer = self.turns_to_layers and asked < self.network.rows - 1
         return math.ceil(_LAYERED_SHARE * asked) if is_fewer else asked
