@@ -149,13 +149,14 @@ def eu_pm10_2005() -> pd.DataFrame:
     raw = _read_r("eu_pm10_2005")["EU_RB_2005"]
     stations, places = raw.sp.data, np.asarray(raw.sp.coords) / 1000
     names = stations.index.to_numpy(str)
-    leaders = np.argmax(np.linalg.norm(places[:, None] - places, axis=2) < 0.1, axis=1)
+    near = np.linalg.norm(places[:, None] - places, axis=2) < 0.1
+    sites = np.array([min(names[own]) for own in near])
     rows = np.flatnonzero(raw.data["PM10"].notna())
     day, site = np.divmod(rows, len(names))
     return _table(
         "eu_pm10_2005",
         station=names[site],
-        site=names[leaders[site]],
+        site=sites[site],
         x_km=places[site, 0],
         y_km=places[site, 1],
         date=pd.Timestamp("2005-01-01") + pd.to_timedelta(day, "D"),
