@@ -150,7 +150,8 @@ def eu_pm10_2005() -> pd.DataFrame:
     stations, places = raw.sp.data, np.asarray(raw.sp.coords) / 1000
     names = stations.index.to_numpy(str)
     near = np.linalg.norm(places[:, None] - places, axis=2) < 0.1
-    sites = np.array([min(names[own]) for own in near])
+    codes = stations["station_european_code"].to_numpy(str)
+    sites = np.array([min(codes[own]) for own in near])
     rows = np.flatnonzero(raw.data["PM10"].notna())
     day, site = np.divmod(rows, len(names))
     return _table(
