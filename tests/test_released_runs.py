@@ -53,3 +53,14 @@ def test_a_killed_run_and_a_finished_fit_go_on_with_the_same_density(name, tmp_p
         error = summary["sd"] * (4 / np.sqrt(summary["ess_bulk"]))
         assert (abs(moments(fit)["mean"] - summary["mean"]) < error).all()
     assert np.isfinite(extended.predict(table(name)[:3], kind="latent", **FEW).draws).all()
+
+
+def test_a_papers_variant_saves_the_arguments_that_its_checkpoints_have():
+    variant = stgp.DNNGP("v ~ 1", coords=("x", "y"), time="t").as_variant()
+    assert variant._saved_arguments()["inherited"] == {
+        "solvers": ("vecchia",),
+        "neighbor_sets": "auto",
+        "sphere": True,
+        "daily": False,
+        "mixture": False,
+    }

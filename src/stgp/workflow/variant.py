@@ -29,7 +29,8 @@ Program = Callable[[VariantData], object]
 Priors = Mapping[str, Distribution | float]
 
 # The settings that a variant inherits from a built-in model, and has no arguments for.
-_INHERITED = "solvers", "neighbor_sets", "sphere", "daily", "mixture", "hamiltonian", "alternates"
+_INHERITED = "solvers", "neighbor_sets", "sphere", "daily", "mixture"
+_INHERITED_IF_SET = "hamiltonian", "alternates"  # A checkpoint resumes only with equal arguments.
 
 
 class Variant(Reviewed):
@@ -169,7 +170,7 @@ class Variant(Reviewed):
 
     def _form(self, encoder: Encoder, choices: Choices | None = None) -> ProgramForm:
         settings = self._settings._replace(priors=with_stand_ins(self._priors), **self._inherited)
-        if "hamiltonian" not in self._inherited:  # Up to format 8, False left it to the weights.
+        if "hamiltonian" not in self._inherited:  # False then leaves it to the weights.
             settings = settings._replace(mixture=settings.mixture or None)
         return ProgramForm(encoder, settings, choices)
 
@@ -198,6 +199,8 @@ class ProgramModel(Reviewed):
         if self._weighting is not None:
             shared["covariates"] = self._weighting.text[len(self._formula.response) + 2 :].strip()
         inherited = {name: getattr(settings, name) for name in _INHERITED}
+        inherited["mixture"] = bool(settings.mixture)
+        inherited |= {name: True for name in _INHERITED_IF_SET if getattr(settings, name)}
         inherited |= {"taper": settings.taper} if settings.taper and self._formula.special else {}
         variant = Variant._restore(shared | {"inherited": inherited, "long": self._long})
         variant._learns_readings = self._learns_readings
