@@ -64,7 +64,7 @@ def mesa(folder, **own):
 
 
 def europe(folder, options=None):
-    formula = "pm10 ~ vary(altitude, over='space-time')"
+    formula = "pm10 ~ vary(altitude, over='space-time') + (1 | country)"
     model = stgp.Downscaler(formula, **PLANE, transform="sqrt", proxy="emep")
     return folds("eu_pm10_2005.csv.gz", model, folder, options=options, draws=200)
 

@@ -6,7 +6,7 @@ draw in any dimension. Metropolis's rule makes the chain exact.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +21,7 @@ from stgp.inference.runner import CompiledChains, Record, join
 from stgp.inference.target import Target
 
 _ANGLE = 1.8  # Of a trajectory. At pi / 2, a normal posterior's draws are independent.
-_ACCEPTANCE = 0.85
+_ACCEPTANCE, _LEAST_ACCEPTANCE = 0.85, 0.8
 _FIRST_SIZE, _MAX_STEPS = 0.3, 64
 _WINDOW = 5  # Draws per chain between changes of tuning.
 _MIN_WINDOWS, _MAX_WINDOWS = 24, 80
@@ -107,9 +107,22 @@ def warm_up(chains: CompiledChains, laplace: Laplace, tick: Callable[[int], Any]
         moving = np.ptp(recent.tuning[0], axis=1).all()
         tuned = moving and recent.stats["acceptance_rate"].mean() > _ACCEPTANCE - 0.15
         if tuned and window >= max(least, chains.settings.steps**2 / 2 / _WINDOW):
-            return
+            break
     if not moving:
         raise FloatingPointError("A chain accepted nothing in warm-up. Try tighter priors.")
+    steps = enough_steps(int(chains.settings.steps), recent.stats)
+    chains.settings = chains.settings._replace(steps=np.array(steps))
+
+
+def enough_steps(steps: int, stats: Mapping[str, np.ndarray]) -> int:
+    """Add a step if so few were often refused.
+
+    The tuning meets its aim on average, by swinging between two numbers. With the lower one alone,
+    a chain can stick for long where the posterior is narrow.
+    """
+    accepted = stats["acceptance_rate"][stats["n_steps"] == steps]
+    is_short = accepted.size > 0 and accepted.mean() < _LEAST_ACCEPTANCE
+    return min(steps + int(is_short), _MAX_STEPS)
 
 
 def refit(laplace: Laplace, positions: np.ndarray, gradients: np.ndarray) -> Laplace:
