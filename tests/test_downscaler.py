@@ -11,6 +11,7 @@ from reference import assert_moments, condition, covariance, gneiting
 
 import stgp
 from stgp.data.trends import Trends
+from stgp.models import trend_basis
 from stgp.workflow.model import train
 
 PLACES = {"coords": ("x", "y"), "time": "day"}
@@ -62,6 +63,17 @@ def test_the_downscaler_is_its_equations(solver, monkeypatch):
     slopes = fit.effect("slope", new[["x", "y", "day"]], draws=3000, **QUIET).draws.to_numpy()
     assert_moments(slopes, 0.9 + shift, errors)
     assert fit.describe().loc[("slope", "sd of slope"), "median"] == pytest.approx(0.6**0.5)
+
+
+def test_a_downscalers_variant_keeps_the_mean_in_its_slope(tmp_path):
+    table, priors = network(5, 4)[0], FIXED | {"interaction": 0.5, "ctm": 7.0}
+    priors |= {"slope_static_variance": 1e-8, "slope_static_space_decay": 3.0}
+    priors |= {"slope_variance": 1e-8, "slope_space_decay": 1.0, "slope_time_decay": 0.4}
+    variant = stgp.Downscaler("v ~ 1", **PLACES, proxy="ctm", priors=priors).as_variant()
+    fit = variant.fit(table, chains=1, draws=8, sampler="mode", **QUIET)
+    fit.save(tmp_path / "fit.nc")
+    for one in (fit, stgp.load(tmp_path / "fit.nc", program=variant.program)):
+        np.testing.assert_allclose(one.effect("slope", draws=8, **QUIET).draws, 7.0, atol=0.01)
 
 
 def test_the_proxy_takes_the_responses_transform_unless_told_otherwise():
@@ -159,13 +171,15 @@ def test_too_little_for_trends_is_refused():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("refit", [True, False])
-def test_each_fold_finds_its_own_trends(refit, monkeypatch):
+@pytest.mark.parametrize("how", ["refit", "kept", "a user's own"])
+def test_each_fold_finds_its_own_trends(how, monkeypatch):
     table, seen, find = seasonal(12, 50)[0], set(), Trends.find
     monkeypatch.setattr(Trends, "find", lambda *a: (seen.add(len(a[0])), find(*a))[1])
     table = table.assign(fold=(table["site"] // 2).where(table["site"] < 4))
-    own = {"by": "fold", "refit": refit, "fit_options": {"sampler": "mode"}, "draws": 200}
+    own = {"by": "fold", "refit": how == "refit", "fit_options": {"sampler": "mode"}, "draws": 200}
     model = stgp.TrendBasis("v ~ land", **PLACES)
+    if how == "a user's own":
+        model = stgp.Variant("v ~ land", **PLACES, program=trend_basis.program)
     found = stgp.evaluation.cross_validate(model, table, **own, **QUIET)
     assert seen == {len(table), *(int((table["fold"] != k).sum()) for k in (0, 1))}
     assert np.mean((found["mean"] - found["observed"]) ** 2) < 0.25 * found["observed"].var()

@@ -16,7 +16,7 @@ import stgp
 from stgp.engine import reporting, search
 from stgp.engine.form import ProgramForm
 from stgp.inference.diagnostics import describe_modes, import_arviz
-from stgp.inference.hamiltonian import refit
+from stgp.inference.hamiltonian import enough_steps, refit
 from stgp.inference.mode import Laplace
 from stgp.kernels import Exponential, Mixture, TemporalExponential
 from stgp.results.arviz import arrays_of
@@ -212,6 +212,13 @@ def test_gradients_recover_a_normal_posterior():
     )
     np.testing.assert_allclose(center, normal.mean, atol=1e-3)
     np.testing.assert_allclose(root @ root.T, normal.cov, rtol=0.01)
+
+
+def test_a_step_is_added_if_so_few_were_often_refused():
+    seen = {"n_steps": np.array([[2, 3, 2, 3]]), "acceptance_rate": np.array([[0.6, 1, 0.8, 1]])}
+    assert [enough_steps(steps, seen) for steps in (2, 3, 4)] == [3, 3, 4]
+    seen = {"n_steps": np.array([[64]]), "acceptance_rate": np.array([[0.1]])}
+    assert enough_steps(64, seen) == 64
 
 
 def dnngp(kind=stgp.DNNGP, **settings):

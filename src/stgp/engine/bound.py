@@ -64,6 +64,8 @@ class Bound:
         Those of each of its groups.
     subsets
         The rows that its steps have marked.
+    learns_readings
+        Whether it has just found terms from the readings, so that each fold needs its own.
     """
 
     setting: Setting
@@ -85,6 +87,7 @@ class Bound:
             encoder.space, may_curve = plane, False
             surveyor, structure = self._survey()
         self.structure, self.labels, self.subsets = structure, surveyor.labels, surveyor.subsets
+        self.learns_readings = bool(surveyor.from_readings - {LEARNED})
         self.choices: Choices = {**self._saved, "sphere": may_curve, "learned": surveyor.learned}
         self.choices |= {"solver": structure.choice.solver, "levels": structure.choice.levels}
         self.choices |= methods

@@ -66,7 +66,8 @@ class LeavingOut:
         """Forget some rows, and draw the effects again at central parameters, if that is enough."""
         model = self._model
         has_noise = model.settings.priors.get("nugget") != 0
-        if not (has_noise and self._has_plain_mean()) or model.solver == KRONECKER:
+        needs_fit = model.solver == KRONECKER or model.learns_readings
+        if needs_fit or not (has_noise and self._has_plain_mean()):
             return None
         choices = {k: v for k, v in model.choices.items() if k not in ("sites", "fingerprint")}
         if (marked := model.subsets.get("linearization_point")) is not None:

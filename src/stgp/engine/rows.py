@@ -1,7 +1,7 @@
 """A table as a program's NumPy functions see it, and the readings that its rows make up."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +38,7 @@ class TableRows:
     _encoder: Encoder
     _priors: Mapping[str, Prior]
     _is_noisy: bool = True  # Whether the columns that set the noise are there, and matter.
+    _on_reading: Callable[[], object] = bool  # It is told when a function asks for the readings.
 
     def design(self) -> np.ndarray:
         """Return the formula's columns (rows, p), in a function of `learn`."""
@@ -46,6 +47,7 @@ class TableRows:
     def residuals(self) -> np.ndarray:
         """Return what least squares leaves of the transformed readings, in one of `learn`."""
         encoder = self._training()
+        self._on_reading()
         return least_squares_residuals(encoder.design.matrix, encoder.y - encoder.offset)
 
     def pollutants(self) -> tuple[list[str], np.ndarray]:

@@ -86,11 +86,13 @@ class Surveyor:
     index: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     labels: dict[str, pd.Index] = dataclasses.field(default_factory=dict)
     subsets: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    from_readings: set[str] = dataclasses.field(default_factory=set)  # Names among `learned`.
 
     def learn(self, name: str, function: OfRows) -> object:
         if name in self.learned:
             raise ValueError(f"The program learns {name!r} twice. Choose another name.")
-        found = self.saved[name] if name in self.saved else _call(function, self.rows)
+        rows = dataclasses.replace(self.rows, _on_reading=lambda: self.from_readings.add(name))
+        found = self.saved[name] if name in self.saved else _call(function, rows)
         self.learned[name] = copy.deepcopy(found)  # The user's own list may change later.
         return self.learned[name]
 

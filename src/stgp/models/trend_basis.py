@@ -114,7 +114,6 @@ class TrendBasis(ProgramModel):
         else:
             check_whole("trends", trends, 1)
             self._trends = int(trends)  # type: ignore[arg-type]
-            self._learns_readings = True
         if loadings is not None:
             self._weighting = weighting_formula(self._formula, loadings, "loadings")
         check_neighbors(neighbors)

@@ -29,7 +29,6 @@ class Recipe(Protocol):
     _name: str
     _priors: dict[str, Prior]
     _slopes: Mapping[str, str]
-    _learns_readings: bool
 
     def _form(self, encoder: Encoder, choices: Choices | None = None) -> Form: ...
 
@@ -148,5 +147,6 @@ class Joined:
             "legacy": self.encoder.legacy,
             "terms": self.encoder.design.names,
             "term_sizes": self.encoder.design.sizes().tolist(),
+            "slopes": dict(self.slopes),
         }
         return settings, self.encoder.table

@@ -47,7 +47,6 @@ class Model(abc.ABC):
     _label_columns: tuple[str, ...] = ()
     _has_hmc = False
     _weighting: Formula | None = None  # The covariates of the covariance.
-    _learns_readings = False  # Whether its terms come from them, so that each fold needs its own.
     _long: LongTable | None = None  # If the table has several pollutants.
     _slopes: Mapping[str, str] = MappingProxyType({})  # The term about which a process varies.
 

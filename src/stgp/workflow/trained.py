@@ -81,7 +81,7 @@ class Trained(Joined):
         self, dropped: np.ndarray, posterior: Draws, key: jax.Array
     ) -> tuple["Trained", dict[str, np.ndarray]] | None:
         """Forget some rows but keep the covariance parameters, if that needs no new fit."""
-        if (leaving_out := self.form.leaving_out) is None or self.model._learns_readings:
+        if (leaving_out := self.form.leaving_out) is None:
             return None
         self.recheck()
         found = leaving_out.without(dropped, posterior, key, self.model._form)
