@@ -53,11 +53,13 @@ def run_cold(script, *arguments, limit=None, env=None, cache=None):
 
 
 def checked_out(commit, output):
-    """Return an environment in which Python imports that commit's source."""
+    """Return an environment in which Python imports that commit's source, and any native core."""
     (place := Path(output, commit).resolve()).mkdir(exist_ok=True)
     command, root = ["git", "archive", commit, "src"], Path(__file__).parents[1]
     archive = subprocess.run(command, check=True, stdout=subprocess.PIPE, cwd=root).stdout
     subprocess.run(["tar", "-x"], check=True, input=archive, cwd=place)
+    if (build := place / "src/stgp/solvers/native/build.py").exists():
+        subprocess.run([sys.executable, build], check=True)
     return os.environ | {"PYTHONPATH": str(place / "src")}
 
 

@@ -57,7 +57,8 @@ CANDIDATES = {
 }
 
 
-def held_out_errors(fit):
+def held_out(fit):
+    """Return each reading's error from the other stations, and its variance without the noise."""
     form, posterior = trained_of(fit).form, arrays_of(tree_of(fit), "posterior")
     readings = Readings.at(form.inputs, {name: array[0, 0] for name, array in posterior.items()})
     (coords, times), y, count = form.points, np.asarray(readings.y), readings.rows
@@ -82,11 +83,13 @@ def held_out_errors(fit):
             own[one].append((rows[here], precision[np.ix_(here, here)]))
     middle = np.linalg.inv(np.eye(effects.shape[1]) + effects.T @ solved[:, 1:])
     scores, errors = solved[:, 0] - solved[:, 1:] @ middle @ (effects.T @ solved[:, 0]), 0 * y
+    variances = -np.full(count, readings.noise)
     for parts in own:
         rows, blocks = np.concatenate([r for r, _ in parts]), [block for _, block in parts]
         precision = block_diag(*blocks) - solved[rows, 1:] @ middle @ solved[rows, 1:].T
         errors[rows] = np.linalg.solve(precision, scores[rows])
-    return errors
+        variances[rows] += np.diag(np.linalg.inv(precision))
+    return errors, variances
 
 
 def training_rows(path, response, coords, time):
@@ -110,7 +113,7 @@ def main(folder):
             kind = stgp.Variant if "program" in own else stgp.DNNGP
             model = kind(formula, coords=coords, time=time, transform="sqrt", **own)
             fit = model.fit(table, sampler="mode", chains=1, draws=2, progress=False)
-            rows[name][file] = f"{np.sqrt(np.mean(held_out_errors(fit) ** 2)):.4f}"
+            rows[name][file] = f"{np.sqrt(np.mean(held_out(fit)[0] ** 2)):.4f}"
     print_table(list(rows.values()))
 
 

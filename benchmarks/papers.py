@@ -16,15 +16,19 @@ from common import checked_out, describe_fit, peak_gigabytes, print_table, run_c
 STARTED = time.perf_counter()
 
 
-def latent_germany(folder):
+def default_germany(folder, **own):
     import pandas as pd
 
     import stgp
 
     table = pd.read_csv(folder / "de_pm10_2005.csv")
     places = {"coords": ("x_m", "y_m"), "time": "date", "transform": "sqrt"}
-    model = stgp.DNNGP("pm10 ~ 1", **places, latent=True, neighbor_sets="adaptive", neighbors=16)
-    return model, table[table["holdout"] == 0], {"target_ess": 100}
+    return stgp.DNNGP("pm10 ~ 1", **places, **own), table[table["holdout"] == 0], {}
+
+
+def latent_germany(folder):
+    own = {"latent": True, "neighbor_sets": "adaptive", "neighbors": 16}
+    return *default_germany(folder, **own)[:2], {"target_ess": 100}
 
 
 def latent_simulation(_):
@@ -62,9 +66,10 @@ def mixture(_):
     return *mixture.simulate(5)[:2], {}
 
 
+_GERMAN = default_germany, latent_germany
 CASES = {
     case.__name__: case
-    for case in (latent_germany, latent_simulation, rural_urban, multi_source, cube, mixture)
+    for case in (*_GERMAN, latent_simulation, rural_urban, multi_source, cube, mixture)
 }
 
 

@@ -1,7 +1,8 @@
 """Score models beside published figures: python benchmarks/published.py FOLDER [CASE ...]
 
 Each case fits all its training rows with default settings, which gives the time, and then scores
-the folds or the hold-out of its file. "default-..." and "...-mode" cases stop at the mode.
+the folds or the hold-out of its file. "default-..." and "...-mode" cases stop at the mode, and
+"...-time" cases score nothing.
 """
 
 import argparse
@@ -9,13 +10,20 @@ import functools
 import time
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from common import describe_fit, print_table
+from defaults import held_out
+from scipy.stats import norm
 
 import stgp
+from stgp.results import scores
+from stgp.results.readings import Readings
+from stgp.workflow.trained import trained_of
 
 PLANE = {"coords": ("x_km", "y_km"), "time": "date"}
 MESA = {"formula": "nox ~ log10_m_to_a1 + pop_2km + km_to_coast + caline", "transform": "log"}
+GERMANY = {"formula": "pm10 ~ 1", "coords": ("x_m", "y_m"), "time": "date", "transform": "sqrt"}
 BEIJING = {"coords": ("lon", "lat"), "time": "time", "transform": "sqrt"}
 DRAWS, MODE = 1000, {"sampler": "mode"}
 
@@ -55,18 +63,31 @@ def beijing(folder, *, joint, options=None):
 
 
 def germany(folder):
-    model = stgp.DNNGP("pm10 ~ 1", coords=("x_m", "y_m"), time="date", transform="sqrt")
-    return folds("de_pm10_2005.csv", model, folder, by="stations")
+    return folds("de_pm10_2005.csv", stgp.DNNGP(**GERMANY), folder, by="stations")
+
+
+def germany_dense(folder):
+    """At the mode, by dense algebra. Even quantiles stand for draws, so no seed moves the score."""
+    table = pd.read_csv(folder / "de_pm10_2005.csv")
+    fit, y = stgp.DNNGP(**GERMANY).fit(table, **MODE), table["pm10"].to_numpy()
+    errors, variances = held_out(fit)
+    sd = np.sqrt(variances + fit.summary().loc["nugget", "mean"])  # A new place's noise.
+    draws = (np.sqrt(y) - errors + sd * norm.ppf((np.arange(DRAWS)[:, None] + 0.5) / DRAWS)) ** 2
+    readings = Readings.of_training(trained_of(fit).encoder)
+    rows = scores.by_row(draws, readings, 0.95, scores.tie_breakers(len(y)))
+    return scores.overall(pd.DataFrame(rows)), {}
 
 
 def mesa(folder, **own):
     return folds("mesa_nox.csv.gz", stgp.TrendBasis(**MESA, **PLANE, **own), folder, refit=True)
 
 
-def europe(folder, options=None):
-    formula = "pm10 ~ vary(altitude, over='space-time') + (1 | country)"
-    model = stgp.Downscaler(formula, **PLANE, transform="sqrt", proxy="emep")
-    return folds("eu_pm10_2005.csv.gz", model, folder, options=options, draws=200)
+def europe(folder, terms="vary(altitude, over='space-time') + (1 | country)", *, scored=False):
+    """Its folds are slow, so they are scored at the mode alone."""
+    model = stgp.Downscaler(f"pm10 ~ {terms}", **PLANE, transform="sqrt", proxy="emep")
+    if scored:
+        return folds("eu_pm10_2005.csv.gz", model, folder, options=MODE, draws=200)
+    return {}, timed(model, pd.read_csv(folder / "eu_pm10_2005.csv.gz"))[1]
 
 
 def southeast(folder):
@@ -82,10 +103,12 @@ def default(name, formula, transform="sqrt", draws=DRAWS):
 
 CASES = {
     "germany": germany,
+    "germany-dense": germany_dense,
     "mesa": mesa,
     "mesa-published": functools.partial(mesa, loadings="~ km_to_coast", noise="~ type"),
-    "europe": europe,
-    "europe-mode": functools.partial(europe, options=MODE),
+    "europe-mode": functools.partial(europe, scored=True),
+    "europe-time": europe,
+    "europe-plain-time": functools.partial(europe, terms="altitude"),
     "southeast": southeast,
     "beijing": functools.partial(beijing, joint=True),
     "beijing-mode": functools.partial(beijing, joint=True, options=MODE),
@@ -106,8 +129,9 @@ def main():
     if unknown := set(options.names) - set(CASES):
         parser.error(f"{min(unknown)} is not one of {list(CASES)}")
     for name in options.names:
-        started, (scores, checks) = time.perf_counter(), CASES[name](options.folder)
-        shown = {key: f"{scores[key.lower()]:.3f}" for key in ("RMSE", "CRPS", "Coverage")}
+        started, (found, checks) = time.perf_counter(), CASES[name](options.folder)
+        titles = (title for title in ("RMSE", "CRPS", "Coverage") if title.lower() in found)
+        shown = {title: f"{found[title.lower()]:.3f}" for title in titles}
         print_table(
             [{"Case": name, **shown, **checks, "All, s": round(time.perf_counter() - started)}]
         )
