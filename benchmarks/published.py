@@ -23,6 +23,12 @@ from stgp.workflow.trained import trained_of
 
 PLANE = {"coords": ("x_km", "y_km"), "time": "date"}
 MESA = {"formula": "nox ~ log10_m_to_a1 + pop_2km + km_to_coast + caline", "transform": "log"}
+MESA_PAPER = {  # Its residual field is independent in time, and stations have no level of their own.
+    "loadings": "~ km_to_coast",
+    "noise": "~ type",
+    "priors": {"time_decay": 10, "local_time_decay": 1}
+    | dict.fromkeys(["station_variance", "local_variance", "drift_variance"], 0),
+}
 GERMANY = {"formula": "pm10 ~ 1", "coords": ("x_m", "y_m"), "time": "date", "transform": "sqrt"}
 BEIJING = {"coords": ("lon", "lat"), "time": "time", "transform": "sqrt"}
 DRAWS, MODE = 1000, {"sampler": "mode"}
@@ -105,7 +111,7 @@ CASES = {
     "germany": germany,
     "germany-dense": germany_dense,
     "mesa": mesa,
-    "mesa-published": functools.partial(mesa, loadings="~ km_to_coast", noise="~ type"),
+    "mesa-published": functools.partial(mesa, **MESA_PAPER),
     "europe-mode": functools.partial(europe, scored=True),
     "europe-time": europe,
     "europe-plain-time": functools.partial(europe, terms="altitude"),
