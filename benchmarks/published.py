@@ -42,16 +42,7 @@ def timed(model, table, **options):
 
 def folds(name, model, folder, *, refit=False, options=None, by="fold", draws=DRAWS):
     table, options = pd.read_csv(folder / name), options or {}
-    checks = timed(model, table)[1] if refit else {}
-    if not refit:  # The fit to all rows is the one that cross-validation makes.
-        fit = model.fit
-
-        def noted(data, **own):
-            started, found = time.perf_counter(), fit(data, **own)
-            checks.update({} if options else describe_fit(found, time.perf_counter() - started))
-            return found
-
-        model.fit = noted
+    checks = {} if options == MODE else timed(model, table)[1]
     own = {"by": by, "folds": None, "refit": refit, "draws": draws, "fit_options": options}
     result = stgp.evaluation.cross_validate(model, table, **own)
     return stgp.evaluation.compare({name: result}).iloc[0], checks
@@ -69,7 +60,9 @@ def beijing(folder, *, joint, options=None):
 
 
 def germany(folder):
-    return folds("de_pm10_2005.csv", stgp.DNNGP(**GERMANY), folder, by="stations")
+    """With 1,000 draws, the seed would move the RMSE by about 0.01."""
+    own = {"by": "stations", "options": {"draws": 1000}, "draws": 4000}
+    return folds("de_pm10_2005.csv", stgp.DNNGP(**GERMANY), folder, **own)
 
 
 def germany_dense(folder):
