@@ -23,7 +23,7 @@ from stgp.workflow.trained import trained_of
 
 PLANE = {"coords": ("x_km", "y_km"), "time": "date"}
 MESA = {"formula": "nox ~ log10_m_to_a1 + pop_2km + km_to_coast + caline", "transform": "log"}
-MESA_PAPER = {  # Its residual field is independent in time, and stations have no level of their own.
+MESA_PAPER = {  # Its residual field is independent in time, and no station has its own level.
     "loadings": "~ km_to_coast",
     "noise": "~ type",
     "priors": {"time_decay": 10, "local_time_decay": 1}

@@ -7,8 +7,9 @@ import xarray as xr
 from fixtures.networks import autoregression
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from reference import assert_moments, covariance, finite_differences
-from scipy.stats import norm
+from scipy.stats import norm, zscore
 
 import stgp
 from stgp.cli import main
@@ -179,6 +180,28 @@ def test_results_never_mix_pollutants(fit, tmp_path):
     with xr.open_dataset(tmp_path / "map.nc") as written:
         assert written["pm_mean"].sel(x=0.5, y=0.2).item() == on_grid.summary()["mean"][1, "pm"]
     assert {"regional", "local", "static"} < set(fit.describe().index.get_level_values(0))
+
+
+def test_figures_show_both_scales_and_name_their_pollutant(fit):
+    found, own = fit.summary()["mean"], {"max_distance": 0.6, "max_lag": 2}
+    drawn = stgp.plots.correlation_surface(fit, **own, ax=Figure().subplots()).collections[0]
+    shares, falls = [], []
+    for scale in ("regional", "local"):
+        shares.append(found.filter(like=f"{scale}_variance").mean())
+        falls.append(0.6 * found[f"{scale}_space_decay"] + 2 * found[f"{scale}_time_decay"])
+    expected = np.average(np.exp(-np.array(falls)), weights=shares)
+    assert drawn.get_array()[-1, -1] == pytest.approx(expected)
+    places = pd.DataFrame({"x": [0.1, 0.5], "y": [0.2, 0.7], "day": 2, "gas": "no2"})
+    figure = stgp.plots.maps(fit.predict(places, draws=20, **QUIET))
+    assert figure.axes[0].get_title() == "Mean no2"
+
+
+@pytest.mark.slow
+def test_a_check_advises_no_transform_that_is_refused():
+    table = long_table(8, 30, 1.0)
+    table["value"] = np.exp(1.5 * table.groupby("gas")["value"].transform(zscore))
+    fit = model(transform=None, neighbors=8).fit(table, sampler="mode", **QUIET)
+    assert "Use a stronger transform." in " ".join(str(fit.check(**QUIET)).split())
 
 
 def test_a_cohort_has_each_pollutant_at_each_lag(fit):

@@ -38,9 +38,9 @@ def _changing(
     return [(own, weight) for kernel, weight in found if (own := split_by_time(kernel)[0])]
 
 
-def _first_row(bound: Bound) -> Table:
-    row = jax.tree.map(lambda array: array[:1], bound.table._replace(reading=None))
-    return row._replace(covariates=0 * row.covariates)
+def _typical(bound: Bound, rows: np.ndarray | slice = slice(1)) -> Table:
+    table = jax.tree.map(lambda array: array[rows], bound.table._replace(reading=None))
+    return table._replace(covariates=0 * table.covariates)
 
 
 def site_draws(bound: Bound, posterior: Draws, chosen: np.ndarray) -> Draws:
@@ -49,19 +49,23 @@ def site_draws(bound: Bound, posterior: Draws, chosen: np.ndarray) -> Draws:
 
 
 def kernels_at(bound: Bound, posterior: Draws, chosen: np.ndarray) -> list[Kernel]:
-    """Return draws of the first kernel that changes with time, or of a mixture's whole."""
-    draws, row = site_draws(bound, posterior, chosen), _first_row(bound)
+    """Return draws of the first kernel that changes with time, or of a mixture's whole.
+
+    Several pollutants have their whole too, as a mean over them.
+    """
+    draws, rows, is_whole = site_draws(bound, posterior, chosen), _typical(bound), bound.is_mixture
+    if (pollutant := bound.rows.pollutant) is not None:
+        rows, is_whole = _typical(bound, np.unique(pollutant, return_index=True)[1]), True
     kernels = (
-        _kernel(bound.setting, row, one_draw(draws, i), bound.is_mixture)
-        for i in range(len(chosen))
+        _kernel(bound.setting, rows, one_draw(draws, i), is_whole) for i in range(len(chosen))
     )
     return [kernel for kernel in kernels if kernel is not None]
 
 
 @eqx.filter_jit
-def _kernel(setting: Setting, row: Table, values: Values, is_mixture: bool) -> Kernel | None:
-    found = _changing(setting, row, values)
-    if not is_mixture:
+def _kernel(setting: Setting, rows: Table, values: Values, is_whole: bool) -> Kernel | None:
+    found = _changing(setting, rows, values)
+    if not is_whole:
         return found[0][0] if found else None
     shares = [Product(kernel, Share(jnp.mean(jnp.square(weight)))) for kernel, weight in found]
     return functools.reduce(operator.add, shares) if shares else None
@@ -71,7 +75,7 @@ def over_draws(
     bound: Bound, draws: Draws, count: int, function: Callable[[Between], jax.Array]
 ) -> np.ndarray:
     """Stack a function of the covariance, without its time-constant terms, over `count` draws."""
-    setting, row, has_time = bound.setting, _first_row(bound), bound.encoder.clock is not None
+    setting, row, has_time = bound.setting, _typical(bound), bound.encoder.clock is not None
 
     def fields_at(values: Values, covariates: ArrayLike) -> tuple[list[Kernel], jax.Array]:
         flat = jnp.reshape(covariates, (-1, len(setting.program.covariates)))

@@ -34,6 +34,7 @@ def correlation_surface(
 
     `source` is a kernel with values, or a fit. A fit gives the posterior median, and dotted
     contours for the 95% interval; its time-constant terms are left out, since they never decay.
+    Of several processes it shows the first, but it sums a mixture's or a `stgp.MultiPollutant`'s.
     Without `ax` the figure is a new one of pyplot's.
     """
     if not (0 < max_distance < np.inf and 0 < max_lag < np.inf and 0 < level < 1):

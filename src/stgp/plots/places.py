@@ -63,6 +63,8 @@ def maps(
     predicted = rows_of(prediction)
     placement, name = predicted.placed(), predicted.name
     predicted.require_one_pollutant("Predict the rows of one, and map those.")
+    if (pollutants := predicted.pollutants()) is not None:
+        name = str(pollutants.iloc[0])
     x, y = placement.places(predicted.table)
     if len(np.unique(x + 1j * y)) < len(x):
         raise ValueError(

@@ -74,7 +74,7 @@ def by_station(residuals: Residuals, layout: Layout) -> tuple[Finding, np.ndarra
     return finding, np.where(unlike, own, 1.0)[layout.station]
 
 
-def by_level(residuals: Residuals) -> Finding:
+def by_level(residuals: Residuals, *, takes_boxcox: bool) -> Finding:
     z, predicted = _tamed(residuals.z), residuals.predicted
     if z.shape[1] < 10 * _LEVELS or np.ptp(predicted[0]) == 0:
         return Finding("levels", SKIPPED, "The predictions are too few, or all alike.")
@@ -90,7 +90,8 @@ def by_level(residuals: Residuals) -> Finding:
     )
     if surprise(logs) < ALPHA / 2 and abs(logs[0]) > np.log(_LEVEL_SD):
         way = "stronger" if logs[0] > 0 else "weaker"
-        return Finding("levels", FAILED, text, f"Use a {way} transform, or transform='boxcox'.")
+        other = ", or transform='boxcox'" * takes_boxcox
+        return Finding("levels", FAILED, text, f"Use a {way} transform{other}.")
     gaps = biases[0] - biases[1:].mean(axis=0)
     if (biased := (surprise(biases) < ALPHA / 2 / _LEVELS) & (np.abs(gaps) > _BIAS)).any():
         at = np.abs(gaps * biased).argmax()
@@ -119,5 +120,7 @@ def outliers(z: np.ndarray, layout: Layout) -> Finding:
     order = np.argsort(-sizes)
     rows = describe_rows(layout.index[order], far[order])
     text = f"The residual lies beyond {limit:.1f} sds in {rows}, and reaches {z[0, order[0]]:+.1f}."
-    remedy = "Look at those readings. Set errors to NaN, and for real ones use family='student_t'."
+    remedy = (
+        "Look at those readings. Set errors to NaN. For real ones, DNNGP has family='student_t'."
+    )
     return Finding("outliers", FAILED, text, remedy)

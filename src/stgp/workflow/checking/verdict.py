@@ -76,7 +76,7 @@ def _of_residuals(
         spread.tails(even),
         spread.outliers(even, layout),
         stations,
-        spread.by_level(residuals),
+        spread.by_level(residuals, takes_boxcox=joined.encoder.pollutants is None),
         structure.correlation(residuals, layout),
         structure.cycles(joined, scores, layout),
         structure.slopes(joined, None if precision is None else scores, layout),
