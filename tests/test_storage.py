@@ -1,5 +1,6 @@
 import json
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -361,3 +362,8 @@ def test_no_formula_in_a_file_is_run(name, old, new, tmp_path):
     with pytest.raises(ValueError, match=r"not allowed|no left side"):
         stgp.load(path)
     assert not marker.exists()
+
+
+def test_a_model_from_an_older_file_can_be_sent_to_a_worker():
+    model = stgp.load(Path(__file__).parent / "fixtures" / "dnngp_format_9.nc").model
+    assert repr(pickle.loads(pickle.dumps(model))) == repr(model)
