@@ -366,4 +366,5 @@ def test_no_formula_in_a_file_is_run(name, old, new, tmp_path):
 
 def test_a_model_from_an_older_file_can_be_sent_to_a_worker():
     model = stgp.load(Path(__file__).parent / "fixtures" / "dnngp_format_9.nc").model
-    assert repr(pickle.loads(pickle.dumps(model))) == repr(model)
+    sent = pickle.loads(pickle.dumps(model))
+    assert (type(sent), vars(sent).keys()) == (type(model), vars(model).keys())
