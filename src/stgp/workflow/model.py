@@ -5,7 +5,6 @@ import copy
 import html
 import os
 from collections.abc import Mapping, Sequence
-from types import MappingProxyType
 from typing import Any, Self
 
 import jax
@@ -48,7 +47,7 @@ class Model(abc.ABC):
     _has_hmc = False
     _weighting: Formula | None = None  # The covariates of the covariance.
     _long: LongTable | None = None  # If the table has several pollutants.
-    _slopes: Mapping[str, str] = MappingProxyType({})  # The term about which a process varies.
+    _slopes: Mapping[str, str] = {}  # The term about which a process varies.
 
     def __init__(
         self,

@@ -44,7 +44,7 @@ def restore(
             for name, prior in arguments["priors"].items()
         }
     model = models[settings["model"]]._restore(arguments)
-    model._slopes = {**model._slopes, **settings.get("slopes", {})}  # No argument gives them.
+    model._slopes = settings.get("slopes", model._slopes)  # No argument gives them.
     encoder = model._encode(table, settings["lonlat"], Rules(settings["legacy"], stored=True))
     encoder.left_out = settings["left_out"]
     design = encoder.design

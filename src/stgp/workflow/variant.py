@@ -203,7 +203,7 @@ class ProgramModel(Reviewed):
         inherited |= {name: True for name in _INHERITED_IF_SET if getattr(settings, name)}
         inherited |= {"taper": settings.taper} if settings.taper and self._formula.special else {}
         variant = Variant._restore(shared | {"inherited": inherited, "long": self._long})
-        variant._slopes = dict(self._slopes)
+        variant._slopes = self._slopes
         return variant
 
     @abc.abstractmethod
