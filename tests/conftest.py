@@ -1,4 +1,5 @@
 import os
+import warnings
 from pathlib import Path
 
 import jax
@@ -97,3 +98,16 @@ def shared_data():
 @pytest.fixture
 def table():
     return stgp.data.example_network(stations=6, days=5).dropna().reset_index(drop=True)
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Read text or bytes as a file. A warning is an error, unless `warnings` says otherwise."""
+
+    def read(content, **options):
+        path = tmp_path / "table.dat"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        with warnings.catch_warnings(action=options.pop("warnings", "error")):
+            return stgp.read_table(path, **options)
+
+    return read

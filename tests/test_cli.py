@@ -124,7 +124,7 @@ def test_errors_take_one_line(words, message, capsys):
     assert not Path("x").exists()
 
 
-@pytest.mark.parametrize("command", ["fit", "predict", "cv", "summary", "demo"])
+@pytest.mark.parametrize("command", ["fit", "predict", "cohort", "cv", "summary", "demo"])
 def test_help_has_examples_that_parse(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])

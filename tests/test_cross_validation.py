@@ -133,7 +133,7 @@ def test_variograms_match_brute_force_and_the_kernel():
 
 
 def test_maps_and_calibration_show_the_numbers():
-    from stgp.results.export import Axes
+    from stgp.results.axes import Axes
 
     cells = stgp.data.grid(TABLE, ("x", "y"), spacing=0.03)
     draws = cells["x"].to_numpy() + RNG.normal(size=(200, len(cells)))

@@ -20,7 +20,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
         "architecture",
         "tables",
         "long-runs",
-        *map(slow, ("exposure", "priors", "variants", "terms")),
+        *map(slow, ("exposure", "gis", "priors", "variants", "terms")),
         *map(slow, ("downscaler", "trend-basis", "multi-pollutant")),
     ],
 )

@@ -35,6 +35,7 @@ def test_a_model_imports_only_what_it_needs():
     others = (
         "scipy.stats scipy.signal scipy.interpolate matplotlib pooch rdata openpyxl arviz blackjax"
     )
+    others += " geopandas pyproj rasterio shapely"
     own = "cli datasets evaluation plots simulate models.baselines models.cube models.mixture"
     own += " models.multi_source models.rural_urban"
     assert "stgp.models.dnngp" in loaded

@@ -37,7 +37,7 @@ RELEASED = {
     "__version__ load read_table Downscaler MultiPollutant TrendBasis",
     "data": "CyclicSpline ThinPlateSpline example_network expand_readings lonlat_to_km "
     "scale_density tensor_basis weekly_means grid points_in_polygons join_stations wide_to_long "
-    "Trends",
+    "Trends sample_raster distance_to",
     "datasets": "de_pm10_2005 eu_pm10_day ny_grid ny_ozone satellite_temps "
     "eu_pm10_2005 mesa_nox southeast_pm25",
     "kernels": "Exponential Gneiting Kernel Matern Mixture Parameter Product StationEffect Sum "

@@ -4,7 +4,6 @@ import csv
 import datetime
 import gzip
 import io
-import warnings
 
 import numpy as np
 import openpyxl
@@ -14,7 +13,6 @@ import xarray as xr
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-import stgp
 from stgp.data import join_stations, wide_to_long
 
 CLEAN = """station,città,date,pm10,count
@@ -39,17 +37,6 @@ GERMAN = """Messwerte, Stand 2024;;;;
 012;Köln, Süd;13.01.2024;NA;4;
 130;Zürich;1.2.2024;-0,25;1 200;
 """
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "table.dat"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        with warnings.catch_warnings(action=options.pop("warnings", "error")):
-            return stgp.read_table(path, **options)
-
-    return read
 
 
 def workbook(*sheets):
@@ -168,7 +155,7 @@ def test_an_option_settles_what_is_ambiguous(read, content, message, options, va
         ("a,b,c\n1,2,3\n4,5\n6,7,8", "Line 3 has 2 cells"),
         ("a,b\n1,2\n4,5,6\n7,8", "Line 3 has 3 cells"),
         ('a,b\n1,"2\n3,4\n', "quote that opens in line 2"),
-        ("a,a\n1,2", "Several columns are named 'a'"),
+        (b"II*\0" + bytes(40), "a TIFF image, and not a table in CSV"),
         ("1.5,2.5\n3.5,4.5", "no names"),
         ("a;b\n1.5;1\n2,5;1", "different decimal marks"),
         ("a,b\n13/01/2024,1\n01/14/2024,1", "day first in '13/01/2024', and second"),

@@ -11,7 +11,7 @@ from scipy import stats
 import stgp
 from stgp.engine.families import Family
 from stgp.evaluation import compare, cross_validate, holdout_table, validation_statistics, variogram
-from stgp.results.export import Axes
+from stgp.results.axes import Axes
 
 FIXTURES = Path(__file__).with_name("fixtures")
 RNG = np.random.default_rng(8)

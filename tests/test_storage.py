@@ -88,6 +88,7 @@ def saved(tmp_path):
     [f"dnngp_format_{v + 1}" for v in range(FORMAT_VERSION)]
     + [f"{name}_format_2" for name in ("rural_urban", "mixture", "cube", "multi_source")]
     + [pytest.param(f"variant_format_{v}", marks=pytest.mark.slow) for v in (2, 5, 6, 7)]
+    + ["projected_format_10"]
     + [pytest.param("terms_format_8", marks=pytest.mark.slow)]
     + [
         pytest.param(f"{name}_format_9", marks=pytest.mark.slow)

@@ -66,6 +66,10 @@ def in_geopandas(table):
     return geopandas.GeoDataFrame(table, geometry=geopandas.points_from_xy(table.lon, table.lat))
 
 
+def in_projection(table):
+    return in_geopandas(table).set_crs(4326).to_crs(3035).drop(columns=["lon", "lat"])
+
+
 def hourly(table):
     return table.assign(date=table["date"].min() + (table["date"] - table["date"].min()) / 24)
 
@@ -86,6 +90,7 @@ FORMS = {
     "arrow": (lambda t: t.convert_dtypes(dtype_backend="pyarrow"), {}),
     "polars": (in_polars, {}),
     "geopandas": (in_geopandas, {}),
+    "a geometry alone": (in_projection, {"coords": None, "crs": "EPSG:4326"}),
     "accents": (lambda t: t.rename(columns=ACCENTS), RENAMED | {"time": "jour d'été"}),
     "0 to 360": (lambda t: t.assign(lon=(t["lon"] - 10.5) % 360), {}),
     "date line": (lambda t: t.assign(lon=(t["lon"] + 349.5) % 360 - 180), {}),
@@ -203,7 +208,7 @@ def test_errors_name_their_cause(name):
     cases = {
         "'pm10' is constant": (table.assign(pm10=7.0), {}),
         "'np.log(wind)' is not finite in row 3": (calm, {"formula": "pm10 ~ np.log(wind)"}),
-        "table.assign(lon=table.geometry.x)": (in_geopandas(table).drop(columns="lon"), {}),
+        "has no column 'lon'": (in_geopandas(table).drop(columns="lon"), {}),
         "'pm10' repeats an earlier reading": (pd.concat([table, table[:9]]), {}),
     }
     for message, (bad, settings) in cases.items():

@@ -7,22 +7,29 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from stgp.cli.arguments import build_parser
+from stgp.cli.arguments import parse
 
-_EXPECTED = (ValueError, TypeError, OSError, FloatingPointError, MemoryError)
+_EXPECTED = (ValueError, TypeError, OSError, FloatingPointError, MemoryError, ImportError)
 _NAMES = "missing|text|decimal|encoding|separator|header|sheet|checkpoint|time"
+_NAMES += "|member|group|layer|crs|times|on"
 _FLAGS: dict[str, Any] = {  # The library's messages name its arguments.
     r"dayfirst=True or dayfirst=False": "--dayfirst or --monthfirst",
+    r"header=False": "--no-header",
+    r"\b(stations_on|max_gigabytes)=": lambda found: "--" + found[1].replace("_", "-"),
+    r"\bheader=(\d+)": r"--header \1",
+    r"\bcoords=\(('.*?'), ('.*?')\)": r"--coords \1 \2",
+    r"a dict like \{'(.*?)': 'file.tif'\}": r"each as \1=FILE",
+    r"\blonlat=(True|False)": r"--set lonlat=\1",
     r"missing=\[(.*?)\]": lambda found: "--missing=" + found[1].replace(", ", " --missing="),
     rf"\b({_NAMES})=(?=[.,;]?( |$))": r"--\1",
-    r"\b(decimal|transform|sampler|kind)=('[^']*')": r"--\1 \2",
+    r"\b(decimal|transform|sampler|kind|member|time)=('[^']*')": r"--\1 \2",
     r"\b(draws|transform)=None": r"no --\1",
 }
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return one of the exit codes that ``stgp --help`` lists."""
-    options = build_parser().parse_args(arguments)
+    options = parse(arguments)
 
     # These take seconds, which help and mistakes in the arguments need not wait for.
     from stgp.cli import commands

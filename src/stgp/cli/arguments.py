@@ -1,12 +1,12 @@
 """The commands' arguments, and their help."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 from stgp._version import __version__
-from stgp.cli.choices import FIGURES, KINDS, MODELS, describe_settings
+from stgp.cli.choices import FIGURES, KINDS, LAYERS, MODELS, RASTERS, describe_settings
 
 _CODES = """exit codes:
   0    done                    2    bad input or arguments
@@ -14,9 +14,12 @@ _CODES = """exit codes:
        or a check failed
   130  stopped by Ctrl-C"""
 _DATA = 'pm10.csv --formula "pm10 ~ altitude" --coords lon lat --time date'
+_TABLE = "a CSV, Excel, Parquet or NetCDF table, or a GIS layer of points, zipped or not"
+_RASTERS: dict[str, Any] = {"action": "append", "default": [], "metavar": "[NAME=]FILE"}
 _SUMMARIES = {
     "fit": "fit a model to a table of readings, and save it",
-    "predict": "predict at the rows of a table, and score any readings in it",
+    "predict": "predict at a raster's cells, or at a table's rows and score any readings in it",
+    "cohort": "predict people's exposures from their addresses and dates",
     "cv": "cross-validate a model",
     "summary": "describe a saved fit, and print its estimates",
     "check": "check a saved fit, and give a remedy for each failure",
@@ -32,7 +35,13 @@ _EXAMPLES = {
       --model rural-urban --set weight=density --prior "nugget=HalfNormal(0.5)" \\
       --stations sites.xlsx --checkpoint run.nc --output fit.nc""",
     "predict": """stgp predict fit.nc grid.csv --threshold 50 --output map.nc
-  stgp predict fit.nc homes.csv --kind mean --by person --output exposures.csv""",
+  stgp predict fit.nc homes.csv --kind mean --by person --output exposures.csv
+  stgp predict fit.nc --grid covariates.tif --times 2021-03-01 --output map.tif
+  stgp predict fit.nc --grid altitude=dem.tif --polygons districts.gpkg --label name \\
+      --weights population.tif --output districts.csv""",
+    "cohort": """stgp cohort fit.nc addresses.csv --output exposures.csv
+  stgp cohort fit.nc addresses.csv --covariates weather.nc --lags 0 1 2 \\
+      --statistic count_above --limit 50 --output days.csv""",
     "cv": f"stgp cv {_DATA} \\\n      --by stations --folds 5 --output held-out.csv",
     "summary": "stgp summary fit.nc --level 0.9",
     "check": "stgp check fit.nc",
@@ -45,6 +54,19 @@ _EXAMPLES = {
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message}. See {self.prog} --help.\n")
+
+
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    parser = build_parser()
+    options, rest = parser.parse_known_args(arguments)
+    # argparse gives up on an optional table at the first flag.
+    if options.command == "predict" and options.data is None and rest and rest[0][:1] != "-":
+        options.data = Path(rest.pop(0))
+    if rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if options.command == "predict" and (options.data is None) == (not options.grid):
+        parser.error("predict takes either a table or --grid")
+    return options
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -65,24 +87,14 @@ def build_parser() -> argparse.ArgumentParser:
             add(own)
         return own
 
-    fit = command("fit", _data, _model, _running)
+    fit = command("fit", _data, _reading, _model, _running)
     fit.add_argument("--output", "-o", type=_output(".nc"), required=True, help="the fit, as .nc")
     fit.add_argument("--checkpoint", type=Path, help="a file from which the same command resumes")
 
-    predict = command("predict", _saved, _data, _running)
-    tables = _output(".csv", ".parquet", ".nc")
-    predict.add_argument("--output", "-o", type=tables, required=True, help=".csv, .parquet or .nc")
-    predict.add_argument("--draws", type=int, default=500, help="(default: %(default)s)")
-    predict.add_argument(
-        "--kind",
-        choices=KINDS,
-        default="response",
-        help="a new reading (default), its mean, or the field, which is lower under a transform",
-    )
-    predict.add_argument("--threshold", type=float, help="add the probability of exceeding this")
-    predict.add_argument("--by", nargs="+", metavar="COLUMN", help="average over groups of rows")
+    command("predict", _saved, _places, _reading, _running)
+    command("cohort", _saved, _people, _reading, _running)
 
-    cv = command("cv", _data, _model, _running)
+    cv = command("cv", _data, _reading, _model, _running)
     schemes = "stations, rows, blocks, days, outages, forecast, or a column"
     cv.add_argument("--by", default="stations", help=schemes)
     cv.add_argument("--run", type=int, default=7, help="times in a run (default: %(default)s)")
@@ -117,10 +129,56 @@ def _saved(parser: Any) -> None:
 
 
 def _data(parser: Any) -> None:
-    parser.add_argument("data", type=Path, help="a CSV, TSV, Excel, Parquet or NetCDF table")
+    parser.add_argument("data", type=Path, help=_TABLE)
+
+
+def _predicting(parser: argparse.ArgumentParser, draws: int, kind: str) -> None:
+    add, suffixes = parser.add_argument, (".csv", ".parquet", ".nc", *RASTERS, *LAYERS)
+    add("--output", "-o", type=_output(*suffixes), required=True, help=", ".join(suffixes))
+    add("--draws", type=int, default=draws, help="(default: %(default)s)")
+    kinds = "a new reading, its mean, or the field, which is lower under a transform"
+    add("--kind", choices=KINDS, default=kind, help=f"{kinds} (default: %(default)s)")
+    add("--threshold", type=float, help="add the probability of exceeding this")
+    add("--units", help="to state in a map, like 'ug m-3'")
+
+
+def _places(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", type=Path, nargs="?", help=_TABLE)
+    add("--grid", **_RASTERS, help="a raster of covariates, in place of a table; repeat for more")
+    add("--times", nargs="+", metavar="TIME", help="for --grid (default: its own, or the fitted)")
+    add("--by", nargs="+", metavar="COLUMN", help="average over groups, such as a grid's: cell")
+    add("--polygons", type=Path, metavar="FILE", help="average over these, and any --by")
+    add("--label", metavar="COLUMN", help="the polygons' names")
+    add("--weights", metavar="COLUMN|FILE", help="for those averages, such as a population raster")
+    _predicting(parser, 500, "response")
+
+
+def _people(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", type=Path, help="a table with a row for each address and period")
+    add("--by", nargs="+", default=["person"], metavar="COLUMN", help="(default: person)")
+    add("--start", default="start", metavar="COLUMN", help="the first day (default: start)")
+    add("--end", default="end", metavar="COLUMN", help="the last day (default: end)")
+    add("--lags", type=int, nargs="+", metavar="DAYS", help="move each day back")
+    add("--weights", metavar="COLUMN", help="shares a day among several addresses")
+    add("--covariates", **_RASTERS, help="a table of those that change, or rasters")
+    statistics = "mean (default), sum, max, kth_highest with --k, or count_above with --limit"
+    add("--statistic", default="mean", help=statistics)
+    add("--k", type=int)
+    add("--limit", type=float)
+    _predicting(parser, 200, "latent")
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("covariates to add to the table").add_argument
+    add("--raster", **_RASTERS, help="a raster's value at each row; repeat for more")
+    nearest = "km to the nearest feature; repeat for more"
+    add("--distance", action="append", default=[], metavar="NAME=FILE", help=nearest)
     add = parser.add_argument_group("reading tables").add_argument
     add("--stations", type=Path, metavar="FILE", help="a station list to join")
     add("--on", default="station", metavar="COLUMN", help="the stations' codes (default: station)")
+    add("--stations-on", metavar="COLUMN", help="the same in the station list, if it differs")
     add(
         "--missing",
         action="append",
@@ -137,13 +195,19 @@ def _data(parser: Any) -> None:
     add("--encoding", help="a code page, such as cp1250")
     add("--separator", help="the character between cells")
     add("--header", type=int, metavar="LINE", help="the line of column names")
+    add("--no-header", action="store_false", dest="header", default=None, help="there is none")
     add("--sheet", help="a workbook's sheet")
+    add("--member", help="a zip's file, or a pattern like '*.csv' to stack several")
+    add("--group", help="a NetCDF file's group")
+    add("--layer", help="a GeoPackage's layer")
+    add("--max-gigabytes", type=float, default=1, metavar="GB", help="once unpacked (default: 1)")
 
 
 def _model(parser: Any) -> None:
     add = parser.add_argument_group("the model").add_argument
     add("--formula", required=True, help='like "pm10 ~ altitude + s(wind) + (1 | network)"')
-    add("--coords", nargs=2, required=True, metavar=("X", "Y"), help="the coordinates' columns")
+    add("--coords", nargs=2, metavar=("X", "Y"), help="their columns, unless it is a GIS layer")
+    add("--crs", help="of the coordinates, like EPSG:25832")
     add("--time", metavar="COLUMN", help="leave it out for a spatial model")
     add(
         "--model",

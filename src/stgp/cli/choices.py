@@ -4,6 +4,8 @@ import textwrap
 
 KINDS = ("response", "mean", "latent")
 FIGURES = (".png", ".pdf", ".svg")
+RASTERS = (".tif", ".tiff")
+LAYERS = {".gpkg": "GPKG", ".geojson": "GeoJSON"}
 
 # Each model's class, and its arguments that have no flag of their own. A star marks a required one.
 MODELS = {

@@ -8,9 +8,18 @@ import pandas as pd
 
 import stgp.models
 from stgp.cli.choices import FIGURES
-from stgp.cli.files import read_data, refuse_overwriting, write_table
+from stgp.cli.files import (
+    beside,
+    rasters,
+    read_covariates,
+    read_data,
+    refuse_overwriting,
+    write_table,
+)
+from stgp.cli.maps import read_polygons, require_writer, write_prediction
 from stgp.cli.models import build_model
 from stgp.cli.saving import save_fit, try_writing
+from stgp.data.geo.placing import in_space
 from stgp.doctor import run_doctor
 from stgp.evaluation import compare, cross_validate
 from stgp.results import Fit, Prediction
@@ -32,28 +41,62 @@ def fit(options: Any) -> bool:
     return _is_sound(result)
 
 
-def predict(options: Any) -> bool:
+def predict(options: Namespace) -> bool:
+    result, groups = _fit_to_predict(options), options.by or []
+    polygons, response = read_polygons(options), trained_of(result).response
+    own = {name: getattr(options, name) for name in ("draws", "kind", "seed")}
+    own["progress"] = not options.quiet
+    if options.weights and not (groups or options.polygons):
+        raise ValueError("--weights is for the averages of --by or --polygons. Give one of those.")
+    if options.grid:
+        if options.raster or options.distance:
+            raise ValueError("--raster and --distance add to a table. Repeat --grid NAME=FILE.")
+        prediction = result.predict(rasters(options.grid), times=_times(options.times), **own)
+    else:
+        others = [*groups, *filter(None, [options.weights])]
+        table = read_data(options, result.model, *others)
+        columns = list(in_space(table, trained_of(result).encoder.space)[0]) if groups else []
+        if absent := [name for name in groups if name not in columns]:
+            raise ValueError(f"--by names {absent[0]!r}, but the table has only {list(table)}.")
+        prediction = result.predict(table, times=options.times, **own)
+        has_readings = response in table and table[response].dtype.kind in "iuf"
+        is_by_row = len(rows_of(prediction).table) == len(table)
+        if has_readings and options.kind == "response" and is_by_row:
+            _print_scores(prediction, response, options.level)
+    if by := [polygons] * (polygons is not None) + groups:
+        prediction = prediction.aggregate(by, weights=options.weights)
+    return _finish(result, prediction, options)
+
+
+def cohort(options: Namespace) -> bool:
+    result = _fit_to_predict(options)
+    names = ("by", "start", "end", "weights", "statistic", "k", "limit", "draws", "kind", "seed")
+    own = {name: getattr(options, name) for name in names}
+    columns = [*options.by, options.start, options.end, *filter(None, [options.weights])]
+    people, lags = read_data(options, result.model, *columns), options.lags or [0]
+    own |= {"lags": lags if len(lags) > 1 else lags[0], "progress": not options.quiet}
+    exposures = result.cohort(people, covariates=read_covariates(options, result.model), **own)
+    return _finish(result, exposures, options)
+
+
+def _fit_to_predict(options: Namespace) -> Fit:
     refuse_overwriting(options)
     try_writing(options.output)
+    require_writer(options.output)
     check_level(options.level)
     check_finite("--threshold", options.threshold or 0)
-    result, groups = stgp.models.load(options.fit), options.by or []
-    table, response = read_data(options, result.model, *groups), trained_of(result).response
-    if absent := [name for name in groups if name not in table]:
-        raise ValueError(f"--by names {absent[0]!r}, but the table has only {list(table)}.")
-    own = {name: getattr(options, name) for name in ("draws", "kind", "seed")}
-    prediction = result.predict(table, **own, progress=not options.quiet)
-    has_readings = response in table and table[response].dtype.kind in "iuf"
-    if has_readings and options.kind == "response" and len(rows_of(prediction).table) == len(table):
-        _print_scores(prediction, response, options.level)
-    prediction = prediction.aggregate(groups) if groups else prediction
-    rows = rows_of(prediction).table
-    shown = {"level": options.level, "threshold": options.threshold}
-    if options.output.suffix.lower() == ".nc":
-        prediction.to_netcdf(options.output, **shown)
-    else:
-        write_table(_beside(rows, prediction.summary(**shown)), options.output)
-    print(f"Wrote {len(rows):,} predictions to {options.output}.")
+    return stgp.models.load(options.fit)
+
+
+def _times(texts: list[str] | None) -> pd.Series | None:
+    if texts is None:
+        return None
+    numbers = pd.to_numeric(column := pd.Series(texts), errors="coerce")
+    return column if numbers.isna().any() else numbers
+
+
+def _finish(result: Fit, prediction: Prediction, options: Namespace) -> bool:
+    write_prediction(prediction, options)
     if not _is_sound(result):
         print(f"stgp: warning: The fit in {options.fit} has not converged.", file=sys.stderr)
     return _is_sound(result)
@@ -66,7 +109,7 @@ def cv(options: Any) -> bool:
     running = {"seed": options.seed, "progress": not options.quiet}
     rows = cross_validate(model, table, **own, fit_options=_sampling(options), **running)
     if options.output:
-        write_table(_beside(table.loc[rows.index], rows), options.output)
+        write_table(beside(table.loc[rows.index], rows), options.output)
     print(compare({options.model: rows}).to_string(float_format="{:.3g}".format))
     return bool(rows["converged"].all()) or options.sampler == "mode"
 
@@ -100,7 +143,7 @@ def effects(options: Namespace) -> bool:
         draw(result, options.term, level=options.level).savefig(options.output, dpi=150)
     elif len(options.term or ()) == 1:
         effect = result.effect(options.term[0], progress=False)
-        write_table(_beside(rows_of(effect).table, effect.summary(options.level)), options.output)
+        write_table(beside(rows_of(effect).table, effect.summary(options.level)), options.output)
     else:
         raise ValueError("A table holds one term. Give --term once, or write a figure.")
     print(f"Wrote {options.output}.")
@@ -147,12 +190,6 @@ def _sampling(options: Any) -> dict[str, Any]:
 
 def _is_sound(result: Fit) -> bool:
     return result.converged or result.sampler == "mode"
-
-
-def _beside(table: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
-    """Join by position. A column of the input that has a result's name gets a prefix."""
-    table = table.rename(columns={name: f"input_{name}" for name in results})
-    return pd.concat([part.reset_index(drop=True) for part in (table, results)], axis=1)
 
 
 def _formatted(table: pd.DataFrame) -> str:

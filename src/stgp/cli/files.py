@@ -1,39 +1,90 @@
 """The tables that commands read and write."""
 
+from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from stgp.data.geo.distances import distance_to
+from stgp.data.geo.sampling import sample_raster
+from stgp.data.geo.sources import RasterSource, holds_a_raster
 from stgp.data.reading import read_table
 from stgp.data.reshape import join_stations
 from stgp.results.storage import replacing
-from stgp.workflow.model import Model, column_names
+from stgp.workflow.model import Model, column_names, placement
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
+_FOR_ALL_TABLES = ("missing", "dayfirst", "decimal", "encoding", "max_gigabytes")
+_FOR_THE_DATA = ("separator", "header", "sheet", "member", "group", "layer")
 
 
-def read_data(options: Any, model: Model, *others: str) -> pd.DataFrame:
-    """Read the table and any station list. Columns take the spelling that the model has."""
-    names = [*column_names(model), options.on, *others]
+def read_data(options: Namespace, model: Model, *others: str) -> pd.DataFrame:
+    """Read the table, any station list and any layers. Columns take the model's spelling."""
+    theirs = options.stations_on or options.on
+    names = [*column_names(model), options.on, theirs, *others]
     codes = [options.on] * (options.stations is not None)
-    shared = {
-        name: getattr(options, name) for name in ("missing", "dayfirst", "decimal", "encoding")
-    }
-    own: Any = {name: getattr(options, name) for name in ("separator", "header", "sheet")} | {
-        "numbered": True
-    }
+    shared = {name: getattr(options, name) for name in _FOR_ALL_TABLES}
+    own = {name: getattr(options, name) for name in _FOR_THE_DATA}
+    own["numbered"] = True
     table = read_table(options.data, names=names, text=codes + options.text, **shared, **own)
-    if options.stations is None:
+    if options.stations is not None:
+        stations = read_table(options.stations, names=names, text=[theirs], **shared)
+        table = join_stations(table, stations, on=options.on, stations_on=theirs)
+    if not (options.raster or options.distance):
         return table
-    stations = read_table(options.stations, names=names, text=codes, **shared)
-    return join_stations(table, stations, on=options.on)
+    coords, crs, time = placement(model)
+    own_coords, crs = (coords, crs) if coords and set(coords) <= set(table) else (None, None)
+    time = time if time in table else None
+    for name, path in map(named_file, options.raster):
+        table = sample_raster(table, path, name, coords=own_coords, crs=crs, time=time)
+    for name, path in map(named_file, options.distance):
+        if name is None or name in table:
+            raise ValueError("--distance takes NAME=FILE, with a name that the table lacks.")
+        table[name] = distance_to(table, path, coords=own_coords, crs=crs).to_numpy()
+    return table
 
 
-def refuse_overwriting(options: Any) -> None:
-    inputs = [getattr(options, name, None) for name in ("data", "stations", "fit")]
-    if options.output and options.output.resolve() in [path.resolve() for path in inputs if path]:
+def read_covariates(options: Namespace, model: Model) -> "pd.DataFrame | RasterSource | None":
+    """Take a GeoTIFF or a NetCDF grid for rasters, and any other single file for a table."""
+    if not options.covariates:
+        return None
+    if isinstance(source := rasters(options.covariates), dict) or holds_a_raster(source):
+        return source
+    shared = {name: getattr(options, name) for name in _FOR_ALL_TABLES}
+    return read_table(source, names=[*column_names(model), *options.by], **shared)
+
+
+def rasters(items: list[str]) -> Path | dict[str, Path]:
+    named = list(map(named_file, items))
+    if len(named) == 1 and named[0][0] is None:
+        return named[0][1]
+    if len({name for name, _ in named} - {None}) < len(named):
+        raise ValueError("Give each of several rasters a name of its own, as NAME=FILE.")
+    return {str(name): path for name, path in named}
+
+
+def named_file(item: str) -> tuple[str | None, Path]:
+    name, equals, rest = item.partition("=")
+    is_named = equals and not Path(item).expanduser().exists()
+    return (name, Path(rest).expanduser()) if is_named else (None, Path(item).expanduser())
+
+
+def refuse_overwriting(options: Namespace) -> None:
+    given = vars(options)
+    inputs = [given.get(name) for name in ("data", "stations", "fit", "polygons", "weights")]
+    for name in ("grid", "raster", "distance", "covariates"):
+        inputs += [named_file(item)[1] for item in given.get(name, ())]
+    taken = [Path(path).expanduser().resolve() for path in inputs if path]
+    if options.output and options.output.resolve() in taken:
         raise ValueError(f"--output would replace the input {options.output}. Name another file.")
+
+
+def beside(table: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
+    """Join by position. A column of the input that has a result's name gets a prefix."""
+    shapes = [name for name, dtype in table.dtypes.items() if dtype.name == "geometry"]
+    table = table.drop(columns=shapes).rename(columns={name: f"input_{name}" for name in results})
+    return pd.concat([part.reset_index(drop=True) for part in (table, results)], axis=1)
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:

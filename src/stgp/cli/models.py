@@ -11,7 +11,7 @@ from stgp.kernels import Kernel
 from stgp.workflow.model import Model
 from stgp.workflow.serialization import KERNELS, NUMPYRO
 
-_FLAGGED = ("formula", "coords", "time", "transform", "priors", "noise", "error")
+_FLAGGED = ("formula", "coords", "crs", "time", "transform", "priors", "noise", "error")
 _CLASSES = NUMPYRO | {name: kind for name, kind in KERNELS.items() if isinstance(kind, type)}
 _WORDS = {"true": True, "false": False, "none": None}
 
@@ -23,7 +23,7 @@ def build_model(options: Any, **defaults: Any) -> Model:
     if absent := [name for name, needed in known.items() if needed and name not in settings]:
         raise ValueError(f"{options.model} needs --set {absent[0]}=VALUE.")
     settings |= _pairs("--transform", [f"transform={options.transform}"] * bool(options.transform))
-    shared = {"coords": options.coords, "time": options.time}
+    shared = {"coords": options.coords, "crs": options.crs, "time": options.time}
     shared |= {"noise": options.noise, "error": options.error}
     priors = _pairs("--prior", options.prior)
     return _class_of(options.model)(options.formula, **shared, priors=priors, **settings)

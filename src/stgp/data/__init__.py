@@ -1,6 +1,8 @@
 """From tables to arrays."""
 
 from stgp.data.example import example_network
+from stgp.data.geo.distances import distance_to
+from stgp.data.geo.sampling import sample_raster
 from stgp.data.grids import grid, points_in_polygons
 from stgp.data.prepare import expand_readings, scale_density, weekly_means
 from stgp.data.reshape import join_stations, wide_to_long
@@ -12,12 +14,14 @@ __all__ = [
     "CyclicSpline",
     "ThinPlateSpline",
     "Trends",
+    "distance_to",
     "example_network",
     "expand_readings",
     "grid",
     "join_stations",
     "lonlat_to_km",
     "points_in_polygons",
+    "sample_raster",
     "scale_density",
     "tensor_basis",
     "weekly_means",

@@ -53,10 +53,6 @@ def require_columns(table: Any, names: Iterable[str]) -> None:
             lowered = {column.lower().strip(): column for column in present}
             close = difflib.get_close_matches(str(name).lower(), lowered, n=1)
             hint = f"Did you mean {lowered[close[0]]!r}?" if close else "Add it, or fix the name."
-            if not close and any(dtype.name == "geometry" for dtype in table.dtypes):
-                hint += (
-                    f" A geometry is not read: use table.assign({name}=table.geometry.x), or .y."
-                )
             raise ValueError(f"The table has no column {name!r}; it has {present}. {hint}")
         if present.count(str(name)) > 1:
             raise ValueError(f"The table has several columns named {name!r}. Keep one of them.")

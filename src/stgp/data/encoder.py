@@ -112,6 +112,7 @@ class Encoder:
         noise: NoiseModel = _EVEN_NOISE,
         power: float | None = None,
         long: LongTable | None = None,
+        crs: str | None = None,
     ) -> None:
         self.legacy, self.coords, self.labels = rules.legacy, coords, list(labels)
         self.response, self.noise = formula.response, noise
@@ -163,7 +164,7 @@ class Encoder:
             table[name] = as_labels(table[name])
         observation.read_sizes(table)
         observation.check_counts(table, response)
-        self.space = Space.learn(table, coords, lonlat)
+        self.space = Space.learn(table, coords, lonlat, crs)
         self.clock, dates = None, []
         self.notes: list[str] = []
         is_new = rules == NEW_TABLE
@@ -175,7 +176,7 @@ class Encoder:
         if is_new:
             places, notes = merge_stations(self.space, table, self._times(table))
             table[list(self.space.columns)], self.notes = places, self.notes + notes
-            self.space = Space.learn(table, coords, lonlat)
+            self.space = Space.learn(table, coords, lonlat, crs)
         for name, reader in formulas.items():
             if name not in dates:
                 table[name] = clean_covariate(table[name], reader)
@@ -228,6 +229,14 @@ class Encoder:
         found = [f"the term {term.name}" for term in self.design.formula.special]
         found += ["noise="] * bool(self.noise.formula) + ["error="] * bool(self.noise.error)
         return found + ["transform='boxcox'"] * isinstance(self.transform, BoxCox)
+
+    def read_columns(self) -> tuple[list[str], list[str]]:
+        """Name what new rows need besides a place and a time, and what else they may."""
+        placing = [*self.coords, self.clock and self.clock.column]
+        placing += [self.pollutants and self.pollutants.column]
+        others = [*placing, self.response, self.observation.censored, *self._inputs]
+        required = [name for name in self._inputs if name not in placing]
+        return required, [str(name) for name in self.table if name not in others]
 
     def keep_labels(self, name: str) -> None:
         """Add a column of labels to `table`, until `forget_given` is called."""
@@ -324,6 +333,7 @@ class Encoder:
         if self.left_out:
             text += f" ({self.left_out:,} more rows have no response and are left out)"
         text += f"; distances in {self.space.unit}"
+        text += f" ({crs})" if (crs := self.space.crs) and len(crs) < 30 else ""
         text += "" if self.clock is None else f", lags in {self.clock.unit}"
         return text if self.pollutants is None else f"{text}\n{self.pollutants.describe()}"
 

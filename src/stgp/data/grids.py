@@ -1,24 +1,32 @@
 """Tables of places to predict at: grids, and points inside polygons."""
 
+from __future__ import annotations
+
+import dataclasses
 import math
 import numbers
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+import os
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
 from stgp._warnings import warn
 from stgp.data.checks import as_table, require_columns
-from stgp.data.space import EARTH_RADIUS, Space
+from stgp.data.geo.crs import WGS84, is_degrees
+from stgp.data.geo.geometry import crs_of, geometry_of, with_points
+from stgp.data.geo.globe import narrowest, unwrapped
+from stgp.data.geo.libraries import need
+from stgp.data.geo.placing import check_coords
+from stgp.data.geo.shapes import Shapes, moved, read_shapes, rings_of
+from stgp.data.space import EARTH_RADIUS, KM_PER_DEGREE, Space
 
 _MAX_CELLS = 20_000_000
-_KM_PER_DEGREE = EARTH_RADIUS * math.pi / 180
 
 
 def grid(
     around: pd.DataFrame,
-    coords: Sequence[str],
+    coords: Sequence[str] | None = None,
     *,
     spacing: float,
     margin: float = 0.0,
@@ -28,30 +36,47 @@ def grid(
 
     `spacing` and `margin` are in km if the coordinates are degrees, and otherwise in their units.
     The result has `coords` and each cell's ``area``. For times, cross it with a table of them.
+    A GeoDataFrame of any shapes needs no `coords`, and gives a GeoDataFrame in its CRS.
+
+    Cells end at the poles, and meet if they go round the globe. Across the date line, longitudes
+    go on beyond 180.
     """
-    around = as_table(around)
-    require_columns(around, coords)
-    space = Space.learn(around, _pair(coords), lonlat)
+    geometry, around = geometry_of(around), as_table(around)
+    if geometry is not None and (coords is None or not around.columns.isin(coords).any()):
+        space, shapes = _space_of(geometry, coords, lonlat)
+        places = need("shapely", "A geometry").get_coordinates(shapes.array)
+        around = pd.DataFrame(places, columns=space.columns)
+        require_columns(around, [])
+    else:
+        require_columns(around, _pair(coords))
+        space = Space.learn(around, _pair(coords), lonlat)
     places = space.read(around)
-    if space.center is not None and np.ptp(places[:, 0]) > 180:  # Across the date line, perhaps.
-        places[:, 0] = (places[:, 0] - space.center[0] + 180) % 360 - 180 + space.center[0]
+    if space.lonlat and (shifts := narrowest(places[:, 0])).any():
+        places[:, 0] += shifts - 360 * ((places[:, 0] + shifts).mean() > 180)
     cells = _Lattice(space, places, spacing, margin).cells()
     if len(cells) == 1 and np.ptp(places, axis=0).any():
         message = f"A spacing of {spacing:g} ({space.unit}) gives a single cell. Check its units."
         warn(message)
-    return cells
+    return cells if coords is not None else with_points(cells, space.read(cells), space.crs)
 
 
 def points_in_polygons(
-    polygons: Any, coords: Sequence[str], *, spacing: float, lonlat: bool | None = None
+    polygons: Shapes,
+    coords: Sequence[str] | None = None,
+    *,
+    spacing: float,
+    lonlat: bool | None = None,
 ) -> pd.DataFrame:
     """Return the cells of one grid that lie in each polygon, with its label in ``polygon``.
 
-    `polygons` maps labels to shapes, as a dict or a GeoSeries does. A shape is an array of
-    vertices (x or longitude first), a GeoJSON Polygon or MultiPolygon, or a shapely geometry. The
-    other arguments are those of `grid`. A polygon that holds no centre gets a finer grid.
+    `polygons` maps labels to shapes, as a dict or a GeoSeries does, or is a GeoDataFrame or its
+    file, whose index has the labels. A shape is an array of vertices (x or longitude first), a
+    GeoJSON Polygon or MultiPolygon, or a shapely geometry. The other arguments are those of `grid`.
+    A polygon that holds no centre gets a finer grid.
     """
-    if not hasattr(polygons, "items") or hasattr(polygons, "columns") or not len(polygons):
+    if isinstance(polygons, str | os.PathLike | pd.DataFrame):
+        polygons = read_shapes(polygons, "polygons").geometry
+    if not hasattr(polygons, "items") or not len(polygons):
         raise TypeError(
             "polygons must map labels to shapes, like frame.set_index('name').geometry."
         )
@@ -60,13 +85,19 @@ def points_in_polygons(
             "polygons must map labels to shapes. From a FeatureCollection, make "
             "{f['properties']['name']: f for f in collection['features']}."
         )
-    shapes = [(label, _rings(label, shape)) for label, shape in polygons.items()]
+    if isinstance(polygons, pd.Series) and hasattr(type(polygons), "crs"):
+        space, polygons = _space_of(polygons, coords, lonlat)
+    else:
+        space = Space.of(_pair(coords), lonlat, None)
+    shapes = [(label, rings_of(label, shape)) for label, shape in polygons.items()]
     corners = np.vstack([ring for _, parts in shapes for rings in parts for ring in rings])
-    space = Space.learn(pd.DataFrame(0.0, [0], _pair(coords)), _pair(coords), lonlat)
-    space.read(pd.DataFrame(corners, columns=space.columns))
-    shared, tables = _Lattice(space, corners, spacing), []
-    for label, parts in shapes:
-        outline = np.vstack([rings[0] for rings in parts])
+    given = pd.DataFrame(corners, columns=space.columns)
+    space = Space.learn(given, space.columns, lonlat if coords else space.lonlat, space.crs)
+    if space.lonlat:
+        shapes = _side_by_side([(k, [unwrapped(k, r) for r in parts]) for k, parts in shapes])
+    outlines = [np.vstack([rings[0] for rings in parts]) for _, parts in shapes]
+    shared, tables = _Lattice(space, np.vstack(outlines), spacing), []
+    for (label, parts), outline in zip(shapes, outlines, strict=True):
         for lattice in _finer(shared, outline):
             cells = lattice.cells(outline)
             if (inside := _inside(parts, cells[list(space.columns)].to_numpy())).any():
@@ -74,7 +105,42 @@ def points_in_polygons(
         else:
             raise ValueError(f"Polygon {label!r} has no area. Remove it.")
         tables.append(cells[inside].assign(polygon=pd.Series([label] * len(cells))))
-    return pd.concat(tables, ignore_index=True)
+    result = pd.concat(tables, ignore_index=True)
+    if space.lonlat:  # Longitudes are written as the polygons' were.
+        west = min(corners[:, 0].min(), -180 if corners[:, 0].max() <= 180 else 0)
+        if corners[:, 0].max() <= west + 360:
+            result[space.columns[0]] -= 360 * np.floor((result[space.columns[0]] - west) / 360)
+    return result if coords is not None else with_points(result, space.read(result), space.crs)
+
+
+_Polygons = list[tuple[object, list[list[np.ndarray]]]]
+
+
+def _space_of(
+    geometry: pd.Series, coords: Sequence[str] | None, lonlat: bool | None
+) -> tuple[Space, pd.Series]:
+    """Return the cells' space, and the shapes in it. Columns named like degrees get degrees."""
+    crs = crs_of(geometry)
+    if coords is None:
+        in_degrees = is_degrees(crs) if lonlat is None else lonlat
+        space = Space(("lon", "lat") if in_degrees else ("x", "y"), in_degrees, crs=crs)
+    else:
+        space = Space.of(_pair(coords), lonlat, None)
+    if space.lonlat and crs is not None and not is_degrees(crs):
+        shapes = [shape and moved(shape, crs, WGS84) for shape in geometry]
+        return dataclasses.replace(space, crs=WGS84), type(geometry)(shapes, geometry.index)
+    return space, geometry
+
+
+def _side_by_side(shapes: _Polygons) -> _Polygons:
+    """Move parts by 360 degrees, where that brings them together across the date line."""
+    ranges = np.array([np.sort(rings[0][:, 0])[[0, -1]] for _, parts in shapes for rings in parts])
+    shifts = iter(np.outer(narrowest(*ranges.T), [1, 0]))
+
+    def shifted(rings: list[np.ndarray], shift: np.ndarray) -> list[np.ndarray]:
+        return [ring + shift for ring in rings]
+
+    return [(label, [shifted(rings, next(shifts)) for rings in parts]) for label, parts in shapes]
 
 
 class _Lattice:
@@ -89,12 +155,13 @@ class _Lattice:
     def __init__(self, space: Space, places: np.ndarray, spacing: float, margin: float = 0) -> None:
         if not (isinstance(spacing, numbers.Real) and 0 < spacing < math.inf and margin >= 0):
             raise ValueError(f"spacing must be positive and margin at least 0, in {space.unit}.")
-        middle, unit = (places.min(axis=0) + places.max(axis=0)) / 2, np.ones(2)
+        self.space, self.spacing = space, spacing
+        ends = np.array([places.min(axis=0), places.max(axis=0)])
         if space.lonlat:
-            unit = _KM_PER_DEGREE * np.array([math.cos(math.radians(middle[1])), 1])
-        self.space, self.spacing, self._middle = space, spacing, middle
-        self._step, extent = spacing / unit, np.ptp(places, axis=0) * unit + 2 * margin
-        self._counts = np.maximum(np.ceil(extent / spacing - 1e-9), 1)
+            axes = _on_the_globe(ends, spacing / KM_PER_DEGREE, margin / KM_PER_DEGREE)
+        else:
+            axes = [_axis(low - margin, high + margin, spacing) for low, high in ends.T]
+        self._middle, self._step, self._counts = np.array(axes).T
         self._refuse_many(self._counts.max())
 
     def cells(self, within: np.ndarray | None = None) -> pd.DataFrame:
@@ -103,15 +170,17 @@ class _Lattice:
         for axis, count in enumerate(self._counts):
             values = self._middle[axis] + self._step[axis] * (np.arange(count) - (count - 1) / 2)
             if within is not None:
-                values = values[
-                    (values >= within[:, axis].min()) & (values <= within[:, axis].max())
-                ]
+                low, high = within[:, axis].min(), within[:, axis].max()
+                if self.space.lonlat and axis == 0:
+                    values = np.sort(values - 360 * np.floor((values - low) / 360))
+                values = values[(values >= low) & (values <= high)]
             axes.append(values)
         self._refuse_many(len(axes[0]) * len(axes[1]))
         x, y = (values.ravel() for values in np.meshgrid(*axes))
         area = np.full(len(x), float(self.spacing) ** 2)
         if self.space.lonlat:
-            area *= np.cos(np.radians(y)) / math.cos(math.radians(self._middle[1]))
+            width, height = np.radians(self._step)
+            area = 2 * EARTH_RADIUS**2 * width * math.sin(height / 2) * np.cos(np.radians(y))
         return pd.DataFrame(dict(zip((*self.space.columns, "area"), (x, y, area), strict=True)))
 
     def _refuse_many(self, count: float) -> None:
@@ -124,7 +193,7 @@ class _Lattice:
 
 def _finer(shared: _Lattice, outline: np.ndarray) -> Iterator[_Lattice]:
     yield shared
-    size = np.ptp(outline, axis=0).max() * (_KM_PER_DEGREE if shared.space.lonlat else 1)
+    size = np.ptp(outline, axis=0).max() * (KM_PER_DEGREE if shared.space.lonlat else 1)
     for across in (3, 30, 1000) if size else ():
         yield _Lattice(shared.space, outline, size / across)
 
@@ -145,29 +214,32 @@ def _inside(parts: list[list[np.ndarray]], points: np.ndarray) -> np.ndarray:
     return crossings[np.argsort(order)]
 
 
-def _rings(label: Any, shape: Any) -> list[list[np.ndarray]]:
-    """Return a shape's parts, each as its outline and then its holes."""
-    shape = getattr(shape, "__geo_interface__", shape)
-    try:
-        parts = [[shape]]
-        if isinstance(shape, Mapping):
-            shape = shape.get("geometry", shape)
-            parts = {"Polygon": [shape["coordinates"]], "MultiPolygon": shape["coordinates"]}[
-                shape["type"]
-            ]
-        rings = [[np.array(ring, float)[:, :2] for ring in part] for part in parts]
-        valid = rings and all(len(r[0]) > 2 and np.isfinite(np.vstack(r)).all() for r in rings)
-    except (KeyError, IndexError, TypeError, ValueError):
-        valid = False
-    if not valid:
-        raise ValueError(
-            f"Polygon {label!r} is not three or more finite vertices (n, 2), a Polygon or a "
-            "MultiPolygon. Correct it or remove it."
-        )
-    return rings
+def _axis(low: float, high: float, step: float, most: float = math.inf) -> tuple[float, ...]:
+    """Return the middle, the step and the count of cells that cover a range, and at `most` that."""
+    count = max(math.ceil((high - low) / step - 1e-9), 1)
+    if count * step > most:
+        count = max(round(most / step), 1)
+        step = most / count
+    return (low + high) / 2, step, count
 
 
-def _pair(coords: Sequence[str]) -> tuple[str, str]:
-    if isinstance(coords, str) or len(coords) != 2 or {"area", "polygon"} & {*coords}:
-        raise ValueError(f"coords must name two columns, like ('lon', 'lat'), not {coords!r}.")
-    return coords[0], coords[1]
+def _on_the_globe(ends: np.ndarray, step: float, margin: float) -> list[tuple[float, ...]]:
+    """Take the corners, and the step and margin in degrees of latitude."""
+    (west, south), (east, north) = ends
+    south, north = max(south - margin, -90), min(north + margin, 90)
+    middle, height, rows = _axis(south, north, step, 180)
+    room = 90 - height * rows / 2
+    middle = min(max(middle, -room), room)
+    stretch = 1 / math.cos(math.radians(middle))
+    west, east = west - margin * stretch, east + margin * stretch
+    if margin and 90 in (-south, north):  # The margin goes over the pole.
+        west, east = -180, 180
+    return [_axis(west, east, step * stretch, 360), (middle, height, rows)]
+
+
+def _pair(coords: Sequence[str] | None) -> tuple[str, str]:
+    if coords is None:
+        raise ValueError("Without a geometry, coords must name two columns, like ('lon', 'lat').")
+    if {"area", "polygon"} & {*coords}:
+        raise ValueError(f"coords cannot name the columns 'area' or 'polygon', as {coords!r} does.")
+    return check_coords(coords)

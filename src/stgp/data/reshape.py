@@ -1,5 +1,9 @@
 """Bring readings into one row each, with their stations' coordinates."""
 
+import collections
+import functools
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,9 +11,15 @@ import pandas as pd
 
 from stgp.data.checks import as_table, numbers, refuse_missing, require_columns
 from stgp.data.design import as_labels
+from stgp.data.geo.geometry import with_geometry
+from stgp.data.reading.cells import tidy
 from stgp.data.reading.dates import is_date, to_dates
+from stgp.data.reading.hours import HOUR, is_part_of_a_time, time_of_day
+from stgp.data.space import degree_columns
+from stgp.data.times import as_times
 
 _SHOWN = 20
+_NUMBERED = re.compile(r"([^\W\d_]*)[ _.]?(\d\d?)(:00(?::00)?|h)?(?:\s*//.*)?")
 
 
 def wide_to_long(
@@ -19,19 +29,27 @@ def wide_to_long(
     station: str = "station",
     time: str = "date",
     dayfirst: bool | None = None,
+    keep: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Turn a table of stations by dates, or of dates by stations, into a row for each cell.
 
     If the table has the column `station`, the columns named like dates hold the readings, and any
     others are repeated. If it has the column `time`, every other column is a station. The readings
     go to the column `value`, and empty cells stay as missing ones. The marks that `stgp.read_table`
-    gives to censored readings go to ``value + "_censored"``. `dayfirst` is as there.
+    gives to censored readings go to ``value + "_censored"``. `dayfirst` is as there, and `keep`
+    names further columns to repeat.
+
+    A table with a row for each day, and 24 columns such as ``H01`` to ``H24``, gives a row for each
+    hour. Its number is added to the date, so ``H24`` is the next midnight.
     """
     table = as_table(table)
     if labels := [name for name in table.index.names if name in (station, time)]:
         table = table.reset_index(labels)
     table = table.rename(columns=str)
-    require_columns(table, table.columns)
+    keep = [keep] if isinstance(keep, str) else list(keep)
+    require_columns(table, [*table.columns, *keep])
+    if hourly := _hour_columns([name for name in table if name not in keep], station in table):
+        return _by_hour(table, hourly, value, time)
     if (station in table) == (time in table):
         raise ValueError(
             f"A wide table has one of the columns {station!r} and {time!r}, but this one has "
@@ -39,8 +57,8 @@ def wide_to_long(
         )
     across = time if station in table else station
     flags = [name for name in table if name.endswith("_censored") and name[:-9] in table]
-    cells = [name for name in table if name not in (*flags, station, time)]
-    cells = _named_like_dates(cells) if across == time else cells
+    cells = [name for name in table if name not in (*flags, *keep, station, time)]
+    cells = _named_like_dates(cells) if across == time else _stations(table[cells])
     kept = table.drop(columns=cells + flags)
     if value in (*kept, across):
         raise ValueError(f"The table already has a column {value!r}. Choose another value=.")
@@ -48,10 +66,61 @@ def wide_to_long(
     names = to_dates(names, dayfirst) if across == time else names
     result = kept.iloc[np.repeat(np.arange(len(table)), len(cells))].reset_index(drop=True)
     result[across] = names.iloc[np.tile(np.arange(len(cells)), len(table))].array
-    result[value] = np.column_stack([numbers(table[c], allow_missing=True) for c in cells]).ravel()
-    if flags:
-        marks = table.reindex(columns=[f"{name}_censored" for name in cells], fill_value=False)
-        result[f"{value}_censored"] = marks.to_numpy(bool).ravel()
+    return result.assign(**_readings(table, cells, value))
+
+
+def _readings(table: pd.DataFrame, cells: list[str], value: str) -> dict[str, np.ndarray]:
+    values = np.column_stack([numbers(table[name], allow_missing=True) for name in cells])
+    flags = [f"{name}_censored" for name in cells]
+    if not table.columns.isin(flags).any():
+        return {value: values.ravel()}
+    marks = table.reindex(columns=flags, fill_value=False).to_numpy(bool)
+    return {value: values.ravel(), f"{value}_censored": marks.ravel()}
+
+
+def _stations(table: pd.DataFrame) -> list[str]:
+    """Name the columns that hold readings, and not other parts of the time."""
+    if degrees := degree_columns(table):
+        raise ValueError(
+            f"Columns {degrees} hold coordinates, and would be taken for stations' readings. List "
+            "them in keep=, with any others that are no stations."
+        )
+    timed = [n for n in table if table[n].dtype.kind == "M" or time_of_day(table[n]) is not None]
+    return [str(name) for name in table if name not in timed and not is_part_of_a_time(str(name))]
+
+
+def _hour_columns(names: list[str], has_station: bool) -> dict[str, dict[int, str]]:
+    """Return the columns of each hour, by their prefix. The readings come first, then any flags."""
+    runs: dict[str, dict[int, str]] = collections.defaultdict(dict)
+    for name in names:
+        if match := _NUMBERED.fullmatch(name.lower()):
+            runs[match[1] or "h" * (has_station or bool(match[3]))][int(match[2])] = name
+    days = {k: run for k, run in runs.items() if sorted(run) in ([*range(24)], [*range(1, 25)])}
+    first = next((prefix for prefix in days if prefix in {*HOUR, "h", "he"}), None)
+    if first is None:
+        return {}
+    return {first: days[first]} | {k: run for k, run in days.items() if {*run} == {*days[first]}}
+
+
+def _by_hour(
+    table: pd.DataFrame, runs: dict[str, dict[int, str]], value: str, time: str
+) -> pd.DataFrame:
+    dated = [name for name in table if table[name].dtype.kind == "M"]
+    day = dated[0] if time not in table and len(dated) == 1 else time
+    require_columns(table, [day])
+    if (days := as_times(table[day])).dtype.kind != "M":
+        raise ValueError(f"Column {day!r} holds numbers, and hours need dates. Convert it.")
+    (_, cells), *others = runs.items()
+    hours, used = sorted(cells), [name for run in runs.values() for name in run.values()]
+    kept = table.drop(columns=[day, *used, *(f"{n}_censored" for n in used)], errors="ignore")
+    if value in (*kept, time):
+        raise ValueError(f"The table already has a column {value!r}. Choose another value=.")
+    rows = np.repeat(np.arange(len(table)), len(hours))
+    result = kept.iloc[rows].reset_index(drop=True)
+    result[time] = days.array.take(rows) + np.tile(hours, len(table)).astype("timedelta64[h]")
+    result = result.assign(**_readings(table, [cells[hour] for hour in hours], value))
+    for prefix, run in others:
+        result[f"{value}_{prefix}"] = table[[run[hour] for hour in hours]].to_numpy().ravel()
     return result
 
 
@@ -68,41 +137,74 @@ def _named_like_dates(names: list[str]) -> list[str]:
     return [names[index] for index in dated]
 
 
-def join_stations(readings: Any, stations: Any, *, on: str = "station") -> pd.DataFrame:
+def join_stations(
+    readings: Any,
+    stations: Any,
+    *,
+    on: str | Sequence[str] = "station",
+    stations_on: str | Sequence[str] | None = None,
+) -> pd.DataFrame:
     """Add the columns of a station list to the readings, whose rows and index stay as they are.
 
-    Codes match whatever their letter case and surrounding spaces, and take the list's spelling. A
-    station that is not in the list, or that is in it twice, is an error.
+    `on` names the column of codes, or several that make a code together, and `stations_on` those of
+    the list, if they differ. Codes match whatever their letter case and surrounding spaces, and
+    take the list's spelling. ``1.0`` matches ``1``. A station that is not in the list, or that is
+    in it twice, is an error. A list with a geometry gives a GeoDataFrame.
     """
     readings, stations = as_table(readings), as_table(stations)
-    for table in (readings, stations):
-        require_columns(table, [on])
-        refuse_missing(table[on], table[on].isna())
-    if shared := [name for name in stations if name in readings and name != on]:
+    keys, theirs = ([k] if isinstance(k, str) else list(k) for k in (on, stations_on or on))
+    if len(keys) != len(theirs) or not keys:
+        raise ValueError(f"on and stations_on must name as many columns, not {keys} and {theirs}.")
+    wanted = _codes(readings, keys, "the readings", "on")
+    known = _codes(stations, theirs, "the station list", "stations_on")
+    if shared := [name for name in stations if name in readings and name not in theirs]:
         raise ValueError(f"Both tables have the columns {shared}. Drop them from one.")
-    wanted, known = (as_labels(t[on]).str.strip().str.casefold() for t in (readings, stations))
-    distinct = ~stations.astype(str).assign(**{on: known.array}).duplicated().to_numpy()
+    stations = stations.rename(columns=dict(zip(theirs, keys, strict=True)))
+    rest = stations.drop(columns=keys).astype(str).assign(**{keys[0]: known.array})
+    distinct = ~rest.duplicated().to_numpy()
     stations, known = stations[distinct], known[distinct]
     if (twice := known.duplicated().to_numpy()).any():
         raise ValueError(
-            f"The station list has differing rows for {_names(stations[on][twice])}. Keep one "
+            f"The station list has differing rows for {_names(stations[keys][twice])}. Keep one "
             "each, or give a station that moved a code for each place."
         )
     position = pd.Index(known).get_indexer(pd.Index(wanted))
+    if (position < 0).any() and (whole := pd.Index(_whole(known))).is_unique:
+        position = np.where(position < 0, whole.get_indexer(pd.Index(_whole(wanted))), position)
     if (absent := position < 0).any():
         lost = wanted[absent].str.lstrip("0").isin(known.str.lstrip("0")).any()
         remedy = "Restore their leading zeros." if lost else "Add them, or drop their readings."
         raise ValueError(
-            f"The station list lacks {_names(readings[on][absent])}, in {absent.sum():,} rows of "
+            f"The station list lacks {_names(readings[keys][absent])}, in {absent.sum():,} rows of "
             f"column {on!r}. {remedy}"
         )
     result = readings.copy()
     for name in stations:
         result[name] = stations[name].iloc[position].array
-    return result
+    return with_geometry(result)
 
 
-def _names(codes: pd.Series) -> str:
-    found = codes.drop_duplicates().tolist()
+def _codes(table: pd.DataFrame, keys: list[str], which: str, argument: str) -> pd.Series:
+    try:
+        require_columns(table, keys)
+    except ValueError as error:
+        raise ValueError(
+            f"In {which}: {error} Its codes' column is named by {argument}=."
+        ) from None
+    parts = []
+    for key in keys:
+        refuse_missing(table[key], table[key].isna())
+        labels = as_labels(table[key]).astype(object)
+        parts.append(labels.map({text: tidy(text).casefold() for text in labels.unique()}))
+    return functools.reduce(lambda one, other: one + "/" + other, parts)
+
+
+def _whole(codes: pd.Series) -> pd.Series:
+    """A column with a gap is saved as 1.0, 2.0 and so on."""
+    return codes.str.replace(r"(?<![^/])(\d+)\.0(?![^/])", r"\1", regex=True)
+
+
+def _names(codes: pd.DataFrame) -> str:
+    found = [row if len(row) > 1 else row[0] for row in codes.drop_duplicates().to_numpy().tolist()]
     more = f" and {len(found) - _SHOWN:,} more" if len(found) > _SHOWN else ""
     return f"the station{'s' * (len(found) > 1)} {', '.join(map(repr, found[:_SHOWN]))}{more}"

@@ -1,5 +1,6 @@
 """Coordinates: from a table's columns to Cartesian points."""
 
+import contextlib
 import dataclasses
 import re
 from typing import Any
@@ -8,11 +9,28 @@ import numpy as np
 import pandas as pd
 
 from stgp.data.checks import numbers, refuse_rows
+from stgp.data.geo.crs import WGS84, is_degrees, name_of, parsed
+from stgp.data.words import words_of
 
 EARTH_RADIUS = 6371.0088  # km, the mean radius
+KM_PER_DEGREE = EARTH_RADIUS * np.pi / 180
 
 PLANAR_RADIUS = 3400.0
 """How far, in km, the planar projection reaches before it stretches distances by 5%."""
+
+_WORDS = {"lon": {"lon", "long", "lng", "longitude"}, "lat": {"lat", "latitude"}}
+# These count only if the values can be degrees.
+_OTHER_NAMES = {
+    "lon": re.compile(
+        "longitud|l[äa]e?ngengrad|geo_?l[äa]e?nge|lengtegraad|boylam|долгота|[经經経]度|경도|"
+        r"^(x|site|station|stn|stat|sta|geo|dec|grid|cell|wgs84)(lon|long|lng)\b|^(lons|longs)$|"
+        "^long?(deg|dd|dec|wgs)"
+    ),
+    "lat": re.compile(
+        "latitud|breitengrad|geo_?breite|breedtegraad|enlem|широта|[纬緯]度|위도|"
+        r"^(x|site|station|stn|stat|sta|geo|dec|grid|cell|wgs84)lat\b|^lats$|^lat(deg|dd|dec|wgs)"
+    ),
+}
 
 
 def lonlat_to_km(lonlat: Any, *, dimension: int = 3, center: Any = None) -> np.ndarray:
@@ -29,10 +47,10 @@ def lonlat_to_km(lonlat: Any, *, dimension: int = 3, center: Any = None) -> np.n
         raise ValueError("lonlat must have shape (n, 2): longitude, then latitude within +-90.")
     if dimension not in (2, 3):
         raise ValueError(f"dimension must be 2 or 3, not {dimension!r}.")
-    points = _unit_vectors(lonlat)
+    points = unit_vectors(lonlat)
     if dimension == 2:
         lon, lat = _center(lonlat) if center is None else center
-        east, north, up = _unit_vectors(np.array([[lon + 90, 0], [lon, lat + 90], [lon, lat]]))
+        east, north, up = unit_vectors(np.array([[lon + 90, 0], [lon, lat + 90], [lon, lat]]))
         x, y = points @ east, points @ north
         angle = np.arctan2(np.hypot(x, y), points @ up)
         points = np.column_stack([x, y]) / np.sinc(angle / np.pi)[:, None]
@@ -47,16 +65,59 @@ class Space:
     columns: tuple[str, str]
     lonlat: bool
     center: tuple[float, float] | None = None  # Of the projection, if degrees go to a plane.
+    crs: str | None = None
 
     @classmethod
-    def learn(cls, table: pd.DataFrame, columns: tuple[str, str], lonlat: bool | None) -> "Space":
+    def of(cls, columns: tuple[str, str], lonlat: bool | None, crs: str | None) -> "Space":
         """Decide whether the columns are degrees. Names settle which of them is the latitude."""
-        roles = [_role(column) for column in columns]
-        lonlat = set(roles) == {"lon", "lat"} if lonlat is None else lonlat
-        if lonlat and (roles[0] == "lat" or roles[1] == "lon") and roles[0] != roles[1]:
-            columns = (columns[1], columns[0])
-        space = cls(columns, lonlat)
-        return dataclasses.replace(space, center=_center(space.read(table))) if lonlat else space
+        if lonlat is None:
+            lonlat = names_degrees(columns) if crs is None else is_degrees(crs)
+        return cls(in_order(columns) if lonlat else columns, lonlat, crs=crs)
+
+    @classmethod
+    def learn(
+        cls,
+        table: pd.DataFrame,
+        columns: tuple[str, str],
+        lonlat: bool | None,
+        crs: str | None = None,
+    ) -> "Space":
+        space = cls.of(columns, lonlat, crs)
+        if lonlat is None and names_degrees(columns):
+            in_range = _can_be_degrees(table, in_order(columns))
+            if crs is not None and in_range and not space.lonlat:
+                raise ValueError(
+                    f"Columns {columns} hold degrees, but crs= says that they are in "
+                    f"{name_of(crs)}. Leave it out, or reproject them with GeoPandas."
+                )
+            is_plain = all(words_of(name) & _WORDS[str(role_of(name))] for name in columns)
+            if crs is None and not (in_range or is_plain):
+                return cls(columns, False)
+        if not space.lonlat:
+            return space
+        return dataclasses.replace(space, center=_center(space.read(table)))
+
+    @property
+    def system(self) -> str | None:
+        """The CRS that was stated, or that degrees imply."""
+        return self.crs or (WGS84 if self.lonlat else None)
+
+    def describe_degrees(self, table: pd.DataFrame) -> list[str]:
+        """Describe planar coordinates that look like a region's degrees, away from the equator."""
+        if self.lonlat or self.crs:
+            return []
+        values = self.read(table)
+        ends = np.sort(np.abs([values.min(axis=0), values.max(axis=0)]), axis=0)
+        extents = np.ptp(values, axis=0)
+        is_latitude = (ends[0] > np.maximum(15, extents)) & (ends[1] <= 85)
+        is_like = (is_latitude & (ends[1] <= 360)[::-1]).any() and (values % 1).any()
+        if not (is_like or (names_degrees(self.columns) and ends.max() <= 360)):
+            return []
+        return [
+            f"Columns {self.columns} look like degrees, but are taken to be planar, so distances "
+            "east and west would count too much. If they are longitude and latitude, in that "
+            "order, fit with lonlat=True. If not, pass lonlat=False."
+        ]
 
     def on_sphere(self) -> "Space":
         return dataclasses.replace(self, center=None)
@@ -94,21 +155,52 @@ class Space:
 
     @property
     def unit(self) -> str:
-        return "km" if self.lonlat else f"the units of {' and '.join(self.columns)}"
+        if self.lonlat:
+            return "km"
+        with contextlib.suppress(ImportError):  # A saved fit opens without pyproj.
+            if self.crs and parsed(self.crs).axis_info[0].unit_name == "metre":
+                return "m"
+        return f"the units of {' and '.join(self.columns)}"
 
 
-def _role(column: str) -> str | None:
-    words = {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", column)}
-    if words & {"lon", "long", "lng", "longitude"}:
-        return "lon"
-    return "lat" if words & {"lat", "latitude"} else None
+def role_of(name: str) -> str | None:
+    """Return "lon" or "lat" if a column or a variable is named like one."""
+    found = [role for role, own in _WORDS.items() if words_of(name) & own]
+    found = found or [role for role, own in _OTHER_NAMES.items() if own.search(name.lower())]
+    return found[0] if found else None
 
 
-def _unit_vectors(lonlat: np.ndarray) -> np.ndarray:
+def names_degrees(columns: tuple[str, str]) -> bool:
+    return set(map(role_of, columns)) == {"lon", "lat"}
+
+
+def in_order(columns: tuple[str, str]) -> tuple[str, str]:
+    """Put the longitude first, if the names tell which it is."""
+    first, second = map(role_of, columns)
+    return columns[::-1] if first != second and (first == "lat" or second == "lon") else columns
+
+
+def degree_columns(table: pd.DataFrame) -> tuple[str, str] | None:
+    """Return a table's longitude and latitude, if it has just one of each."""
+    names = [name for name in table if isinstance(name, str)]
+    lon, lat = (
+        [name for name in names if name.lower() in words]
+        or [name for name in names if role_of(name) == role]
+        for role, words in _WORDS.items()
+    )
+    return (lon[0], lat[0]) if len(lon) == len(lat) == 1 else None
+
+
+def _can_be_degrees(table: pd.DataFrame, columns: tuple[str, str]) -> bool:
+    lon, lat = (np.abs(numbers(table[name])).max() for name in columns)
+    return bool(lon <= 360 and lat <= 90)
+
+
+def unit_vectors(lonlat: np.ndarray) -> np.ndarray:
     lon, lat = np.radians(lonlat).T
     return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
 
 def _center(lonlat: np.ndarray) -> tuple[float, float]:
-    x, y, z = _unit_vectors(np.unique(lonlat, axis=0)).mean(axis=0)
+    x, y, z = unit_vectors(np.unique(lonlat, axis=0)).mean(axis=0)
     return float(np.degrees(np.arctan2(y, x))), float(np.degrees(np.arctan2(z, np.hypot(x, y))))

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from stgp._warnings import Notes, collected, warn
-from stgp.data.checks import as_table, numbers, require_columns, require_result
+from stgp.data.checks import numbers, require_columns, require_result
 from stgp.data.extrapolation import ExtrapolationWarning
 from stgp.engine.kinds import READINGS
 from stgp.evaluation.folds import split
@@ -25,7 +25,7 @@ from stgp.results.draws import whole_draws
 from stgp.results.names import by_site, to_dataset
 from stgp.results.prediction import rows_of, scored_rows
 from stgp.results.readings import Readings
-from stgp.workflow.model import Model, describe_suspects, train, with_fixed
+from stgp.workflow.model import Model, describe_suspects, placed, train, with_fixed, with_lonlat
 from stgp.workflow.trained import trained_of, tree_of
 
 
@@ -84,17 +84,19 @@ def cross_validate(
         raise ValueError("The folds cannot share a checkpoint. Take it out of fit_options.")
     once = Once()
     with collected() as notes:
-        trained = train(model, data := as_table(data))
+        model, data = placed(model, data)
+        trained = train(model, data)
     data = data[~np.isnan(numbers(data[trained.response], allow_missing=True))]
     # Stations are merged once, so that every fold knows them by the same coordinates.
     places = trained.encoder.space.read(trained.encoder.table)
     data = trained.encoder.space.moved(data, places)
     parts, options = list(split(trained, data, by, folds, run, seed)), {"seed": seed}
     options |= {"progress": False, **(fit_options or {})}
+    for_folds = with_lonlat(model, trained.encoder.space.lonlat)
     for label, held, hidden in parts if refit else ():  # Find a bad fold before any long work.
         try:
             with collected():  # The fold's fit will say the same.
-                rest = train(model, data[~hidden])
+                rest = train(for_folds, data[~hidden])
                 rest.form.check_rows(data[held], "response")
         except ValueError as error:
             raise ValueError(f"Fold {label!r} cannot be left out. {error}") from error
@@ -106,7 +108,9 @@ def cross_validate(
         whole = None if refit else _fit(model, data, options | {"progress": progress})
     once.warn(notes)
     options.pop("checkpoint", None)
-    job = _Job(model, data, whole, options, draws, level, readings, trained.form.grouping.reading)
+    job = _Job(
+        for_folds, data, whole, options, draws, level, readings, trained.form.grouping.reading
+    )
     tables = {}
     tasks = [(number, *part, seed + number) for number, part in enumerate(parts)]
     with Progress(progress).bar("Cross-validating", total=len(parts), unit="folds") as bar:

@@ -8,11 +8,10 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from stgp.data import checks
-from stgp.data.checks import as_table
 from stgp.data.encoder import least_squares_residuals
 from stgp.evaluation.working import on_linear_scale, warn_of_limits
 from stgp.inference.options import check_whole
-from stgp.workflow.model import Model, encode
+from stgp.workflow.model import Model, encode, placed
 
 PAIRS = ("low-low", "low-high", "high-high")
 _BATCH = 1 << 22  # Pairs held in memory at once.
@@ -37,12 +36,12 @@ def split_variogram(
     mean `distance`, and the `variogram`: the mean squared difference, which the paper does not
     halve. The bins are equal, up to `max_distance` or half the diagonal of the sites' box.
     """
-    data = as_table(data)
     if not isinstance(model, Model):
         raise TypeError(
             f"Pass a model, such as stgp.Regression(...), not a {type(model).__name__}."
         )
     check_whole("bins", bins, 1)
+    model, data = placed(model, data)
     checks.require_columns(data, [covariate])
     encoder = encode(model, data)
     rows, y = encoder.training_rows(), on_linear_scale(encoder, encoder.y) - encoder.offset

@@ -10,13 +10,14 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from stgp._warnings import warn
-from stgp.data.checks import as_table, describe_rows
+from stgp.data.checks import describe_rows
+from stgp.data.geo.placing import in_space
 from stgp.data.transforms import FIXED_TRANSFORMS, transform_draws, transform_response
 from stgp.models import Regression
 from stgp.results import Prediction, scores
 from stgp.results.prediction import rows_of
 from stgp.results.rows import Flags
-from stgp.workflow.model import encode
+from stgp.workflow.model import encode, placed
 
 _PAIRS = 5_000_000  # Of new and training rows, held at once.
 
@@ -70,7 +71,7 @@ def local_average(
     new: pd.DataFrame,
     response: str,
     *,
-    coords: Sequence[str],
+    coords: Sequence[str] | None = None,
     time: str | None = None,
     lonlat: bool | None = None,
     distance: float,
@@ -81,14 +82,14 @@ def local_average(
     Units are those of the models: km for degrees, and days for dates. Where the window is empty,
     it is doubled until it is not, and a warning says so.
     """
-    data, new = as_table(data), as_table(new)
     if (
         not all(isinstance(x, numbers.Real) and 0 <= x < math.inf for x in (distance, lag))
         or not distance
     ):
         raise ValueError(f"distance must be positive, and lag not negative: {distance!r}, {lag!r}.")
     model = Regression(f"`{response}` ~ 1", coords=coords, time=time, lonlat=lonlat)
-    encoder = encode(model, data)
+    encoder = encode(*placed(model, data))
+    new = in_space(new, encoder.space)[0]
     encoder.space = encoder.space.on_sphere()
     known, wanted = encoder.training_rows(), encoder.new_rows(new)
     means = np.full(len(new), np.nan)

@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from stgp.data.checks import as_table
 from stgp.data.encoder import least_squares_residuals
 from stgp.data.transforms import is_root, transformed
 from stgp.evaluation.split import distance_limit
@@ -13,7 +12,7 @@ from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
 from stgp.results import Fit, scores
 from stgp.results.arviz import arrays_of
-from stgp.workflow.model import Model, train
+from stgp.workflow.model import Model, placed, train
 from stgp.workflow.trained import trained_of, tree_of
 
 _PAIRS = 1_000_000  # At each lag. Beyond this, they are sampled.
@@ -41,14 +40,13 @@ def variogram(
     Lags run from 0 to `lags` steps, and a `step` is by default the usual gap between times. There
     are equal `bins` up to `max_distance` or half the sites' diagonal, and one for distance 0.
     """
-    data = as_table(data)
     if not (isinstance(source, Fit) if data is None else isinstance(source, Model)):
         raise TypeError("Pass a fit alone, or a model and a table.")
     for name, value, least in (("lags", lags, 0), ("bins", bins, 1), ("draws", draws, 2)):
         check_whole(name, value, least)
     if step is not None and not 0 < step < np.inf:
         raise ValueError(f"step must be a positive number, not {step!r}.")
-    trained = trained_of(source) if isinstance(source, Fit) else train(source, data)
+    trained = trained_of(source) if isinstance(source, Fit) else train(*placed(source, data))
     encoder, (reading, _, scored) = trained.encoder, trained.form.grouping
     if not (used := scored & (np.bincount(reading)[reading] == 1)).any():
         raise ValueError("Every reading has several rows, and a variogram needs single ones.")

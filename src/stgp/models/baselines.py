@@ -46,7 +46,7 @@ def predictive_process(
 class Regression(ProgramModel):
     """A linear regression without any field: its errors, of variance ``nugget``, are independent.
 
-    It takes the first eight arguments of `stgp.DNNGP`, so that the two are interchangeable.
+    It takes the first nine arguments of `stgp.DNNGP`, so that the two are interchangeable.
     """
 
     _name = "Regression"
@@ -58,7 +58,7 @@ class Regression(ProgramModel):
 
 
 class ExactGP(KernelModel):
-    """The model that `stgp.DNNGP` approximates, with its first nine arguments and its defaults.
+    """The model that `stgp.DNNGP` approximates, with its first ten arguments and its defaults.
 
     Time grows with the cube of the number of readings. Beyond about a thousand, consider
     ``fit(sampler="mode")``.
@@ -109,9 +109,10 @@ class PredictiveProcess(KernelModel):
         self,
         formula: str,
         *,
-        coords: Sequence[str],
+        coords: Sequence[str] | None = None,
         time: str | None = None,
         lonlat: bool | None = None,
+        crs: object = None,
         transform: str | None = None,
         priors: Priors | None = None,
         noise: str | None = None,
@@ -124,6 +125,7 @@ class PredictiveProcess(KernelModel):
             coords=coords,
             time=time,
             lonlat=lonlat,
+            crs=crs,
             transform=transform,
             priors=priors,
             noise=noise,

@@ -42,7 +42,7 @@ class Downscaler(ProgramModel):
     """A regression on a transport model's or a satellite's values, whose line varies.
 
     The intercept and the slope each have a part that lasts at a place, and one that changes with
-    time. The first eight arguments are those of `stgp.DNNGP`.
+    time. The first nine arguments are those of `stgp.DNNGP`.
 
     Parameters
     ----------
@@ -61,9 +61,10 @@ class Downscaler(ProgramModel):
         self,
         formula: str,
         *,
-        coords: Sequence[str],
+        coords: Sequence[str] | None = None,
         time: str | None = None,
         lonlat: bool | None = None,
+        crs: object = None,
         transform: str | None = None,
         priors: Priors | None = None,
         noise: str | None = None,
@@ -73,7 +74,8 @@ class Downscaler(ProgramModel):
         neighbors: int = 25,
     ) -> None:
         own = transform if proxy_transform == _SAME else proxy_transform
-        if not isinstance(proxy, str) or proxy in (Formula(formula).response, time, *coords):
+        taken = Formula(formula).response, time, *(() if coords is None else coords)
+        if not isinstance(proxy, str) or proxy in taken:
             raise ValueError(f"proxy must name a column with no other role, not {proxy!r}.")
         term = f"np.{own}({quoted(proxy)})" if own in ("sqrt", "log") else quoted(proxy)
         super().__init__(
@@ -81,6 +83,7 @@ class Downscaler(ProgramModel):
             coords=coords,
             time=time,
             lonlat=lonlat,
+            crs=crs,
             transform=transform,
             priors=priors,
             noise=noise,

@@ -87,7 +87,7 @@ class CovariateMixture(ProgramModel):
     """A regression, plus a spatial trend, plus fields that covariates weight, plus noise.
 
     Each field is exponential in space and autoregressive in time. So the readings' variance, range
-    and persistence all change with the covariates. The first eight arguments are those of
+    and persistence all change with the covariates. The first nine arguments are those of
     `stgp.DNNGP`, but `time` is required.
 
     Parameters
@@ -111,9 +111,10 @@ class CovariateMixture(ProgramModel):
         self,
         formula: str,
         *,
-        coords: Sequence[str],
+        coords: Sequence[str] | None = None,
         time: str | None = None,
         lonlat: bool | None = None,
+        crs: object = None,
         transform: str | None = None,
         priors: Priors | None = None,
         noise: str | None = None,
@@ -128,6 +129,7 @@ class CovariateMixture(ProgramModel):
             coords=coords,
             time=time,
             lonlat=lonlat,
+            crs=crs,
             transform=transform,
             priors=priors,
             noise=noise,

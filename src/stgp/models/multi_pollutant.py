@@ -97,7 +97,7 @@ class _ByScale(ProgramForm):
 class MultiPollutant(ProgramModel):
     """Correlated fields for the pollutants of a long table, which has a row for each reading.
 
-    The pollutants need not share their places or times. The first eight arguments are those of
+    The pollutants need not share their places or times. The first nine arguments are those of
     `stgp.DNNGP`, but each pollutant gets its own copy of the formula's terms, unless the formula
     itself reads `pollutant`.
 
@@ -122,9 +122,10 @@ class MultiPollutant(ProgramModel):
         self,
         formula: str,
         *,
-        coords: Sequence[str],
+        coords: Sequence[str] | None = None,
         time: str | None = None,
         lonlat: bool | None = None,
+        crs: object = None,
         transform: str | Mapping[str, str | None] | None = None,
         priors: Priors | None = None,
         noise: str | None = None,
@@ -133,7 +134,7 @@ class MultiPollutant(ProgramModel):
         standardize: bool = True,
         neighbors: int = 25,
     ) -> None:
-        taken = Formula(formula).response, time, *coords
+        taken = Formula(formula).response, time, *(() if coords is None else coords)
         if not isinstance(pollutant, str) or pollutant in taken:
             raise ValueError(f"pollutant must name a column with no other role, not {pollutant!r}.")
         super().__init__(
@@ -141,6 +142,7 @@ class MultiPollutant(ProgramModel):
             coords=coords,
             time=time,
             lonlat=lonlat,
+            crs=crs,
             priors=priors,
             noise=noise,
             error=error,

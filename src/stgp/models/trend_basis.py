@@ -62,7 +62,7 @@ def lasting(coords: np.ndarray, design: np.ndarray) -> list[np.ndarray]:
 class TrendBasis(ProgramModel):
     """A regression, plus a few smooth trends in time with loadings in space, plus a field.
 
-    The first eight arguments are those of `stgp.DNNGP`, but `time` is required.
+    The first nine arguments are those of `stgp.DNNGP`, but `time` is required.
 
     Parameters
     ----------
@@ -83,9 +83,10 @@ class TrendBasis(ProgramModel):
         self,
         formula: str,
         *,
-        coords: Sequence[str],
+        coords: Sequence[str] | None = None,
         time: str | None = None,
         lonlat: bool | None = None,
+        crs: object = None,
         transform: str | None = None,
         priors: Priors | None = None,
         noise: str | None = None,
@@ -99,6 +100,7 @@ class TrendBasis(ProgramModel):
             coords=coords,
             time=time,
             lonlat=lonlat,
+            crs=crs,
             transform=transform,
             priors=priors,
             noise=noise,

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from stgp.data.checks import as_table, require_columns
+from stgp.data.checks import require_columns
+from stgp.data.geo.placing import in_space
 from stgp.evaluation.effects import over_draws, weighted_model
 from stgp.evaluation.split import PAIRS
 from stgp.kernels.mixture import Between
@@ -87,8 +88,8 @@ def correlation_map(fit: Fit, places: pd.DataFrame, origin: Hashable) -> Figure:
     `places` is a table as for `Fit.predict`, usually a grid on one day. The noise and any
     time-constant terms are left out.
     """
-    places = as_table(places)
     encoder = weighted_model(fit).encoder
+    places = in_space(places, encoder.space)[0]
     rows = encoder.new_rows(places)
     if len(found := np.flatnonzero(places.index.isin([origin]))) != 1:
         raise ValueError(f"origin must be one row's label, but {len(found)} rows have {origin!r}.")

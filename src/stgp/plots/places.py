@@ -8,16 +8,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stgp.data.checks import as_table, numbers, require_columns
+from stgp.data.checks import numbers, require_columns
+from stgp.data.geo.crs import reprojected
+from stgp.data.geo.globe import narrowest
+from stgp.data.geo.placing import check_coords, in_space, with_coordinates
+from stgp.data.geo.shapes import Shapes
 from stgp.data.space import Space
 from stgp.plots.layout import axes_or_new, panels, with_units
+from stgp.plots.shapes import Painter, draw_outlines, outlines, polygon_painter
 from stgp.results import Prediction
-from stgp.results.export import Axes as Placement
-from stgp.results.export import grid_positions
+from stgp.results.axes import Axes as Placement
+from stgp.results.gis import has_polygons
 from stgp.results.prediction import rows_of
+from stgp.results.rows import PredictedRows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
 
 
@@ -25,15 +32,17 @@ def station_map(
     data: pd.DataFrame,
     value: str,
     *,
-    coords: Sequence[str],
+    coords: Sequence[str] | None = None,
     lonlat: bool | None = None,
     units: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Map each station's mean of the column `value`. A station without any is an empty circle."""
-    data = as_table(data)
-    require_columns(data, [value, *coords])
-    space = Space.learn(data, (coords[0], coords[1]), lonlat)
+    data, pair, crs = with_coordinates(
+        data, None if coords is None else check_coords(coords), None, lonlat
+    )
+    require_columns(data, [value, *pair])
+    space = Space.learn(data, pair, lonlat, crs)
     values = pd.Series(numbers(data[value], allow_missing=True))
     means = values.groupby(list(space.read(data).T)).mean()
     (x, y), ax = means.index.to_frame().to_numpy().T, axes_or_new(ax)
@@ -51,29 +60,25 @@ def maps(
     threshold: float | None = None,
     units: str | None = None,
     stations: pd.DataFrame | None = None,
+    boundaries: Shapes | None = None,
 ) -> Figure:
     """Map a prediction's mean, its sd, and its probability of lying above any `threshold`.
 
-    It needs one row for each place: one time, or an aggregate by place. Rows on a grid are drawn as
-    cells, and others as dots. The places of the table `stations` are marked.
+    It needs one row for each place: one time, or an aggregate by place or by polygons. Rows on a
+    grid are drawn as cells, and others as dots. The places of the table `stations` are marked, and
+    `boundaries` are drawn as lines: a GeoDataFrame, a GeoSeries or their file, in any CRS.
     """
-    stations = as_table(stations)
     if not isinstance(prediction, Prediction):
         raise TypeError(f"Pass the result of fit.predict, not a {type(prediction).__name__}.")
     predicted = rows_of(prediction)
-    placement, name = predicted.placed(), predicted.name
     predicted.require_one_pollutant("Predict the rows of one, and map those.")
-    if (pollutants := predicted.pollutants()) is not None:
-        name = str(pollutants.iloc[0])
-    x, y = placement.places(predicted.table)
-    if len(np.unique(x + 1j * y)) < len(x):
-        raise ValueError(
-            "Some places have several rows. Predict one time, or map "
-            f"prediction.aggregate(by={list(placement.coords)})."
-        )
-    if stations is not None:
-        require_columns(stations, placement.coords)
-    summary, grid = prediction.summary(threshold=threshold), grid_positions([y, x])
+    pollutants = predicted.pollutants()
+    name = predicted.name if pollutants is None else str(pollutants.iloc[0])
+    placement, (x, y), paint = _painter(predicted)
+    middle = (x.min() + x.max()) / 2
+    marks = None if stations is None else _marks(stations, placement, middle)
+    lines = [] if boundaries is None else outlines(boundaries, placement, middle)
+    summary = prediction.summary(threshold=threshold)
     styles: dict[str, Any] = {
         "mean": (with_units(f"Mean {name}", units), {"cmap": "viridis"}),
         "sd": (with_units("Standard deviation", units), {"cmap": "cividis"}),
@@ -85,26 +90,57 @@ def maps(
     height = 3.1 * np.clip(stretch * (np.ptp(y) or 1) / (np.ptp(x) or 1), 0.4, 1.4)
     figure, axes = panels(len(styles), columns=3, size=(3.9, height + 0.2), sharey=True)
     for axis, (column, (title, style)) in zip(axes, styles.items(), strict=True):
-        if grid is None:
-            shown = axis.scatter(x, y, np.clip(9000 / len(x), 1, 60), summary[column], **style)
-        else:
-            cells = np.full([len(values) for values in grid[0]], np.nan)
-            cells[grid[1]] = summary[column]
-            shown = axis.pcolormesh(*grid[0][::-1], cells, rasterized=True, **style)
-        figure.colorbar(shown, ax=axis, shrink=0.85)
-        if stations is not None:
-            marks = np.unique(placement.places(stations), axis=1)
-            axis.scatter(
-                *marks, s=12, c="white", edgecolors="black", linewidths=0.6, label="Monitor"
-            )
+        figure.colorbar(paint(axis, summary[column].to_numpy(), style), ax=axis, shrink=0.85)
+        draw_outlines(axis, lines)
+        if marks is not None:
+            dots: Any = {"s": 12, "c": "white", "edgecolors": "black", "linewidths": 0.6}
+            axis.scatter(*marks.T, **dots, label="Monitor", zorder=3)
         frame(axis, placement, y)
         axis.set_title(title, fontsize="medium")
         axis.label_outer()
-    if stations is not None:
+    if marks is not None:
         figure.legend(
             *axes[0].get_legend_handles_labels(), loc="outside lower center", frameon=False
         )
     return figure
+
+
+def _painter(predicted: PredictedRows) -> tuple[Placement, np.ndarray, Painter]:
+    """Return the axes, the coordinates (2, n) that are shown, and what draws a column."""
+    if predicted.axes is not None and has_polygons(predicted.table, predicted.axes):
+        return predicted.axes, *polygon_painter(predicted.table, predicted.axes)
+    placement = predicted.placed()
+    places, place, pixels = placement.layout(predicted.table)
+    if len(places) < len(place):
+        raise ValueError(
+            "Some places have several rows. Predict one time, or map "
+            f"prediction.aggregate(by={list(placement.coords)})."
+        )
+    x, y = places[place].T
+    if pixels is None or (pixels.lattice.step is None and min(pixels.source.shape) == 1):
+        x = x + narrowest(x) if placement.lonlat else x
+        size = np.clip(9000 / len(x), 1, 60)
+        return (
+            placement,
+            np.array([x, y]),
+            lambda axis, c, style: axis.scatter(x, y, size, c, **style),
+        )
+
+    def paint(axis: Axes, values: np.ndarray, style: dict[str, Any]) -> ScalarMappable:
+        image = pixels.image(values[np.argsort(place)])
+        return axis.pcolormesh(*pixels.lattice.edges(), image, rasterized=True, **style)
+
+    return placement, np.array([own[[0, -1]] for own in pixels.lattice.edges()]), paint
+
+
+def _marks(stations: pd.DataFrame, placement: Placement, middle: float) -> np.ndarray:
+    space = placement.space
+    stations = in_space(stations, space)[0]
+    require_columns(stations, space.columns)
+    marks = reprojected(np.unique(space.read(stations), axis=0), space.system, placement.system)
+    if placement.lonlat:
+        marks[:, 0] -= 360 * np.round((marks[:, 0] - middle) / 360)
+    return marks
 
 
 def frame(axis: Any, placement: Placement, y: np.ndarray) -> None:
@@ -113,3 +149,5 @@ def frame(axis: Any, placement: Placement, y: np.ndarray) -> None:
     aspect = 1 / np.cos(np.radians(np.mean(y))) if placement.lonlat else 1
     axis.set(xlabel=labels[0], ylabel=labels[1], aspect=aspect)
     axis.locator_params(nbins=5)
+    if not placement.lonlat:  # Metres have too many digits to stand side by side.
+        axis.ticklabel_format(style="sci", scilimits=(3, 3) if np.abs(y).max() > 1e4 else (-4, 5))

@@ -1,52 +1,38 @@
 """A map's summaries as an xarray Dataset that follows the CF conventions."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stgp._version import __version__
-from stgp.data.checks import numbers, refuse_rows
-from stgp.data.times import as_times
+from stgp._warnings import warn
+from stgp.data.checks import refuse_rows
+from stgp.data.geo.crs import WGS84, metres_per_unit, parsed
+from stgp.data.geo.frames import Lattice
+from stgp.data.times import as_times, is_zoned
+from stgp.results.axes import Axes
+from stgp.results.pixels import MAX_PIXELS, fill_a_grid
 
 Attributes = dict[str, dict[str, str]]
 
-_MIN_FILL = 0.1  # The share of its grid that a table has to fill.
+_MAPPING = "crs"
 _DEGREES = (
     {"standard_name": "longitude", "units": "degrees_east"},
     {"standard_name": "latitude", "units": "degrees_north"},
 )
-
-
-class Axes(NamedTuple):
-    """The columns that place a table's rows. With degrees, the longitude is first."""
-
-    coords: tuple[str, str]
-    time: str | None
-    lonlat: bool
-    pollutant: str | None = None  # The column that names them, if there are several.
-
-    def places(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        if absent := [name for name in self.coords if name not in table]:
-            raise ValueError(
-                f"The rows have no single {absent[0]!r}, so they are no map. Aggregate by place, "
-                "or join summary() to your own shapes."
-            )
-        return numbers(table[self.coords[0]]), numbers(table[self.coords[1]])
-
-
-def grid_positions(columns: list[np.ndarray]) -> tuple[list[np.ndarray], Any] | None:
-    """Return each axis's values and the rows' positions, if the rows are cells of a grid."""
-    axes, at = zip(*(np.unique(column, return_inverse=True) for column in columns), strict=True)
-    shape, rows = [len(axis) for axis in axes], len(columns[0])
-    # A few scattered places would fill their own grid well enough, but share no line of it.
-    if _MIN_FILL * np.prod(shape, dtype=float) > rows:
-        return None
-    places = len(np.unique(np.ravel_multi_index(at[-2:], shape[-2:])))
-    if places < 1.5 * min(shape[-2:]) or len(np.unique(np.ravel_multi_index(at, shape))) < rows:
-        return None
-    return list(axes), at
+_WGS84 = {
+    "grid_mapping_name": "latitude_longitude",
+    "semi_major_axis": 6378137.0,
+    "inverse_flattening": 298.257223563,
+    "longitude_of_prime_meridian": 0.0,
+    "crs_wkt": (
+        'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],'
+        'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433],AXIS["Latitude",NORTH],'
+        'AXIS["Longitude",EAST],AUTHORITY["EPSG","4326"]]'
+    ),
+}
 
 
 def attributes_of(
@@ -74,37 +60,105 @@ def side_by_side(
         | {"long_name": f"{pollutant} {attributes[name]['long_name']}"}
         for name, pollutant in wide.columns.to_list()
     }
-    return wide.index.to_frame(), axes, pd.DataFrame(wide).set_axis(list(labels), axis=1), labels
+    points = wide.index.to_frame()
+    if "area" in table:
+        points["area"] = table.groupby(names[:-1], observed=True)["area"].first()
+    return points, axes, pd.DataFrame(wide).set_axis(list(labels), axis=1), labels
+
+
+def times_of(table: pd.DataFrame, axes: Axes, *, in_utc: bool) -> pd.Series | None:
+    if axes.time is None or axes.time not in table:
+        return None
+    times = as_times(table[axes.time])
+    return times.dt.tz_convert(None) if in_utc and is_zoned(times) else times
 
 
 def to_dataset(
     table: pd.DataFrame, axes: Axes, values: pd.DataFrame, attributes: Attributes
 ) -> xr.Dataset:
     """Lay the columns of `values` out on a grid, or else as points. Each has its `attributes`."""
-    (x, y), names = axes.places(table), list(axes.coords[::-1])
-    columns, labels = [y, x], [{"axis": "Y"}, {"axis": "X"}]
-    for label, degrees, axis in zip(labels, _DEGREES[::-1], "yx", strict=True):
-        label |= degrees if axes.lonlat else {"standard_name": f"projection_{axis}_coordinate"}
-    if axes.time is not None and axes.time in table:
-        times = as_times(table[axes.time])
-        dated = times.dtype.kind == "M"
-        times = times.dt.tz_convert(None) if dated and times.dt.tz else times  # In UTC.
-        names, columns = [axes.time, *names], [times.to_numpy(), *columns]
-        labels.insert(0, {"axis": "T"} | ({"standard_name": "time"} if dated else {}))
+    columns, names = list(axes.places(table)[::-1]), list(axes.coords[::-1])
+    labels = _axis_labels(axes)[::-1]
+    if (times := times_of(table, axes, in_utc=True)) is not None:
+        names, columns = [str(axes.time), *names], [times.to_numpy(), *columns]
+        is_dated = times.dtype.kind == "M"
+        labels.insert(0, {"axis": "T"} | ({"standard_name": "time"} if is_dated else {}))
     names = [name.replace("/", "_") for name in names]
     overall = {"Conventions": "CF-1.8", "source": f"stgp {__version__}"}
-    if (grid := grid_positions(columns)) is None:
+    if (grid := _gridded(table, axes, columns, values)) is None:
         coords = {n: ("point", c, a) for n, c, a in zip(names, columns, labels, strict=True)}
-        variables: Any = {k: ("point", v.to_numpy(), attributes[str(k)]) for k, v in values.items()}
+        arrays = {str(name): (["point"], column.to_numpy()) for name, column in values.items()}
         overall["featureType"] = "point"
     else:
-        coords = {n: (n, c, a) for n, c, a in zip(names, grid[0], labels, strict=True)}
-        variables = {}
-        for name, column in values.items():
-            cells = np.full([len(axis) for axis in grid[0]], np.nan)
-            cells[grid[1]] = column
-            variables[name] = names, cells, attributes[str(name)]
+        coords = {n: (n, c, a) for n, c, a in zip(names, grid.centres, labels, strict=True)}
+        arrays = {name: (names, image) for name, image in grid.images.items()}
+    mapping = _grid_mapping(axes.system, grid and grid.lattice)
+    stated = {"grid_mapping": _MAPPING} if mapping else {}
+    variables = {name: (*array, attributes[name] | stated) for name, array in arrays.items()}
     dataset = xr.Dataset(variables, coords, overall)
     for name in names:
         dataset[name].encoding["_FillValue"] = None  # Coordinates may have no gaps.
-    return dataset
+    return dataset.assign_coords({_MAPPING: ((), np.int32(0), mapping)}) if mapping else dataset
+
+
+def note_uneven(dataset: xr.Dataset) -> None:
+    """GDAL takes a grid's cells to be of one size."""
+    for name in list(next(iter(dataset.values())).dims)[-2:] * ("point" not in dataset.dims):
+        if len(gaps := np.diff(dataset[name].values)) and np.ptp(gaps) > 0.01 * gaps.min():
+            warn(
+                f"Column {name!r} is not evenly spaced. xarray reads the file right, but a GIS may "
+                "misplace its cells. Predict on an even grid, or use to_geopandas()."
+            )
+
+
+class _Grid(NamedTuple):
+    lattice: Lattice
+    centres: list[np.ndarray]  # Of any times, the rows and the columns.
+    images: dict[str, np.ndarray]
+
+
+def _gridded(
+    table: pd.DataFrame, axes: Axes, columns: list[np.ndarray], values: pd.DataFrame
+) -> _Grid | None:
+    if axes.lattice is None and not fill_a_grid(columns):
+        return None
+    places, place, pixels = axes.layout(table)
+    moments, moment = np.unique(columns[0] if len(columns) > 2 else 0 * place, return_inverse=True)
+    if pixels is None or len(np.unique(moment * len(places) + place)) < len(place):
+        return None
+    if pixels.source.size * len(moments) > max(2 * MAX_PIXELS, 10 * len(place)):
+        warn("The cells fill too little of their grid, so they are laid out as points.")
+        return None
+    images = {}
+    for name, column in values.items():
+        by_place = np.full((len(moments), len(places)), np.nan)
+        by_place[moment, place] = column
+        images[str(name)] = pixels.image(by_place if len(columns) > 2 else by_place[0])
+    centres = [moments, pixels.lattice.y, pixels.lattice.x]
+    return _Grid(pixels.lattice, centres[-len(columns) :], images)
+
+
+def _axis_labels(axes: Axes) -> list[dict[str, str]]:
+    if axes.lonlat and (axes.system == WGS84 or not parsed(str(axes.crs)).is_derived):
+        labels = list(_DEGREES)
+    elif axes.lonlat:  # About a rotated pole.
+        labels = [
+            {"standard_name": f"grid_{k['standard_name']}", "units": "degrees"} for k in _DEGREES
+        ]
+    else:
+        metres = metres_per_unit(axes.crs) if axes.crs else 0.0
+        units = {"units": {1.0: "m", 1000.0: "km"}.get(metres, f"{metres} m")} if metres else {}
+        labels = [{"standard_name": f"projection_{axis}_coordinate"} | units for axis in "xy"]
+    return [{"axis": axis} | label for axis, label in zip("XY", labels, strict=True)]
+
+
+def _grid_mapping(crs: str | None, lattice: Lattice | None) -> dict[str, object]:
+    found: dict[str, object] = {}
+    if crs is not None:
+        found = dict(_WGS84) if crs == WGS84 else parsed(crs).to_cf()
+    if lattice is not None and lattice.step and min(len(lattice.x), len(lattice.y)) == 1:
+        # GDAL cannot tell the size of a single line of cells from their centres, nor turn it.
+        (x, y), (width, height) = lattice.edges(), lattice.step
+        found["GeoTransform"] = " ".join(map(str, (x[0], width, 0, y[0], 0, height)))
+        found["spatial_ref"] = found.get("crs_wkt", "")
+    return found

@@ -13,15 +13,20 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from stgp._runtime import entry_point
-from stgp.data.checks import as_table
+from stgp.data.checks import as_table, require_columns
+from stgp.data.geo.covariates import raster_cells, with_covariates
+from stgp.data.geo.placing import in_space
+from stgp.data.geo.sources import RasterSource, is_raster
 from stgp.inference.diagnostics import describe_divergences, diagnose, scalars
 from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
 from stgp.inference.tasks import check_executor
 from stgp.results import scores, storage
 from stgp.results.arviz import arrays_of, by_reading, for_arviz
+from stgp.results.axes import Axes
 from stgp.results.blocks import Pooled, Source, Statistic
 from stgp.results.check import Check
 from stgp.results.cohort import Cohort
@@ -135,16 +140,17 @@ class Fit:
         """
         check_whole("draws", draws, 1)
         check_whole("seed", seed, 0)
-        table = new.copy() if isinstance(new := as_table(new), pd.DataFrame) else new
+        table, axes = (None, self._trained.axes) if new is None else self._placed(new)
         chosen, key = whole_draws(self._tree, draws), jax.random.key(seed)
         found = self._trained.effect(term, table, *chosen, key, Progress(progress))
-        return Prediction(*found, self._trained.axes)
+        return Prediction(*found, axes)
 
     @entry_point
     def predict(
         self,
-        new: pd.DataFrame,
+        new: "pd.DataFrame | RasterSource",
         *,
+        times: ArrayLike | None = None,
         draws: int = 500,
         kind: str = "response",
         seed: int = 0,
@@ -158,6 +164,10 @@ class Fit:
         new
             A table with the coordinates, times and covariates. It needs no response. Without the
             column of a `stgp.MultiPollutant`'s pollutants, each row is repeated for all of them.
+            A GeoDataFrame is reprojected. A raster of covariates gives a row for each ``cell`` that
+            has them all: a GeoTIFF or NetCDF file, an xarray Dataset, or a dict of those by name.
+        times
+            At which to predict a raster's cells. By default its own, or else the fitted ones.
         draws
             How many draws. They are spread evenly over the posterior's, which repeat if needed.
         kind
@@ -172,12 +182,18 @@ class Fit:
             Draws the tiles of a prediction that is too large to hold. Once it is shut down, they
             are drawn here. So is a smaller prediction, which is a single joint draw.
         """
-        table = new.copy() if isinstance(new := as_table(new), pd.DataFrame) else new
+        if is_raster(new):
+            table, space, lattice = raster_cells(new, self._trained.encoder, times)
+            axes = self._trained.axes.shown_in(space, lattice)
+        elif times is not None:
+            raise ValueError("times= is for a raster. Give a table its column of times instead.")
+        else:
+            table, axes = self._placed(new)
         table = self._with_pollutants(table)
         stream = functools.partial(self._stream, table, draws, kind, seed, progress)
         source = Pooled(stream, executor)
         values = source.whole() if math.prod(source.shape) <= _STORED_CELLS else source
-        prediction = Prediction(values, table, self._trained.response, self._trained.axes)
+        prediction = Prediction(values, table, self._trained.response, axes)
         prediction._rows = prediction._rows._replace(censoring=self._trained.censoring)
         return prediction
 
@@ -191,7 +207,7 @@ class Fit:
         end: str = "end",
         lags: int | Sequence[int] = 0,
         weights: str | None = None,
-        covariates: pd.DataFrame | None = None,
+        covariates: "pd.DataFrame | RasterSource | None" = None,
         statistic: str = "mean",
         k: int | None = None,
         limit: float | None = None,
@@ -217,6 +233,7 @@ class Fit:
             A column that shares a day among several addresses, such as hours at home and at work.
         covariates
             Those that change: a table with the time column, and any others of `people` to match.
+            Or rasters, as for `predict`, whose cell at each address and day is taken.
         statistic, k, limit
             Of a person's daily values, as in `Prediction.aggregate`.
         kind
@@ -225,8 +242,9 @@ class Fit:
         executor
             Draws the tiles of people's days.
         """
-        people, covariates, lags = copy.deepcopy((as_table(people), as_table(covariates), lags))
-        axes, rule = self._trained.axes, Statistic(statistic, k, limit)
+        (people, axes), rule = self._placed(people), Statistic(statistic, k, limit)
+        rasters, covariates = (covariates, None) if is_raster(covariates) else (None, covariates)
+        covariates, lags = copy.deepcopy((as_table(covariates), lags))
         if axes.time is None:
             raise ValueError("This fit has no time. Use predict(people).aggregate(by=...).")
         keys = [by] if isinstance(by, str) else list(by)
@@ -241,6 +259,9 @@ class Fit:
             cohort = Cohort(people, keys, (start, end), fitted, lags, weights, rule, axes.pollutant)
             if covariates is not None:
                 cohort.join(covariates, time)
+            if rasters is not None:
+                require_columns(people, axes.space.columns)
+                cohort.days = with_covariates(cohort.days, rasters, self._trained.encoder)
             stream = functools.partial(self._stream, cohort.days, draws, kind, seed, progress)
             return Pooled(stream, executor), cohort
 
@@ -353,6 +374,13 @@ class Fit:
         tables = self.describe(), table
         shown = (one.to_html(formatters=formats, float_format=plain_number) for one in tables)
         return f"<p>{lines}</p>{''.join(shown)}"
+
+    def _placed(self, new: pd.DataFrame) -> tuple[pd.DataFrame, Axes]:
+        """Return a copy with the fit's coordinates, and the axes that it is to be mapped on."""
+        encoder = self._trained.encoder
+        table, space = in_space(new, encoder.space, encoder.table)
+        table = table.copy() if isinstance(table, pd.DataFrame) else table
+        return table, self._trained.axes.shown_in(space)
 
     def _with_pollutants(self, table: pd.DataFrame) -> pd.DataFrame:
         pollutants = self._trained.encoder.pollutants

@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stgp.data.checks import describe_rows
-from stgp.results import scores, storage
+from stgp.data.geo.libraries import need
+from stgp.results import gis, scores, storage
+from stgp.results.axes import Axes
 from stgp.results.blocks import Source, Statistic, Stored, check_finite, slices
-from stgp.results.export import Axes, attributes_of, side_by_side, to_dataset
+from stgp.results.export import Attributes, attributes_of, note_uneven, side_by_side, to_dataset
+from stgp.results.grouping import grouped
 from stgp.results.readings import Censoring, Readings
-from stgp.results.reduced import ByGroup, Reduced
-from stgp.results.rows import Flags, PredictedRows, constant_columns, with_labels
+from stgp.results.reduced import Reduced
+from stgp.results.rows import Flags, PredictedRows
 
 
 class Prediction:
@@ -98,42 +100,25 @@ class Prediction:
         ----------
         by
             A column or index name of the table, a label per row, a ``pandas.Grouper`` with a key
-            and a frequency, or a list of those. None makes all the rows one group.
+            and a frequency, polygons, or a list of those. None makes all the rows one group.
+            Polygons are a GeoDataFrame, a GeoSeries or their file, in any CRS, and their index
+            labels the result. A grid's cell counts in each by the part that lies in it.
         statistic
             ``"mean"``, ``"sum"``, ``"max"``, ``"kth_highest"`` with `k`, or ``"count_above"`` with
             `limit`.
         weights
-            A column or a value per row, such as a population, for the mean, sum or count.
+            A column or a value per row, such as a population, for the mean, sum or count. For a
+            grid, also a raster of the people in each of its own cells, as a file or an xarray
+            array. A grid's mean over polygons is by area unless this is given.
 
         Pollutants are never mixed: their column joins `by` if it has to.
         Columns that are constant within the groups stay available, for a map or a further step.
         If the rows are results that were drawn in chunks, as a cohort's are, and a group spans
         several chunks, all are drawn again so that each group is joint.
         """
-        rule, table = Statistic(statistic, k, limit), self._rows.table.reset_index(drop=True)
-        by = pd.Series("all", self._rows.table.index, name="group") if by is None else by
-        many = (
-            isinstance(by, list)
-            and len(by) == len(table) > table.shape[1] + self._rows.table.index.nlevels
-        )
-        if many and all(np.isscalar(label) for label in by):
-            by = np.array(by)  # Too many for names of columns, so a label for each row.
-        keys = [self._rows.key(item) for item in (by if isinstance(by, list | tuple) else [by])]
-        if not keys:
-            raise ValueError("by is empty. Name at least one column.")
-        groups = table.groupby(keys, observed=True)
-        joint, labels = groups.ngroup().to_numpy(), self._rows.pollutants()
-        if labels is not None and labels.groupby(joint).nunique().max() > 1:
-            groups = table.groupby([*keys, labels.reset_index(drop=True)], observed=True)
-        group, sizes = groups.ngroup().to_numpy(), groups.size()
-        if (short := sizes.to_numpy() < rule.rank).any():
-            raise ValueError(
-                f"The groups in {describe_rows(sizes.index, short)} of the result have fewer than "
-                f"k = {k} rows. Lower k, or leave those groups out."
-            )
-        shares = None if weights is None else self._rows.weights(weights, group, rule).copy()
-        result = Reduced(self._source, ByGroup(group, rule, shares, joint))
-        rows = with_labels(constant_columns(table, group), sizes.index)
+        rule = Statistic(statistic, k, limit)
+        reduction, rows = grouped(self._rows, by, weights, rule)
+        result = Reduced(self._source, reduction)
         return Prediction(result, rows, rule.label(self._rows.name), self._rows.axes)
 
     def to_xarray(
@@ -142,14 +127,10 @@ class Prediction:
         """Return the `summary` with CF attributes: on a grid if the rows form one, else as points.
 
         `units` are those of the draws, such as ``"ug m-3"``. Times with a zone become UTC.
+        The coordinate ``crs`` is the grid mapping, if the CRS is known.
         Several pollutants get variables of their own, such as ``pm25_mean``.
         """
-        axes = self._rows.placed()
-        summary = self.summary(level, threshold=threshold)
-        labels = attributes_of(self._rows.name, level, threshold, units)
-        if (pollutants := self._rows.pollutants()) is None or pollutants.nunique() == 1:
-            return to_dataset(self._rows.table, axes, summary, labels)
-        return to_dataset(*side_by_side(self._rows.table, axes, summary, labels))
+        return to_dataset(*self._as_map(level, threshold, units))
 
     def to_netcdf(
         self,
@@ -162,7 +143,38 @@ class Prediction:
         """Write `to_xarray` to a NetCDF-4 file."""
         path = storage.destination(path, "the map")
         dataset = self.to_xarray(level=level, threshold=threshold, units=units)
+        note_uneven(dataset)
         storage.write_atomically(path, dataset, {name: {"zlib": True} for name in dataset})
+
+    def to_geotiff(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        level: float = 0.95,
+        threshold: float | None = None,
+        units: str | None = None,
+    ) -> None:
+        """Write the `summary` of a grid as a GeoTIFF, with a named band for each of its columns.
+
+        The mean is first, and cells without a row are NaN. Several times give a band for each, like
+        ``mean 2025-01-31``, and several pollutants one like ``pm25_mean``. Predictions at a raster
+        keep its cells and its CRS. The arguments are those of `to_xarray`.
+        """
+        path = storage.destination(path, "the map")
+        gis.raster_layout(self._rows.table, self._rows.placed())  # Before any draws are made.
+        gis.write_geotiff(path, *self._as_map(level, threshold, units))
+
+    def to_geopandas(self, *, level: float = 0.95, threshold: float | None = None) -> pd.DataFrame:
+        """Return a GeoDataFrame of the rows and their `summary`.
+
+        Its geometry is the rows' own, the polygons that they were aggregated by, or else their
+        points. A column that is named like one of the summary's gets the prefix ``input_``.
+        """
+        need("geopandas", "A GeoDataFrame")
+        rows = self._rows
+        axes = rows.axes if gis.has_polygons(rows.table, rows.axes) else None
+        axes = axes or rows.placed()
+        return gis.to_geodataframe(rows.table, axes, self.summary(level, threshold=threshold))
 
     def __repr__(self) -> str:
         count, rows = self._source.shape
@@ -176,6 +188,17 @@ class Prediction:
             return text
         head = Prediction(self._source.whole()[:, :5], self._rows.table.iloc[:5], self._rows.name)
         return text + head.summary().to_html(float_format="{:.4g}".format)
+
+    def _as_map(
+        self, level: float, threshold: float | None, units: str | None
+    ) -> tuple[pd.DataFrame, Axes, pd.DataFrame, Attributes]:
+        """Return a row for each place and time, their summary, and its columns' attributes."""
+        axes = self._rows.placed()
+        summary = self.summary(level, threshold=threshold)
+        labels = attributes_of(self._rows.name, level, threshold, units)
+        if (pollutants := self._rows.pollutants()) is None or pollutants.nunique() == 1:
+            return self._rows.table, axes, summary, labels
+        return side_by_side(self._rows.table, axes, summary, labels)
 
     def _by_row(self, compute: Callable[[np.ndarray, np.ndarray], Any]) -> pd.DataFrame:
         """Gather the columns that ``compute(draws, row numbers)`` gives."""

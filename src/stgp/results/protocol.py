@@ -12,9 +12,9 @@ import xarray as xr
 
 from stgp.data.encoder import Encoder
 from stgp.inference.progress import Progress
+from stgp.results.axes import Axes
 from stgp.results.blocks import Source
 from stgp.results.check import Check
-from stgp.results.export import Axes
 from stgp.results.readings import Censoring
 
 Draws = Mapping[str, np.ndarray]

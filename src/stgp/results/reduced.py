@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from typing import Self, TypeAlias
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from stgp._warnings import collected, warn
 from stgp.results.blocks import Block, Source, Statistic, Stored, slices
@@ -66,6 +68,45 @@ class ByGroup(Reduction):
         return Block(block.draws, own, self._rule.apply(block.values, local, weights))
 
 
+class ByLinks(Reduction):
+    """A statistic of groups that may share rows. Each link ties a row to a group, with a weight."""
+
+    def __init__(
+        self,
+        count: int,
+        row: np.ndarray,
+        group: np.ndarray,
+        rule: Statistic,
+        weights: np.ndarray,
+        joint: np.ndarray,
+    ) -> None:
+        self._count, self._row, self._group, self._joint = count, row, group, joint
+        self._rule, self._weights = rule, weights
+        self._links_of = csr_array(
+            (np.ones(len(row), bool), (row, np.arange(len(row)))), (count, len(row))
+        )
+        self.size = int(group.max()) + 1
+
+    def together(self, outer: np.ndarray | None) -> np.ndarray:
+        """Groups that share a row are drawn together."""
+        wider = self._joint if outer is None else outer[self._group]
+        nodes = self._count + wider.max() + 1
+        ties = csr_array(
+            (np.ones(len(wider), bool), (self._row, self._count + wider)), (nodes, nodes)
+        )
+        labels = connected_components(ties, directed=False)[1][: self._count]
+        return np.unique(labels, return_inverse=True)[1]
+
+    def apply(self, block: Block) -> Block:
+        column, link = self._links_of[block.rows].nonzero()
+        own, local = np.unique(self._group[link], return_inverse=True)
+        result = np.empty((len(block.values), len(own)))
+        for part in slices(len(result), len(link)) if len(link) else ():
+            values = block.values[part][:, column]
+            result[part] = self._rule.apply(values, local, self._weights[link])
+        return Block(block.draws, own, result)
+
+
 Recipe: TypeAlias = Callable[[], tuple[Source, Reduction]]
 """Gives the same source and reduction each time, so that large ones need not be kept."""
 
@@ -101,7 +142,8 @@ class Reduced(Stored):
                 source, reduction = self._recipe()
             together = reduction.together(group)
             if (largest := np.bincount(together).max()) <= _MAX_ROWS:
-                yield from map(reduction.apply, source.blocks(together))
+                blocks = map(reduction.apply, source.blocks(together))
+                yield from (block for block in blocks if len(block.rows))
             else:
                 reason = f"one has {largest:,} rows, which are too many to draw again as a whole"
                 yield from self._as_drawn(group, reason, f"Use groups of up to {_MAX_ROWS:,} rows.")

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from stgp.data.checks import describe_rows, numbers, refuse_missing, refuse_rows, require_columns
+from stgp.data.checks import describe_rows, numbers, refuse_missing, require_columns
 from stgp.data.observation import read_flags
 from stgp.data.times import label_periods, read_times, shows
-from stgp.results.blocks import Statistic
-from stgp.results.export import Axes
+from stgp.results.axes import Axes
 from stgp.results.readings import Censoring, Readings
 
 PerRow: TypeAlias = pd.Series | ArrayLike
@@ -57,18 +56,6 @@ class PredictedRows(NamedTuple):
         placed = self.axes is not None and set(self.axes.coords) <= set(table)
         places = np.column_stack(self.placed().places(table)) if placed else None
         return Readings.of(y, below, places)
-
-    def weights(self, weights: PerRow, group: np.ndarray, rule: Statistic) -> np.ndarray:
-        if rule.rank:
-            raise ValueError(
-                f"statistic={rule.name!r} takes no weights. Take a weighted mean first."
-            )
-        column = self.column(weights, "weights")
-        values = numbers(column)
-        refuse_rows(column, values < 0, "is negative", "Correct those weights.")
-        empty = (np.bincount(group, values) == 0)[group] & (rule.name == "mean")
-        refuse_rows(column, empty, "is 0 for a whole group,", "Leave those rows out.")
-        return values
 
     def column(self, name: PerRow, argument: str) -> pd.Series:
         if isinstance(name, str) and name not in self.table and name in self.table.index.names:

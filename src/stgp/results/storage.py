@@ -18,7 +18,7 @@ import xarray as xr
 from stgp._version import __version__
 from stgp.data.times import zone_name
 
-FORMAT_VERSION = 9  # Each version only adds to the last, so earlier files open as they are.
+FORMAT_VERSION = 10  # Each version only adds to the last, so earlier files open as they are.
 
 _GROUP = "stgp"
 _ZONE = re.compile(r"(?!dateutil/)[\w+:-]+(/[\w+-]+)*")  # pandas would open a path.

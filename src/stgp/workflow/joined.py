@@ -16,7 +16,7 @@ from stgp.engine.priors import Prior
 from stgp.engine.runs import Draws, Tick, Values
 from stgp.engine.settings import Choices
 from stgp.results import Fit
-from stgp.results.export import Axes
+from stgp.results.axes import Axes
 from stgp.results.protocol import Extension
 from stgp.results.readings import Censoring, Readings
 from stgp.workflow.protocols import Form
@@ -72,7 +72,7 @@ class Joined:
     def axes(self) -> Axes:
         space, clock = self.encoder.space, self.encoder.clock
         time, pollutants = None if clock is None else clock.column, self.encoder.pollutants
-        return Axes(space.columns, time, space.lonlat, pollutants and pollutants.column)
+        return Axes(space.columns, time, space.lonlat, pollutants and pollutants.column, space.crs)
 
     @property
     def censoring(self) -> Censoring:

@@ -5,7 +5,7 @@ import copy
 import html
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import pandas as pd
@@ -13,13 +13,15 @@ import xarray as xr
 
 from stgp._runtime import entry_point
 from stgp._warnings import warn
-from stgp.data.checks import as_table
 from stgp.data.codes import describe_codes, describe_limits
 from stgp.data.encoder import NEW_TABLE, Encoder, Rules
 from stgp.data.formula import Formula
+from stgp.data.geo.crs import crs_text, is_degrees
+from stgp.data.geo.placing import check_coords, with_coordinates
 from stgp.data.noise import NoiseModel
 from stgp.data.observation import Observation
 from stgp.data.pollutants import LongTable
+from stgp.data.suspects import describe_invalid, describe_lost_hours, describe_pooled
 from stgp.data.transforms import POWER, TRANSFORMS, transform_back
 from stgp.engine.priors import Prior, check_priors, positive_prior
 from stgp.engine.settings import OF_A_RUN, Choices
@@ -35,11 +37,14 @@ from stgp.workflow.protocols import Form
 from stgp.workflow.serialization import refuse_unsaved
 from stgp.workflow.trained import Trained
 
+AnyModel = TypeVar("AnyModel", bound="Model")
+
 
 class Model(abc.ABC):
     """A model's settings. It holds no data, so one model can be fitted to many tables."""
 
     _name: str  # Under which it is saved, and its subclasses too.
+    _crs: str | None = None
     _observation = Observation()
     _own_columns: tuple[str, ...] = ()
     _own_are_covariates = True  # Whether values far from the fitted ones are a doubtful guess.
@@ -53,18 +58,17 @@ class Model(abc.ABC):
         self,
         formula: str,
         *,
-        coords: Sequence[str],
+        coords: Sequence[str] | None = None,
         time: str | None = None,
         lonlat: bool | None = None,
+        crs: object = None,
         transform: str | None = None,
         priors: Mapping[str, Prior] | None = None,
         noise: str | None = None,
         error: str | None = None,
     ) -> None:
         self._formula = Formula(formula)
-        names = [coords] if isinstance(coords, str) else list(coords)
-        if len(names) != 2 or not all(isinstance(n, str) for n in names) or names[0] == names[1]:
-            raise ValueError(f"coords must name two columns, like ('lon', 'lat'), not {coords!r}.")
+        names = () if coords is None else check_coords(coords)
         if time is not None and (not isinstance(time, str) or time in names):
             raise ValueError(f"time must name a column that is not in coords, not {time!r}.")
         if self._formula.response in (*names, time):
@@ -75,7 +79,8 @@ class Model(abc.ABC):
             raise ValueError(f"lonlat must be True, False or None, not {lonlat!r}.")
         if transform not in TRANSFORMS:
             raise ValueError(f"transform must be one of {TRANSFORMS}, not {transform!r}.")
-        self._coords = (names[0], names[1])
+        self._coords: tuple[str, str] | tuple[()] = names  # Empty until a geometry gives them.
+        self._crs = None if crs is None else _checked_crs(crs, lonlat)
         self._time, self._transform = time, transform
         self._lonlat = None if lonlat is None else bool(lonlat)
         self._priors = check_priors(priors)
@@ -101,7 +106,9 @@ class Model(abc.ABC):
         Parameters
         ----------
         data
-            Rows without a response are left out of the likelihood. The table is not changed.
+            Rows without a response are left out of the likelihood. The table is not changed. A
+            GeoDataFrame of points gives the coordinates and the CRS that the model lacks, and
+            ``fit.model`` has them.
         draws
             Draws per chain. With None, sampling goes on until every reported parameter has
             R-hat <= 1.01 and bulk ESS >= `target_ess`, up to ``50 * max(target_ess, 400)`` draws
@@ -125,11 +132,15 @@ class Model(abc.ABC):
         refuse_unsaved(self._priors)
         begun = storage.checkpoint_settings(checkpoint)
         rules = Rules(legacy=bool(begun and begun["legacy"]))
-        encoder = self._encode(data := as_table(data), self._lonlat, rules)
+        model, data = placed(self, data)
         # A run goes on as it began, whatever a new one would choose.
+        if begun and self._coords and not self._crs and "crs" not in begun["arguments"]["items"]:
+            model = self
+        was_planar = begun and not begun["lonlat"] and model._lonlat is None
+        encoder = model._encode(data, False if was_planar else model._lonlat, rules)
         kept = begun and {name: begun["choices"]["items"].get(name) for name in OF_A_RUN}
-        trained = self._train(encoder, kept)
-        self._review(trained.form, is_new=begun is None)
+        trained = model._train(encoder, kept)
+        model._review(trained.form, is_new=begun is None)
         for note in describe_suspects(trained, data):
             warn(note)
         return Fitting(trained, options, progress, checkpoint).finish()
@@ -146,7 +157,7 @@ class Model(abc.ABC):
         check_whole("draws", draws, 1)
         check_whole("seed", seed, 0)
         refuse_unsaved(self._priors)
-        trained = train(self, as_table(data))
+        trained = train(*placed(self, data))
         with Progress(progress).bar("Simulating", total=draws) as bar:
             sites, y = trained.simulate(draws, jax.random.key(seed), {}, bar.update)
         groups = prior_groups(trained, sites, transform_back(y, trained.encoder.transform))
@@ -176,15 +187,15 @@ class Model(abc.ABC):
 
     def _arguments(self) -> dict[str, object]:
         """Return the arguments that build an equal model."""
-        noise = {"noise": self._noise.text, "error": self._noise.error}
+        newer = {"crs": self._crs, "noise": self._noise.text, "error": self._noise.error}
         return {
             "formula": self._formula.text,
-            "coords": self._coords,
+            "coords": self._coords or None,
             "time": self._time,
             "lonlat": self._lonlat,
             "transform": self._transform,
             "priors": self._priors,
-            **{name: value for name, value in noise.items() if value is not None},
+            **{name: value for name, value in newer.items() if value is not None},
         }
 
     def _saved_arguments(self) -> dict[str, object]:
@@ -216,6 +227,7 @@ class Model(abc.ABC):
     def _encode(
         self, table: pd.DataFrame, lonlat: bool | None, rules: Rules = NEW_TABLE
     ) -> Encoder:
+        assert self._coords, "Call `placed` first."
         own, labels = self._other_columns(table)
         encoder = Encoder(
             table,
@@ -233,7 +245,10 @@ class Model(abc.ABC):
             noise=self._noise,
             power=power if isinstance(power := self._priors.get(POWER), float) else None,
             long=self._long,
+            crs=self._crs,
         )
+        if self._lonlat is None:
+            encoder.notes += encoder.space.describe_degrees(encoder.table)
         for note in () if rules.stored else encoder.notes:
             warn(note)
         return encoder
@@ -250,6 +265,15 @@ class Model(abc.ABC):
     @abc.abstractmethod
     def _form(self, encoder: Encoder, choices: Choices | None = None) -> Form:
         """Join the model to its data. `choices` are those that a saved fit made."""
+
+
+def placed(model: AnyModel, data: pd.DataFrame) -> tuple[AnyModel, pd.DataFrame]:
+    """Return a plain table with coordinates, and the model with their names and any CRS."""
+    table, coords, crs = with_coordinates(data, model._coords or None, model._crs, model._lonlat)
+    if (coords, crs) != (model._coords, model._crs):
+        model = copy.copy(model)
+        model._coords, model._crs = coords, crs
+    return model, table
 
 
 def encode(model: Model, table: pd.DataFrame) -> Encoder:
@@ -269,6 +293,13 @@ def with_fixed(model: Model, values: Mapping[str, float]) -> Model:
     return fixed
 
 
+def with_lonlat(model: Model, lonlat: bool) -> Model:
+    """Return a copy that does not judge again whether the coordinates are degrees."""
+    settled = copy.copy(model)
+    settled._lonlat = lonlat
+    return settled
+
+
 def column_names(model: Model) -> list[str]:
     """List the columns that a model reads, the response first."""
     seen = model._observation
@@ -279,12 +310,35 @@ def column_names(model: Model) -> list[str]:
     return [name for name in names if name is not None]
 
 
+def placement(model: Model) -> tuple[tuple[str, ...], str | None, str | None]:
+    """Return a model's coords, crs and time."""
+    return model._coords, model._crs, model._time
+
+
 def describe_suspects(trained: Trained, data: pd.DataFrame) -> list[str]:
     """Describe the numbers in a training table that may stand for something else."""
     notes = describe_codes(trained.encoder.table, "If so, replace it with NaN before fitting.")
     if trained.encoder.observation.censored is None:
         notes += describe_limits(data, trained.response)
+    encoder, response = trained.encoder, trained.response
+    readings = data.loc[data[response].notna().to_numpy(), ~data.columns.duplicated()]
+    notes += describe_invalid(readings, response, list(encoder.table))
+    notes += describe_pooled(readings, response, list(encoder.table))
+    if encoder.clock is not None:
+        notes += describe_lost_hours(readings, encoder.clock.column, encoder.coords)
     return notes
+
+
+def _checked_crs(crs: object, lonlat: bool | None) -> str:
+    try:
+        text = crs_text(crs)
+        if lonlat is not None and lonlat != is_degrees(text):
+            raise ValueError(f"lonlat={lonlat} contradicts crs={crs!r}. Leave lonlat out.")
+    except ImportError:  # A saved fit opens without pyproj. A new one says that it needs it.
+        if not isinstance(crs, str):
+            raise
+        return crs
+    return text
 
 
 def _is_given(argument: object) -> bool:

@@ -36,7 +36,7 @@ _INHERITED_IF_SET = "hamiltonian", "alternates"  # A checkpoint resumes only wit
 class Variant(Reviewed):
     """A model that is defined by your own NumPyro program. It is used like any other.
 
-    The first eight arguments are `stgp.DNNGP`'s. `priors` also overrules the program's sites.
+    The first nine arguments are `stgp.DNNGP`'s. `priors` also overrules the program's sites.
 
     Parameters
     ----------
@@ -66,9 +66,10 @@ class Variant(Reviewed):
         self,
         formula: str,
         *,
-        coords: Sequence[str],
+        coords: Sequence[str] | None = None,
         time: str | None = None,
         lonlat: bool | None = None,
+        crs: object = None,
         transform: str | None = None,
         priors: Priors | None = None,
         noise: str | None = None,
@@ -86,6 +87,7 @@ class Variant(Reviewed):
             coords=coords,
             time=time,
             lonlat=lonlat,
+            crs=crs,
             transform=transform,
             priors=priors,
             noise=noise,

@@ -19,6 +19,7 @@ _NAME = re.compile(r"`((?:\\.|[^`\\])+)`")
 _WORD = re.compile(r"[\w.]+")
 _NUMBER = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+")
 _POWER = re.compile(rf"\s*(?:\*\*|\^)\s*(-?\s*(?:{_NUMBER.pattern}))(?![\w.])")
+_ODD_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*(?:(?: +|['\u2019]|\.(?=\d))\w+)+")
 _STAND_IN = re.compile(r"\bfactor_(\d+)\b")
 
 
@@ -53,9 +54,21 @@ class Formula:
         self.text, self.legacy = text, legacy
         self.refusal: str | None = None
         self.special: list[Special]
-        self._plain, self.special = take_special(text)
         try:
-            self._read(legacy)
+            self._parse()
+        except ValueError as error:
+            if not (names := _unquoted(text)):
+                raise
+            quoted = " and ".join(f"`{name}`" for name in names)
+            raise ValueError(
+                f"{error} If the table has a column {names[0]!r}, put its name in backquotes: "
+                f"{quoted}."
+            ) from None
+
+    def _parse(self) -> None:
+        self._plain, self.special = take_special(self.text)
+        try:
+            self._read(self.legacy)
         except ValueError as error:
             if self.special:
                 raise
@@ -121,6 +134,13 @@ class Formula:
             raise ValueError(
                 f"Column {self.response!r} is on both sides of {self.text!r}. Remove one."
             )
+
+
+def _unquoted(text: str) -> list[str]:
+    """Find what may be columns' names with spaces, apostrophes or decimals."""
+    bare = re.sub(r"""`[^`]*`|(?<!\w)("[^"]*"|'[^']*')""", "+", text)
+    names = [name for name in _ODD_NAME.findall(bare) if not {"for", "if"} & set(name.split())]
+    return list(dict.fromkeys(names))
 
 
 def _renamed(factor: Factor, named: Callable[[str], str]) -> Factor:

@@ -12,13 +12,15 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from stgp.data import netcdf
+from stgp.data.checks import describe_rows
 from stgp.data.reading.delimited import Rows
 from stgp.data.reading.numerals import EXACT_POINT
 
 _MAX_ROWS = 100_000_000  # That a NetCDF file's dimensions may unfold to.
 
 
-def read_typed(data: bytes, notes: list[str]) -> pd.DataFrame | None:
+def read_typed(data: bytes, group: str | None, notes: list[str]) -> pd.DataFrame | None:
     """Read a file whose columns have types, or return None if it is of another kind."""
     if data.startswith(b"PAR1"):
         with _opening("Parquet"):
@@ -28,12 +30,9 @@ def read_typed(data: bytes, notes: list[str]) -> pd.DataFrame | None:
                 table[name] = column.array.__arrow_array__().to_pandas().array
         labels = [name for name in table.index.names if name is not None and name not in table]
         return (table.reset_index(labels) if labels else table).reset_index(drop=True)
-    if not data.startswith((b"CDF\x01", b"CDF\x02", b"\x89HDF")):
+    if not data.startswith(netcdf.SIGNATURES):
         return None
-    engine = "scipy" if data.startswith(b"CDF") else "h5netcdf"
-    with _opening("NetCDF"):
-        dataset = xr.open_dataset(io.BytesIO(data), engine=engine, decode_timedelta=False)
-    with dataset:
+    with netcdf.open_group(data, group, notes) as dataset:
         return _unfold(dataset, notes)
 
 
@@ -42,15 +41,27 @@ def _unfold(dataset: xr.Dataset, notes: list[str]) -> pd.DataFrame:
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
     variables = [v for name, v in dataset.data_vars.items() if v.ndim and name not in bounds]
     if not variables:
-        raise ValueError("It holds no variables. A saved fit is opened by stgp.load.")
-    dims = max(variables, key=lambda variable: variable.size).dims
+        raise ValueError("It holds no variables.")
+    dims = max(variables, key=lambda variable: (variable.size, variable.ndim)).dims
     if (count := math.prod(dataset.sizes[dim] for dim in dims)) > _MAX_ROWS:
-        raise ValueError(f"It would make {count:,} rows. Select a part of it with xarray.")
-    if others := [v.name for v in variables if not set(v.dims) <= set(dims)]:
+        raise ValueError(
+            f"It would make {count:,} rows. Select a part of it with xarray, or take its values at "
+            "your places with stgp.data.sample_raster."
+        )
+    single = [dim for dim, size in dataset.sizes.items() if size == 1 and dim not in dims]
+    if others := [v.name for v in variables if not set(v.dims) <= {*dims, *single}]:
         notes.append(f"The variables {others} have other dimensions than {dims}, and are left out.")
     dataset = dataset[[v.name for v in variables if v.name not in others]]
+    dataset = dataset.squeeze([dim for dim in single if dim in dataset.dims], drop=True)
     with _opening("NetCDF"):
         table = dataset.to_dataframe(dim_order=dims).reset_index()
+    for name in dataset.variables.keys() & set(table):
+        if (bad := netcdf.invalid_cells(table[name].to_numpy(), dataset[name])).any():
+            table[name] = table[name].mask(bad)
+            notes.append(
+                f"The variable {name!r} is outside its valid range, or was never written, in "
+                f"{describe_rows(table.index, bad)}. It is missing there."
+            )
     counters = [dim for dim in dims if dim not in dataset.variables and len(dims) == 1]
     return table.drop(columns=counters)
 

@@ -9,10 +9,16 @@ import pandas as pd
 
 from stgp.data.checks import describe_rows
 from stgp.data.reading import numerals
-from stgp.data.reading.dates import is_date, to_dates
+from stgp.data.reading.dates import from_serial, is_date, to_dates
+from stgp.data.reading.hours import is_part_of_a_time
 
-BLANK = {"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT"}
+_BLANK = {"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT"}
 _BLANK_VALUE = {"na", "n/a", "n.a.", "nan", "null", "none", "-", "--", "\u2013", "\u2014", "."}
+_BLANK_VALUE |= {"no data", "nodata", "no_data", "no value", "not available", "missing", "invalid"}
+_BLANK_VALUE |= {"---", "----", "k.a.", "#value!", "#div/0!"}
+_SPACES = str.maketrans("\u00a0\u202f\u2007\u2009", "    ", "\u200b\u2060\ufeff")
+_DATED = re.compile("dat|day|time|fecha|zeit|yyyymm|日期|时间")  # There, 20050131 is a date.
+_SERIAL = re.compile("(?<![a-z])date|date(?![a-z])|datum|fecha|timestamp|^day$|日期")
 _TRUTH = {"true": True, "false": False}
 _CODE = re.compile(r"0\d+|\d{19,}")
 _LABEL = re.compile(r"(station|site|monitor)?[ _.]?(id|code)?")  # There, 1.1 and 1.10 differ.
@@ -32,12 +38,39 @@ def convert(
     column: pd.Series, keep_text: bool, conventions: Conventions, notes: list[str]
 ) -> tuple[pd.Series, np.ndarray | None]:
     """Return the column's values, and which of them are detection limits, if any are."""
-    packed = re.search("dat|day|time", name := str(column.name).lower()) is not None
+    values, censored = _convert(column, keep_text, conventions, notes)
+    if _SERIAL.search(str(column.name).lower()) and (dates := from_serial(values)) is not None:
+        notes.append(
+            f"Column {column.name!r} is read as a spreadsheet's serial numbers of dates, so "
+            f"{values.min():g} is {dates.min():%Y-%m-%d}. If they are none, list it in text=."
+        )
+        return dates, censored
+    return values, censored
+
+
+def is_blank(text: str) -> bool:
+    """Whether it means "missing" where it stands among numbers or dates."""
+    return text in _BLANK or text.lower() in _BLANK_VALUE
+
+
+def tidy(text: str) -> str:
+    """Spell alike what looks alike: accents, and spaces that do not break or do not show."""
+    return (
+        text if text.isascii() else unicodedata.normalize("NFC", text).translate(_SPACES)
+    ).strip()
+
+
+def _convert(
+    column: pd.Series, keep_text: bool, conventions: Conventions, notes: list[str]
+) -> tuple[pd.Series, np.ndarray | None]:
+    packed = _DATED.search(name := str(column.name).lower()) is not None
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind == "O":
-        found, censored = convert(column.astype(object), keep_text, conventions, notes)
+        found, censored = _convert(column.astype(object), keep_text, conventions, notes)
         return (column if found.dtype.kind == "O" else found), censored
-    if packed and column.dtype.kind in "iu" and is_date(str(column.max()), packed=True):
-        column = column.astype(object).map(str, na_action="ignore")
+    if packed and column.dtype.kind in "iuf" and column.notna().any():
+        whole_numbers = not (column.dropna() % 1).any()
+        if whole_numbers and is_date(f"{column.max():.0f}", packed=True):
+            column = column.astype(object).map("{:.0f}".format, na_action="ignore")
     if column.dtype.kind == "M" and not keep_text:
         return column.dt.as_unit("us"), None
     if column.dtype.kind in "iuf" and not keep_text:
@@ -47,11 +80,11 @@ def convert(
         return column, None
     codes, found = pd.factorize(column.astype(object))
     try:
-        texts = [_tidy(value) for value in found]
+        texts = [tidy(v.decode() if isinstance(v, bytes) else str(v)) for v in found]
     except UnicodeDecodeError:  # Binary values, such as geometries.
         return column, None
     blank = set(map(str, conventions.missing))
-    blank |= {""} if keep_text else BLANK
+    blank |= {""} if keep_text else _BLANK
 
     def spread(values: Any, present: np.ndarray, fill: Any, dtype: Any) -> pd.Series:
         """Give each row the value of its text, if that is `present`."""
@@ -77,7 +110,8 @@ def convert(
         return as_text, None
     if values and np.mean([is_date(text, packed=packed) for text in values[:50]]) >= _MOST:
         return to_dates(spread(values, given, None, object), conventions.dayfirst), None
-    if any(_CODE.fullmatch(text) for text in values):
+    is_padded = is_part_of_a_time(name) and all(len(text) <= 2 for text in values)
+    if not is_padded and any(_CODE.fullmatch(text) for text in values):
         return as_text, None
     if not all(numeric := [numerals.NUMERAL.fullmatch(text) is not None for text in values]):
         stray = spread(np.logical_not(numeric), given, False, bool).to_numpy()
@@ -96,11 +130,6 @@ def convert(
     numbers = spread(parsed, given, *((0, int) if whole else (np.nan, float)))
     censored = spread(limits, given, False, bool).to_numpy() if limits.any() else None
     return _without_codes(numbers, conventions.missing), censored
-
-
-def _tidy(value: Any) -> str:
-    text = value.decode() if isinstance(value, bytes) else str(value)
-    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text).strip()
 
 
 def _without_codes(column: pd.Series, missing: list[Any]) -> pd.Series:

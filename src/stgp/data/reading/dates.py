@@ -28,13 +28,14 @@ _MONTH_OF = {name[:k]: n for n, name in enumerate(_MONTHS, start=1) for k in (3,
 _YEAR, _NAME = r"(?P<year>(?:1[89]|2[01])\d\d)", rf"(?P<name>{'|'.join(_MONTH_OF)})\.?"
 _ANY_YEAR, _DAY = r"(?P<year>(?:1[89]|2[01])?\d\d)", r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
 _CLOCK = (
-    r"(?:(?:T|,?\s+|:)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
+    r"(?:(?:T|,?\s+|[:_])(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
     r"\s*(?P<half>[ap]m)?\s*(?P<zone>Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?)?"
 )
 _LAYOUTS = [
     re.compile(rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?{layout}{_CLOCK}", re.I | re.A)
     for layout in (
-        rf"{_YEAR}[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
+        rf"{_YEAR}[-/.:](?P<month>\d\d?)[-/.:](?P<day>\d\d?)",
+        rf"(?P<one>\d\d?)(?P<mark>:)(?P<other>\d\d?):{_YEAR}",
         rf"(?P<one>\d\d?)(?P<mark>\.) ?(?P<other>\d\d?)\. ?{_YEAR}",
         r"(?P<one>\d\d)(?P<mark>\.)(?P<other>\d\d)\.(?P<year>\d\d)",
         rf"(?P<one>\d\d?)(?P<mark>[-/])(?P<other>\d\d?)[-/]{_ANY_YEAR}",
@@ -42,11 +43,18 @@ _LAYOUTS = [
         rf"{_NAME}[-/ ]{_DAY}(?:, ?|[-/ ]){_ANY_YEAR}",
     )
 ]
-_PACKED = re.compile(rf"{_YEAR}(?P<month>0[1-9]|1[0-2])(?P<day>[0-3]\d){_CLOCK}")
+_PACKED_DAY = rf"{_YEAR}(?P<month>0[1-9]|1[0-2])(?P<day>[0-3]\d)"
+_PACKED_CLOCK = r"(?P<hour>[01]\d|2[0-4])(?::?(?P<minute>[0-5]\d)(?P<second>[0-5]\d)?)?(?P<zone>Z)?"
+_PACKED = [
+    re.compile(_PACKED_DAY + _CLOCK),
+    re.compile(rf"(?=19|20){_PACKED_DAY}[T _]?{_PACKED_CLOCK}"),
+    re.compile(rf"{_YEAR}-(?P<month>\d\d)-(?P<day>\d\d)[T ]{_PACKED_CLOCK}"),
+]
+_SERIAL_ORIGIN, _SERIAL_RANGE = "1899-12-30", (25_569, 51_136)  # From 1970 to 2039.
 
 
 def is_date(text: str, *, packed: bool = False) -> bool:
-    """`packed` admits 20050131."""
+    """`packed` admits 20050131 and 2005013123."""
     return _parts(text, packed) is not None
 
 
@@ -56,7 +64,8 @@ def to_dates(column: pd.Series, dayfirst: bool | None) -> pd.Series:
     parts = [_parts(text, True) for text in texts]
     unclear = [(text, p) for text, p in zip(texts, parts, strict=True) if p and "one" in p]
     if dayfirst is None and unclear:
-        dayfirst = _order(str(column.name), unclear)
+        stated = re.search(r"\b(dd\Wmm|mm\Wdd)\Wyy", str(column.name).lower())
+        dayfirst = stated[1][0] == "d" if stated else _order(str(column.name), unclear)
     written = np.array([*(p and _iso(p, dayfirst) for p in parts), None], object)[codes]
     if (bad := pd.isna(written) & (codes >= 0)).any():
         remedy = "Correct it, list it in missing=, or keep the column as it is with text=."
@@ -66,10 +75,22 @@ def to_dates(column: pd.Series, dayfirst: bool | None) -> pd.Series:
     return result if len({p and _zone(p) for p in parts}) > 1 else dates
 
 
+def from_serial(column: pd.Series) -> pd.Series | None:
+    """Return the dates that a spreadsheet shows for these numbers, if all are recent ones."""
+    if column.dtype.kind not in "iuf" or column.isna().all():
+        return None
+    if not column.dropna().between(*_SERIAL_RANGE).all():
+        return None
+    days = column.astype(float)
+    step = 60 if np.nanmax(np.abs(days * 1440 - np.round(days * 1440))) < 0.1 else 1  # Seconds
+    seconds = np.round(days * 86_400 / step) * step  # Five decimals miss the hour by a little.
+    return (pd.Timestamp(_SERIAL_ORIGIN) + pd.to_timedelta(seconds, "s")).dt.as_unit("us")
+
+
 def _parts(text: str, packed: bool) -> dict[str, str] | None:
-    for layout in [*_LAYOUTS, _PACKED] if packed else _LAYOUTS:
+    for layout in [*_LAYOUTS, *_PACKED] if packed else _LAYOUTS:
         if match := layout.fullmatch(text):
-            return match.groupdict("")
+            return {"half": ""} | match.groupdict("")
     return None
 
 

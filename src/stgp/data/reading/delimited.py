@@ -3,9 +3,12 @@
 import codecs
 import collections
 import csv
-import io
 import itertools
 import re
+import sys
+from collections.abc import Iterator
+
+from stgp.data.reading.numerals import NUMERAL
 
 Rows = dict[int, list[str]]
 """The rows that are not empty, by their line numbers."""
@@ -16,10 +19,25 @@ _MARKS = {  # The marks of UTF-32 begin like those of UTF-16.
     "utf-8": (codecs.BOM_UTF8,),
 }
 _SEPARATORS = "\t;|,"  # A tie goes to the earlier, since commas also lie inside numbers.
-_SAMPLE = 200  # Lines
+_SAMPLE = 600  # Lines
+_LINE = re.compile(r"([^\r\n]*)(?:\r\n?|\n|$)")
+_FORMATS = "CSV, TSV, Excel, Parquet, NetCDF, GeoPackage, GeoJSON or shapefile form"
+_OTHERS = {
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): (
+        "a TIFF image",
+        "stgp.data.sample_raster takes covariates from a GeoTIFF, and predict takes one as a grid.",
+    ),
+    (b"\x89PNG", b"\xff\xd8\xff", b"GIF89a"): ("a picture", ""),
+    (b"%PDF-",): ("a PDF document", ""),
+    (b"GRIB\0", b"\x0e\x03\x13\x01", b"CDF\x05"): ("GRIB, HDF4 or CDF-5", "Make it NetCDF-4."),
+    (b"7z\xbc\xaf", b"Rar!\x1a", b"BZh91", b"\xfd7zXZ"): ("an archive", "Unpack it first."),
+}
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
+    for starts, (kind, remedy) in _OTHERS.items():
+        if data.startswith(starts):
+            raise ValueError(f"It is {kind}, and not a table in {_FORMATS}. {remedy}".strip())
     encoding = next((name for name, marks in _MARKS.items() if data.startswith(marks)), encoding)
     even, odd = data[:400:2].count(0), data[1:400:2].count(0)
     if encoding is None and max(even, odd) > len(data[:400]) / 4 > min(even, odd) * 5:
@@ -45,8 +63,24 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
             f"{word[0]!r} is misspelt, name the right code page with encoding=."
         )
     if "\0" in content:
-        raise ValueError("It is not a table in CSV, TSV, Excel, Parquet or NetCDF form.")
+        content = _without_padding(content)
     return content.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _without_padding(content: str) -> str:
+    """Exports of fixed width fill up their text with NULs. In a number, one may hide a digit."""
+    if re.search("[\1-\10\16-\31]", content[:10_000]):
+        raise ValueError(f"It is not a table in {_FORMATS}.")
+
+    def replacement(nuls: re.Match[str]) -> str:
+        cell = re.split("[\t;|,\r\n]", nuls.string[max(nuls.start() - 50, 0) : nuls.start()])[-1]
+        return "" if any(map(str.isalpha, cell)) else nuls[0]
+
+    content = re.sub('(?<!\0)\0++(?=[ "]*(?:[\t;|,\r\n]|$))', replacement, content.rstrip("\0"))
+    if (at := content.find("\0")) >= 0:
+        line = len(re.findall(r"\r\n?|\n", content[:at])) + 1
+        raise ValueError(f"Line {line} holds a NUL character, so it may be damaged. Mend it.")
+    return content
 
 
 def find_separator(content: str) -> str:
@@ -59,15 +93,36 @@ def find_separator(content: str) -> str:
         return max(widths.values(), default=0)
 
     try:
-        return max(_SEPARATORS, key=agreement)
+        best = max(_SEPARATORS, key=agreement)
+        return " " if _spaced(lines) > 2 * agreement(best) else best
     except csv.Error:  # `split` says what is wrong.
         return ","
+
+
+def _spaced(lines: list[str]) -> int:
+    """Count the lines that are one number of cells between spaces, some of them numbers."""
+    rows = [line.split() for line in lines]
+    widths = collections.Counter(
+        len(row) for row in rows if len(row) > 1 and sum(map(_is_number, row)) >= len(row) / 3
+    )
+    width, count = widths.most_common(1)[0] if widths else (0, 0)
+    has_names = any(len(row) == width and not all(map(_is_number, row)) for row in rows[:-count])
+    return count if has_names or (width > 2 and count == len(rows)) else 0
+
+
+def _is_number(cell: str) -> bool:
+    return NUMERAL.fullmatch(cell) is not None
+
+
+def _lines(content: str) -> Iterator[str]:
+    """Unlike a StringIO, this makes no copy of four bytes a character."""
+    return (f"{match[1]}\n" for match in _LINE.finditer(content))
 
 
 def split(content: str, separator: str, notes: list[str]) -> Rows:
     if len(separator) != 1:
         raise ValueError(f"separator must be one character, not {separator!r}.")
-    lines = itertools.chain(io.StringIO(content, newline=None), ["\n", "\0"])
+    lines = itertools.chain(_lines(content), ["\n", "\0"])
     reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
     rows: Rows = {}
     try:
@@ -75,7 +130,7 @@ def split(content: str, separator: str, notes: list[str]) -> Rows:
             if row == ["\0"]:  # The end, unless a quote swallowed it.
                 return rows
             if "".join(row).strip():
-                rows[line] = row
+                rows[line] = list(map(sys.intern, row))  # Most cells repeat.
             if reader.line_num > line and any("\n" in c and separator in c for c in row):
                 notes.append(
                     f"Quotes join lines {line} to {reader.line_num} into one row. Check them."

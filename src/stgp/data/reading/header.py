@@ -1,82 +1,201 @@
-"""Find the column names among a file's rows, below any title."""
+"""Find the column names among a file's rows, and the rows of data that belong to them."""
 
-import collections
 import itertools
 import re
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
-from stgp.data.reading.cells import BLANK
 from stgp.data.reading.dates import is_date
 from stgp.data.reading.delimited import Rows
+from stgp.data.reading.layout import Layout, filled, has_value, is_rule
 from stgp.data.reading.numerals import EXACT_POINT, NUMERAL
 
-_SAMPLE = 200  # Rows
+_SAMPLE = 600  # Rows
 _FRACTION = re.compile(rf"-?\d+[.,{EXACT_POINT}]\d+")
 
 
 def below_header(rows: Rows, header: int | None, notes: list[str]) -> pd.DataFrame:
-    """Return the cells as text, indexed by their line numbers."""
+    """Return the cells as text, indexed by their line numbers. With False, no line has names."""
     if not rows:
         raise ValueError("It is empty.")
-    header = _find(dict(itertools.islice(rows.items(), _SAMPLE))) if header is None else header
-    if header not in rows:
+    is_given = header is not None
+    if header is None:
+        header = _find(dict(itertools.islice(rows.items(), _SAMPLE)), notes)
+    if header is not False and header not in rows:
         raise ValueError(f"Line {header!r} is empty. Count the header's line from 1.")
-    names = _trimmed(rows[header])
     body = {line: row for line, row in rows.items() if line > header}
-    while body and len(names) > 2 and _is_remark(body[last := next(reversed(body))]):
-        notes.append(
-            f"Line {last} is taken for a footnote or a total, and left out: {body.pop(last)[0]!r}."
-        )
+    if not body:
+        raise ValueError(f"There are no rows below the column names in line {header}.")
+    layout = Layout(list(itertools.islice(body.values(), _SAMPLE)))
+    if header is False:
+        names = [""] * layout.width
+        for line in list(itertools.takewhile(lambda line: len(body[line]) != len(names), body)):
+            del body[line]  # A title.
+    else:
+        names = _trimmed(rows[header])
+        _drop_units(body, layout, notes)
+    titles = _stack(rows, header, body, layout, is_given, notes) if header else None
+    _drop_footer(body, layout, notes)
     if not body:
         raise ValueError(f"There are no rows below the column names in line {header}.")
     for line, row in body.items():
         if len(row) != len(names):
             if len(row) < len(names) or len(_trimmed(row)) > len(names):
+                usual = f"line {header} names" if header else "the others have"
                 raise ValueError(
-                    f"Line {line} has {len(row)} cells, but line {header} names {len(names)} "
+                    f"Line {line} has {len(row)} cells, but {usual} {len(names)} "
                     "columns. Mend that line, or name the line of column names with header=."
                 )
             body[line] = row[: len(names)]
     cells = np.array(list(body.values()), object)
     used = [bool(name.strip() or "".join(cells[:, i]).strip()) for i, name in enumerate(names)]
-    return pd.DataFrame(cells[:, used], list(body), np.array(names, object)[used], dtype=object)
+    table = pd.DataFrame(cells[:, used], list(body), np.array(names, object)[used], dtype=object)
+    if titles is not None:
+        own = np.searchsorted(list(titles), table.index) - 1
+        name = "title" if "station" in [name.strip().lower() for name in names] else "station"
+        table.insert(0, name, np.array(list(titles.values()), object)[own], allow_duplicates=True)
+        notes.append(
+            f"The tables that start at {_lines(titles)} are stacked, and their titles, such as "
+            f"{titles[header]!r}, are in the column {name!r}."
+        )
+    return table
 
 
-def _find(rows: Rows) -> int:
+def _find(rows: Rows, notes: list[str]) -> int:
     """Choose the fullest row of words above the data, or else the first full row."""
-    filled = {line: sum(bool(cell.strip()) for cell in row) for line, row in rows.items()}
-    width = collections.Counter(map(len, reversed(rows.values()))).most_common(1)[0][0]
-    wide = [line for line in rows if filled[line] > max(filled.values()) / 2]
-    wide = [line for line in wide if len(rows[line]) >= width - 1] or wide
-    words = list(itertools.takewhile(lambda line: not any(map(_is_value, rows[line])), wide))
-    if len(words) == len(wide) or not words:  # No values at all, or names that are dates or codes.
+    layout = Layout(list(rows.values()))
+    counts = {line: filled(row) for line, row in rows.items() if not is_rule(row)} or {min(rows): 1}
+    if any(count == layout.width and layout.is_names(rows[n]) for n, count in counts.items()):
+        counts = {line: count for line, count in counts.items() if count <= layout.width}
+    wide = [line for line in counts if counts[line] > max(counts.values()) / 2]
+    wide = [line for line in wide if len(rows[line]) >= layout.width - 1] or wide
+    above = list(itertools.takewhile(lambda line: not layout.is_data(rows[line]), wide))
+    words = [line for line in above if not has_value(rows[line])]
+    named = next((line for line in wide[:-1] if layout.is_names(rows[line])), None)
+    if named and named not in above and all(counts[line] < counts[named] for line in words):
+        # A preamble may have numbers, such as each column's factor.
+        skipped = [n for n in wide if n < named and len(rows[n]) >= layout.width and n not in above]
+        if skipped := [line for line in skipped if layout.is_data(rows[line])]:
+            notes.append(
+                f"Line {named} is taken for the column names, and the numbers above it, in "
+                f"{_lines(skipped)}, are left out. If that is wrong, pass header=."
+            )
+        return named
+    if len(above) == len(wide) or not words:  # No values at all, or names that are dates or codes.
         first = [cell.strip() for cell in rows[wide[0]]]
-        if all(map(NUMERAL.fullmatch, first)) or any(map(_FRACTION.fullmatch, first)):
+        dated = is_date(first[0]) and layout.is_data(first)
+        if dated or all(map(NUMERAL.fullmatch, first)) or any(map(_FRACTION.fullmatch, first)):
             raise ValueError(
-                f"Line {wide[0]} holds numbers, and no names. Add column names above, or if it was "
-                "split wrongly, name the character between cells with separator=."
+                f"Line {wide[0]} holds numbers, and no names. If the file has none, pass "
+                "header=False. If it was split wrongly, name the character between cells with "
+                "separator=."
             )
         return wide[0]
-    best = [line for line in words if filled[line] == max(filled[other] for other in words)]
-    if len(best) > 1:
+    units = next((line for line in words[1:] if layout.is_units(rows[line])), max(words) + 1)
+    words = [line for line in words if line < units]
+    best = [line for line in words if counts[line] == max(counts[other] for other in words)]
+    if len(best) > 1 and any(best[-2] < line < best[-1] for line in rows):
+        best = best[-1:] if layout.is_names(rows[best[-1]]) else best
+    if len(best) > 1 and not _is_translation(rows[best[-2]], rows[best[-1]], layout):
         raise ValueError(
             f"Lines {best[-2]} and {best[-1]} could both hold the column names. Choose with "
-            "header=, and remove any line of units."
+            "header=."
         )
-    return best[-1]
+    return best[-2:][0]
 
 
-def _is_value(cell: str) -> bool:
-    cell = cell.strip()
-    return bool(cell and (cell in BLANK or NUMERAL.fullmatch(cell) or is_date(cell)))
+def _is_translation(one: list[str], other: list[str], layout: Layout) -> bool:
+    """Names in two languages have a word or so in common, such as Latitude or Date."""
+    pairs = zip(one, other, strict=False)
+    shared = any(a.strip() and a.strip().lower() == b.strip().lower() for a, b in pairs)
+    return shared and layout.is_names(one) and layout.is_names(other)
 
 
-def _is_remark(row: list[str]) -> bool:
-    if row[0].strip().lower().rstrip(":s") in ("total", "sum", "mean", "average"):
-        return True
-    return len(_trimmed(row)) == 1 and " " in row[0].strip() and not _is_value(row[0])
+def _drop_units(body: Rows, layout: Layout, notes: list[str]) -> None:
+    """Take out the lines between the names and the data."""
+    is_after_units = False
+    for line, row in list(itertools.islice(body.items(), min(5, len(body) - 1))):
+        is_units = layout.is_units(row)
+        if is_units or layout.is_names(row) or (is_after_units and not has_value(row)):
+            cells = [cell.strip() for cell in row if cell.strip()]
+            what = "units" if is_units else "a second line of names"
+            notes.append(f"Line {line} is taken for {what}, and left out: {cells[:6]}.")
+        elif not is_rule(row):
+            return
+        is_after_units = is_units
+        del body[line]
+
+
+def _stack(
+    rows: Rows, header: int, body: Rows, layout: Layout, is_given: bool, notes: list[str]
+) -> dict[int, str] | None:
+    """Take any further tables' names out of the body, and return all the titles by line."""
+    names = [cell.strip() for cell in _trimmed(rows[header])]
+    key = next(iter(layout.valued), 0)
+    worded = {cell for row in body.values() for cell in row[key : key + 1]}
+    worded = {cell for cell in worded if cell.lstrip()[:1].isalpha() and not has_value([cell])}
+    lines = [line for line, row in body.items() if key < len(row) and row[key] in worded]
+    same = [n for n in lines if len(names) > 1 and [c.strip() for c in _trimmed(body[n])] == names]
+    starts = sorted({*same, *(line for line in lines if layout.is_names(body[line]))})
+    last = next((line for line in reversed(body) if layout.is_data(body[line])), 0)
+    if not (starts := [line for line in starts if line < last or line in same]):
+        return None
+    order = list(rows)
+    before = dict(zip(order[1:], order, strict=False))
+
+    def title(line: int) -> str | None:
+        row = rows.get(before.get(line, 0), [])
+        return "".join(row).strip() if filled(row) == 1 and not has_value(row) else None
+
+    titles = {line: text for line in (header, *starts) if (text := title(line))}
+    are_titled = len(set(titles.values())) == len(starts) + 1
+    above = [before.get(before[line] if are_titled else line, 0) for line in starts]
+    if starts == same and all(line not in body or layout.is_data(body[line]) for line in above):
+        for line in starts:
+            del body[line]
+            if are_titled:
+                body.pop(before[line], None)
+        if not are_titled:
+            notes.append(f"The column names are repeated in {_lines(starts)}, and left out there.")
+        return titles if are_titled else None
+    if not is_given:
+        raise ValueError(
+            f"A second table starts at line {starts[0]}. Read one at a time, with header={header} "
+            f"or header={starts[0]}."
+        )
+    end = max((n for n in body if n < starts[0] and layout.is_data(body[n])), default=header)
+    for line in [line for line in body if line > end]:
+        del body[line]
+    notes.append(f"A second table starts at line {starts[0]}, so reading ends at line {end}.")
+    return None
+
+
+def _drop_footer(body: Rows, layout: Layout, notes: list[str]) -> None:
+    """Take out all that follows the first remark below the last row of data."""
+
+    def is_below(line: int) -> bool:
+        return layout.is_remark(body[line]) or not (layout.is_data(body[line]) or is_text)
+
+    is_text = not layout.valued
+    tail = list(itertools.islice(itertools.takewhile(is_below, reversed(body)), _SAMPLE))[::-1]
+    footer = list(itertools.dropwhile(lambda line: not layout.is_remark(body[line]), tail))
+    if footer:
+        verb = "is" if len(footer) == 1 else "are"
+        notes.append(
+            f"{_lines(footer).capitalize()} {verb} taken for a footnote or a total, and left out: "
+            f"{body[footer[0]][0]!r}."
+        )
+    for line in footer:
+        del body[line]
+
+
+def _lines(numbers: Iterable[int]) -> str:
+    lines = list(numbers)
+    if len(lines) > 6:
+        return f"{len(lines):,} lines from {lines[0]} to {lines[-1]}"
+    return f"line{'s' * (len(lines) > 1)} {', '.join(map(str, lines))}"
 
 
 def _trimmed(row: list[str]) -> list[str]:

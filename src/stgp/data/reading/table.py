@@ -1,24 +1,31 @@
 """`read_table`: from a file of any supported kind to one tidy table."""
 
-import collections
-import gzip
+import numbers
 import os
-import unicodedata
-import zlib
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from stgp._warnings import warn
-from stgp.data.checks import require_columns
+from stgp.data.checks import describe_rows, require_columns
 from stgp.data.codes import describe_codes
+from stgp.data.geo.geometry import with_geometry
 from stgp.data.reading import binary, delimited
+from stgp.data.reading.archives import Unpacker
 from stgp.data.reading.cells import Conventions, convert
 from stgp.data.reading.header import below_header
-from stgp.data.reading.numerals import EXACT_POINT, usual_decimal
+from stgp.data.reading.hours import with_datetimes
+from stgp.data.reading.layers import read_layer
+from stgp.data.reading.names import tidy_names
+from stgp.data.reading.numerals import usual_decimal
+from stgp.data.suspects import describe_flags, invalid_rows
+from stgp.data.words import words_of
+
+_READINGS = {"value", "concentration", "conc", "measurement", "valeur", "valor", "messwert", "wert"}
 
 
 def read_table(
@@ -33,13 +40,20 @@ def read_table(
     separator: str | None = None,
     header: int | None = None,
     sheet: str | None = None,
+    member: str | None = None,
+    group: str | None = None,
+    layer: str | None = None,
+    max_gigabytes: float = 1.0,
     numbered: bool = False,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet or NetCDF file, gzipped or not, whatever its suffix.
+    """Read a CSV, TSV, Excel, Parquet or NetCDF file, zipped or not, whatever its suffix.
+
+    A GeoPackage, GeoJSON or shapefile gives a GeoDataFrame, and needs the ``geo`` extra.
 
     Column names are trimmed and put in lower case. Numbers, dates and true or false are converted,
     and codes with leading zeros stay text. A column ``x`` with values like ``<0.5`` holds those
-    limits, and gains ``x_censored``. What a file leaves ambiguous is refused.
+    limits, and gains ``x_censored``. A date and a time of day in two columns add ``datetime``.
+    What a file leaves ambiguous is refused.
 
     Parameters
     ----------
@@ -54,40 +68,116 @@ def read_table(
     decimal, encoding, separator
         ``"."`` or ``","``, a code page such as ``"cp1250"``, and the character between cells.
     header
-        The line that holds the column names, counted from 1.
-    sheet
-        The sheet of a workbook that has several.
+        The line that holds the column names, counted from 1, or False if none does.
+    sheet, group, layer
+        The part of a workbook, a NetCDF file or a GeoPackage that has several.
+    member
+        The file in a zip that has several. A pattern such as ``"*.csv"`` stacks all that match,
+        and adds the column ``file``.
+    max_gigabytes
+        The most that a zip, a workbook or a gzip file may unpack to.
     numbered
         Whether to index the rows by their lines in the file, which later errors then name.
     """
     if decimal not in (None, ".", ",") or dayfirst not in (None, True, False):
         raise ValueError("decimal must be '.', ',' or None, and dayfirst True, False or None.")
+    if not (isinstance(max_gigabytes, numbers.Real) and max_gigabytes > 0):
+        raise ValueError(f"max_gigabytes must be a positive number, not {max_gigabytes!r}.")
     if not (path := Path(path).expanduser()).is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     notes: list[str] = []
+    separator = "\t" if separator in (r"\t", "tab") else separator
+    choices = _Choices(_listed(names), encoding, separator, header, sheet, group, layer)
     try:
-        data, rows = _unzipped(path.read_bytes()), None
-        if (table := binary.read_typed(data, notes)) is None:
-            if (rows := binary.read_workbook(data, sheet)) is None:
-                content = delimited.decode(data, encoding, notes)
-                separator = "\t" if separator in (r"\t", "tab") else separator
-                separator = separator or delimited.find_separator(content)
-                rows = delimited.split(content, separator, notes)
-            table = below_header(rows, header, notes)
-            if separator is None and (blank := table.columns[(table == "").all()].tolist()):
-                notes.append(
-                    f"The columns {blank} are empty. If they hold formulas, save it again."
-                )
-        table.columns = pd.Index(_tidy_names(table.columns, _listed(names)))
+        table, separator = _stacked(path, Unpacker(max_gigabytes, member), choices, notes)
         usual = decimal or usual_decimal(table, separator)
         conventions = Conventions(_listed(missing), dayfirst, decimal, usual)
-        table = _converted(table, _listed(text), conventions, notes)
+        table = with_datetimes(_converted(table, _listed(text), conventions, notes), notes)
+        table = _without_invalid(table, notes)
     except ValueError as error:
         raise ValueError(f"Cannot read {path}. {error}") from None
+    except MemoryError:
+        raise MemoryError(f"Cannot read {path}: it does not fit in memory. Split it.") from None
     remedy = "If so, pass missing=[{codes}]."
-    for note in notes + describe_codes(table, remedy):
+    for note in notes + describe_flags(table) + describe_codes(table, remedy):
         warn(f"{path}: {note}")
-    return table if numbered else table.reset_index(drop=True)
+    return with_geometry(table if numbered else table.reset_index(drop=True))
+
+
+class _Choices(NamedTuple):
+    """The arguments that say where a file's cells are."""
+
+    names: list[str]
+    encoding: str | None
+    separator: str | None
+    header: int | None
+    sheet: str | None
+    group: str | None
+    layer: str | None
+
+
+def _stacked(
+    path: Path, unpacker: Unpacker, choices: _Choices, notes: list[str]
+) -> tuple[pd.DataFrame, str | None]:
+    """Return the cells of all the chosen files, so that each column is converted as a whole."""
+    tables, separator, packed = {}, None, path.read_bytes()
+    for name, data in unpacker.files(packed):
+        own: list[str] = []
+        where = f"In {name}: " if name else ""
+        try:
+            beside = path if data is packed else unpacker.beside.get(name, {})
+            tables[name], separator = _cells(data, beside, choices, own)
+        except ValueError as error:
+            raise ValueError(f"{where}{error}") from None
+        notes += [where + note for note in own]
+    (first, table), *others = tables.items()
+    if not others:
+        return table, separator
+    for name, other in others:
+        if differing := sorted({*table} ^ {*other}):
+            raise ValueError(
+                f"Only one of {first} and {name} has the columns {differing[:8]}, so they are not "
+                "stacked. Read them apart, with member=."
+            )
+    label = "file" if "file" not in table else "file_2"
+    named = [one.assign(**{label: name}) for name, one in tables.items()]
+    return pd.concat(named, ignore_index=True), separator
+
+
+def _cells(
+    data: bytes, beside: Mapping[str, bytes] | Path, choices: _Choices, notes: list[str]
+) -> tuple[pd.DataFrame, str | None]:
+    """Return one file's table with tidy names, and its separator if it is text."""
+    separator, table = choices.separator, binary.read_typed(data, choices.group, notes)
+    table = read_layer(data, beside, choices.layer) if table is None else table
+    if table is None:
+        if (rows := binary.read_workbook(data, choices.sheet)) is None:
+            content = delimited.decode(data, choices.encoding, notes)
+            separator = separator or delimited.find_separator(content)
+            rows = delimited.split(content, separator, notes)
+            del content
+        table = below_header(rows, choices.header, notes)
+        if separator is None and (blank := table.columns[(table == "").all()].tolist()):
+            notes.append(f"The columns {blank} are empty. If they hold formulas, save it again.")
+    names = tidy_names(table.columns, choices.names, notes)
+    return pd.DataFrame(table).set_axis(names, axis=1), separator
+
+
+def _without_invalid(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Blank the readings that a column flags, if it is clear which column holds them."""
+    measured = [str(name) for name in table if table[name].dtype.kind in "iuf"]
+    for flag, bad in list(invalid_rows(table)):
+        others = [name for name in measured if name != flag]
+        owners = [name for name in others if re.match(rf"{re.escape(name)}[ _.]", flag)]
+        owners = owners[-1:] or [name for name in others if words_of(name) & _READINGS]
+        if len(owners) == 1:
+            bad = bad & table[owners[0]].notna().to_numpy()
+            table = table.assign(**{owners[0]: table[owners[0]].mask(bad)})
+        if bad.any():
+            done = f"so {owners[0]!r} is missing there" if len(owners) == 1 else "so drop them"
+            rows = describe_rows(table.index, bad)
+            notes.append(f"Column {flag!r} flags {rows} as not valid, {done}.")
+    return table
 
 
 def _converted(
@@ -104,28 +194,6 @@ def _converted(
                 raise ValueError(f"Column {name!r} has limits, but {flag!r} is taken. Rename it.")
             columns[flag] = pd.Series(censored, table.index)
     return pd.DataFrame(columns)
-
-
-def _unzipped(data: bytes) -> bytes:
-    try:
-        return gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
-    except (OSError, EOFError, zlib.error) as error:
-        raise ValueError(f"It is cut short or damaged ({error}). Fetch it again.") from None
-
-
-def _tidy_names(found: Iterable[Any], preferred: list[str]) -> list[str]:
-    """Names that differ only in case keep it."""
-    names = [
-        " ".join(unicodedata.normalize("NFC", str(name)).replace(EXACT_POINT, ".").split())
-        for name in found
-    ]
-    names = [name or f"column_{number}" for number, name in enumerate(names, start=1)]
-    if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
-        raise ValueError(f"Several columns are named {repeated[0]!r}. Rename or remove one.")
-    counts = collections.Counter(name.lower() for name in names)
-    preferred = [*(f"{name}_censored" for name in preferred), *preferred]
-    spelling = {name.lower(): name for name in preferred}
-    return [n if counts[n.lower()] > 1 else spelling.get(n.lower(), n.lower()) for n in names]
 
 
 def _listed(values: Any) -> list[Any]:

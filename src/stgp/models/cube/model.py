@@ -19,7 +19,7 @@ class MarkovCube(Model):
     """A regression, plus effects of regions, intervals and cubes, plus a field inside each cube.
 
     A cube is one region in one interval. The model suits many points whose places change from day
-    to day, such as a satellite's. The first eight arguments are those of `stgp.DNNGP`.
+    to day, such as a satellite's. The first nine arguments are those of `stgp.DNNGP`.
 
     Parameters
     ----------
@@ -42,9 +42,10 @@ class MarkovCube(Model):
         self,
         formula: str,
         *,
-        coords: Sequence[str],
+        coords: Sequence[str] | None = None,
         time: str | None = None,
         lonlat: bool | None = None,
+        crs: object = None,
         transform: str | None = None,
         priors: Mapping[str, Prior] | None = None,
         noise: str | None = None,
@@ -59,6 +60,7 @@ class MarkovCube(Model):
             coords=coords,
             time=time,
             lonlat=lonlat,
+            crs=crs,
             transform=transform,
             priors=priors,
             noise=noise,

@@ -24,8 +24,10 @@ MAX_CUBES = 2_000_000
 _ROUNDING = 1e-9  # Of a cell's width. A point this close to a border counts as on it.
 
 
-def check_regions(regions: ArrayLike | pd.DataFrame, coords: tuple[str, str]) -> Regions:
+def check_regions(regions: ArrayLike | pd.DataFrame, coords: tuple[str, ...]) -> Regions:
     if isinstance(regions, pd.DataFrame):
+        if not coords:
+            raise ValueError("A table of regions needs coords=, which name its columns.")
         require_columns(regions, coords)
         regions = regions[list(coords)]
     array = np.asarray(regions, object)

@@ -29,11 +29,14 @@ class DNNGP(KernelModel):
     formula
         The response and the terms of its mean, such as ``"pm10 ~ s(altitude) + (1 | network)"``.
     coords
-        The two coordinate columns.
+        The two coordinate columns. A GeoDataFrame of points needs none.
     time
         The column of dates, ISO date strings or numbers. None gives a purely spatial model.
     lonlat
         Whether the coordinates are degrees, which makes distances km. None decides by their names.
+    crs
+        The coordinates' reference system, such as ``"EPSG:25832"``. Maps carry it, and geometries
+        are reprojected to it. By default it is a GeoDataFrame's own.
     transform
         None, ``"sqrt"``, ``"log"`` or ``"boxcox"``: the scale on which the response is Gaussian.
     priors
@@ -75,9 +78,10 @@ class DNNGP(KernelModel):
         self,
         formula: str,
         *,
-        coords: Sequence[str],
+        coords: Sequence[str] | None = None,
         time: str | None = None,
         lonlat: bool | None = None,
+        crs: object = None,
         transform: str | None = None,
         priors: Priors | None = None,
         noise: str | None = None,
@@ -96,6 +100,7 @@ class DNNGP(KernelModel):
             coords=coords,
             time=time,
             lonlat=lonlat,
+            crs=crs,
             transform=transform,
             priors=priors,
             noise=noise,

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from stgp._warnings import warn
-from stgp.data.checks import as_table
 from stgp.data.encoder import NEW_TABLE, Encoder, Rules
 from stgp.engine.choice import BANDED
 from stgp.engine.settings import Choices, Settings
@@ -20,6 +19,7 @@ from stgp.models.multi_source.candidates import compare, read_folds
 from stgp.models.multi_source.columns import Columns
 from stgp.models.multi_source.form import MultiSourceForm
 from stgp.models.multi_source.program import program
+from stgp.workflow.model import placed
 from stgp.workflow.serialization import refuse_unsaved, with_stand_ins
 from stgp.workflow.variant import Priors, Program, ProgramModel, Variant
 
@@ -40,7 +40,7 @@ class MultiSource(ProgramModel):
     """One outdoor process, seen through outdoor, indoor and multi-day readings.
 
     Its logarithm is a regression, splines in space and over the year, and a short-range field.
-    The table has a row for each site and day. The first eight arguments are those of `stgp.DNNGP`,
+    The table has a row for each site and day. The first nine arguments are those of `stgp.DNNGP`,
     but `time` is required, and `transform` is always ``"log"``.
 
     Parameters
@@ -74,9 +74,10 @@ class MultiSource(ProgramModel):
         self,
         formula: str,
         *,
-        coords: Sequence[str],
+        coords: Sequence[str] | None = None,
         time: str | None = None,
         lonlat: bool | None = None,
+        crs: object = None,
         transform: str | None = "log",
         priors: Priors | None = None,
         noise: str | None = None,
@@ -97,6 +98,7 @@ class MultiSource(ProgramModel):
             coords=coords,
             time=time,
             lonlat=lonlat,
+            crs=crs,
             transform=transform,
             priors=priors,
             noise=noise,
@@ -154,10 +156,10 @@ class MultiSource(ProgramModel):
         `coverage`, `width` and `interval_score` of 95% intervals, `crps`, and `log_score`, the mean
         log predictive density.
         """
-        data = as_table(data)
+        model, data = placed(self, data)
         refuse_unsaved(self._priors)
         check_whole("seed", seed, 0)
-        encoder = self._encode(data, self._lonlat)
+        encoder = model._encode(data, self._lonlat)
         fold = read_folds(data, encoder, self._columns, folds)
 
         def build(short_range: bool, interaction: bool) -> MultiSourceForm:

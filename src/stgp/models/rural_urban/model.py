@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from stgp.data.checks import as_table
 from stgp.data.encoder import Encoder
+from stgp.data.geo.placing import in_space
 from stgp.engine.choice import SOLVERS, STATE_SPACE, solver_named
 from stgp.engine.priors import with_priors
 from stgp.engine.settings import Choices, Settings
@@ -23,6 +23,7 @@ from stgp.models.rural_urban.form import RuralUrbanForm
 from stgp.models.rural_urban.program import program
 from stgp.models.rural_urban.search import search
 from stgp.solvers.vecchia.plan import check_neighbors
+from stgp.workflow.model import placed
 from stgp.workflow.serialization import refuse_unsaved, with_stand_ins
 from stgp.workflow.variant import Priors, ProgramModel
 
@@ -32,7 +33,7 @@ _NEIGHBORS = 25
 class RuralUrban(ProgramModel):
     """A regression, plus a background field, plus an urban field times a weight, plus noise.
 
-    By default both fields are separable, and exponential in time. The first eight arguments are
+    By default both fields are separable, and exponential in time. The first nine arguments are
     those of `stgp.DNNGP`, but `time` is required.
 
     Parameters
@@ -63,9 +64,10 @@ class RuralUrban(ProgramModel):
         self,
         formula: str,
         *,
-        coords: Sequence[str],
+        coords: Sequence[str] | None = None,
         time: str | None = None,
         lonlat: bool | None = None,
+        crs: object = None,
         transform: str | None = None,
         priors: Priors | None = None,
         noise: str | None = None,
@@ -85,6 +87,7 @@ class RuralUrban(ProgramModel):
             coords=coords,
             time=time,
             lonlat=lonlat,
+            crs=crs,
             transform=transform,
             priors=priors,
             noise=noise,
@@ -140,7 +143,6 @@ class RuralUrban(ProgramModel):
         those parameters and ``vmse``: the mean squared error on the transformed scale. It needs
         kernels that suit the state-space solver.
         """
-        data, validation = as_table(data), as_table(validation)
         refuse_unsaved(self._priors)
         kernels = self._kernels()[: 1 + (self._columns.weight is not None)]
         decays = [name for own in kernels for name in own.parameters() if name.endswith("decay")]
@@ -156,7 +158,9 @@ class RuralUrban(ProgramModel):
                 raise ValueError(f"The grid's values of {name} must be positive numbers.")
         priors = self._priors | {name: float(values[0]) for name, values in lists.items()}
         model = self._restore({**self._arguments(), "priors": priors, "solver": STATE_SPACE})
+        model, data = placed(model, data)
         form = model._form(model._encode(data, self._lonlat))
+        validation = in_space(validation, form.encoder.space, form.encoder.table)[0]
         floats = {name: values.astype(float).tolist() for name, values in lists.items()}
         return search(form, validation, floats, Progress(progress))
 

@@ -1,0 +1,1 @@
+"""Coordinate systems, geometries and rasters. Their libraries are imported only when needed."""

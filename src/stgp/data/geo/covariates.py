@@ -1,0 +1,186 @@
+"""Give a fit its covariates from rasters: at the cells of one, or at rows of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from stgp.data.clock import Clock
+from stgp.data.encoder import Encoder
+from stgp.data.geo.crs import is_degrees, note_unknown, reprojected
+from stgp.data.geo.frames import Lattice
+from stgp.data.geo.placing import beside
+from stgp.data.geo.raster import Raster
+from stgp.data.geo.sampling import sampled
+from stgp.data.geo.sources import Layers, RasterSource, opened
+from stgp.data.geo.steps import Steps
+from stgp.data.geo.windows import values_at
+from stgp.data.space import KM_PER_DEGREE, Space
+from stgp.data.times import as_times, is_zoned, wall_clock
+
+_MAX_ROWS = 30_000_000  # Cells times times.
+_STRIP = 1_000_000  # Cells
+
+
+class Cells(NamedTuple):
+    """A row for each cell with data and each time, and where the raster has them."""
+
+    table: pd.DataFrame
+    space: Space
+    lattice: Lattice | None
+
+
+def raster_cells(source: RasterSource, encoder: Encoder, times: ArrayLike | None) -> Cells:
+    """The first layer that the fit reads sets the grid. If it reads none, the first is a mask."""
+    space, clock = encoder.space, encoder.clock
+    if clock is None and times is not None:
+        raise ValueError("This fit has no time, so it takes no times=.")
+    with opened(source) as layers:
+        rasters = _matched(layers, encoder, ())
+        grid = next(iter(rasters.values()), None) or next(iter(layers.makers.values()))()
+        note_unknown(("the fit", space.system), ("the raster", grid.crs))
+        timed = {k: v for k, v in rasters.items() if v.steps and len(v.steps.times) > 1}
+        if clock is None and timed:
+            raise ValueError(
+                f"The layer {next(iter(timed))!r} has several times, and this fit has none. Pass "
+                "one step, or their mean."
+            )
+        moments = None
+        if clock is not None:
+            steps = [one.steps for one in (*timed.values(), *rasters.values(), grid) if one.steps]
+            moments = _moments(clock, encoder.table[clock.column], steps[:1], times)
+        lasting = {name: raster for name, raster in rasters.items() if name not in timed}
+        mask = grid if not rasters else None
+        table, places = _with_data(grid, lasting, mask, 1 if moments is None else len(moments))
+        own = reprojected(places, grid.crs, space.system)
+        table = table.assign(**dict(zip(space.columns, own.T, strict=True)))
+        table, shown = beside(table, space, places, grid.crs)
+        table = table[np.isfinite(own).all(axis=1)]
+        if moments is not None:
+            count, table = len(table), table.iloc[np.tile(np.arange(len(table)), len(moments))]
+            moment = np.arange(len(moments)).repeat(count)
+            table[moments.name] = moments.array.take(moment)
+            for name, raster in timed.items():
+                step = _steps_of(raster, name, moments)[moment]
+                table[name] = values_at(raster, shown.read(table), grid.crs, step).values
+            table = table.dropna(subset=list(timed))
+    if not len(table):
+        raise ValueError(f"No cell has data in all of the layers {list(rasters)}. Check them.")
+    return Cells(table.reset_index(drop=True), shown, grid.frame.lattice())
+
+
+def with_covariates(table: pd.DataFrame, source: RasterSource, encoder: Encoder) -> pd.DataFrame:
+    """Add the covariates that the rows lack. Every row has to get a value."""
+    places, clock = encoder.space.read(table), encoder.clock
+    with opened(source) as layers:
+        if not (rasters := _matched(layers, encoder, list(table))):
+            raise ValueError(
+                f"The fit needs none of the raster's layers {list(layers.makers)}, or the table "
+                "has them already. Leave covariates= out, or drop those columns."
+            )
+        for name, raster in rasters.items():
+            is_timed = clock and raster.steps and len(raster.steps.times) > 1
+            times = table[clock.column] if clock and is_timed else None
+            values, gaps = sampled(raster, table.index, places, encoder.space.system, times)
+            if gaps:
+                raise ValueError(
+                    f"The covariate {name!r} is missing for some rows. {gaps} Fill in the raster, "
+                    "lagged days included, or drop those rows."
+                )
+            table = table.assign(**{name: values})
+    return table
+
+
+def _matched(layers: Layers, encoder: Encoder, present: Collection[str]) -> dict[str, Raster]:
+    """Pair the columns that the fit reads with layers, in the layers' order."""
+    required, optional = (
+        [n for n in names if n not in present] for names in encoder.read_columns()
+    )
+    keys = [str(key).lower() for key in layers.makers]
+    if list(layers.makers) == [1] and len(required) == 1:  # One band, without a name.
+        return {required[0]: layers.one(None, "")}
+    if absent := [name for name in required if name.lower() not in keys]:
+        raise ValueError(
+            f"The fit needs {absent}, but the raster has the layers {list(layers.makers)[:20]}. "
+            f"Name them so, or pass a dict like {{{absent[0]!r}: 'file.tif'}}."
+        )
+    names = [name for name in (*required, *optional) if name.lower() in keys]
+    names.sort(key=lambda name: keys.index(name.lower()))
+    return {name: layers.one(name, "") for name in names}
+
+
+def _with_data(
+    grid: Raster, rasters: dict[str, Raster], mask: Raster | None, repeats: int
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return the cells in which all these layers have data, and their centres."""
+    (height, width), tables, centres, count = grid.shape, [], [], 0
+    for raster in rasters.values():
+        note_unknown(("the grid", grid.crs), (f"the layer {raster.name!r}", raster.crs))
+    for start in range(0, height * width, _STRIP):
+        cell = np.arange(start, min(start + _STRIP, height * width))
+        pixels = np.column_stack(np.divmod(cell, width)[::-1]) + 0.5
+        places = grid.frame.place(pixels)
+        found = {name: values_at(one, places, grid.crs).values for name, one in rasters.items()}
+        masks = [] if mask is None else [values_at(mask, places, grid.crs).values]
+        keep = ~np.isnan([places[:, 0], *masks, *found.values()]).any(axis=0)
+        if (count := count + keep.sum()) * repeats > _MAX_ROWS:
+            raise ValueError(
+                f"The raster's {height * width:,} cells at {repeats:,} times come to over "
+                f"{_MAX_ROWS:,} rows. Pass fewer times=, or a coarser or smaller raster."
+            )
+        own = {"cell": cell[keep], "area": _areas(grid, pixels[keep])}
+        tables.append(pd.DataFrame(own | {name: values[keep] for name, values in found.items()}))
+        centres.append(places[keep])
+    return pd.concat(tables, ignore_index=True), np.vstack(centres)
+
+
+def _areas(grid: Raster, pixels: np.ndarray) -> np.ndarray:
+    """They are in km2 for degrees, as those of `stgp.data.grid` are."""
+    place = grid.frame.place
+    sides = np.stack([place(pixels + way) - place(pixels - way) for way in np.eye(2) / 4], axis=1)
+    if not is_degrees(grid.crs):
+        return 4 * np.abs(np.linalg.det(sides))
+    sides[..., 0] = (sides[..., 0] + 180) % 360 - 180
+    shrinking = np.cos(np.radians(place(pixels)[:, 1]))
+    return 4 * np.abs(np.linalg.det(sides) * shrinking) * KM_PER_DEGREE**2
+
+
+def _moments(
+    clock: Clock, fitted: pd.Series, steps: list[Steps], given: ArrayLike | None
+) -> pd.Series:
+    """Return the times that were asked for, or else the raster's, or else the fitted ones."""
+    if given is None and not steps:
+        distinct = fitted.drop_duplicates()
+        return distinct.iloc[np.argsort(clock.elapsed(distinct.to_frame()))]
+    values = steps[0].times if given is None else given
+    column = pd.Series([values] if np.ndim(values) == 0 else values, name=clock.column)
+    if not len(times := as_times(column).drop_duplicates()):
+        raise ValueError("times is empty. Give at least one.")
+    if clock.calendar is None or times.dtype.kind != "M" or is_zoned(times):
+        return times
+    wall = wall_clock(fitted)
+    of_day = (wall - wall.dt.normalize()).unique()
+    if given is None and steps[0].is_hourly:
+        if len(of_day) == 1:
+            raise ValueError(
+                "The readings are daily, and the raster's steps are shorter. Pass its daily means, "
+                "as an xarray array after .resample(time='D').mean(), or choose times=."
+            )
+        return times.dt.tz_localize("UTC") if is_zoned(as_times(fitted)) else times
+    if len(of_day) == 1 and (given is None or times.equals(times.dt.normalize())):
+        times = times.dt.normalize() + of_day[0]  # A day's reading may be stamped at noon.
+    return clock.calendar.times(times).rename(clock.column)
+
+
+def _steps_of(raster: Raster, name: str, moments: pd.Series) -> np.ndarray:
+    assert raster.steps is not None
+    if (absent := (steps := raster.steps.of(moments)) < 0).any():
+        raise ValueError(
+            f"The layer {name!r} lacks {absent.sum():,} of the times, such as "
+            f"{moments[absent].iloc[0]}. Leave those out of times=."
+        )
+    return steps
