@@ -67,6 +67,52 @@ def test_no_row_of_readings_is_lost_for_its_gaps(read, rows, at, title, footer):
     np.testing.assert_array_equal(found[["a", "b"]], expected)
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        "station,pm10,no2\nA,1.5,2.5\nB,BDL,ND\nC,3.5,4.5\nD,5.5,6.5",
+        "station,2019,2020\nA,1.5,2.5\nB,3.5,4.5\nC,n.d.,closed\nD,5.5,6.5",
+        "id,name,height\n1,Elm,5\nX3,Ash,unknown\n2,Oak,6\n3,Fir,7",
+        "site,name,pm\nA,Ash,0.5\nAlder Park,,\nB,Oak,\nC,Elm,",
+        "site,lon,lat\n100,1.5,2.5\n101,1.5,2.5\n102,1.5,2.5\nX12,,",
+        "station name\nSite 1\nSite 2\nSite 3\nSite 4",
+        "site,Na,K\n,ug/m3,ug/m3\nA,1.5,2.5\nB,5.5,6.5\nC,1,2\nD,3,4",
+        "5, 1001\nLast, First\n1, 1\nno2, pptv\nutc, no2\n1, 2\n3, 4\n5, 6\n7, 8",
+    ],
+    ids=range(8),
+)
+def test_odd_rows_of_data_are_kept(read, content):
+    found = read(content, warnings="ignore")
+    assert len(found) == 4
+    assert found.columns[0] in ("station", "id", "site", "station name", "utc")
+
+
+def test_what_only_looks_like_a_time_or_a_flag(read):
+    for content in (
+        "date,duration\n2022-05-13,24:00",
+        "date,HR\n2022-05-13,20",
+        "year,month,day\n22,5,13",
+        "dataset_id,candidate\n2022051301,30000",
+        "value,air quality,holiday_flag\n10.5,Good,0\n180,Bad,1",
+    ):
+        found = read(content)
+        assert list(found) == content.partition("\n")[0].lower().split(",")
+        assert found.notna().all(axis=None)
+        assert "M" not in [found[name].dtype.kind for name in found if name != "date"]
+    assert read("no2_value,wind_valid\n1.5,0", warnings="ignore")["no2_value"][0] == 1.5
+    wide = read("date,HR01,HH,Long Beach,Lat Krabang\n2022-05-13,3,2,1,4")
+    assert len(wide_to_long(wide, value="no2")) == 4
+
+
+def test_each_date_gets_its_own_time(read):
+    found = read("start date,end date,start time,end time\n2022-05-13,2022-05-20,09:00,15:00")
+    assert found.iloc[0].tolist()[4:] == moments("2022-05-13 09:00", "2022-05-20 15:00")
+    assert read("date,hour,min\n2022-05-13,1,15")["datetime"][0].minute == 15
+    assert read("date,hour\n2022-05-13T00:00Z,1")["datetime"][0] == pd.Timestamp(
+        "2022-05-13 01:00Z"
+    )
+
+
 def test_rows_of_statistics_below_dates(read):
     with pytest.raises(UserWarning, match="Lines 4, 5 are taken for"):
         read("date,a\n2022-05-13,1\n2022-05-14,3\nMinimum,1\nMaximum,3\n")
@@ -115,15 +161,18 @@ def test_a_nul_inside_a_number_is_refused(read):
         "date,a,hour\n2022-05-13,1,23\n2022-05-13,2,24",
         "date,hour,a\n20220513,23,1\n20220514,00,2",
         "date,time,a\n2022-05-13,2300,1\n2022-05-13,2400,2",
-        "date,at,a\n5/13/2022,11:00 PM,1\n5/14/2022,12:00 AM,2",
+        "date,time,a\n5/13/2022,11:00 PM,1\n5/14/2022,12:00 AM,2",
         "Date(dd:mm:yyyy),Time(hh:mm:ss),a\n13:05:2022,23:00:00,1\n14:05:2022,00:00:00,2",
+        "date,time,a\n5/13/2022,11:00 PM,1\n5/13/2022,24:00 AM,2",
+        "date,hour,half,a\n2022-05-13,11,PM,1\n2022-05-14,12,AM,2",
+        "Datum;Zeit\n'13.05.2022';'23:00'\n'13.05.2022';'24:00'",
         "year,month,day,hour,a\n2022,05,13,23,1\n2022,05,14,00,2",
         "datetime,a\n2022051323,1\n2022051324,2",
         "datetime,a\n202205132300,1\n202205140000,2",
         "datetime,a\n20220513T230000,1\n20220514T000000,2",
         "datetime,a\n2022-05-13_23:00:00,1\n2022-05-14_00:00:00,2",
     ],
-    ids=range(12),
+    ids=range(15),
 )
 def test_hours_are_kept(read, content):
     assert read(content)["datetime"].tolist() == moments("2022-05-13 23:00", "2022-05-14")
@@ -154,7 +203,7 @@ def test_validity_flags(read):
     assert read(content, warnings="ignore")["value"].mean() == 11.5
     own = read("no,no valid,o3,o3 valid\n1,N,2,V\n3,V,4,V", warnings="ignore")
     assert own[["no", "o3"]].sum().tolist() == [3, 6]
-    with pytest.raises(UserWarning, match="'qc name' flags row 2 as not valid, so drop them"):
+    with pytest.raises(UserWarning, match="'qc name' flags row 2 as not valid"):
         read("a,b,QC Name\n1,2,Invalid\n3,4,Valid")
     with pytest.raises(UserWarning, match=r"'flag' holds the flags \[0, 1\]"):
         read("a,flag\n1,0\n3,1")
@@ -188,6 +237,8 @@ def test_a_fit_says_what_other_columns_show(notes):
     assert "pass time='at'" in notes(hourly)
     assert not notes(hourly, time="at")
     assert not notes(gases[odd])
+    assert not notes(table.assign(state=np.where(odd, "CO", "BC"), parameter=[{}] * len(table)))
+    assert not notes(table.assign(unit=np.where(odd, "ppb", "Parts per billion")))
     assert not notes(gases, "value ~ what")
     assert not notes(gases.assign(value=gases["value"].where(odd)))
     assert not notes(table.assign(unit=np.where(odd, "µg/m³", "ug.m-3")))
@@ -225,10 +276,10 @@ def test_a_column_for_each_hour(read, name, first):
     cells = ",".join(f"{k}.5,{'VN'[k == 3]}" for k in hours)
     wide = read(f"gas,code,lon,lat,Jour,{names}\n" + f"O3,007,5.5,45.5,2022-05-13,{cells}\n" * 2)
     long = wide_to_long(wide, value="o3")
-    assert list(long) == ["gas", "code", "lon", "lat", "date", "o3", "o3_v"]
+    assert list(long) == ["gas", "code", "lon", "lat", "date", "o3", "o3_valid"]
     since = (long["date"] - pd.Timestamp("2022-05-13")) / pd.Timedelta(hours=1)
     assert since.tolist() == (long["o3"] - 0.5).tolist() == [*hours] * 2
-    assert long["o3"][long["o3_v"] == "N"].tolist() == [3.5, 3.5]
+    assert long["o3"][long["o3_valid"] == "N"].tolist() == [3.5, 3.5]
 
 
 def test_only_stations_are_taken_for_stations(read):

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 import stgp
 from stgp.cli import main
 from stgp.data import grid, points_in_polygons
+from stgp.data.geo.crs import crs_text
 from stgp.results.axes import Axes
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -229,3 +230,42 @@ def test_the_command_line(dem, tmp_path, monkeypatch, capsys):
     assert not capsys.readouterr().err
     assert main(["predict", "fit.nc", "--grid", "dem.tif", "-o", "dem.tif"]) == 2
     assert "would replace the input" in capsys.readouterr().err
+
+
+def test_a_dataset_keeps_rounded_coordinates():
+    table = CASES["rounded"]()
+    found = numbered(table).to_xarray()["mean"].sel(lon=table["lon"][7], lat=table["lat"][7])
+    assert found == 7
+
+
+def test_a_crs_that_geotiff_cannot_hold_goes_beside_it(tmp_path):
+    crs = crs_text("+proj=ob_tran +o_proj=longlat +o_lat_p=39.25 +o_lon_p=0 +lon_0=18 +R=6371229")
+    numbered(grid(REGION, LONLAT, spacing=100), crs=crs).to_geotiff(tmp_path / "a.tif")
+    with rasterio.open(tmp_path / "a.tif") as file:
+        assert "ob_tran" in file.crs.to_wkt(version="WKT2_2019")
+    assert not list(tmp_path.glob(".*"))
+
+
+def test_a_map_of_local_days_reads_back(dem, tmp_path):
+    table = gis.readings().assign(date=lambda t: t["date"].dt.tz_localize("Europe/Berlin"))
+    fit = stgp.Regression("pm ~ height", time="date").fit(table, sampler="mode", progress=False)
+    (prediction := predict(fit, daily(dem))).to_netcdf(tmp_path / "map.nc")
+    found = stgp.data.sample_raster(
+        prediction.to_geopandas(), tmp_path / "map.nc", "m", layer="mean"
+    )
+    np.testing.assert_array_equal(found["m"], found["mean"])
+    again = predict(fit, {"height": prediction.to_xarray()["mean"]}).to_geopandas()
+    assert (again["date"].unique() == table["date"].unique()).all()
+
+
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_a_reanalysis_cut_at_greenwich(tmp_path, is_sorted):
+    lon = np.sort(np.arange(-3, 12) % 360) if is_sorted else np.arange(-3, 12) % 360
+    own = {"valid_time": pd.to_datetime(["2013-08-09"]), "latitude": [51, 50], "longitude": lon}
+    array = xr.DataArray(np.ones((1, 2, 1)) * ((lon + 3) % 360), own, name="height")
+    array = array.assign_coords(expver=("valid_time", ["0001"]))
+    array.to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
+    with pytest.warns(stgp.ExtrapolationWarning):
+        found = predict(known("EPSG:4326", "date"), tmp_path / "a.nc").to_xarray()["mean"]
+    assert found["date"].dt.year.to_numpy().tolist() == [2024] * 3
+    np.testing.assert_allclose(found[0, 0], found["lon"] + 13, atol=1e-3)

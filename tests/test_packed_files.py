@@ -99,6 +99,7 @@ def netcdf(values, dtype="f4", times=None, group=None, clock=(), **attrs):
         netcdf([0.5, 5, -28], valid_range=np.array([0, 5], "f4")),
         netcdf([0.5, 5, 6], valid_max=np.float32(5)),
         netcdf([0.5, 5, 9.969209968386869e36]),
+        netcdf([-5, 40, 41], "i2", scale_factor=0.1, add_offset=1.0, valid_range=np.int32([0, 5])),
         netcdf([5, 50, -32767], "i2", scale_factor=0.1),
         netcdf([5, 50, 51], "i2", scale_factor=0.1, valid_range=np.array([0, 50], "i2")),
         netcdf([5, 50, 51], "i2", scale_factor=0.1, valid_range=np.array([0.0, 5.0])),
@@ -106,7 +107,7 @@ def netcdf(values, dtype="f4", times=None, group=None, clock=(), **attrs):
             [5, 50, -1], "i2", scale_factor=0.1, _Unsigned="true", valid_range=np.int16([0, -6])
         ),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_values_out_of_range_are_missing(read, content):
     with pytest.raises(UserWarning, match=r"'aod' is outside its valid range.* in row 2"):

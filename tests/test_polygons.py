@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pyproj
 import pytest
+import rasterio
 import shapely
 import xarray as xr
 from gis import UTM, box, heights, known, predict, write_raster
@@ -226,3 +227,59 @@ def test_layers_give_grids_in_their_crs():
     degrees = points_in_polygons(DISTRICTS.geometry, LONLAT, spacing=0.1)
     areas = degrees.groupby("polygon")["area"].sum()
     np.testing.assert_allclose(areas[:2], DISTRICTS.area[:2] / 1e6, rtol=0.02)
+
+
+def world():
+    return numbered(grid(pd.DataFrame({"lon": [-180, 180], "lat": [-90, 90]}), LONLAT, spacing=500))
+
+
+def area_of(prediction, shape, crs):
+    own = {"statistic": "count_above", "limit": -9, "weights": "area"}
+    return prediction.aggregate(geopandas.GeoSeries([shape], crs=crs), **own).summary()["mean"][0]
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        shapely.Point(0, 0).buffer(6e6),
+        shapely.Point(1e5, 0).buffer(3e6) - shapely.Point(0, 2e5).buffer(1e6),
+        shapely.Polygon([(1e6, 1e6), (3e6, 3e6), (3e6, 1e6), (1e6, 3e6)]),
+    ],
+    ids=["cap", "ring", "bow tie"],
+)
+def test_projected_polygons_keep_their_area(shape):
+    crs, expected = "EPSG:6931", shapely.make_valid(shape).area / 1e6  # An equal-area projection.
+    assert area_of(world(), shape, crs) == pytest.approx(expected, rel=0.02)
+    layer = geopandas.GeoSeries([shape], crs=crs)
+    cells = points_in_polygons(layer, LONLAT, spacing=40)
+    assert cells["area"].sum() == pytest.approx(expected, rel=0.02)
+    around = grid(layer.to_frame(), LONLAT, spacing=40)
+    assert around["area"].sum() >= 0.99 * expected
+
+
+@pytest.mark.parametrize("west", [-179.9, -170, -130])
+def test_wide_boxes_stay_wide(west):
+    shape = shapely.box(west, -20, -west, 20)
+    with pytest.warns(UserWarning, match="the long way"):
+        area = area_of(world(), shape, 4326)
+    assert area == pytest.approx(6371**2 * np.radians(-4 * west) * np.sin(np.radians(20)), rel=0.01)
+    with pytest.warns(UserWarning, match="the long way"):
+        cells = grid(geopandas.GeoDataFrame(geometry=[shape], crs=4326), spacing=500)
+    assert cells["lon"].abs().min() < 5
+
+
+def test_a_turned_grid_has_cells_too(tmp_path):
+    turned = rasterio.Affine(
+        1e3, 0, gis.CORNER[0], 0, -1e3, gis.CORNER[1]
+    ) * rasterio.Affine.rotation(9)
+    path = write_raster(tmp_path / "a.tif", np.arange(240.0).reshape(12, 20), transform=turned)
+    shapes = geopandas.GeoSeries(
+        [shapely.box(3.3, 2.3, 3.7, 2.7), shapely.box(5, 4, 7, 5)], crs=UTM
+    )
+    found = predict(known(), path).aggregate(shapes.affine_transform(turned.to_shapely()))
+    np.testing.assert_allclose(found.summary()["mean"], [53, 95.5], atol=0.6)
+
+
+def test_the_rows_own_geometries_are_labels():
+    table = gis.readings()
+    assert len(predict(known(), table).aggregate(table.geometry).summary()) == 12

@@ -154,3 +154,17 @@ def test_the_core_needs_no_extra(tmp_path):
     ).splitlines()
     assert first == "15 17"
     assert ["pip install '.[geo]'" in line for line in errors] == [True] * 3
+
+
+def test_a_geometry_that_is_not_used_may_hold_anything():
+    table = readings().to_crs(4326).assign(lon=9.1, lat=50.5)
+    for odd in (table.assign(geometry=table.geometry.drop(2)), table.to_crs(4807)):
+        model, found = placed(stgp.Regression("pm ~ 1", coords=("lon", "lat")), odd)
+        assert ("crs" in repr(model), found["lon"].max()) == (False, 9.1)
+
+
+def test_swapped_columns_give_a_warning():
+    with pytest.warns(UserWarning, match="far from where that is used"):
+        stgp.Regression("pm ~ 1", coords=("y", "x"), crs=UTM).fit(
+            PLACES.join(readings()["pm"]), **MODE
+        )

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from stgp._warnings import collected
 from stgp.data.geo.distances import distance_to
 from stgp.data.geo.sampling import sample_raster
 from stgp.data.geo.sources import RasterSource, holds_a_raster
@@ -29,7 +30,9 @@ def read_data(options: Namespace, model: Model, *others: str) -> pd.DataFrame:
     own["numbered"] = True
     table = read_table(options.data, names=names, text=codes + options.text, **shared, **own)
     if options.stations is not None:
-        stations = read_table(options.stations, names=names, text=[theirs], **shared)
+        with collected():  # A list is short, and join_stations says best that it has no codes.
+            has_codes = theirs in read_table(options.stations, names=names, **shared)
+        stations = read_table(options.stations, names=names, text=[theirs] * has_codes, **shared)
         table = join_stations(table, stations, on=options.on, stations_on=theirs)
     if not (options.raster or options.distance):
         return table

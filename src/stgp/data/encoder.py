@@ -177,6 +177,7 @@ class Encoder:
             places, notes = merge_stations(self.space, table, self._times(table))
             table[list(self.space.columns)], self.notes = places, self.notes + notes
             self.space = Space.learn(table, coords, lonlat, crs)
+            self.notes += self.space.describe_far(table)
         for name, reader in formulas.items():
             if name not in dates:
                 table[name] = clean_covariate(table[name], reader)
@@ -234,8 +235,9 @@ class Encoder:
         """Name what new rows need besides a place and a time, and what else they may."""
         placing = [*self.coords, self.clock and self.clock.column]
         placing += [self.pollutants and self.pollutants.column]
-        others = [*placing, self.response, self.observation.censored, *self._inputs]
-        required = [name for name in self._inputs if name not in placing]
+        inputs = dict.fromkeys([*self._inputs, *self.design.formula.labels])
+        others = [*placing, self.response, self.observation.censored, *inputs]
+        required = [name for name in inputs if name not in placing]
         return required, [str(name) for name in self.table if name not in others]
 
     def keep_labels(self, name: str) -> None:

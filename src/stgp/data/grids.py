@@ -18,7 +18,7 @@ from stgp.data.geo.geometry import crs_of, geometry_of, with_points
 from stgp.data.geo.globe import narrowest, unwrapped
 from stgp.data.geo.libraries import need
 from stgp.data.geo.placing import check_coords
-from stgp.data.geo.shapes import Shapes, moved, read_shapes, rings_of
+from stgp.data.geo.shapes import Shapes, moved, polygon_in, read_shapes, rings_of
 from stgp.data.space import EARTH_RADIUS, KM_PER_DEGREE, Space
 
 _MAX_CELLS = 20_000_000
@@ -43,16 +43,15 @@ def grid(
     """
     geometry, around = geometry_of(around), as_table(around)
     if geometry is not None and (coords is None or not around.columns.isin(coords).any()):
-        space, shapes = _space_of(geometry, coords, lonlat)
-        places = need("shapely", "A geometry").get_coordinates(shapes.array)
-        around = pd.DataFrame(places, columns=space.columns)
         require_columns(around, [])
+        space, shapes = _space_of(geometry, coords, lonlat)
+        places = _corners(shapes, space)
     else:
         require_columns(around, _pair(coords))
         space = Space.learn(around, _pair(coords), lonlat)
-    places = space.read(around)
-    if space.lonlat and (shifts := narrowest(places[:, 0])).any():
-        places[:, 0] += shifts - 360 * ((places[:, 0] + shifts).mean() > 180)
+        places = space.read(around)
+        if space.center is not None and 180 < np.ptp(places[:, 0]) < 360:  # Across the date line?
+            places[:, 0] = (places[:, 0] - space.center[0] + 180) % 360 - 180 + space.center[0]
     cells = _Lattice(space, places, spacing, margin).cells()
     if len(cells) == 1 and np.ptp(places, axis=0).any():
         message = f"A spacing of {spacing:g} ({space.unit}) gives a single cell. Check its units."
@@ -127,9 +126,29 @@ def _space_of(
     else:
         space = Space.of(_pair(coords), lonlat, None)
     if space.lonlat and crs is not None and not is_degrees(crs):
-        shapes = [shape and moved(shape, crs, WGS84) for shape in geometry]
+        are_areas = geometry.geom_type.isin(["Polygon", "MultiPolygon"])
+        shapes = [
+            one and (polygon_in(label, one, crs, WGS84) if is_area else moved(one, crs, WGS84))
+            for label, one, is_area in zip(geometry.index, geometry, are_areas, strict=True)
+        ]
         return dataclasses.replace(space, crs=WGS84), type(geometry)(shapes, geometry.index)
     return space, geometry
+
+
+def _corners(shapes: pd.Series, space: Space) -> np.ndarray:
+    """Return the corners of each shape's range, side by side across the date line."""
+    shapely = need("shapely", "A geometry")
+    parts, owner = shapely.get_parts(shapes.array, return_index=True)
+    bounds = shapely.bounds(parts)
+    for k in np.flatnonzero(space.lonlat & (bounds[:, 2] - bounds[:, 0] > 180)):
+        if parts[k].geom_type == "Polygon":
+            bounds[k] = polygon_in(shapes.index[owner[k]], parts[k], WGS84, WGS84).bounds
+    if not len(bounds := bounds[np.isfinite(bounds).all(axis=1)]):
+        raise ValueError("The table's geometries are all empty. Check the file that it came from.")
+    if space.lonlat:
+        bounds[:, ::2] += narrowest(bounds[:, 0], bounds[:, 2])[:, None]
+        bounds[:, ::2] -= 360 * (bounds[:, 2].max() > 360)
+    return space.read(pd.DataFrame(bounds.reshape(-1, 2), columns=space.columns))
 
 
 def _side_by_side(shapes: _Polygons) -> _Polygons:

@@ -136,9 +136,8 @@ def invalid_cells(values: np.ndarray, variable: xr.DataArray) -> np.ndarray:
         return bad
     stored = np.dtype(encoding["dtype"])
     unsigned = str(encoding.get("_Unsigned")).lower() == "true"
-    packed = (values.astype(float) - encoding.get("add_offset", 0)) / encoding.get(
-        "scale_factor", 1
-    )
+    scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
+    packed = (values.astype(float) - offset) / scale
     packed = np.rint(packed) if stored.kind in "iu" else packed
     if "_FillValue" not in encoding and not unsigned:
         bad |= packed == _DEFAULT_FILLS.get(stored.str[1:], np.nan)
@@ -146,8 +145,12 @@ def invalid_cells(values: np.ndarray, variable: xr.DataArray) -> np.ndarray:
     limits = [variable.attrs.get("valid_min"), variable.attrs.get("valid_max")]
     if np.size(variable.attrs.get("valid_range", ())) == 2:
         limits = list(variable.attrs["valid_range"])
+    if variable.name in variable.dims or "east" in str(variable.attrs.get("units")):
+        limits = [None, None]  # Longitudes from 0 to 360 often have the range of the others.
     for limit, beyond in zip(map(np.asarray, limits), (np.less, np.greater), strict=True):
-        if limit.dtype.kind == "f":  # Some files give a packed variable's range unpacked.
+        # Some files give a packed variable's range unpacked, in another type.
+        is_other = limit.dtype.kind in "iu" and limit.dtype != stored and offset
+        if limit.dtype.kind == "f" or (is_other and abs(limit - offset) <= 2**15 * abs(scale)):
             own = values if stored.kind in "iu" else packed
             bad |= beyond(own, limit) & ~np.isclose(own, limit, rtol=1e-6, atol=0)
         elif limit.dtype.kind in "iu":

@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stgp._warnings import warn
 from stgp.data.checks import as_table, numbers, refuse_missing, require_columns
 from stgp.data.design import as_labels
 from stgp.data.geo.geometry import with_geometry
 from stgp.data.reading.cells import tidy
 from stgp.data.reading.dates import is_date, to_dates
-from stgp.data.reading.hours import HOUR, is_part_of_a_time, time_of_day
+from stgp.data.reading.hours import HOUR, repeats_a_part, time_of_day
 from stgp.data.space import degree_columns
 from stgp.data.times import as_times
+from stgp.data.words import words_of
 
 _SHOWN = 20
 _NUMBERED = re.compile(r"([^\W\d_]*)[ _.]?(\d\d?)(:00(?::00)?|h)?(?:\s*//.*)?")
@@ -58,7 +60,7 @@ def wide_to_long(
     across = time if station in table else station
     flags = [name for name in table if name.endswith("_censored") and name[:-9] in table]
     cells = [name for name in table if name not in (*flags, *keep, station, time)]
-    cells = _named_like_dates(cells) if across == time else _stations(table[cells])
+    cells = _named_like_dates(cells) if across == time else _stations(table[cells], table[time])
     kept = table.drop(columns=cells + flags)
     if value in (*kept, across):
         raise ValueError(f"The table already has a column {value!r}. Choose another value=.")
@@ -78,15 +80,20 @@ def _readings(table: pd.DataFrame, cells: list[str], value: str) -> dict[str, np
     return {value: values.ravel(), f"{value}_censored": marks.ravel()}
 
 
-def _stations(table: pd.DataFrame) -> list[str]:
+def _stations(table: pd.DataFrame, times: pd.Series) -> list[str]:
     """Name the columns that hold readings, and not other parts of the time."""
-    if degrees := degree_columns(table):
+    degrees = degree_columns(table)
+    if degrees and len(words_of(degrees[0]) ^ words_of(degrees[1])) == 2:  # Unlike Long Beach.
         raise ValueError(
             f"Columns {degrees} hold coordinates, and would be taken for stations' readings. List "
             "them in keep=, with any others that are no stations."
         )
-    timed = [n for n in table if table[n].dtype.kind == "M" or time_of_day(table[n]) is not None]
-    return [str(name) for name in table if name not in timed and not is_part_of_a_time(str(name))]
+
+    def is_time(column: pd.Series) -> bool:
+        is_clock = column.dtype.kind == "O" and time_of_day(column) is not None
+        return column.dtype.kind == "M" or is_clock or repeats_a_part(column, times)
+
+    return [str(name) for name, column in table.items() if not is_time(column)]
 
 
 def _hour_columns(names: list[str], has_station: bool) -> dict[str, dict[int, str]]:
@@ -120,7 +127,14 @@ def _by_hour(
     result[time] = days.array.take(rows) + np.tile(hours, len(table)).astype("timedelta64[h]")
     result = result.assign(**_readings(table, [cells[hour] for hour in hours], value))
     for prefix, run in others:
-        result[f"{value}_{prefix}"] = table[[run[hour] for hour in hours]].to_numpy().ravel()
+        flags = table[[run[hour] for hour in hours]].to_numpy().ravel()
+        is_validity = set(pd.Series(flags).dropna().unique()) <= {"V", "N"}
+        result[f"{value}_{'valid' if is_validity else prefix}"] = flags
+    if kept.columns.empty and not others:
+        warn(
+            f"Columns {cells[hours[0]]!r} to {cells[hours[-1]]!r} are taken for a day's hours. If "
+            "they are stations, rename them."
+        )
     return result
 
 

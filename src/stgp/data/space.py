@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stgp.data.checks import numbers, refuse_rows
-from stgp.data.geo.crs import WGS84, is_degrees, name_of, parsed
+from stgp.data.geo.crs import WGS84, is_degrees, name_of, parsed, reprojected
 from stgp.data.words import words_of
 
 EARTH_RADIUS = 6371.0088  # km, the mean radius
@@ -18,6 +18,7 @@ KM_PER_DEGREE = EARTH_RADIUS * np.pi / 180
 PLANAR_RADIUS = 3400.0
 """How far, in km, the planar projection reaches before it stretches distances by 5%."""
 
+_BEYOND = 15  # Degrees. A zone is often used for a whole country.
 _WORDS = {"lon": {"lon", "long", "lng", "longitude"}, "lat": {"lat", "latitude"}}
 # These count only if the values can be degrees.
 _OTHER_NAMES = {
@@ -117,6 +118,21 @@ class Space:
             f"Columns {self.columns} look like degrees, but are taken to be planar, so distances "
             "east and west would count too much. If they are longitude and latitude, in that "
             "order, fit with lonlat=True. If not, pass lonlat=False."
+        ]
+
+    def describe_far(self, table: pd.DataFrame) -> list[str]:
+        """Describe projected coordinates that lie far from where their CRS is meant for."""
+        if self.crs is None or self.lonlat or (area := parsed(self.crs).area_of_use) is None:
+            return []
+        lon, lat = reprojected(np.median(self.read(table), axis=0)[None], self.crs, WGS84)[0]
+        width = (area.east - area.west) % 360 or 360
+        is_between = (lon - area.west + _BEYOND) % 360 <= width + 2 * _BEYOND
+        if is_between and area.south - _BEYOND <= lat <= area.north + _BEYOND:
+            return []
+        return [
+            f"Columns {self.columns} lie around longitude {lon:.1f} and latitude {lat:.1f} in "
+            f"{name_of(self.crs)}, far from where that is used. Check the CRS and its units, and "
+            "that the easting comes first."
         ]
 
     def on_sphere(self) -> "Space":

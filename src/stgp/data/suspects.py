@@ -1,79 +1,35 @@
 """Point out what a table's other columns say against taking its readings as they are."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 
-from stgp.data.checks import describe_rows
 from stgp.data.words import concentration_unit, is_pollutant, words_of
 
-_VALIDITY = {"valid", "validity", "validité", "validite", "validez", "gültig", "gültigkeit"}
-_COUNTS = {"count", "n", "num", "number", "hours", "days", "percent", "obs", "from", "to", "time"}
-_FLAGS = {"flag", "flags", "qc", "qa"}
-_BAD = {"invalid", "not valid", "rejected", "suspect", "bad", "void"}
-_NO = {"n", "no", "false", "f"}
 _KINDS = {"parameter", "param", "pollutant", "polluant", "species", "component", "compound"}
 _KINDS |= {"komponente", "schadstoff", "contaminante", "magnitud", "inquinante", "analyte"}
+_OF_A_KIND = _KINDS | {"name", "code", "id", "air", "description"}
 _MOST_KINDS = 200
-
-
-def invalid_rows(table: pd.DataFrame) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield each column that flags some rows as not valid, with those rows."""
-    for name, column in table.items():
-        words = words_of(name)
-        is_validity = bool(words & _VALIDITY) and not words & _COUNTS
-        if not (is_validity or words & {*_FLAGS, "status", "quality"}):
-            continue
-        if column.dtype.kind in "iufb":
-            values = column.to_numpy(float, na_value=np.nan)
-            is_flag = is_validity and not (values > 9).any()
-            bad = is_flag & (values <= 0)
-        else:
-            refused = _BAD | _NO if is_validity else _BAD
-            bad = column.astype(str).str.strip().str.lower().isin(refused).to_numpy()
-        if bad.any():
-            yield str(name), bad
-
-
-def describe_flags(table: pd.DataFrame) -> list[str]:
-    """Describe the numeric flags that vary. Agencies disagree on whether 0 is good or bad."""
-    return [
-        f"Column {name!r} holds the flags {sorted(column.dropna().unique().tolist())}, which are "
-        "not applied. If some of them mark invalid readings, drop those rows."
-        for name, column in table.items()
-        if words_of(name) & _FLAGS and column.dtype.kind in "iuf" and 1 < column.nunique() < 10
-    ]
-
-
-def describe_invalid(readings: pd.DataFrame, response: str, used: Collection[str]) -> list[str]:
-    """Describe the rows that are flagged, unless the flag is named after another pollutant."""
-
-    def is_anothers(flag: str) -> bool:
-        owners = [name for name in map(str, readings) if name != flag and flag.startswith(name)]
-        return bool(owners) and response not in owners
-
-    return [
-        f"Column {name!r} flags {describe_rows(readings.index, bad)} as not valid, but they are "
-        f"fitted as readings of {response!r}. Drop those rows."
-        for name, bad in invalid_rows(readings)
-        if name not in used and not is_anothers(name)
-    ]
 
 
 def describe_pooled(readings: pd.DataFrame, response: str, used: Collection[str]) -> list[str]:
     """Describe a column that gives the readings several pollutants or units, unless it is used."""
     kinds, units = {}, {}
     for name, column in readings.items():
-        is_named = bool(words_of(name) & _KINDS) and column.dtype.kind != "f"
-        if not (is_named or pd.api.types.infer_dtype(column) in ("string", "categorical")):
+        kind, words = pd.api.types.infer_dtype(column), words_of(name)
+        is_named = bool(words & _KINDS) and words <= _OF_A_KIND
+        if kind not in ("string", "categorical") and not (is_named and kind == "integer"):
             continue
         if not 1 < len(found := column.dropna().unique()) <= _MOST_KINDS:
             continue
         texts = sorted(map(str, found))
+        gases = [text for text in texts if is_pollutant(text)]
+        # CO and NO are also a state and a country. The day's main pollutant is no reading's kind.
+        are_gases = len(gases) > 1 and not all(map(str.isalpha, gases)) and not words & _KINDS
         if len(set(map(concentration_unit, texts)) - {None}) > 1:
             units[name] = texts
-        elif (is_named or sum(map(is_pollutant, texts)) > 1) and not is_pollutant(response):
+        elif (is_named or are_gases) and not is_pollutant(response):
             kinds[name] = texts
     modelled = [name for name in kinds if name in used]
     if kinds and not modelled:

@@ -8,9 +8,11 @@ _VOLUME = r"(?:/|per)?(?:n?m-?3|c?m-?3|cubicmet(?:er|re)|l)"
 _CONCENTRATION = re.compile(
     rf"(?:{_MASS}{_VOLUME}|pp[mbt][vc]?|partsper[a-z]+|[un]?mol/?mol(?:-1)?)(?:\(.*\))?"
 )
+_SHORT = {r"partsper([mbt])illion": r"pp\1", "micro": "u", "milli": "m", "nano": "n"}
+_SHORT |= {"gram(me)?s?": "g", "cubicmet(er|re)": "m3", r"\(.*\)|[-/]|per|(?<=pp[mbt])v": ""}
 _OTHER_UNIT = re.compile(
     r"%|°[cfnew]?|deg(?:rees?)?_?(?:[cfknew]|north|east|celsius)?|[ck]?m|mm|masl|[hk]?pa|mbar|mb|"
-    r"[kcfs]|sec(?:onds)?|utc|gmt|percent|met(?:er|re)s|[a-z#]{1,5}/[a-z]{1,3}\d?|[a-z]{1,4}-[123]|"
+    r"[kcfs]|sec(?:onds)?|utc|gmt|percent|volts?|knots|met(?:er|re)s|[a-z#]{1,5}/[a-z]{1,3}\d?|[a-z]{1,4}-[123]|"
     r"(?:yyyy|dd|mm|hh)[-/.:ymdhs]+"
 )
 _POLLUTANT = re.compile(
@@ -30,7 +32,9 @@ def concentration_unit(text: str) -> str | None:
     """Return one spelling for each unit of concentration, or None if the text is none."""
     if not _CONCENTRATION.fullmatch(text := plain(text)):
         return None
-    return re.sub(r"\(.*\)|[-/]|(?<=pp[mbt])v", "", text)
+    for long, short in _SHORT.items():
+        text = re.sub(long, short, text)
+    return text
 
 
 def is_unit(text: str) -> bool:

@@ -50,7 +50,7 @@ def station_map(
     ax.scatter(x, y, facecolors="none", edgecolors="black", **style)
     dots = ax.scatter(x, y, c=means, cmap="viridis", edgecolors="black", **style)
     ax.figure.colorbar(dots, ax=ax, label=with_units(f"Mean {value}", units), shrink=0.85)
-    frame(ax, Placement(space.columns, None, space.lonlat), y)
+    frame(ax, Placement(space.columns, None, space.lonlat, crs=space.crs), y)
     return ax
 
 
@@ -149,5 +149,8 @@ def frame(axis: Any, placement: Placement, y: np.ndarray) -> None:
     aspect = 1 / np.cos(np.radians(np.mean(y))) if placement.lonlat else 1
     axis.set(xlabel=labels[0], ylabel=labels[1], aspect=aspect)
     axis.locator_params(nbins=5)
-    if not placement.lonlat:  # Metres have too many digits to stand side by side.
-        axis.ticklabel_format(style="sci", scilimits=(3, 3) if np.abs(y).max() > 1e4 else (-4, 5))
+    if Space(placement.coords, placement.lonlat, crs=placement.crs).unit == "m":
+        # Metres have too many digits to stand side by side.
+        for own, name in zip((axis.xaxis, axis.yaxis), labels, strict=True):
+            own.set_major_formatter(lambda metres, _: f"{metres / 1000:.10g}")
+            own.set_label_text(f"{name} (km)")

@@ -18,6 +18,7 @@ from stgp.results.pixels import MAX_PIXELS, fill_a_grid
 Attributes = dict[str, dict[str, str]]
 
 _MAPPING = "crs"
+_NOISE = 1e-4  # GDAL overlooks this much in a coordinate.
 _DEGREES = (
     {"standard_name": "longitude", "units": "degrees_east"},
     {"standard_name": "latitude", "units": "degrees_north"},
@@ -74,7 +75,12 @@ def times_of(table: pd.DataFrame, axes: Axes, *, in_utc: bool) -> pd.Series | No
 
 
 def to_dataset(
-    table: pd.DataFrame, axes: Axes, values: pd.DataFrame, attributes: Attributes
+    table: pd.DataFrame,
+    axes: Axes,
+    values: pd.DataFrame,
+    attributes: Attributes,
+    *,
+    for_gdal: bool = False,
 ) -> xr.Dataset:
     """Lay the columns of `values` out on a grid, or else as points. Each has its `attributes`."""
     columns, names = list(axes.places(table)[::-1]), list(axes.coords[::-1])
@@ -90,6 +96,8 @@ def to_dataset(
         arrays = {str(name): (["point"], column.to_numpy()) for name, column in values.items()}
         overall["featureType"] = "point"
     else:
+        if for_gdal:
+            grid.centres[-2:] = _evened(grid.lattice, names[-2:])
         coords = {n: (n, c, a) for n, c, a in zip(names, grid.centres, labels, strict=True)}
         arrays = {name: (names, image) for name, image in grid.images.items()}
     mapping = _grid_mapping(axes.system, grid and grid.lattice)
@@ -101,14 +109,19 @@ def to_dataset(
     return dataset.assign_coords({_MAPPING: ((), np.int32(0), mapping)}) if mapping else dataset
 
 
-def note_uneven(dataset: xr.Dataset) -> None:
-    """GDAL takes a grid's cells to be of one size."""
-    for name in list(next(iter(dataset.values())).dims)[-2:] * ("point" not in dataset.dims):
-        if len(gaps := np.diff(dataset[name].values)) and np.ptp(gaps) > 0.01 * gaps.min():
-            warn(
-                f"Column {name!r} is not evenly spaced. xarray reads the file right, but a GIS may "
-                "misplace its cells. Predict on an even grid, or use to_geopandas()."
-            )
+def _evened(lattice: Lattice, names: list[str]) -> list[np.ndarray]:
+    """GDAL takes cells to be of one size, and gives up on coordinates that were rounded."""
+    if lattice.step is None:
+        for name, gaps in zip(names, map(np.diff, (lattice.y, lattice.x)), strict=True):
+            if len(gaps) and np.ptp(gaps) > 0.01 * gaps.min():
+                warn(
+                    f"Column {name!r} is not evenly spaced. xarray reads the file right, but a GIS "
+                    "may misplace its cells. Predict on an even grid, or use to_geopandas()."
+                )
+        return [lattice.y, lattice.x]
+    middles = ((edges[1:] + edges[:-1]) / 2 for edges in lattice.edges())
+    pairs = zip((lattice.x, lattice.y), middles, strict=True)
+    return [given if np.abs(given - even).max() < _NOISE else even for given, even in pairs][::-1]
 
 
 class _Grid(NamedTuple):

@@ -69,7 +69,11 @@ def write_geotiff(
             file.set_band_unit(band, attributes[name].get("units", ""))
             time = {"time": labels[step]} if labels[step] else {}
             file.update_tags(band, long_name=attributes[name]["long_name"], **time)
-    path.with_name(f"{path.name}.aux.xml").unlink(missing_ok=True)  # A GIS's notes on an older map.
+    # GDAL keeps a CRS that GeoTIFF cannot hold in a second file. An older map's would mislead.
+    own_notes, notes = (one.with_name(f"{one.name}.aux.xml") for one in (scratch, path))
+    notes.unlink(missing_ok=True)
+    if own_notes.exists():
+        own_notes.replace(notes)
 
 
 def _labels(table: pd.DataFrame, axes: Axes) -> tuple[list[str], np.ndarray]:

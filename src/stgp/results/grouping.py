@@ -22,9 +22,7 @@ def grouped(
     is_raster_given = zones.names_a_file(weights, rows.table) or (
         is_raster(weights) and not isinstance(weights, str)
     )
-    shapes = [
-        k for k, one in enumerate(items) if are_shapes(one) or zones.names_a_file(one, rows.table)
-    ]
+    shapes = [k for k, one in enumerate(items) if _are_polygons(one, rows.table)]
     if len(shapes) > 1:
         raise ValueError("by takes one set of polygons. Overlay them with GeoPandas first.")
     if shapes:
@@ -36,6 +34,14 @@ def grouped(
     group, joint, index = _groups([rows.key(item) for item in items], rows.pollutants(), rule)
     shares = None if weights is None else _checked(rows.column(weights, "weights"), group, rule)
     return ByGroup(group, rule, shares, joint), with_labels(constant_columns(table, group), index)
+
+
+def _are_polygons(item: object, table: pd.DataFrame) -> bool:
+    """The rows' own geometries are labels, like any other column of theirs."""
+    if isinstance(item, pd.Series) and are_shapes(item) and item.index.equals(table.index):
+        own = geometry_of(table)
+        return own is None or not (own.array == item.array).all()
+    return are_shapes(item) or zones.names_a_file(item, table)
 
 
 def _listed(table: pd.DataFrame, by: object) -> list:

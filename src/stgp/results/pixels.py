@@ -3,14 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from stgp.data.geo.frames import Lattice
 from stgp.data.geo.globe import narrowest
+from stgp.data.space import EARTH_RADIUS, KM_PER_DEGREE, unit_vectors
 
 MAX_PIXELS = 50_000_000
+_FINER = 4_000_000  # Pixels on which a curved grid is drawn.
 _MIN_FILL = 0.1  # The share of its grid that a table has to fill.
 _ROUNDING = 0.3  # Cells. Rounded coordinates may miss their cells' centres by at most this.
-_NOISE = 1e-6
 
 
 class Pixels(NamedTuple):
@@ -51,7 +53,7 @@ def find_pixels(
     if known is not None:
         pairs = zip(known.edges(), places.T, strict=True)
         return _painted(known, np.column_stack([np.searchsorted(*pair) - 1 for pair in pairs]))
-    if lonlat and np.diff(np.unique(places[:, 0])).max(initial=0) > 90:
+    if lonlat and np.diff(np.unique(places[:, 0])).max(initial=0) > 270:
         places = places + np.outer(narrowest(places[:, 0]), [1, 0])
     is_full = fill_a_grid([places[:, 1], places[:, 0]])
     if (even := _even(places)) is not None and (is_full or _are_adjacent(even[1])):
@@ -62,6 +64,27 @@ def find_pixels(
         return None
     (x, column), (y, row) = (np.unique(values, return_inverse=True) for values in places.T)
     return _painted(Lattice(x, y, None), np.column_stack([column, row]))
+
+
+def nearest_pixels(places: np.ndarray, areas: np.ndarray, lonlat: bool) -> Pixels:
+    """Draw the cells of a turned or curved grid on a finer one, each pixel by its nearest."""
+    unit = np.ones(2)
+    if lonlat:
+        places = places + np.outer(narrowest(places[:, 0]), [1, 0])
+        unit = KM_PER_DEGREE * np.array([np.cos(np.radians(places[:, 1].mean())), 1])
+    sides = np.sqrt(areas)
+    low, extent = places.min(axis=0) - sides.max() / unit, np.ptp(places, axis=0) * unit
+    extent += 2 * sides.max()
+    step = max(np.median(sides) / 10, np.sqrt(extent.prod() / _FINER)) / unit
+    x, y = (low[k] + step[k] * np.arange(extent[k] / unit[k] / step[k] + 1) for k in (0, 1))
+    middles = np.column_stack([own.ravel() for own in np.meshgrid(x, y)])
+    points, middles = (
+        (EARTH_RADIUS * unit_vectors(own) if lonlat else own) for own in (places, middles)
+    )
+    gaps, source = KDTree(points).query(middles, distance_upper_bound=sides.max())
+    is_inside = gaps <= 0.72 * np.append(sides, 0)[source]  # Half a diagonal.
+    source = np.where(is_inside, source, -1).astype(np.int32).reshape(len(y), len(x))
+    return Pixels(Lattice(x, y, (step[0], step[1])), source)
 
 
 def _painted(lattice: Lattice, cells: np.ndarray) -> Pixels:
@@ -92,10 +115,9 @@ class _Axis(NamedTuple):
         return int(self.cell.max()) + 1
 
     def centres(self, values: np.ndarray) -> np.ndarray:
-        """Keep the values as they were given, unless they were rounded."""
+        """Keep the values as they were given, and fill the gaps."""
         centres = self.first + self.step * np.arange(self.count)
-        if np.abs(centres[self.cell] - values).max() <= _NOISE * self.step:
-            centres[self.cell] = values
+        centres[self.cell] = values
         return centres
 
 

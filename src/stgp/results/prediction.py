@@ -13,7 +13,7 @@ from stgp.data.geo.libraries import need
 from stgp.results import gis, scores, storage
 from stgp.results.axes import Axes
 from stgp.results.blocks import Source, Statistic, Stored, check_finite, slices
-from stgp.results.export import Attributes, attributes_of, note_uneven, side_by_side, to_dataset
+from stgp.results.export import Attributes, attributes_of, side_by_side, to_dataset
 from stgp.results.grouping import grouped
 from stgp.results.readings import Censoring, Readings
 from stgp.results.reduced import Reduced
@@ -140,10 +140,9 @@ class Prediction:
         threshold: float | None = None,
         units: str | None = None,
     ) -> None:
-        """Write `to_xarray` to a NetCDF-4 file."""
+        """Write `to_xarray` to a NetCDF-4 file. Rounded coordinates move to cells' centres."""
         path = storage.destination(path, "the map")
-        dataset = self.to_xarray(level=level, threshold=threshold, units=units)
-        note_uneven(dataset)
+        dataset = to_dataset(*self._as_map(level, threshold, units), for_gdal=True)
         storage.write_atomically(path, dataset, {name: {"zlib": True} for name in dataset})
 
     def to_geotiff(

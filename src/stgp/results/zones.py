@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from stgp._warnings import warn
-from stgp.data.checks import describe_rows
+from stgp.data.checks import describe_rows, numbers
 from stgp.data.geo.crs import note_unknown
 from stgp.data.geo.geometry import crs_of
 from stgp.data.geo.libraries import need
@@ -20,6 +20,7 @@ from stgp.data.geo.sources import RasterSource, opened
 from stgp.results import overlaps
 from stgp.results.axes import Axes, Layout
 from stgp.results.overlaps import Overlap
+from stgp.results.pixels import nearest_pixels
 
 if TYPE_CHECKING:
     from shapely import Geometry
@@ -53,7 +54,7 @@ def names_a_file(value: object, table: pd.DataFrame) -> bool:
 
 
 def link(table: pd.DataFrame, axes: Axes, shapes: Shapes, people: RasterSource | None) -> Links:
-    polygons, layout = read_shapes(shapes, "by"), axes.layout(table)
+    polygons, layout = read_shapes(shapes, "by"), _layout(table, axes)
     if polygons.index.has_duplicates or polygons.index.to_frame().isna().any(axis=None):
         raise ValueError(
             "The polygons' index has repeated or missing labels. Merge them with dissolve, or "
@@ -82,11 +83,19 @@ def link(table: pd.DataFrame, axes: Axes, shapes: Shapes, people: RasterSource |
 
 def population_of(table: pd.DataFrame, axes: Axes, people: RasterSource) -> np.ndarray:
     """Return the population of each row's cell."""
-    layout = axes.layout(table)
+    layout = _layout(table, axes)
     x, y = layout.pixels.lattice.edges() if layout.pixels else layout.places.T
     extent = need("shapely", "A raster of weights").box(x[0], y[0], x[-1], y[-1])
     (found,) = _overlaps([extent], pd.Index(["the whole grid"]), layout, axes, people)
     return np.bincount(found.place, found.amount, len(layout.places))[layout.place]
+
+
+def _layout(table: pd.DataFrame, axes: Axes) -> Layout:
+    layout = axes.layout(table)
+    if layout.pixels is not None or not {"cell", "area"} <= set(table):
+        return layout
+    areas = np.bincount(layout.place, numbers(table["area"])) / np.bincount(layout.place)
+    return layout._replace(pixels=nearest_pixels(layout.places, areas, axes.lonlat))
 
 
 def _overlaps(

@@ -15,13 +15,14 @@ from stgp._runtime import entry_point
 from stgp._warnings import warn
 from stgp.data.codes import describe_codes, describe_limits
 from stgp.data.encoder import NEW_TABLE, Encoder, Rules
+from stgp.data.flags import describe_invalid
 from stgp.data.formula import Formula
 from stgp.data.geo.crs import crs_text, is_degrees
 from stgp.data.geo.placing import check_coords, with_coordinates
 from stgp.data.noise import NoiseModel
 from stgp.data.observation import Observation
 from stgp.data.pollutants import LongTable
-from stgp.data.suspects import describe_invalid, describe_lost_hours, describe_pooled
+from stgp.data.suspects import describe_lost_hours, describe_pooled
 from stgp.data.transforms import POWER, TRANSFORMS, transform_back
 from stgp.engine.priors import Prior, check_priors, positive_prior
 from stgp.engine.settings import OF_A_RUN, Choices

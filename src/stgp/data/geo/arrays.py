@@ -9,6 +9,7 @@ import xarray as xr
 from stgp.data import netcdf
 from stgp.data.geo.crs import WGS84, crs_text, is_degrees, metres_per_unit
 from stgp.data.geo.frames import AxesFrame, CurvedFrame, Frame
+from stgp.data.geo.globe import narrowest
 from stgp.data.geo.libraries import need
 from stgp.data.geo.raster import Raster
 from stgp.data.geo.steps import Steps
@@ -33,6 +34,7 @@ def layers_of(dataset: xr.Dataset) -> list[str]:
 
 
 def raster_of(dataset: xr.Dataset, key: str, name: str | None) -> Raster:
+    dataset = _in_one_piece(dataset)
     array = dataset[key]
     frame, dims, crs = _placed(dataset, array)
     steps, time = _steps(dataset, array, dims)
@@ -57,6 +59,17 @@ def raster_of(dataset: xr.Dataset, key: str, name: str | None) -> Raster:
         return values if time else values[None]
 
     return Raster(name, crs, (array.sizes[dims[0]], array.sizes[dims[1]]), frame, steps, read)
+
+
+def _in_one_piece(dataset: xr.Dataset) -> xr.Dataset:
+    """Europe, cut from longitudes of 0 to 360, has its west after its east."""
+    for name in dataset.dims:
+        if name in dataset.coords and _degrees(dataset[name]) == 0:
+            lon = dataset[name].values.astype(float)
+            gaps = np.abs(np.diff(np.sort(lon)))
+            if len(gaps) > 1 and gaps.max() > 3 * np.median(gaps) and narrowest(lon).any():
+                return dataset.isel({name: np.argsort(lon + narrowest(lon))})
+    return dataset
 
 
 def _placed(dataset: xr.Dataset, array: xr.DataArray) -> tuple[Frame, tuple[str, str], str | None]:
@@ -108,6 +121,7 @@ def _axis(variable: xr.DataArray, crs: str | None) -> np.ndarray:
     values = variable.values.astype(float)
     if is_degrees(crs):
         values = np.unwrap(values, period=360)
+        values -= 360 * (values.max() > 360)
     elif crs and (metres := _METRES.get(str(variable.attrs.get("units")).lower())):
         values = values * metres / metres_per_unit(crs)
     gaps = np.diff(values)
@@ -140,11 +154,13 @@ def _steps(
 ) -> tuple[Steps | None, str | None]:
     """Return the steps and their dimension."""
     for dim in (str(one) for one in array.dims if one not in dims):
-        for name, variable in dataset.variables.items():
+        for name, variable in sorted(dataset.variables.items(), key=lambda item: item[0] != dim):
             if variable.dims != (dim,):
                 continue
             times = netcdf.real_dates(variable.values)
-            if times.dtype.kind in "SU":  # As WRF writes them.
+            if times.dtype.kind in "SU" and len(times[0]) >= len(
+                "2005-01-31"
+            ):  # As WRF writes them.
                 texts = np.char.replace(times.astype(str), "_", "T")
                 dates = pd.to_datetime(texts, format="ISO8601", errors="coerce")
                 times = times if dates.isna().any() else dates.to_numpy()

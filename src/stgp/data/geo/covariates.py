@@ -52,7 +52,9 @@ def raster_cells(source: RasterSource, encoder: Encoder, times: ArrayLike | None
         moments = None
         if clock is not None:
             steps = [one.steps for one in (*timed.values(), *rasters.values(), grid) if one.steps]
-            moments = _moments(clock, encoder.table[clock.column], steps[:1], times)
+            fitted = encoder.table[clock.column]
+            steps = [one for one in steps if len(one.times) > 1 or _is_near(one, fitted)]
+            moments = _moments(clock, fitted, steps[:1], times)
         lasting = {name: raster for name, raster in rasters.items() if name not in timed}
         mask = grid if not rasters else None
         table, places = _with_data(grid, lasting, mask, 1 if moments is None else len(moments))
@@ -106,7 +108,8 @@ def _matched(layers: Layers, encoder: Encoder, present: Collection[str]) -> dict
     if absent := [name for name in required if name.lower() not in keys]:
         raise ValueError(
             f"The fit needs {absent}, but the raster has the layers {list(layers.makers)[:20]}. "
-            f"Name them so, or pass a dict like {{{absent[0]!r}: 'file.tif'}}."
+            f"Name them so, or pass a dict like {{{absent[0]!r}: 'file.tif'}}. For what no raster "
+            "holds, such as a station's name, add a column to a table from stgp.data.grid."
         )
     names = [name for name in (*required, *optional) if name.lower() in keys]
     names.sort(key=lambda name: keys.index(name.lower()))
@@ -149,6 +152,15 @@ def _areas(grid: Raster, pixels: np.ndarray) -> np.ndarray:
     return 4 * np.abs(np.linalg.det(sides) * shrinking) * KM_PER_DEGREE**2
 
 
+def _is_near(steps: Steps, fitted: pd.Series) -> bool:
+    """A single stamp far from the readings only says when a lasting layer was made."""
+    wall = wall_clock(fitted)
+    if not steps.are_dates or wall.dtype.kind != "M":
+        return False
+    reach = max(wall.max() - wall.min(), pd.Timedelta(days=7))
+    return bool(wall.min() - pd.Timedelta(days=1) <= steps.times[0] <= wall.max() + reach)
+
+
 def _moments(
     clock: Clock, fitted: pd.Series, steps: list[Steps], given: ArrayLike | None
 ) -> pd.Series:
@@ -164,6 +176,10 @@ def _moments(
         return times
     wall = wall_clock(fitted)
     of_day = (wall - wall.dt.normalize()).unique()
+    if given is None and is_zoned(as_times(fitted)) and not steps[0].is_hourly:
+        local = clock.calendar.wall(instants := times.dt.tz_localize("UTC"))
+        if (local - local.dt.normalize()).isin(of_day).all():  # As in a map that a fit wrote.
+            return instants
     if given is None and steps[0].is_hourly:
         if len(of_day) == 1:
             raise ValueError(

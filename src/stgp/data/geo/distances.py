@@ -100,7 +100,9 @@ def _over_ground(places: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np
     """Find the nearest piece on the sphere, and measure the way to it on the ellipsoid."""
     points, spans = unit_vectors(places), ends - starts
     squares = np.maximum(np.sum(spans**2, axis=1), 1e-300)
-    tree, reach = KDTree((starts + ends) / 2), np.sqrt(squares.max()) / 2
+    # The default tree is fifty times slower for places far from a coast.
+    tree = KDTree((starts + ends) / 2, compact_nodes=False, balanced_tree=False)
+    reach = np.sqrt(squares.max()) / 2
     feet, pending, count = np.empty_like(points), np.arange(len(points)), 2
     while len(pending):
         count, unsure = min(4 * count, len(starts)), []

@@ -16,7 +16,7 @@ _FAR = 0.2  # Earth radii. A curved grid is not continued further than this.
 
 
 class Lattice(NamedTuple):
-    """The rising centres of a grid's columns and rows, and the size of a cell."""
+    """The rising centres of a grid's columns and rows, which may be rounded, and a cell's size."""
 
     x: np.ndarray
     y: np.ndarray
@@ -26,7 +26,7 @@ class Lattice(NamedTuple):
         if self.step is None:
             return [_along(np.arange(len(c) + 1) - 0.5, np.arange(len(c)), c) for c in self[:2]]
         pairs = zip((self.x, self.y), self.step, strict=True)
-        return [centres[0] + step * (np.arange(len(centres) + 1) - 0.5) for centres, step in pairs]
+        return [c.mean() + step * (np.arange(len(c) + 1) - len(c) / 2) for c, step in pairs]
 
 
 class Frame(Protocol):
@@ -80,8 +80,7 @@ class AxesFrame(NamedTuple):
         off = max(np.abs(a - e).max() / s for a, e, s in zip(axes, even, steps, strict=True))
         if off > 0.1:
             return Lattice(axes[0], axes[1], None)
-        x, y = axes if off < 1e-3 else even  # Single precision leaves less than that.
-        return Lattice(x, y, (steps[0], steps[1]))
+        return Lattice(axes[0], axes[1], (steps[0], steps[1]))
 
 
 class CurvedFrame:
@@ -93,7 +92,7 @@ class CurvedFrame:
         sides = [np.gradient(sheet, axis=axis).reshape(-1, 3) for axis in (1, 0)]
         self._sides = np.stack(sides, axis=2)  # (cells, 3, 2)
         self._known = np.flatnonzero(np.isfinite(self._sides + self._points[..., None]).all((1, 2)))
-        self._tree = KDTree(self._points[self._known])
+        self._tree = KDTree(self._points[self._known], compact_nodes=False, balanced_tree=False)
 
     def locate(self, places: np.ndarray) -> np.ndarray:
         points = unit_vectors(np.nan_to_num(places))

@@ -4,7 +4,7 @@ import numpy as np
 
 from stgp._warnings import warn
 
-_ACROSS, _SURELY = 270, 350  # An edge that spans more degrees than these crosses the date line.
+_NEAR, _FAR = 10, 90  # Degrees that an edge may span the short way: surely, and at most.
 _POLAR = 45  # A ring that winds round the globe beyond this latitude holds the pole.
 
 
@@ -19,18 +19,21 @@ def narrowest(west: np.ndarray, east: np.ndarray | None = None) -> np.ndarray:
     return 360.0 * (west <= reach[gaps.argmax()])
 
 
-def unwrapped(label: object, rings: list[np.ndarray]) -> list[np.ndarray]:
-    """Return a polygon's outline and holes with longitudes that do not jump."""
-    outline, *holes = (_continuous(label, ring) for ring in rings)
+def unwrapped(label: object, rings: list[np.ndarray], are_short: bool = False) -> list[np.ndarray]:
+    """Return a polygon's outline and holes with longitudes that do not jump.
+
+    `are_short` says that no edge goes the long way round, as after a reprojection.
+    """
+    outline, *holes = (_continuous(label, ring, are_short) for ring in rings)
     middle = (outline[:, 0].min() + outline[:, 0].max()) / 2
     shifts = (360 * np.round((middle - hole[:, 0].mean()) / 360) for hole in holes)
     return [outline, *(hole + np.array([s, 0]) for hole, s in zip(holes, shifts, strict=True))]
 
 
-def _continuous(label: object, ring: np.ndarray) -> np.ndarray:
+def _continuous(label: object, ring: np.ndarray, are_short: bool) -> np.ndarray:
     closed = np.vstack([ring, ring[:1]])
     steps, lat = np.diff(closed[:, 0]), closed[:, 1]
-    whole = np.isclose(np.abs(steps), 360)
+    whole = np.isclose(np.abs(steps), 360) & (not are_short)
     # An edge from -180 to 180 along the top or bottom is a side of a belt, and no jump.
     is_side = whole & (lat[1:] == lat[:-1]) & np.isin(lat[1:], [lat.min(), lat.max()])
     is_side &= (np.ptp(lat) > 0) & (whole.sum() != 1 or _has_meridians(closed))
@@ -38,18 +41,33 @@ def _continuous(label: object, ring: np.ndarray) -> np.ndarray:
         return ring
     turns = np.concatenate([[0], np.cumsum(-np.sign(steps) * long)])
     moved = closed + np.outer(360 * turns, [1, 0])
-    if turns[-1] and (np.abs(lat) >= _POLAR).all():
-        pole = 90 * np.sign(lat[0])
-        return np.vstack([moved, [[moved[-1, 0], pole], [moved[0, 0], pole]]])
-    shortest = np.abs(steps[long]).min()
-    crosses = not turns[-1] and shortest > _ACROSS
-    if not crosses or shortest < _SURELY or np.ptp(lat) > _POLAR:
+    if turns[-1] and (are_short or (np.abs(lat) >= _POLAR).all()):
+        return _cap(moved if turns[-1] > 0 else moved[::-1])
+    if are_short:
+        return moved[:-1]
+    # GeoJSON's outlines, and shapely's boxes, run anticlockwise.
+    x, y = moved.T
+    short_way, is_anticlockwise = 360 - np.abs(steps[long]).min(), x[:-1] @ y[1:] > x[1:] @ y[:-1]
+    is_compact = short_way < _NEAR / 2 and np.ptp(y) < 10 * np.ptp(x)
+    crosses = not turns[-1] and (short_way < _FAR if is_anticlockwise else is_compact)
+    if not (crosses and is_anticlockwise and short_way <= _NEAR):
         warn(
-            f"Polygon {label!r} has an edge of {shortest:.0f} degrees of longitude, which is taken "
-            f"the {'short' if crosses else 'long'} way round the globe. To be sure of it, add a "
-            "vertex along that edge, and write longitudes beyond 180 rather than let them jump."
+            f"Polygon {label!r} has an edge of {360 - short_way:.0f} degrees of longitude, which "
+            f"is taken the {'short' if crosses else 'long'} way round the globe. To be sure of it, "
+            "add a vertex along that edge, or write longitudes beyond 180 that do not jump."
         )
     return moved[:-1] if crosses else ring
+
+
+def _cap(ring: np.ndarray) -> np.ndarray:
+    """Open a closed ring that goes east round the globe at -180, and close it over the pole."""
+    ring = ring - np.array([360 * np.ceil((ring[0, 0] + 180) / 360 + 1e-9), 0])
+    twice = np.vstack([ring[:-1], ring + np.array([360, 0])])
+    after = np.argmax(twice[:, 0] >= -180)
+    lat = np.interp(-180, *twice[after - 1 : after + 1].T)
+    pole = np.copysign(90, ring[:, 1].mean())
+    ends = [[180, lat], [180, pole], [-180, pole], [-180, lat]]
+    return np.vstack([twice[after : after + len(ring) - 1], ends])
 
 
 def _has_meridians(closed: np.ndarray) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -12,7 +13,7 @@ from scipy.spatial import KDTree
 from stgp._warnings import warn
 from stgp.data.checks import as_table, describe_rows, require_columns
 from stgp.data.geo.crs import WGS84, crs_text, is_degrees, name_of, reprojected
-from stgp.data.geo.geometry import are_points, crs_of, geometry_of, point_places
+from stgp.data.geo.geometry import crs_of, geometry_of, point_places
 from stgp.data.space import Space, degree_columns, in_order, names_degrees
 
 if TYPE_CHECKING:
@@ -49,15 +50,12 @@ def with_coordinates(
                 f"The table has no geometry, so name its coordinates, like coords={like}."
             )
         return table, coords, crs
-    own = crs_of(geometry)
     if coords is not None and table.columns.isin(coords).any():
         require_columns(table, coords)
         if crs is not None:
             return in_space(data, Space.of(coords, lonlat, crs))[0], coords, crs
-        in_degrees = names_degrees(coords) or is_degrees(own) if lonlat is None else lonlat
-        columns = in_order(coords) if in_degrees else coords
-        is_same = are_points(geometry) and _repeat(table, columns, point_places(geometry))
-        return table, coords, own if is_same and in_degrees == is_degrees(own) else None
+        return table, coords, _lent_crs(table, coords, lonlat, geometry)
+    own = crs_of(geometry)
     if crs is None:
         wants_degrees = lonlat or (lonlat is None and coords and names_degrees(coords))
         crs = WGS84 if wants_degrees and own and not is_degrees(own) else own
@@ -67,6 +65,24 @@ def with_coordinates(
     coords = coords or free_names(table, places, in_degrees)
     columns = in_order(coords) if in_degrees or names_degrees(coords) else coords
     return _assigned(table, columns, places), coords, crs
+
+
+def _lent_crs(
+    table: pd.DataFrame, coords: Pair, lonlat: bool | None, geometry: GeoSeries
+) -> str | None:
+    own, places = _sound_points(geometry)
+    in_degrees = names_degrees(coords) or is_degrees(own) if lonlat is None else lonlat
+    columns = in_order(coords) if in_degrees else coords
+    is_same = places is not None and _repeat(table, columns, places)
+    return own if is_same and in_degrees == is_degrees(own) else None
+
+
+def _sound_points(geometry: GeoSeries | None) -> tuple[str | None, np.ndarray | None]:
+    """A geometry beside the columns that are used may hold anything."""
+    with contextlib.suppress(ValueError):
+        if geometry is not None:
+            return crs_of(geometry), point_places(geometry)
+    return None, None
 
 
 def in_space(
@@ -91,9 +107,9 @@ def in_space(
         return table, space
     if table.columns.isin(space.columns).any():
         has_both = table.columns.isin(space.columns).sum() == 2
-        if not (has_both and space.crs) or geometry is None or not are_points(geometry):
+        own, places = _sound_points(geometry if has_both and space.crs else None)
+        if places is None:
             return table, space
-        places, own = point_places(geometry), crs_of(geometry)
         if own is None or not _repeat(table, space.columns, places):
             _compare(table, space, reprojected(places, own, space.crs))
             return table, space

@@ -150,7 +150,13 @@ def _chosen(layers: Layers, name: str | None, layer: str | int | None) -> dict[s
 def _times(table: pd.DataFrame, time: str | None, raster: Raster) -> pd.Series | None:
     if time is not None:
         require_columns(table, [time])
-    if raster.steps is None or (time is None and len(raster.steps.times) == 1):
+    if raster.steps is None:
+        return None
+    if len(raster.steps.times) == 1:
+        if time is not None and (raster.steps.of(table[time]) >= 0).any():
+            return table[time]
+        if time is not None:
+            warn(f"The raster's one time is no row's, so {raster.name!r} is taken not to change.")
         return None
     dated = [str(name) for name, dtype in table.dtypes.items() if dtype.kind == "M"]
     dated = dated or [name for name in ("date", "time") if name in table]

@@ -53,16 +53,22 @@ def read_shapes(shapes: Shapes, argument: str) -> GeoDataFrame:
 
 def polygon_in(label: object, shape: Geometry, source: str | None, target: str | None) -> Geometry:
     """Return a valid polygon in the target's CRS. In degrees, it may reach beyond 180."""
-    shapely = need("shapely", "A polygon")
-    shape = _joined(label, shape) if is_degrees(source or target) else shape
-    if source and target and source != target:
-        shape = moved(shape, source, target)
-        shape = _joined(label, shape) if is_degrees(target) else shape
-    if not shape.is_valid:
-        shape = shapely.union_all(shapely.make_valid(shapely.get_parts(shape)))
+    shape = _valid(_joined(label, shape) if is_degrees(source or target) else shape)
     if not shape.area > 0:
         raise ValueError(f"Polygon {label!r} has no area. Remove it.")
+    if source and target and source != target:
+        shape = moved(shape, source, target)
+        shape = _valid(_joined(label, shape, True) if is_degrees(target) else shape)
     return shape
+
+
+def _valid(shape: Geometry) -> Geometry:
+    """Mend rings that cross, and keep only what has an area."""
+    shapely = need("shapely", "A polygon")
+    if shape.is_valid and shape.geom_type != "GeometryCollection":
+        return shape
+    parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(shapely.get_parts(shape))))
+    return shapely.union_all(parts[shapely.area(parts) > 0])
 
 
 def moved(shape: Geometry, source: str, target: str) -> Geometry:
@@ -104,10 +110,14 @@ def _shape(label: object, shape: object) -> Geometry:
     return shape if is_made else _polygon(rings_of(label, shape))
 
 
-def _joined(label: object, shape: Geometry) -> Geometry:
+def _joined(label: object, shape: Geometry, are_short: bool = False) -> Geometry:
     if not shape.bounds[2] - shape.bounds[0] > 180:
         return shape
-    return _polygon([unwrapped(label, rings) for rings in rings_of(label, shape)])
+    shapely, parts = need("shapely", "A polygon"), []
+    for rings in rings_of(label, shape):  # A hole around a pole shares edges with its outline.
+        outline, *holes = (_valid(shapely.Polygon(r)) for r in unwrapped(label, rings, are_short))
+        parts.append(outline - shapely.union_all(holes) if holes else outline)
+    return shapely.union_all(parts)
 
 
 def _polygon(parts: list[list[np.ndarray]]) -> Geometry:

@@ -61,6 +61,11 @@ class Steps:
         else:
             at = np.searchsorted(known[:-1] + np.diff(known) / 2, values)
             found = np.abs(values - known[at]) <= (0 if self._gap is None else self._gap / 2)
+        if is_zoned(times) and not self.is_hourly:  # A local midnight may be stamped in UTC.
+            instants = times.dt.tz_convert(None).to_numpy(self.times.dtype)
+            own = pd.Index(self.times).get_indexer(instants)
+            is_stamp = (own >= 0) & (instants != instants.astype("datetime64[D]"))
+            return np.where(is_stamp, own, np.where(found, self._order[at], -1))
         return np.where(found, self._order[at], -1)
 
     def _note_coarser(self, wall: pd.Series) -> None:

@@ -12,13 +12,18 @@ from stgp.data.reading import numerals
 from stgp.data.reading.dates import from_serial, is_date, to_dates
 from stgp.data.reading.hours import is_part_of_a_time
 
-_BLANK = {"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT"}
+BLANK = {"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT"}
 _BLANK_VALUE = {"na", "n/a", "n.a.", "nan", "null", "none", "-", "--", "\u2013", "\u2014", "."}
 _BLANK_VALUE |= {"no data", "nodata", "no_data", "no value", "not available", "missing", "invalid"}
 _BLANK_VALUE |= {"---", "----", "k.a.", "#value!", "#div/0!"}
 _SPACES = str.maketrans("\u00a0\u202f\u2007\u2009", "    ", "\u200b\u2060\ufeff")
-_DATED = re.compile("dat|day|time|fecha|zeit|yyyymm|日期|时间")  # There, 20050131 is a date.
-_SERIAL = re.compile("(?<![a-z])date|date(?![a-z])|datum|fecha|timestamp|^day$|日期")
+_PREFIX = "(?<![a-z])(start|end|begin|obs|sample|valid|local|utc)?"
+_SERIAL = re.compile(f"{_PREFIX}date(time)?(?![a-z])|datum|fecha|timestamp|^day$|日期")
+# In a column with such a name 2005013123 is an hour, and in one like the last 20050131 is a day.
+_TIMED = re.compile(
+    f"{_SERIAL.pattern}|{_PREFIX}time(?![a-z])|^date|zeit|yyyymm|[时時][间間]|日時|일시"
+)
+_DATED = re.compile(f"{_TIMED.pattern}|dat|day|time")
 _TRUTH = {"true": True, "false": False}
 _CODE = re.compile(r"0\d+|\d{19,}")
 _LABEL = re.compile(r"(station|site|monitor)?[ _.]?(id|code)?")  # There, 1.1 and 1.10 differ.
@@ -50,7 +55,7 @@ def convert(
 
 def is_blank(text: str) -> bool:
     """Whether it means "missing" where it stands among numbers or dates."""
-    return text in _BLANK or text.lower() in _BLANK_VALUE
+    return text in BLANK or text.lower() in _BLANK_VALUE
 
 
 def tidy(text: str) -> str:
@@ -63,7 +68,8 @@ def tidy(text: str) -> str:
 def _convert(
     column: pd.Series, keep_text: bool, conventions: Conventions, notes: list[str]
 ) -> tuple[pd.Series, np.ndarray | None]:
-    packed = _DATED.search(name := str(column.name).lower()) is not None
+    name, first = str(column.name).lower(), str(next(iter(column.dropna()), ""))
+    packed = (_TIMED if re.match(r"\s*\d{9}", first) else _DATED).search(name) is not None
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind == "O":
         found, censored = _convert(column.astype(object), keep_text, conventions, notes)
         return (column if found.dtype.kind == "O" else found), censored
@@ -84,7 +90,7 @@ def _convert(
     except UnicodeDecodeError:  # Binary values, such as geometries.
         return column, None
     blank = set(map(str, conventions.missing))
-    blank |= {""} if keep_text else _BLANK
+    blank |= {""} if keep_text else BLANK
 
     def spread(values: Any, present: np.ndarray, fill: Any, dtype: Any) -> pd.Series:
         """Give each row the value of its text, if that is `present`."""

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -47,7 +48,7 @@ _PACKED_DAY = rf"{_YEAR}(?P<month>0[1-9]|1[0-2])(?P<day>[0-3]\d)"
 _PACKED_CLOCK = r"(?P<hour>[01]\d|2[0-4])(?::?(?P<minute>[0-5]\d)(?P<second>[0-5]\d)?)?(?P<zone>Z)?"
 _PACKED = [
     re.compile(_PACKED_DAY + _CLOCK),
-    re.compile(rf"(?=19|20){_PACKED_DAY}[T _]?{_PACKED_CLOCK}"),
+    re.compile(rf"(?=18[5-9]|19|20){_PACKED_DAY}[T _]?{_PACKED_CLOCK}"),
     re.compile(rf"{_YEAR}-(?P<month>\d\d)-(?P<day>\d\d)[T ]{_PACKED_CLOCK}"),
 ]
 _SERIAL_ORIGIN, _SERIAL_RANGE = "1899-12-30", (25_569, 51_136)  # From 1970 to 2039.
@@ -64,8 +65,7 @@ def to_dates(column: pd.Series, dayfirst: bool | None) -> pd.Series:
     parts = [_parts(text, True) for text in texts]
     unclear = [(text, p) for text, p in zip(texts, parts, strict=True) if p and "one" in p]
     if dayfirst is None and unclear:
-        stated = re.search(r"\b(dd\Wmm|mm\Wdd)\Wyy", str(column.name).lower())
-        dayfirst = stated[1][0] == "d" if stated else _order(str(column.name), unclear)
+        dayfirst = _order(str(column.name), unclear)
     written = np.array([*(p and _iso(p, dayfirst) for p in parts), None], object)[codes]
     if (bad := pd.isna(written) & (codes >= 0)).any():
         remedy = "Correct it, list it in missing=, or keep the column as it is with text=."
@@ -73,6 +73,13 @@ def to_dates(column: pd.Series, dayfirst: bool | None) -> pd.Series:
     result = pd.Series(written, column.index, name=column.name)
     dates = as_times(result.dropna()).dt.as_unit("us").reindex(column.index)
     return result if len({p and _zone(p) for p in parts}) > 1 else dates
+
+
+def stated_order(names: Iterable[object]) -> bool | None:
+    """Whether the day comes first, if names such as ``Date(dd:mm:yyyy)`` agree on that."""
+    found = re.findall(r"\b(dd\Wmm|mm\Wdd)\Wyy", " ".join(map(str, names)).lower())
+    orders = {text[0] == "d" for text in found}
+    return orders.pop() if len(orders) == 1 else None
 
 
 def from_serial(column: pd.Series) -> pd.Series | None:
@@ -89,7 +96,7 @@ def from_serial(column: pd.Series) -> pd.Series | None:
 
 def _parts(text: str, packed: bool) -> dict[str, str] | None:
     for layout in [*_LAYOUTS, *_PACKED] if packed else _LAYOUTS:
-        if match := layout.fullmatch(text):
+        if match := layout.fullmatch(text.strip("'")):
             return {"half": ""} | match.groupdict("")
     return None
 
@@ -129,7 +136,7 @@ def _iso(parts: dict[str, str], dayfirst: bool | None) -> str | None:
     year, hour, minute = (int(parts[name] or 0) for name in ("year", "hour", "minute"))
     year += 0 if year > 99 else 1900 if year >= 69 else 2000
     second = float(parts["second"].replace(",", ".") or 0)
-    if parts["half"]:
+    if parts["half"] and hour <= 12:
         hour = hour % 12 + 12 * (parts["half"].lower() == "pm")
     if minute > 59 or second >= 60 or (hour, minute, second) > (24, 0, 0):  # 24:00 ends a day.
         return None

@@ -8,6 +8,7 @@ import re
 import sys
 from collections.abc import Iterator
 
+from stgp.data.reading.dates import is_date
 from stgp.data.reading.numerals import NUMERAL
 
 Rows = dict[int, list[str]]
@@ -101,17 +102,18 @@ def find_separator(content: str) -> str:
 
 def _spaced(lines: list[str]) -> int:
     """Count the lines that are one number of cells between spaces, some of them numbers."""
-    rows = [line.split() for line in lines]
+    rows = [line.split() for line in lines if not NUMERAL.fullmatch(line.strip())]
+    values = [sum(map(_is_value, row)) for row in rows]
     widths = collections.Counter(
-        len(row) for row in rows if len(row) > 1 and sum(map(_is_number, row)) >= len(row) / 3
+        len(row) for row, count in zip(rows, values, strict=True) if count >= max(2, len(row) / 4)
     )
     width, count = widths.most_common(1)[0] if widths else (0, 0)
-    has_names = any(len(row) == width and not all(map(_is_number, row)) for row in rows[:-count])
+    has_names = any(len(row) == width and not any(map(_is_value, row)) for row in rows)
     return count if has_names or (width > 2 and count == len(rows)) else 0
 
 
-def _is_number(cell: str) -> bool:
-    return NUMERAL.fullmatch(cell) is not None
+def _is_value(cell: str) -> bool:
+    return bool(NUMERAL.fullmatch(cell) or is_date(cell))
 
 
 def _lines(content: str) -> Iterator[str]:

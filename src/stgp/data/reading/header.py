@@ -7,9 +7,10 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from stgp.data.reading.cells import is_blank
 from stgp.data.reading.dates import is_date
 from stgp.data.reading.delimited import Rows
-from stgp.data.reading.layout import Layout, filled, has_value, is_rule
+from stgp.data.reading.layout import Layout, filled, is_rule
 from stgp.data.reading.numerals import EXACT_POINT, NUMERAL
 
 _SAMPLE = 600  # Rows
@@ -35,7 +36,7 @@ def below_header(rows: Rows, header: int | None, notes: list[str]) -> pd.DataFra
             del body[line]  # A title.
     else:
         names = _trimmed(rows[header])
-        _drop_units(body, layout, notes)
+        _drop_units(body, names, layout, notes)
     titles = _stack(rows, header, body, layout, is_given, notes) if header else None
     _drop_footer(body, layout, notes)
     if not body:
@@ -65,6 +66,8 @@ def below_header(rows: Rows, header: int | None, notes: list[str]) -> pd.DataFra
 
 def _find(rows: Rows, notes: list[str]) -> int:
     """Choose the fullest row of words above the data, or else the first full row."""
+    if stated := re.fullmatch(r"(\d+)[, ]+1001\b.*", " ".join(rows.get(1, ())).strip()):
+        return int(stated[1])  # The NASA Ames and ICARTT formats count their lines of preamble.
     layout = Layout(list(rows.values()))
     counts = {line: filled(row) for line, row in rows.items() if not is_rule(row)} or {min(rows): 1}
     if any(count == layout.width and layout.is_names(rows[n]) for n, count in counts.items()):
@@ -72,9 +75,11 @@ def _find(rows: Rows, notes: list[str]) -> int:
     wide = [line for line in counts if counts[line] > max(counts.values()) / 2]
     wide = [line for line in wide if len(rows[line]) >= layout.width - 1] or wide
     above = list(itertools.takewhile(lambda line: not layout.is_data(rows[line]), wide))
-    words = [line for line in above if not has_value(rows[line])]
+    words = [line for line in above if not layout.has_value(rows[line])]
     named = next((line for line in wide[:-1] if layout.is_names(rows[line])), None)
-    if named and named not in above and all(counts[line] < counts[named] for line in words):
+    full = [line for line in wide if named and line < named and counts[line] >= counts[named]]
+    are_numbers = all(NUMERAL.fullmatch(c.strip()) for n in full for c in rows[n] if c.strip())
+    if named and named not in above and are_numbers:
         # A preamble may have numbers, such as each column's factor.
         skipped = [n for n in wide if n < named and len(rows[n]) >= layout.width and n not in above]
         if skipped := [line for line in skipped if layout.is_data(rows[line])]:
@@ -113,12 +118,15 @@ def _is_translation(one: list[str], other: list[str], layout: Layout) -> bool:
     return shared and layout.is_names(one) and layout.is_names(other)
 
 
-def _drop_units(body: Rows, layout: Layout, notes: list[str]) -> None:
+def _drop_units(body: Rows, names: list[str], layout: Layout, notes: list[str]) -> None:
     """Take out the lines between the names and the data."""
     is_after_units = False
     for line, row in list(itertools.islice(body.items(), min(5, len(body) - 1))):
         is_units = layout.is_units(row)
-        if is_units or layout.is_names(row) or (is_after_units and not has_value(row)):
+        is_names = _is_translation(names, row, layout) or (
+            layout.is_names(row) and layout.lacks_date(row)
+        )
+        if is_units or is_names or (is_after_units and not layout.has_value(row)):
             cells = [cell.strip() for cell in row if cell.strip()]
             what = "units" if is_units else "a second line of names"
             notes.append(f"Line {line} is taken for {what}, and left out: {cells[:6]}.")
@@ -135,10 +143,12 @@ def _stack(
     names = [cell.strip() for cell in _trimmed(rows[header])]
     key = next(iter(layout.valued), 0)
     worded = {cell for row in body.values() for cell in row[key : key + 1]}
-    worded = {cell for cell in worded if cell.lstrip()[:1].isalpha() and not has_value([cell])}
+    worded = {cell for cell in worded if cell.lstrip()[:1].isalpha() and not is_blank(cell.strip())}
     lines = [line for line, row in body.items() if key < len(row) and row[key] in worded]
     same = [n for n in lines if len(names) > 1 and [c.strip() for c in _trimmed(body[n])] == names]
-    starts = sorted({*same, *(line for line in lines if layout.is_names(body[line]))})
+    # Words for missing values may stand in a row too, but not in its date, or after a gap.
+    apart = [n for n in lines if layout.lacks_date(body[n]) or filled(rows.get(n - 1, [])) < 2]
+    starts = sorted({*same, *(line for line in apart if layout.is_names(body[line]))})
     last = next((line for line in reversed(body) if layout.is_data(body[line])), 0)
     if not (starts := [line for line in starts if line < last or line in same]):
         return None
@@ -147,7 +157,7 @@ def _stack(
 
     def title(line: int) -> str | None:
         row = rows.get(before.get(line, 0), [])
-        return "".join(row).strip() if filled(row) == 1 and not has_value(row) else None
+        return "".join(row).strip() if filled(row) == 1 and not layout.has_value(row) else None
 
     titles = {line: text for line in (header, *starts) if (text := title(line))}
     are_titled = len(set(titles.values())) == len(starts) + 1
@@ -173,14 +183,18 @@ def _stack(
 
 
 def _drop_footer(body: Rows, layout: Layout, notes: list[str]) -> None:
-    """Take out all that follows the first remark below the last row of data."""
+    """Take out the remarks below the last row of data."""
 
     def is_below(line: int) -> bool:
-        return layout.is_remark(body[line]) or not (layout.is_data(body[line]) or is_text)
+        return layout.is_remark(body[line]) or bool(
+            layout.valued and not layout.is_data(body[line])
+        )
 
-    is_text = not layout.valued
     tail = list(itertools.islice(itertools.takewhile(is_below, reversed(body)), _SAMPLE))[::-1]
-    footer = list(itertools.dropwhile(lambda line: not layout.is_remark(body[line]), tail))
+    start = next((k for k, line in enumerate(tail) if layout.opens_footer(body[line])), len(tail))
+    while start and layout.is_remark(body[tail[start - 1]]):
+        start -= 1
+    footer = tail[start:]
     if footer:
         verb = "is" if len(footer) == 1 else "are"
         notes.append(

@@ -11,11 +11,12 @@ from stgp.data.words import words_of
 
 HOUR = {"hour", "hr", "hh", "stunde", "heure", "hora", "ora", "uur", "godzina"}
 _TIME = {"time", "hhmm", "zeit", "uhrzeit"}
+_DATE = {"date", "datum", "fecha", "jour", "data", "dd", "mm", "yyyy", "ss"}
 _PARTS = {
     "year": {"year", "yyyy", "jahr", "année", "año", "ano"},
     "month": {"month", "monat", "mois", "mes"},
     "day": {"day", "tag", "jour", "día", "dia"},
-    "minute": {"minute"},
+    "minute": {"minute", "min"},
 }
 _ZONES = {"local", "utc", "gmt", "lt", "lst", "start", "end", "ending", "beginning", "of", "day"}
 _CLOCK = re.compile(r"'?(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*([ap]m)?'?", re.I)
@@ -24,7 +25,8 @@ _CLOCK = re.compile(r"'?(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*([ap]m)?'?"
 def is_part_of_a_time(name: str) -> bool:
     """Whether a column so named holds numbers, even if they have a leading zero."""
     words = words_of(name)
-    return any(words & own and words <= own | _ZONES for own in (HOUR, *_PARTS.values()))
+    is_named = any(words & own and words <= own | _ZONES for own in (HOUR, *_PARTS.values()))
+    return is_named and not any(map(str.isdigit, name))
 
 
 def with_datetimes(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
@@ -37,26 +39,60 @@ def with_datetimes(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     if not days:
         return table
     clocks = {name: since for name in names if (since := time_of_day(table[name])) is not None}
-    after = dict(itertools.pairwise(names))
-    pairs = [(name, after[name]) for name in days if after.get(name) in clocks]
-    if not pairs and len(days) == len(clocks) == len(dated or days) == 1:
-        pairs = list(zip(days, clocks, strict=True))
+    pairs = _pairs(names, days, clocks)
+    if len(days) < len(dated):  # A time of day may repeat that of a column which has it.
+        pairs = [pair for pair in pairs if words_of(pair[1]) - HOUR or len(clocks) > 1]
     for day, clock in pairs:
         name = re.sub("date(?![a-z])", "datetime", day) if len(pairs) > 1 else "datetime"
         name = f"{day} {clock}" if name in table else name
-        since, minutes = clocks[clock], _named(table, "minute")
-        if minutes is not None and table[clock].dtype.kind in "iuf" and words_of(clock) & HOUR:
-            since = since + pd.to_timedelta(minutes, "min")
-        moments = (days[day].dt.tz_localize(None) + since).dt.as_unit("us")
-        table = table.assign(**{name: moments})
-        if (lost := (moments.isna() & days[day].notna()).to_numpy()).any():
+        since = _completed(table, clock, clocks[clock]) if len(pairs) == 1 else clocks[clock]
+        table = table.assign(**{name: (days[day] + since).dt.as_unit("us")})
+        if (lost := (since.isna() & days[day].notna()).to_numpy()).any():
             notes.append(
-                f"Column {clock!r} gives no time of day in {describe_rows(table.index, lost)}, so "
-                f"{name!r} is missing there. Correct those rows, or drop them."
+                f"The time of day is not complete in {describe_rows(table.index, lost)}, so "
+                f"{name!r} is missing there. Correct column {clock!r}, or drop those rows."
             )
     if not dated and not pairs and "date" not in table:
         table = table.assign(date=days["date"])
     return table
+
+
+def _pairs(
+    names: list[str], days: dict[str, pd.Series], clocks: dict[str, pd.Series]
+) -> list[tuple[str, str]]:
+    """Match "start date" to "start time", or else a single clock to the date before it."""
+
+    def is_sure(day: str, clock: str) -> bool:
+        """A duration, or a humidity called HR, does not tell a day's rows apart."""
+        is_named = words_of(clock) & (HOUR | _TIME) - {"hr", "hh"}
+        return bool(is_named) or clocks[clock].groupby(days[day]).nunique().max() > 1
+
+    rests = {name: words_of(name) - _DATE - HOUR - _TIME for name in (*days, *clocks)}
+    pairs = [(day, clock) for day in days for clock in clocks if rests[day] == rests[clock]]
+    if not pairs and len(clocks) == 1:
+        beside = [
+            pair for pair in itertools.pairwise(names) if pair[0] in days and pair[1] in clocks
+        ]
+        pairs = beside or list(zip(days, clocks, strict=False)) * (len(days) == 1)
+    pairs = [pair for pair in pairs if is_sure(*pair)]
+    return list(dict(reversed(pairs)).items())[::-1]  # Each date's first.
+
+
+def _completed(table: pd.DataFrame, clock: str, since: pd.Series) -> pd.Series:
+    """Add what further columns say: the minutes, and AM or PM."""
+    following = table.iloc[:, list(table).index(clock) + 1 :].iloc[:, :1]  # "min" may be a minimum.
+    if words_of(clock) & HOUR and (minutes := _named(following, "minute")) is not None:
+        are_whole = not (since.dt.total_seconds() % 3600).any()
+        since = since + pd.to_timedelta(minutes, "min") if are_whole else since
+    for _, column in table.items():
+        if _is_half(column.iloc[0]) and all(map(_is_half, column.unique())):
+            half = pd.Timedelta(hours=12)
+            return since % half + half * (column.str.lower() == "pm").astype(int)
+    return since
+
+
+def _is_half(value: object) -> bool:
+    return isinstance(value, str) and value.lower() in ("am", "pm")
 
 
 def time_of_day(column: pd.Series) -> pd.Series | None:
@@ -65,6 +101,7 @@ def time_of_day(column: pd.Series) -> pd.Series | None:
     if column.dtype.kind not in "iufO" or column.dtype.name == "geometry":
         return None
     is_named = bool(words & (HOUR | _TIME)) and words <= HOUR | _TIME | _ZONES
+    is_named &= not any(map(str.isdigit, str(column.name)))
     if not is_named and not any(_CLOCK.fullmatch(str(v)) for v in column.dropna().head(20)):
         return None
     codes, found = pd.factorize(column)
@@ -81,17 +118,30 @@ def time_of_day(column: pd.Series) -> pd.Series | None:
     return pd.Series(pd.to_timedelta(seconds, "s"), column.index)
 
 
+def repeats_a_part(column: pd.Series, times: pd.Series) -> bool:
+    """Whether a column holds the hour, or another part, of those times."""
+    if times.dtype.kind != "M" or not is_part_of_a_time(str(column.name)):
+        return False
+    ended = times - pd.Timedelta(hours=1)  # 24:00 is still the old day.
+    parts = [getattr(own.dt, part) for own in (times, ended) for part in _PARTS]
+    return bool(
+        np.any([column == part for part in (*parts, times.dt.hour, ended.dt.hour + 1)], 0).all()
+    )
+
+
 def _seconds(text: str) -> float:
     if not (match := _CLOCK.fullmatch(text)):
         return np.nan
-    hour = int(match[1]) % 12 + 12 * (match[4].lower() == "pm") if match[4] else int(match[1])
+    hour = int(match[1])
+    hour = hour % 12 + 12 * (match[4].lower() == "pm") if match[4] and hour <= 12 else hour
     seconds = 3600 * hour + 60 * int(match[2]) + float(match[3] or 0)
     return seconds if seconds <= 86_400 else np.nan
 
 
 def _named(table: pd.DataFrame, part: str) -> pd.Series | None:
     found = (column for name, column in table.items() if str(name).lower() in _PARTS[part])
-    return next((column for column in found if column.dtype.kind in "iu"), None)
+    whole = (c for c in found if c.dtype.kind in "iuf" and not (c.dropna() % 1).any())
+    return next((c for c in whole if part != "minute" or c.max() < 60), None)
 
 
 def _from_parts(table: pd.DataFrame) -> pd.Series | None:
@@ -99,4 +149,5 @@ def _from_parts(table: pd.DataFrame) -> pd.Series | None:
     if any(column is None for column in parts.values()):
         return None
     dates = pd.to_datetime(pd.DataFrame(parts), errors="coerce")
-    return None if dates.isna().any() else dates.dt.as_unit("us")
+    is_sound = dates.notna().all() and dates.dt.year.between(1800, 2199).all()
+    return None if not is_sound else dates.dt.as_unit("us")

@@ -3,7 +3,7 @@
 import collections
 import re
 
-from stgp.data.reading.cells import is_blank
+from stgp.data.reading.cells import BLANK, is_blank
 from stgp.data.reading.dates import is_date
 from stgp.data.reading.numerals import NUMERAL
 from stgp.data.words import is_unit
@@ -27,57 +27,77 @@ class Layout:
                 self.valued[index] = usual
 
     def is_data(self, row: list[str]) -> bool:
-        if len(row) < self.width - 1 or self._lacks_date(row):
+        if len(row) < self.width - 1 or self.lacks_date(row):
             return False
         own = self._own(row)
         alike = sum(kind == usual for kind, usual in zip(own, self.valued.values(), strict=True))
         return alike > 0 and alike >= own.count(_WORDS)
 
+    def has_value(self, row: list[str]) -> bool:
+        """Whether it holds a number, a date, or words for missing ones. Sodium's "Na" is a name."""
+        own = set(self._own(row)) - {_EMPTY}
+        return own == {_BLANK} or any(
+            _is_value(cell) or cell.strip() in BLANK - {""} for cell in row
+        )
+
     def is_names(self, row: list[str]) -> bool:
-        """Whether different words stand wherever the data have values, as no reading's row has."""
-        if len(self.valued) < 2 or set(self._own(row)) != {_WORDS} or has_value(row):
+        """Whether different words stand wherever the data have values."""
+        if len(self.valued) < 2 or _EMPTY in self._own(row) or self.has_value(row):
             return False
         return len({row[index].strip() for index in self.valued}) > len(self.valued) / 2
 
     def is_units(self, row: list[str]) -> bool:
-        if {_NUMBER, _DATE} & set(kinds := _kinds(row)):
+        if any(map(_is_value, row)):
             return False
-        words = [row[i] for i in self.valued if i < len(row) and kinds[i] == _WORDS]
-        return bool(words) and sum(map(is_unit, words)) >= len(words) / 2
+        words = {index: cell for index, cell in enumerate(row) if _kind(cell) == _WORDS}
+        units = sum(is_unit(cell) for index, cell in words.items() if index in self.valued)
+        if self.lacks_date(row):
+            return units > 0
+        return units > len(words) / 2  # A station's name beside "C" for calibration is no such row.
+
+    def lacks_date(self, row: list[str]) -> bool:
+        """Whether it has words in place of a date, as no row of readings has."""
+        dated = (row[i] for i, usual in self.valued.items() if usual == _DATE and i < len(row))
+        return any(_kind(cell) == _WORDS and not re.search(r"\d", cell) for cell in dated)
+
+    def opens_footer(self, row: list[str]) -> bool:
+        """Whether a row near the end is certainly no reading, so that none follow it."""
+        first = next(cell.strip() for cell in row if cell.strip())
+        if self.width > 2 and row[0].strip().lower().rstrip(":s") in _TOTALS:
+            return True
+        if _kind(first) != _WORDS or first[0].isdigit() or self.width == 1:
+            return False
+        if self.valued.get(0) == _DATE:
+            return _DATE not in _kinds(row)
+        if any(map(_is_value, row)) or not (self.valued or filled(row) == 1):
+            return False
+        return (len(row) < self.width and filled(row) == 1) or not first[0].isalnum()
 
     def is_remark(self, row: list[str]) -> bool:
-        """Whether a row near the end is a footnote or a total, and no reading with gaps."""
-        first, kinds = row[0].strip(), _kinds(row)
-        if self.width > 2 and first.lower().rstrip(":s") in _TOTALS:
+        """Whether a last row is a footnote, and no reading with gaps."""
+        if self.opens_footer(row):
             return True
-        if {_NUMBER, _DATE} & set(kinds):  # Such as a row of maxima.
-            return self.valued.get(0) == _DATE and kinds[0] == _WORDS and not first[0].isdigit()
-        if kinds[0] != _WORDS or _BLANK in kinds or self.width == 1:
+        if _kind(first := row[0].strip()) != _WORDS or self.has_value(row) or self.width == 1:
             return False
-        if len(row) < self.width or 0 in self.valued or not first[0].isalnum():
-            return bool(self.valued) or filled(row) == 1
+        if 0 in self.valued and (" " in first or first.isalpha()):
+            return filled(row) == 1 or any(cell.count(" ") > 2 for cell in row)
         return self.width > 2 and filled(row) == 1 and " " in first
 
     def _own(self, row: list[str]) -> list[int]:
         return [_kind(row[index]) if index < len(row) else _EMPTY for index in self.valued]
-
-    def _lacks_date(self, row: list[str]) -> bool:
-        dated = (row[i] for i, usual in self.valued.items() if usual == _DATE and i < len(row))
-        return any(_kind(cell) == _WORDS and not re.search(r"\d", cell) for cell in dated)
 
 
 def filled(row: list[str]) -> int:
     return sum(bool(cell.strip()) for cell in row)
 
 
-def has_value(row: list[str]) -> bool:
-    """Whether a cell holds a number, a date or a word for a missing one."""
-    return bool({_BLANK, _NUMBER, _DATE} & set(_kinds(row)))
-
-
 def is_rule(row: list[str]) -> bool:
     """Whether it holds only dashes."""
     return _RULE.fullmatch("".join(row)) is not None
+
+
+def _is_value(cell: str) -> bool:
+    return _kind(cell) in (_NUMBER, _DATE)
 
 
 def _kinds(row: list[str]) -> list[int]:

@@ -34,5 +34,8 @@ def _distinct(names: list[str], notes: list[str]) -> list[str]:
             seen[name] += 1
         result.append(name if seen[name] == 1 else f"{name}_{seen[name]}")
     renamed = [new.lower() for old, new in zip(names, result, strict=True) if old != new]
-    notes.append(f"Several columns have the same name. The later ones are now {renamed[:8]}.")
+    notes.append(
+        f"Several columns have the same name. The later ones are now {renamed[:8]}. Any "
+        "titles above them, such as stations' names, are not read."
+    )
     return result

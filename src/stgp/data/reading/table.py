@@ -2,7 +2,6 @@
 
 import numbers
 import os
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,21 +10,19 @@ import numpy as np
 import pandas as pd
 
 from stgp._warnings import warn
-from stgp.data.checks import describe_rows, require_columns
+from stgp.data.checks import require_columns
 from stgp.data.codes import describe_codes
+from stgp.data.flags import describe_flags, validity_flags, without_invalid
 from stgp.data.geo.geometry import with_geometry
 from stgp.data.reading import binary, delimited
 from stgp.data.reading.archives import Unpacker
 from stgp.data.reading.cells import Conventions, convert
+from stgp.data.reading.dates import stated_order
 from stgp.data.reading.header import below_header
 from stgp.data.reading.hours import with_datetimes
 from stgp.data.reading.layers import read_layer
 from stgp.data.reading.names import tidy_names
 from stgp.data.reading.numerals import usual_decimal
-from stgp.data.suspects import describe_flags, invalid_rows
-from stgp.data.words import words_of
-
-_READINGS = {"value", "concentration", "conc", "measurement", "valeur", "valor", "messwert", "wert"}
 
 
 def read_table(
@@ -91,15 +88,20 @@ def read_table(
     try:
         table, separator = _stacked(path, Unpacker(max_gigabytes, member), choices, notes)
         usual = decimal or usual_decimal(table, separator)
+        dayfirst = stated_order(table) if dayfirst is None else dayfirst
         conventions = Conventions(_listed(missing), dayfirst, decimal, usual)
         table = with_datetimes(_converted(table, _listed(text), conventions, notes), notes)
-        table = _without_invalid(table, notes)
+        table = without_invalid(table, notes)
     except ValueError as error:
         raise ValueError(f"Cannot read {path}. {error}") from None
     except MemoryError:
         raise MemoryError(f"Cannot read {path}: it does not fit in memory. Split it.") from None
     remedy = "If so, pass missing=[{codes}]."
-    for note in notes + describe_flags(table) + describe_codes(table, remedy):
+    for note in (
+        notes
+        + describe_flags(table)
+        + describe_codes(table.drop(columns=validity_flags(table)), remedy)
+    ):
         warn(f"{path}: {note}")
     return with_geometry(table if numbered else table.reset_index(drop=True))
 
@@ -161,23 +163,6 @@ def _cells(
             notes.append(f"The columns {blank} are empty. If they hold formulas, save it again.")
     names = tidy_names(table.columns, choices.names, notes)
     return pd.DataFrame(table).set_axis(names, axis=1), separator
-
-
-def _without_invalid(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """Blank the readings that a column flags, if it is clear which column holds them."""
-    measured = [str(name) for name in table if table[name].dtype.kind in "iuf"]
-    for flag, bad in list(invalid_rows(table)):
-        others = [name for name in measured if name != flag]
-        owners = [name for name in others if re.match(rf"{re.escape(name)}[ _.]", flag)]
-        owners = owners[-1:] or [name for name in others if words_of(name) & _READINGS]
-        if len(owners) == 1:
-            bad = bad & table[owners[0]].notna().to_numpy()
-            table = table.assign(**{owners[0]: table[owners[0]].mask(bad)})
-        if bad.any():
-            done = f"so {owners[0]!r} is missing there" if len(owners) == 1 else "so drop them"
-            rows = describe_rows(table.index, bad)
-            notes.append(f"Column {flag!r} flags {rows} as not valid, {done}.")
-    return table
 
 
 def _converted(
