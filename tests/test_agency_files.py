@@ -77,7 +77,7 @@ def test_no_row_of_readings_is_lost_for_its_gaps(read, rows, at, title, footer):
         "site,lon,lat\n100,1.5,2.5\n101,1.5,2.5\n102,1.5,2.5\nX12,,",
         "station name\nSite 1\nSite 2\nSite 3\nSite 4",
         "site,Na,K\n,ug/m3,ug/m3\nA,1.5,2.5\nB,5.5,6.5\nC,1,2\nD,3,4",
-        "5, 1001\nLast, First\n1, 1\nno2, pptv\nutc, no2\n1, 2\n3, 4\n5, 6\n7, 8",
+        "7, 1001\nLast, First\n1, 1\nno2, pptv\nutc, no2\n1, 2\n3, 4\n5, 6\n7, 8",
     ],
     ids=range(8),
 )
@@ -166,13 +166,14 @@ def test_a_nul_inside_a_number_is_refused(read):
         "date,time,a\n5/13/2022,11:00 PM,1\n5/13/2022,24:00 AM,2",
         "date,hour,half,a\n2022-05-13,11,PM,1\n2022-05-14,12,AM,2",
         "Datum;Zeit\n'13.05.2022';'23:00'\n'13.05.2022';'24:00'",
+        "date,time\n2022-05-13,23:00 - 24:00\n2022-05-14,00:00 - 01:00",
         "year,month,day,hour,a\n2022,05,13,23,1\n2022,05,14,00,2",
         "datetime,a\n2022051323,1\n2022051324,2",
         "datetime,a\n202205132300,1\n202205140000,2",
         "datetime,a\n20220513T230000,1\n20220514T000000,2",
         "datetime,a\n2022-05-13_23:00:00,1\n2022-05-14_00:00:00,2",
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_hours_are_kept(read, content):
     assert read(content)["datetime"].tolist() == moments("2022-05-13 23:00", "2022-05-14")
@@ -236,6 +237,8 @@ def test_a_fit_says_what_other_columns_show(notes):
     )
     assert "pass time='at'" in notes(hourly)
     assert not notes(hourly, time="at")
+    as_text = hourly.assign(at=hourly["at"].dt.strftime("%H:%M"), date=hourly["date"].astype(str))
+    assert "add 'at' to it" in notes(as_text)
     assert not notes(gases[odd])
     assert not notes(table.assign(state=np.where(odd, "CO", "BC"), parameter=[{}] * len(table)))
     assert not notes(table.assign(unit=np.where(odd, "ppb", "Parts per billion")))
@@ -286,6 +289,7 @@ def test_only_stations_are_taken_for_stations(read):
     wide = read("date,hour,type,1,2\n20220513,5,NO2,1.5,2.5")
     long = wide_to_long(wide, value="no2", time="datetime", keep=["type"])
     assert long[["station", "no2"]].to_numpy().tolist() == [["1", 1.5], ["2", 2.5]]
+    assert len(wide_to_long(wide, value="no2", keep=["type"])) == 2
     with pytest.raises(ValueError, match=r"\('lon', 'lat'\) hold coordinates"):
         wide_to_long(read("date,lon,lat,a\n2022-05-13,1,2,3"), value="no2")
 

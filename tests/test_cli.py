@@ -54,6 +54,15 @@ def test_fit_summary_predict_and_cv(capsys):
     assert main(["summary", "short.nc"]) == 1
 
 
+def test_a_fit_to_serial_numbers_predicts_at_them():
+    table = zoo.network().assign(date=lambda t: 45_000 + t["date"].dt.day)
+    table.to_csv("serial.csv", index=False)
+    model = stgp.Regression("pm10 ~ date", coords=("lon", "lat"), time="date")
+    model.fit(table, sampler="mode", progress=False).save("fit.nc")
+    assert main(["predict", "fit.nc", "serial.csv", "-q", "-o", "new.csv", "--draws", "5"]) == 0
+    assert pd.read_csv("new.csv")["date"].equals(table["date"].astype(int))
+
+
 @pytest.mark.parametrize("name", zoo.OWN)
 def test_every_model_can_be_named(name):
     words = {

@@ -14,6 +14,7 @@ import h5netcdf
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import stgp
 
@@ -122,6 +123,8 @@ def test_calendars(read):
     with pytest.raises(UserWarning, match=r"'360_day'.*30 February"):
         read(content)
     assert read(content, warnings="ignore")["time"].tolist() == [0, 1, 2, 3]
+    gappy = netcdf([1, 2], times=[1, np.nan], clock={"calendar": "noleap"})
+    assert read(gappy)["time"].isna().tolist() == [False, True]
     with pytest.raises(UserWarning, match="stays numbers, in months since"):
         read(netcdf([1, 2], clock={"units": "months since 2020-01-01"}))
 
@@ -137,6 +140,9 @@ def test_groups_and_single_levels(read):
         for name, dims in {"lon": ("x",), "o3": ("z", "x"), "no": ("w", "x")}.items():
             file.create_variable(name, dims, data=np.ones((1,) * (len(dims) - 1) + (2,)))
     assert {"lon", "o3", "no"} <= set(read(buffer.getvalue()))
+    staggered = xr.Dataset({"U": ("edge", [1.0, 2, 3]), "O3": ("cell", [4.0, 5])})
+    content = bytes(staggered.to_netcdf(engine="scipy"))
+    assert read(content, layer="o3", warnings="ignore")["o3"].tolist() == [4, 5]
 
 
 @pytest.mark.parametrize("suffix", ["gpkg", "geojson", "shp", "zip"])

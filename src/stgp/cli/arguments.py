@@ -199,7 +199,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--sheet", help="a workbook's sheet")
     add("--member", help="a zip's file, or a pattern like '*.csv' to stack several")
     add("--group", help="a NetCDF file's group")
-    add("--layer", help="a GeoPackage's layer")
+    add("--layer", help="a GeoPackage's layer, or the NetCDF variable that sets the rows")
     add("--max-gigabytes", type=float, default=1, metavar="GB", help="once unpacked (default: 1)")
 
 

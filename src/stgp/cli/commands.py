@@ -54,7 +54,7 @@ def predict(options: Namespace) -> bool:
         prediction = result.predict(rasters(options.grid), times=_times(options.times), **own)
     else:
         others = [*groups, *filter(None, [options.weights])]
-        table = read_data(options, result.model, *others)
+        table = read_data(options, result.model, *others, clock=trained_of(result).encoder.clock)
         columns = list(in_space(table, trained_of(result).encoder.space)[0]) if groups else []
         if absent := [name for name in groups if name not in columns]:
             raise ValueError(f"--by names {absent[0]!r}, but the table has only {list(table)}.")

@@ -1,5 +1,6 @@
 """The tables that commands read and write."""
 
+import contextlib
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from stgp._warnings import collected
+from stgp.data.clock import Clock
 from stgp.data.geo.distances import distance_to
 from stgp.data.geo.sampling import sample_raster
 from stgp.data.geo.sources import RasterSource, holds_a_raster
@@ -20,7 +22,9 @@ _FOR_ALL_TABLES = ("missing", "dayfirst", "decimal", "encoding", "max_gigabytes"
 _FOR_THE_DATA = ("separator", "header", "sheet", "member", "group", "layer")
 
 
-def read_data(options: Namespace, model: Model, *others: str) -> pd.DataFrame:
+def read_data(
+    options: Namespace, model: Model, *others: str, clock: Clock | None = None
+) -> pd.DataFrame:
     """Read the table, any station list and any layers. Columns take the model's spelling."""
     theirs = options.stations_on or options.on
     names = [*column_names(model), options.on, theirs, *others]
@@ -29,6 +33,16 @@ def read_data(options: Namespace, model: Model, *others: str) -> pd.DataFrame:
     own = {name: getattr(options, name) for name in _FOR_THE_DATA}
     own["numbered"] = True
     table = read_table(options.data, names=names, text=codes + options.text, **shared, **own)
+    if (
+        clock
+        and not clock.calendar
+        and clock.column in table
+        and table[clock.column].dtype.kind == "M"
+    ):
+        with collected():  # The fit has a spreadsheet's serial numbers for its times.
+            plain = read_table(options.data, names=names, text=[clock.column], **shared, **own)
+        with contextlib.suppress(ValueError):
+            table[clock.column] = pd.to_numeric(plain[clock.column]).array
     if options.stations is not None:
         with collected():  # A list is short, and join_stations says best that it has no codes.
             has_codes = theirs in read_table(options.stations, names=names, **shared)

@@ -13,6 +13,7 @@ _VALIDITY = {"valid", "validity", "validité", "validite", "validez", "gültig",
 _FLAGS = {"flag", "flags", "qc", "qa"}
 _GENERAL = _VALIDITY | _FLAGS | {"status", "is", "data", "name", "code", "quality", "de", "value"}
 _COUNTS = {"count", "n", "num", "number", "hours", "days", "percent", "obs", "from", "to", "time"}
+_COUNTS |= {"pct", "share", "fraction", "capture"}
 _BAD, _NO = {"invalid", "not valid", "rejected", "suspect", "void"}, {"n", "no", "false", "f"}
 _READINGS = {"value", "concentration", "conc", "measurement", "valeur", "valor", "messwert", "wert"}
 

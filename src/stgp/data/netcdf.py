@@ -90,7 +90,9 @@ def _with_dates(dataset: xr.Dataset, name: str, notes: list[str]) -> xr.Dataset:
         variable = dataset.variables[own]
         if variable.dtype.kind == "M":
             continue
-        plain = xr.Dataset({"values": (variable.dims, variable.values, clock)})
+        numbers = variable.values
+        is_gap = np.isnan(numbers) | invalid_cells(numbers, dataset[own])
+        plain = xr.Dataset({"values": (variable.dims, np.where(is_gap, 0, numbers), clock)})
         try:
             dates = real_dates(xr.decode_cf(plain)["values"].values)
         except (ValueError, OverflowError) as error:
@@ -99,7 +101,9 @@ def _with_dates(dataset: xr.Dataset, name: str, notes: list[str]) -> xr.Dataset:
             notes.append(f"The variable {name!r} stays numbers, in {attrs['units']}. {reason}")
             return dataset
         others = {key: value for key, value in variable.attrs.items() if key not in clock}
-        decoded[own] = xr.Variable(variable.dims, dates, others)
+        decoded[own] = xr.Variable(
+            variable.dims, np.where(is_gap, np.datetime64("NaT"), dates), others
+        )
     coords = {key: decoded.pop(key) for key in list(decoded) if key in dataset.coords}
     return dataset.assign_coords(coords).assign(decoded)
 

@@ -60,7 +60,7 @@ def wide_to_long(
     across = time if station in table else station
     flags = [name for name in table if name.endswith("_censored") and name[:-9] in table]
     cells = [name for name in table if name not in (*flags, *keep, station, time)]
-    cells = _named_like_dates(cells) if across == time else _stations(table[cells], table[time])
+    cells = _named_like_dates(cells) if across == time else _stations(table, cells)
     kept = table.drop(columns=cells + flags)
     if value in (*kept, across):
         raise ValueError(f"The table already has a column {value!r}. Choose another value=.")
@@ -80,20 +80,23 @@ def _readings(table: pd.DataFrame, cells: list[str], value: str) -> dict[str, np
     return {value: values.ravel(), f"{value}_censored": marks.ravel()}
 
 
-def _stations(table: pd.DataFrame, times: pd.Series) -> list[str]:
+def _stations(table: pd.DataFrame, cells: list[str]) -> list[str]:
     """Name the columns that hold readings, and not other parts of the time."""
-    degrees = degree_columns(table)
+    degrees = degree_columns(table[cells])
     if degrees and len(words_of(degrees[0]) ^ words_of(degrees[1])) == 2:  # Unlike Long Beach.
         raise ValueError(
             f"Columns {degrees} hold coordinates, and would be taken for stations' readings. List "
             "them in keep=, with any others that are no stations."
         )
 
+    dated = [column for _, column in table.items() if column.dtype.kind == "M"]
+
     def is_time(column: pd.Series) -> bool:
         is_clock = column.dtype.kind == "O" and time_of_day(column) is not None
-        return column.dtype.kind == "M" or is_clock or repeats_a_part(column, times)
+        is_part = any(repeats_a_part(column, times) for times in dated)
+        return column.dtype.kind == "M" or is_clock or is_part
 
-    return [str(name) for name, column in table.items() if not is_time(column)]
+    return [name for name in cells if not is_time(table[name])]
 
 
 def _hour_columns(names: list[str], has_station: bool) -> dict[str, dict[int, str]]:

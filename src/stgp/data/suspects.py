@@ -5,6 +5,8 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
+from stgp.data.reading.hours import time_of_day
+from stgp.data.times import wall_clock
 from stgp.data.words import concentration_unit, is_pollutant, words_of
 
 _KINDS = {"parameter", "param", "pollutant", "polluant", "species", "component", "compound"}
@@ -52,19 +54,22 @@ def describe_pooled(readings: pd.DataFrame, response: str, used: Collection[str]
 
 def describe_lost_hours(readings: pd.DataFrame, time: str, coords: Collection[str]) -> list[str]:
     """Describe a time column of whole days, if another tells a day's readings apart."""
-    days = readings[time]
+    if not (repeats := readings.duplicated([*coords, time]).sum()):
+        return []
+    days = wall_clock(readings[time])
     if days.dtype.kind != "M" or not days.equals(days.dt.normalize()):
         return []
-    for name, column in readings.items():
-        if column.dtype.kind != "M" or name == time:
+    for name, column in sorted(readings.items(), key=lambda item: item[1].dtype.kind != "M"):
+        if column.dtype.kind == "M":
+            since, remedy = column.dt.tz_localize(None) - days, f"pass time={name!r}"
+        elif (clock := time_of_day(column)) is not None:
+            since, remedy = clock, f"add {name!r} to it"
+        else:
             continue
-        since = column.dt.tz_localize(None) - days.dt.tz_localize(None)
-        if since.between(pd.Timedelta(0), pd.Timedelta(days=1)).all() and since.nunique() > 1:
-            repeats = (readings.duplicated([*coords, one]).sum() for one in (time, name))
-            if next(repeats) > next(repeats):
-                return [
-                    f"Column {time!r} has no time of day, so all of a day's readings are taken to "
-                    f"be at midnight. To keep their hours, pass time={name!r}. If that is meant, "
-                    f"drop {name!r}."
-                ]
+        is_within = since.dropna().between(pd.Timedelta(0), pd.Timedelta(days=1)).all()
+        if is_within and readings.duplicated([*coords, time, name]).sum() < repeats:
+            return [
+                f"Column {time!r} has no time of day, so all of a day's readings are taken to be "
+                f"at midnight. To keep their hours, {remedy}. If that is meant, drop {name!r}."
+            ]
     return []

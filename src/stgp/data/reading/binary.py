@@ -20,7 +20,9 @@ from stgp.data.reading.numerals import EXACT_POINT
 _MAX_ROWS = 100_000_000  # That a NetCDF file's dimensions may unfold to.
 
 
-def read_typed(data: bytes, group: str | None, notes: list[str]) -> pd.DataFrame | None:
+def read_typed(
+    data: bytes, group: str | None, layer: str | None, notes: list[str]
+) -> pd.DataFrame | None:
     """Read a file whose columns have types, or return None if it is of another kind."""
     if data.startswith(b"PAR1"):
         with _opening("Parquet"):
@@ -33,16 +35,19 @@ def read_typed(data: bytes, group: str | None, notes: list[str]) -> pd.DataFrame
     if not data.startswith(netcdf.SIGNATURES):
         return None
     with netcdf.open_group(data, group, notes) as dataset:
-        return _unfold(dataset, notes)
+        return _unfold(dataset, layer, notes)
 
 
-def _unfold(dataset: xr.Dataset, notes: list[str]) -> pd.DataFrame:
-    """Give a row to each cell of the largest variable."""
+def _unfold(dataset: xr.Dataset, layer: str | None, notes: list[str]) -> pd.DataFrame:
+    """Give a row to each cell of the variable `layer`, or of the largest."""
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
     variables = [v for name, v in dataset.data_vars.items() if v.ndim and name not in bounds]
     if not variables:
         raise ValueError("It holds no variables.")
-    dims = max(variables, key=lambda variable: (variable.size, variable.ndim)).dims
+    chosen = [v for v in variables if layer is None or str(v.name).lower() == layer.lower()]
+    if not chosen:
+        raise ValueError(f"Its variables are {[v.name for v in variables]}, and not {layer!r}.")
+    dims = max(chosen, key=lambda variable: (variable.size, variable.ndim)).dims
     if (count := math.prod(dataset.sizes[dim] for dim in dims)) > _MAX_ROWS:
         raise ValueError(
             f"It would make {count:,} rows. Select a part of it with xarray, or take its values at "
@@ -50,7 +55,10 @@ def _unfold(dataset: xr.Dataset, notes: list[str]) -> pd.DataFrame:
         )
     single = [dim for dim, size in dataset.sizes.items() if size == 1 and dim not in dims]
     if others := [v.name for v in variables if not set(v.dims) <= {*dims, *single}]:
-        notes.append(f"The variables {others} have other dimensions than {dims}, and are left out.")
+        notes.append(
+            f"The variables {others} have other dimensions than {dims}, and are left out. For the "
+            "cells of one of them, name it with layer=."
+        )
     dataset = dataset[[v.name for v in variables if v.name not in others]]
     dataset = dataset.squeeze([dim for dim in single if dim in dataset.dims], drop=True)
     with _opening("NetCDF"):

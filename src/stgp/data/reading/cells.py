@@ -18,10 +18,10 @@ _BLANK_VALUE |= {"no data", "nodata", "no_data", "no value", "not available", "m
 _BLANK_VALUE |= {"---", "----", "k.a.", "#value!", "#div/0!"}
 _SPACES = str.maketrans("\u00a0\u202f\u2007\u2009", "    ", "\u200b\u2060\ufeff")
 _PREFIX = "(?<![a-z])(start|end|begin|obs|sample|valid|local|utc)?"
-_SERIAL = re.compile(f"{_PREFIX}date(time)?(?![a-z])|datum|fecha|timestamp|^day$|日期")
+_SERIAL = re.compile(f"{_PREFIX}date(time)?(?![a-z])|datum|fecha|timestamp|日期")
 # In a column with such a name 2005013123 is an hour, and in one like the last 20050131 is a day.
 _TIMED = re.compile(
-    f"{_SERIAL.pattern}|{_PREFIX}time(?![a-z])|^date|zeit|yyyymm|[时時][间間]|日時|일시"
+    f"{_SERIAL.pattern}|{_PREFIX}time(?![a-z])|^date|^day$|zeit|yyyymm|[时時][间間]|日時|일시"
 )
 _DATED = re.compile(f"{_TIMED.pattern}|dat|day|time")
 _TRUTH = {"true": True, "false": False}

@@ -66,9 +66,12 @@ def below_header(rows: Rows, header: int | None, notes: list[str]) -> pd.DataFra
 
 def _find(rows: Rows, notes: list[str]) -> int:
     """Choose the fullest row of words above the data, or else the first full row."""
-    if stated := re.fullmatch(r"(\d+)[, ]+1001\b.*", " ".join(rows.get(1, ())).strip()):
-        return int(stated[1])  # The NASA Ames and ICARTT formats count their lines of preamble.
     layout = Layout(list(rows.values()))
+    # The NASA Ames and ICARTT formats count their lines of preamble, not always rightly.
+    if stated := re.fullmatch(r"(\d+)[, ]+1001\b.*", " ".join(rows.get(1, ())).strip()):
+        own = [n for n, row in rows.items() if len(row) >= layout.width and layout.is_names(row)]
+        if own:
+            return int(stated[1]) if int(stated[1]) in own else own[-1]
     counts = {line: filled(row) for line, row in rows.items() if not is_rule(row)} or {min(rows): 1}
     if any(count == layout.width and layout.is_names(rows[n]) for n, count in counts.items()):
         counts = {line: count for line, count in counts.items() if count <= layout.width}
@@ -199,7 +202,7 @@ def _drop_footer(body: Rows, layout: Layout, notes: list[str]) -> None:
         verb = "is" if len(footer) == 1 else "are"
         notes.append(
             f"{_lines(footer).capitalize()} {verb} taken for a footnote or a total, and left out: "
-            f"{body[footer[0]][0]!r}."
+            f"{next(filter(str.strip, body[footer[0]]))!r}."
         )
     for line in footer:
         del body[line]

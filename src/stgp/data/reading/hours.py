@@ -19,7 +19,10 @@ _PARTS = {
     "minute": {"minute", "min"},
 }
 _ZONES = {"local", "utc", "gmt", "lt", "lst", "start", "end", "ending", "beginning", "of", "day"}
-_CLOCK = re.compile(r"'?(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*([ap]m)?'?", re.I)
+_UNTIL = r"(?:\s*[-\u2013]\s*\d\d?:\d\d(?::\d\d)?)?"  # A range counts by its start.
+_CLOCK = re.compile(
+    r"'?(\d\d?):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*([ap]m)?" + _UNTIL + "'?", re.I
+)
 
 
 def is_part_of_a_time(name: str) -> bool:
@@ -39,7 +42,7 @@ def with_datetimes(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     if not days:
         return table
     clocks = {name: since for name in names if (since := time_of_day(table[name])) is not None}
-    pairs = _pairs(names, days, clocks)
+    pairs = _pairs(table, days, clocks)
     if len(days) < len(dated):  # A time of day may repeat that of a column which has it.
         pairs = [pair for pair in pairs if words_of(pair[1]) - HOUR or len(clocks) > 1]
     for day, clock in pairs:
@@ -58,20 +61,23 @@ def with_datetimes(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 
 
 def _pairs(
-    names: list[str], days: dict[str, pd.Series], clocks: dict[str, pd.Series]
+    table: pd.DataFrame, days: dict[str, pd.Series], clocks: dict[str, pd.Series]
 ) -> list[tuple[str, str]]:
     """Match "start date" to "start time", or else a single clock to the date before it."""
 
     def is_sure(day: str, clock: str) -> bool:
         """A duration, or a humidity called HR, does not tell a day's rows apart."""
-        is_named = words_of(clock) & (HOUR | _TIME) - {"hr", "hh"}
+        is_text = table[clock].dtype.kind == "O"
+        is_named = words_of(clock) & (HOUR | _TIME if is_text else HOUR - {"hr", "hh"})
         return bool(is_named) or clocks[clock].groupby(days[day]).nunique().max() > 1
 
     rests = {name: words_of(name) - _DATE - HOUR - _TIME for name in (*days, *clocks)}
     pairs = [(day, clock) for day in days for clock in clocks if rests[day] == rests[clock]]
     if not pairs and len(clocks) == 1:
         beside = [
-            pair for pair in itertools.pairwise(names) if pair[0] in days and pair[1] in clocks
+            pair
+            for pair in itertools.pairwise(map(str, table))
+            if pair[0] in days and pair[1] in clocks
         ]
         pairs = beside or list(zip(days, clocks, strict=False)) * (len(days) == 1)
     pairs = [pair for pair in pairs if is_sure(*pair)]
@@ -108,9 +114,9 @@ def time_of_day(column: pd.Series) -> pd.Series | None:
     texts = [str(value).removesuffix(".0") for value in found]
     if is_named and texts and all(map(str.isdecimal, texts)):
         numbers = np.array(texts, float)
-        if words & HOUR and numbers.max() <= 24:
+        if numbers.max() <= 24:
             texts = [f"{text}:00" for text in texts]
-        elif 100 <= numbers.max() <= 2400 and not (numbers % 5).any():
+        elif 100 <= numbers.max() <= 2400 and (numbers % 100 < 60).all():
             texts = [f"{text.zfill(4)[:2]}:{text.zfill(4)[2:]}" for text in texts]
     seconds = np.array([*map(_seconds, texts), np.nan])[codes]
     if not texts or np.isnan(seconds[codes >= 0]).mean() > 0.2:

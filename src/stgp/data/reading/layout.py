@@ -10,6 +10,7 @@ from stgp.data.words import is_unit
 
 _EMPTY, _BLANK, _NUMBER, _DATE, _WORDS = range(5)
 _RULE = re.compile(r"[-=_\u2013\u2014\s]*")
+_ORNAMENT = re.compile(r"[*#]|\W\W")
 _TOTALS = ("total", "sum", "mean", "average")
 
 
@@ -71,7 +72,7 @@ class Layout:
             return _DATE not in _kinds(row)
         if any(map(_is_value, row)) or not (self.valued or filled(row) == 1):
             return False
-        return (len(row) < self.width and filled(row) == 1) or not first[0].isalnum()
+        return (len(row) < self.width and filled(row) == 1) or _ORNAMENT.match(first) is not None
 
     def is_remark(self, row: list[str]) -> bool:
         """Whether a last row is a footnote, and no reading with gaps."""

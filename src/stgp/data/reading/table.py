@@ -67,7 +67,8 @@ def read_table(
     header
         The line that holds the column names, counted from 1, or False if none does.
     sheet, group, layer
-        The part of a workbook, a NetCDF file or a GeoPackage that has several.
+        The part of a workbook, a NetCDF file or a GeoPackage that has several. In a NetCDF file,
+        `layer` names the variable whose cells are the rows, which is otherwise the largest.
     member
         The file in a zip that has several. A pattern such as ``"*.csv"`` stacks all that match,
         and adds the column ``file``.
@@ -150,7 +151,10 @@ def _cells(
     data: bytes, beside: Mapping[str, bytes] | Path, choices: _Choices, notes: list[str]
 ) -> tuple[pd.DataFrame, str | None]:
     """Return one file's table with tidy names, and its separator if it is text."""
-    separator, table = choices.separator, binary.read_typed(data, choices.group, notes)
+    separator, table = (
+        choices.separator,
+        binary.read_typed(data, choices.group, choices.layer, notes),
+    )
     table = read_layer(data, beside, choices.layer) if table is None else table
     if table is None:
         if (rows := binary.read_workbook(data, choices.sheet)) is None:
