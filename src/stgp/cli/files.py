@@ -12,8 +12,8 @@ from stgp.data.clock import Clock
 from stgp.data.geo.distances import distance_to
 from stgp.data.geo.sampling import sample_raster
 from stgp.data.geo.sources import RasterSource, holds_a_raster
+from stgp.data.joining import join_stations
 from stgp.data.reading import read_table
-from stgp.data.reshape import join_stations
 from stgp.results.storage import replacing
 from stgp.workflow.model import Model, column_names, placement
 
@@ -33,20 +33,18 @@ def read_data(
     own = {name: getattr(options, name) for name in _FOR_THE_DATA}
     own["numbered"] = True
     table = read_table(options.data, names=names, text=codes + options.text, **shared, **own)
-    if (
-        clock
-        and not clock.calendar
-        and clock.column in table
-        and table[clock.column].dtype.kind == "M"
-    ):
+    counted = clock.column if clock is not None and clock.calendar is None else ""
+    if counted in table and table[counted].dtype.kind == "M":
         with collected():  # The fit has a spreadsheet's serial numbers for its times.
-            plain = read_table(options.data, names=names, text=[clock.column], **shared, **own)
+            plain = read_table(options.data, names=names, text=[counted], **shared, **own)
         with contextlib.suppress(ValueError):
-            table[clock.column] = pd.to_numeric(plain[clock.column]).array
+            table[counted] = pd.to_numeric(plain[counted]).array
     if options.stations is not None:
-        with collected():  # A list is short, and join_stations says best that it has no codes.
-            has_codes = theirs in read_table(options.stations, names=names, **shared)
-        stations = read_table(options.stations, names=names, text=[theirs] * has_codes, **shared)
+        try:
+            stations = read_table(options.stations, names=names, text=[theirs], **shared)
+        except ValueError as error:
+            lacks_codes = f"no column {theirs!r}" in str(error)
+            raise ValueError(f"{error}{' Name it with stations_on=.' * lacks_codes}") from None
         table = join_stations(table, stations, on=options.on, stations_on=theirs)
     if not (options.raster or options.distance):
         return table

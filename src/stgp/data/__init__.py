@@ -4,8 +4,9 @@ from stgp.data.example import example_network
 from stgp.data.geo.distances import distance_to
 from stgp.data.geo.sampling import sample_raster
 from stgp.data.grids import grid, points_in_polygons
+from stgp.data.joining import join_stations
 from stgp.data.prepare import expand_readings, scale_density, weekly_means
-from stgp.data.reshape import join_stations, wide_to_long
+from stgp.data.reshape import wide_to_long
 from stgp.data.space import lonlat_to_km
 from stgp.data.splines import CyclicSpline, ThinPlateSpline, tensor_basis
 from stgp.data.trends import Trends

@@ -127,7 +127,8 @@ def real_dates(values: np.ndarray) -> np.ndarray:
                 f"{'30 February' if one.calendar == '360_day' else f'{one.day} {month}'}. For "
                 "real dates, use xarray's convert_calendar."
             ) from None
-    return np.reshape(dates, values.shape)
+    are_near = all(1700 < one.year < 2250 for one in values.flat)  # Older xarrays hold only those.
+    return np.array(dates, "M8[ns]" if are_near else "M8[us]").reshape(values.shape)
 
 
 def invalid_cells(values: np.ndarray, variable: xr.DataArray) -> np.ndarray:

@@ -1,7 +1,6 @@
-"""Bring readings into one row each, with their stations' coordinates."""
+"""Bring readings into one row each."""
 
 import collections
-import functools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -10,17 +9,13 @@ import numpy as np
 import pandas as pd
 
 from stgp._warnings import warn
-from stgp.data.checks import as_table, numbers, refuse_missing, require_columns
-from stgp.data.design import as_labels
-from stgp.data.geo.geometry import with_geometry
-from stgp.data.reading.cells import tidy
+from stgp.data.checks import as_table, numbers, require_columns
 from stgp.data.reading.dates import is_date, to_dates
 from stgp.data.reading.hours import HOUR, repeats_a_part, time_of_day
 from stgp.data.space import degree_columns
 from stgp.data.times import as_times
 from stgp.data.words import words_of
 
-_SHOWN = 20
 _NUMBERED = re.compile(r"([^\W\d_]*)[ _.]?(\d\d?)(:00(?::00)?|h)?(?:\s*//.*)?")
 
 
@@ -152,76 +147,3 @@ def _named_like_dates(names: list[str]) -> list[str]:
                 "2005-01-31, or drop it."
             )
     return [names[index] for index in dated]
-
-
-def join_stations(
-    readings: Any,
-    stations: Any,
-    *,
-    on: str | Sequence[str] = "station",
-    stations_on: str | Sequence[str] | None = None,
-) -> pd.DataFrame:
-    """Add the columns of a station list to the readings, whose rows and index stay as they are.
-
-    `on` names the column of codes, or several that make a code together, and `stations_on` those of
-    the list, if they differ. Codes match whatever their letter case and surrounding spaces, and
-    take the list's spelling. ``1.0`` matches ``1``. A station that is not in the list, or that is
-    in it twice, is an error. A list with a geometry gives a GeoDataFrame.
-    """
-    readings, stations = as_table(readings), as_table(stations)
-    keys, theirs = ([k] if isinstance(k, str) else list(k) for k in (on, stations_on or on))
-    if len(keys) != len(theirs) or not keys:
-        raise ValueError(f"on and stations_on must name as many columns, not {keys} and {theirs}.")
-    wanted = _codes(readings, keys, "the readings", "on")
-    known = _codes(stations, theirs, "the station list", "stations_on")
-    if shared := [name for name in stations if name in readings and name not in theirs]:
-        raise ValueError(f"Both tables have the columns {shared}. Drop them from one.")
-    stations = stations.rename(columns=dict(zip(theirs, keys, strict=True)))
-    rest = stations.drop(columns=keys).astype(str).assign(**{keys[0]: known.array})
-    distinct = ~rest.duplicated().to_numpy()
-    stations, known = stations[distinct], known[distinct]
-    if (twice := known.duplicated().to_numpy()).any():
-        raise ValueError(
-            f"The station list has differing rows for {_names(stations[keys][twice])}. Keep one "
-            "each, or give a station that moved a code for each place."
-        )
-    position = pd.Index(known).get_indexer(pd.Index(wanted))
-    if (position < 0).any() and (whole := pd.Index(_whole(known))).is_unique:
-        position = np.where(position < 0, whole.get_indexer(pd.Index(_whole(wanted))), position)
-    if (absent := position < 0).any():
-        lost = wanted[absent].str.lstrip("0").isin(known.str.lstrip("0")).any()
-        remedy = "Restore their leading zeros." if lost else "Add them, or drop their readings."
-        raise ValueError(
-            f"The station list lacks {_names(readings[keys][absent])}, in {absent.sum():,} rows of "
-            f"column {on!r}. {remedy}"
-        )
-    result = readings.copy()
-    for name in stations:
-        result[name] = stations[name].iloc[position].array
-    return with_geometry(result)
-
-
-def _codes(table: pd.DataFrame, keys: list[str], which: str, argument: str) -> pd.Series:
-    try:
-        require_columns(table, keys)
-    except ValueError as error:
-        raise ValueError(
-            f"In {which}: {error} Its codes' column is named by {argument}=."
-        ) from None
-    parts = []
-    for key in keys:
-        refuse_missing(table[key], table[key].isna())
-        labels = as_labels(table[key]).astype(object)
-        parts.append(labels.map({text: tidy(text).casefold() for text in labels.unique()}))
-    return functools.reduce(lambda one, other: one + "/" + other, parts)
-
-
-def _whole(codes: pd.Series) -> pd.Series:
-    """A column with a gap is saved as 1.0, 2.0 and so on."""
-    return codes.str.replace(r"(?<![^/])(\d+)\.0(?![^/])", r"\1", regex=True)
-
-
-def _names(codes: pd.DataFrame) -> str:
-    found = [row if len(row) > 1 else row[0] for row in codes.drop_duplicates().to_numpy().tolist()]
-    more = f" and {len(found) - _SHOWN:,} more" if len(found) > _SHOWN else ""
-    return f"the station{'s' * (len(found) > 1)} {', '.join(map(repr, found[:_SHOWN]))}{more}"

@@ -25,6 +25,7 @@ from stgp.results.pixels import nearest_pixels
 if TYPE_CHECKING:
     from shapely import Geometry
 
+_SUFFIXES = (".tif", ".tiff", ".nc", ".gpkg", ".geojson", ".shp", ".zip")
 _COVERED = 0.9  # A polygon with less of its weight in predicted cells gets a warning.
 
 
@@ -49,7 +50,7 @@ class Links(NamedTuple):
 def names_a_file(value: object, table: pd.DataFrame) -> bool:
     """Whether it is a path. Text may also be a column's name, which comes first."""
     if isinstance(value, str) and value not in table and value not in table.index.names:
-        return os.path.isfile(os.path.expanduser(value))
+        return value.lower().endswith(_SUFFIXES) or os.path.isfile(os.path.expanduser(value))
     return isinstance(value, os.PathLike)
 
 

@@ -16,9 +16,9 @@ from stgp.data.flags import describe_flags, validity_flags, without_invalid
 from stgp.data.geo.geometry import with_geometry
 from stgp.data.reading import binary, delimited
 from stgp.data.reading.archives import Unpacker
+from stgp.data.reading.body import below_header
 from stgp.data.reading.cells import Conventions, convert
 from stgp.data.reading.dates import stated_order
-from stgp.data.reading.header import below_header
 from stgp.data.reading.hours import with_datetimes
 from stgp.data.reading.layers import read_layer
 from stgp.data.reading.names import tidy_names
