@@ -102,7 +102,7 @@ def _with_dates(dataset: xr.Dataset, name: str, notes: list[str]) -> xr.Dataset:
             return dataset
         others = {key: value for key, value in variable.attrs.items() if key not in clock}
         decoded[own] = xr.Variable(
-            variable.dims, np.where(is_gap, np.datetime64("NaT"), dates), others
+            variable.dims, np.where(is_gap, np.array("NaT", dates.dtype), dates), others
         )
     coords = {key: decoded.pop(key) for key in list(decoded) if key in dataset.coords}
     return dataset.assign_coords(coords).assign(decoded)
