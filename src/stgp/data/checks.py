@@ -19,6 +19,12 @@ def describe_rows(index: pd.Index, bad: np.ndarray) -> str:
     return f"{len(labels):,} rows ({shown}{', ...' if len(labels) > _SHOWN else ''})"
 
 
+def describe_labels(index: pd.Index, bad: np.ndarray) -> str:
+    """Like `describe_rows`, where rows may share a label, as a cohort's days do their address's."""
+    labels = index[bad].unique()
+    return describe_rows(labels, np.ones(len(labels), bool))
+
+
 def refuse_rows(column: pd.Series, bad: Any, problem: str, remedy: str) -> None:
     """Raise a ValueError if `bad` holds anywhere in the column."""
     if np.any(bad):

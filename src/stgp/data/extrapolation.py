@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from stgp.data.checks import describe_rows, numbers
+from stgp.data.checks import describe_labels, numbers
 from stgp.data.codes import find_codes
 from stgp.data.encoder import Encoder, Rows
 from stgp.data.times import wall_clock
@@ -20,8 +20,8 @@ def describe_extrapolation(encoder: Encoder, index: pd.Index, new: Rows) -> list
     if extent and (far := _beyond(known.coords, new.coords) > extent).any():
         cause = "swapped" if space.lonlat else "swapped, or in other units (km against metres)"
         found.append(
-            f"Columns {space.columns} put {_labels(index, far)} far outside the fitted area, "
-            f"where the readings say little. Check that they are not {cause}."
+            f"Columns {space.columns} put {describe_labels(index, far)} far outside the fitted "
+            f"area, where the readings say little. Check that they are not {cause}."
         )
     elif not space.lonlat and _in_thousands(known.coords, new.coords, extent):
         found.append(
@@ -33,7 +33,7 @@ def describe_extrapolation(encoder: Encoder, index: pd.Index, new: Rows) -> list
     if encoder.clock is not None and duration and late.any():
         times = wall_clock(encoder.table[encoder.clock.column])
         found.append(
-            f"Column {times.name!r} puts {_labels(index, late)} far outside the fitted "
+            f"Column {times.name!r} puts {describe_labels(index, late)} far outside the fitted "
             f"period, {times.min()} to {times.max()}. Check the year and the units."
         )
     return found
@@ -53,14 +53,15 @@ def describe_covariates(encoder: Encoder, table: pd.DataFrame) -> list[str]:
         fitted = f"fitted range, {low:.6g} to {high:.6g}"
         if coded.any():
             found.append(
-                f"Column {name!r} holds {values[coded][0]:.8g} in {_labels(table.index, coded)}, "
-                f"which looks like a code for a missing value, outside the {fitted}. If so, fill "
-                "in those values or drop the rows."
+                f"Column {name!r} holds {values[coded][0]:.8g} in "
+                f"{describe_labels(table.index, coded)}, which looks like a code for a missing "
+                f"value, outside the {fitted}. If so, fill in those values or drop the rows."
             )
         if (far := (beyond > high - low) & ~coded).any() and high > low:
             found.append(
-                f"Column {name!r} lies far outside its {fitted}, in {_labels(table.index, far)}, "
-                f"reaching {values[far][beyond[far].argmax()]:.6g}. Check its units: the readings "
+                f"Column {name!r} lies far outside its {fitted}, in "
+                f"{describe_labels(table.index, far)}, reaching "
+                f"{values[far][beyond[far].argmax()]:.6g}. Check its units: the readings "
                 "say little of its effect there."
             )
     return found
@@ -86,17 +87,11 @@ def describe_unusual_places(encoder: Encoder, table: pd.DataFrame) -> list[str]:
         if far.any() and spread > stations.at_rows.std():
             found.append(
                 f"Column {name!r} is usually {means[far][0]:.6g} at the places of "
-                f"{_labels(table.index, far)}, and {low:.6g} to {high:.6g} at the stations. Its "
-                "effect was learned mostly from changes in time, and may not hold between places. "
-                f"Write within({name}) for it in the formula."
+                f"{describe_labels(table.index, far)}, and {low:.6g} to {high:.6g} at the "
+                "stations. Its effect was learned mostly from changes in time, and may not hold "
+                f"between places. Write within({name}) for it in the formula."
             )
     return found
-
-
-def _labels(index: pd.Index, bad: np.ndarray) -> str:
-    """A cohort's days repeat the labels of its addresses."""
-    labels = index[bad].unique()
-    return describe_rows(labels, np.ones(len(labels), bool))
 
 
 def _beyond(known: np.ndarray, new: np.ndarray) -> np.ndarray:

@@ -217,6 +217,18 @@ def unit_vectors(lonlat: np.ndarray) -> np.ndarray:
     return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
 
+def to_degrees(points: np.ndarray) -> np.ndarray:
+    """Undo `unit_vectors`, for points (..., 3) of any length."""
+    x, y, z = np.moveaxis(points, -1, 0)
+    return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], axis=-1))
+
+
+def distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the different places (n, 2) in order of first appearance, and each row's."""
+    place, found = pd.factorize(values[:, 0] + 1j * values[:, 1])
+    return np.column_stack([found.real, found.imag]), place
+
+
 def _center(lonlat: np.ndarray) -> tuple[float, float]:
-    x, y, z = unit_vectors(np.unique(lonlat, axis=0)).mean(axis=0)
-    return float(np.degrees(np.arctan2(y, x))), float(np.degrees(np.arctan2(z, np.hypot(x, y))))
+    lon, lat = to_degrees(unit_vectors(np.unique(lonlat, axis=0)).mean(axis=0))
+    return float(lon), float(lat)

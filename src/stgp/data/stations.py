@@ -14,8 +14,8 @@ from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import KDTree
 from scipy.special import gammainc
 
-from stgp.data.checks import describe_rows
-from stgp.data.space import Space
+from stgp.data.checks import describe_labels
+from stgp.data.space import Space, distinct
 
 _MAX_STATIONS = 50_000  # More places are pixels or tracks.
 _FINEST = 9  # Decimals.
@@ -57,7 +57,7 @@ def merge_stations(
 ) -> tuple[np.ndarray, list[str]]:
     """Return the rows' coordinates, with each station's finest for all its rows, and any note."""
     values = space.read(table)
-    written, place = _distinct(values)
+    written, place = distinct(values)
     if len(written) == len(values) or len(written) > _MAX_STATIONS:
         return values, []
     places = _describe(written, space)
@@ -76,10 +76,10 @@ def match_stations(
     space: Space, fitted: pd.DataFrame, table: pd.DataFrame, times: np.ndarray | None
 ) -> tuple[np.ndarray, list[str]]:
     """Return new rows' coordinates, with a fitted station's where they are that, and any note."""
-    values, known = space.read(table), _distinct(space.read(fitted))[0]
+    values, known = space.read(table), distinct(space.read(fitted))[0]
     if len(known) > _MAX_STATIONS:
         return values, []
-    written, place = _distinct(np.vstack([known, values]))  # The fitted ones come first.
+    written, place = distinct(np.vstack([known, values]))  # The fitted ones come first.
     if len(written) == len(known):
         return values, []
     old, new = _describe(known, space), _describe(written[len(known) :], space)
@@ -97,11 +97,6 @@ def match_stations(
     station[pairs[::-1, 0]] = pairs[::-1, 1]
     matched = written[station[place]]
     return matched, _note(space, table.index, values, matched, "a fitted station's")
-
-
-def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    place, found = pd.factorize(values[:, 0] + 1j * values[:, 1])
-    return np.column_stack([found.real, found.imag]), place
 
 
 def _describe(written: np.ndarray, space: Space) -> _Places:
@@ -210,10 +205,9 @@ def _note(
     if not (moved := (change > 10 * _NOISE * np.maximum(np.abs(before), 1)).any(axis=1)).any():
         return []
     old, new = (tuple(values[moved.argmax()].tolist()) for values in (before, after))
-    labels = index[moved].unique()
     return [
         f"Columns {space.columns} differ only by rounding from {whose} in "
-        f"{describe_rows(labels, np.ones(len(labels), bool))}, which were merged with it: {old} is "
+        f"{describe_labels(index, moved)}, which were merged with it: {old} is "
         f"taken for the station at {new}. If they are distinct monitors, give the shorter "
         "coordinates one more digit, other than 0."
     ]

@@ -149,7 +149,7 @@ def frame(axis: Any, placement: Placement, y: np.ndarray) -> None:
     aspect = 1 / np.cos(np.radians(np.mean(y))) if placement.lonlat else 1
     axis.set(xlabel=labels[0], ylabel=labels[1], aspect=aspect)
     axis.locator_params(nbins=5)
-    if Space(placement.coords, placement.lonlat, crs=placement.crs).unit == "m":
+    if placement.shown.unit == "m":
         # Metres have too many digits to stand side by side.
         for own, name in zip((axis.xaxis, axis.yaxis), labels, strict=True):
             own.set_major_formatter(lambda metres, _: f"{metres / 1000:.10g}")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from stgp.data.geo.crs import note_unknown, reprojected
 from stgp.data.geo.geometry import crs_of
-from stgp.data.geo.globe import narrowest
+from stgp.data.geo.globe import jumps, narrowest
 from stgp.data.geo.libraries import need
 from stgp.data.geo.shapes import Shapes, polygon_in, read_shapes
 from stgp.results.axes import Axes as Placement
@@ -40,8 +40,7 @@ def outlines(boundaries: Shapes, placement: Placement, middle: float) -> list[np
             line = shapely.get_coordinates(shapely.segmentize(part, part.length / 100))
         line = reprojected(line, crs, placement.system)
         if placement.lonlat and np.isfinite(line).all():
-            jumps = np.diff(line[:, 0], prepend=line[0, 0])
-            line[:, 0] -= 360 * np.cumsum(np.sign(jumps) * (np.abs(np.abs(jumps) - 315) < 45))
+            line[:, 0] -= np.cumsum(jumps(np.diff(line[:, 0], prepend=line[0, 0])))
             line[:, 0] -= 360 * np.round((line[:, 0].mean() - middle) / 360)
         lines.append(line)
     return lines

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from stgp.data.checks import numbers
-from stgp.data.geo.crs import WGS84
 from stgp.data.geo.frames import Lattice
 from stgp.data.space import Space
 from stgp.results.pixels import Pixels, distinct_places, find_pixels
@@ -32,12 +31,16 @@ class Axes(NamedTuple):
     fitted: Space | None = None  # The model's coordinates, if those are others.
 
     @property
+    def shown(self) -> Space:
+        return Space(self.coords, self.lonlat, crs=self.crs)
+
+    @property
     def system(self) -> str | None:
-        return self.crs or (WGS84 if self.lonlat else None)
+        return self.shown.system
 
     @property
     def space(self) -> Space:
-        return self.fitted or Space(self.coords, self.lonlat, crs=self.crs)
+        return self.fitted or self.shown
 
     def shown_in(self, space: Space, lattice: Lattice | None = None) -> "Axes":
         own = self._replace(coords=space.columns, lonlat=space.lonlat, crs=space.crs)

@@ -16,7 +16,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from stgp._runtime import entry_point
-from stgp.data.checks import as_table, require_columns
+from stgp.data.checks import as_table
 from stgp.data.geo.covariates import raster_cells, with_covariates
 from stgp.data.geo.placing import in_space
 from stgp.data.geo.sources import RasterSource, is_raster
@@ -260,7 +260,6 @@ class Fit:
             if covariates is not None:
                 cohort.join(covariates, time)
             if rasters is not None:
-                require_columns(people, axes.space.columns)
                 cohort.days = with_covariates(cohort.days, rasters, self._trained.encoder)
             stream = functools.partial(self._stream, cohort.days, draws, kind, seed, progress)
             return Pooled(stream, executor), cohort

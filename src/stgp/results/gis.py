@@ -36,10 +36,15 @@ def raster_layout(table: pd.DataFrame, axes: Axes) -> Layout:
 
 
 def write_geotiff(
-    path: Path, table: pd.DataFrame, axes: Axes, values: pd.DataFrame, attributes: Attributes
+    path: Path,
+    layout: Layout,
+    table: pd.DataFrame,
+    axes: Axes,
+    values: pd.DataFrame,
+    attributes: Attributes,
 ) -> None:
     """Write a band for each column of `values` at each time."""
-    rasterio, (places, place, pixels) = need("rasterio", "A GeoTIFF"), raster_layout(table, axes)
+    rasterio, (places, place, pixels) = need("rasterio", "A GeoTIFF"), layout
     assert pixels is not None
     assert pixels.lattice.step is not None
     labels, moment = _labels(table, axes)
@@ -58,11 +63,8 @@ def write_geotiff(
     ):
         file.update_tags(source=f"stgp {__version__}")
         for band, (column, step) in enumerate(np.ndindex(values.shape[1], len(labels)), start=1):
-            name, own, rows = (
-                str(values.columns[column]),
-                np.full(len(places), np.nan),
-                rows_at[step],
-            )
+            name, rows = str(values.columns[column]), rows_at[step]
+            own = np.full(len(places), np.nan)
             own[place[rows]] = values[name].to_numpy()[rows]
             file.write(pixels.image(own)[::-1].astype("float32"), band)
             file.set_band_description(band, f"{name} {labels[step]}" if len(labels) > 1 else name)

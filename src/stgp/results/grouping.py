@@ -108,6 +108,15 @@ def _by_polygons(
             rows.column(weights, "weights").iloc[links.row], group, rule
         )
 
+    reduction = ByLinks(len(rows.table), links.row, group, rule, shares, joint)
+    return reduction, _polygons_rows(rows, links, group, numbered, position)
+
+
+def _polygons_rows(
+    rows: PredictedRows, links: zones.Links, group: np.ndarray, numbered: pd.Index, position: int
+) -> pd.DataFrame:
+    """Give each group its polygon's label and columns, in place of the number at `position`."""
+    axes = rows.placed()
     geometry = geometry_of(rows.table)
     placing = [*axes.coords, *axes.space.columns, "area", "cell"]
     placing += [] if geometry is None else [geometry.name]
@@ -121,5 +130,4 @@ def _by_polygons(
     parts = [constant_columns(own.iloc[links.row], group), polygons]
     table = pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
     table = table.drop(columns=[*axes.coords, *axes.space.columns], errors="ignore")
-    reduction = ByLinks(len(rows.table), links.row, group, rule, shares, joint)
-    return reduction, with_labels(table, index if len(names) > 1 else index.get_level_values(0))
+    return with_labels(table, index if len(names) > 1 else index.get_level_values(0))

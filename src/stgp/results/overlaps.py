@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from stgp.data.geo.crs import is_degrees, reprojected
+from stgp.data.geo.crs import reprojected
 from stgp.data.geo.libraries import need
 from stgp.data.geo.raster import Raster
 from stgp.data.space import KM_PER_DEGREE
@@ -123,7 +123,7 @@ def outline_in(shape: Geometry, axes: Axes, raster: Raster) -> np.ndarray:
     shapely = need("shapely", _PURPOSE)
     points = shapely.get_coordinates(shapely.segmentize(shape, shape.length / 200))
     own = raster.own(points, axes.system)
-    if is_degrees(raster.crs) and raster.is_global:
+    if raster.is_global:
         own[:, 0] = np.unwrap(own[:, 0], period=360)
     return raster.frame.locate(own)
 

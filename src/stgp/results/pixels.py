@@ -96,10 +96,10 @@ def _painted(lattice: Lattice, cells: np.ndarray) -> Pixels:
 def _even(places: np.ndarray) -> tuple[Lattice, np.ndarray] | None:
     """Return an even lattice that has a cell for each place, and those cells (n, 2)."""
     x, y = _axis(places[:, 0]), _axis(places[:, 1])
-    if x is None or y is None or not (x.step or y.step) or x.count * y.count > MAX_PIXELS:
+    if x is None or y is None or not (x.step or y.step) or x.size * y.size > MAX_PIXELS:
         return None
     cells = np.column_stack([x.cell, y.cell])
-    if len(np.unique(y.cell * x.count + x.cell)) < len(places):
+    if len(np.unique(y.cell * x.size + x.cell)) < len(places):
         return None
     steps = x.step or y.step, y.step or x.step
     return Lattice(x.centres(places[:, 0]), y.centres(places[:, 1]), steps), cells
@@ -111,12 +111,12 @@ class _Axis(NamedTuple):
     cell: np.ndarray
 
     @property
-    def count(self) -> int:  # type: ignore[override]
+    def size(self) -> int:
         return int(self.cell.max()) + 1
 
     def centres(self, values: np.ndarray) -> np.ndarray:
         """Keep the values as they were given, and fill the gaps."""
-        centres = self.first + self.step * np.arange(self.count)
+        centres = self.first + self.step * np.arange(self.size)
         centres[self.cell] = values
         return centres
 

@@ -160,8 +160,11 @@ class Prediction:
         keep its cells and its CRS. The arguments are those of `to_xarray`.
         """
         path = storage.destination(path, "the map")
-        gis.raster_layout(self._rows.table, self._rows.placed())  # Before any draws are made.
-        gis.write_geotiff(path, *self._as_map(level, threshold, units))
+        layout = gis.raster_layout(self._rows.table, self._rows.placed())  # Before any draws.
+        table, axes, summary, labels = self._as_map(level, threshold, units)
+        if table is not self._rows.table:  # Its pollutants now stand side by side.
+            layout = gis.raster_layout(table, axes)
+        gis.write_geotiff(path, layout, table, axes, summary, labels)
 
     def to_geopandas(self, *, level: float = 0.95, threshold: float | None = None) -> pd.DataFrame:
         """Return a GeoDataFrame of the rows and their `summary`.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -113,14 +112,14 @@ def _overlaps(
         )
     if people is None:
         return [overlaps.by_area(one, pixels, axes.lonlat) for one in outlines]
-    with contextlib.ExitStack() as stack:
-        raster = stack.enter_context(opened(people)).one("population", "Pass one of them.")
+    with opened(people) as layers:
+        raster = layers.one("population", "Pass one of them.")
         _check_raster(raster, outlines, labels, axes)
         return [overlaps.by_population(one, pixels, axes, raster) for one in outlines]
 
 
 def _check_raster(raster: Raster, outlines: list[Geometry], labels: pd.Index, axes: Axes) -> None:
-    if raster.steps is not None and len(raster.steps.times) > 1:
+    if raster.changes:
         raise ValueError("The raster of weights has several times. Pass one step.")
     note_unknown(("the raster of weights", raster.crs), ("the prediction", axes.system))
     middle, beyond = np.array(raster.shape[::-1]) / 2, np.zeros(len(outlines), bool)

@@ -9,18 +9,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from stgp.data.clock import Clock
+from stgp.data.checks import require_columns
 from stgp.data.encoder import Encoder
 from stgp.data.geo.crs import is_degrees, note_unknown, reprojected
 from stgp.data.geo.frames import Lattice
+from stgp.data.geo.moments import moments_of
 from stgp.data.geo.placing import beside
 from stgp.data.geo.raster import Raster
 from stgp.data.geo.sampling import sampled
 from stgp.data.geo.sources import Layers, RasterSource, opened
-from stgp.data.geo.steps import Steps
 from stgp.data.geo.windows import values_at
 from stgp.data.space import KM_PER_DEGREE, Space
-from stgp.data.times import as_times, is_zoned, wall_clock
 
 _MAX_ROWS = 30_000_000  # Cells times times.
 _STRIP = 1_000_000  # Cells
@@ -43,7 +42,7 @@ def raster_cells(source: RasterSource, encoder: Encoder, times: ArrayLike | None
         rasters = _matched(layers, encoder, ())
         grid = next(iter(rasters.values()), None) or next(iter(layers.makers.values()))()
         note_unknown(("the fit", space.system), ("the raster", grid.crs))
-        timed = {k: v for k, v in rasters.items() if v.steps and len(v.steps.times) > 1}
+        timed = {name: raster for name, raster in rasters.items() if raster.changes}
         if clock is None and timed:
             raise ValueError(
                 f"The layer {next(iter(timed))!r} has several times, and this fit has none. Pass "
@@ -51,10 +50,8 @@ def raster_cells(source: RasterSource, encoder: Encoder, times: ArrayLike | None
             )
         moments = None
         if clock is not None:
-            steps = [one.steps for one in (*timed.values(), *rasters.values(), grid) if one.steps]
-            fitted = encoder.table[clock.column]
-            steps = [one for one in steps if len(one.times) > 1 or _is_near(one, fitted)]
-            moments = _moments(clock, fitted, steps[:1], times)
+            candidates = *timed.values(), *rasters.values(), grid
+            moments = moments_of(clock, encoder.table[clock.column], candidates, times)
         lasting = {name: raster for name, raster in rasters.items() if name not in timed}
         mask = grid if not rasters else None
         table, places = _with_data(grid, lasting, mask, 1 if moments is None else len(moments))
@@ -77,6 +74,7 @@ def raster_cells(source: RasterSource, encoder: Encoder, times: ArrayLike | None
 
 def with_covariates(table: pd.DataFrame, source: RasterSource, encoder: Encoder) -> pd.DataFrame:
     """Add the covariates that the rows lack. Every row has to get a value."""
+    require_columns(table, encoder.space.columns)
     places, clock = encoder.space.read(table), encoder.clock
     with opened(source) as layers:
         if not (rasters := _matched(layers, encoder, list(table))):
@@ -85,8 +83,7 @@ def with_covariates(table: pd.DataFrame, source: RasterSource, encoder: Encoder)
                 "has them already. Leave covariates= out, or drop those columns."
             )
         for name, raster in rasters.items():
-            is_timed = clock and raster.steps and len(raster.steps.times) > 1
-            times = table[clock.column] if clock and is_timed else None
+            times = table[clock.column] if clock and raster.changes else None
             values, gaps = sampled(raster, table.index, places, encoder.space.system, times)
             if gaps:
                 raise ValueError(
@@ -150,46 +147,6 @@ def _areas(grid: Raster, pixels: np.ndarray) -> np.ndarray:
     sides[..., 0] = (sides[..., 0] + 180) % 360 - 180
     shrinking = np.cos(np.radians(place(pixels)[:, 1]))
     return 4 * np.abs(np.linalg.det(sides) * shrinking) * KM_PER_DEGREE**2
-
-
-def _is_near(steps: Steps, fitted: pd.Series) -> bool:
-    """A single stamp far from the readings only says when a lasting layer was made."""
-    wall = wall_clock(fitted)
-    if not steps.are_dates or wall.dtype.kind != "M":
-        return False
-    reach = max(wall.max() - wall.min(), pd.Timedelta(days=7))
-    return bool(wall.min() - pd.Timedelta(days=1) <= steps.times[0] <= wall.max() + reach)
-
-
-def _moments(
-    clock: Clock, fitted: pd.Series, steps: list[Steps], given: ArrayLike | None
-) -> pd.Series:
-    """Return the times that were asked for, or else the raster's, or else the fitted ones."""
-    if given is None and not steps:
-        distinct = fitted.drop_duplicates()
-        return distinct.iloc[np.argsort(clock.elapsed(distinct.to_frame()))]
-    values = steps[0].times if given is None else given
-    column = pd.Series([values] if np.ndim(values) == 0 else values, name=clock.column)
-    if not len(times := as_times(column).drop_duplicates()):
-        raise ValueError("times is empty. Give at least one.")
-    if clock.calendar is None or times.dtype.kind != "M" or is_zoned(times):
-        return times
-    wall = wall_clock(fitted)
-    of_day = (wall - wall.dt.normalize()).unique()
-    if given is None and is_zoned(as_times(fitted)) and not steps[0].is_hourly:
-        local = clock.calendar.wall(instants := times.dt.tz_localize("UTC"))
-        if (local - local.dt.normalize()).isin(of_day).all():  # As in a map that a fit wrote.
-            return instants
-    if given is None and steps[0].is_hourly:
-        if len(of_day) == 1:
-            raise ValueError(
-                "The readings are daily, and the raster's steps are shorter. Pass its daily means, "
-                "as an xarray array after .resample(time='D').mean(), or choose times=."
-            )
-        return times.dt.tz_localize("UTC") if is_zoned(as_times(fitted)) else times
-    if len(of_day) == 1 and (given is None or times.equals(times.dt.normalize())):
-        times = times.dt.normalize() + of_day[0]  # A day's reading may be stamped at noon.
-    return clock.calendar.times(times).rename(clock.column)
 
 
 def _steps_of(raster: Raster, name: str, moments: pd.Series) -> np.ndarray:

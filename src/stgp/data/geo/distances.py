@@ -11,10 +11,11 @@ from scipy.spatial import KDTree
 from stgp.data.checks import as_table
 from stgp.data.geo.crs import WGS84, is_degrees, name_of, note_unknown, reprojected
 from stgp.data.geo.geometry import crs_of
+from stgp.data.geo.globe import jumps
 from stgp.data.geo.libraries import need
 from stgp.data.geo.placing import places_of
 from stgp.data.geo.shapes import Shapes, polygon_in, read_shapes
-from stgp.data.space import EARTH_RADIUS, unit_vectors
+from stgp.data.space import EARTH_RADIUS, distinct, to_degrees, unit_vectors
 
 _LONGEST = 1.0  # km. Lines are cut into pieces of at most this, or of their typical length.
 _MOST_PIECES = 5_000_000
@@ -47,8 +48,7 @@ def distance_to(
     theirs = crs_of(geometry)
     note_unknown(("the table", own), ("the features", theirs))
     own, theirs = own or theirs, theirs or own
-    code, distinct = pd.factorize(places[:, 0] + 1j * places[:, 1])
-    places = np.column_stack([distinct.real, distinct.imag])
+    places, place = distinct(places)
     parts = np.asarray(geometry.array)
     while (shapely.get_type_id(parts) > 3).any():  # Collections, which may hold others.
         parts = shapely.get_parts(parts)
@@ -61,7 +61,7 @@ def distance_to(
         lines = np.concatenate([parts[~is_area], shapely.get_rings(parts[is_area])])
         found = _over_ground(_degrees(places, own), *_pieces(lines, theirs))
         found[_are_inside(reprojected(places, own, theirs), parts[is_area], theirs)] = 0.0
-    return pd.Series(found[code], as_table(table).index, name="distance")
+    return pd.Series(found[place], as_table(table).index, name="distance")
 
 
 def _degrees(places: np.ndarray, crs: str) -> np.ndarray:
@@ -82,7 +82,7 @@ def _pieces(lines: np.ndarray, crs: str) -> tuple[np.ndarray, np.ndarray]:
     first = np.flatnonzero(continues | (np.bincount(line)[line] == 1))
     start, span = vertices[first], vertices[first + continues[first]] - vertices[first]
     if is_degrees(crs):
-        span[:, 0] -= 360 * np.sign(span[:, 0]) * (np.abs(np.abs(span[:, 0]) - 315) < 45)
+        span[:, 0] -= jumps(span[:, 0])
 
     def at(edge: np.ndarray | slice, share: np.ndarray | float) -> np.ndarray:
         return unit_vectors(_degrees(start[edge] + span[edge] * np.reshape(share, (-1, 1)), crs))
@@ -100,7 +100,7 @@ def _over_ground(places: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np
     """Find the nearest piece on the sphere, and measure the way to it on the ellipsoid."""
     points, spans = unit_vectors(places), ends - starts
     squares = np.maximum(np.sum(spans**2, axis=1), 1e-300)
-    # The default tree is fifty times slower for places far from a coast.
+    # The default tree is far slower for places far from a coast.
     tree = KDTree((starts + ends) / 2, compact_nodes=False, balanced_tree=False)
     reach = np.sqrt(squares.max()) / 2
     feet, pending, count = np.empty_like(points), np.arange(len(points)), 2
@@ -117,10 +117,8 @@ def _over_ground(places: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np
             is_sure = middles[:, -1] - reach >= lengths.min(axis=1) * 0.999
             unsure.append(rows[~is_sure & (count < len(starts))])
         pending = np.concatenate(unsure)
-    x, y, z = feet.T
-    lon, lat = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
     ellipsoid = need("pyproj", "distance_to").Geod(ellps="WGS84")
-    return np.asarray(ellipsoid.inv(*places.T.copy(), lon, lat)[2]) / 1000
+    return np.asarray(ellipsoid.inv(*places.T.copy(), *to_degrees(feet).T.copy())[2]) / 1000
 
 
 def _are_inside(places: np.ndarray, polygons: np.ndarray, crs: str) -> np.ndarray:

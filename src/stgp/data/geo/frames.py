@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 import numpy as np
 from scipy.spatial import KDTree
 
-from stgp.data.space import unit_vectors
+from stgp.data.space import to_degrees, unit_vectors
 
 if TYPE_CHECKING:
     from affine import Affine
@@ -110,10 +110,8 @@ class CurvedFrame:
     def place(self, pixels: np.ndarray) -> np.ndarray:
         whole = np.clip(pixels.astype(int), 0, np.array(self._shape[::-1]) - 1)
         cell = whole[:, 1] * self._shape[1] + whole[:, 0]
-        x, y, z = (
-            self._points[cell] + np.einsum("nij,nj->ni", self._sides[cell], pixels - whole - 0.5)
-        ).T
-        return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
+        offsets = np.einsum("nij,nj->ni", self._sides[cell], pixels - whole - 0.5)
+        return to_degrees(self._points[cell] + offsets)
 
     def lattice(self) -> None:
         return None

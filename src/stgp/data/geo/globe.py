@@ -19,6 +19,11 @@ def narrowest(west: np.ndarray, east: np.ndarray | None = None) -> np.ndarray:
     return 360.0 * (west <= reach[gaps.argmax()])
 
 
+def jumps(steps: np.ndarray) -> np.ndarray:
+    """Return +-360 for a line's steps of longitude that cross the date line, and 0 for others."""
+    return 360 * np.sign(steps) * ((np.abs(steps) > 360 - _FAR) & (np.abs(steps) < 360))
+
+
 def unwrapped(label: object, rings: list[np.ndarray], are_short: bool = False) -> list[np.ndarray]:
     """Return a polygon's outline and holes with longitudes that do not jump.
 

@@ -23,6 +23,11 @@ class Raster:
     read: Callable[[slice, slice, slice], np.ndarray]
     is_striped: bool = False  # Whether its file keeps whole rows together.
 
+    @property
+    def changes(self) -> bool:
+        """Whether it has several times."""
+        return self.steps is not None and len(self.steps.times) > 1
+
     def own(self, places: np.ndarray, crs: str | None) -> np.ndarray:
         """Convert places to its CRS, with longitudes on its side of the date line."""
         places = reprojected(places, crs, self.crs)

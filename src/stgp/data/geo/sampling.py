@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from stgp._warnings import warn
-from stgp.data.checks import as_table, describe_rows, require_columns
+from stgp.data.checks import as_table, describe_labels, require_columns
 from stgp.data.codes import describe_codes
 from stgp.data.geo.crs import is_degrees, name_of, note_unknown
 from stgp.data.geo.placing import places_of
@@ -105,21 +105,17 @@ def sampled(
         corners = raster.frame.place(np.array([[0.0, 0.0], raster.shape[::-1]]))
         where = " to ".join(f"({x:.7g}, {y:.7g})" for x, y in corners)
         where += f" in {name_of(raster.crs)}" if raster.crs else ""
-        reasons.append(f"The raster, from {where}, does not reach {_rows(index, ~is_inside)}.")
+        rows = describe_labels(index, ~is_inside)
+        reasons.append(f"The raster, from {where}, does not reach {rows}.")
     if raster.steps is not None and not is_timely.all():
         first, last = pd.Series(raster.steps.times).agg(["min", "max"])
         reasons.append(
             f"The raster's steps, from {first} to {last}, lack the time of "
-            f"{_rows(index, ~is_timely)}."
+            f"{describe_labels(index, ~is_timely)}."
         )
     if (empty := np.isnan(values) & is_inside & is_timely).any():
-        reasons.append(f"The raster has no data at {_rows(index, empty)}.")
+        reasons.append(f"The raster has no data at {describe_labels(index, empty)}.")
     return values, " ".join(reasons)
-
-
-def _rows(index: pd.Index, bad: np.ndarray) -> str:
-    labels = index[bad].unique()  # A cohort's days are labelled like their address.
-    return describe_rows(labels, np.ones(len(labels), bool))
 
 
 def _note_small(raster: Raster, place: np.ndarray, crs: str | None, radius: float) -> None:

@@ -106,8 +106,9 @@ def rings_of(label: object, shape: object) -> list[list[np.ndarray]]:
 
 
 def _shape(label: object, shape: object) -> Geometry:
-    is_made = isinstance(shape, need("shapely", "A shape").Geometry)
-    return shape if is_made else _polygon(rings_of(label, shape))
+    if isinstance(shape, (shapely := need("shapely", "A shape")).Geometry):
+        return shape
+    return shapely.MultiPolygon([(rings[0], rings[1:]) for rings in rings_of(label, shape)])
 
 
 def _joined(label: object, shape: Geometry, are_short: bool = False) -> Geometry:
@@ -118,7 +119,3 @@ def _joined(label: object, shape: Geometry, are_short: bool = False) -> Geometry
         outline, *holes = (_valid(shapely.Polygon(r)) for r in unwrapped(label, rings, are_short))
         parts.append(outline - shapely.union_all(holes) if holes else outline)
     return shapely.union_all(parts)
-
-
-def _polygon(parts: list[list[np.ndarray]]) -> Geometry:
-    return need("shapely", "A polygon").MultiPolygon([(rings[0], rings[1:]) for rings in parts])

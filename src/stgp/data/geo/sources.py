@@ -22,6 +22,7 @@ from stgp.data.geo.crs import crs_text
 from stgp.data.geo.frames import AffineFrame
 from stgp.data.geo.libraries import need
 from stgp.data.geo.raster import Raster
+from stgp.data.reading.delimited import TIFF
 
 if TYPE_CHECKING:
     from rasterio.io import DatasetReader
@@ -29,7 +30,6 @@ if TYPE_CHECKING:
 OneSource: TypeAlias = "str | os.PathLike[str] | xr.DataArray | xr.Dataset | DatasetReader"
 RasterSource: TypeAlias = "OneSource | Mapping[str, OneSource]"
 
-_TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _CACHE = 128 * 2**20  # Bytes. GDAL would keep a twentieth of the machine's memory.
 
 
@@ -69,7 +69,7 @@ def holds_a_raster(path: Path) -> bool:
     with path.open("rb") as file:
         start = file.read(4)
     if start not in netcdf.SIGNATURES:
-        return start in _TIFF
+        return start in TIFF
     with collected(), contextlib.suppress(ValueError), opened(path) as layers:
         return layers.find(1) is not None
     return False
@@ -79,8 +79,7 @@ def holds_a_raster(path: Path) -> bool:
 def opened(source: RasterSource) -> Iterator[Layers]:
     with contextlib.ExitStack() as stack:
         if isinstance(source, dict):
-            makers = {name: _named(name, _layers(one, stack)) for name, one in source.items()}
-            yield Layers(dict(makers.items()))
+            yield Layers({name: _named(name, _layers(one, stack)) for name, one in source.items()})
         else:
             yield _layers(source, stack)
 
@@ -124,7 +123,7 @@ def _open_file(path: Path, stack: contextlib.ExitStack) -> xr.Dataset | DatasetR
         for note in notes:
             warn(f"{path}: {_for_xarray(note)}")
         return dataset
-    if start not in _TIFF:  # Other formats can name further files or addresses, which GDAL opens.
+    if start not in TIFF:  # Other formats can name further files or addresses, which GDAL opens.
         raise ValueError(
             f"{path} is neither a GeoTIFF nor a NetCDF file. For a table, pass "
             "stgp.read_table(path), and for another kind of raster, rasterio.open(path)."

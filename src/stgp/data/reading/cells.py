@@ -58,18 +58,29 @@ def is_blank(text: str) -> bool:
     return text in BLANK or text.lower() in _BLANK_VALUE
 
 
+def is_value(cell: str) -> bool:
+    """Whether it is a number or a date."""
+    return bool(numerals.NUMERAL.fullmatch(cell := cell.strip()) or is_date(cell))
+
+
 def tidy(text: str) -> str:
     """Spell alike what looks alike: accents, and spaces that do not break or do not show."""
-    return (
-        text if text.isascii() else unicodedata.normalize("NFC", text).translate(_SPACES)
-    ).strip()
+    text = text if text.isascii() else unicodedata.normalize("NFC", text).translate(_SPACES)
+    return text.strip()
+
+
+def _may_be_packed(column: pd.Series) -> bool:
+    """Whether its name lets its numbers be dates. With an hour, it has to say so more plainly."""
+    if not _DATED.search(name := str(column.name).lower()):
+        return False
+    first = str(next(iter(column.dropna()), ""))
+    return bool(_TIMED.search(name) or not re.match(r"\s*\d{9}", first))
 
 
 def _convert(
     column: pd.Series, keep_text: bool, conventions: Conventions, notes: list[str]
 ) -> tuple[pd.Series, np.ndarray | None]:
-    name, first = str(column.name).lower(), str(next(iter(column.dropna()), ""))
-    packed = (_TIMED if re.match(r"\s*\d{9}", first) else _DATED).search(name) is not None
+    name, packed = str(column.name).lower(), _may_be_packed(column)
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind == "O":
         found, censored = _convert(column.astype(object), keep_text, conventions, notes)
         return (column if found.dtype.kind == "O" else found), censored

@@ -75,6 +75,11 @@ def to_dates(column: pd.Series, dayfirst: bool | None) -> pd.Series:
     return result if len({p and _zone(p) for p in parts}) > 1 else dates
 
 
+def hour_of_day(hour: int, half: str | None) -> int:
+    """Apply any AM or PM. Some files put one after 24:00 too."""
+    return hour % 12 + 12 * (half.lower() == "pm") if half and hour <= 12 else hour
+
+
 def stated_order(names: Iterable[object]) -> bool | None:
     """Whether the day comes first, if names such as ``Date(dd:mm:yyyy)`` agree on that."""
     found = re.findall(r"\b(dd\Wmm|mm\Wdd)\Wyy", " ".join(map(str, names)).lower())
@@ -136,8 +141,7 @@ def _iso(parts: dict[str, str], dayfirst: bool | None) -> str | None:
     year, hour, minute = (int(parts[name] or 0) for name in ("year", "hour", "minute"))
     year += 0 if year > 99 else 1900 if year >= 69 else 2000
     second = float(parts["second"].replace(",", ".") or 0)
-    if parts["half"] and hour <= 12:
-        hour = hour % 12 + 12 * (parts["half"].lower() == "pm")
+    hour = hour_of_day(hour, parts["half"])
     if minute > 59 or second >= 60 or (hour, minute, second) > (24, 0, 0):  # 24:00 ends a day.
         return None
     try:

@@ -8,7 +8,7 @@ import re
 import sys
 from collections.abc import Iterator
 
-from stgp.data.reading.dates import is_date
+from stgp.data.reading.cells import is_value
 from stgp.data.reading.numerals import NUMERAL
 
 Rows = dict[int, list[str]]
@@ -23,8 +23,9 @@ _SEPARATORS = "\t;|,"  # A tie goes to the earlier, since commas also lie inside
 _SAMPLE = 600  # Lines
 _LINE = re.compile(r"([^\r\n]*)(?:\r\n?|\n|$)")
 _FORMATS = "CSV, TSV, Excel, Parquet, NetCDF, GeoPackage, GeoJSON or shapefile form"
+TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _OTHERS = {
-    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): (
+    TIFF: (
         "a TIFF image",
         "stgp.data.sample_raster takes covariates from a GeoTIFF, and predict takes one as a grid.",
     ),
@@ -103,17 +104,13 @@ def find_separator(content: str) -> str:
 def _spaced(lines: list[str]) -> int:
     """Count the lines that are one number of cells between spaces, some of them numbers."""
     rows = [line.split() for line in lines if not NUMERAL.fullmatch(line.strip())]
-    values = [sum(map(_is_value, row)) for row in rows]
+    values = [sum(map(is_value, row)) for row in rows]
     widths = collections.Counter(
         len(row) for row, count in zip(rows, values, strict=True) if count >= max(2, len(row) / 4)
     )
     width, count = widths.most_common(1)[0] if widths else (0, 0)
-    has_names = any(len(row) == width and not any(map(_is_value, row)) for row in rows)
+    has_names = any(len(row) == width and not any(map(is_value, row)) for row in rows)
     return count if has_names or (width > 2 and count == len(rows)) else 0
-
-
-def _is_value(cell: str) -> bool:
-    return bool(NUMERAL.fullmatch(cell) or is_date(cell))
 
 
 def _lines(content: str) -> Iterator[str]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stgp.data.checks import describe_rows
+from stgp.data.reading.dates import hour_of_day
 from stgp.data.words import words_of
 
 HOUR = {"hour", "hr", "hh", "stunde", "heure", "hora", "ora", "uur", "godzina"}
@@ -108,7 +109,7 @@ def time_of_day(column: pd.Series) -> pd.Series | None:
         return None
     is_named = bool(words & (HOUR | _TIME)) and words <= HOUR | _TIME | _ZONES
     is_named &= not any(map(str.isdigit, str(column.name)))
-    if not is_named and not any(_CLOCK.fullmatch(str(v)) for v in column.dropna().head(20)):
+    if not (is_named or (column.dtype.kind == "O" and _starts_with_clocks(column))):
         return None
     codes, found = pd.factorize(column)
     texts = [str(value).removesuffix(".0") for value in found]
@@ -122,6 +123,10 @@ def time_of_day(column: pd.Series) -> pd.Series | None:
     if not texts or np.isnan(seconds[codes >= 0]).mean() > 0.2:
         return None
     return pd.Series(pd.to_timedelta(seconds, "s"), column.index)
+
+
+def _starts_with_clocks(column: pd.Series) -> bool:
+    return any(_CLOCK.fullmatch(str(value)) for value in column.dropna().head(20))
 
 
 def repeats_a_part(column: pd.Series, times: pd.Series) -> bool:
@@ -138,8 +143,7 @@ def repeats_a_part(column: pd.Series, times: pd.Series) -> bool:
 def _seconds(text: str) -> float:
     if not (match := _CLOCK.fullmatch(text)):
         return np.nan
-    hour = int(match[1])
-    hour = hour % 12 + 12 * (match[4].lower() == "pm") if match[4] and hour <= 12 else hour
+    hour = hour_of_day(int(match[1]), match[4])
     seconds = 3600 * hour + 60 * int(match[2]) + float(match[3] or 0)
     return seconds if seconds <= 86_400 else np.nan
 

@@ -3,7 +3,7 @@
 import collections
 import re
 
-from stgp.data.reading.cells import BLANK, is_blank
+from stgp.data.reading.cells import BLANK, is_blank, is_value
 from stgp.data.reading.dates import is_date
 from stgp.data.reading.numerals import NUMERAL
 from stgp.data.words import is_unit
@@ -37,9 +37,8 @@ class Layout:
     def has_value(self, row: list[str]) -> bool:
         """Whether it holds a number, a date, or words for missing ones. Sodium's "Na" is a name."""
         own = set(self._own(row)) - {_EMPTY}
-        return own == {_BLANK} or any(
-            _is_value(cell) or cell.strip() in BLANK - {""} for cell in row
-        )
+        cells = filter(None, map(str.strip, row))
+        return own == {_BLANK} or any(cell in BLANK or is_value(cell) for cell in cells)
 
     def is_names(self, row: list[str]) -> bool:
         """Whether different words stand wherever the data have values."""
@@ -48,7 +47,7 @@ class Layout:
         return len({row[index].strip() for index in self.valued}) > len(self.valued) / 2
 
     def is_units(self, row: list[str]) -> bool:
-        if any(map(_is_value, row)):
+        if any(map(is_value, row)):
             return False
         words = {index: cell for index, cell in enumerate(row) if _kind(cell) == _WORDS}
         units = sum(is_unit(cell) for index, cell in words.items() if index in self.valued)
@@ -70,7 +69,7 @@ class Layout:
             return False
         if self.valued.get(0) == _DATE:
             return _DATE not in _kinds(row)
-        if any(map(_is_value, row)) or not (self.valued or filled(row) == 1):
+        if any(map(is_value, row)) or not (self.valued or filled(row) == 1):
             return False
         return (len(row) < self.width and filled(row) == 1) or _ORNAMENT.match(first) is not None
 
@@ -95,10 +94,6 @@ def filled(row: list[str]) -> int:
 def is_rule(row: list[str]) -> bool:
     """Whether it holds only dashes."""
     return _RULE.fullmatch("".join(row)) is not None
-
-
-def _is_value(cell: str) -> bool:
-    return _kind(cell) in (_NUMBER, _DATE)
 
 
 def _kinds(row: list[str]) -> list[int]:

@@ -98,11 +98,9 @@ def read_table(
     except MemoryError:
         raise MemoryError(f"Cannot read {path}: it does not fit in memory. Split it.") from None
     remedy = "If so, pass missing=[{codes}]."
-    for note in (
-        notes
-        + describe_flags(table)
-        + describe_codes(table.drop(columns=validity_flags(table)), remedy)
-    ):
+    notes += describe_flags(table)
+    notes += describe_codes(table.drop(columns=validity_flags(table)), remedy)
+    for note in notes:
         warn(f"{path}: {note}")
     return with_geometry(table if numbered else table.reset_index(drop=True))
 
@@ -151,10 +149,8 @@ def _cells(
     data: bytes, beside: Mapping[str, bytes] | Path, choices: _Choices, notes: list[str]
 ) -> tuple[pd.DataFrame, str | None]:
     """Return one file's table with tidy names, and its separator if it is text."""
-    separator, table = (
-        choices.separator,
-        binary.read_typed(data, choices.group, choices.layer, notes),
-    )
+    separator = choices.separator
+    table = binary.read_typed(data, choices.group, choices.layer, notes)
     table = read_layer(data, beside, choices.layer) if table is None else table
     if table is None:
         if (rows := binary.read_workbook(data, choices.sheet)) is None:
