@@ -262,7 +262,7 @@ PAGES = {
 
 @pytest.mark.parametrize("page", PAGES)
 def test_each_page_shows_its_models_program(page):
-    text = (Path(__file__).parents[1] / "docs" / f"{page}.md").read_text(encoding="utf-8")
+    text = (Path(__file__).parents[1] / "docs" / "models" / f"{page}.md").read_text(encoding="utf-8")
     (block,) = [
         code for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL) if "\ndef " in code
     ]
