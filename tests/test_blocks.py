@@ -167,7 +167,7 @@ def test_a_fit_by_blocks_finds_the_anisotropy_and_kriges(tmp_path, monkeypatch):
     model.fit(table[~gap], progress=False).save(tmp_path / "fit.nc")
     fit = stgp.load(tmp_path / "fit.nc")
     summary = fit.summary().loc[["stretch", "shear"]]
-    assert "shared by blocks" in repr(fit)
+    assert "in Vecchia blocks" in repr(fit)
     assert (abs(summary["mean"] - truth[2:4]) < 3 * summary["sd"]).all()
     assert (summary["sd"] < 0.3).all()
 

@@ -337,7 +337,7 @@ class Bound:
         finite = {name: size for name, size in sizes.items() if name not in structure.latent}
         if (most := max(finite.values(), default=0)) > MAX_LEVELS:
             raise ValueError(
-                f"varying= takes at most {MAX_LEVELS:,} sites, not {most:,}. Use data.process."
+                f"varying= takes at most {MAX_LEVELS:,} places, not {most:,}. Use data.process."
             )
         effects = {name: math.prod(shape) for name, shape in structure.effects.items()}
         formed = sum(size for name, size in effects.items() if name not in self.labels)

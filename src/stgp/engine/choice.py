@@ -194,7 +194,7 @@ def _why_not(solver: str, kernels: list[Kernel], is_plain: bool, network: Networ
     if solver not in NETWORK:
         return None
     if network.sites > MAX_SITES:
-        return f"takes at most {MAX_SITES:,} sites, not {network.sites:,}"
+        return f"takes at most {MAX_SITES:,} places, not {network.sites:,}"
     if not all(map(is_separable, kernels)):
         return "needs each kernel to be a spatial one times a temporal one, and not anisotropic"
     if solver == STATE_SPACE and any(separate(kernel).time is not None for kernel in kernels):
@@ -207,7 +207,7 @@ def _why_not(solver: str, kernels: list[Kernel], is_plain: bool, network: Networ
     is_grid = network.cells == network.rows and network.times <= MAX_TIMES
     if solver == KRONECKER and not (is_grid and missing <= MAX_MISSING):
         return (
-            f"takes one row for each site and time, at most {MAX_TIMES:,} times, and "
+            f"takes one row for each place and time, at most {MAX_TIMES:,} times, and "
             f"{MAX_MISSING:,} missing cells"
         )
     return None

@@ -106,12 +106,12 @@ def describe(found: Findings, *, by_station: bool) -> str:
     field = "a local field" if found.has_local else "no local field"
     if found.lasting is None:
         return (
-            f"Default: {field}, and one nugget. To choose takes {_READINGS:,} readings, {_EACH} at "
-            f"a station and {FEWEST} at a time"
+            f"Default: {field}, and one nugget. Any other choice needs {_READINGS:,} readings, "
+            f"with {_EACH} at a station and {FEWEST} at a time"
         )
     text = (
         f"Default: {field}, as {max(found.lasting, 0):.0%} of the variance among neighbours is "
-        f"local and lasts (limit {_LASTING:.0%})"
+        f"local and persistent (limit {_LASTING:.0%})"
     )
     if found.spread is None or not by_station:
         return text

@@ -40,7 +40,7 @@ from stgp.inference.progress import Progress
 from stgp.inference.simulation import draw_priors, simulate
 from stgp.solvers.native import library
 
-_SETS = {"auto": "neighbours", "pointwise": "neighbours", "blocks": "neighbours, shared by blocks"}
+_SETS = {"auto": "neighbours", "pointwise": "neighbours", "blocks": "neighbours in Vecchia blocks"}
 _MOST_BY_HMC = 1000  # Parameters. Its tuning takes the cube of their number.
 _FEW_LEVELS = 1000  # Beyond so many stations, factorising their levels repays BLAS's threads.
 
@@ -78,7 +78,7 @@ class ProgramForm(Planned):
         network, count = self.network, self.structure.processes
         if self.structure.support is not None:
             return f"Solver: none, for readings that are independent given the {self._sampled()}"
-        places = f"{network.sites:,} sites" + f" and {network.times:,} times" * (network.times > 1)
+        places = f"{network.sites:,} places" + f" and {network.times:,} times" * (network.times > 1)
         if self.solver == INDEPENDENT:
             return "Solver: none, as no process is left once the effects are integrated out"
         name, sets = self.solver.replace("_", " "), neighbor_sets(self)

@@ -71,7 +71,7 @@ def describe_rivals(bound: Bound, modes: Sequence[Rival], draws: Draws) -> str |
             return (
                 f"The posterior has a second mode, with about {mass:.0%} of the first one's mass, "
                 f"which the chains missed: {names[at]} is {rival.flat[at]:.3g} there, not "
-                f"{best.flat[at]:.3g}. It is no mere change of labels. Try fewer components."
+                f"{best.flat[at]:.3g}. It is not just label switching. Try fewer components."
             )
     return None
 

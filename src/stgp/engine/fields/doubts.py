@@ -8,7 +8,7 @@ from stgp.solvers.points import Points, distinct_rows
 _TOO_WIDE = 0.03  # The measure is rough, so it warns before 5%.
 _SERIES = 14
 _LEAST_DRAWS, _LEAST_VALUES = 50, 5  # To judge by.
-_REMEDY = "Round the times to a calendar, such as whole hours or days, and the places to a grid."
+_REMEDY = "Round the times to regular steps, such as whole hours or days, and the places to a grid."
 _EFFECTS = {
     "mean": "Their means can be 0.1 to 0.4 of their sds away from those of exact kriging",
     "spread": "Intervals of means over long periods can be 5 to 30% too narrow",
@@ -17,9 +17,9 @@ _EFFECTS = {
 
 def warn_of_approximation(part: str) -> None:
     warn(
-        "These predictions are approximate, since the readings are very many and lie on no "
-        f"calendar of stations, or the kernel has several directions. {_EFFECTS[part]}, most of "
-        f"all if correlation in time fades slowly. {_REMEDY}"
+        "These predictions are approximate, since there are very many readings that are not from "
+        "fixed stations at regular times, or the kernel is a product with an anisotropic factor. "
+        f"{_EFFECTS[part]}, most of all if correlation in time fades slowly. {_REMEDY}"
     )
 
 
@@ -56,5 +56,6 @@ def warn_of_spread(correction: np.ndarray, drawn: np.ndarray, new: Points) -> No
         if (excess := (1 - shares[what]) ** -0.5 - 1) > _TOO_WIDE:
             warn(
                 f"The intervals of these {what} are about {excess:.0%} wider than those of exact "
-                f"kriging, since the many readings lie on no calendar of stations. {_REMEDY}"
+                f"kriging, since there are many readings that are not from fixed stations at "
+                f"regular times. {_REMEDY}"
             )
