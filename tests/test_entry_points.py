@@ -24,6 +24,8 @@ def test_single_precision_is_named():
         lambda: fit.model.fit(table),
         lambda: fit.model.prior_predictive(table),
         lambda: fit.predict(table),
+        lambda: zoo.build("rural_urban").search_decays(table, table, {"space_decay": [1.0]}),
+        lambda: zoo.build("multi_source").compare_candidates(table),
         *(fit.criteria, fit.residuals, fit.posterior_predictive, fit.idata_for_loo, fit.extend),
     ]
     for call in calls:

@@ -100,7 +100,7 @@ def draw_readings(key, state, data):
 
 def watch(key, state, data):
     """Keep the field's innovations, worked out from the parameters and not from cached factors."""
-    kernel = Parts.at(data.inputs.working, state["_factors"].values).kernel
+    kernel = Parts.at(data.inputs.pseudo, state["_factors"].values).kernel
     plan = Vecchia(kernel, data.inputs.plan).plan
     white = whitener(kernel, 0.0, plan).whiten(state["field"])
     return {"innovations": white @ white, "gamma": 1 / state["_scales"][0]}

@@ -17,6 +17,7 @@ from stgp.inference.options import check_whole
 from stgp.kernels import Kernel
 from stgp.models.dnngp.program import program as exact_gp
 from stgp.solvers import covariance_matrix
+from stgp.workflow.arguments import fill_docstring
 from stgp.workflow.kernel_model import KernelModel
 from stgp.workflow.variant import Priors, ProgramModel
 
@@ -43,10 +44,31 @@ def predictive_process(
     data.observe_gaussian(data.effects("knot_weight", basis, 1.0), microscale=lost)
 
 
+@fill_docstring
 class Regression(ProgramModel):
-    """A linear regression without any field: its errors, of variance ``nugget``, are independent.
+    """A linear regression with independent errors, and no process.
 
-    It takes the first nine arguments of `stgp.DNNGP`, so that the two are interchangeable.
+    It is the baseline that shows how much a process adds. The errors' variance is `nugget`. The
+    model takes coordinates and times like any other, so that it can stand in for any other.
+
+    Parameters
+    ----------
+    {formula, coords, time, lonlat, crs, transform, priors, noise, error}
+
+    Raises
+    ------
+    ValueError
+        If the formula cannot be read, or an argument has a value that is not allowed.
+    TypeError
+        If `priors` is not a dict, or `error` is not a column's name.
+
+    Examples
+    --------
+    >>> import stgp
+    >>> table = stgp.data.example_network(stations=10, days=12)
+    >>> model = stgp.Regression("pm10 ~ altitude", coords=("lon", "lat"), time="date")
+    >>> list(model.fit(table, progress=False).summary().index)
+    ['Intercept', 'altitude', 'nugget']
     """
 
     _name = "Regression"
@@ -57,11 +79,28 @@ class Regression(ProgramModel):
         return Settings(regression, priors, sphere=True)
 
 
+@fill_docstring
 class ExactGP(KernelModel):
-    """The model that `stgp.DNNGP` approximates, with its first ten arguments and its defaults.
+    """A regression plus a Gaussian process plus noise, with no approximation.
 
-    Time grows with the cube of the number of readings. Beyond about a thousand, consider
-    ``fit(sampler="mode")``.
+    This is the model that `stgp.DNNGP` approximates, and it has the same default kernel and priors.
+    Its cost grows with the cube of the number of readings, of which it takes at most 10,000. Beyond
+    about 1,000, consider `fit(data, sampler="mode")`.
+
+    Parameters
+    ----------
+    {formula, coords, time, lonlat, crs, transform, priors, noise, error}
+    kernel : stgp.kernels.Kernel, optional
+        A stationary covariance, whose parameters left at None are estimated. The default is that of
+        `stgp.DNNGP`.
+
+    Raises
+    ------
+    ValueError
+        If the formula cannot be read, or an argument has a value that is not allowed, such as a
+        kernel that depends on covariates.
+    TypeError
+        If `kernel` is not a kernel, `priors` is not a dict, or `error` is not a column's name.
     """
 
     _name = "ExactGP"
@@ -88,18 +127,32 @@ class _OnKnots(ProgramForm):
         return usual._replace(dims={**usual.dims, "knot_weight": ("knot",)})
 
 
+@fill_docstring
 class PredictiveProcess(KernelModel):
-    """A low-rank process: the field kriged from a grid of knots, plus a correction.
+    """A regression plus a low-rank process, which is kriged from a grid of knots, plus noise.
 
-    The correction is independent from point to point, and restores the variance that the knots
-    lose. The other arguments are those of `stgp.DNNGP`, but the default kernel is ``Gneiting()``
-    for stations too, since knots cannot carry a station's own level.
+    This is the modified predictive process of Finley, Sang, Banerjee and Gelfand (2009). A
+    correction, independent from point to point, restores the variance that the knots lose.
 
     Parameters
     ----------
-    knots
-        How many knots lie along each of the two coordinates and along time, across the range of
-        the training data. The default is 8 for each.
+    {formula, coords, time, lonlat, crs, transform, priors, noise, error}
+    kernel : stgp.kernels.Kernel, optional
+        A stationary covariance, whose parameters left at None are estimated. The default is
+        `Gneiting()`, or `Exponential()` without `time`. It has no station terms, since knots cannot
+        carry a station intercept.
+    knots : sequence of int, optional
+        How many knots lie along each of the two coordinates and, with `time`, along time. They span
+        the range of the training data. The default is 8 for each. The number of knots times the
+        number of rows may be at most 100 million.
+
+    Raises
+    ------
+    ValueError
+        If the formula cannot be read, or an argument has a value that is not allowed, such as a
+        kernel that depends on covariates.
+    TypeError
+        If `kernel` is not a kernel, `priors` is not a dict, or `error` is not a column's name.
     """
 
     _name = "PredictiveProcess"

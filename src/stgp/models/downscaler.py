@@ -15,43 +15,69 @@ from stgp.engine.data import VariantData
 from stgp.engine.settings import Settings
 from stgp.kernels import Exponential, Kernel, TemporalExponential
 from stgp.solvers.vecchia.plan import check_neighbors
+from stgp.workflow.arguments import check_column, fill_docstring
 from stgp.workflow.variant import Priors, ProgramModel
 
 _SAME = "same"
 
 
 def program(data: VariantData, proxy: str, transform: str | None = None) -> None:
-    """Berrocal et al. (2010): a(s, t) + b(s, t) x(s, t) + noise. The formula holds their means."""
+    """Berrocal et al. (2010): an intercept and a slope that vary about the formula's."""
 
     def values(table: pd.DataFrame) -> np.ndarray:
         return np.asarray(getattr(np, transform or "positive")(table[proxy].astype(float)))
 
     mean = data.learn("proxy_mean", lambda rows: values(rows.table).mean())
     variance = data.learn("proxy_variance", lambda rows: values(rows.table).var())
-    x = data.derive("proxy", lambda rows: values(rows.table) - mean)
+    centered = data.derive("proxy", lambda rows: values(rows.table) - mean)
 
     kernel: Kernel = Exponential(name="slope_static")
     if data.learn("has_times", lambda rows: bool(np.ptp(rows.times))):
         kernel += Exponential(name="slope") * TemporalExponential(name="slope")
-    a = data.default_process("intercept")
-    b = data.process("slope", kernel, prior_scale=1 / variance)
-    data.observe_gaussian(a + b * x)
+    intercept = data.default_process("intercept")
+    slope = data.process("slope", kernel, prior_scale=1 / variance)
+    data.observe_gaussian(intercept + slope * centered)
 
 
+@fill_docstring
 class Downscaler(ProgramModel):
-    """A regression on a transport model's or a satellite's values, whose line varies.
+    """A regression on a transport model or a satellite product, whose intercept and slope vary.
 
-    The intercept and the slope each have a part that lasts at a place, and one that changes with
-    time. The first nine arguments are those of `stgp.DNNGP`.
+    This follows Berrocal, Gelfand and Holland (2010). The intercept and the slope are Gaussian
+    processes. Each has a time-constant part and, with `time`, a part that changes with time.
+    `fit.effect("slope")` gives the slope.
 
     Parameters
     ----------
-    proxy
-        The column of the model's values at the rows. Its mean slope is added to the formula.
-    proxy_transform
-        None, ``"sqrt"`` or ``"log"``. By default it is the response's.
-    neighbors
-        The size of the Vecchia approximation's conditioning sets.
+    {formula, coords, time, lonlat, crs, transform, priors, noise, error}
+    proxy : str
+        The column of the transport model's or the satellite's value at each row. It cannot be
+        missing, and new rows need it too. Its term, such as `np.sqrt(ctm)`, is added to the formula
+        unless it is there already, and gives the mean slope.
+    proxy_transform : {"same", None, "sqrt", "log"}, default "same"
+        The transform of the proxy. By default it is the response's, so it has to be given with
+        `transform="boxcox"`.
+    neighbors : int, default 25
+        The size of the conditioning sets of Vecchia's approximation. Up to 300 rows, the likelihood
+        is exact instead.
+
+    Raises
+    ------
+    ValueError
+        If the formula cannot be read, or an argument has a value that is not allowed. Also if
+        `proxy` is the response, a coordinate or the time.
+    TypeError
+        If `priors` is not a dict, or `error` is not a column's name.
+
+    Examples
+    --------
+    >>> import stgp
+    >>> table = stgp.data.example_network(stations=30, days=1)
+    >>> table["ctm"] = 10 + table["lon"]  # It stands for a transport model's output.
+    >>> model = stgp.Downscaler("pm10 ~ 1", coords=("lon", "lat"), transform="sqrt", proxy="ctm")
+    >>> prior = model.prior_predictive(table, draws=10, progress=False)["prior"]
+    >>> prior["term"].values.tolist()
+    ['Intercept', 'np.sqrt(ctm)']
     """
 
     _name = "Downscaler"
@@ -75,8 +101,7 @@ class Downscaler(ProgramModel):
     ) -> None:
         own = transform if proxy_transform == _SAME else proxy_transform
         taken = Formula(formula).response, time, *(() if coords is None else coords)
-        if not isinstance(proxy, str) or proxy in taken:
-            raise ValueError(f"proxy must name a column with no other role, not {proxy!r}.")
+        check_column("proxy", proxy, taken)
         term = f"np.{own}({quoted(proxy)})" if own in ("sqrt", "log") else quoted(proxy)
         super().__init__(
             with_term(formula, term),

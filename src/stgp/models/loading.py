@@ -41,10 +41,48 @@ def load(
     kernels: Sequence[type[Kernel]] = (),
     program: Program | None = None,
 ) -> Fit:
-    """Open a file that `Fit.save` wrote, in this release or an earlier one.
+    """Open a fit that `Fit.save` wrote, in this release or an earlier one.
 
-    No code in the file is run. If the fit uses kernel classes of your own, list them in `kernels`.
-    A `Variant` needs its `program`.
+    Opening a file runs no code from it. A checkpoint opens too, once it holds draws.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+    kernels : sequence of type, default ()
+        Any kernel classes of your own that the fit uses.
+    program : callable, optional
+        The program of a `stgp.Variant`, which the file does not hold.
+
+    Returns
+    -------
+    Fit
+        The fit, which summarises and predicts as it did before it was saved.
+
+    Raises
+    ------
+    FileNotFoundError
+        If there is no such file.
+    ValueError
+        If the file is damaged, is not a fit, comes from a newer release, or is a checkpoint without
+        draws. Also if the fit needs a kernel class or a program that was not given, or if `program`
+        has other sample sites than the one that was fitted.
+
+    Warns
+    -----
+    UserWarning
+        If `program`, or a kernel class, computes other values than it did in the fit. This is
+        checked at a few training rows, so a change that affects only other rows goes unseen. Files
+        of format 5 or earlier cannot be checked.
+
+    Examples
+    --------
+    >>> import stgp
+    >>> table = stgp.data.example_network(stations=10, days=12)
+    >>> model = stgp.Regression("pm10 ~ altitude", coords=("lon", "lat"), time="date")
+    >>> model.fit(table, progress=False).save("fit.nc")
+    >>> list(stgp.load("fit.nc").summary().index)
+    ['Intercept', 'altitude', 'nugget']
     """
     try:
         return restore(path, _CLASSES, kernels, program)

@@ -21,6 +21,7 @@ from stgp.inference.options import check_whole
 from stgp.kernels import Exponential, Kernel, TemporalExponential
 from stgp.solvers.vecchia.effects import MAX_LEVELS
 from stgp.solvers.vecchia.plan import check_neighbors
+from stgp.workflow.arguments import check_flag, fill_docstring
 from stgp.workflow.variant import Priors, ProgramModel, weighting_formula
 
 
@@ -74,6 +75,8 @@ _SCALARS = "static_variance", "static_space_decay", "nugget"
 
 
 class _Mixture(ProgramForm):
+    """Labels the draws by component, and by term of the weights."""
+
     def dimensions(self) -> Labels:
         (dims, coords, _), names = super().dimensions(), self.setting.program.covariates
         own = dict.fromkeys(_COMPONENT, ("component",)) | {"slopes": ("component", "weight_term")}
@@ -83,24 +86,56 @@ class _Mixture(ProgramForm):
         return Labels({**dims, **{k: own[k] for k in own if k in dims}}, {**coords, **labels})
 
 
+@fill_docstring
 class CovariateMixture(ProgramModel):
-    """A regression, plus a spatial trend, plus fields that covariates weight, plus noise.
+    """A model whose variance, range and persistence change with covariates.
 
-    Each field is exponential in space and autoregressive in time. So the readings' variance, range
-    and persistence all change with the covariates. The first nine arguments are those of
-    `stgp.DNNGP`, but `time` is required.
+    This is the model of Reich, Eidsvik, Guindani, Nail and Schmidt (2011): a regression, plus a
+    time-constant spatial process, plus a weighted sum of space-time processes, plus noise. Each of
+    those components is exponential in space and in time, and covariates set their weights. The
+    table needs 2 to 1,000 stations that report repeatedly.
 
     Parameters
     ----------
-    covariance
-        The covariates of the weights, as a formula without a response: ``"~ wind + cloud"``.
-    components
-        The number of fields. With one, the model is stationary.
-    neighbors
-        The size of the Vecchia approximation's conditioning sets. None gives the exact model.
-    reference
-        Whether the first component's slopes are 0 and the others' have the prior, as in the paper.
-        By default, the difference between any two components has it.
+    {formula, coords, required time, lonlat, crs, transform, priors, noise, error}
+    covariance : str
+        The covariates of the weights, as a formula without a response, such as
+        `"~ wind + C(land_use)"`. Each of its columns is standardised with the mean and the standard
+        deviation of the training rows, in predictions too.
+    components : int, default 2
+        The number of space-time processes. With 1, the model is stationary. The model may have 100
+        parameters, besides the coefficients that have normal priors.
+    neighbors : int or None, default 15
+        The size of the conditioning sets of Vecchia's approximation. None gives the exact
+        likelihood, by the Kalman filter, whose cost grows with the cube of the number of stations
+        times the number of components.
+    reference : bool, default False
+        Whether the first component's slopes are 0 and the others' have independent priors, as in
+        the paper. By default, the difference between any two components has the same prior.
+
+    Raises
+    ------
+    ValueError
+        If the formula cannot be read, or an argument has a value that is not allowed. Also if
+        `time` is missing, if the prior of `slopes` is not a normal with mean 0, or if a variance or
+        a decay is fixed at 0.
+    TypeError
+        If `reference` is not a bool, `priors` is not a dict, or `error` is not a column's name.
+
+    See Also
+    --------
+    stgp.evaluation.covariate_effects : What each covariate does to the covariance.
+
+    Examples
+    --------
+    >>> import stgp
+    >>> table = stgp.simulate.mixture_network(sites=6, summers=1, days=8, components=2)
+    >>> model = stgp.CovariateMixture(
+    ...     "ozone ~ temp", coords=("x_km", "y_km"), time="date", covariance="~ wind"
+    ... )
+    >>> prior = model.prior_predictive(table, draws=10, progress=False)["prior"]
+    >>> "static_variance" in prior
+    True
     """
 
     _name = "CovariateMixture"
@@ -143,8 +178,7 @@ class CovariateMixture(ProgramModel):
         check_whole("components", components, 1)
         if neighbors is not None:
             check_neighbors(neighbors)
-        if not isinstance(reference, bool):
-            raise TypeError(f"reference must be True or False, not {reference!r}.")
+        check_flag("reference", reference)
         self._weighting = weighting_formula(self._formula, covariance, "covariance")
         slopes = self._priors.get("slopes", dist.Normal(0.0, SLOPE_SD))
         if not (isinstance(slopes, dist.Normal) and slopes.loc == 0):

@@ -23,11 +23,12 @@ from stgp.engine.settings import Settings
 from stgp.kernels import Exponential, Kernel, TemporalExponential
 from stgp.solvers.points import distinct_rows
 from stgp.solvers.vecchia.plan import check_neighbors
+from stgp.workflow.arguments import check_column, fill_docstring
 from stgp.workflow.variant import Priors, ProgramModel
 
 
 def program(data: VariantData) -> None:
-    """At each scale, the pollutants are mixtures of as many independent fields."""
+    """At each scale, P pollutants are linear combinations of P independent processes."""
     names = data.learn("pollutants", lambda rows: rows.pollutants()[0])
     which = data.derive("pollutant", lambda rows: rows.pollutants()[1])
     extent, memory = data.scales.extent, data.scales.memory
@@ -60,6 +61,7 @@ def mixing(data: VariantData, scale: str, names: list[str], share: float) -> jax
 
 
 def report_correlation(data: VariantData, name: str, matrix: jax.Array, names: list[str]) -> None:
+    """Put each pair's correlation, under a covariance matrix, in the summary."""
     one, other = np.triu_indices(len(names), 1)
     values = matrix[one, other] / jnp.sqrt(matrix[one, one] * matrix[other, other])
     data.report(
@@ -69,7 +71,7 @@ def report_correlation(data: VariantData, name: str, matrix: jax.Array, names: l
 
 class _ByScale(ProgramForm):
     def arrange_series(self, program: Program) -> Program:
-        """The static fields then cost nothing for each row."""
+        """Group the rows by place and pollutant, within which the time-constant fields agree."""
         static = frozenset(name for name in self.structure.fields if name.startswith("static_"))
         if not static or self.rows.pollutant is None:
             return program
@@ -94,24 +96,56 @@ class _ByScale(ProgramForm):
         return list(found.values())
 
 
+@fill_docstring
 class MultiPollutant(ProgramModel):
-    """Correlated fields for the pollutants of a long table, which has a row for each reading.
+    """Correlated processes for several pollutants, so that each one's readings inform the others.
 
-    The pollutants need not share their places or times. The first nine arguments are those of
-    `stgp.DNNGP`, but each pollutant gets its own copy of the formula's terms, unless the formula
-    itself reads `pollutant`.
+    This is a linear model of coregionalisation (Gelfand, Schmidt, Banerjee and Sirmans, 2004), with
+    a regional, a local and a time-constant scale. The table is long: it has one row for each
+    reading of one pollutant. The pollutants need not share their places or times.
 
     Parameters
     ----------
-    transform
-        None, ``"sqrt"`` or ``"log"``, or a dict that gives each pollutant one of those.
-    pollutant
+    formula : str
+        The response and the terms of its mean, such as `"value ~ altitude"`. Each pollutant gets
+        its own copy of every term, smooths and groups included. A formula that itself reads the
+        column `pollutant` is taken as it stands, which `vary`, `offset` and `s(by=)` need.
+    {coords, time, lonlat, crs}
+    transform : {None, "sqrt", "log"} or dict, default None
+        The scale on which the readings are modelled, or a dict that gives one for each pollutant.
+        Box-Cox is refused.
+    {priors, noise, error}
+    pollutant : str
         The column that names each row's pollutant.
-    standardize
-        Whether each pollutant's transformed readings are brought to mean 0 and sd 1. Parameters
-        and priors are in those units. Without it, the default priors suit only like sizes.
-    neighbors
-        The size of the Vecchia approximation's conditioning sets, over all the pollutants.
+    standardize : bool, default True
+        Whether each pollutant's transformed readings are brought to mean 0 and standard deviation
+        1. Parameters and priors are then in those units. Without it, the default priors suit only
+        pollutants of similar size.
+    neighbors : int, default 25
+        The size of the conditioning sets of Vecchia's approximation, over all the pollutants. Raise
+        it for more than three pollutants. Up to 300 rows, the likelihood is exact instead.
+
+    Raises
+    ------
+    ValueError
+        If the formula cannot be read, or an argument has a value that is not allowed. Also if
+        `pollutant` is the response, a coordinate or the time, or if a term cannot be copied for
+        each pollutant.
+    TypeError
+        If `standardize` is not a bool, `priors` is not a dict, or `error` is not a column's name.
+
+    Examples
+    --------
+    >>> import stgp
+    >>> wide = stgp.data.example_network(stations=12, days=1)
+    >>> wide["no2"] = 5 * wide["pm10"] ** 0.5
+    >>> table = wide.melt(["lon", "lat"], ["pm10", "no2"], var_name="pollutant")
+    >>> model = stgp.MultiPollutant(
+    ...     "value ~ 1", coords=("lon", "lat"), pollutant="pollutant", transform="log"
+    ... )
+    >>> prior = model.prior_predictive(table, draws=10, progress=False)["prior"]
+    >>> "nugget_no2" in prior
+    True
     """
 
     _name = "MultiPollutant"
@@ -135,8 +169,7 @@ class MultiPollutant(ProgramModel):
         neighbors: int = 25,
     ) -> None:
         taken = Formula(formula).response, time, *(() if coords is None else coords)
-        if not isinstance(pollutant, str) or pollutant in taken:
-            raise ValueError(f"pollutant must name a column with no other role, not {pollutant!r}.")
+        check_column("pollutant", pollutant, taken)
         super().__init__(
             by_level(formula, pollutant),
             coords=coords,

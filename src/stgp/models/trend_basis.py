@@ -15,11 +15,12 @@ from stgp.engine.settings import Settings
 from stgp.inference.options import check_whole
 from stgp.kernels import Exponential, StationEffect, TemporalExponential
 from stgp.solvers.vecchia.plan import check_neighbors
+from stgp.workflow.arguments import fill_docstring
 from stgp.workflow.variant import Priors, ProgramModel, weighting_formula
 
 
 def program(data: VariantData, trends: int | Sequence[str] = 2) -> None:
-    """Lindstrom et al. (2014): the sum of beta_i(s) f_i(t), plus a residual field."""
+    """Lindstrom et al. (2014): the sum of beta_i(s) f_i(t), plus a residual process."""
     beta_0 = data.kernel(Exponential(name="static") + StationEffect())
     total = data.default_process("residual", Exponential() * TemporalExponential() + beta_0)
     if isinstance(trends, int):
@@ -32,7 +33,8 @@ def program(data: VariantData, trends: int | Sequence[str] = 2) -> None:
         total += data.effects("unknown_trends", unknown, 1.0)
     else:
         curves = jnp.stack([data[name] for name in trends])
-    x, shape = land_use(data), beta_0.parameters()  # Few stations cannot tell a range for each.
+    # The loadings share beta_0's correlation: few stations cannot tell a range for each.
+    x, shape = land_use(data), beta_0.parameters()
     for i, f in enumerate(curves, start=1):
         ratio = data.positive(f"loading_{i}_variance", data.scales.variance / 30) / beta_0(0.0)
         variances = {name: ratio * shape[name] for name in ("static_variance", "station_variance")}
@@ -48,32 +50,61 @@ def land_use(data: VariantData) -> jax.Array:
     """Without `loadings`, standardise the formula's columns that are constant at each station."""
     if data.covariate_names:
         return jnp.asarray(data.covariates)
-    columns, mean, sd = data.learn("land_use", lambda rows: lasting(rows.coords, rows.design()))
+    columns, mean, sd = data.learn(
+        "land_use", lambda rows: constant_columns(rows.coords, rows.design())
+    )
     return (jnp.asarray(data.design)[:, columns.astype(int)] - mean) / sd
 
 
-def lasting(coords: np.ndarray, design: np.ndarray) -> list[np.ndarray]:
+def constant_columns(coords: np.ndarray, design: np.ndarray) -> list[np.ndarray]:
+    """Return the columns that differ only between stations, with their means and sds."""
     by_station = pd.DataFrame(design).groupby(list(coords.T))
     values = by_station.first()
     kept = values.loc[:, (by_station.nunique().max() == 1) & (values.nunique() > 1)]
     return [kept.columns.to_numpy(), kept.mean().to_numpy(), kept.std().to_numpy()]
 
 
+@fill_docstring
 class TrendBasis(ProgramModel):
-    """A regression, plus a few smooth trends in time with loadings in space, plus a field.
+    """A model of long records, whose seasons and trends differ from place to place.
 
-    The first nine arguments are those of `stgp.DNNGP`, but `time` is required.
+    This follows the MESA Air model of Lindstrom et al. (2014): a regression, plus a few smooth
+    trends in time, plus a residual process, plus noise. Each trend is multiplied by a loading,
+    which is a regression on land use plus a spatial process.
 
     Parameters
     ----------
-    trends
-        How many to find from the training rows. Or the names of columns that hold your own, each
-        with an sd near 1.
-    loadings
-        The loadings' covariates, as a formula without a response: ``"~ km_to_coast"``. By default
-        they are the formula's columns that do not change at any station.
-    neighbors
-        The size of the Vecchia approximation's conditioning sets.
+    {formula, coords, required time, lonlat, crs, transform, priors, noise, error}
+    trends : int, str or sequence of str, default 2
+        How many trends to find from the training rows. Or the names of columns that hold trends of
+        your own, each with a standard deviation near 1. New rows then need those columns too.
+    loadings : str, optional
+        The covariates of the loadings, as a formula without a response, such as `"~ km_to_coast"`.
+        By default they are those of the formula's columns that do not change at any station.
+    neighbors : int, default 25
+        The size of the conditioning sets of Vecchia's approximation. Up to 300 rows, the likelihood
+        is exact instead.
+
+    Raises
+    ------
+    ValueError
+        If the formula cannot be read, or an argument has a value that is not allowed. Also if
+        `time` is missing.
+    TypeError
+        If `priors` is not a dict, or `error` is not a column's name.
+
+    See Also
+    --------
+    stgp.data.Trends : Find such trends in any arrays.
+
+    Examples
+    --------
+    >>> import stgp
+    >>> table = stgp.data.example_network(stations=6, days=15)
+    >>> model = stgp.TrendBasis("pm10 ~ altitude", coords=("lon", "lat"), time="date", trends=1)
+    >>> prior = model.prior_predictive(table, draws=10, progress=False)["prior"]
+    >>> "loading_1_variance" in prior
+    True
     """
 
     _name = "TrendBasis"

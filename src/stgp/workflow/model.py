@@ -44,16 +44,16 @@ AnyModel = TypeVar("AnyModel", bound="Model")
 class Model(abc.ABC):
     """A model's settings. It holds no data, so one model can be fitted to many tables."""
 
-    _name: str  # Under which it is saved, and its subclasses too.
+    _name: str  # The name under which it is saved. Subclasses are saved under it too.
     _crs: str | None = None
     _observation = Observation()
     _own_columns: tuple[str, ...] = ()
-    _own_are_covariates = True  # Whether values far from the fitted ones are a doubtful guess.
+    _own_are_covariates = True  # Whether a prediction warns of extrapolating in those columns.
     _label_columns: tuple[str, ...] = ()
     _has_hmc = False
     _weighting: Formula | None = None  # The covariates of the covariance.
     _long: LongTable | None = None  # If the table has several pollutants.
-    _slopes: Mapping[str, str] = {}  # The term about which a process varies.
+    _slopes: Mapping[str, str] = {}  # For each varying slope, the formula's term for its mean.
 
     def __init__(
         self,
@@ -102,39 +102,115 @@ class Model(abc.ABC):
         progress: bool = True,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> Fit:
-        """Sample the posterior, given a table with one row per reading.
+        """Sample the posterior, given a table with one row for each reading.
+
+        By default, stgp chooses the sampler and goes on until the chains have converged. The model
+        itself does not change, so it can be fitted again to other tables.
 
         Parameters
         ----------
-        data
-            Rows without a response are left out of the likelihood. The table is not changed. A
-            GeoDataFrame of points gives the coordinates and the CRS that the model lacks, and
-            ``fit.model`` has them.
-        draws
-            Draws per chain. With None, sampling goes on until every reported parameter has
-            R-hat <= 1.01 and bulk ESS >= `target_ess`, up to ``50 * max(target_ess, 400)`` draws
-            over all chains, or more if they are cheap. A fit that ends short gives a
-            `stgp.ConvergenceWarning`.
-        sampler
-            ``"nuts"``, ``"metropolis"`` (independence Metropolis with a fitted proposal),
-            ``"gibbs"`` or ``"hmc"`` (where the model has them), or ``"auto"`` to choose. All are
-            exact. ``"mode"`` is not: it holds the covariance parameters at their posterior mode.
-        seed
-            The same seed gives the same draws, on the same machine and library versions.
-        progress
-            Whether to print the units and the sampler that were chosen, and show progress bars.
-        checkpoint
-            A file that is renewed as the run goes on, and ends as the saved fit. If it exists, the
-            same call resumes from it, to the draws that an unbroken run gives.
+        data : pandas.DataFrame or geopandas.GeoDataFrame
+            The readings, in any order, with every column that the model names. Rows without a
+            response are left out. The table is not changed. A GeoDataFrame of points supplies the
+            coordinates and the reference system if the model lacks them, and `Fit.model` then has
+            them.
+        chains : int, default 4
+            The number of Markov chains.
+        draws : int, optional
+            The number of draws to keep from each chain, after warm-up. By default, sampling goes on
+            until every parameter in `Fit.summary` has an R-hat of at most 1.01 and a bulk effective
+            sample size of at least `target_ess`. It gives up after `50 * max(target_ess, 400)`
+            draws over all chains. The Gibbs samplers of `stgp.MarkovCube` and `stgp.RuralUrban` may
+            take two and four times as many.
+        target_ess : float, default 400
+            The bulk effective sample size, over all chains, that counts as converged.
+        sampler : {"auto", "metropolis", "nuts", "hmc", "gibbs", "mode"}, default "auto"
+            How to draw from the posterior. All but `"mode"` are exact MCMC.
 
-        Ctrl-C, once draws are being kept, returns those so far, with ``fit.complete`` False.
+            - `"auto"` chooses among the model's exact samplers, and says which it took.
+            - `"metropolis"` is independence Metropolis, with a proposal fitted to the posterior.
+            - `"nuts"` is the No-U-Turn sampler.
+            - `"hmc"` is Hamiltonian Monte Carlo around a normal approximation. It is offered by
+              `stgp.CovariateMixture`, `stgp.Downscaler`, `stgp.TrendBasis`, `stgp.MultiPollutant`
+              and `stgp.Variant`, and by models whose `noise` has groups or smooths.
+            - `"gibbs"` is the only sampler of `stgp.MarkovCube`, the latent form of `stgp.DNNGP`
+              and the exact `stgp.MultiSource`. `stgp.RuralUrban` offers it if its decays are fixed.
+            - `"mode"` holds the covariance parameters at their posterior mode, and draws only the
+              coefficients and other Gaussian effects: `target_ess` draws in all, unless `draws` is
+              given. It is quick, but ignores the uncertainty of those parameters, so
+              `Fit.converged` is False.
+
+            With adaptive conditioning sets, the response form of `stgp.DNNGP` offers only
+            `"metropolis"`.
+        seed : int, default 0
+            The same seed gives the same draws, on the same machine and library versions.
+        progress : bool, default True
+            Whether to print the units, the solver and the sampler that were chosen, and to show
+            progress bars. Warnings are given either way.
+        checkpoint : str or path-like, optional
+            A file that is renewed as the run goes on, and ends as the saved fit. If the file
+            exists, the same call resumes from it, and gives the draws of an unbroken run.
+
+        Returns
+        -------
+        Fit
+            The posterior draws, with methods to summarise, check, predict and save.
+
+        Raises
+        ------
+        ValueError
+            If the table lacks a column or holds values that the model cannot take, if `priors`
+            has an unknown name, if the model does not offer `sampler`, if another argument is out
+            of range, if the kernel is numerically singular, or if `checkpoint` comes from other
+            data, another model or other arguments. A message about the table names the column, the
+            rows and a remedy.
+        TypeError
+            If `data` is not a table, or `checkpoint` is not a path.
+        OSError
+            If `checkpoint` cannot be written.
+        FloatingPointError
+            If a chain accepts nothing in warm-up, or reaches a value that is not a number.
+        RuntimeError
+            If JAX's float64 mode was turned off after stgp was imported.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the chains end short of convergence, over 1% of their trajectories diverge, or the
+            fit finds a second mode that matters.
+        UserWarning
+            If the table holds suspect values, such as a number that looks like a code for a missing
+            reading.
+
+        See Also
+        --------
+        stgp.Fit.extend : Add draws to a fit.
+        stgp.Fit.check : Judge whether the model suits the data.
+
+        Notes
+        -----
+        Once draws are being kept, Ctrl-C stops the run and returns the draws so far, with
+        `Fit.complete` False. Earlier than that, it raises `KeyboardInterrupt`.
+
+        Examples
+        --------
+        >>> import stgp
+        >>> table = stgp.data.example_network(stations=10, days=12)
+        >>> model = stgp.Regression(
+        ...     "pm10 ~ altitude", coords=("lon", "lat"), time="date", transform="sqrt"
+        ... )
+        >>> fit = model.fit(table, seed=0, progress=False)
+        >>> fit.converged
+        True
+        >>> list(fit.summary().index)
+        ['Intercept', 'altitude', 'nugget']
         """
         options = Options(chains, draws, target_ess, sampler, seed, self._samplers)
         refuse_unsaved(self._priors)
         begun = storage.checkpoint_settings(checkpoint)
         rules = Rules(legacy=bool(begun and begun["legacy"]))
         model, data = placed(self, data)
-        # A run goes on as it began, whatever a new one would choose.
+        # A resumed run keeps the geometry that it began with, whatever a new run would choose.
         if begun and self._coords and not self._crs and "crs" not in begun["arguments"]["items"]:
             model = self
         was_planar = begun and not begun["lonlat"] and model._lonlat is None
@@ -150,10 +226,42 @@ class Model(abc.ABC):
     def prior_predictive(
         self, data: pd.DataFrame, *, draws: int = 200, seed: int = 0, progress: bool = True
     ) -> Any:
-        """Simulate the readings of `data` from the priors, for ArviZ.
+        """Simulate readings from the priors, to see what the priors imply before fitting.
 
-        The groups are ``prior``, ``prior_predictive`` and ``observed_data``, where the readings are
-        ``y``, in their own units. Default priors take their scale from the data.
+        Parameters
+        ----------
+        data : pandas.DataFrame or geopandas.GeoDataFrame
+            A table as for `fit`. Each row that has a response is simulated. The responses are
+            needed because the default priors take their scale from them.
+        draws : int, default 200
+            The number of simulated data sets.
+        seed : int, default 0
+            The seed of the random numbers.
+        progress : bool, default True
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            The first with ArviZ 0.23, and the second with ArviZ 1. The group `prior` holds the
+            parameters. The groups `prior_predictive` and `observed_data` hold the simulated and the
+            real readings as `y`, in the data's units.
+
+        Raises
+        ------
+        ValueError
+            If `fit` would refuse the table or the priors, or `draws` or `seed` is out of range.
+        TypeError
+            If `data` is not a table.
+
+        Examples
+        --------
+        >>> import stgp
+        >>> table = stgp.data.example_network(stations=10, days=12)
+        >>> model = stgp.Regression("pm10 ~ altitude", coords=("lon", "lat"), time="date")
+        >>> simulated = model.prior_predictive(table, draws=50, progress=False)
+        >>> simulated["prior_predictive"]["y"].dims
+        ('chain', 'draw', 'reading')
         """
         check_whole("draws", draws, 1)
         check_whole("seed", seed, 0)
@@ -165,7 +273,7 @@ class Model(abc.ABC):
         return for_arviz(groups | trained.limit_groups())
 
     def _review(self, form: Form, *, is_new: bool) -> None:  # noqa: B027
-        """Refuse a new fit that could not predict, or warn of one that was begun before."""
+        """Refuse a new fit whose predictions would be wrong. Only warn of a saved one."""
 
     def _recheck(self, form: Form) -> None:  # noqa: B027
         """Warn if the user's own code has changed since the fit, as with a loop's variable."""
@@ -317,7 +425,7 @@ def placement(model: Model) -> tuple[tuple[str, ...], str | None, str | None]:
 
 
 def describe_suspects(trained: Trained, data: pd.DataFrame) -> list[str]:
-    """Describe the numbers in a training table that may stand for something else."""
+    """Describe suspect values in a training table, such as codes for missing readings."""
     notes = describe_codes(trained.encoder.table, "If so, replace it with NaN before fitting.")
     if trained.encoder.observation.censored is None:
         notes += describe_limits(data, trained.response)

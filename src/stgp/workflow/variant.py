@@ -1,4 +1,4 @@
-"""The model that is any program, and the base of those that are one particular program."""
+"""`Variant`, which runs a user's program, and the base of the models with a built-in program."""
 
 import abc
 import contextlib
@@ -21,6 +21,7 @@ from stgp.engine.form import ProgramForm
 from stgp.engine.rows import refuse_changing
 from stgp.engine.settings import Choices, Settings
 from stgp.solvers.vecchia.plan import check_neighbors
+from stgp.workflow.arguments import check_column, fill_docstring
 from stgp.workflow.model import Model
 from stgp.workflow.reviewed import Reviewed
 from stgp.workflow.serialization import with_stand_ins
@@ -33,30 +34,64 @@ _INHERITED = "solvers", "neighbor_sets", "sphere", "daily", "mixture"
 _INHERITED_IF_SET = "hamiltonian", "alternates"  # A checkpoint resumes only with equal arguments.
 
 
+@fill_docstring
 class Variant(Reviewed):
-    """A model that is defined by your own NumPyro program. It is used like any other.
+    """A model that is defined by your own NumPyro program.
 
-    The first nine arguments are `stgp.DNNGP`'s. `priors` also overrules the program's sites.
+    A variant fits, predicts, cross-validates and saves like any other model. To start from a
+    published model, call its `as_variant` method.
 
     Parameters
     ----------
-    program
-        A function of one `stgp.VariantData`. It is run for the training rows, and for new ones.
-    columns
-        Numeric columns that the program reads as ``data[name]``, and any others that its functions
-        of a table need.
-    neighbors
-        The size of the conditioning sets of its Vecchia approximations.
-    scale
+    {formula, coords, time, lonlat, crs, transform, priors, noise, error}
+    program : callable
+        A function of one `stgp.VariantData`. It is run for the training rows, and again for new
+        rows. `priors` can replace the prior of any of its sample sites, or fix the site. A saved
+        fit does not hold the program, so `stgp.load` needs it.
+    columns : sequence of str, default ()
+        The columns that the program reads, as `data[name]` or in its functions of a table, besides
+        those that it gives to `VariantData.groups`. New rows need them too, except that
+        `kind="latent"` needs none that only set the noise.
+    neighbors : int, default 25
+        The size of the conditioning sets, wherever Vecchia's approximation is used.
+    scale : pair of float, optional
         The typical value and the standard deviation of the linear predictor, which set the default
-        priors. By default they are the transformed response's. A link function needs others.
-    reading
-        A column of labels. The rows that share one are a single reading, of their mean.
-    solver
-        ``"dense"``, ``"state_space"``, ``"kronecker"``, ``"banded"`` or ``"vecchia"``. With None
-        it is chosen from the kernels and the table.
-    covariates
-        A formula without a response, whose standardised columns are ``data.covariates``.
+        priors. By default they are the transformed response's, so give them if the program has a
+        link function.
+    reading : str, optional
+        A column of labels. The rows that share a label are one reading, which measures their mean
+        on the transformed scale. Each of those rows repeats the reading's value.
+    solver : {None, "dense", "state_space", "kronecker", "banded", "vecchia"}, default None
+        How the likelihood is computed. All but `"vecchia"` are exact. By default it is chosen from
+        the kernels and the table.
+    covariates : str, optional
+        A formula without a response, such as `"~ wind + C(land_use)"`. The program gets its
+        standardised columns as `data.covariates`.
+
+    Attributes
+    ----------
+    program : callable
+        The function that defines the model.
+
+    Raises
+    ------
+    ValueError
+        If the formula cannot be read, or an argument has a value that is not allowed.
+    TypeError
+        If `program` is not callable, `priors` is not a dict, or `error` is not a column's name.
+
+    Examples
+    --------
+    >>> import stgp
+    >>> from stgp.kernels import Exponential, TemporalExponential
+    >>> def program(data):
+    ...     field = data.process("field", Exponential() * TemporalExponential())
+    ...     data.observe_gaussian(field)
+    >>> model = stgp.Variant("pm10 ~ altitude", coords=("lon", "lat"), time="date", program=program)
+    >>> table = stgp.data.example_network(stations=6, days=8)
+    >>> fit = model.fit(table, sampler="mode", progress=False)
+    >>> list(fit.summary().index)
+    ['Intercept', 'altitude', 'variance', 'space_decay', 'time_decay', 'nugget']
     """
 
     _name = "Variant"
@@ -100,9 +135,8 @@ class Variant(Reviewed):
             np.shape(scale) == (2,) and math.isfinite(scale[0]) and 0 < scale[1] < math.inf
         ):
             raise ValueError(f"scale must be a typical value and a positive sd, not {scale!r}.")
-        taken = self._formula.response, time, *self._coords
-        if reading is not None and (not isinstance(reading, str) or reading in taken):
-            raise ValueError(f"reading must name a column with no other role, not {reading!r}.")
+        if reading is not None:
+            check_column("reading", reading, (self._formula.response, time, *self._coords))
         self._own_columns = (columns,) if isinstance(columns, str) else tuple(columns)
         self._label_columns = () if reading is None else (reading,)
         self._solver, self._covariates = solver_named(solver), covariates
@@ -183,14 +217,37 @@ class ProgramModel(Reviewed):
     _form_class: type[ProgramForm] = ProgramForm
 
     def as_variant(self, program: Program | None = None, columns: Sequence[str] = ()) -> Variant:
-        """Return the `stgp.Variant` that equals this model.
+        """Return this model as a `stgp.Variant`, with its own program or with yours.
+
+        The variant also keeps the settings that `stgp.Variant` has no argument for, such as
+        distances on the sphere, the kind of conditioning sets, and a long table's pollutants.
 
         Parameters
         ----------
-        program
-            Takes the place of the model's own, while all the other settings stay.
-        columns
-            Any further columns that it reads.
+        program : callable, optional
+            A function of one `stgp.VariantData`, which takes the place of the model's own program.
+            All the other settings stay as they are.
+        columns : sequence of str, default ()
+            Any further columns that `program` reads.
+
+        Returns
+        -------
+        Variant
+            The model with that program, or else with its own.
+
+        Raises
+        ------
+        TypeError
+            If `program` is not callable.
+
+        Examples
+        --------
+        >>> import stgp
+        >>> model = stgp.Regression("pm10 ~ altitude", coords=("lon", "lat"), time="date")
+        >>> def program(data):
+        ...     data.observe_gaussian(data.groups("network_effect", "network"))
+        >>> model.as_variant(program).program is program
+        True
         """
         settings = self._settings_for(self._priors)
         more = [columns] if isinstance(columns, str) else columns

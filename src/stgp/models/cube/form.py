@@ -346,7 +346,7 @@ class _Drawing(NamedTuple):
 
     def draw(self, draws: Draws, keys: Keys, tick: Tick, shared: Common | None) -> np.ndarray:
         linear, variances = self.form.predict(self.new, draws, keys, tick)
-        if self.formula is not None:  # It knows offsets, new groups, and the doubt beyond a range.
+        if self.formula is not None:  # It adds offsets, new groups and extrapolated smooths.
             linear += self.formula.fitted(draws, keys, lambda count: None, shared).linear
             linear -= terms.with_effects(self.form.mean_form, draws) @ self.new.design.T
         transform = self.form.encoder.transform

@@ -91,7 +91,7 @@ _log_prob = jax.jit(lambda prior, values: prior.log_prob(values))
 def run_pilot(
     cubes: Cubes, squares: np.ndarray, priors: Mapping[str, Summary]
 ) -> tuple[Guide, dict[str, np.ndarray], np.ndarray]:
-    """Alternate variational steps for the cubes with climbs in the parameters that they share.
+    """Alternate variational steps for the cubes with optimisation of their shared parameters.
 
     `squares` are the contrasts' squared residuals. Returns the guide, those parameters, and the
     covariance of their logarithms, sorted by name.

@@ -72,8 +72,8 @@ class Predictor:
     ) -> np.ndarray:
         """Return the part (rows, draws) of the regression at `design` that a flat cube lacks.
 
-        It was fitted at its mean covariates. Readings that stay level while those vary are stuck,
-        and so are new ones. If the covariates hardly varied there, the slopes still hold.
+        It was fitted at its mean covariates. Readings that stay constant while those vary are
+        stuck, and so are new ones. If the covariates hardly varied there, the slopes still hold.
         """
         y = self.y[readings]
         known = self.training.design[readings]

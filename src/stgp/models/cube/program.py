@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from stgp.distributions import IntrinsicCAR, KroneckerInteraction, RandomWalk
@@ -16,7 +17,7 @@ from stgp.engine.coefficients import Coefficients
 from stgp.engine.records import Array, Number
 from stgp.engine.runs import Values
 from stgp.models.cube.terms import Scales
-from stgp.solvers import random_walk_structure
+from stgp.solvers import Structure, random_walk_structure
 from stgp.solvers.gmrf.local import Contrasts
 from stgp.solvers.gmrf.walks import Variances, Walks
 
@@ -93,16 +94,20 @@ def _log_prob(prior: dist.Distribution, value: Array) -> jax.Array:
     return jnp.where(prior.support(value), prior.log_prob(value), -jnp.inf)
 
 
+def between_cubes(regions: Structure, intervals: int, variances: Sequence[ArrayLike]) -> jax.Array:
+    """Sample the three effects, and return their sum in each cube, (intervals, regions)."""
+    in_space, in_time, in_both = variances
+    regional = numpyro.sample("regional", IntrinsicCAR(regions, in_space))
+    temporal = jnp.asarray(numpyro.sample("temporal", RandomWalk(intervals, in_time)))
+    both = KroneckerInteraction(random_walk_structure(intervals), regions, in_both)
+    return regional + temporal[:, None] + numpyro.sample("interaction", both)
+
+
 def program(cubes: Cubes, observed: bool = True) -> None:
     """Section 2 of Liang and Kumar (2013). Without `observed`, it simulates the readings."""
     values = {name: numpyro.sample(name, prior) for name, prior in cubes.priors.items()}
-    between, walks, intervals = cubes.between(values), cubes.walks, len(cubes.walks.share)
-    regional = numpyro.sample("regional", IntrinsicCAR(walks.regions, between.regional))
-    temporal = jnp.asarray(numpyro.sample("temporal", RandomWalk(intervals, between.temporal)))
-    both = KroneckerInteraction(
-        random_walk_structure(intervals), walks.regions, between.interaction
-    )
-    sums = regional + temporal[:, None] + numpyro.sample("interaction", both)
+    walks = cubes.walks
+    sums = between_cubes(walks.regions, len(walks.share), cubes.between(values))
 
     location, spread = cubes.population(values)
     logs = []

@@ -35,16 +35,16 @@ def build_gibbs(cubes: Cubes, design: np.ndarray, variance: float) -> Gibbs:
         index = WITHIN.index(name)
         logs[index] = np.clip(logs[index], *summarize(prior, variance).bounds)
     count = cubes.coefficients.root.shape[1]
-    level = np.linalg.lstsq(cubes.means[1 : 1 + count].T, np.ones(len(cubes.counts)))[0]
-    level *= np.allclose(design @ (cubes.coefficients.root @ level), 1, 0, 1e-9)
-    level = np.pad(level, (0, len(effects) - count))
+    intercept = np.linalg.lstsq(cubes.means[1 : 1 + count].T, np.ones(len(cubes.counts)))[0]
+    intercept *= np.allclose(design @ (cubes.coefficients.root @ intercept), 1, 0, 1e-9)
+    intercept = np.pad(intercept, (0, len(effects) - count))
 
     sums = np.zeros((len(cubes.walks.observed), size))
     sums[cubes.row, cubes.region] = weights @ cubes.means
     overall = cubes.walks.weights @ sums.mean(axis=1)
     local, noise = cubes.variances(logs, np)
     state = {name: np.exp(priors[name].mean) for name in BETWEEN if name in priors} | start
-    state |= {"_logs": logs, "_sums": sums - overall, "_effects": effects + overall * level}
+    state |= {"_logs": logs, "_sums": sums - overall, "_effects": effects + overall * intercept}
     state |= {"cube_local_variance": local, "cube_nugget": noise}
     state |= {"regional": np.zeros(size), "temporal": np.zeros(intervals)}
     state["interaction"] = np.zeros((intervals, size))
@@ -54,7 +54,7 @@ def build_gibbs(cubes: Cubes, design: np.ndarray, variance: float) -> Gibbs:
         state |= cubes.scales.named(effects)
     exchange = _exchange(cubes)
     negligible = np.mean(logs[0] - np.log(np.maximum(exchange, 1) * cubes.counts))
-    data = Data(cubes, guide, noise, level, exchange, negligible)
+    data = Data(cubes, guide, noise, intercept, exchange, negligible)
     return Gibbs(
         build_blocks(cubes, covariance), data, state, tuple(DIMS), patience=2, effort=Effort.SOME
     )

@@ -53,7 +53,7 @@ def refuse_unsupported(encoder: Encoder, priors: Mapping[str, Prior]) -> None:
     refused += ["noise="] * bool(encoder.noise.formula) + ["error="] * bool(encoder.noise.error)
     if refused:
         raise ValueError(
-            f"MarkovCube cannot take {refused[0]}: its cubes have levels and noise of their own. "
+            f"MarkovCube cannot take {refused[0]}: its cubes have effects and noise of their own. "
             "Leave that out, or use stgp.DNNGP."
         )
     if isinstance(encoder.transform, BoxCox) and not isinstance(priors.get(POWER), float):

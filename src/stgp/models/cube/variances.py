@@ -17,16 +17,16 @@ from stgp.models.cube.program import SPREADS, WITHIN, Cubes, Pair, PerCube
 
 SHARED = (*WITHIN, *SPREADS)
 _WANDERING_STEPS = 30
-_LOUD_SHARE = 0.3  # Of the jumps, those to a noise that would matter. The others follow its prior.
+_LARGE_SHARE = 0.3  # The share of jumps that propose a large nugget. The others follow its prior.
 
 
 class Data(NamedTuple):
-    """What every block is given."""
+    """What every Gibbs block is given."""
 
     cubes: Cubes
     guide: Guide
     pilot_noise: PerCube
-    level: Array  # The effects that add 1 to every fitted value, or zeros if none do.
+    intercept: Array  # The effects that add 1 to every fitted value, or zeros if none do.
     exchange: PerCube  # The local variance that explains as much as a unit of noise.
     negligible: Number  # The logarithm of a noise variance that a typical cube can hardly detect.
 
@@ -63,7 +63,7 @@ def _hold(state: State, data: Data) -> _Held:
     stiffness = 4 * (regions > 1) / (intervals**2 * between.regional)
     stiffness += 8 * (regions > 1) * (intervals > 1) / between.interaction
     stiffness += 2 * (intervals > 1) / (regions**2 * between.temporal)
-    power = data.level.any() / (1 + stiffness * data.pilot_noise / cubes.counts)
+    power = data.intercept.any() / (1 + stiffness * data.pilot_noise / cubes.counts)
     log_noise = jnp.log(cubes.variances(state["_logs"])[1])
     return _Held(data, state, white, *_residuals(state, cubes), log_noise, power)
 
@@ -73,7 +73,10 @@ def _shift(errors: jax.Array, held: _Held) -> tuple[State, jax.Array]:
     cubes, state = held.data.cubes, held.state
     moves = jnp.zeros_like(state["_sums"]).at[cubes.row, cubes.region].set(held.errors - errors)
     overall = cubes.walks.weights @ moves.mean(axis=1)  # It goes to the intercept.
-    sums, effects = state["_sums"] + moves - overall, state["_effects"] + overall * held.data.level
+    sums, effects = (
+        state["_sums"] + moves - overall,
+        state["_effects"] + overall * held.data.intercept,
+    )
     density = cubes.walks.log_density(cubes.walks.statistics(sums), cubes.between(state))
     return {"_sums": sums, "_effects": effects}, density - effects @ effects / 2
 
@@ -117,14 +120,14 @@ def move_cubes(key: jax.Array, state: State, data: Data) -> State:
     keys = jax.random.split(key, 3)
     location, spread = cubes.population(state)
     approximation = data.guide.given(location, spread)
-    turn, level, kind, part, chance = jax.random.uniform(keys[0], (5, len(cubes.flat)))
+    turn, uniform, kind, part, chance = jax.random.uniform(keys[0], (5, len(cubes.flat)))
     fresh, white = jax.random.normal(keys[1], old.shape), jnp.array(held.white)
     moved = turn**2 * white + jnp.sqrt(1 - turn**4) * fresh
 
     total = jnp.exp(old[0]) + data.exchange * jnp.exp(old[1])
     usual = location[1], spread[1]
-    loud: tuple[Number, ...] = jnp.log(total / jnp.maximum(data.exchange, 1)) - 2, 1.5
-    mean, sd = (jnp.where(part < _LOUD_SHARE, loud[i], usual[i]) for i in (0, 1))
+    large: tuple[Number, ...] = jnp.log(total / jnp.maximum(data.exchange, 1)) - 2, 1.5
+    mean, sd = (jnp.where(part < _LARGE_SHARE, large[i], usual[i]) for i in (0, 1))
     log_noise, jumps = mean + sd * fresh[1], kind < 0.5
     jumped = jnp.array([jnp.log(total - data.exchange * jnp.exp(log_noise)), log_noise])
     new = jnp.where(jumps, jumped, jnp.array(approximation.color(moved)))
@@ -137,14 +140,14 @@ def move_cubes(key: jax.Array, state: State, data: Data) -> State:
         runs = cubes.contrasts.deviance(held.squares, local, noise)
         deviance = jax.ops.segment_sum(runs, group, len(noise), indices_are_sorted=True)
         deviance += _mean_deviance(cubes, held.errors * jnp.exp(stretch), noise)
-        jump = _LOUD_SHARE * norm.pdf(logs[1], *loud) + (1 - _LOUD_SHARE) * norm.pdf(
+        jump = _LARGE_SHARE * norm.pdf(logs[1], *large) + (1 - _LARGE_SHARE) * norm.pdf(
             logs[1], *usual
         )
         proposal = jnp.where(jumps, jnp.log(jump) + logs[0], -(white[0] ** 2 + white[1] ** 2) / 2)
         return cubes.log_population(state, logs) - deviance / 2 + stretch - proposal
 
     # A jump that leaves no local variance has a weight of NaN, and so is refused.
-    taken = jnp.log(level) < weight(new, moved, stretch) - weight(old, white, 0.0)
+    taken = jnp.log(uniform) < weight(new, moved, stretch) - weight(old, white, 0.0)
     entries, density = _shift(held.errors * jnp.exp(jnp.where(taken, stretch, 0.0)), held)
     entries["_logs"] = jnp.where(taken, new, old)
     otherwise = state | {"_logs": jnp.where(taken & ~carried, new, old)}
@@ -214,15 +217,15 @@ def wander(
         return dict(zip(values, jnp.exp(logs), strict=True))
 
     def attempt(carry: _Walker, inputs: tuple[jax.Array, jax.Array]) -> tuple[_Walker, None]:
-        (logs, height), (move, level) = carry, inputs
+        (logs, height), (move, uniform) = carry, inputs
         new = named(logs + move)
         reached = cubes.log_prior(new, new) + likelihood(new) + sum(logs + move)
-        taken = level < reached - height
+        taken = uniform < reached - height
         return (logs + taken * move, jnp.where(taken, reached, height)), None
 
-    size, side, level, which = jax.random.uniform(key, (4, steps + 1))
+    size, side, uniform, which = jax.random.uniform(key, (4, steps + 1))
     moves = 3 * (4 * cubes.counts.size) ** (-size / 2) * (2 * side - 1)
     moves = jnp.eye(len(values))[(which * len(values)).astype(int)] * moves[:, None]
     start: _Walker = jnp.log(jnp.array(list(values.values()))), -jnp.inf
     # The first step stays put, and measures the start.
-    return named(lax.scan(attempt, start, (moves.at[0].set(0), jnp.log(level)))[0][0])
+    return named(lax.scan(attempt, start, (moves.at[0].set(0), jnp.log(uniform)))[0][0])

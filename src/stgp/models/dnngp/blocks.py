@@ -43,13 +43,14 @@ _MAX_JITTER_EFFECT = 0.1  # On the log of a point's conditional sd, on average.
 
 
 def build_gibbs(inputs: LatentInputs, scales: np.ndarray, laplace: Laplace) -> Gibbs:
-    """Start near `laplace`, with working readings whose variances are the nugget times `scales`."""
-    data = Data(inputs, make_target(parameter_program, inputs.working._replace(plan=None))[0])
+    """Start near `laplace`, with pseudo-observations of variance `scales` times the nugget."""
+    data = Data(inputs, make_target(parameter_program, inputs.pseudo._replace(plan=None))[0])
     _check_jitter(data, laplace.position)
     family, covariance = inputs.family.name, laplace.root @ laplace.root.T
     kind = SearchingBlock if isinstance(inputs.plan, AdaptivePlan) else CachingBlock
     supports: dict[str, constraints.Constraint] = {"_position": constraints.real}
-    start: State = {"_position": laplace.position, "_scales": scales, "_working": inputs.working.y}
+    # "_working" holds the pseudo-observations. Files store the state in the order of its names.
+    start: State = {"_position": laplace.position, "_scales": scales, "_working": inputs.pseudo.y}
     if isinstance(inputs.degrees, Distribution):
         supports[DEGREES], covariance = inputs.degrees.support, block_diag(covariance, 0.1)
         inside = supports[DEGREES](_FIRST_DEGREES)
@@ -84,9 +85,9 @@ def _kernel_and_nugget(inputs: Inputs, values: Values) -> tuple[Kernel | Weighte
 def _check_jitter(data: Data, position: np.ndarray) -> None:
     """Refuse a field that only its jitter makes invertible, unless the noise hides that.
 
-    The moves lean on the response form, which has no jitter, and would never be accepted.
+    The proposals rely on the response form, which has no jitter, and would never be accepted.
     """
-    kernel, nugget = _kernel_and_nugget(data.inputs.working, data.prior.values(position))
+    kernel, nugget = _kernel_and_nugget(data.inputs.pseudo, data.prior.values(position))
     if data.inputs.family.name in COUNTS or not isinstance(kernel, Kernel):
         return
     nugget, jitter = np.min(nugget), jitter_of(kernel)
@@ -111,7 +112,7 @@ def _derived(state: State, data: Data) -> State:
 
 
 def draw_field(key: jax.Array, state: State, data: Data) -> State:
-    """Draw the coefficients, the levels and the whole field together."""
+    """Draw the coefficients, the station intercepts and the whole field together."""
     model, known = gaussian_part(state, data)
     return {"_x": model.draw(key, state["_working"] - known)}
 
@@ -129,7 +130,7 @@ def draw_censored(key: jax.Array, state: State, data: Data) -> State:
 def draw_scales(key: jax.Array, state: State, data: Data) -> State:
     """Draw each reading's variance, over the nugget: a Student t is a mixture of normals."""
     degrees = state[DEGREES] if DEGREES in state else jnp.asarray(data.inputs.degrees)
-    nugget = known_at(data.inputs.working, state["_factors"].values)[0]
+    nugget = known_at(data.inputs.pseudo, state["_factors"].values)[0]
     squares = (state["_working"] - _linear(state, data)) ** 2 / nugget
     gamma = jax.random.gamma(key, (degrees + 1) / 2, squares.shape)
     return {"_scales": (degrees + squares) / (2 * gamma)}
@@ -138,7 +139,7 @@ def draw_scales(key: jax.Array, state: State, data: Data) -> State:
 def record(key: jax.Array, state: State, data: Data) -> State:
     """Give the entries that a fit keeps their names and units."""
     model, values = gaussian_part(state, data)[0], dict(state["_factors"].values)
-    readings, (effects, field) = Readings.at(data.inputs.working, values), model.split(state["_x"])
+    readings, (effects, field) = Readings.at(data.inputs.pseudo, values), model.split(state["_x"])
     named = named_effects(readings, values.pop("center"), effects)
     return {**values, **named, "field": field}
 

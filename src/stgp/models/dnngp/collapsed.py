@@ -1,10 +1,11 @@
 """The latent form's state, and its update of the covariance parameters.
 
 Given the field, those parameters can barely move. So the field moves with them. Write x for the
-effects and the field, y for the working readings, and R for the map from readings to the
-posterior mean of x.
+effects and the field, y for the pseudo-observations (see `LatentInputs`), and R for the map from
+readings to the posterior mean of x.
 
-1. Draw companion readings c from the response form q, which is close to their true marginal.
+1. Draw auxiliary variables c: readings simulated from the response form q, which is close to the
+   readings' true marginal distribution.
 2. ``x + R(c - y)`` and c are then nearly a draw from the prior. Standardise them to z.
 3. Propose new parameters, and undo steps 2 and 1 from the same z.
 
@@ -41,14 +42,14 @@ _ROUGH = 0.5  # R's error here costs only acceptance, since any R gives a shear.
 
 
 class Data(NamedTuple):
-    """What every block is given."""
+    """What every Gibbs block is given."""
 
     inputs: LatentInputs
     prior: Target  # Of the parameters, over the state's `_position`.
 
 
 class Factors(NamedTuple):
-    """All that the parameters decide. The state holds them, so that each is computed once."""
+    """All that follows from the parameters. The state holds them, so that each is computed once."""
 
     log_prior: jax.Array
     values: dict[str, jax.Array]
@@ -57,9 +58,9 @@ class Factors(NamedTuple):
 
 
 def gaussian_part(state: State, data: Data) -> tuple[LatentGaussian, jax.Array]:
-    """Return the Gaussian model of the working readings, and the known part of their mean."""
+    """Return the Gaussian model of the pseudo-observations, and the known part of their mean."""
     factors, cell = state["_factors"], jnp.asarray(data.inputs.cell)
-    nugget, known = known_at(data.inputs.working, factors.values)
+    nugget, known = known_at(data.inputs.pseudo, factors.values)
     return LatentGaussian(factors.field, cell, nugget * state["_scales"], factors.marginal), known
 
 
@@ -75,11 +76,12 @@ def log_likelihood(state: State, data: Data, x: jax.Array) -> jax.Array:
 def factorize(state: State, data: Data) -> Factors:
     """Evaluate everything that follows from the state's parameters."""
     log_prior, values = data.prior.evaluate(state["_position"], jax.random.key(0))
-    working, plan = data.inputs.working, data.inputs.plan
-    kernel, _, effects = Parts.at(working, values)
+    pseudo, plan = data.inputs.pseudo, data.inputs.plan
+    kernel, _, effects = Parts.at(pseudo, values)
     plan = selected(plan, kernel)
-    # On the field's own sets, q jumps when they do, and the two jumps nearly cancel.
-    readings = plan if working.plan is None else working.plan
+    # With the field's own conditioning sets, q jumps when they change, as the field's density does.
+    # The two jumps nearly cancel.
+    readings = plan if pseudo.plan is None else pseudo.plan
     marginal = _marginal(state, data, values, readings, effects)
     return Factors(log_prior, values, whitener(kernel, field_jitter(kernel), plan), marginal)
 
@@ -88,9 +90,9 @@ def _marginal(
     state: State, data: Data, values: Values, plan: Plan | None, effects: Effects
 ) -> Marginal:
     assert isinstance(plan, VecchiaPlan)
-    working = data.inputs.working
-    kernel, nugget, _ = Parts.at(working, values)
-    scales = state["_scales"] if data.inputs.family.name == "student_t" else working.noise_scales
+    pseudo = data.inputs.pseudo
+    kernel, nugget, _ = Parts.at(pseudo, values)
+    scales = state["_scales"] if data.inputs.family.name == "student_t" else pseudo.noise_scales
     return factorize_marginal(kernel, nugget if scales is None else nugget * scales, plan, effects)
 
 
@@ -99,15 +101,15 @@ def standardize(key: jax.Array, state: State, data: Data) -> State:
     factors = state["_factors"]
     if data.inputs.family.name == "student_t":  # The readings' scales have been drawn anew.
         marginal = _marginal(
-            state, data, factors.values, data.inputs.working.plan, factors.marginal.effects
+            state, data, factors.values, data.inputs.pseudo.plan, factors.marginal.effects
         )
         factors = factors._replace(marginal=marginal)
     state = state | {"_factors": factors}
     model, known = gaussian_part(state, data)
-    companion = factors.marginal.sample(key)
-    x = state["_x"] - model.regress(state["_working"] - known - companion, _ROUGH)
-    weight = _weight(state, data, state["_x"], companion)
-    entries = {"_factors": factors, "_white": model.standardize(x, companion), WEIGHT: weight}
+    auxiliary = factors.marginal.sample(key)
+    x = state["_x"] - model.regress(state["_working"] - known - auxiliary, _ROUGH)
+    weight = _weight(state, data, state["_x"], auxiliary)
+    entries = {"_factors": factors, "_white": model.standardize(x, auxiliary), WEIGHT: weight}
     if DEGREES in state:
         mean, sd = _log_scale_moments(state[DEGREES])
         entries["_scores"] = (jnp.log(state["_scales"]) - mean) / sd
@@ -128,12 +130,12 @@ def restore(state: State, data: Data) -> State:
     entries["_factors"] = factorize(state | entries, data)
     state = state | entries
     model, known = gaussian_part(state, data)
-    x, companion = model.simulate(state["_white"])
-    x += model.regress(state["_working"] - known - companion, _ROUGH)
-    return entries | {"_x": x, WEIGHT: _weight(state, data, x, companion)}
+    x, auxiliary = model.simulate(state["_white"])
+    x += model.regress(state["_working"] - known - auxiliary, _ROUGH)
+    return entries | {"_x": x, WEIGHT: _weight(state, data, x, auxiliary)}
 
 
-def _weight(state: State, data: Data, x: jax.Array, companion: jax.Array) -> jax.Array:
+def _weight(state: State, data: Data, x: jax.Array, auxiliary: jax.Array) -> jax.Array:
     """Return the log density of the parameters and z. U's determinant cancels in the Jacobian."""
     model, factors = gaussian_part(state, data)[0], state["_factors"]
     posterior = (
@@ -145,4 +147,4 @@ def _weight(state: State, data: Data, x: jax.Array, companion: jax.Array) -> jax
         jacobians = jnp.log(precisions * _log_scale_moments(state[DEGREES])[1])
         posterior += jnp.sum(gamma.logpdf(precisions, half, scale=1 / half) + jacobians)
         posterior += data.inputs.degrees.log_prob(state[DEGREES])
-    return posterior + factors.marginal.log_density(companion) + jnp.log(model.noise).sum() / 2
+    return posterior + factors.marginal.log_density(auxiliary) + jnp.log(model.noise).sum() / 2

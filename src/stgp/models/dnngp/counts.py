@@ -1,4 +1,4 @@
-"""Counts in the latent form: Gaussian readings that stand in for them, and the field's update."""
+"""Counts in the latent form: their Gaussian pseudo-observations, and the field's update."""
 
 import equinox as eqx
 import jax
@@ -22,15 +22,15 @@ _ACCEPTANCE = 0.7
 
 
 def first_working(family: Family, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the counts on the scale of the link, and their variances there."""
+    """Return first pseudo-observations: the counts on the scale of the link, with variances."""
     if family.name == "poisson":
         return np.log(y + 0.5) - family.offset, 1 / (y + 0.5)
     failures = family.trials - y + 0.5
     return np.log((y + 0.5) / failures) - family.offset, 1 / (y + 0.5) + 1 / failures
 
 
-def overall_level(family: Family, y: np.ndarray) -> float:
-    """Return about the linear predictor that explains the counts' total."""
+def overall_intercept(family: Family, y: np.ndarray) -> float:
+    """Return roughly the constant linear predictor that explains the counts' total."""
     if family.name == "poisson":
         return float(np.log((y.sum() + 0.5) / np.exp(family.offset).sum()))
     odds = (y.sum() + 0.5) / (np.sum(family.trials) - y.sum() + 0.5)
@@ -38,10 +38,10 @@ def overall_level(family: Family, y: np.ndarray) -> float:
 
 
 @eqx.filter_jit
-def improve_working(
+def improve_pseudo(
     inputs: Inputs, values: Values, family: Family, y: np.ndarray
 ) -> tuple[jax.Array, jax.Array]:
-    """Move the working readings and variances towards those that fit the counts best.
+    """Move the pseudo-observations and their variances towards those that fit the counts best.
 
     They match each count's slope and curvature, averaged over the posterior that they imply.
     """
@@ -65,8 +65,8 @@ def improve_working(
 class CountFieldBlock(Block):
     """Hamiltonian Monte Carlo for the effects and the whole field.
 
-    The metric is their posterior precision under the working readings. That Gaussian's own motion
-    is a rotation, which is done exactly, so the steps only have to follow what the counts add.
+    The metric is their posterior precision under the pseudo-observations. That Gaussian's own
+    motion is a rotation, which is done exactly, so the steps only follow what the counts add.
     """
 
     def start(self, state: State) -> np.ndarray:
@@ -81,8 +81,8 @@ class CountFieldBlock(Block):
         model, known = gaussian_part(state, data)
         family, y = data.inputs.family, data.inputs.y
         assert y is not None
-        working = state["_working"] - known
-        center = model.regress(working)
+        pseudo = state["_working"] - known
+        center = model.regress(pseudo)
         size = tuning * jax.random.uniform(size_key, minval=0.6, maxval=1.0)
 
         def rotate(x: jax.Array, velocity: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -93,7 +93,7 @@ class CountFieldBlock(Block):
             x, velocity = rotate(*both)
             linear = model.observe(x)
             slope = jax.grad(lambda linear: family.count_kernel(known + linear, y).sum())(linear)
-            kick = model.regress(model.noise * slope - (working - linear), 0.01)
+            kick = model.regress(model.noise * slope - (pseudo - linear), 0.01)
             return rotate(x, velocity + size * kick)
 
         def energy(x: jax.Array, velocity: jax.Array) -> jax.Array:

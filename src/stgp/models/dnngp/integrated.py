@@ -1,7 +1,8 @@
 """The latent form's sampler for adaptive sets on a long record, with the field integrated out.
 
 When a station's set changes, it does so on every day, and the density jumps by several log units.
-The posterior then lies in thin pieces, between which companion readings could not move.
+The posterior then lies in thin pieces, between which the update with auxiliary variables in
+`collapsed` could not move.
 """
 
 from typing import NamedTuple
@@ -38,7 +39,7 @@ _UNUSED = "_white", "_factors", "_x"
 
 
 class Contest(NamedTuple):
-    """For each station, the candidates that are in some likely sets and not in others."""
+    """For each station, the candidate neighbours that only some of the likely sets hold."""
 
     prior: Target  # Over a single row.
     distance: np.ndarray  # (candidates, stations)
@@ -48,7 +49,7 @@ class Contest(NamedTuple):
 
 
 class Integrated(NamedTuple):
-    """What both blocks are given."""
+    """What both Gibbs blocks are given."""
 
     inputs: LatentInputs
     prior: Target
@@ -58,10 +59,10 @@ class Integrated(NamedTuple):
 def integrate(gibbs: Gibbs, laplace: Laplace) -> Gibbs:
     """Replace the usual sampler, unless the exact density would take too long."""
     data: Data = gibbs.data
-    plan, working = data.inputs.plan, data.inputs.working
+    plan, pseudo = data.inputs.plan, data.inputs.pseudo
     assert isinstance(plan, AdaptivePlan)
-    table, y = jax.tree.map(lambda array: array[:1], (working.table, working.y))
-    prior = data.prior.with_arguments(working._replace(table=table, y=y, plan=None))
+    table, y = jax.tree.map(lambda array: array[:1], (pseudo.table, pseudo.y))
+    prior = data.prior.with_arguments(pseudo._replace(table=table, y=y, plan=None))
     sets, effects = _sets(prior, plan, laplace.position), len(gibbs.start["_x"]) - len(plan.order)
     if np.max(plan.offsets) > _MAX_REACH or arithmetic(np.asarray(sets), effects) > _MAX_ARITHMETIC:
         return gibbs
@@ -116,17 +117,17 @@ def _survey(position: jax.Array, data: Integrated) -> tuple[jax.Array, jax.Array
 
 def _log_likelihood(position: jax.Array, data: Integrated) -> jax.Array:
     values = data.prior.evaluate(position, jax.random.key(0))[1]
-    working, plan = data.inputs.working, data.inputs.plan
+    pseudo, plan = data.inputs.pseudo, data.inputs.plan
     assert isinstance(plan, AdaptivePlan)
-    kernel, nugget, effects = Parts.at(working, values)
+    kernel, nugget, effects = Parts.at(pseudo, values)
     assert isinstance(kernel, Kernel)
     field = whitener(kernel, jitter_of(kernel), plan.select(kernel))
-    noise, y = jnp.full(len(working.y), nugget), working.y - working.table.design @ values["center"]
+    noise, y = jnp.full(len(pseudo.y), nugget), pseudo.y - pseudo.table.design @ values["center"]
     return marginal_density(field, jnp.asarray(data.inputs.cell), noise, effects, y)
 
 
 def _draw(key: jax.Array, state: State, data: Integrated) -> State:
-    """Draw the coefficients, the levels and the field, given the parameters."""
+    """Draw the coefficients, the station intercepts and the field, given the parameters."""
     usual = Data(data.inputs, data.prior)
     state = state | {"_factors": factorize(state, usual)}
     return record(key, state | draw_field(key, state, usual), usual)

@@ -55,14 +55,14 @@ from stgp.solvers.vecchia.adaptive import lay_out_adaptive
 from stgp.solvers.vecchia.plan import choose_sets, lay_out
 from stgp.solvers.vecchia.weighted import Weighted
 
-_ROUNDS, _STEPS = 4, 6  # Of fitting the parameters to working readings, and those to the counts.
+_ROUNDS, _STEPS = 4, 6  # Fits of the parameters, and updates of the pseudo-observations in each.
 _MIN_FILL = 0.5  # The share of a grid of stations and times that has readings, for it to be used.
-_FEW_PARAMETERS = 16  # A surrogate has terms for each pair.
+_FEW_PARAMETERS = 16  # The surrogate density of `integrate` has a term for each pair of them.
 _LONG_RECORD = 30  # Times. With fewer, a change of a station's adaptive set is a small jump.
 
 
 class LatentDNNGP(ProgramForm):
-    """The response form, which gives it its parameters and its start, and a sampled field."""
+    """The latent form. It takes its parameters and its starting point from the response form."""
 
     thinned: tuple[str, ...] = ("field",)
     leaving_out = None
@@ -71,7 +71,9 @@ class LatentDNNGP(ProgramForm):
     def __init__(self, encoder: Encoder, settings: Settings, saved: Choices | None = None) -> None:
         self._family = _family_of(encoder, encoder.training_rows())
         if self._family.name in COUNTS:  # The priors suit a variance of 1 on the scale of the link.
-            settings = settings._replace(scale=(counts.overall_level(self._family, encoder.y), 1.0))
+            settings = settings._replace(
+                scale=(counts.overall_intercept(self._family, encoder.y), 1.0)
+            )
         super().__init__(encoder, settings, saved)
         network = self.network
         is_filled = _MIN_FILL <= network.cells / (network.sites * network.times) < 1
@@ -100,16 +102,16 @@ class LatentDNNGP(ProgramForm):
         # Eligible sets need no pilot fit, and may be refused.
         adaptive = self._field_plan() if self.settings.neighbor_sets == "adaptive" else None
         if self.family.name in COUNTS:
-            working, scales, laplace = self._start_counts(progress)
+            pseudo, scales, laplace = self._start_counts(progress)
         else:
             self.check()
             target, laplace, _ = find_posterior(self, sampler, progress)
-            working, scales = target.arguments[0], np.ones(len(self.cell))
+            pseudo, scales = target.arguments[0], np.ones(len(self.cell))
         if self.family.name == "gaussian" and np.array_equal(
             self.cell, np.arange(len(self.reference.times))
         ):
-            working = working._replace(plan=None)
-        inputs = self._latent_inputs(working, adaptive or self._field_plan())
+            pseudo = pseudo._replace(plan=None)
+        inputs = self._latent_inputs(pseudo, adaptive or self._field_plan())
         inputs = inputs._replace(y=self.encoder.y, censored=self.encoder.censored)
         gibbs = build_gibbs(inputs, scales, laplace)
         gibbs = integrate(gibbs, laplace) if self._suits_integrating(laplace) else gibbs
@@ -183,7 +185,7 @@ class LatentDNNGP(ProgramForm):
         return found
 
     def as_normal(self, values: Values) -> tuple[Inputs | None, bool]:
-        """The response form serves. Counts and Student t errors become normal ones."""
+        """Return the response form, with normal errors in place of counts or Student t errors."""
         inputs, name = self.planned(values), self.family.name
         if name in COUNTS:
             y, scales = counts.first_working(self.family, self.encoder.y)
@@ -206,9 +208,9 @@ class LatentDNNGP(ProgramForm):
         is_wanted = settings.neighbor_sets == "adaptive" and self.choices["integrated"]
         return bool(is_wanted and is_plain and is_grid and repeats and is_small)
 
-    def _latent_inputs(self, working: Inputs, plan: VecchiaPlan | AdaptivePlan) -> LatentInputs:
+    def _latent_inputs(self, pseudo: Inputs, plan: VecchiaPlan | AdaptivePlan) -> LatentInputs:
         degrees = degrees_prior(self.settings.priors) if self.family.name == "student_t" else None
-        return LatentInputs(working, plan, self.cell, self.family, None, None, degrees)
+        return LatentInputs(pseudo, plan, self.cell, self.family, None, None, degrees)
 
     def _reference_set(self) -> tuple[Points, np.ndarray]:
         """Return the points at which the field is sampled, and each reading's among them.
@@ -235,17 +237,17 @@ class LatentDNNGP(ProgramForm):
         return lay_out(self.reference, *sets, shared=not self.structure.is_weighted, devices=1)
 
     def _start_counts(self, progress: Progress) -> tuple[Inputs, np.ndarray, Laplace]:
-        """Fit working readings and the parameters to each other, in turns."""
+        """Fit the pseudo-observations and the parameters to each other, in turns."""
         family, y, inputs = self.family, self.encoder.y, self.inputs
         prior, position = make_target(parameter_program, inputs)
-        (working, scales), root = counts.first_working(family, y), None
+        (pseudo, scales), root = counts.first_working(family, y), None
         plan = self.vecchia_plan(min(self.neighbors, PILOT_NEIGHBORS), None)
         for _ in range(_ROUNDS):
             values = prior.values(position)
             for _ in range(_STEPS):
-                inputs = inputs._replace(y=working, plan=plan, noise_scales=scales)
-                working, scales = jax.device_get(counts.improve_working(inputs, values, family, y))
-            inputs = inputs._replace(y=working, plan=plan, noise_scales=scales)
+                inputs = inputs._replace(y=pseudo, plan=plan, noise_scales=scales)
+                pseudo, scales = jax.device_get(counts.improve_pseudo(inputs, values, family, y))
+            inputs = inputs._replace(y=pseudo, plan=plan, noise_scales=scales)
             target = posterior_of(inputs)[0]
             position, root = laplace = approximate(
                 target, position, root, progress, Stage("Pilot fit", 0.1)

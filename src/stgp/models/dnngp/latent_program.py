@@ -28,11 +28,15 @@ _WEIGHTED_JITTER = 1e-5  # Of the field's variance.
 
 
 class LatentInputs(NamedTuple):
-    """The program's data."""
+    """The program's data.
 
-    # The design and the priors. Its plan and its y serve only the sampler: they describe Gaussian
-    # readings that say about as much as the real ones. Without a plan, it uses the field's.
-    working: Inputs
+    The sampler works with pseudo-observations: Gaussian readings that say about as much as the real
+    ones. Where the real ones are Gaussian and not censored, the two are the same.
+    """
+
+    # The response form's inputs, which hold the design and the priors. Their y is the
+    # pseudo-observations, and their plan serves only the sampler. Without one, it uses the field's.
+    pseudo: Inputs
     plan: VecchiaPlan | AdaptivePlan  # Over the reference set.
     cell: Index  # Each reading's place in the reference set.
     family: Family
@@ -44,9 +48,9 @@ class LatentInputs(NamedTuple):
 class Parts(NamedTuple):
     """The response form's parts, given the parameters."""
 
-    kernel: Kernel | Weighted  # Without the station levels. If weighted, each row is a point.
+    kernel: Kernel | Weighted  # Without the station intercepts. If weighted, each row is a point.
     nugget: PerRow
-    effects: Effects  # What multiplies the standardised coefficients, levels and other effects.
+    effects: Effects  # What multiplies the standardised coefficients, and all other effects.
 
     @classmethod
     def of(cls, inputs: Inputs, outcome: Outcome) -> "Parts":
@@ -62,7 +66,8 @@ class Parts(NamedTuple):
 def noise_and_mean(inputs: Inputs, outcome: Outcome, center: Array) -> tuple[PerRow, jax.Array]:
     """Return the nugget, and the known part of the mean.
 
-    The readings are held at one Box-Cox power, so what another adds to them is taken from the mean.
+    The readings are stored at one Box-Cox power. What another power adds to them is subtracted from
+    the mean instead.
     """
     readings = Readings(inputs, outcome)
     mean = readings.prior_mean(center)
@@ -100,9 +105,9 @@ def parameter_program(inputs: Inputs) -> tuple[Outcome, jax.Array]:
 
 def latent_program(inputs: LatentInputs) -> None:
     """The hierarchical model (5.3) of Datta et al. (2016), with any family of readings."""
-    working = inputs.working
-    outcome, center = parameter_program(working)
-    kernel, nugget, matrix = Parts.of(working, outcome)
+    pseudo = inputs.pseudo
+    outcome, center = parameter_program(pseudo)
+    kernel, nugget, matrix = Parts.of(pseudo, outcome)
     values, degrees = {"nugget": jnp.asarray(nugget)}, inputs.degrees
     if isinstance(degrees, dist.Distribution):
         values[DEGREES] = jnp.asarray(numpyro.sample(DEGREES, degrees))
@@ -110,7 +115,7 @@ def latent_program(inputs: LatentInputs) -> None:
         values[DEGREES] = jnp.asarray(degrees)
 
     white = jnp.asarray(numpyro.sample("_effects", dist.Normal().expand([matrix.size]).to_event()))
-    for name, value in named_effects(Readings(working, outcome), center, white).items():
+    for name, value in named_effects(Readings(pseudo, outcome), center, white).items():
         numpyro.deterministic(name, value)
     prior: dist.Distribution
     if isinstance(kernel, Weighted):
@@ -125,10 +130,10 @@ def latent_program(inputs: LatentInputs) -> None:
     else:
         prior = Vecchia(kernel, inputs.plan, nugget=field_jitter(kernel))
     random = matrix.multiply(white) + jnp.asarray(numpyro.sample("field", prior))[inputs.cell]
-    linear = random + noise_and_mean(working, outcome, center)[1]
+    linear = random + noise_and_mean(pseudo, outcome, center)[1]
 
     if inputs.y is None:  # They are on the scale of their own Box-Cox power.
-        linear = random + Readings(working, outcome).prior_mean(center)
+        linear = random + Readings(pseudo, outcome).prior_mean(center)
         numpyro.sample("_y", inputs.family.distribution(linear, values))
     else:
         terms = inputs.family.log_likelihood(linear, values, inputs.y, inputs.censored)

@@ -15,60 +15,80 @@ from stgp.kernels import Kernel
 from stgp.models.dnngp.latent import LatentDNNGP
 from stgp.models.dnngp.program import program
 from stgp.solvers.vecchia.plan import check_neighbors
+from stgp.workflow.arguments import fill_docstring
 from stgp.workflow.kernel_model import KernelModel
 from stgp.workflow.variant import Priors, Program, Variant
 
 _NEIGHBOR_SETS = ("auto", "simple", "adaptive", "blocks", "pointwise")
 
 
+@fill_docstring
 class DNNGP(KernelModel):
-    """A regression plus a nearest-neighbour Gaussian process in space and time, plus noise.
+    """A regression, plus a nearest-neighbour Gaussian process in space and time, plus noise.
+
+    This is the dynamic nearest-neighbour Gaussian process of Datta, Banerjee, Finley, Hamm and
+    Schaap (2016). It takes any layout of places and times, its cost is linear in the number of
+    readings, and it is the model to start with.
 
     Parameters
     ----------
-    formula
-        The response and the terms of its mean, such as ``"pm10 ~ s(altitude) + (1 | network)"``.
-    coords
-        The two coordinate columns. A GeoDataFrame of points needs none.
-    time
-        The column of dates, ISO date strings or numbers. None gives a purely spatial model.
-    lonlat
-        Whether the coordinates are degrees, which makes distances km. None decides by their names.
-    crs
-        The coordinates' reference system, such as ``"EPSG:25832"``. Maps carry it, and geometries
-        are reprojected to it. By default it is a GeoDataFrame's own.
-    transform
-        None, ``"sqrt"``, ``"log"`` or ``"boxcox"``: the scale on which the response is Gaussian.
-    priors
-        Maps the name of a parameter or coefficient to a NumPyro distribution, or to a number that
-        fixes it.
-    noise
-        A formula for the log of the nugget, such as ``"~ instrument + (1 | station)"``.
-    error
-        A column of each reading's known sd, in the data's units. It adds to the noise.
-    kernel
-        The covariance; parameters left at None are estimated. For stations with repeated readings
-        the default is ``Gneiting() + Exponential(name="static") + StationEffect()``, for other
-        space-time data ``Gneiting()``, and for spatial data ``Exponential()``. A large network's
-        readings may add a local field and noise by station, by a rule that the fit prints.
-    neighbors
-        How many points each point is conditioned on. At n - 1 the process is exact.
-    neighbor_sets
-        ``"auto"``: the most correlated under a pilot fit. ``"simple"``: the nearest few at each of
-        the last few times. ``"adaptive"``: the most correlated under each draw of the parameters.
-        ``"blocks"``: sets that 16 points share, which ``"auto"`` takes for a spatial model of
-        10,000 places or more. ``"pointwise"``: as ``"auto"``, but never in blocks.
-    latent
-        Whether to approximate the field alone and sample it, as the paper does, or else the field
-        plus the noise, which is faster. `censored` and any other `family` imply True.
-    family
-        ``"gaussian"``, ``"student_t"``, ``"poisson"`` (log link) or ``"binomial"`` (logit link).
-    censored
-        A column that is true where the response holds a detection limit that the value was below.
-    offset
-        For counts, a column that is added to the linear predictor, such as a log population.
-    trials
-        For ``"binomial"``, the column of the number of trials. Without it, there is one.
+    {formula, coords, time, lonlat, crs, transform, priors, noise, error}
+    kernel : stgp.kernels.Kernel, optional
+        The covariance of the process. Parameters left at None are estimated. For stations with
+        repeated readings the default is
+        `Gneiting() + Exponential(name="static") + StationEffect()`. For other space-time data it is
+        `Gneiting()`, and without `time` it is `Exponential()`. On a large network, the default may
+        add a local process and a nugget for each station, by a rule whose outcome the fit prints.
+    neighbors : int, default 25
+        The size of a conditioning set: how many earlier points each point is conditioned on. With
+        one less than the number of readings, the process is exact.
+    neighbor_sets : {"auto", "pointwise", "blocks", "simple", "adaptive"}, default "auto"
+        How the conditioning sets are chosen.
+
+        - `"auto"` takes the points that are most correlated under a pilot fit. For a spatial model
+          of 10,000 places or more, it takes `"blocks"` if it can.
+        - `"pointwise"` is like `"auto"`, but never takes `"blocks"`.
+        - `"blocks"` forms Vecchia blocks of 16 points, which share a conditioning set. It needs
+          `time=None`, the response form, and a kernel without covariates.
+        - `"simple"` takes the nearest few stations at each of the last few times. It needs `time`,
+          and `neighbors` has to be a square.
+        - `"adaptive"` takes the points that are most correlated under each draw of the parameters.
+          It needs `time`.
+    latent : bool, default False
+        Whether to use the latent form, which approximates the process alone and samples its values,
+        as the paper does. The default is the response form, which approximates the process plus the
+        noise, and is faster. `censored`, and any `family` but `"gaussian"`, imply the latent form.
+    family : {"gaussian", "student_t", "poisson", "binomial"}, default "gaussian"
+        The distribution of a reading. Poisson counts have a log link, and binomial ones a logit
+        link. Counts take no `transform`, `noise` or `error`.
+    censored : str, optional
+        For Gaussian and Student t readings, a column that is true where the value lay below a
+        detection limit. The response holds the limit in those rows.
+    offset : str, optional
+        For counts, a column that is added to the linear predictor, such as the logarithm of a
+        population. New rows need it too.
+    trials : str, optional
+        For `"binomial"`, the column of the number of trials, which is otherwise 1. New rows need it
+        too.
+
+    Raises
+    ------
+    ValueError
+        If the formula cannot be read, or an argument has a value that is not allowed. Also if
+        arguments conflict: for example, the latent form takes neither a kernel that depends on
+        covariates nor a nugget fixed at 0.
+    TypeError
+        If `kernel` is not a kernel, `priors` is not a dict, or `error`, `censored`, `offset` or
+        `trials` is not a column's name.
+
+    Examples
+    --------
+    >>> import stgp
+    >>> table = stgp.data.example_network(stations=20, days=1)
+    >>> model = stgp.DNNGP("pm10 ~ altitude", coords=("lon", "lat"), transform="sqrt")
+    >>> fit = model.fit(table, sampler="mode", progress=False)
+    >>> list(fit.summary().index)
+    ['Intercept', 'altitude', 'variance', 'space_decay', 'nugget']
     """
 
     _name = "DNNGP"
@@ -145,7 +165,28 @@ class DNNGP(KernelModel):
             )
 
     def as_variant(self, program: Program | None = None, columns: Sequence[str] = ()) -> Variant:
-        """Return the `stgp.Variant` that equals the response form, or has another `program`."""
+        """Return the response form as a `stgp.Variant`, with its own program or with yours.
+
+        Parameters
+        ----------
+        program : callable, optional
+            A function of one `stgp.VariantData`, which takes the place of the model's own program.
+            All the other settings stay as they are.
+        columns : sequence of str, default ()
+            Any further columns that `program` reads.
+
+        Returns
+        -------
+        Variant
+            The model with that program, or else with its own.
+
+        Raises
+        ------
+        TypeError
+            If `program` is not callable.
+        ValueError
+            If the model has the latent form, whose sampler no variant has.
+        """
         if self._latent:
             raise ValueError(
                 "The latent form has a sampler of its own, so no Variant equals it. Use "
@@ -173,7 +214,7 @@ class DNNGP(KernelModel):
 
     def _settings_for(self, priors: Priors) -> Settings:
         family, sets = self._observation.family, self._neighbor_sets
-        if family in COUNTS:  # Their working readings carry their own variances.
+        if family in COUNTS:  # Their pseudo-observations carry their own variances.
             if "nugget" in priors:
                 raise ValueError("priors has unknown names ['nugget']. Counts have no nugget.")
             priors = {**priors, "nugget": 1.0}

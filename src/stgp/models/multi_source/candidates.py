@@ -21,12 +21,12 @@ from stgp.inference.progress import Progress
 from stgp.inference.search import Stage
 from stgp.inference.target import Target
 from stgp.models.multi_source.columns import Columns
-from stgp.models.multi_source.exact import levels_program
+from stgp.models.multi_source.exact import eta_program
 from stgp.models.multi_source.form import MultiSourceForm
 from stgp.models.multi_source.program import AGGREGATE, OUTDOOR
 from stgp.solvers.points import distinct_sites
 
-_DRAWS = 300  # For the variance of a predicted level. Its mean is exact.
+_DRAWS = 300  # For the variance of a predicted eta. Its mean is exact.
 
 
 def read_folds(
@@ -84,25 +84,25 @@ def score_folds(form: MultiSourceForm, fold: np.ndarray, seed: int) -> pd.DataFr
             held = hidden & (kind == OUTDOOR)
             for multi_day in [False, True][: 1 + (AGGREGATE in kind)]:
                 seen = ~hidden & (multi_day | (kind != AGGREGATE))
-                start, levels, noise = _levels(form, seen, start, seed)
+                start, eta, noise = _predict_eta(form, seen, start, seed)
                 if not multi_day and form.table.point is not None:
-                    form.expand_about(levels[0])
-                mean, *draws = levels[:, first[held]]
+                    form.expand_about(eta[0])
+                mean, *draws = eta[:, first[held]]
                 sd = np.sqrt(np.mean((draws - mean) ** 2, axis=0) + noise[held])
                 rows[multi_day, label] = _scores(form.encoder.y[first[held]], mean, sd)
     return pd.DataFrame(rows).T.rename_axis(["multi_day", "fold"])
 
 
-def _levels(
+def _predict_eta(
     form: MultiSourceForm, seen: np.ndarray, start: Laplace | None, seed: int
 ) -> tuple[Laplace, np.ndarray, np.ndarray]:
-    """Return the mode, the rows' mean log levels and then draws, and the readings' noise."""
+    """Return the mode, each row's eta (its mean, and then draws), and the readings' noise."""
     data = form.exact_data()
     data = data._replace(inputs=form.seeing(data.inputs, seen))
     target, mode = climb(data.inputs, start, Progress(False), Stage(tolerance=0.1))
     whites = np.random.default_rng(seed).normal(size=(1 + _DRAWS, data.whites))
     whites[0] = 0.0
-    drawing = Target(levels_program, (data, whites), target.layout)
+    drawing = Target(eta_program, (data, whites), target.layout)
     found = drawing.values(mode.position, ["levels", "noise"])
     return mode, found["levels"], found["noise"]
 

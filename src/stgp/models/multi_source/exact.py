@@ -1,8 +1,8 @@
 """The exact model, as the linearised one reweighted, and its Gibbs sampler.
 
-That one's state is the parameters, and the standard normal values behind a draw from the linearised
-posterior. The two are independent but for the error of the linearisation, so the parameters
-mix nearly as if all effects were integrated out.
+The sampler's state is the parameters, and the standard normal values behind a draw from the
+linearised posterior. The two are independent but for the error of the linearisation, so the
+parameters mix nearly as if all effects were integrated out.
 """
 
 import dataclasses
@@ -41,7 +41,7 @@ _JITTER = 1e-8  # The variance of the noise with which the field is taken to be 
 
 class Data(NamedTuple):
     inputs: Inputs  # Of the linearised model.
-    outdoor: Table  # The same rows, as outdoor readings, for which the program gives the level.
+    outdoor: Table  # The same rows, as outdoor readings, for which the program gives eta.
     rows: BandedPlan | None  # The field's plan for single rows, if there is a field.
     sources: Sources
     aggregated: np.ndarray  # The rows of multi-day readings.
@@ -53,7 +53,7 @@ class Data(NamedTuple):
         return effects + len(self.outdoor.times) + len(self.inputs.y)
 
     def trends(self, values: Values) -> Column:
-        """Return the rows' levels without the field."""
+        """Return eta in each row, without the field."""
         setting = self.inputs.setting
         term = replay(setting, self.outdoor, values).term
         assert term is not None
@@ -84,16 +84,16 @@ class Linear:
         numpyro.sample("_y", self.distribution, obs=self.readings.y)
 
     def draw(self, white: jax.Array) -> tuple[Values, jax.Array]:
-        """Map standard normal values to a posterior draw of the effects and the rows' levels."""
+        """Map standard normal values to a posterior draw of the effects and each row's eta."""
         data, readings, distribution = self.data, self.readings, self.distribution
         _, factor, shift = distribution.integrate(readings.y)
         own, rows, errors = jnp.split(white, np.cumsum([len(shift), readings.rows]))
         effects = solve_triangular(factor, shift + own, lower=True, trans="T")
         named = readings.name(self.blocks, self.center, effects)
         whole = self.center.at[data.inputs.latent.coefficients.free].set(named[COEFFICIENTS])
-        levels = jnp.asarray(data.trends({**self.values, **named, COEFFICIENTS: whole}))
+        eta = jnp.asarray(data.trends({**self.values, **named, COEFFICIENTS: whole}))
         if data.rows is None:
-            return named, levels
+            return named, eta
         # A draw from the prior, moved by the kriged difference between real and simulated readings.
         alone, weights = data.field(self.values, 1.0, _JITTER), readings.fields[0][1]
         prior = alone.color(rows[:, None])[:, 0]
@@ -104,7 +104,7 @@ class Linear:
             beside = jnp.column_stack([readings.y - distribution.loc, distribution.design])
             solver = dataclasses.replace(solver, beside=beside)
         solved = solver.solve(rest[:, None])[data.sources.reading, 0]
-        return named, levels + prior + alone.multiply((solved * weights)[:, None])[:, 0]
+        return named, eta + prior + alone.multiply((solved * weights)[:, None])[:, 0]
 
 
 def exact_program(data: Data, white: jax.Array | None = None) -> None:
@@ -117,21 +117,21 @@ def exact_program(data: Data, white: jax.Array | None = None) -> None:
         white = jnp.asarray(
             numpyro.sample("_white", dist.Normal().expand([data.whites]).to_event())
         )
-    named, levels = linear.draw(white)
-    numpyro.factor("_exact", data.sources.log_ratio({**linear.values, **named}, levels))
-    for name, value in {**named, "levels": levels[data.aggregated]}.items():
+    named, eta = linear.draw(white)
+    numpyro.factor("_exact", data.sources.log_ratio({**linear.values, **named}, eta))
+    for name, value in {**named, "levels": eta[data.aggregated]}.items():
         numpyro.deterministic(name, value)
 
 
-def levels_program(data: Data, whites: jax.Array) -> None:
-    """Record every row's log level for each of `whites`. Zeros give the posterior mean."""
+def eta_program(data: Data, whites: jax.Array) -> None:
+    """Record every row's eta for each of `whites`. Zeros give the posterior mean."""
     linear = Linear(data)
     numpyro.deterministic("levels", jax.vmap(linear.draw)(whites)[1])
     numpyro.deterministic("noise", data.sources.noise(linear.values))
 
 
-def given_levels(data: Data, values: Values) -> tuple[BandedSum, jax.Array]:
-    """Return the solver and the residuals of a fit that knows the multi-day readings' levels."""
+def given_eta(data: Data, values: Values) -> tuple[BandedSum, jax.Array]:
+    """Return the solver and the residuals of a fit that knows eta in the multi-day rows."""
     inputs, reading, at = data.inputs, data.sources.reading, data.aggregated
     readings = Readings.at(inputs, values)
     daily = data.sources.kind[reading] != AGGREGATE
@@ -144,12 +144,12 @@ def given_levels(data: Data, values: Values) -> tuple[BandedSum, jax.Array]:
 @eqx.filter_jit
 def simulate_readings(data: Data, values: Values, key: jax.Array) -> jax.Array:
     """Draw a new field and new errors, given the parameters and the trends."""
-    sources, levels, keys = data.sources, jnp.asarray(data.trends(values)), jax.random.split(key)
+    sources, eta, keys = data.sources, jnp.asarray(data.trends(values)), jax.random.split(key)
     if data.rows is not None:
-        levels += data.field(values, 1.0, _JITTER).sample(keys[0], 1)[:, 0]
+        eta += data.field(values, 1.0, _JITTER).sample(keys[0], 1)[:, 0]
     values = {**data.inputs.setting.program.fixed_arrays, **values}
     errors = jnp.sqrt(sources.noise(values)) * jax.random.normal(keys[1], sources.kind.shape)
-    return sources.intercepts(values) + sources.exact(values, levels) + errors
+    return sources.intercepts(values) + sources.exact(values, eta) + errors
 
 
 def _evaluate(state: State, target: Target) -> State:
@@ -157,7 +157,7 @@ def _evaluate(state: State, target: Target) -> State:
     return {WEIGHT: density, **values}
 
 
-class _Turn(Block):
+class _EllipticalBlock(Block):
     """Chooses among points on an ellipse of equal prior density. They share a factorisation."""
 
     def start(self, state: State) -> np.ndarray:
@@ -185,7 +185,7 @@ def build_gibbs(data: Data, layout: Layout, laplace: Laplace) -> Gibbs:
     shapes = target.given(white).shapes(laplace.position)
     start = {name: np.zeros(shape.shape) for name, shape in shapes.items()}
     start |= {"_position": laplace.position, "_white": white, WEIGHT: np.array(0.0)}
-    blocks: list[Block] = [_Turn()]  # It comes first, and fills in the other entries.
+    blocks: list[Block] = [_EllipticalBlock()]  # It comes first, and fills in the other entries.
     if len(laplace.position):
         supports, covariance = {"_position": constraints.real_vector}, laplace.root @ laplace.root.T
         blocks.append(CachingBlock(supports, _evaluate, covariance=covariance, repeats=3))

@@ -42,6 +42,8 @@ _DIMS = {
 
 
 class MultiSourceForm(ProgramForm):
+    """A `MultiSource` joined to its readings."""
+
     thinned: tuple[str, ...] = ("levels",)
 
     def __init__(
@@ -76,7 +78,7 @@ class MultiSourceForm(ProgramForm):
         return self.columns.group(self.encoder, whole_days(self.encoder, self.encoder.table))
 
     def check(self) -> None:
-        """Its readings were checked with their sources."""
+        """Skip the usual checks of the readings: `Columns` has made them, source by source."""
 
     def describe(self) -> str:
         counts, shapes = np.bincount(self.kind, minlength=3), self.structure.effects
@@ -156,7 +158,7 @@ class MultiSourceForm(ProgramForm):
     def processes(self, new: NewRows, draws: Draws, typical: Values) -> ProcessDraws | None:
         if "levels" not in draws or (data := self.exact_data()).rows is None:
             return super().processes(new, draws, typical)
-        return OnNetwork(self, Partial(exact.given_levels, data), data.rows.network, new)
+        return OnNetwork(self, Partial(exact.given_eta, data), data.rows.network, new)
 
     @functools.cached_property
     def leaving_out(self) -> LeavingOut | None:
@@ -166,8 +168,8 @@ class MultiSourceForm(ProgramForm):
         if not self.is_exact:
             return super().fitted(draws, typical, key, tick)
 
-        def describe(sources: Sources, values: Values, levels: jax.Array) -> tuple[jax.Array, ...]:
-            return sources.intercepts(values) + sources.exact(values, levels), sources.noise(values)
+        def describe(sources: Sources, values: Values, eta: jax.Array) -> tuple[jax.Array, ...]:
+            return sources.intercepts(values) + sources.exact(values, eta), sources.noise(values)
 
         means, noise = self.at_readings(describe, draws, key, tick)
         return Fitted(means + self._log_days, {"nugget": noise})
@@ -179,12 +181,12 @@ class MultiSourceForm(ProgramForm):
         key: jax.Array,
         tick: Tick,
     ) -> tuple[np.ndarray, ...]:
-        """Apply ``function(sources, values, levels)`` to draws of the training rows' log levels."""
+        """Apply ``function(sources, values, eta)`` to draws of eta in the training rows."""
         predictor = self.predictor_at(
             self.new_rows(self.encoder.table, "latent"), draws, {}, "latent"
         )
-        levels = predictor.fitted(draws, Keys.split(key), tick).linear
-        values = {k: np.full(len(levels), v) for k, v in self.setting.program.fixed.items()}
+        eta = predictor.fitted(draws, Keys.split(key), tick).linear
+        values = {k: np.full(len(eta), v) for k, v in self.setting.program.fixed.items()}
         values |= {name: array for name, array in draws.items() if name != "levels"}
         batched = eqx.filter_jit(jax.vmap(function, (None, 0, 0)))
-        return jax.device_get(batched(self.sources, values, jax.device_put(levels)))
+        return jax.device_get(batched(self.sources, values, jax.device_put(eta)))

@@ -1,14 +1,13 @@
 """The multi-source model's settings."""
 
 import functools
-import math
-import numbers
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from stgp._runtime import entry_point
 from stgp._warnings import warn
 from stgp.data.encoder import NEW_TABLE, Encoder, Rules
 from stgp.engine.choice import BANDED
@@ -19,6 +18,7 @@ from stgp.models.multi_source.candidates import compare, read_folds
 from stgp.models.multi_source.columns import Columns
 from stgp.models.multi_source.form import MultiSourceForm
 from stgp.models.multi_source.program import program
+from stgp.workflow.arguments import check_column, check_flag, check_positive, fill_docstring
 from stgp.workflow.model import placed
 from stgp.workflow.serialization import refuse_unsaved, with_stand_ins
 from stgp.workflow.variant import Priors, Program, ProgramModel, Variant
@@ -36,36 +36,77 @@ class _Options(NamedTuple):
     smoothness: float
 
 
+@fill_docstring
 class MultiSource(ProgramModel):
-    """One outdoor process, seen through outdoor, indoor and multi-day readings.
+    """A model of the outdoor concentration, seen through outdoor, indoor and multi-day readings.
 
-    Its logarithm is a regression, splines in space and over the year, and a short-range field.
-    The table has a row for each site and day. The first nine arguments are those of `stgp.DNNGP`,
-    but `time` is required, and `transform` is always ``"log"``.
+    This is the model of Bliznyuk, Paciorek, Schwartz and Coull (2014). The logarithm of the outdoor
+    concentration is a regression, plus splines in space and over the year, plus a short-range
+    process. Each source of readings has its own observation model. The table has a row for each
+    place and day, and predictions are of the outdoor concentration.
 
     Parameters
     ----------
-    source
-        The column that says ``"outdoor"``, ``"indoor"`` or ``"aggregate"``.
-    site
-        The column that names the household of an indoor reading.
-    reading
-        The column whose value the days of one multi-day reading share. They repeat its response.
-    short_range
-        Whether to include the short-range field.
-    interaction
+    {formula, coords}
+    time : str
+        The column of times, which this model requires. Dates count by their calendar day, and
+        numbers have to be whole days.
+    {lonlat, crs}
+    transform : {"log"}, default "log"
+        The model is always on the log scale.
+    {priors, noise, error}
+    source : str, default "source"
+        The column that says whether a row is `"outdoor"`, `"indoor"` or `"aggregate"`, which is one
+        day of a multi-day reading.
+    site : str, default "site"
+        The column that names the household of an indoor or multi-day reading.
+    reading : str, default "reading"
+        The column of the label that the days of one multi-day reading share. Each of those rows
+        repeats the reading's value. `stgp.data.expand_readings` makes such rows.
+    short_range : bool, default True
+        Whether to include the short-range process.
+    interaction : bool, default False
         Whether the spatial spline changes over the year.
-    linearize
-        True expands the multi-day readings about the predictor from the daily ones. False samples
-        the exact model. ``"naive"`` takes the logarithm of a mean for the mean of the logarithms.
-    summed
-        Whether a multi-day response is the sum of its days' concentrations, and not their mean.
-    knots
-        The most knots in space and over the year. 0 leaves a spline out.
-    taper
-        The lag, in days, at which the short-range field's correlation ends.
-    smoothness
-        Of that field's Matern kernel in space.
+    linearize : {True, False, "naive"}, default True
+        How multi-day readings are modelled. True expands them to first order about the
+        concentrations that the daily readings predict, as the paper does. False samples the exact
+        model, which takes longer, and refuses `noise` and `error`. `"naive"` replaces the logarithm
+        of a mean by the mean of the logarithms.
+    summed : bool, default False
+        Whether a multi-day reading is the sum of its days' concentrations, and not their mean.
+    knots : pair of int, default (60, 7)
+        The largest numbers of knots in space and over the year. 0 leaves that spline out.
+    taper : float, default 7
+        The lag, in days, at which the short-range process's correlation reaches 0.
+    smoothness : float, default 2.0
+        The smoothness of that process's Matern correlation in space.
+
+    Raises
+    ------
+    ValueError
+        If the formula cannot be read, or an argument has a value that is not allowed. Also if
+        `time` is missing, if `source` is in the formula, or if a nugget, `space_decay` or any
+        variance but `household_variance` is fixed at 0.
+    TypeError
+        If `short_range`, `interaction` or `summed` is not a bool, `priors` is not a dict, or
+        `error` is not a column's name.
+
+    See Also
+    --------
+    stgp.evaluation.linearization_error : How far the linearisation is off.
+
+    Examples
+    --------
+    >>> import stgp
+    >>> table = stgp.simulate.multi_source_network(days=200)
+    >>> sorted(set(table["source"]))
+    ['aggregate', 'indoor', 'outdoor']
+    >>> model = stgp.MultiSource(
+    ...     "bc ~ central", coords=("x_km", "y_km"), time="date", short_range=False, knots=(0, 0)
+    ... )
+    >>> prior = model.prior_predictive(table, draws=10, progress=False)["prior"]
+    >>> "indoor_slope" in prior
+    True
     """
 
     _name = "MultiSource"
@@ -109,18 +150,14 @@ class MultiSource(ProgramModel):
         self._columns = Columns(source, site, reading)
         taken = self._formula.response, time, *self._coords
         for argument, column in self._columns._asdict().items():
-            if not isinstance(column, str) or column in taken:
-                raise ValueError(
-                    f"{argument} must name a column with no other role, not {column!r}."
-                )
+            check_column(argument, column, taken)
         if source in self._formula.covariates:
             raise ValueError(
                 f"Each source has its own intercept. Take {source!r} out of the formula."
             )
-        flags = {"short_range": short_range, "interaction": interaction, "summed": summed}
-        for argument, flag in flags.items():
-            if not isinstance(flag, bool):
-                raise TypeError(f"{argument} must be True or False, not {flag!r}.")
+        check_flag("short_range", short_range)
+        check_flag("interaction", interaction)
+        check_flag("summed", summed)
         if not isinstance(linearize, bool) and linearize != "naive":
             raise ValueError(f"linearize must be True, False or 'naive', not {linearize!r}.")
         if linearize is False and (noise or error):
@@ -129,9 +166,8 @@ class MultiSource(ProgramModel):
             raise ValueError(f"knots must be two counts, like (60, 7), not {knots!r}.")
         for count in knots:
             check_whole("Each of knots", count, 0)
-        for argument, value in {"taper": taper, "smoothness": smoothness}.items():
-            if not (isinstance(value, numbers.Real) and 0 < value < math.inf):
-                raise ValueError(f"{argument} must be a positive number, not {value!r}.")
+        check_positive("taper", taper)
+        check_positive("smoothness", smoothness)
         for name, prior in self._priors.items():
             is_needed = name.endswith(("variance", "nugget", "space_decay"))
             if is_needed and prior == 0 and name != "household_variance":
@@ -142,19 +178,46 @@ class MultiSource(ProgramModel):
         self._own = _Options(short_range, interaction, linearize, summed, counts, taper, smoothness)
         self._label_columns = tuple(self._columns)
 
+    @entry_point
     def compare_candidates(
         self, data: pd.DataFrame, folds: int | str = 4, *, seed: int = 0, progress: bool = True
     ) -> pd.DataFrame:
-        """Cross-validate the paper's eight candidates at outdoor sites, as in its Table 2.
+        """Cross-validate the paper's eight candidate models at outdoor stations, as in its Table 2.
 
-        They are this model with or without the short-range field, the interaction and the multi-day
-        readings, each with its parameters at their posterior mode. `folds` is the number of groups
-        into which the outdoor sites are dealt, or a column of fold labels, missing in the rows that
-        are never held out. Other readings at a held-out place are hidden with it.
+        The candidates are this model with and without each of the short-range process, the
+        interaction and the multi-day readings. Each has its parameters at their posterior mode.
+        Every reading at a held-out place is hidden, indoor ones too.
 
-        The scores are on the log scale, and averaged over the folds: `mspe`, `correlation`, the
-        `coverage`, `width` and `interval_score` of 95% intervals, `crps`, and `log_score`, the mean
-        log predictive density.
+        Parameters
+        ----------
+        data : pandas.DataFrame or geopandas.GeoDataFrame
+            The readings, as for `fit`.
+        folds : int or str, default 4
+            The number of folds, over which the outdoor stations are spread so as to balance their
+            readings. Or a column of fold labels, which is missing in rows that are never held out.
+        seed : int, default 0
+            The seed of the draws from which the predictive variances are estimated.
+        progress : bool, default True
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each candidate, indexed by `short_range`, `interaction` and `multi_day`. The
+            scores are on the log scale, and averaged over the folds. They are the mean squared
+            error `mspe`, the `correlation`, the `coverage`, `width` and `interval_score` of 95%
+            intervals, `crps`, and the mean log predictive density `log_score`.
+
+        Raises
+        ------
+        ValueError
+            If `fit` would refuse `data`, if there are fewer outdoor stations than folds, or if the
+            column of folds labels no outdoor row or splits a place between folds.
+
+        Warns
+        -----
+        UserWarning
+            If the data allow no interaction. The candidates that have one are then left out.
         """
         model, data = placed(self, data)
         refuse_unsaved(self._priors)
@@ -164,7 +227,8 @@ class MultiSource(ProgramModel):
 
         def build(short_range: bool, interaction: bool) -> MultiSourceForm:
             own = {"short_range": short_range, "interaction": interaction}
-            is_whole = short_range and interaction == interactions[-1]  # It checks the priors.
+            # Only the largest candidate counts as a new fit, whose priors' names are checked.
+            is_whole = short_range and interaction == interactions[-1]
             return self._form(encoder, None if is_whole else {"levels": False}, **own)
 
         interactions = [False]
@@ -176,10 +240,31 @@ class MultiSource(ProgramModel):
         return compare(build, interactions, fold, seed, Progress(progress))
 
     def as_variant(self, program: Program | None = None, columns: Sequence[str] = ()) -> Variant:
-        """Return the `stgp.Variant` that equals the linearised model, or has another `program`.
+        """Return the linearised model as a `stgp.Variant`, with its own program or with yours.
 
-        Its table needs all three columns, with a `reading` only in multi-day rows. It predicts each
-        new row for its own source, which is outdoor if the table has no such column.
+        The variant's table needs the columns `source`, `site` and `reading`, with a label in
+        `reading` only in multi-day rows. The variant predicts each new row for its own source,
+        which is outdoor if the new table has no such column.
+
+        Parameters
+        ----------
+        program : callable, optional
+            A function of one `stgp.VariantData`, which takes the place of the model's own program.
+            All the other settings stay as they are.
+        columns : sequence of str, default ()
+            Any further columns that `program` reads.
+
+        Returns
+        -------
+        Variant
+            The model with that program, or else with its own.
+
+        Raises
+        ------
+        TypeError
+            If `program` is not callable.
+        ValueError
+            If the model has `linearize=False`, whose sampler no variant has.
         """
         if not self._own.linearize:
             raise ValueError(

@@ -32,21 +32,22 @@ def program(
     """Bliznyuk et al. (2014), equations (1), (2) and (6) to (19)."""
     data.scale_priors(lambda rows: source_of(rows.table, columns) == OUTDOOR)
     source = data.derive("source", lambda rows: source_of(rows.table, columns))
-    level, variance = data.formula(), data.scales.variance
+    # eta is the logarithm of the outdoor concentration.
+    eta, variance = data.formula(), data.scales.variance
     for name, basis, precision, modes in splines(data, knots, interaction):
-        level += data.effects(name, basis, 1 / precision, modes=modes)
+        eta += data.effects(name, basis, 1 / precision, modes=modes)
     if short_range:
         field_variance = data.positive("variance", variance / 2)
         space_decay = data.positive("space_decay", 10 / data.scales.extent)
         time = TemporalExponential(1.0, data.positive("time_decay", 2 / taper))
         kernel = Matern(field_variance, space_decay, smoothness) * time * TemporalTaper(taper)
-        level += data.process("short_range", kernel)
+        eta += data.process("short_range", kernel)
 
     offsets, slope, nugget = [], jnp.ones(len(source)), data.positive("nugget", variance / 4)
     for name in data.learn("sources", lambda rows: other_sources(rows.table, columns)):
         own = source == SOURCES.index(name)
         own_slope = numpyro.sample(f"{name}_slope", dist.Normal(1.0, 0.5))
-        unchanged = (1 - own_slope) * data.scales.mean  # It keeps a typical level as it is.
+        unchanged = (1 - own_slope) * data.scales.mean  # It keeps a typical value as it is.
         offsets.append(data.effects(f"{name}_intercept", 1.0 * own, 2.0**2, mean=unchanged))
         slope = jnp.where(own, own_slope, slope)
         nugget = jnp.where(own, data.positive(f"{name}_nugget", variance / 4), nugget)
@@ -54,13 +55,13 @@ def program(
         size = data.positive("household_variance", variance / 4)
         offsets += [data.groups("household", lambda rows: homes(rows.table, columns, housed), size)]
 
-    # The logarithm of a mean of exp(slope * level), to first order about a point.
+    # The logarithm of a mean of exp(slope * eta), to first order about a point.
     point = jnp.zeros(len(source))
     if linearize != "naive":
-        point = data.linearization_point(level, lambda r: source_of(r.table, columns) == AGGREGATE)
+        point = data.linearization_point(eta, lambda r: source_of(r.table, columns) == AGGREGATE)
     days, height = data.reading_sum(1.0), jnp.exp(slope * point)
     mean = data.reading_sum(height) / days
-    expansion = jnp.log(mean * days if summed else mean) + slope * height / mean * (level - point)
+    expansion = jnp.log(mean * days if summed else mean) + slope * height / mean * (eta - point)
     data.observe_gaussian(sum(offsets, start=expansion), nugget)
 
 
@@ -123,7 +124,7 @@ def other_sources(table: pd.DataFrame, columns: Sequence[str]) -> list[str]:
 
 
 def housed_sources(table: pd.DataFrame, columns: Sequence[str]) -> list[str]:
-    """List those with household effects. One multi-day reading cannot tell that from error."""
+    """List the sources with household effects. A lone reading cannot tell one from noise."""
     (_, site, reading), kind = columns, source_of(table, columns)
     pairs = table.loc[kind == AGGREGATE, [reading, site]].dropna()
     several = pairs.drop_duplicates(reading)[site].duplicated().any()

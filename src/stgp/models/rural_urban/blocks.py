@@ -1,10 +1,10 @@
 """Block Gibbs with fixed decays, after the appendix of Sahu, Gelfand and Holland (2006).
 
-Each field is diagonalised once. In its own basis it can be integrated out at no cost, so its turn
+Each field is diagonalised once. In its own basis it can be integrated out at no cost, so its step
 moves the variances and draws the coefficients without it, and then draws it whole. The other field
 is held in units of its standard deviation, which lets its variance move too.
 
-That basis needs a full grid with even noise. So a site's values are scaled to its largest count,
+That basis needs a full grid with even noise. So a station's values are scaled to its largest count,
 and a cell with a smaller count, or none, is treated as a noisier view of a complete value.
 """
 
@@ -38,7 +38,7 @@ VARIANCES = ("variance", "urban_variance")
 
 
 class Data(NamedTuple):
-    """What every block is given. Grids are (times, sites)."""
+    """What every Gibbs block is given. Grids are (times, sites)."""
 
     priors: dict[str, Distribution]
     fixed: dict[str, float]
@@ -46,7 +46,7 @@ class Data(NamedTuple):
     spectra: list[Spectrum]  # At variance 1.
     design: jax.Array  # (effects, times, sites), and zero in missing cells.
     rotated: list[jax.Array]  # The design in each field's basis.
-    share: jax.Array  # Each cell's count over its site's largest.
+    share: jax.Array  # Each cell's count over its station's largest.
 
 
 def build_gibbs(model: Bound, columns: Columns) -> Gibbs:
@@ -180,7 +180,7 @@ def signal(state: State, data: Data) -> jax.Array:
 
 
 def complete(key: jax.Array, state: State, data: Data) -> State:
-    """Draw the value that each cell would have had with its site's largest count."""
+    """Draw the value that each cell would have had with its station's largest count."""
     mean, variance = signal(state, data), (data.fixed | state)["nugget"] * (1 - data.share)
     mean += data.share * (state["_y"] - mean)
     return {"_complete": mean + jnp.sqrt(variance) * jax.random.normal(key, mean.shape)}

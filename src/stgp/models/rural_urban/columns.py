@@ -45,7 +45,7 @@ class Columns(NamedTuple):
 
 
 def by_site(column: pd.Series, site: np.ndarray, needed_by: str) -> np.ndarray:
-    """Return the one value that a column has at each site."""
+    """Return the one value that a column has at each place."""
     values = numbers(column)
     first = values[np.unique(site, return_index=True)[1]]
     problem = "differs from an earlier row at the same site"

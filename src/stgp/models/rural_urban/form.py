@@ -28,6 +28,8 @@ _draw_indicator = eqx.filter_jit(indicator.draw_indicator)
 
 
 class RuralUrbanForm(ProgramForm):
+    """A `RuralUrban` joined to its readings."""
+
     def __init__(
         self, encoder: Encoder, settings: Settings, saved: Choices | None, columns: Columns
     ) -> None:

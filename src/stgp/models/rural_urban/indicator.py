@@ -1,9 +1,9 @@
 """The clipped Gaussian field behind the urban indicator: section 4.1 of Sahu et al. (2006).
 
-A site is urban where ``intercept + slope * weight + field`` is positive, and the field has variance
-1. Given that sum, the parameters can barely move. So it moves with them: each site's value is held
-at its quantile, given the earlier sites and its own sign. The parameters' likelihood is then the
-product of those signs' probabilities.
+A place is urban where ``intercept + slope * weight + field`` is positive, and the field has
+variance 1. Given that sum, the parameters can barely move. So it moves with them: each station's
+value is held at its quantile, given the earlier stations and its own sign. The parameters'
+likelihood is then the product of those signs' probabilities.
 """
 
 from typing import NamedTuple
@@ -33,7 +33,7 @@ FIELD = "indicator_field"
 
 
 class Sites(NamedTuple):
-    """The monitored sites, with the parameters' priors and fixed values."""
+    """The stations, with the parameters' priors and fixed values."""
 
     coords: np.ndarray
     weight: Column
@@ -63,7 +63,7 @@ def _log_prior(state: State, sites: Sites) -> Number:
 
 
 def draw_field(key: jax.Array, state: State, sites: Sites) -> State:
-    """Draw each site's value given the others, and then find the quantiles."""
+    """Draw each station's value given the others, and then find the quantiles."""
     mean, kernel = _moments(state, sites, sites.weight)
     root = covariance_root(kernel, sites.coords)
     precision = cho_solve((root, True), jnp.eye(len(root)))
@@ -104,7 +104,7 @@ def restore(state: State, sites: Sites) -> State:
 def draw_indicator(
     key: jax.Array, values: Values, sites: Sites, new: NewSites, weight: np.ndarray
 ) -> jax.Array:
-    """Draw whether each new site is urban, given one draw of the parameters and the field."""
+    """Draw whether each new place is urban, given one draw of the parameters and the field."""
     mean, kernel = _moments(values, sites, sites.weight)
     multiples = cho_solve((covariance_root(kernel, sites.coords), True), values[FIELD] - mean)
     correlation = new.covariance(kernel)

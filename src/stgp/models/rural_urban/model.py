@@ -1,13 +1,12 @@
 """The rural/urban model's settings."""
 
 import functools
-import math
-import numbers
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from stgp._runtime import entry_point
 from stgp.data.encoder import Encoder
 from stgp.data.geo.placing import in_space
 from stgp.engine.choice import SOLVERS, STATE_SPACE, solver_named
@@ -23,6 +22,7 @@ from stgp.models.rural_urban.form import RuralUrbanForm
 from stgp.models.rural_urban.program import program
 from stgp.models.rural_urban.search import search
 from stgp.solvers.vecchia.plan import check_neighbors
+from stgp.workflow.arguments import check_flag, check_positive, fill_docstring
 from stgp.workflow.model import placed
 from stgp.workflow.serialization import refuse_unsaved, with_stand_ins
 from stgp.workflow.variant import Priors, ProgramModel
@@ -30,31 +30,63 @@ from stgp.workflow.variant import Priors, ProgramModel
 _NEIGHBORS = 25
 
 
+@fill_docstring
 class RuralUrban(ProgramModel):
-    """A regression, plus a background field, plus an urban field times a weight, plus noise.
+    """A model of a network whose concentrations vary more in cities.
 
-    By default both fields are separable, and exponential in time. The first nine arguments are
-    those of `stgp.DNNGP`, but `time` is required.
+    This is the model of Sahu, Gelfand and Holland (2006): a regression, plus a background process,
+    plus an urban process times a weight, plus noise. By default both processes are separable, with
+    a Matern correlation in space and an exponential one in time.
 
     Parameters
     ----------
-    weight
-        The column that scales the urban field, such as `stgp.data.scale_density` makes. None
-        leaves that field out.
-    smoothness
-        Of the fields' Matern kernels in space. 0.5 is the exponential kernel.
-    count
-        The column of the number of readings behind each average. The noise then has variance
-        ``nugget / count``.
-    indicator
-        A covariate that is 1 at urban sites and 0 at rural ones. It gets a spatial model of its
-        own, so that new rows may lack it.
-    station_effect
-        Whether to give each site a lasting level of its own, which the paper does not.
-    kernel, urban_kernel
-        Other kernels for the two fields. The urban one's parameters get the prefix ``urban_``.
-    solver, neighbors
-        As for `stgp.Variant`. By default a small network is exact, and a large one takes Vecchia.
+    {formula, coords, required time, lonlat, crs, transform, priors, noise, error}
+    weight : str or None
+        The column that multiplies the urban process, such as `stgp.data.scale_density` makes. Its
+        values are 0 or more, and may change with time. None leaves the urban process out.
+    smoothness : float, default 0.5
+        The smoothness of both Matern correlations. 0.5 gives the exponential correlation.
+    count : str, optional
+        The column of the number of readings behind each average, such as `stgp.data.weekly_means`
+        makes. The noise then has variance `nugget / count`. Predictions of new readings need the
+        column too, with no zeros.
+    indicator : str, optional
+        A covariate of the formula that is 1 at urban stations and 0 at rural ones. It gets a
+        spatial model of its own, so that new rows may lack it. It needs `weight`.
+    station_effect : bool, default False
+        Whether to add independent station intercepts. The paper has none, but real networks often
+        need them.
+    kernel : stgp.kernels.Kernel, optional
+        Another stationary kernel for the background process, such as `Gneiting()`.
+    urban_kernel : stgp.kernels.Kernel, optional
+        Another stationary kernel for the urban process. Its parameters get the prefix `urban_`.
+    solver : {None, "state_space", "dense", "kronecker", "banded", "vecchia"}, default None
+        How the likelihood is computed. By default, up to 200 stations get the exact state-space
+        solver, and larger networks get Vecchia's approximation. `"state_space"` keeps a large
+        network exact, at a cost that grows with the cube of the number of stations.
+    neighbors : int, default 25
+        The size of the conditioning sets, if Vecchia's approximation is used.
+
+    Raises
+    ------
+    ValueError
+        If the formula cannot be read, or an argument has a value that is not allowed. Also if
+        `time` is missing, if the nugget is fixed at 0, if `indicator` is not in the formula, or if
+        `indicator` or `urban_kernel` is given without `weight`.
+    TypeError
+        If a kernel is not a stationary kernel, `station_effect` is not a bool, `priors` is not a
+        dict, or an argument that names a column is not text.
+
+    Examples
+    --------
+    >>> import stgp
+    >>> table = stgp.simulate.rural_urban_network(sites=8, holdout=0, weeks=6)
+    >>> model = stgp.RuralUrban(
+    ...     "pm25 ~ weight", coords=("x_km", "y_km"), time="date", transform="sqrt", weight="weight"
+    ... )
+    >>> prior = model.prior_predictive(table, draws=10, progress=False)["prior"]
+    >>> "urban_variance" in prior
+    True
     """
 
     _name = "RuralUrban"
@@ -101,8 +133,7 @@ class RuralUrban(ProgramModel):
                 raise TypeError(f"{argument} must name a column, not be a {type(column).__name__}.")
             if column == time:
                 raise ValueError(f"{argument} cannot be the time column {time!r}.")
-        if not (isinstance(smoothness, numbers.Real) and 0 < smoothness < math.inf):
-            raise ValueError(f"smoothness must be a positive number, not {smoothness!r}.")
+        check_positive("smoothness", smoothness)
         if indicator is not None and (weight is None or indicator not in self._formula.covariates):
             raise ValueError(
                 f"The indicator {indicator!r} is predicted from the weight, and acts through the "
@@ -110,8 +141,7 @@ class RuralUrban(ProgramModel):
             )
         if self._priors.get("nugget") == 0:
             raise ValueError("RuralUrban needs a positive nugget. Estimate it, or fix it above 0.")
-        if not isinstance(station_effect, bool):
-            raise TypeError(f"station_effect must be True or False, not {station_effect!r}.")
+        check_flag("station_effect", station_effect)
         for argument, own in {"kernel": kernel, "urban_kernel": urban_kernel}.items():
             if own is not None and (not isinstance(own, Kernel) or covariates_of(own)):
                 raise TypeError(
@@ -128,6 +158,7 @@ class RuralUrban(ProgramModel):
         self._station_effect: bool = station_effect
         self._own_columns = tuple(name for name in self._columns if name is not None)
 
+    @entry_point
     def search_decays(
         self,
         data: pd.DataFrame,
@@ -136,12 +167,35 @@ class RuralUrban(ProgramModel):
         *,
         progress: bool = True,
     ) -> pd.DataFrame:
-        """Fit `data` with each combination of fixed decays, and predict `validation`.
+        """Choose fixed decays from a grid, by the error at validation rows.
 
-        `grid` maps names, such as ``"space_decay"``, to the values to try. The other parameters are
-        set to their posterior mode. The result has a row for each combination, the best first, with
-        those parameters and ``vmse``: the mean squared error on the transformed scale. It needs
-        kernels that suit the state-space solver.
+        This is section 5.1 of Sahu, Gelfand and Holland (2006). For each combination of decays, the
+        other parameters are set to their posterior mode, and the validation rows are predicted. The
+        kernels have to suit the state-space solver.
+
+        Parameters
+        ----------
+        data : pandas.DataFrame or geopandas.GeoDataFrame
+            The training rows, as for `fit`.
+        validation : pandas.DataFrame or geopandas.GeoDataFrame
+            The rows to predict, with their readings. Rows without a reading are left out.
+        grid : dict
+            Maps the names of decays, such as `"space_decay"`, to lists of positive values to try.
+        progress : bool, default True
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each combination, the best first. It holds the decays, the other parameters,
+            and `vmse`, the mean squared error at the validation rows on the transformed scale.
+
+        Raises
+        ------
+        ValueError
+            If `grid` has other names or values, if `fit` would refuse `data`, or if `validation`
+            has no reading or lacks the indicator. Also if the model has Box-Cox, or a term that is
+            not an ordinary one, such as a smooth, in its formula or its `noise`.
         """
         refuse_unsaved(self._priors)
         kernels = self._kernels()[: 1 + (self._columns.weight is not None)]
