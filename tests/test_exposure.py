@@ -103,7 +103,7 @@ def test_a_streamed_prediction_gives_what_a_stored_one_does(exact, monkeypatch):
     new = new.assign(date=FIRST, g=np.minimum(np.arange(90) % 20, 9)).set_axis(range(90, 0, -1))
     stored = exact.predict(new, draws=30, kind="latent", progress=False)
     monkeypatch.setattr(fit_module, "_STORED_CELLS", 0)
-    monkeypatch.setattr(streaming, "_BLOCK_CELLS", 300)  # The last group comes in batches of draws.
+    monkeypatch.setattr(streaming, "_BATCH_CELLS", 300)  # The last group comes in batches of draws.
     streamed = exact.predict(new, draws=30, kind="latent", progress=False)
     assert "when they are needed" in streamed._repr_html_()
     pd.testing.assert_frame_equal(streamed.summary(threshold=500), stored.summary(threshold=500))

@@ -101,7 +101,7 @@ def streamed(executor):
     new = fit._trained.encoder.table[:30]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("stgp.results.fit._STORED_CELLS", 10)
-        patch.setattr("stgp.workflow.streaming._BLOCK_CELLS", 320)
+        patch.setattr("stgp.workflow.streaming._BATCH_CELLS", 320)
         prediction = fit.predict(new, draws=20, executor=executor, progress=False)
         assert "when they are needed" in repr(prediction)
         return prediction.summary()
@@ -176,7 +176,7 @@ def test_each_sampling_step_lowers_for_cuda(name, settings, sampler, monkeypatch
     ):
         monkeypatch.setattr(f"stgp.{module}.on_cpu", lambda: False)
     monkeypatch.setattr("stgp.inference.journal.Journal.mode", skip_search)
-    for module, function in ((runner, "_run_chunk"), (evaluator, "_evaluate_rows")):
+    for module, function in ((runner, "_run_batch"), (evaluator, "_evaluate_rows")):
         exporting = functools.partial(export, getattr(module, function)(Effort.FULL))
         monkeypatch.setattr(module, function, lambda _, own=exporting: own)
     with pytest.raises(_Lowered) as caught:

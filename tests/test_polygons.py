@@ -95,7 +95,7 @@ def test_polygons_with_times_whether_held_or_streamed(dem, monkeypatch):
     held = predict(fit, dem).aggregate(["date", DISTRICTS])
     assert held.summary().index.names == ["date", "name"]
     monkeypatch.setattr(fit_module, "_STORED_CELLS", 1)
-    monkeypatch.setattr("stgp.workflow.streaming._BLOCK_CELLS", 200)
+    monkeypatch.setattr("stgp.workflow.streaming._BATCH_CELLS", 200)
     streamed = predict(fit, dem).aggregate(["date", DISTRICTS])
     pd.testing.assert_series_equal(streamed.summary()["mean"], held.summary()["mean"], atol=1e-3)
     again = streamed.aggregate("name").to_geopandas()

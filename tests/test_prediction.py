@@ -11,6 +11,17 @@ DRAWS = np.random.default_rng(0).gamma(4, size=(200, 5))
 PREDICTION = Prediction(DRAWS, TABLE, "pm10")
 
 
+@pytest.mark.parametrize("draws", [DRAWS[:, :4], DRAWS.T, DRAWS[0], DRAWS[:0]])
+def test_draws_that_do_not_match_the_table_are_refused(draws):
+    with pytest.raises(ValueError, match=r"shape \(draws, 5\)"):
+        Prediction(draws, TABLE, "pm10")
+
+
+@pytest.mark.filterwarnings("error:.*backend:DeprecationWarning")
+def test_scoring_uses_nothing_that_scoringrules_deprecates():
+    assert PREDICTION.score(DRAWS[0])["crps"] > 0
+
+
 def test_summary_and_exceedance():
     summary = PREDICTION.summary(level=0.8)
     assert list(summary) == ["mean", "sd", "median", "lower", "upper"]

@@ -13,7 +13,7 @@ import pytest
 import stgp
 from stgp._warnings import collected
 from stgp.engine.form import ProgramForm
-from stgp.results.blocks import Block
+from stgp.results.batches import Batch
 
 DRAWS = 400
 STATISTICS = [
@@ -45,13 +45,13 @@ class Chunked:
     def error(self, chunk):
         return np.random.default_rng(chunk).normal(size=(DRAWS, 1))
 
-    def blocks(self, group):
+    def batches(self, group):
         self.asked.append(group)
         assert np.bincount(group).all()
         for part in (slice(150, None), slice(0, 150)):
             for chunk in np.unique(group // self.each):
                 rows = np.flatnonzero(group // self.each == chunk)
-                yield Block(part, rows, self.levels[rows] + self.error(chunk)[part])
+                yield Batch(part, rows, self.levels[rows] + self.error(chunk)[part])
 
 
 def predictions(each=2):

@@ -80,14 +80,14 @@ def test_an_area_that_reaches_beyond_the_readings_has_its_exact_spread(dense, pa
     monkeypatch.setattr(small, "_OWN_KERNELS", 0)
     monkeypatch.setattr(small, "MAX_POINTS", 1200 * dense)
     monkeypatch.setattr(sharing, "_KERNELS", (16, 16))
-    monkeypatch.setattr(streaming, "_BLOCK_CELLS", DRAWS * len(new) // parts)
+    monkeypatch.setattr(streaming, "_BATCH_CELLS", DRAWS * len(new) // parts)
 
     model = stgp.DNNGP("v ~ 1", coords=("x", "y"), priors={"nugget": NUGGET})
     table, new = (pd.DataFrame(places, columns=["x", "y"]) for places in (known, new))
     trained = model.fit(table.assign(v=y), sampler="mode", draws=4, progress=False)._trained
     options = {"kind": "latent", "key": jax.random.key(0), "progress": Progress(False)}
     stream, drawn = trained.stream(new, posterior, np.arange(DRAWS), **options), np.zeros(DRAWS)
-    for numbers, _, values in stream.blocks(np.zeros(len(new), int)):
+    for numbers, _, values in stream.batches(np.zeros(len(new), int)):
         drawn[numbers] += values.mean(axis=1)
     assert drawn.std() == pytest.approx(sd, rel=0.05)
     assert drawn.mean() == pytest.approx(mean, abs=0.1 * sd)

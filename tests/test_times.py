@@ -14,7 +14,7 @@ from stgp.data.checks import as_table
 from stgp.data.packed import describe_packed
 from stgp.data.times import as_times, wall_clock
 from stgp.results import storage
-from stgp.results.blocks import Statistic
+from stgp.results.batches import Statistic
 from stgp.results.cohort import Cohort
 
 ZONE = "Europe/Berlin"
@@ -185,7 +185,7 @@ def test_local_midnights_that_were_fitted_in_utc():
 def test_a_day_gets_the_reading_of_its_period(fitted, expected, shares):
     found, notes = cohort(fitted, ["2019-12-30"], ["2020-01-03"])
     assert found.days["date"].tolist() == pd.to_datetime(expected).tolist()
-    exposure = found.reduce(stgp.results.blocks.Stored(np.array([[10.0, 20.0]])))
+    exposure = found.reduce(stgp.results.batches.Stored(np.array([[10.0, 20.0]])))
     assert exposure.item() == pytest.approx(np.average([10, 20], weights=shares))
     assert not notes
     assert "not daily readings" in cohort(fitted, ["2019-12-30"], statistic="max")[1]

@@ -20,7 +20,10 @@ class Layout(NamedTuple):
 
 
 class Axes(NamedTuple):
-    """With degrees, the longitude is first. Rows that came in another CRS are mapped in that."""
+    """The columns and the CRS in which a prediction is mapped.
+
+    With degrees, the longitude is first. Rows that came in another CRS are mapped in that one.
+    """
 
     coords: tuple[str, str]
     time: str | None

@@ -1,4 +1,4 @@
-"""The group ``sampler`` of a saved fit: all that is needed to go on with its run."""
+"""The group `sampler` of a saved fit: all that is needed to go on with its run."""
 
 import io
 import json
@@ -13,7 +13,7 @@ GROUP = "sampler"
 
 
 class Run(NamedTuple):
-    """A run's arguments, the modes that it found, where its chains stopped, and its tapes."""
+    """A run's arguments, the modes that it found, where its chains stopped, and their records."""
 
     arguments: dict[str, Any]
     modes: list[Mode]
@@ -28,7 +28,9 @@ class Run(NamedTuple):
             lists |= {"iteration": [np.array(iteration)], "settings": settings, "states": states}
         for i, tape in enumerate(self.tapes):
             lists |= {f"records_{i}": tape.records(), f"states_{i}": leaves(tape.states)}
-        arrays: Any = {f"{k}.{i}": a for k, items in lists.items() for i, a in enumerate(items)}
+        arrays: dict[str, Any] = {
+            f"{k}.{i}": a for k, items in lists.items() for i, a in enumerate(items)
+        }
         np.savez(buffer := io.BytesIO(), **arrays)
         lengths = {name: len(items) for name, items in lists.items()}
         attributes = {"arguments": json.dumps(self.arguments), "lengths": json.dumps(lengths)}

@@ -45,8 +45,8 @@ class Check:
         lines = [self._verdict()]
         for check, result, finding, remedy in self._findings:
             text = f"{check}: {finding}" + f" Remedy: {remedy}" * bool(remedy)
-            indents = {"initial_indent": f"  {result:9}", "subsequent_indent": " " * 13}
-            lines.append(textwrap.fill(text, 100, break_on_hyphens=False, **indents))  # type: ignore[arg-type]
+            wrapper = textwrap.TextWrapper(100, f"  {result:9}", " " * 13, break_on_hyphens=False)
+            lines.append(wrapper.fill(text))
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:

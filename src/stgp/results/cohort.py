@@ -1,7 +1,6 @@
 """From people's addresses and windows to the days to predict, and back to their exposures."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from stgp.data.periods import Periods
 from stgp.data.schedule import Schedule
 from stgp.data.times import as_times
 from stgp.inference.options import check_whole
-from stgp.results.blocks import Block, Statistic, slices
+from stgp.results.batches import Batch, Statistic, slices
 from stgp.results.reduced import Reduction
 
 _MAX_DAYS = 30_000_000  # Over all people and lags.
@@ -22,7 +21,7 @@ _LONGEST = 50_000  # Days at one address.
 
 
 class Cohort(Reduction):
-    """A checked table of addresses. Its days get times like the `fitted` ones.
+    """A checked table of addresses. Its days get times of the same kind as the `fitted` ones.
 
     Attributes
     ----------
@@ -38,7 +37,7 @@ class Cohort(Reduction):
         by: list[str],
         window: tuple[str, str],
         fitted: pd.Series,
-        lags: Any,
+        lags: int | Sequence[int],
         weights: str | None,
         statistic: Statistic,
         pollutant: str | None = None,
@@ -153,9 +152,9 @@ class Cohort(Reduction):
         shared = csc_array((np.ones(differ.sum()), (uses[differ], others[differ])), (count, count))
         return connected_components(shared, directed=False)[1].astype(int)[first]
 
-    def apply(self, block: Block) -> Block:
+    def apply(self, batch: Batch) -> Batch:
         """Turn draws at the days into draws of exposures."""
-        draws, rows, values = block
+        draws, rows, values = batch
         mixing = self._mixing[:, rows]
         cells = np.unique(mixing.indices)
         mixing = mixing[cells].tocsr()
@@ -164,7 +163,7 @@ class Cohort(Reduction):
         for part in slices(len(values), 4 * len(cells)):
             mixed = np.stack([mixing @ draw for draw in values[part]])  # Faster than transposing.
             result[part] = self._statistic.apply(mixed, group)
-        return Block(draws, own, result)
+        return Batch(draws, own, result)
 
 
 def _homes(cells: np.ndarray, moments: np.ndarray, span: int, lag: int) -> np.ndarray:
@@ -178,10 +177,10 @@ def _homes(cells: np.ndarray, moments: np.ndarray, span: int, lag: int) -> np.nd
     return np.where(cells[own] == cells - lag, own, order[np.maximum(latest, earliest)])
 
 
-def _check_lags(lags: Any) -> Sequence[int]:
-    lags = list(lags) if np.ndim(lags) else [lags]
-    for lag in lags:
+def _check_lags(lags: int | Sequence[int]) -> list[int]:
+    days: list = list(lags) if isinstance(lags, Iterable) and np.ndim(lags) else [lags]
+    for lag in days:
         check_whole("Each lag", lag, 0)
-    if not lags or len(set(lags)) < len(lags):
-        raise ValueError(f"lags must be a number of days, or a list of different ones, not {lags}.")
-    return lags
+    if not days or len(set(days)) < len(days):
+        raise ValueError(f"lags must be a number of days, or a list of different ones, not {days}.")
+    return days

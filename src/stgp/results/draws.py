@@ -19,7 +19,7 @@ class Chosen(NamedTuple):
 
 
 def whole_draws(tree: xr.DataTree, count: int) -> Chosen:
-    """Spread `count` over the draws of which everything was kept, a latent field included."""
+    """Choose `count` evenly among the draws that kept every site, a latent field included."""
     numbers = _whole_numbers(tree)
     posterior = {name: array[:, numbers] for name, array in arrays_of(tree, "posterior").items()}
     posterior |= arrays_of(tree, "thinned")
@@ -29,7 +29,7 @@ def whole_draws(tree: xr.DataTree, count: int) -> Chosen:
 
 
 def parameter_draws(tree: xr.DataTree, count: int) -> Chosen:
-    """Spread `count` over all the draws, which lack the thinned sites."""
+    """Choose `count` evenly among all the draws, without the thinned sites."""
     sizes = tree["posterior"].sizes
     return Chosen(arrays_of(tree, "posterior"), _evenly(count, sizes["chain"] * sizes["draw"]))
 
@@ -42,7 +42,7 @@ def arviz_groups(tree: xr.DataTree) -> dict[str, xr.Dataset]:
 
 
 def thinned_groups(tree: xr.DataTree, most: int) -> tuple[dict[str, xr.Dataset], Chosen]:
-    """Return ArviZ's groups with at `most` so many whole draws, and those same draws."""
+    """Return ArviZ's groups thinned to `most` draws that kept every site, and those draws."""
     posterior, numbers = whole_draws(tree, 1).posterior, _whole_numbers(tree)
     chains, groups = len(posterior["coefficients"]), arviz_groups(tree)
     check_whole("draws", most, chains)

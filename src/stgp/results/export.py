@@ -18,7 +18,7 @@ from stgp.results.pixels import MAX_PIXELS, fill_a_grid
 Attributes = dict[str, dict[str, str]]
 
 _MAPPING = "crs"
-_NOISE = 1e-4  # GDAL overlooks this much in a coordinate.
+_NOISE = 1e-4  # GDAL tolerates an error of this size in a coordinate.
 _DEGREES = (
     {"standard_name": "longitude", "units": "degrees_east"},
     {"standard_name": "latitude", "units": "degrees_north"},
@@ -110,7 +110,7 @@ def to_dataset(
 
 
 def _evened(lattice: Lattice, names: list[str]) -> list[np.ndarray]:
-    """GDAL takes cells to be of one size, and gives up on coordinates that were rounded."""
+    """Space rounded coordinates evenly, since GDAL takes all cells to be of one size."""
     if lattice.step is None:
         for name, gaps in zip(names, map(np.diff, (lattice.y, lattice.x)), strict=True):
             if len(gaps) and np.ptp(gaps) > 0.01 * gaps.min():

@@ -27,7 +27,7 @@ from stgp.inference.tasks import check_executor
 from stgp.results import scores, storage
 from stgp.results.arviz import arrays_of, by_reading, for_arviz
 from stgp.results.axes import Axes
-from stgp.results.blocks import Pooled, Source, Statistic
+from stgp.results.batches import Pooled, Source, Statistic
 from stgp.results.check import Check
 from stgp.results.cohort import Cohort
 from stgp.results.draws import arviz_groups, thinned_groups, whole_draws
@@ -44,43 +44,119 @@ _DESCRIBED_DRAWS = 400
 
 
 class Fit:
-    """A fitted model. A model's ``fit`` and `stgp.load` make one."""
+    """A fitted model: draws from its posterior, together with the model and its training data.
+
+    Users do not create a `Fit`. A model's `fit` method returns one, and so do `stgp.load` and
+    `Fit.extend`.
+
+    Read the estimates with `Fit.describe` and `Fit.summary`, and test the model with `Fit.check`.
+    `Fit.predict` gives maps and series, `Fit.cohort` gives people's exposures, and `Fit.save`
+    writes the fit to a file. In a notebook, a fit is shown as its description and its summary.
+
+    Attributes
+    ----------
+    model : model
+        The model that was fitted, such as a `stgp.DNNGP`.
+    converged : bool
+        Whether the chains have converged.
+    complete : bool
+        Whether the run came to its end, and was not interrupted.
+    sampler : str
+        The name of the sampler that made the draws.
+    idata : arviz.InferenceData or xarray.DataTree
+        A copy of the draws, for ArviZ.
+
+    Examples
+    --------
+    >>> import stgp
+    >>> table = stgp.data.example_network(stations=10, days=12)
+    >>> model = stgp.Regression("pm10 ~ altitude", coords=("lon", "lat"), time="date")
+    >>> fit = model.fit(table, progress=False)
+    >>> fit.converged
+    True
+    >>> list(fit.summary().index)
+    ['Intercept', 'altitude', 'nugget']
+    >>> fit.save("pm10.nc")
+    >>> stgp.load("pm10.nc").converged
+    True
+    """
 
     def __init__(self, tree: xr.DataTree, trained: Trained) -> None:
         self._tree, self._trained = tree, trained
 
     @property
     def model(self) -> Any:
-        """The model that was fitted."""
+        """The model that was fitted, whose `fit` method can fit another table.
+
+        If a GeoDataFrame gave the coordinates or the coordinate reference system, this model has
+        them too.
+        """
         return self._trained.model
 
     @property
     def converged(self) -> bool:
-        """Whether every reported parameter has R-hat <= 1.01 and bulk ESS >= ``target_ess``.
+        """Whether every parameter in `Fit.summary` has R-hat <= 1.01 and bulk ESS >= `target_ess`.
 
-        It is False too if a rival mode or divergences were reported.
+        `target_ess` is the effective sample size that the model's `fit` was asked for. The result
+        is also False if the run warned of divergences or of a second mode, if it was interrupted,
+        and for `sampler="mode"`, which runs no chains.
         """
         stats = arrays_of(self._tree, "sample_stats")
-        diverged = describe_divergences(stats)  # Formats 1 to 3 ignore it.
+        diverged = describe_divergences(stats)  # The flag of formats 1 to 3 ignores these.
         return bool(self._tree["posterior"].attrs["converged"]) and not diverged
 
     @property
     def complete(self) -> bool:
-        """False if Ctrl-C ended the run, or if this is the checkpoint of an unfinished one."""
+        """Whether the run came to its end.
+
+        It is False if Ctrl-C ended the run, or if the fit was opened from the checkpoint of an
+        unfinished run. `Fit.extend` carries on from there.
+        """
         return bool(self._tree["posterior"].attrs.get("complete", True))
 
     @property
     def sampler(self) -> str:
-        """The sampler that made the draws."""
+        """The name of the sampler that made the draws, such as `"metropolis"` or `"nuts"`.
+
+        After `sampler="auto"`, it is the one that was chosen.
+        """
         return str(self._tree["posterior"].attrs["sampler"])
 
     @property
     def idata(self) -> Any:
-        """A copy of the draws for ArviZ: InferenceData before 1.0, a DataTree since."""
+        """A copy of the draws for ArviZ: an `InferenceData` before ArviZ 1, and a `DataTree` since.
+
+        The group `posterior` holds the draws. Its variable `coefficients` has the dimension `term`,
+        which is labelled with the names of the formula's columns. `sample_stats` holds the
+        sampler's statistics, and `observed_data` holds the readings as `y`, in their own units.
+        Some models add the groups `constant_data`, `thinned` and `submodel`, as they do in a saved
+        file.
+        """
         return for_arviz(arviz_groups(self._tree))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Return a row per estimated parameter, with an equal-tailed interval at `level`."""
+        """Tabulate the posterior of each estimated parameter, with its convergence diagnostics.
+
+        The parameters are those of the model's equations, on the transformed scale. `Fit.describe`
+        turns them into standard deviations and ranges, which are easier to read.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability of the equal-tailed interval, between 0 and 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter, indexed by its name. The columns are the posterior `mean` and
+            `sd`, the interval's `lower` and `upper` ends, `r_hat`, and the effective sample sizes
+            `ess_bulk` and `ess_tail`.
+
+        Raises
+        ------
+        ValueError
+            If `level` is not between 0 and 1.
+        """
         parts = [self._trained.report(arrays_of(self._tree, "posterior"))]
         if submodel := arrays_of(self._tree, "submodel"):
             parts += [part for part in [scalars(submodel)] if part[0]]
@@ -88,28 +164,107 @@ class Fit:
 
     @entry_point
     def describe(self, level: float = 0.95) -> pd.DataFrame:
-        """Return each part's sd, ranges and share of the variance, with an interval at `level`.
+        """Tabulate the standard deviation, ranges and share of the variance of the model's parts.
 
-        A range is the distance, or the lag, at which the correlation has fallen to 0.05. Sds are on
-        the transformed scale. A share is a part's variance in the training rows, over the sum of
-        all the parts'. The columns are the `median`, `lower`, `upper` and the `unit`.
+        A part is the fixed effects, a process, a smooth, the effects of a grouping, or the noise. A
+        process whose kernel is a sum has a part for each of its kernels. Each part has those of
+        these quantities that apply to it:
+
+        - `sd`: its standard deviation, on the transformed scale. For a varying slope it is
+          `sd of slope`, for each unit of the covariate.
+        - `range in space` and `range in time`: the distance and the lag beyond which the
+          correlation stays below 0.05. For an anisotropic kernel, the range in space is the
+          geometric mean of the longest and the shortest.
+        - `share of variance`: its variance in the training rows, over the sum of all the parts'
+          variances. Covariances between parts are ignored.
+        - `sd ratio`: the factor by which one unit of a column of `noise=` multiplies the noise's
+          standard deviation.
+
+        The degrees of freedom of Student t errors and a Box-Cox power are listed too, if they were
+        estimated.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability of the equal-tailed interval, between 0 and 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `part` and `quantity`. The columns are the posterior `median`, the
+            interval's `lower` and `upper` ends, and the `unit`.
+
+        Raises
+        ------
+        ValueError
+            If `level` is not between 0 and 1.
         """
         draws = whole_draws(self._tree, _DESCRIBED_DRAWS)
         return WholeTable(self._trained.description(*draws, level))
 
     @entry_point
     def check(self, *, seed: int = 0, progress: bool = True) -> Check:
-        """Give one verdict on the fit, with a remedy for each failure.
+        """Run a set of checks on the fit, and give one verdict with a remedy for each failure.
 
-        It checks convergence, whether parameters only repeat their priors, and the leave-one-out
-        residuals: their calibration, tails and outliers, their spread by station and by level, and
-        any correlation or cycle that is left. It also compares each covariate's slope between
-        stations with its slope within them.
+        These are the checks, by their names in the report:
+
+        - `convergence`: whether the chains have converged.
+        - `priors`: whether any parameter's posterior only repeats its prior.
+        - `calibration`: whether 95% intervals cover 95% of the readings.
+        - `tails`: whether the residuals have heavier tails than the model expects.
+        - `outliers`: whether any residual is too large. The finding names the rows.
+        - `stations`: whether some stations are biased, or noisier or quieter than the rest.
+        - `levels`: whether the residuals' spread or mean changes with the predicted value.
+        - `correlation`: whether the residuals are correlated otherwise than the model expects.
+        - `cycles`: whether the model lacks a daily, weekly or yearly cycle.
+        - `slopes`: whether a covariate has one slope between stations and another within them.
+
+        The residuals come from leaving each reading out in turn, and are compared with those of
+        tables simulated from the fit. Counts, Student t errors, censored readings and a
+        `stgp.MarkovCube` get quantile residuals given one draw of the field instead, which find
+        less. A check of the residuals fails only if its fault is both statistically significant and
+        large enough to matter. A `stgp.Variant` that ends with `observe` gets only the first two
+        checks, and a fit by `sampler="mode"` gets all but those.
+
+        Parameters
+        ----------
+        seed : int, default 0
+            The seed of the simulated tables.
+        progress : bool, default True
+            Whether to show a progress bar.
 
         Returns
         -------
-        A report to print. Its `passed` is the verdict, `failed` names the checks that did, and
-        `table` has a row for each.
+        Check
+            A report, which prints as the verdict followed by each check's finding and remedy. It is
+            true in an `if` statement when the fit passed, and has these attributes:
+
+            - `passed` (bool): whether no check failed. A check that was skipped, or that gave only
+              a note, does not fail the fit.
+            - `failed` (list of str): the names of the checks that failed.
+            - `table` (pandas.DataFrame): a row for each check, indexed by its name. `result` is
+              `"passed"`, `"FAILED"`, `"note"` or `"skipped"`. `finding` says what was found, and
+              `remedy` says what to do about it, or is empty.
+
+        Raises
+        ------
+        ValueError
+            If `seed` is not a whole number of at least 0.
+
+        Examples
+        --------
+        A regression ignores the correlation between nearby stations, and the check finds that.
+
+        >>> import stgp
+        >>> table = stgp.data.example_network(stations=10, days=12)
+        >>> model = stgp.Regression("pm10 ~ altitude", coords=("lon", "lat"), time="date")
+        >>> report = model.fit(table, progress=False).check(progress=False)
+        >>> report.passed
+        False
+        >>> "correlation" in report.failed
+        True
+        >>> list(report.table.columns)
+        ['result', 'finding', 'remedy']
         """
         check_whole("seed", seed, 0)
         return self._trained.check(self._tree, jax.random.key(seed), Progress(progress))
@@ -124,19 +279,54 @@ class Fit:
         seed: int = 0,
         progress: bool = True,
     ) -> Prediction:
-        """Draw one term by itself, on the transformed scale.
+        """Draw one term of the model by itself, on the transformed scale.
 
-        A slope comes without the covariate that it multiplies. That of ``vary(x, ...)`` or of
-        ``s(z, by=x)`` includes its mean, and that of ``(0 + x | group)`` does not.
+        What is drawn depends on the kind of term:
+
+        - An ordinary term gives its columns times their coefficients.
+        - A smooth gives its curve. If its `by=` is a number, it gives that number's slope,
+          including the mean slope.
+        - A grouping gives each label's intercept, or for `(0 + x | group)` each label's departure
+          from the mean slope.
+        - `vary(x, ...)` gives the slope of `x`, including its mean.
+        - A smooth or a grouping of the noise gives the logarithm of a ratio of nuggets.
+        - A program's process, field, effects or groups give their values, without any weight that
+          multiplies them.
 
         Parameters
         ----------
-        term
-            As written in the formula, such as ``"s(wind)"``, or the name of a program's process,
-            field, effects or groups. ``"noise_"`` comes before a term of the noise.
-        new
-            A table with the columns that the term reads. By default, a grid over a smooth's
-            covariates, or the groups, places or times that were fitted. They are then the index.
+        term : str
+            The term as it is written in the formula, such as `"s(wind)"`, or its name in the
+            model's program, such as the DNNGP's `"process"`. Put `noise_` before a term of the
+            noise, as in `"noise_(1 | station)"`.
+        new : pandas.DataFrame, optional
+            The rows at which to draw the term. They need only the columns that the term reads. The
+            default is a grid over a smooth's covariates, or else the values, labels, places or
+            times that were fitted. Those are then the index of the result.
+        draws : int, default 500
+            The number of draws.
+        seed : int, default 0
+            The seed of the random numbers. The same seed gives the same result.
+        progress : bool, default True
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        Prediction
+            The term's draws at each row. `stgp.plots.effects` plots the same draws.
+
+        Raises
+        ------
+        ValueError
+            If the fit has no such term, in which case the message lists those that it has, or if
+            `new` lacks a column or has a missing value in one.
+        TypeError
+            If `term` is not a string, or `new` is not a table.
+
+        Warns
+        -----
+        ExtrapolationWarning
+            If a covariate in `new` lies far outside its fitted range.
         """
         check_whole("draws", draws, 1)
         check_whole("seed", seed, 0)
@@ -157,30 +347,88 @@ class Fit:
         progress: bool = True,
         executor: Executor | None = None,
     ) -> Prediction:
-        """Draw jointly from the posterior predictive distribution at the rows of `new`.
+        """Draw jointly from the posterior predictive distribution at new places and times.
+
+        The draws are in the data's own units, and include the uncertainty of the parameters. They
+        are joint over the rows of one call, so predict in one call all the rows that you will
+        aggregate.
 
         Parameters
         ----------
-        new
-            A table with the coordinates, times and covariates. It needs no response. Without the
-            column of a `stgp.MultiPollutant`'s pollutants, each row is repeated for all of them.
-            A GeoDataFrame is reprojected. A raster of covariates gives a row for each ``cell`` that
-            has them all: a GeoTIFF or NetCDF file, an xarray Dataset, or a dict of those by name.
-        times
-            At which to predict a raster's cells. By default its own, or else the fitted ones.
-        draws
-            How many draws. They are spread evenly over the posterior's, which repeat if needed.
-        kind
-            ``"response"`` for a new reading, ``"mean"`` for its expected value given the field, or
-            ``"latent"`` for the field without measurement error, transformed back. That is the
-            median reading. Under a transform it lies below the mean: for the log, by the factor
-            ``exp(-nugget / 2)``.
-        seed
-            The same seed and rows give the same draws. Other rows get other noise, so one seed
-            serves a loop over days or tiles.
-        executor
-            Draws the tiles of a prediction that is too large to hold. Once it is shut down, they
-            are drawn here. So is a smaller prediction, which is a single joint draw.
+        new : pandas.DataFrame or raster
+            A table with the fit's columns of coordinates, times and covariates. It needs no
+            response. A polars or Arrow table will do, and a GeoDataFrame of points is reprojected
+            for the model. If the table lacks the column that names a `stgp.MultiPollutant`'s
+            pollutants, each row is repeated for each pollutant.
+
+            Or a raster of the covariates: a GeoTIFF or NetCDF file, an xarray Dataset or DataArray,
+            an open rasterio dataset, or a dict from covariates' names to any of those. Layers are
+            matched to covariates by name, whatever the case. A dict takes its grid from the first
+            raster that the fit reads. Each cell that has all the covariates gives a row at each
+            time, with the columns `cell` and `area`.
+        times : array_like, optional
+            The times at which to predict a raster's cells. The default is the raster's own times,
+            or else the fitted ones. A table has its own column of times, and takes none.
+        draws : int, default 500
+            The number of draws. They are spread evenly over the posterior's draws, which are used
+            again if there are too few.
+        kind : {"response", "mean", "latent"}, default "response"
+            What to draw:
+
+            - `"response"`: a new reading, with its measurement error. Use it for scores.
+            - `"mean"`: the expected reading, given the field. Use it for maps and exposures that
+              should average to what monitors read.
+            - `"latent"`: the field without measurement error, transformed back, which is the median
+              reading. Under a transform it lies below `"mean"`: for the logarithm, by the factor
+              `exp(-nugget / 2)`. Without a transform, and for counts, the two are equal.
+        seed : int, default 0
+            The same fit, seed and rows give the same draws. Other rows get other random numbers, so
+            one seed serves a loop over days or regions. Two calls at the same places and times
+            share the field, unless its covariance depends on a covariate that differs, so the
+            difference between two scenarios is paired.
+        progress : bool, default True
+            Whether to show a progress bar.
+        executor : concurrent.futures.Executor, optional
+            Draws the chunks of a streamed prediction in parallel. Once it is shut down, they are
+            drawn in this process. A prediction that is not streamed does not use it.
+
+        Returns
+        -------
+        Prediction
+            The draws at each row, labelled by the index of `new`. Up to 100 million values (rows
+            times draws) are held in memory. A larger prediction is streamed: each of its methods
+            makes the draws anew, a chunk of rows at a time.
+
+        Raises
+        ------
+        ValueError
+            If `new` lacks a column or a layer, has a missing value in one, or has a level of a
+            factor that was not fitted. Also if `times` comes with a table, if `kind` is unknown, if
+            `kind="mean"` and the readings' distribution has no mean, or if the draws are not
+            finite.
+        TypeError
+            If `new` is neither a table nor a raster, or `executor` is not an executor.
+        ImportError
+            If a raster or a reprojection needs the extra `geo`, and it is not installed.
+
+        Warns
+        -----
+        ExtrapolationWarning
+            If rows lie far outside the training data in space, in time or in a covariate, or if a
+            covariate holds what looks like a code for missing values, such as -9999.
+
+        Examples
+        --------
+        >>> import stgp
+        >>> table = stgp.data.example_network(stations=10, days=12)
+        >>> model = stgp.Regression("pm10 ~ altitude", coords=("lon", "lat"), time="date")
+        >>> train, test = table[~table["holdout"]], table[table["holdout"]]
+        >>> fit = model.fit(train, progress=False)
+        >>> prediction = fit.predict(test, draws=200, progress=False)
+        >>> prediction.draws.shape
+        (200, 24)
+        >>> list(prediction.summary().columns)
+        ['mean', 'sd', 'median', 'lower', 'upper']
         """
         if is_raster(new):
             table, space, lattice = raster_cells(new, self._trained.encoder, times)
@@ -217,30 +465,107 @@ class Fit:
         progress: bool = True,
         executor: Executor | None = None,
     ) -> Prediction:
-        """Draw each person's exposure over their days, by default without measurement error.
+        """Draw each person's exposure from their addresses and the days spent at each.
+
+        One value is predicted for each address and day, at the readings' time of day, and a
+        statistic of each person's days is taken in each draw. By default that is the mean, without
+        measurement error. Days between two addresses are left out. If the fit's readings are of
+        whole months, quarters or years, each day gets its period's value.
+
+        People are drawn in chunks. A person's days are always joint, but the draws of people in
+        different chunks understate what neighbours have in common. `Prediction.aggregate` allows
+        for that by drawing again.
 
         Parameters
         ----------
-        people
-            A row for each address and period: the coordinates, any covariates that do not change,
-            and the first and last days in `start` and `end`.
-        by
-            The column that names the person, or that and others, such as a trimester. A
-            `stgp.MultiPollutant` adds its pollutants, and draws a person's jointly.
-        lags
-            Moves each day back by that many days. A list adds the level ``lag`` to the index.
-        weights
-            A column that shares a day among several addresses, such as hours at home and at work.
-        covariates
-            Those that change: a table with the time column, and any others of `people` to match.
-            Or rasters, as for `predict`, whose cell at each address and day is taken.
-        statistic, k, limit
-            Of a person's daily values, as in `Prediction.aggregate`.
-        kind
-            Of the daily values, as in `predict`. Under a transform, ``"latent"`` lies below the
-            mean reading: for the log, by the factor ``exp(-nugget / 2)``. ``"mean"`` does not.
-        executor
-            Draws the tiles of people's days.
+        people : pandas.DataFrame
+            A row for each address and period, with the person, the coordinates, the first and last
+            days, and any covariates that do not change with time. A GeoDataFrame of points is
+            reprojected for the model.
+        by : str or sequence of str, default "person"
+            The column that names the person, or a list that starts with it, such as
+            `["person", "trimester"]`. A `stgp.MultiPollutant` adds its column of pollutants, and
+            draws a person's pollutants jointly.
+        start, end : str, default "start" and "end"
+            The columns of the first and last days at the address. Both days count. They hold dates,
+            or whole numbers if the fit's times were numbers.
+        lags : int or sequence of int, default 0
+            Moves every day back by that many days. A lagged day takes the person's address on that
+            day, or else the latest before it, or else the person's first. A list gives an exposure
+            for each lag, and adds `lag` to the index.
+        weights : str, optional
+            A column of positive numbers that shares a day among several addresses, such as the
+            hours at home and at work. Without it, a person can have only one address on a day.
+        covariates : pandas.DataFrame or raster, optional
+            The covariates that change with time. A table is matched on the day in the fit's time
+            column, and on any other columns that `people` has too. Rasters, as for `Fit.predict`,
+            give the nearest cell at each address and day.
+        statistic : {"mean", "sum", "max", "kth_highest", "count_above"}, default "mean"
+            The statistic of a person's daily values.
+        k : int, optional
+            For `"kth_highest"`, which needs it: 1 is the highest day, 2 the next, and so on.
+        limit : float, optional
+            For `"count_above"`, which needs it: days above this value are counted.
+        draws : int, default 200
+            The number of draws.
+        kind : {"latent", "mean", "response"}, default "latent"
+            What the daily values are, as in `Fit.predict`. Under a transform, `"latent"` lies below
+            the mean reading: for the logarithm, by the factor `exp(-nugget / 2)`. `"mean"` does
+            not.
+        seed : int, default 0
+            The seed of the random numbers. One seed serves all the parts of a cohort that is passed
+            in several calls.
+        progress : bool, default True
+            Whether to show a progress bar.
+        executor : concurrent.futures.Executor, optional
+            Draws the chunks of people in parallel.
+
+        Returns
+        -------
+        Prediction
+            A row for each person, indexed by `by`. Its `draws` can go into a health model.
+
+        Raises
+        ------
+        ValueError
+            If the fit has no time, or its readings are at several times of day. If `people` lacks a
+            column or a value, or gives a person two addresses on one day without `weights`, or
+            fewer than `k` days. If `covariates` lacks a day that is needed. If all the people and
+            lags come to over 30 million days. And as for `Fit.predict`.
+        TypeError
+            If `people` is not a table, or `executor` is not an executor.
+
+        Warns
+        -----
+        ExtrapolationWarning
+            If addresses, days or covariates lie far outside the training data.
+        UserWarning
+            If the readings are two or more days apart but not of calendar periods, such as weekly
+            ones. Also if a statistic other than the mean or the sum is taken from a fit to whole
+            months, quarters or years.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import stgp
+        >>> table = stgp.data.example_network(stations=10, days=12)
+        >>> model = stgp.Regression("pm10 ~ altitude", coords=("lon", "lat"), time="date")
+        >>> fit = model.fit(table, progress=False)
+        >>> people = pd.DataFrame(
+        ...     {
+        ...         "person": [1, 1, 2],
+        ...         "lon": [9.1, 12.3, 10.0],
+        ...         "lat": [50.2, 51.0, 52.4],
+        ...         "altitude": [200, 80, 50],
+        ...         "start": ["2025-01-03", "2025-01-08", "2025-01-05"],
+        ...         "end": ["2025-01-07", "2025-01-12", "2025-01-10"],
+        ...     }
+        ... )
+        >>> exposures = fit.cohort(people, draws=100, progress=False)
+        >>> exposures.draws.shape
+        (100, 2)
+        >>> exposures.summary().index.tolist()
+        [1, 2]
         """
         (people, axes), rule = self._placed(people), Statistic(statistic, k, limit)
         rasters, covariates = (covariates, None) if is_raster(covariates) else (None, covariates)
@@ -276,10 +601,32 @@ class Fit:
     def posterior_predictive(
         self, *, draws: int = 200, seed: int = 0, progress: bool = True
     ) -> Any:
-        """Return `idata`, thinned to at most `draws`, with replicates of the training readings.
+        """Simulate the training readings again, for ArviZ's posterior predictive checks.
 
-        They are ``y`` in the group ``posterior_predictive``, in the data's units, given the field.
-        Like the readings, they are raised to any detection limits, which ``constant_data`` holds.
+        The replicates are drawn given the fitted field, so they test only the distribution of the
+        errors.
+
+        Parameters
+        ----------
+        draws : int, default 200
+            The most draws to keep, over all chains. It must be at least the number of chains.
+        seed : int, default 0
+            The seed of the random numbers. The same seed gives the same result.
+        progress : bool, default True
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            `Fit.idata`, thinned to those draws, with the replicates as `y` in the group
+            `posterior_predictive`, in the data's units. If any readings are censored, the
+            replicates are raised to the same detection limits, and the group `constant_data` holds
+            `censored` and `limit`.
+
+        Raises
+        ------
+        ValueError
+            If `draws` is less than the number of chains, or `seed` is negative.
         """
         check_whole("seed", seed, 0)
         groups, (posterior, chosen) = thinned_groups(self._tree, draws)
@@ -290,12 +637,42 @@ class Fit:
 
     @entry_point
     def criteria(self, *, draws: int = 500, seed: int = 0, progress: bool = True) -> pd.Series:
-        """Return DIC and the posterior predictive loss on the training rows. Lower is better.
+        """Compute the DIC and the posterior predictive loss on the training rows.
 
-        The entries are `dic` with its effective number of parameters `p_d`, given the field, and
-        the loss `d`: the squared error `g` plus the replicates' variance `p`. Compare only fits to
-        the same rows. The deviance is that of the readings in their own units, whatever the
-        transform. The loss is on the transformed scale, so it needs one transform too.
+        Lower is better, and only fits to the same rows can be compared. Both criteria reward a
+        small nugget and say little about new places, for which `stgp.evaluation.cross_validate` is
+        the better guide.
+
+        Parameters
+        ----------
+        draws : int, default 500
+            The number of posterior draws to average over, at least 2.
+        seed : int, default 0
+            The seed of the random numbers. The same seed gives the same result.
+        progress : bool, default True
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        pandas.Series
+            These entries:
+
+            - `dic`: the deviance information criterion, which is the mean deviance plus `p_d`. The
+              deviance is given the field, and is that of the readings in their own units, so it can
+              compare transforms.
+            - `p_d`: the effective number of parameters. It is the mean deviance, less the deviance
+              at the posterior means of the linear predictor and the family's parameters.
+            - `g`: the sum of squared differences between the readings and their replicates' means.
+              A mean below a detection limit matches a reading that is censored there.
+            - `p`: the sum of the replicates' variances.
+            - `d`: `g + p`, the loss of Gelfand and Ghosh (1998). Like `g` and `p` it is on the
+              transformed scale, so it compares only fits with the same transform.
+
+        Raises
+        ------
+        ValueError
+            If the nugget is fixed at 0, if the model is a `stgp.Variant` whose program ends with
+            `observe`, or if `draws` is less than 2.
         """
         check_whole("draws", draws, 2)
         check_whole("seed", seed, 0)
@@ -308,13 +685,38 @@ class Fit:
     def residuals(
         self, *, held_out: bool = False, draws: int = 200, seed: int = 0, progress: bool = True
     ) -> pd.DataFrame:
-        """Return the training rows and the columns in use, with `fitted` and `residual` added.
+        """Return the training rows with their fitted values and residuals.
 
-        `fitted` is the posterior mean of a reading without its error, on the transformed scale.
-        A censored reading has the residual that is expected of a value below its limit.
+        By default each reading informs its own fitted value, so the residuals are smaller than
+        errors of prediction, and rise with `fitted`. `held_out=True` avoids that.
 
-        With `held_out`, `fitted` is each reading's prediction from all the others. The models
-        whose `idata_for_loo` is given all other readings have those, and the rest refuse.
+        Parameters
+        ----------
+        held_out : bool, default False
+            Whether to predict each reading from all the others. That needs normal readings with the
+            field integrated out: the models for which `Fit.idata_for_loo` is given
+            `"all other readings"`.
+        draws : int, default 200
+            The number of posterior draws to average over.
+        seed : int, default 0
+            The seed of the random numbers. The same seed gives the same result.
+        progress : bool, default True
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The training rows that have a reading, with the columns that the model uses and two
+            more, both on the transformed scale. `fitted` is the posterior mean of the reading
+            without its error, and `residual` is the reading less that. A censored reading has the
+            residual that is expected of a value below its limit. `stgp.plots.residuals` and
+            `stgp.plots.residual_series` plot this table.
+
+        Raises
+        ------
+        ValueError
+            If `held_out` is True and the model has no leave-one-out predictions, or if the model
+            uses a column named `fitted` or `residual`.
         """
         check_whole("draws", draws, 1)
         check_whole("seed", seed, 0)
@@ -323,11 +725,34 @@ class Fit:
 
     @entry_point
     def idata_for_loo(self, *, draws: int = 1000, progress: bool = True) -> Any:
-        """Return `idata`, thinned to at most `draws`, with the group that ``arviz.loo`` needs.
+        """Return the draws with each reading's log likelihood, for `arviz.loo` and `arviz.compare`.
 
-        Densities are those of the readings in their own units, so transforms can be compared. The
-        group's attribute ``given`` says what each is conditioned on besides the parameters:
-        ``"all other readings"`` or ``"the field"``.
+        The densities are those of the readings in their own units, with the transform's Jacobian,
+        so fits with different transforms can be compared. A censored reading has the probability of
+        lying below its limit. So has a zero under `transform="sqrt"`, and data with zeros therefore
+        cannot be compared between that transform and none.
+
+        Parameters
+        ----------
+        draws : int, default 1000
+            The most draws to keep, over all chains. It must be at least the number of chains.
+        progress : bool, default True
+            Whether to show a progress bar, and print what the log likelihood is conditioned on.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            `Fit.idata`, thinned to those draws, with `y` in the group `log_likelihood`. That
+            group's attribute `given` says what each reading is conditioned on besides the
+            parameters. It is `"all other readings"` if the field is integrated out, and
+            `"the field"` if it is sampled. In the second case each reading strongly informs its own
+            value of the field, so expect ArviZ to warn of large Pareto k values.
+
+        Raises
+        ------
+        ValueError
+            If the model is a `stgp.Variant` whose program ends with `observe`, or if `draws` is
+            less than the number of chains.
         """
         (groups, chosen), reporter = thinned_groups(self._tree, draws), Progress(progress)
         values, given = self._trained.log_likelihood(*chosen, reporter)
@@ -344,16 +769,68 @@ class Fit:
         progress: bool = True,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> "Fit":
-        """Return a fit with these draws and more, as if the chains had never stopped.
+        """Run the chains further, as if they had never stopped.
 
-        It adds `draws` per chain, or with None, goes on until they have converged at `target_ess`,
-        which is by default the one that this fit had. `checkpoint` names a file for the new run.
+        It also works on an incomplete fit, and on one that was saved and opened again.
+
+        Parameters
+        ----------
+        draws : int, optional
+            The number of draws to add to each chain. By default, sampling goes on until the chains
+            have converged, or reach a cap on the number of draws.
+        target_ess : float, optional
+            The bulk effective sample size that every parameter needs for convergence. The default
+            is the one that this fit had.
+        progress : bool, default True
+            Whether to print messages and show progress bars.
+        checkpoint : str or os.PathLike, optional
+            A file in which to keep the new run as it goes. If it exists, the same call resumes from
+            it.
+
+        Returns
+        -------
+        Fit
+            A new fit, with this one's draws and the further ones. This fit is not changed.
+
+        Raises
+        ------
+        ValueError
+            If the fit was made by `sampler="mode"` or saved without its chains' state, if it was
+            opened from a file that could not hold one of its priors, or if `checkpoint` belongs to
+            another run.
+        FileNotFoundError
+            If the folder of `checkpoint` does not exist.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the longer run has not converged.
         """
         more = Extension(draws, target_ess, progress, checkpoint)
         return Fit(*self._trained.extend(self._tree, more))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, with its training data, to one NetCDF file. `stgp.load` reads it."""
+        """Write the fit to one NetCDF-4 file, which `stgp.load` opens.
+
+        The file contains the training data, since prediction needs them. Bear that in mind before
+        you share it. ArviZ and xarray can open it too.
+
+        Parameters
+        ----------
+        path : str or os.PathLike
+            The file to write, such as `"fit.nc"`. An existing file is replaced and keeps its
+            permissions. If saving fails, it is left whole.
+
+        Raises
+        ------
+        FileNotFoundError
+            If the folder of `path` does not exist.
+        IsADirectoryError
+            If `path` is a folder.
+        TypeError
+            If a setting cannot be saved, such as a field of your own kernel class that is not a
+            number, an array or text.
+        """
         storage.write(path, self._tree, *self._trained.to_storage())
 
     def __repr__(self) -> str:
@@ -368,7 +845,7 @@ class Fit:
 
     def _repr_html_(self) -> str:
         lines = "<br>".join(html.escape(line) for line in repr(self).splitlines())
-        formats: Any = {"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
+        formats = {"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
         table = self.summary().drop(columns="ess_tail").rename_axis(None)
         tables = self.describe(), table
         shown = (one.to_html(formatters=formats, float_format=plain_number) for one in tables)
@@ -407,6 +884,8 @@ class Fit:
 
 def parts_of(fit: Fit) -> tuple[xr.DataTree, Trained]:
     """Give the packages above this one what a fit is made of, which is not public."""
+    if not isinstance(fit, Fit):
+        raise TypeError(f"Pass the result of model.fit, not a {type(fit).__name__}.")
     return fit._tree, fit._trained
 
 

@@ -18,7 +18,7 @@ _OPTIONS = {"compress": "deflate", "predictor": 3, "interleave": "band", "bigtif
 
 
 def raster_layout(table: pd.DataFrame, axes: Axes) -> Layout:
-    """Refuse rows that a GeoTIFF cannot show."""
+    """Return the rows' layout, or refuse rows that a GeoTIFF cannot show."""
     need("rasterio", "A GeoTIFF")
     layout = axes.layout(table)
     if layout.pixels is None or layout.pixels.lattice.step is None:

@@ -6,15 +6,15 @@ import pandas as pd
 from stgp.data.checks import describe_rows, numbers, refuse_rows
 from stgp.data.geo.geometry import geometry_of
 from stgp.data.geo.shapes import are_shapes
-from stgp.data.geo.sources import is_raster
+from stgp.data.geo.sources import RasterSource, is_raster
 from stgp.results import zones
-from stgp.results.blocks import Statistic
+from stgp.results.batches import Statistic
 from stgp.results.reduced import ByGroup, ByLinks, Reduction
 from stgp.results.rows import PerRow, PredictedRows, constant_columns, with_labels
 
 
 def grouped(
-    rows: PredictedRows, by: object, weights: PerRow | None, rule: Statistic
+    rows: PredictedRows, by: object, weights: "PerRow | RasterSource | None", rule: Statistic
 ) -> tuple[Reduction, pd.DataFrame]:
     if weights is not None and rule.rank:
         raise ValueError(f"statistic={rule.name!r} takes no weights. Take a weighted mean first.")
@@ -37,7 +37,7 @@ def grouped(
 
 
 def _are_polygons(item: object, table: pd.DataFrame) -> bool:
-    """The rows' own geometries are labels, like any other column of theirs."""
+    """Whether an item of `by` is polygons. The rows' own geometries count as plain labels."""
     if isinstance(item, pd.Series) and are_shapes(item) and item.index.equals(table.index):
         own = geometry_of(table)
         return own is None or not (own.array == item.array).all()
@@ -85,7 +85,7 @@ def _by_polygons(
     rows: PredictedRows,
     items: list,
     position: int,
-    weights: PerRow | None,
+    weights: "PerRow | RasterSource | None",
     is_raster_given: bool,
     rule: Statistic,
 ) -> tuple[Reduction, pd.DataFrame]:

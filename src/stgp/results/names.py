@@ -1,4 +1,4 @@
-"""Hold sites of any name in a dataset, which xarray, NetCDF and ArviZ all accept."""
+"""Hold sample sites of any name in a dataset, which xarray, NetCDF and ArviZ all accept."""
 
 import json
 import re

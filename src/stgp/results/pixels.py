@@ -52,18 +52,18 @@ def find_pixels(
     """Return None for scattered places. Some cells may be smaller, if their `areas` say so."""
     if known is not None:
         pairs = zip(known.edges(), places.T, strict=True)
-        return _painted(known, np.column_stack([np.searchsorted(*pair) - 1 for pair in pairs]))
+        return _with_cells(known, np.column_stack([np.searchsorted(*pair) - 1 for pair in pairs]))
     if lonlat and np.diff(np.unique(places[:, 0])).max(initial=0) > 270:
         places = places + np.outer(narrowest(places[:, 0]), [1, 0])
     is_full = fill_a_grid([places[:, 1], places[:, 0]])
     if (even := _even(places)) is not None and (is_full or _are_adjacent(even[1])):
-        return _painted(*even)
+        return _with_cells(*even)
     if areas is not None and (mixed := _of_mixed_cells(places, areas, lonlat)) is not None:
         return mixed
     if not is_full:
         return None
     (x, column), (y, row) = (np.unique(values, return_inverse=True) for values in places.T)
-    return _painted(Lattice(x, y, None), np.column_stack([column, row]))
+    return _with_cells(Lattice(x, y, None), np.column_stack([column, row]))
 
 
 def nearest_pixels(places: np.ndarray, areas: np.ndarray, lonlat: bool) -> Pixels:
@@ -87,7 +87,7 @@ def nearest_pixels(places: np.ndarray, areas: np.ndarray, lonlat: bool) -> Pixel
     return Pixels(Lattice(x, y, (step[0], step[1])), source)
 
 
-def _painted(lattice: Lattice, cells: np.ndarray) -> Pixels:
+def _with_cells(lattice: Lattice, cells: np.ndarray) -> Pixels:
     source = np.full((len(lattice.y), len(lattice.x)), -1, np.int32)
     source[cells[:, 1], cells[:, 0]] = np.arange(len(cells))
     return Pixels(lattice, source)

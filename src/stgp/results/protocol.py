@@ -13,7 +13,7 @@ import xarray as xr
 from stgp.data.encoder import Encoder
 from stgp.inference.progress import Progress
 from stgp.results.axes import Axes
-from stgp.results.blocks import Source
+from stgp.results.batches import Source
 from stgp.results.check import Check
 from stgp.results.readings import Censoring
 

@@ -21,9 +21,10 @@ class Readings(NamedTuple):
 
     @classmethod
     def of(cls, values: np.ndarray, below: np.ndarray | None, places: np.ndarray | None) -> Self:
-        """A table has the limits of censored rows only. Others get their place's lowest, or any's.
+        """Give every row a detection limit, although a table has those of censored rows only.
 
-        To raise only the censored rows' draws would let the outcome choose the score.
+        Another row gets the lowest limit at its place, or else the lowest in the table. If only the
+        censored rows' draws were raised to a limit, the outcome would choose the score.
         """
         below = ~np.isnan(values) & (False if below is None else below)
         if not below.any():

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from stgp._warnings import collected, warn
-from stgp.results.blocks import Block, Source, Statistic, Stored, slices
+from stgp.results.batches import Batch, Source, Statistic, Stored, slices
 
 _MAX_ROWS = 1_200_000  # Of a group that is drawn again.
 
@@ -32,16 +32,16 @@ class Reduction(abc.ABC):
         """Group the source's rows so as to split no result, and no `outer` group of results."""
 
     @abc.abstractmethod
-    def apply(self, block: Block) -> Block:
-        """Return the results that a block of whole groups gives."""
+    def apply(self, batch: Batch) -> Batch:
+        """Return the results that a batch of whole groups gives."""
 
     def reduce(self, source: Source) -> np.ndarray:
         """Return all the results, (draws, size)."""
         result, self.chunks = np.empty((source.shape[0], self.size)), np.empty(self.size, int)
-        for block in source.blocks(self.together(None)):
-            draws, own, values = self.apply(block)
+        for batch in source.batches(self.together(None)):
+            draws, own, values = self.apply(batch)
             result[np.ix_(np.arange(len(result))[draws], own)] = values
-            self.chunks[own] = block.rows.min()
+            self.chunks[own] = batch.rows.min()
         return result
 
 
@@ -62,10 +62,10 @@ class ByGroup(Reduction):
     def together(self, outer: np.ndarray | None) -> np.ndarray:
         return self._joint if outer is None else outer[self._group]
 
-    def apply(self, block: Block) -> Block:
-        own, local = np.unique(self._group[block.rows], return_inverse=True)
-        weights = None if self._weights is None else self._weights[block.rows]
-        return Block(block.draws, own, self._rule.apply(block.values, local, weights))
+    def apply(self, batch: Batch) -> Batch:
+        own, local = np.unique(self._group[batch.rows], return_inverse=True)
+        weights = None if self._weights is None else self._weights[batch.rows]
+        return Batch(batch.draws, own, self._rule.apply(batch.values, local, weights))
 
 
 class ByLinks(Reduction):
@@ -97,14 +97,14 @@ class ByLinks(Reduction):
         labels = connected_components(ties, directed=False)[1][: self._count]
         return np.unique(labels, return_inverse=True)[1]
 
-    def apply(self, block: Block) -> Block:
-        column, link = self._links_of[block.rows].nonzero()
+    def apply(self, batch: Batch) -> Batch:
+        column, link = self._links_of[batch.rows].nonzero()
         own, local = np.unique(self._group[link], return_inverse=True)
-        result = np.empty((len(block.values), len(own)))
+        result = np.empty((len(batch.values), len(own)))
         for part in slices(len(result), len(link)) if len(link) else ():
-            values = block.values[part][:, column]
+            values = batch.values[part][:, column]
             result[part] = self._rule.apply(values, local, self._weights[link])
-        return Block(block.draws, own, result)
+        return Batch(batch.draws, own, result)
 
 
 Recipe: TypeAlias = Callable[[], tuple[Source, Reduction]]
@@ -125,15 +125,15 @@ class Reduced(Stored):
         if (self._chunks != self._chunks[:1]).any():
             self._recipe = recipe or (lambda: (source, reduction))
 
-    def blocks(self, group: np.ndarray | None) -> Iterator[Block]:
+    def batches(self, group: np.ndarray | None) -> Iterator[Batch]:
         if group is None:
-            yield from super().blocks(None)
+            yield from super().batches(None)
         elif self._within_chunks(group):
             # A chunk at a time, so that the next reduction knows the chunks too.
             order = np.argsort(self._chunks, kind="stable")
             for rows in np.split(order, np.flatnonzero(np.diff(self._chunks[order])) + 1):
                 for part in slices(self.shape[0], len(rows)):
-                    yield Block(part, rows, self._values[part].take(rows, axis=1))
+                    yield Batch(part, rows, self._values[part].take(rows, axis=1))
         elif self._recipe is None:
             reason = "a prediction that was pickled cannot draw them again"
             yield from self._as_drawn(group, reason, "Aggregate before pickling.")
@@ -142,20 +142,20 @@ class Reduced(Stored):
                 source, reduction = self._recipe()
             together = reduction.together(group)
             if (largest := np.bincount(together).max()) <= _MAX_ROWS:
-                blocks = map(reduction.apply, source.blocks(together))
-                yield from (block for block in blocks if len(block.rows))
+                batches = map(reduction.apply, source.batches(together))
+                yield from (batch for batch in batches if len(batch.rows))
             else:
                 reason = f"one has {largest:,} rows, which are too many to draw again as a whole"
                 yield from self._as_drawn(group, reason, f"Use groups of up to {_MAX_ROWS:,} rows.")
 
-    def _as_drawn(self, group: np.ndarray, reason: str, remedy: str) -> Iterator[Block]:
+    def _as_drawn(self, group: np.ndarray, reason: str, remedy: str) -> Iterator[Batch]:
         chunks = np.bincount(np.unique([group, self._chunks], axis=1)[0]).max()
         warn(
             f"These groups span chunks that were drawn separately, and {reason}. So their "
             "intervals may be too narrow: little if their places are far apart, and by a factor "
             f"of about {chunks**0.5:.1f} at worst. {remedy}"
         )
-        return super().blocks(group)
+        return super().batches(group)
 
     def _within_chunks(self, group: np.ndarray) -> bool:
         first = np.unique(group, return_index=True)[1]

@@ -27,6 +27,17 @@ def spread(draws: np.ndarray) -> np.ndarray:
     return draws.std(axis=0, ddof=min(1, len(draws) - 1))
 
 
+def scoring_rule(name: str, *arrays: np.ndarray | float, **options: object) -> np.ndarray:
+    """Compute one of scoringrules' scores with NumPy, even if Numba is installed."""
+    import scoringrules  # Slow to import.
+
+    rule = getattr(scoringrules, name)
+    if not hasattr(scoringrules, "config_context"):  # Older releases choose by an argument.
+        return np.asarray(rule(*arrays, **options, backend="numpy"))
+    with scoringrules.config_context(numba=False):
+        return np.asarray(rule(*arrays, **options))
+
+
 def tie_breakers(count: int, seed: int = 0) -> np.ndarray:
     return np.random.default_rng([seed, _TIES]).random(count)
 
@@ -34,14 +45,12 @@ def tie_breakers(count: int, seed: int = 0) -> np.ndarray:
 def by_row(
     draws: np.ndarray, readings: Readings, level: float, ties: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Describe each row's draws (draw, row), raised to any detection limit, beside its reading.
+    """Score each row's draws (draw, row), raised to any detection limit, against its reading.
 
-    `pit` is the share of them below it. Of those that it cannot be told from, such as equal counts,
-    the uniform numbers `ties` say how many count (Czado et al., 2009). `covered` is whether the
-    interval holds it, or if it is censored, the probability of that.
+    `pit` is the share of the draws below the reading. Where draws equal the reading, as counts do,
+    the uniform numbers `ties` say what share of those is added (Czado et al., 2009). `covered` is
+    whether the interval holds the reading, or for a censored reading the probability that it does.
     """
-    import scoringrules  # Slow to import.
-
     observed, (lower, upper) = readings.values, interval(draws, level)
     covered = 1.0 * ((lower <= observed) & (observed <= upper))
     if (below := readings.below).any():
@@ -51,16 +60,16 @@ def by_row(
     if np.isfinite(readings.limits).any():
         draws = readings.as_reported(draws)
         lower, upper = interval(draws, level)
-    crps = scoringrules.crps_ensemble(observed, draws, m_axis=0, estimator="qd", backend="numpy")
-    penalty = scoringrules.interval_score(observed, lower, upper, 1 - level, backend="numpy")
+    crps = scoring_rule("crps_ensemble", observed, draws, m_axis=0, estimator="qd")
+    penalty = scoring_rule("interval_score", observed, lower, upper, 1 - level)
     return {
         "observed": observed,
         "mean": draws.mean(axis=0),
         "sd": spread(draws),
         "lower": lower,
         "upper": upper,
-        "crps": np.asarray(crps),
-        "interval_score": np.asarray(penalty),
+        "crps": crps,
+        "interval_score": penalty,
         "pit": np.mean(draws < observed, axis=0) + ties * np.mean(draws == observed, axis=0),
         "covered": covered,
     }
@@ -84,6 +93,7 @@ def overall(rows: pd.DataFrame) -> pd.Series:
 
 
 def covered(rows: pd.DataFrame) -> pd.Series:
+    """Return the column `covered`, which a cross-validation keeps only for censored readings."""
     if "covered" in rows:
         return rows["covered"]
     return (rows["lower"] <= rows["observed"]) & (rows["observed"] <= rows["upper"])

@@ -6,7 +6,7 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +25,12 @@ _ZONE = re.compile(r"(?!dateutil/)[\w+:-]+(/[\w+-]+)*")  # pandas would open a p
 
 
 def write(
-    path: str | os.PathLike[str], tree: xr.DataTree, settings: dict[str, Any], table: pd.DataFrame
+    path: str | os.PathLike[str],
+    tree: xr.DataTree,
+    settings: Mapping[str, object],
+    table: pd.DataFrame,
 ) -> None:
-    """Write a fit."""
+    """Write a fit's ArviZ groups, settings and training table."""
     path = destination(path, "the fit")
     arrays, columns = {}, []
     for position, (name, column) in enumerate(table.items()):
@@ -62,7 +65,9 @@ def destination(path: str | os.PathLike[str], what: str) -> Path:
     return path
 
 
-def write_atomically(path: Path, whole: Any, encoding: Any) -> None:
+def write_atomically(
+    path: Path, whole: xr.Dataset | xr.DataTree, encoding: Mapping[Any, Any]
+) -> None:
     with replacing(path) as scratch:
         whole.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
 
@@ -88,7 +93,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def _copy_permissions(old: Path, new: Path) -> None:
-    """Copy the owner, the mode and any access list. Another group is not given the old one's."""
+    """Copy the owner, mode and any access list. A group that differs gets no permissions."""
     status, written = old.stat(), new.stat()
     if hasattr(os, "chown"):
         for owner in ((-1, status.st_gid), (status.st_uid, -1)):
@@ -141,7 +146,7 @@ def read(path: str | os.PathLike[str]) -> tuple[xr.DataTree, dict[str, Any], pd.
 
 
 def _refuse_links(path: Path) -> None:
-    """HDF5 can take its contents from other files, which a stranger's fit has no business with."""
+    """Refuse an HDF5 file that links to other files, so that opening a fit reads only that fit."""
     with h5py.File(path, "r") as file:
         pending, seen = [file], {file.id}
         while pending:
@@ -156,7 +161,7 @@ def _refuse_links(path: Path) -> None:
                 pending += [item] if isinstance(item, h5py.Group) else []
 
 
-def _encode(column: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
+def _encode(column: pd.Series) -> tuple[np.ndarray, Mapping[str, object]]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         details = {"levels": column.cat.categories.tolist(), "ordered": bool(column.cat.ordered)}
         return column.cat.codes.to_numpy(np.int32), details
@@ -168,7 +173,9 @@ def _encode(column: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
     return column.to_numpy(), {}
 
 
-def _decode(values: np.ndarray, details: dict[str, Any]) -> Any:
+def _decode(
+    values: np.ndarray, details: dict[str, Any]
+) -> np.ndarray | pd.Categorical | pd.DatetimeIndex:
     if "levels" in details:
         return pd.Categorical.from_codes(values, details["levels"], ordered=details["ordered"])
     if "unit" in details:

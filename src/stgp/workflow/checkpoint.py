@@ -33,7 +33,7 @@ class Checkpoint:
                     f"The checkpoint {self.path} is from {problem}, and was left as it is. Fit "
                     "exactly as before to resume it, or name another file."
                 )
-            self._refuse_untaped(self.found)
+            self._refuse_incomplete_fit(self.found)
         if is_first_process():
             for scratch in self.path.parent.glob(f".{glob.escape(self.path.name)}.*.tmp"):
                 scratch.unlink(missing_ok=True)  # Of a process that was killed while saving.
@@ -42,8 +42,8 @@ class Checkpoint:
         if is_first_process():
             storage.write(self.path, tree, *self._trained.to_storage())
 
-    def _refuse_untaped(self, found: xr.DataTree) -> None:
-        """Resuming an interrupted fit that was run without a checkpoint would start it again."""
+    def _refuse_incomplete_fit(self, found: xr.DataTree) -> None:
+        """Refuse an interrupted fit that had no checkpoint, since resuming would start it again."""
         run = Run.of(found)
         unfinished = "posterior" in found and not found["posterior"].attrs["complete"]
         if unfinished and run and not any(tape.steps for tape in run.tapes):
@@ -53,7 +53,11 @@ class Checkpoint:
             )
 
     def _difference(
-        self, run: Run | None, settings: Any, table: pd.DataFrame, arguments: dict[str, object]
+        self,
+        run: Run | None,
+        settings: dict[str, Any],
+        table: pd.DataFrame,
+        arguments: dict[str, object],
     ) -> str | None:
         own, own_table = self._trained.to_storage()
         own = json.loads(json.dumps(own))

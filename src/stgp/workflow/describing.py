@@ -1,4 +1,4 @@
-"""A fit in people's terms: sds, ranges, and each part's share of the variance."""
+"""The table of `Fit.describe`: sds, ranges, and each part's share of the variance."""
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,6 @@ from stgp.workflow.joined import Joined
 
 SHARE = "share of variance"
 
-_LINKS = {"poisson": "log", "binomial": "logit"}
-
 
 def with_shares(parts: list[Part]) -> list[Part]:
     """Turn their variances into shares of the sum."""
@@ -28,8 +26,7 @@ def with_shares(parts: list[Part]) -> list[Part]:
 def description(joined: Joined, posterior: Draws, chosen: np.ndarray, level: float) -> pd.DataFrame:
     check_level(level)
     draws, encoder = joined.select(posterior, chosen)[0], joined.encoder
-    scale = _LINKS.get(encoder.observation.family, encoder.transform)
-    scale = f"{scale}({joined.response})" if scale else joined.response
+    scale = joined.scale_label
     units = {SD: scale, SLOPE_SD: f"{scale} per unit", SPACE_RANGE: encoder.space.unit}
     units[TIME_RANGE] = "" if encoder.clock is None else encoder.clock.unit
     found = {}
@@ -37,7 +34,7 @@ def description(joined: Joined, posterior: Draws, chosen: np.ndarray, level: flo
         is_slope = part.name.partition(":")[0] in joined.slopes
         for name, values in part.quantities.items():
             quantity = SLOPE_SD if is_slope and name == SD else name
-            if values.any() or quantity == SHARE:  # A station's own level has no range.
+            if values.any() or quantity == SHARE:  # A station intercept has no range.
                 found[part.name, quantity] = np.asarray(values), units.get(quantity, "")
     for name in encoder.noise_design.names if encoder.noise_design else ():
         if PREFIX + name in draws:
@@ -47,10 +44,11 @@ def description(joined: Joined, posterior: Draws, chosen: np.ndarray, level: flo
             found[label] = draws[name], ""
     order = list(dict.fromkeys(part for part, _ in found))
     found = dict(sorted(found.items(), key=lambda item: order.index(item[0][0])))
-    levels = [0.5, (1 - level) / 2, (1 + level) / 2]
+    probabilities = [0.5, (1 - level) / 2, (1 + level) / 2]
     # A range may be infinite, so no quantile is interpolated.
     rows = [
-        (*np.quantile(values, levels, method="nearest"), unit) for values, unit in found.values()
+        (*np.quantile(values, probabilities, method="nearest"), unit)
+        for values, unit in found.values()
     ]
     index = pd.MultiIndex.from_tuples(list(found), names=["part", "quantity"])
     return pd.DataFrame(rows, index, ["median", "lower", "upper", "unit"])

@@ -72,7 +72,7 @@ def terms_of(joined: Joined) -> dict[str, Described]:
 
 
 def find_term(joined: Joined, text: str) -> Described:
-    """Take a term's name, or its spelling in the formula."""
+    """Find a term by its name, or by its spelling in the formula."""
     if not isinstance(text, str):
         raise TypeError(f"term must be text, like 's(wind)', not a {type(text).__name__}.")
     terms, spellings = terms_of(joined), [text]
@@ -127,7 +127,7 @@ def usual_rows(joined: Joined, term: Described) -> pd.DataFrame:
     table = joined.encoder.table
     if term.columns is None:
         return table.drop(columns=joined.response)
-    means = list(dict.fromkeys(map(means_column, _parted(joined, term))))
+    means = list(dict.fromkeys(map(means_column, _split_columns(joined, term))))
     smooth = term.special if isinstance(term.special, Smooth) else None
     if smooth is not None and not any(one.parted for one in smooth.expressions):
         distinct = _grid(joined, smooth, term.columns)
@@ -162,7 +162,7 @@ def _grid(joined: Joined, term: Smooth, columns: list[str]) -> pd.DataFrame:
 
 
 def design_of(joined: Joined, term: Special | None) -> Design:
-    """Return that of the formula that the term is in."""
+    """Return the design of the formula that holds the term: the mean's or the noise's."""
     noise = joined.encoder.noise_design
     is_noise = noise is not None and any(term is own for own in noise.design.formula.special)
     return noise.design if noise is not None and is_noise else joined.encoder.design
@@ -202,8 +202,8 @@ def _mean_slopes(joined: Joined, term: Described) -> np.ndarray:
     return found
 
 
-def _parted(joined: Joined, term: Described) -> list[str]:
-    """List the columns of which the term itself takes ``between`` or ``within``."""
+def _split_columns(joined: Joined, term: Described) -> list[str]:
+    """List the columns of which the term itself takes `between` or `within`."""
     factors = joined.encoder.design.formula.expressions
     own = (
         term.special.expressions
@@ -214,15 +214,15 @@ def _parted(joined: Joined, term: Described) -> list[str]:
 
 
 def _completed(joined: Joined, new: pd.DataFrame, term: Described) -> pd.DataFrame:
-    """Give all that the term does not read the values of the first training row."""
+    """Fill the columns that the term does not read with the first training row's values."""
     encoder = joined.encoder
     first = encoder.table.iloc[np.zeros(len(new), int)].set_axis(new.index)
-    columns, parted = term.columns or [], _parted(joined, term)
-    placing = _axes(joined, "") if parted else []
-    if absent := [name for name in parted if means_column(name) not in new and {*placing} - {*new}]:
+    columns, split = term.columns or [], _split_columns(joined, term)
+    placing = _axes(joined, "") if split else []
+    if absent := [name for name in split if means_column(name) not in new and {*placing} - {*new}]:
         raise ValueError(
             f"The term needs each row's place and time, or a column {means_column(absent[0])!r}."
         )
-    given = [name for name in (*columns, *placing, *map(means_column, parted)) if name in new]
-    unused = [encoder.response, *map(means_column, parted)]
+    given = [name for name in (*columns, *placing, *map(means_column, split)) if name in new]
+    unused = [encoder.response, *map(means_column, split)]
     return first.drop(columns=unused).assign(**{name: new[name].array for name in given})

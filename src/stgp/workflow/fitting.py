@@ -58,7 +58,7 @@ class Fitting:
                 known.tapes[-1].thinned = thinned_by_draw(from_tree(self._found))
         self._progress = Progress(progress, self._journal)
         self._problem: Problem | None = None  # Once the model's own chains have begun.
-        self._beside: Samples | None = None
+        self._submodel: Samples | None = None
 
     def finish(self) -> Fit:
         trained, progress = self._trained, self._progress
@@ -77,8 +77,8 @@ class Fitting:
             self._sample_submodel(problem.submodel)
             self._problem = problem
             samples = self._sample(problem)
-        beside = {} if self._beside is None else self._beside.draws
-        with keeping(beside | samples.thinned | samples.draws, "Labelling the draws"):
+        submodel = {} if self._submodel is None else self._submodel.draws
+        with keeping(submodel | samples.thinned | samples.draws, "Labelling the draws"):
             if samples.complete and problem.doubt and (doubt := problem.doubt(samples.draws)):
                 progress.doubt(doubt)
                 samples = dataclasses.replace(samples, converged=False)
@@ -97,19 +97,19 @@ class Fitting:
             return None
         if divergences := describe_divergences(arrays_of(self._found, "sample_stats")):
             self._progress.doubt(divergences)
-        if self._progress.doubted:  # Earlier releases saved such runs as converged.
+        if self._progress.doubted:  # An older file may call such a run converged.
             self._found["posterior"].attrs["converged"] = 0
         elif not fit.converged and fit.sampler != "mode":
             warn_of_convergence("The checkpoint's run did not converge. fit.extend() adds draws.")
         return fit
 
     def _sample_submodel(self, submodel: Gibbs | None) -> None:
-        """It comes first, so that the model's own draws can be used whenever they stop."""
+        """Sample it first, so that the model's own draws can be used whenever they stop."""
         if submodel is not None:
             self._progress.say("Fitting the submodel.")
             draws = self._options.draws and self._before + self._options.draws
             options = dataclasses.replace(self._options, draws=draws)
-            self._beside = run_gibbs(submodel, options, self._progress, scalars)
+            self._submodel = run_gibbs(submodel, options, self._progress, scalars)
             if self._journal.interrupted:
                 raise KeyboardInterrupt
 
@@ -129,7 +129,7 @@ class Fitting:
     def _tree(self, samples: Samples | None, *, tapes: bool) -> xr.DataTree:
         tree, bookmark, journal = xr.DataTree(), None, self._journal
         if samples is not None and self._problem is not None:
-            tree = to_tree(self._trained, samples, self._problem.labels, self._beside)
+            tree = to_tree(self._trained, samples, self._problem.labels, self._submodel)
             bookmark = bookmark_of(samples)
         tree[GROUP] = Run(
             self._arguments, journal.modes, bookmark, journal.tapes * tapes

@@ -37,7 +37,7 @@ def criteria(
 def log_likelihood(
     joined: Joined, posterior: Draws, chosen: np.ndarray, progress: Progress
 ) -> tuple[np.ndarray, str]:
-    """Describe each reading given all the others, or else given the field, and say which."""
+    """Return each reading's log likelihood, and whether it is given the others or the field."""
     form, y, (draws, typical) = joined.form, readings_of(joined), joined.select(posterior, chosen)
     family = _family(joined)
     with progress.bar("Log likelihood", total=len(chosen)) as bar:
@@ -85,7 +85,10 @@ def readings_of(joined: Joined) -> np.ndarray:
 def fitted_on_one_scale(
     joined: Joined, draws: Draws, typical: Values, key: jax.Array, tick: Tick
 ) -> Fitted:
-    """Move each draw's means so that the encoder's readings have the errors of that draw's own."""
+    """Draw the fitted values, shifted from each draw's Box-Cox power to the encoder's.
+
+    The shift leaves each reading the error that it has under the draw's own power.
+    """
     fitted = joined.form.fitted(draws, typical, key, tick)
     return (
         fitted._replace(linear=fitted.linear - _shifts(joined, draws)) if POWER in draws else fitted
@@ -125,7 +128,7 @@ def _means(joined: Joined, drawn: Fitted) -> tuple[np.ndarray, np.ndarray]:
 
 
 def bounded_readings(joined: Joined) -> np.ndarray | None:
-    """Mark censored readings, and zeros, which every negative square root stands for."""
+    """Mark censored readings, and zeros under a root, since any negative root reads as 0."""
     zeros = (_in_own_units(joined) == 0) & is_root(joined.encoder.transform)
     bounded = zeros | (False if joined.encoder.censored is None else joined.encoder.censored)
     return bounded if bounded.any() else None

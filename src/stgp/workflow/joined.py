@@ -22,8 +22,10 @@ from stgp.results.readings import Censoring, Readings
 from stgp.workflow.protocols import Form
 from stgp.workflow.serialization import to_json
 
+_LINKS = {"poisson": "log", "binomial": "logit"}
 
-class Recipe(Protocol):
+
+class ModelHooks(Protocol):
     """What a fit needs of the model itself."""
 
     _name: str
@@ -43,7 +45,7 @@ class Recipe(Protocol):
 class Joined:
     """A model joined to its training data, with everything that the data decide."""
 
-    model: Recipe
+    model: ModelHooks
     form: Form
 
     @property
@@ -62,6 +64,12 @@ class Joined:
     @property
     def response(self) -> str:
         return self.encoder.response
+
+    @property
+    def scale_label(self) -> str:
+        """The response on the scale that is modelled, such as `sqrt(pm10)`."""
+        scale = _LINKS.get(self.encoder.observation.family, self.encoder.transform)
+        return f"{scale}({self.response})" if scale else self.response
 
     @property
     def terms(self) -> list[str]:
@@ -124,10 +132,10 @@ class Joined:
     def simulate(
         self, count: int, key: jax.Array, given: Draws, tick: Tick
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """Draw new data at the training rows, with the sites that are not `given` from the prior.
+        """Draw new data at the training rows, and any sites not `given` from their priors.
 
-        Returns the sites' draws, and the readings (count, readings) on the transformed scale,
-        raised to any detection limits.
+        Returns the sample sites' draws, and the readings (count, readings) on the transformed
+        scale, raised to any detection limits.
         """
         self.recheck()
         sites, y = self.form.simulate(count, key, given, tick)

@@ -28,7 +28,7 @@ class Posterior(Protocol):
 
     encoder: Encoder
     choices: Choices
-    thinned: tuple[str, ...]  # The sites that are too large to keep at every draw.
+    thinned: tuple[str, ...]  # The sample sites that are too large to keep at every draw.
 
     @property
     def parameters(self) -> list[str]:
@@ -62,7 +62,7 @@ class Predictive(Protocol):
 
     @property
     def chunk_sites(self) -> int | None:
-        """The most sites in a chunk, if they are long series."""
+        """The most places in a chunk, if their rows are long series."""
 
     def check_rows(self, table: pd.DataFrame, kind: str) -> Rows:
         """Check a table of any size, and return all the numbers that its draws depend on."""
@@ -99,14 +99,14 @@ class Explained(Protocol):
         """A program that has the formula's terms."""
 
     def parts(self, draws: Draws) -> list[Part]:
-        """Take the readings' variance apart."""
+        """Split the readings' variance into its parts."""
 
     def prior_draws(self) -> Draws:
-        """Draw the `parameters` from their priors, many times, but for any that are effects."""
+        """Draw the `parameters` from their priors many times, except any that are effects."""
 
     def as_normal(self, values: Values) -> tuple[Inputs | None, bool]:
-        """Return any jointly normal readings that stand for these, and whether they are these."""
+        """Return the readings as jointly normal ones, if it can, and whether that is exact."""
 
 
 class Form(Posterior, Predictive, InSample, Explained, Protocol):
-    """All four."""
+    """A model joined to its readings, with all that the workflow needs of it."""

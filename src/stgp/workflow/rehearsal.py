@@ -1,4 +1,4 @@
-"""Try, before any sampling, the saving that comes after it."""
+"""Save a trial file before any sampling, to find early a fit that could not be saved."""
 
 import contextlib
 import tempfile

@@ -55,7 +55,7 @@ def restore(
         )
     for note in encoder.notes:
         warn(note)
-    # A regression of formats 1 to 4 made no choices, and is no new fit all the same.
+    # A regression of formats 1 to 4 saved no choices, but must not be treated as a new fit.
     trained = model._train(encoder, from_json(settings["choices"], kernels) or {"levels": False})
     model._review(trained.form, is_new=False)
     return Fit(tree, trained)

@@ -13,7 +13,7 @@ _WRONG = "This fit's predictions are wrong."
 
 
 class Reviewed(Model):
-    """A model that is a program. That may be the user's, or have a kernel of the user's class."""
+    """A model whose program, or whose kernel's class, may be the user's own code."""
 
     _has_own_program = False
 

@@ -70,7 +70,7 @@ def fingerprint_unsaved(priors: Mapping[str, Prior]) -> dict[str, str]:
     }
 
 
-def to_json(value: Any) -> Any:
+def to_json(value: object) -> Any:
     """Turn a model's settings into plain dicts, lists, strings and numbers."""
     name = type(value).__name__
     if isinstance(value, Kernel):

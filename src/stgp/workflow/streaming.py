@@ -1,4 +1,4 @@
-"""Predictive draws that are made when they are needed, a block at a time."""
+"""Predictive draws that are made when they are needed, a batch at a time."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -24,17 +24,18 @@ from stgp.engine.runs import Draws, Tick, Values, in_strata, some_draws
 from stgp.engine.stored import Common
 from stgp.inference.progress import Progress
 from stgp.inference.tasks import run_tasks
-from stgp.results.blocks import Block
+from stgp.results.batches import Batch
 from stgp.solvers.points import distinct_rows, ranks_in_groups
 from stgp.workflow.protocols import Form
 
-_BLOCK_CELLS = 30_000_000
-_LONG_SERIES = 14  # Rows for each site, on average.
-_FEW_SITES, _WINDOWS = 30, 4  # With more sites, a chunk of series spans at most that many windows.
+_BATCH_CELLS = 30_000_000
+_LONG_SERIES = 14  # From this many rows for each place, on average, the rows are long series.
+# A chunk of series with over `_FEW_PLACES` spans at most `_WINDOWS` times its longest group.
+_FEW_PLACES, _WINDOWS = 30, 4
 
 
 class _Tile(NamedTuple):
-    """Some of the draws, at one chunk of rows."""
+    """The task of drawing one batch: some of the draws, at one chunk of rows."""
 
     part: np.ndarray  # The draws' numbers, rising.
     first: bool  # Whether it is the chunk's first part.
@@ -71,7 +72,7 @@ class _Drawer(NamedTuple):
 
     def tile(
         self, tile: _Tile, predictor: Predictor | None = None, tick: Tick = lambda values: None
-    ) -> Block:
+    ) -> Batch:
         draws = some_draws(self.draws, tile.part)
         draw = (predictor or self.predictor(tile.table)).draw
 
@@ -79,11 +80,11 @@ class _Drawer(NamedTuple):
             tick(count * len(tile.rows))
 
         values = self.checked(tile.table, lambda: draw(draws, tile.keys, by_values, tile.shared))
-        return Block(tile.part, tile.rows, values)
+        return Batch(tile.part, tile.rows, values)
 
 
 class Stream:
-    """The draws at the rows of a table. The same seed and rows give the same blocks again."""
+    """The draws at the rows of a table. The same seed and rows give the same batches again."""
 
     def __init__(
         self,
@@ -121,14 +122,14 @@ class Stream:
             draw, given = self._drawer.predictor(self._table).draw, (self._draws, self._keys)
             return self._drawer.checked(self._table, lambda: draw(*given, bar.update, None))
 
-    def blocks(self, group: np.ndarray | None) -> Iterator[Block]:
-        """Yield blocks that split no group, or with None, blocks that have all the draws."""
+    def batches(self, group: np.ndarray | None) -> Iterator[Batch]:
+        """Yield the draws in batches, as `stgp.results.batches.Source` describes."""
         drawer, predictor = self._drawer, None
         with self._progress.bar("Predicting", total=math.prod(self.shape), unit="values") as bar:
             if self._executor is not None:
-                for block in run_tasks(drawer.tile, zip(self._tiles(group)), self._executor):
-                    bar.update(block.values.size)
-                    yield block
+                for batch in run_tasks(drawer.tile, zip(self._tiles(group)), self._executor):
+                    bar.update(batch.values.size)
+                    yield batch
                 return
             for tile in self._tiles(group):
                 predictor = drawer.predictor(tile.table) if tile.first else predictor
@@ -136,16 +137,16 @@ class Stream:
                 release_memory()
 
     def _tiles(self, group: np.ndarray | None) -> Iterator[_Tile]:
-        count, (first, site) = self.shape[0], distinct_rows(self._coords)
-        limit = max(1, min(self._form.chunk_rows, _BLOCK_CELLS // count))
-        if group is None:  # A site's rows stay together as far as they fit.
-            piece = ranks_in_groups(site, self._times) // limit
-            group = np.unique(piece * len(first) + site, return_inverse=True)[1]
-        sites = self._form.chunk_sites if len(site) >= _LONG_SERIES * len(first) else None
-        chunks = _chunks(group, self._coords, self._times, site, limit, sites)
+        count, (first, place) = self.shape[0], distinct_rows(self._coords)
+        limit = max(1, min(self._form.chunk_rows, _BATCH_CELLS // count))
+        if group is None:  # A place's rows stay together as far as they fit.
+            piece = ranks_in_groups(place, self._times) // limit
+            group = np.unique(piece * len(first) + place, return_inverse=True)[1]
+        places = self._form.chunk_sites if len(place) >= _LONG_SERIES * len(first) else None
+        chunks = _chunks(group, self._coords, self._times, place, limit, places)
         common = self._drawer.predictor(self._table).share(self._keys) if len(chunks) > 1 else None
         for number, rows in enumerate(chunks):
-            table, step = self._table.iloc[rows], max(1, _BLOCK_CELLS // len(rows))
+            table, step = self._table.iloc[rows], max(1, _BATCH_CELLS // len(rows))
             order = in_strata(self._draws, step, step)  # A part's draws may share a kernel.
             for start in range(0, count, step):
                 part, keys = np.sort(order[start : start + step]), self._keys.fold_in(number)
@@ -157,24 +158,26 @@ def _chunks(
     group: np.ndarray,
     coords: np.ndarray,
     times: np.ndarray,
-    site: np.ndarray,
+    place: np.ndarray,
     most_rows: int,
-    most_sites: int | None,
+    most_places: int | None,
 ) -> list[np.ndarray]:
     """Cut the groups into compact chunks: in time while they follow each other, then in space."""
     sizes = np.bincount(group)
     *centre, moment = (np.bincount(group, axis) / sizes for axis in (*coords.T, times))
     length = np.sqrt(12 * np.bincount(group, (times - moment[group]) ** 2) / sizes)
-    if most_sites is not None:  # No cut can leave fewer than a group has.
-        visits = np.unique(group * (site.max() + 1) + site) // (site.max() + 1)
-        most_sites = max(most_sites, np.bincount(visits).max())
+    if most_places is not None:  # No cut can leave fewer than a group has.
+        visits = np.unique(group * (place.max() + 1) + place) // (place.max() + 1)
+        most_places = max(most_places, np.bincount(visits).max())
     chunks, pending = [], [np.arange(len(group))]
     while pending:
         rows = pending.pop()
         own, load = np.unique(group[rows]), len(rows) / most_rows
-        if most_sites is not None and (sites := len(np.unique(site[rows]))) > _FEW_SITES:
+        if most_places is not None and (places := len(np.unique(place[rows]))) > _FEW_PLACES:
             load = max(
-                load, sites / most_sites, np.ptp(moment[own]) / (_WINDOWS * length.max() or np.inf)
+                load,
+                places / most_places,
+                np.ptp(moment[own]) / (_WINDOWS * length.max() or np.inf),
             )
         if load <= 1 or len(own) == 1:
             chunks.append(rows)

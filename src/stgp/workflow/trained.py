@@ -24,7 +24,7 @@ from stgp.workflow.streaming import Stream
 
 
 class Trained(Joined):
-    """It meets `stgp.results.protocol.Trained`, and is the same for every model."""
+    """The one implementation of `stgp.results.protocol.Trained`, which serves every model."""
 
     criteria = in_sample.criteria
     log_likelihood = in_sample.log_likelihood
@@ -99,7 +99,7 @@ class Trained(Joined):
 
 
 def trained_of(fit: Fit) -> Trained:
-    """Return what stands behind a fit, of which the fit itself knows only a part."""
+    """Return a fit's model and training data, with more methods than the fit's protocol has."""
     trained = parts_of(fit)[1]
     assert isinstance(trained, Trained)
     return trained

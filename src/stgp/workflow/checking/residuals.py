@@ -16,7 +16,7 @@ from stgp.workflow.in_sample import bounded_readings, fitted_on_one_scale, readi
 from stgp.workflow.joined import Joined
 
 ALPHA = 0.004
-"""The chance that one check fails a right model, if no size of the fault were asked for."""
+"""Each check's significance level. To fail, a fault also has to be large enough to matter."""
 
 _SETS, _FEWEST_SETS, _MAX_CELLS = 128, 30, 20_000_000
 
@@ -26,7 +26,7 @@ class Residuals(NamedTuple):
 
     z: np.ndarray  # (sets, readings)
     predicted: np.ndarray
-    given: str  # What the predictions know.
+    given: str  # The kind of residual: "leave-one-out" or "quantile".
 
     @classmethod
     def held_out(cls, precision: Precision, key: jax.Array) -> "Residuals":
@@ -83,7 +83,7 @@ class Layout(NamedTuple):
         return cls(table.index, points, station, names, is_network, pollutant)
 
 
-def surprise(statistics: np.ndarray) -> np.ndarray:
+def p_values(statistics: np.ndarray) -> np.ndarray:
     """Return two-sided p-values of the first row, if it were one more of the others."""
     count, others = len(statistics) - 1, statistics[1:]
     sd = np.maximum(others.std(axis=0, ddof=1), 1e-12) * np.sqrt(1 + 1 / count)
@@ -106,7 +106,7 @@ def _sets(readings: int) -> int:
 def _probabilities(
     family: Family, linear: np.ndarray, values: Values, y: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return those of lying below each reading, and of not lying above it."""
+    """Return the probabilities of lying below each reading, and of not lying above it."""
     means = np.asarray(family.readings(None, linear, values))
     if family.name in ("poisson", "binomial"):
         trials = np.asarray(family.trials)

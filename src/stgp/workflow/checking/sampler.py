@@ -1,4 +1,4 @@
-"""Check the draws themselves: that they have converged, and that the readings moved them."""
+"""Check the draws themselves: that they have converged, and that they differ from the prior."""
 
 import numpy as np
 import xarray as xr
@@ -15,12 +15,8 @@ from stgp.workflow.joined import Joined
 # A parameter repeats its prior if its draws' ranks in that prior have a uniform's sd and mean.
 _NARROWING, _SHIFT = 0.93, 0.05
 _SMALL_SHARE = 0.25
-_SHAPES = (
-    "interaction",
-    "smoothness",
-    "time_tail",
-    "spread",
-)  # Readings often say little of these.
+# Readings often say little of these.
+_SHAPES = ("interaction", "smoothness", "time_tail", "spread")
 
 
 def convergence(joined: Joined, tree: xr.DataTree) -> Finding:

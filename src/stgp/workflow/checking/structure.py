@@ -12,10 +12,10 @@ from stgp.data.formula.special import Smooth
 from stgp.data.term_values import smooth_inputs
 from stgp.results.check import FAILED, PASSED, SKIPPED, Finding
 from stgp.solvers.points import measure
-from stgp.workflow.checking.residuals import ALPHA, Layout, Residuals, mean_by, surprise
+from stgp.workflow.checking.residuals import ALPHA, Layout, Residuals, mean_by, p_values
 from stgp.workflow.joined import Joined
 
-_CORRELATION, _CYCLE_SHARE = 0.1, 0.01  # What matters.
+_CORRELATION, _CYCLE_SHARE = 0.1, 0.01  # The smallest faults that matter.
 _FEWEST_PAIRS, _FEWEST_STATIONS, _MOST_STATIONS = 30, 5, 2000
 _SLOPE_ERROR = 0.2  # The error that a slope makes between stations, in sds of the residuals.
 _CALENDAR = {
@@ -27,11 +27,11 @@ _PERIODS = (1.0, 7.0, 12.0, 24.0, 52.18, 168.0, 365.25)  # For times that are nu
 
 
 class Scores(NamedTuple):
-    """What tests for a further column c take: its estimate is ``c'scores / c'solve(c)``."""
+    """What a score test of a further column c needs: its estimate is `c'scores / c'solve(c)`."""
 
     scores: np.ndarray
     solve: Callable[[np.ndarray], np.ndarray]
-    variance: float  # That the formula leaves.
+    variance: float  # The variance that the formula leaves unexplained.
 
 
 def correlation(residuals: Residuals, layout: Layout) -> Finding:
@@ -42,7 +42,7 @@ def correlation(residuals: Residuals, layout: Layout) -> Finding:
     products = [[row[one] @ row[other] / len(one) for one, other in pairs.values()] for row in z]
     found = np.array(products) / np.mean(z**2, axis=1, keepdims=True)
     gaps = found[0] - found[1:].mean(axis=0)
-    left = (surprise(found) < ALPHA / len(pairs)) & (np.abs(gaps) > _CORRELATION)
+    left = (p_values(found) < ALPHA / len(pairs)) & (np.abs(gaps) > _CORRELATION)
     at = np.abs(gaps * left if left.any() else gaps).argmax()
     text = (
         f"Residuals {list(pairs)[at]} have a correlation of {found[0, at]:z.2f}, where the model "
@@ -118,8 +118,8 @@ def _listed(periods: list[float]) -> str:
 def slopes(joined: Joined, given: Scores | None, layout: Layout) -> Finding:
     """Test each covariate's station means as a further column (Mundlak, 1978).
 
-    A wrong slope inflates the variance of the stations' levels, which hides it from a plain test.
-    So an F test asks also how much of all that lies between the stations the means explain.
+    A wrong slope inflates the variance of the station intercepts, which hides it from a plain
+    test. So an F test asks also how much of all that lies between the stations the means explain.
     """
     station, count = layout.station, layout.station.max() + 1
     covariates = {}
@@ -136,7 +136,7 @@ def slopes(joined: Joined, given: Scores | None, layout: Layout) -> Finding:
     for part in np.array_split(np.arange(count), 1 + count * len(station) // 5_000_000):
         information.append(mean_by(station, given.solve(station[:, None] == part).T) * sizes)
     gram = np.vstack(information)
-    whole, found, parted = sums @ np.linalg.lstsq(gram, sums)[0], [], []
+    whole, found, split = sums @ np.linalg.lstsq(gram, sums)[0], [], []
     for name, means in covariates.items():
         gap = sums @ means / (means @ gram @ means)
         explained = gap * (sums @ means)
@@ -148,17 +148,17 @@ def slopes(joined: Joined, given: Scores | None, layout: Layout) -> Finding:
                 f"The slope of {name} between stations differs from its slope within them by "
                 f"{gap:+.2g}, which moves a station by up to {error:.2g}."
             )
-            parted.append(name)
+            split.append(name)
     if not found:
         text = f"Slopes between and within stations agree for {', '.join(covariates)}."
         return Finding("slopes", PASSED, text)
-    terms = " + ".join(f"within({name}) + between({name})" for name in parted)
-    remedy = f"Part the two slopes: write {terms} in its place. Each takes one column."
+    terms = " + ".join(f"within({name}) + between({name})" for name in split)
+    remedy = f"Separate the two slopes: write {terms} in its place. Each takes one column."
     return Finding("slopes", FAILED, " ".join(found), remedy)
 
 
 def _covariates(joined: Joined) -> dict[str, np.ndarray]:
-    """Return what the mean's terms make of each measured covariate that is not parted."""
+    """Return the mean's column for each measured covariate, except in `within` or `between`."""
     encoder, first = joined.encoder, joined.form.grouping.first
     design, found = encoder.design, dict[str, np.ndarray]()
     measured = set(encoder.measured) - set(design.formula.parted)

@@ -18,7 +18,7 @@ from stgp.workflow.describing import with_shares
 from stgp.workflow.joined import Joined
 
 _DRAWS = 200
-_GROSS = 0.5  # One residual's share of the sum of squares.
+_GROSS = 0.5  # An outlier with this share of the sum of squares turns other failures into notes.
 _OF_OUTLIERS = ("outliers", "tails")
 
 
@@ -36,7 +36,7 @@ def check(joined: Joined, tree: xr.DataTree, key: jax.Array, progress: Progress)
             return Check([*found, Finding("residuals", SKIPPED, text)])
         central = most_central([draws[name] for name in form.parameters], _DRAWS)
         with threadpool_limits(form.blas_threads, "blas"):
-            values = {**one_draw(draws, central), **_smoothed(joined, draws, typical)}
+            values = {**one_draw(draws, central), **_medians(joined, draws, typical)}
             inputs, is_exact = form.as_normal(values)
             precision = (
                 None if inputs is None else Precision(inputs, form.mean_form.readable(values))
@@ -52,7 +52,7 @@ def check(joined: Joined, tree: xr.DataTree, key: jax.Array, progress: Progress)
     return Check(found)
 
 
-def _smoothed(joined: Joined, draws: Draws, typical: Values) -> Draws:
+def _medians(joined: Joined, draws: Draws, typical: Values) -> Draws:
     """Take medians, which fit better than any one draw, unless labels may swap among components."""
     form = joined.form.mean_form
     if form.is_mixture or form.structure.latent or COEFFICIENTS in form.dependence.mean:
@@ -76,7 +76,7 @@ def _of_residuals(
         spread.tails(even),
         spread.outliers(even, layout),
         stations,
-        spread.by_level(residuals, takes_boxcox=joined.encoder.pollutants is None),
+        spread.by_prediction(residuals, takes_boxcox=joined.encoder.pollutants is None),
         structure.correlation(residuals, layout),
         structure.cycles(joined, scores, layout),
         structure.slopes(joined, None if precision is None else scores, layout),
