@@ -1,13 +1,14 @@
 """Cross-validate any model, and compare the results."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from stgp._warnings import Notes, collected, warn
 from stgp.data.checks import numbers, require_columns, require_result
@@ -28,6 +29,8 @@ from stgp.results.readings import Readings
 from stgp.workflow.model import Model, describe_suspects, placed, train, with_fixed, with_lonlat
 from stgp.workflow.trained import trained_of, tree_of
 
+Label = TypeVar("Label")
+
 
 def cross_validate(
     model: Model,
@@ -39,38 +42,105 @@ def cross_validate(
     refit: bool = True,
     draws: int = 500,
     level: float = 0.95,
-    fit_options: Mapping[str, Any] | None = None,
+    fit_options: Mapping[str, object] | None = None,
     seed: int = 0,
     progress: bool = True,
     executor: Executor | None = None,
 ) -> pd.DataFrame:
-    """Predict each fold's readings from the others. `compare` summarises the result.
+    """Cross-validate a model: predict each fold's readings from the other folds, and score them.
+
+    `stgp.evaluation.compare` summarises the result, and `stgp.plots.calibration` plots it.
 
     Parameters
     ----------
-    by
-        ``"rows"`` or ``"stations"`` at random, compact spatial ``"blocks"``, runs of ``"days"`` at
-        each station, ``"outages"`` in which stations lose the last run of their record while the
-        others go on, a ``"forecast"`` of each of the last runs from all before it, or a column of
-        fold labels.
-    folds
-        How many. None leaves out one row, station or run at a time. A column sets its own.
-    run
+    model : model
+        The model, such as a `stgp.DNNGP`, and not a fit.
+    data : pandas.DataFrame
+        The training table, as for the model's `fit`.
+    by : str, default "stations"
+        What each fold holds out:
+
+        - `"stations"`: stations at random. It tests maps and cohorts inside the network.
+        - `"blocks"`: a spatial block, which is a compact group of stations. It tests prediction far
+          from any monitor.
+        - `"days"`: runs of `run` times, which start on different days at each station. It tests the
+          filling of gaps.
+        - `"outages"`: the last `run` times of some stations, while the others go on. A station with
+          no more times than that is never held out.
+        - `"forecast"`: one of the last runs of `run` times, which is predicted from everything
+          before it.
+        - `"rows"`: rows at random. It tests the filling of single gaps, and flatters any other use.
+        - The name of a column: the rows that share a label. Rows without a label are never held
+          out.
+    folds : int or None, default 5
+        The number of folds, at least 2. None leaves out one station, run or row at a time. If `by`
+        is a column, its labels set the number.
+    run : int, default 7
         The number of distinct times in a run.
-    refit
-        False estimates the covariance parameters once, from all the rows, and keeps them.
-    fit_options
-        Further arguments of ``model.fit``, such as ``{"sampler": "mode"}``.
-    executor
-        Runs the folds side by side, each on one device.
+    refit : bool, default True
+        Whether to fit each fold from scratch. False is faster: it fits once to all the rows and
+        keeps the covariance parameters, which have therefore seen the held-out readings. The
+        coefficients, station intercepts and fields are still estimated without them.
+    draws : int, default 500
+        The number of predictive draws for each reading, at least 2.
+    level : float, default 0.95
+        The probability of the equal-tailed interval, between 0 and 1.
+    fit_options : dict, optional
+        Further arguments of the model's `fit`, such as `{"sampler": "mode"}`.
+    seed : int, default 0
+        The seed of the folds, the fits and the predictions. Give all the models that you will
+        compare the same one.
+    progress : bool, default True
+        Whether to show a progress bar.
+    executor : concurrent.futures.Executor, optional
+        Runs the folds in parallel, each on one device. A `ProcessPoolExecutor` has to spawn its
+        processes, and not fork them.
 
     Returns
     -------
-    A row for each reading that was held out, on the index of `data`: its `fold`, the value
-    `observed`, the predictive `mean`, `sd`, `lower` and `upper`, its `crps`, `interval_score` and
-    `pit` (the share of draws below it), and whether the fit `converged`. If any reading is
-    `censored`, that column says which, and `covered` is the chance that its interval holds it.
-    A `stgp.MultiPollutant` adds the `pollutant`.
+    pandas.DataFrame
+        A row for each reading that was held out, on the index of `data`, in the data's units:
+
+        - `fold` and `observed`: the fold's label, and the reading.
+        - `mean`, `sd`, `lower` and `upper`: the predictive mean, standard deviation and interval.
+        - `crps` and `interval_score`: as in `Prediction.score`.
+        - `pit`: the probability integral transform, or share of the draws below the reading.
+        - `converged`: whether the fold's fit converged.
+        - `censored` and `covered`, if any reading is censored: whether this one is, and the
+          probability that its interval holds it.
+        - `pollutant`, for a `stgp.MultiPollutant`.
+
+        A `stgp.MultiSource` is scored on its outdoor readings only.
+
+    Raises
+    ------
+    TypeError
+        If `model` is not a model, or `executor` is not an executor.
+    ValueError
+        If `by` is unknown, needs a time that the model lacks, or cannot give that many folds. If a
+        fold cannot be left out, as when it holds all the rows of a factor's level. If `fit_options`
+        has a checkpoint and `refit` is True. And if the model's `fit` refuses the table.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If any fold's fit did not converge.
+    ExtrapolationWarning
+        If a fold's covariates lie far outside those of the other folds.
+
+    Examples
+    --------
+    >>> import stgp
+    >>> table = stgp.data.example_network(stations=10, days=12)
+    >>> model = stgp.Regression("pm10 ~ altitude", coords=("lon", "lat"), time="date")
+    >>> result = stgp.evaluation.cross_validate(
+    ...     model, table, by="days", run=3, folds=2, refit=False, progress=False
+    ... )
+    >>> sorted(result["fold"].unique().tolist())
+    [0, 1]
+    >>> scores = stgp.evaluation.compare({"regression": result})
+    >>> list(scores.columns[:4])
+    ['rmse', 'rmse_se', 'crps', 'crps_se']
     """
     if not isinstance(model, Model):
         raise TypeError(f"Pass a model, such as stgp.DNNGP(...), not a {type(model).__name__}.")
@@ -90,8 +160,8 @@ def cross_validate(
     # Stations are merged once, so that every fold knows them by the same coordinates.
     places = trained.encoder.space.read(trained.encoder.table)
     data = trained.encoder.space.moved(data, places)
-    parts, options = list(split(trained, data, by, folds, run, seed)), {"seed": seed}
-    options |= {"progress": False, **(fit_options or {})}
+    parts = list(split(trained, data, by, folds, run, seed))
+    options = {"seed": seed, "progress": False, **(fit_options or {})}
     for_folds = with_lonlat(model, trained.encoder.space.lonlat)
     for label, held, hidden in parts if refit else ():  # Find a bad fold before any long work.
         try:
@@ -139,7 +209,7 @@ class _Job(NamedTuple):
     reading: np.ndarray  # Of each row.
 
     def score(
-        self, number: int, label: Any, held: np.ndarray, hidden: np.ndarray, seed: int
+        self, number: int, label: Hashable, held: np.ndarray, hidden: np.ndarray, seed: int
     ) -> tuple[int, pd.DataFrame, Notes]:
         """Return the fold's number, its scores and its warnings, which a worker cannot show."""
         whole = self.whole
@@ -162,7 +232,7 @@ class _Job(NamedTuple):
         return number, table, [note for note in notes if note[1] is not ExtrapolationWarning]
 
     def _predict(self, fit: Fit, held: np.ndarray, seed: int) -> Prediction:
-        """A reading with several rows is scored in its first."""
+        """Predict the held-out rows. A reading with several rows is scored in its first."""
         rows = np.isin(self.reading, self.reading[held])
         if rows.sum() == held.sum():
             return fit.predict(self.data[held], draws=self.draws, seed=seed, progress=False)
@@ -199,12 +269,40 @@ def _fixed(fit: Fit) -> Model:
     return with_fixed(fit.model, {name: float(np.median(posterior[name])) for name in names})
 
 
-def compare(results: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
-    """Return a row of scores for each result of `cross_validate`, the lowest CRPS first.
+def compare(results: Mapping[Label, pd.DataFrame]) -> pd.DataFrame:
+    """Tabulate the scores of cross-validated models, with the best first.
 
-    `rmse`, `crps` and `coverage` have standard errors (`_se`), by the jackknife over folds.
-    `crps_gap` is the excess over the best, whose paired error is the one to judge a difference by.
-    Several pollutants are compared one by one, and are then the first level of the index.
+    Judge a difference between two models by `crps_gap` and its paired standard error. The standard
+    errors come from the jackknife over folds, so they are rough with few folds, and too small if
+    the folds' errors are correlated.
+
+    Parameters
+    ----------
+    results : dict
+        Maps a label for each model to its table from `stgp.evaluation.cross_validate`. All must
+        have the same readings and folds.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each label, sorted by `crps`. `rmse`, `crps`, `coverage`, `width` and `bias` are
+        as in `Prediction.score`. `crps_gap` is the excess of `crps` over the best model's, and
+        `converged` says whether all the folds' fits converged. `rmse`, `crps`, `crps_gap` and
+        `coverage` are each followed by a standard error, such as `rmse_se`. Several pollutants are
+        compared one by one, and `pollutant` then comes first in the index.
+
+    Raises
+    ------
+    TypeError
+        If `results` is not a dict of tables, or is empty.
+    ValueError
+        If the tables differ in their readings, folds or pollutants, lack a column, or have only one
+        fold.
+
+    Warns
+    -----
+    UserWarning
+        If only some of the results treat detection limits as censored readings.
     """
     if not (isinstance(results, Mapping) and results):
         raise TypeError("results must be a dict from labels to the tables of cross_validate.")
@@ -235,7 +333,7 @@ def compare(results: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
             "with '_censored' after it, which all models are scored by."
         )
 
-    def jackknife(values: Any, power: float = 1.0) -> tuple[float, float]:
+    def jackknife(values: ArrayLike, power: float = 1.0) -> tuple[float, float]:
         totals, counts = np.bincount(fold, np.asarray(values, float)), np.bincount(fold)
         others = ((totals.sum() - totals) / (counts.sum() - counts)) ** power
         return (totals.sum() / counts.sum()) ** power, np.sqrt((len(counts) - 1) * others.var())

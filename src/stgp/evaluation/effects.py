@@ -4,7 +4,6 @@ import contextlib
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -27,16 +26,47 @@ _QUANTITIES = ("variance", "space_correlation", "time_correlation")
 def covariate_effects(
     fit: Fit, *, distance: float, lag: float, level: float = 0.95
 ) -> pd.DataFrame:
-    """Tabulate what a rise of two standard deviations in each covariate does, like their Table 2.
+    """Tabulate how each covariate changes the mean, the variance and the correlations.
 
-    The rise is from the training mean, at both points, with the other covariates at their means:
-    (13) of Reich et al. (2011). There is a row for each covariate of the covariance. These columns
-    hold posterior means, and each is followed by its interval, in ``_lower`` and ``_upper``:
+    The table is like Table 2 of Reich et al. (2011), and follows their equation (13). Each
+    covariate rises from its training mean by two standard deviations, at both points of a pair,
+    while the others stay at their means. A covariate here is one column of the design matrix of the
+    covariance's formula, so a factor's indicator also rises by two standard deviations. The
+    variances and correlations leave out the noise and any time-constant terms.
 
-    - ``response``: the change in the transformed mean, through all its terms, averaged over the
-      training rows. It is NaN where that is not defined, as for a factor's level that interacts.
-    - ``variance``: the ratio of the variances, without the noise and any time-constant terms.
-    - ``space_correlation`` and ``time_correlation``: the ratios at `distance`, and at `lag`.
+    Parameters
+    ----------
+    fit : Fit
+        A fit of a `stgp.CovariateMixture`, or of a `stgp.DNNGP` with a `stgp.kernels.Mixture`.
+    distance : float
+        The distance at which to compare spatial correlations: in km for coordinates in degrees, and
+        otherwise in the coordinates' units.
+    lag : float
+        The lag at which to compare temporal correlations: in days for dates, and otherwise in the
+        units of the time column.
+    level : float, default 0.95
+        The probability of the equal-tailed interval, between 0 and 1.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each covariate of the covariance. These columns hold posterior means, and each is
+        followed by the ends of its interval, such as `variance_lower` and `variance_upper`:
+
+        - `response`: the change in the mean on the transformed scale, through all the terms that
+          hold the covariate, averaged over the training rows. It is NaN where that is not defined,
+          as for a factor's level that is part of an interaction.
+        - `variance`: the factor by which the variance changes.
+        - `space_correlation` and `time_correlation`: the factors by which the correlations at
+          `distance` and at `lag` change.
+
+    Raises
+    ------
+    TypeError
+        If `fit` is not a fit.
+    ValueError
+        If the fit's covariance has no covariates, or if `distance` or `lag` is negative or so large
+        that the correlation vanishes.
     """
     for name, value in {"distance": distance, "lag": lag}.items():
         if not (isinstance(value, numbers.Real) and 0 <= value < math.inf):
@@ -55,7 +85,7 @@ def covariate_effects(
     changes = [_design_change(form.encoder, index) for index in range(len(weighting.names))]
     quantities = {"response": coefficients @ np.transpose(changes)}
     quantities |= dict(zip(_QUANTITIES, found.swapaxes(0, 1), strict=True))
-    columns: dict[str, Any] = {}
+    columns: dict[str, np.ndarray] = {}
     for name, values in quantities.items():
         lower, upper = scores.interval(values, level)
         columns |= {name: values.mean(axis=0), f"{name}_lower": lower, f"{name}_upper": upper}
@@ -76,9 +106,7 @@ def _design_change(encoder: Encoder, index: int) -> np.ndarray:
 
 
 def weighted_model(fit: Fit) -> ProgramForm:
-    """Return what lies behind a fit whose covariance has covariates."""
-    if not isinstance(fit, Fit):
-        raise TypeError(f"Pass the result of model.fit, not a {type(fit).__name__}.")
+    """Return the form of a fit whose covariance has covariates, and refuse any other fit."""
     form = trained_of(fit).form
     if not (isinstance(form, ProgramForm) and form.encoder.weighting and form.structure.dimension):
         raise ValueError(NO_WEIGHTING)

@@ -1,7 +1,6 @@
 """Divide training rows into folds."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ _OF_RUNS = SCHEMES[3:]
 
 def split(
     trained: Trained, data: pd.DataFrame, by: str, folds: int | None, run: int, seed: int
-) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
+) -> Iterator[tuple[Hashable, np.ndarray, np.ndarray]]:
     """Yield each fold's label, its rows to score, and all the rows to hide.
 
     `data` holds the training rows. A reading with several rows is hidden whole.
@@ -36,16 +35,16 @@ def split(
             raise ValueError(f"by={by!r} needs a model with a time. Use 'rows' or 'blocks'.")
         places = trained.encoder.space.read(trained.encoder.table)  # Models' projections differ.
         places = lonlat_to_km(places, dimension=2) if trained.encoder.space.lonlat else places
-        sites, site = np.unique(places, axis=0, return_inverse=True)
+        stations, station = np.unique(places, axis=0, return_inverse=True)
         moment = np.unique(rows.times, return_inverse=True)[1]
-        is_late = np.ones(len(site), bool)
-        unit = {"rows": np.arange(len(site)), "stations": site, "blocks": site}.get(by)
+        is_late = np.ones(len(station), bool)
+        unit = {"rows": np.arange(len(station)), "stations": station, "blocks": station}.get(by)
         if by == "outages":
-            unit, scored = site, scored & (is_late := _last_runs(site, moment, run))
+            unit, scored = station, scored & (is_late := _last_runs(station, moment, run))
         if by == "days":  # Each station's runs start on days of their own.
             unit = (
-                site * (moment.max() + 2)
-                + (moment + rng.integers(run, size=len(sites))[site]) // run
+                station * (moment.max() + 2)
+                + (moment + rng.integers(run, size=len(stations))[station]) // run
             )
         elif by == "forecast":  # Runs are counted back from the end. The first is never scored.
             unit = (moment.max() - moment) // run
@@ -62,7 +61,8 @@ def split(
         if by == "forecast":
             of_unit[units[:count]] = labels[::-1]
         elif by == "blocks":
-            of_unit = _blocks(sites[units], count)[KDTree(sites[units]).query(sites)[1]]
+            nearest = KDTree(stations[units]).query(stations)[1]
+            of_unit = _spatial_blocks(stations[units], count)[nearest]
         else:
             of_unit[rng.permutation(units)] = np.arange(len(units)) % count
         fold = np.where(is_late, of_unit[unit], -1)
@@ -76,18 +76,18 @@ def split(
         yield labels[index], scored & (fold == index), np.isin(reading, reading[hidden])
 
 
-def _last_runs(site: np.ndarray, moment: np.ndarray, run: int) -> np.ndarray:
+def _last_runs(station: np.ndarray, moment: np.ndarray, run: int) -> np.ndarray:
     """Mark each station's last `run` times, if it has earlier ones to keep."""
-    ranks = pd.Series(moment).groupby(site).rank(method="dense", ascending=False)
-    return ((ranks <= run) & (ranks.groupby(site).transform("max") > run)).to_numpy()
+    ranks = pd.Series(moment).groupby(station).rank(method="dense", ascending=False)
+    return ((ranks <= run) & (ranks.groupby(station).transform("max") > run)).to_numpy()
 
 
-def _blocks(sites: np.ndarray, count: int) -> np.ndarray:
-    """Cut sites into compact blocks of about equal size, each time across the longest side."""
-    block = np.zeros(len(sites), int)
+def _spatial_blocks(stations: np.ndarray, count: int) -> np.ndarray:
+    """Cut stations into compact spatial blocks of about equal size, across the longest side."""
+    block = np.zeros(len(stations), int)
     if count > 1:
-        order = np.argsort(max(sites.T, key=np.ptp), kind="stable")
-        early, late = np.split(order, [len(sites) * (count // 2) // count])
-        block[early] = _blocks(sites[early], count // 2)
-        block[late] = count // 2 + _blocks(sites[late], count - count // 2)
+        order = np.argsort(max(stations.T, key=np.ptp), kind="stable")
+        early, late = np.split(order, [len(stations) * (count // 2) // count])
+        block[early] = _spatial_blocks(stations[early], count // 2)
+        block[late] = count // 2 + _spatial_blocks(stations[late], count - count // 2)
     return block

@@ -1,7 +1,7 @@
 """Compare fits by their predictions of rows that none of them saw."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,23 +12,58 @@ from stgp.results import Fit, Prediction, scores
 from stgp.results.prediction import rows_of, scored_rows
 from stgp.workflow.trained import trained_of
 
+Label = TypeVar("Label")
+
 
 def holdout_table(
-    fits: Mapping[Any, Fit],
+    fits: Mapping[Label, Fit],
     test: pd.DataFrame,
     *,
     draws: int = 500,
     seed: int = 0,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Score each fit on the readings of `test`, like Table 1 of Reich et al. (2011).
+    """Score several fits on the same held-out readings, like Table 1 of Reich et al. (2011).
 
-    `fits` maps labels, such as numbers of components, to fits of one response and transform. There
-    is a row for each. `rmse` is in the data's units, and the others on the transformed scale:
-    `mse`, the median absolute error `mad`, the mean predictive variance `ave_var`, the median
-    predictive sd `med_sd`, the `coverage` of 95% intervals, and `crps`. `converged` is the fit's.
-    Box-Cox and multi-pollutant fits have no one scale, so all scores are then in the data's units.
-    If any fit has a column of censored readings, all are scored as by `Prediction.score` with it.
+    Rows that were used to choose a model no longer give that model an honest score.
+
+    Parameters
+    ----------
+    fits : dict
+        Maps labels, such as numbers of components, to fits with the same response and transform.
+    test : pandas.DataFrame
+        The held-out rows, with their readings. Rows without a reading are not scored. If the table
+        has any fit's column of censored readings, all the fits are scored with it, as in
+        `Prediction.score`.
+    draws : int, default 500
+        The number of predictive draws from each fit.
+    seed : int, default 0
+        The seed of the random numbers. The same seed gives the same result.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each fit. All the scores but `rmse` are on the transformed scale. Box-Cox and
+        multi-pollutant fits have no single such scale, so all their scores are in the data's units.
+
+        - `mse`: the mean squared error of the predictive mean.
+        - `mad`: the median absolute error of the predictive median.
+        - `ave_var` and `med_sd`: the mean predictive variance, and the median predictive standard
+          deviation.
+        - `coverage`: the share of the readings inside their 95% intervals.
+        - `crps`: the mean continuous ranked probability score.
+        - `rmse`: the root mean squared error, in the data's units.
+        - `converged`: whether the fit converged.
+
+    Raises
+    ------
+    TypeError
+        If `fits` is not a dict of fits, or is empty.
+    ValueError
+        If the fits differ in their response or transform, if `test` has no readings or has those of
+        several pollutants, or if `Fit.predict` refuses it.
     """
     test = as_table(test)
     if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):

@@ -17,7 +17,7 @@ _GROSS = 10  # Times the largest fitted value. So far out, a covariate is report
 
 
 class Once:
-    """Passes on the notes that differ from earlier ones in more than their rows and numbers."""
+    """Gives only the warnings that differ from earlier ones in more than rows and numbers."""
 
     def __init__(self) -> None:
         self._seen: set[str] = set()
@@ -60,7 +60,7 @@ def warn_of_covariates(
 
 
 def _tested_by(by: str, encoder: Encoder) -> list[str]:
-    """List the covariates that stand for what a scheme holds out: a station's site, or a trend."""
+    """List the covariates that stand for what a scheme holds out: a station's place, or a trend."""
     rows, table = encoder.training_rows(), encoder.table[encoder.measured]
     if by == "blocks":
         stations = table.groupby(list(rows.coords.T))

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from stgp.data import checks
 from stgp.data.encoder import least_squares_residuals
-from stgp.evaluation.working import on_linear_scale, warn_of_limits
+from stgp.evaluation.variogram_inputs import on_linear_scale, warn_of_limits
 from stgp.inference.options import check_whole
 from stgp.workflow.model import Model, encode, placed
 
@@ -26,15 +26,48 @@ def split_variogram(
     bins: int = 10,
     max_distance: float | None = None,
 ) -> pd.DataFrame:
-    """Compare the variograms of pairs with low and high covariates: (14) of Reich et al. (2011).
+    """Compute separate variograms for pairs of readings with low and high values of a covariate.
 
-    The residuals are those of least squares, with the formula, transform and units of `model`,
-    which need not be fitted. Pairs share a time. A reading is high if its `covariate`, any numeric
-    column, is above the median, or is at a median that is also its largest value.
+    This is equation (14) of Reich et al. (2011). It shows, before any fit, whether the covariate
+    changes the covariance. The variograms are of least-squares residuals, and pair only readings at
+    the same time. `stgp.plots.split_variogram` plots the result.
 
-    There is a row for each kind of `pairs` and each bin that holds any, with their `count`, their
-    mean `distance`, and the `variogram`: the mean squared difference, which the paper does not
-    halve. The bins are equal, up to `max_distance` or half the diagonal of the sites' box.
+    Parameters
+    ----------
+    model : model
+        Gives the formula, the transform, the coordinates and the time. It is not fitted, so a
+        `stgp.Regression` will do.
+    data : pandas.DataFrame
+        The training table, as for the model's `fit`.
+    covariate : str
+        Any numeric column of `data`. A reading is high if its value is above the median, or is at a
+        median that is also the largest value.
+    bins : int, default 10
+        The number of equal bins of distance.
+    max_distance : float, optional
+        The largest distance: in km for coordinates in degrees, and otherwise in the coordinates'
+        units. The default is half the diagonal of the box around the stations.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each kind of pair and each bin that holds any. `pairs` is `"low-low"`,
+        `"low-high"` or `"high-high"`, `distance` is the pairs' mean distance, and `count` is their
+        number. `variogram` is their mean squared difference, which is not halved, as in the paper.
+
+    Raises
+    ------
+    TypeError
+        If `model` is not a model.
+    ValueError
+        If `covariate` is absent, constant or missing for a reading, or if `bins` or `max_distance`
+        is not positive. Also if there are no pairs within `max_distance`, or over two billion in
+        all.
+
+    Warns
+    -----
+    UserWarning
+        If some readings are detection limits, which lower the variogram.
     """
     if not isinstance(model, Model):
         raise TypeError(

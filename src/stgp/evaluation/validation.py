@@ -3,7 +3,6 @@
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from stgp.data.transforms import FIXED_TRANSFORMS, transform_draws, transform_re
 from stgp.models import Regression
 from stgp.results import Prediction, scores
 from stgp.results.prediction import rows_of
-from stgp.results.rows import Flags
+from stgp.results.rows import Flags, PerRow
 from stgp.workflow.model import encode, placed
 
 _PAIRS = 5_000_000  # Of new and training rows, held at once.
@@ -24,17 +23,49 @@ _PAIRS = 5_000_000  # Of new and training rows, held at once.
 
 def validation_statistics(
     predicted: Prediction | pd.Series,
-    observed: Any,
+    observed: PerRow,
     *,
     transform: str | None = None,
     censored: Flags = None,
 ) -> pd.Series:
-    """Return a column of that paper's Table 1, for one hold-out and on the scale of `transform`.
+    """Compute the validation statistics in Table 1 of Liang and Kumar (2013), for one hold-out.
 
-    Errors are predictions less readings. `bias` is their mean over the size of the readings' mean,
-    `mse` their mean square, and `t` their mean over its standard error. A `Prediction` also gives
-    `var_z`, the variance of the standardised errors, and `ratio`, the mean predictive variance over
-    `mse`. Both should be near 1. `observed` and `censored` are as in `Prediction.score`.
+    An error is a predictive mean less its reading, on the scale of `transform`.
+
+    Parameters
+    ----------
+    predicted : Prediction or pandas.Series
+        Predictive draws, or point predictions such as those of `stgp.evaluation.local_average`.
+    observed : pandas.Series or array_like
+        The readings. A Series is matched to the rows by its index, and anything else by position.
+        Missing readings are not scored.
+    transform : {None, "sqrt", "log"}, default None
+        The scale on which to compare. Pass both the predictions and the readings in the data's own
+        units.
+    censored : str or bool or array_like of bool, optional
+        Which readings are detection limits, as in `Prediction.score`.
+
+    Returns
+    -------
+    pandas.Series
+        These entries. The last two need draws, and should be near 1.
+
+        - `bias`: the mean error over the absolute mean of the readings. Under the logarithm it
+          therefore depends on their units.
+        - `mse`: the mean squared error.
+        - `t`: the mean error over its standard error. The paper takes it across repeated hold-outs,
+          and this is within one.
+        - `var_z`: the variance of the errors, each divided by its predictive standard deviation.
+        - `ratio`: the mean predictive variance over `mse`.
+
+    Raises
+    ------
+    TypeError
+        If `predicted` is neither a prediction nor a Series.
+    ValueError
+        If `transform` is unknown or a reading lies outside its domain, or if a point prediction is
+        missing. Also if the readings cannot be matched to the rows, are fewer than two, or are of
+        several pollutants.
     """
     if transform not in FIXED_TRANSFORMS:
         raise ValueError(f"transform must be one of {FIXED_TRANSFORMS}, not {transform!r}.")
@@ -77,10 +108,48 @@ def local_average(
     distance: float,
     lag: float = 0,
 ) -> pd.Series:
-    """Predict each row of `new` by the mean of the readings within `distance` and `lag` of it.
+    """Predict each new row by the mean of the readings near it in space and time.
 
-    Units are those of the models: km for degrees, and days for dates. Where the window is empty,
-    it is doubled until it is not, and a warning says so.
+    This is the baseline of Liang and Kumar (2013). Where a row's window holds no reading, the
+    window is doubled until it does.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame
+        The readings, with one in each row.
+    new : pandas.DataFrame
+        The rows to predict, with the same columns of coordinates and time.
+    response : str
+        The column of `data` that holds the readings.
+    coords : pair of str, optional
+        The columns of the coordinates. They are needed unless `data` is a GeoDataFrame of points.
+    time : str, optional
+        The column of the times. Without it, readings at all times are averaged.
+    lonlat : bool, optional
+        Whether the coordinates are longitude and latitude in degrees. By default that is judged as
+        it is by the models.
+    distance : float
+        The window's radius: in km for coordinates in degrees, and otherwise in the coordinates'
+        units.
+    lag : float, default 0
+        How far the window reaches before and after the row's time: in days for dates, and otherwise
+        in the units of the time column.
+
+    Returns
+    -------
+    pandas.Series
+        The means, on the index of `new`.
+
+    Raises
+    ------
+    ValueError
+        If `distance` is not positive or `lag` is negative, or if a table lacks a column, a
+        coordinate or a time.
+
+    Warns
+    -----
+    UserWarning
+        If any window had to be widened.
     """
     if (
         not all(isinstance(x, numbers.Real) and 0 <= x < math.inf for x in (distance, lag))

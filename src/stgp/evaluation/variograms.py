@@ -7,7 +7,7 @@ import pandas as pd
 from stgp.data.encoder import least_squares_residuals
 from stgp.data.transforms import is_root, transformed
 from stgp.evaluation.split import distance_limit
-from stgp.evaluation.working import on_linear_scale, warn_of_limits
+from stgp.evaluation.variogram_inputs import on_linear_scale, warn_of_limits
 from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
 from stgp.results import Fit, scores
@@ -16,7 +16,6 @@ from stgp.workflow.model import Model, placed, train
 from stgp.workflow.trained import trained_of, tree_of
 
 _PAIRS = 1_000_000  # At each lag. Beyond this, they are sampled.
-_LINKS = {"poisson": "log", "binomial": "logit"}
 
 
 def variogram(
@@ -31,14 +30,59 @@ def variogram(
     seed: int = 0,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Return half the mean squared difference of least-squares residuals, by lag and distance.
+    """Compute the empirical variogram of least-squares residuals, by distance and time lag.
 
-    `source` is a model with its `data`, or a fit. A fit simulates `draws` new data sets at its
-    training rows, and adds the mean of their variograms, `fitted`, and a 90% band. They are
-    censored as the readings are. Counts are taken to the scale of their link.
+    Given a model and a table, it describes the data before any fit. Given a fit, it also simulates
+    new data sets at the training rows and computes their variograms, which shows whether the fitted
+    covariance matches the data. The simulations are censored as the readings are.
+    `stgp.plots.variogram` plots the result.
 
-    Lags run from 0 to `lags` steps, and a `step` is by default the usual gap between times. There
-    are equal `bins` up to `max_distance` or half the sites' diagonal, and one for distance 0.
+    The residuals are on the transformed scale, and counts are taken to the scale of their link. A
+    lag with over a million pairs of readings uses a random sample of them.
+
+    Parameters
+    ----------
+    source : model or Fit
+        A model, which gives the formula, the transform, the coordinates and the time, or a fit.
+    data : pandas.DataFrame, optional
+        The training table. A model needs it, and a fit has its own.
+    lags : int, default 3
+        The lags run from 0 to this many steps.
+    step : float, optional
+        The length of a step: in days for dates, and otherwise in the units of the time column. The
+        default is the usual gap between the times.
+    bins : int, default 10
+        The number of equal bins of distance. Pairs at distance 0 have a further bin of their own.
+    max_distance : float, optional
+        The largest distance: in km for coordinates in degrees, and otherwise in the coordinates'
+        units. The default is half the diagonal of the box around the stations.
+    draws : int, default 40
+        The number of data sets that a fit simulates, at least 2.
+    seed : int, default 0
+        The seed of the random numbers. The same seed gives the same result.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each `lag` and each bin that holds any pairs, with their mean `distance`, their
+        `count`, and the `semivariance`, which is half their mean squared difference. A fit adds
+        `fitted`, the mean semivariance of its simulations, and the `lower` and `upper` ends of
+        their 90% band.
+
+    Raises
+    ------
+    TypeError
+        If the arguments are neither a fit alone nor a model and a table.
+    ValueError
+        If `lags`, `step`, `bins`, `max_distance` or `draws` is out of range, if no pair lies within
+        those limits, or if every reading is a mean of several rows.
+
+    Warns
+    -----
+    UserWarning
+        If `source` is a model and some readings are detection limits, which lower the variogram.
     """
     if not (isinstance(source, Fit) if data is None else isinstance(source, Model)):
         raise TypeError("Pass a fit alone, or a model and a table.")
@@ -82,10 +126,9 @@ def variogram(
     table = pd.concat(tables, ignore_index=True)
     if table.empty:
         raise ValueError("No two readings lie within those limits. Raise step or max_distance.")
-    transform = _LINKS.get(encoder.observation.family, encoder.transform)
     clock = encoder.clock
     table.attrs = {"unit": encoder.space.unit, "time_unit": clock and clock.unit}
-    table.attrs["response"] = f"{transform}({trained.response})" if transform else trained.response
+    table.attrs["response"] = trained.scale_label
     return table
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,15 +17,40 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+Label = TypeVar("Label")
+
 
 def variogram(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Plot the result of `stgp.evaluation.variogram`: dots for the data, lines for a fit."""
+    """Plot a variogram against distance, with a colour for each time lag.
+
+    Dots show the data. If the table came from a fit, lines and 90% bands show the fit's
+    simulations, and the dots should lie mostly within those bands.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        The result of `stgp.evaluation.variogram`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    TypeError
+        If `table` is not a DataFrame.
+    ValueError
+        If it lacks the columns of a variogram.
+    """
     require_result(table, "stgp.evaluation.variogram")
     require_columns(table, ["lag", "distance", "semivariance"])
     ax, fitted = axes_or_new(ax), "fitted" in table
     for number, (lag, rows) in enumerate(table.groupby("lag")):
         color, marker = COLORS[number % len(COLORS)], MARKERS[number % len(MARKERS)]
-        style: Any = {"color": color, "linestyle": "none" if fitted else "dotted"}
+        style: dict[str, Any] = {"color": color, "linestyle": "none" if fitted else "dotted"}
         ax.plot(rows["distance"], rows["semivariance"], marker=marker, label=f"{lag:.3g}", **style)
         if fitted:
             ax.plot(rows["distance"], rows["fitted"], color=color)
@@ -40,34 +65,56 @@ def variogram(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def calibration(results: Prediction | pd.DataFrame | Mapping[Any, Any]) -> Figure:
-    """Show how often intervals of each level cover held-out readings, and where those fall.
+def calibration(
+    results: Prediction | pd.DataFrame | Mapping[Label, Prediction | pd.DataFrame],
+) -> Figure:
+    """Plot how well predictive intervals cover held-out readings.
 
-    `results` is a prediction whose table has the readings, a result of
-    `stgp.evaluation.cross_validate`, or a dict of either. Among draws that it ties with, as counts
-    and censored readings do, a reading takes a rank at random.
+    The left panel shows the share of the readings that intervals of each probability cover, which
+    should follow the diagonal. The right panel is a histogram of the share of the draws below each
+    reading, which should be flat. A U shape means that the intervals are too narrow, and a hump
+    that they are too wide. A reading that ties with some draws, as counts and censored readings do,
+    takes a random rank among them.
+
+    Parameters
+    ----------
+    results : Prediction or pandas.DataFrame or dict
+        A prediction whose table has the readings, or a result of `stgp.evaluation.cross_validate`.
+        A dict from labels to either gives a line for each.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A figure of two panels.
+
+    Raises
+    ------
+    TypeError
+        If a result is neither a prediction nor a DataFrame.
+    ValueError
+        If a prediction's table has no readings, or a DataFrame has no column `pit`.
     """
     named = results if isinstance(results, Mapping) else {"": results}
     shares = {label: _shares(result) for label, result in named.items()}
     figure, (left, right) = panels(2, columns=2, size=(4.0, 3.3))
-    levels = np.linspace(0, 0.99, 100)
+    nominal = np.linspace(0, 0.99, 100)
     for number, (label, pit) in enumerate(shares.items()):
-        style = {"color": COLORS[number % len(COLORS)], "label": str(label)}
-        covered = np.searchsorted(np.sort(abs(2 * pit - 1)), levels, side="right") / len(pit)
+        style: dict[str, Any] = {"color": COLORS[number % len(COLORS)], "label": str(label)}
+        covered = np.searchsorted(np.sort(abs(2 * pit - 1)), nominal, side="right") / len(pit)
         marker = MARKERS[number % len(MARKERS)]
-        left.plot(100 * levels, 100 * covered, marker=marker, markevery=10, markersize=4, **style)
+        left.plot(100 * nominal, 100 * covered, marker=marker, markevery=10, markersize=4, **style)
         heights, edges = np.histogram(pit, 10, (0, 1), density=True)
         right.stairs(heights, edges, baseline=None, linewidth=1.5, **style)
-    ideal = {"color": "black", "linewidth": 0.8, "linestyle": "dashed"}
+    ideal: dict[str, Any] = {"color": "black", "linewidth": 0.8, "linestyle": "dashed"}
     left.plot([0, 100], [0, 100], label="Ideal", **ideal)
     right.axhline(1, **ideal)
-    left.set(xlabel="Level of the interval (%)", ylabel="Readings covered (%)")
+    left.set(xlabel="Probability of the interval (%)", ylabel="Readings covered (%)")
     right.set(xlabel="Share of draws below the reading", ylabel="Density", ylim=(0, None))
     left.legend(loc="upper left", fontsize="small")
     return figure
 
 
-def _shares(result: Any) -> np.ndarray:
+def _shares(result: Prediction | pd.DataFrame) -> np.ndarray:
     if isinstance(result, Prediction):
         rows = rows_of(result)
         require_columns(rows.table, [rows.name])

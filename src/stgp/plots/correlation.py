@@ -30,12 +30,41 @@ def correlation_surface(
     level: float = 0.05,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the correlation up to a distance and a lag, with its contour at `level`.
+    """Plot the correlation of a process over distance and time lag, with one contour.
 
-    `source` is a kernel with values, or a fit. A fit gives the posterior median, and dotted
-    contours for the 95% interval; its time-constant terms are left out, since they never decay.
-    Of several processes it shows the first, but it sums a mixture's or a `stgp.MultiPollutant`'s.
-    Without `ax` the figure is a new one of pyplot's.
+    A fit gives the posterior median, and dotted lines for the contour's 95% interval. Its
+    time-constant terms are left out, since they never decay. If the model has several processes,
+    the first is shown, such as the background of a `stgp.RuralUrban`. The processes of a
+    `stgp.MultiPollutant` are summed, and so are those of a mixture, with the covariates at their
+    means.
+
+    Parameters
+    ----------
+    source : Fit or stgp.kernels.Kernel
+        A space-time fit, or a kernel that has a value for every parameter.
+    max_distance : float
+        The end of the horizontal axis. For a fit it is in km if the coordinates are degrees, and
+        otherwise in their units.
+    max_lag : float
+        The end of the vertical axis. For a fit it is in days if the times are dates, and otherwise
+        in their units.
+    level : float, default 0.05
+        The correlation at which to draw the contour.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    TypeError
+        If `source` is neither a kernel nor a fit.
+    ValueError
+        If `max_distance` or `max_lag` is not positive, if `level` is not between 0 and 1, or if the
+        fit has no kernel that changes with time.
     """
     if not (0 < max_distance < np.inf and 0 < max_lag < np.inf and 0 < level < 1):
         raise ValueError("max_distance and max_lag must be positive, and level between 0 and 1.")

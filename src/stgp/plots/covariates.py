@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -18,13 +18,35 @@ from stgp.plots.layout import BLUE, ORANGE, panels
 from stgp.results import Fit, scores
 
 if TYPE_CHECKING:
+    from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
 
 _DRAWS = 200
 
 
 def split_variogram(table: pd.DataFrame) -> Figure:
-    """Plot the result of `stgp.evaluation.split_variogram`, and its curves' ratios to low-low."""
+    """Plot the variograms of pairs with low and high values of a covariate.
+
+    The figure is like Figures 3 and 4 of Reich et al. (2011). Curves that differ suggest that the
+    covariate changes the covariance.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        The result of `stgp.evaluation.split_variogram`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Two panels: the variograms, and their ratios to that of the low-low pairs.
+
+    Raises
+    ------
+    TypeError
+        If `table` is not a DataFrame.
+    ValueError
+        If it lacks the columns of a split variogram.
+    """
     require_columns(table, ["pairs", "distance", "variogram"])
     figure, axes = panels(2, columns=2, size=(4.6, 3.2), sharex=True)
     low = table[table["pairs"] == PAIRS[0]]
@@ -46,10 +68,38 @@ def split_variogram(table: pd.DataFrame) -> Figure:
 def correlation_curves(
     fit: Fit, covariate: str, *, max_distance: float, max_lag: float, level: float = 0.95
 ) -> Figure:
-    """Plot the correlation in space and in time, at the covariates' means and with one raised.
+    """Plot how one covariate changes the correlation in space and in time.
 
-    `covariate` is raised by two standard deviations at both points. Lines are posterior means, and
-    bands are intervals at `level`. The noise and any time-constant terms are left out.
+    One curve has all the covariates at their means. The other has `covariate` two standard
+    deviations higher at both points, as in Figure 6 of Reich et al. (2011). The lines are posterior
+    means. The noise and any time-constant terms are left out.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit of a `stgp.CovariateMixture`, or of a `stgp.DNNGP` with a `stgp.kernels.Mixture`.
+    covariate : str
+        A covariate of the covariance, as named by `stgp.evaluation.covariate_effects`.
+    max_distance : float
+        The largest distance: in km for coordinates in degrees, and otherwise in the coordinates'
+        units.
+    max_lag : float
+        The largest lag: in days for dates, and otherwise in the units of the time column.
+    level : float, default 0.95
+        The probability of the bands, between 0 and 1.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for distance, and one for lag if the fit has a time.
+
+    Raises
+    ------
+    TypeError
+        If `fit` is not a fit.
+    ValueError
+        If `covariate` is not in the fit's covariance, if `max_distance` or `max_lag` is not
+        positive, or if `level` is not between 0 and 1.
     """
     encoder = weighted_model(fit).encoder
     weighting = encoder.require_weighting()
@@ -83,10 +133,32 @@ def correlation_curves(
 
 
 def correlation_map(fit: Fit, places: pd.DataFrame, origin: Hashable) -> Figure:
-    """Map the posterior mean of each row's correlation with the row labelled `origin`.
+    """Map the correlation between one place and all the others, given their covariates.
 
-    `places` is a table as for `Fit.predict`, usually a grid on one day. The noise and any
+    The map shows the posterior mean, as in Figure 7 of Reich et al. (2011). The noise and any
     time-constant terms are left out.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit of a `stgp.CovariateMixture`, or of a `stgp.DNNGP` with a `stgp.kernels.Mixture`.
+    places : pandas.DataFrame
+        A table as for `Fit.predict`, with one row for each place. It is usually a grid on one day.
+    origin : hashable
+        The label, in the index of `places`, of the row to correlate the others with.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The map, with the origin marked.
+
+    Raises
+    ------
+    TypeError
+        If `fit` is not a fit.
+    ValueError
+        If the fit's covariance has no covariates, if `places` lacks a column or repeats a place, or
+        if `origin` does not label exactly one row.
     """
     encoder = weighted_model(fit).encoder
     places = in_space(places, encoder.space)[0]
@@ -99,15 +171,18 @@ def correlation_map(fit: Fit, places: pd.DataFrame, origin: Hashable) -> Figure:
     distance = np.linalg.norm(rows.coords - rows.coords[at], axis=1)
     lag = rows.times - rows.times[at]
     x = rows.covariates
+    assert x is not None
     mean = over_draws(fit, lambda between: _correlation(between, distance, lag, x, x[at]), _DRAWS)
     figure, (axis,) = panels(1, columns=1, size=(6.0, 4.0))
-    scale = {"cmap": "viridis", "vmin": 0, "vmax": 1}
+    scale: dict[str, Any] = {"cmap": "viridis", "vmin": 0, "vmax": 1}
     grid = pd.Series(mean.mean(axis=0), pd.MultiIndex.from_arrays(xy.T[::-1]))
     if np.prod([len(np.unique(values)) for values in xy.T], dtype=float) <= 2 * len(xy):
         cells = grid.unstack()
-        drawn = axis.pcolormesh(cells.columns, cells.index, cells.to_numpy(), **scale)
+        drawn: ScalarMappable = axis.pcolormesh(
+            cells.columns, cells.index, cells.to_numpy(), **scale
+        )
     else:
-        drawn = axis.scatter(*xy.T, np.clip(12_000 / len(xy), 4, 120), grid, **scale)
+        drawn = axis.scatter(xy[:, 0], xy[:, 1], np.clip(12_000 / len(xy), 4, 120), grid, **scale)
     axis.plot(*xy[at], "o", color="white", markeredgecolor="black", markersize=5)
     figure.colorbar(drawn, ax=axis, label="Correlation with the marked place")
     aspect = 1 / np.cos(np.radians(xy[:, 1].mean())) if encoder.space.lonlat else 1.0

@@ -37,7 +37,40 @@ def station_map(
     units: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Map each station's mean of the column `value`. A station without any is an empty circle."""
+    """Map the stations, each coloured by its mean of a column.
+
+    A station is a distinct pair of coordinates. One whose values are all missing is an empty
+    circle.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame
+        A table with any number of rows for each station.
+    value : str
+        The numeric column to average.
+    coords : pair of str, optional
+        The columns of the coordinates. They are needed unless `data` is a GeoDataFrame of points.
+    lonlat : bool, optional
+        Whether the coordinates are longitude and latitude in degrees. By default that is judged as
+        it is by the models.
+    units : str, optional
+        The units to write in the labels, such as `"µg/m³"`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    TypeError
+        If `data` is not a table.
+    ValueError
+        If a column is absent or not numeric, a coordinate is missing, or `coords` is needed and not
+        given.
+    """
     data, pair, crs = with_coordinates(
         data, None if coords is None else check_coords(coords), None, lonlat
     )
@@ -46,7 +79,10 @@ def station_map(
     values = pd.Series(numbers(data[value], allow_missing=True))
     means = values.groupby(list(space.read(data).T)).mean()
     (x, y), ax = means.index.to_frame().to_numpy().T, axes_or_new(ax)
-    style: Any = {"s": np.clip(12_000 / len(x), 1, 70), "linewidths": 0.6 * (len(x) < 500)}
+    style: dict[str, Any] = {
+        "s": np.clip(12_000 / len(x), 1, 70),
+        "linewidths": 0.6 * (len(x) < 500),
+    }
     ax.scatter(x, y, facecolors="none", edgecolors="black", **style)
     dots = ax.scatter(x, y, c=means, cmap="viridis", edgecolors="black", **style)
     ax.figure.colorbar(dots, ax=ax, label=with_units(f"Mean {value}", units), shrink=0.85)
@@ -62,14 +98,51 @@ def maps(
     stations: pd.DataFrame | None = None,
     boundaries: Shapes | None = None,
 ) -> Figure:
-    """Map a prediction's mean, its sd, and its probability of lying above any `threshold`.
+    """Map a prediction's mean and standard deviation, and its probability of exceeding a threshold.
 
-    It needs one row for each place: one time, or an aggregate by place or by polygons. Rows on a
-    grid are drawn as cells, and others as dots. The places of the table `stations` are marked, and
-    `boundaries` are drawn as lines: a GeoDataFrame, a GeoSeries or their file, in any CRS.
+    Rows on a grid are drawn as cells, aggregates over polygons as filled polygons, and other rows
+    as dots.
+
+    Parameters
+    ----------
+    prediction : Prediction
+        A prediction of one pollutant with one row for each place. Predict at one time, or aggregate
+        by place or by polygons first.
+    threshold : float, optional
+        Adds a panel of the probability of lying above this value, in the units of the draws.
+    units : str, optional
+        The units to write in the labels, such as `"µg/m³"`.
+    stations : pandas.DataFrame, optional
+        A table whose places are marked, such as the training table.
+    boundaries : geopandas.GeoDataFrame or geopandas.GeoSeries or str or os.PathLike, optional
+        Polygons or lines to draw over the maps, or their file, in any coordinate reference system.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Two maps, or three with a `threshold`.
+
+    Raises
+    ------
+    TypeError
+        If `prediction` is not a prediction.
+    ValueError
+        If its rows have no coordinates or polygons, repeat a place, or are of several pollutants.
+    ImportError
+        If polygons or a reprojection need the extra `geo`, and it is not installed.
+
+    Examples
+    --------
+    >>> import stgp
+    >>> table = stgp.data.example_network(stations=10, days=12)
+    >>> model = stgp.Regression("pm10 ~ lon", coords=("lon", "lat"), time="date")
+    >>> fit = model.fit(table, progress=False)
+    >>> cells = stgp.data.grid(table, ("lon", "lat"), spacing=50).assign(date="2025-01-05")
+    >>> prediction = fit.predict(cells, draws=100, progress=False)
+    >>> figure = stgp.plots.maps(prediction, threshold=25, stations=table)
+    >>> [axes.get_title() for axes in figure.axes[:3]]
+    ['Mean pm10', 'Standard deviation', 'Probability above 25']
     """
-    if not isinstance(prediction, Prediction):
-        raise TypeError(f"Pass the result of fit.predict, not a {type(prediction).__name__}.")
     predicted = rows_of(prediction)
     predicted.require_one_pollutant("Predict the rows of one, and map those.")
     pollutants = predicted.pollutants()
@@ -79,7 +152,7 @@ def maps(
     marks = None if stations is None else _marks(stations, placement, middle)
     lines = [] if boundaries is None else outlines(boundaries, placement, middle)
     summary = prediction.summary(threshold=threshold)
-    styles: dict[str, Any] = {
+    styles: dict[str, tuple[str, dict[str, Any]]] = {
         "mean": (with_units(f"Mean {name}", units), {"cmap": "viridis"}),
         "sd": (with_units("Standard deviation", units), {"cmap": "cividis"}),
     }
@@ -93,7 +166,7 @@ def maps(
         figure.colorbar(paint(axis, summary[column].to_numpy(), style), ax=axis, shrink=0.85)
         draw_outlines(axis, lines)
         if marks is not None:
-            dots: Any = {"s": 12, "c": "white", "edgecolors": "black", "linewidths": 0.6}
+            dots: dict[str, Any] = {"s": 12, "c": "white", "edgecolors": "black", "linewidths": 0.6}
             axis.scatter(*marks.T, **dots, label="Monitor", zorder=3)
         frame(axis, placement, y)
         axis.set_title(title, fontsize="medium")
@@ -143,7 +216,7 @@ def _marks(stations: pd.DataFrame, placement: Placement, middle: float) -> np.nd
     return marks
 
 
-def frame(axis: Any, placement: Placement, y: np.ndarray) -> None:
+def frame(axis: Axes, placement: Placement, y: np.ndarray) -> None:
     """Label a map's axes, and give them one scale."""
     labels = ("Longitude (°)", "Latitude (°)") if placement.lonlat else placement.coords
     aspect = 1 / np.cos(np.radians(np.mean(y))) if placement.lonlat else 1

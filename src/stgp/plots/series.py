@@ -11,18 +11,36 @@ import pandas as pd
 from stgp.data.checks import require_columns, require_result
 from stgp.data.times import as_times
 from stgp.inference.options import check_whole
-from stgp.plots.layout import BLUE, ORANGE, panels, with_units
+from stgp.plots.layout import BLUE, ORANGE, date_axis, panels, with_units
 from stgp.results import Prediction
 from stgp.results.prediction import rows_of
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
 def residuals(table: pd.DataFrame, against: str | Sequence[str] = "fitted") -> Figure:
-    """Plot the result of `Fit.residuals` against some of its columns, a panel for each.
+    """Plot a fit's residuals against its fitted values or other columns.
 
-    Dates are grouped by month of the year.
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        The result of `Fit.residuals`.
+    against : str or sequence of str, default "fitted"
+        The columns of `table` to plot against. Dates are grouped by the month of the year.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each column.
+
+    Raises
+    ------
+    TypeError
+        If `table` is not a DataFrame.
+    ValueError
+        If it lacks a column, or there would be over 48 panels.
     """
     names = [against] if isinstance(against, str) else list(against)
     require_result(table, "fit.residuals")
@@ -43,9 +61,32 @@ def residuals(table: pd.DataFrame, against: str | Sequence[str] = "fitted") -> F
 def residual_series(
     table: pd.DataFrame, *, by: str | Sequence[str], time: str, stations: int = 15, seed: int = 0
 ) -> Figure:
-    """Plot the result of `Fit.residuals` through time, at `stations` that are chosen at random.
+    """Plot a fit's residuals through time, at stations that are chosen at random.
 
-    `by` is the column or columns that identify a station, such as the coordinates.
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        The result of `Fit.residuals`.
+    by : str or sequence of str
+        The column or columns of `table` that identify a station, such as the coordinates.
+    time : str
+        The column of the times.
+    stations : int, default 15
+        The most stations to show.
+    seed : int, default 0
+        The seed that chooses the stations.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each station that was chosen.
+
+    Raises
+    ------
+    TypeError
+        If `table` is not a DataFrame.
+    ValueError
+        If it lacks a column, if `stations` is less than 1, or if there would be over 48 panels.
     """
     check_whole("stations", stations, 1)
     require_result(table, "fit.residuals")
@@ -72,12 +113,37 @@ def station_series(
     level: float = 0.95,
     units: str | None = None,
 ) -> Figure:
-    """Plot a prediction's mean and interval through time, with a panel for each station.
+    """Plot a prediction's mean and interval through time at each station.
 
-    `by` and `time` are columns of the predicted table. If that holds the readings, they are shown.
+    If the predicted table holds the readings, they are shown as dots, and detection limits as
+    triangles.
+
+    Parameters
+    ----------
+    prediction : Prediction
+        A prediction at several times for each station.
+    by : str or sequence of str
+        The column or columns of the predicted table that identify a station.
+    time : str
+        The column of the times.
+    level : float, default 0.95
+        The probability of the equal-tailed interval, between 0 and 1.
+    units : str, optional
+        The units to write in the labels, such as `"µg/m³"`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each station, or for each station and pollutant if there are several pollutants.
+
+    Raises
+    ------
+    TypeError
+        If `prediction` is not a prediction.
+    ValueError
+        If its table lacks a column, if `level` is not between 0 and 1, or if there would be over 48
+        panels.
     """
-    if not isinstance(prediction, Prediction):
-        raise TypeError(f"Pass the result of fit.predict, not a {type(prediction).__name__}.")
     predicted = rows_of(prediction)
     table, name = predicted.table.reset_index(drop=True), predicted.name
     summary = prediction.summary(level).reset_index(drop=True)
@@ -90,13 +156,13 @@ def station_series(
     figure, axes = panels(len(groups), columns=2, size=(5.4, 1.9), sharex=True, sharey=not is_mixed)
     for axis, (title, rows) in zip(axes, groups, strict=True):
         band = summary.loc[rows.index]
-        style = {"color": BLUE, "alpha": 0.25, "linewidth": 0}
+        style: dict[str, Any] = {"color": BLUE, "alpha": 0.25, "linewidth": 0}
         label = f"{100 * level:g}% interval"
         axis.fill_between(rows[time], band["lower"], band["upper"], label=label, **style)
         axis.plot(rows[time], band["mean"], color=BLUE, linewidth=1, label="Predicted mean")
         if readings is not None:
             values, below, _ = readings.take(rows.index.to_numpy())
-            marks = {"color": ORANGE, "markersize": 4}
+            marks: dict[str, Any] = {"color": ORANGE, "markersize": 4}
             axis.plot(rows[time][~below], values[~below], ".", label="Reading", **marks)
             if readings.below.any():
                 axis.plot(rows[time][below], values[below], "v", label="Below this limit", **marks)
@@ -107,7 +173,9 @@ def station_series(
     return figure
 
 
-def _series(table: pd.DataFrame, by: Any, time: str) -> list[tuple[str, pd.DataFrame]]:
+def _series(
+    table: pd.DataFrame, by: str | Sequence[str], time: str
+) -> list[tuple[str, pd.DataFrame]]:
     """Return each station's title, and its rows in order of time."""
     keys = [by] if isinstance(by, str) else list(by)
     require_columns(table, [*keys, time])
@@ -118,10 +186,7 @@ def _series(table: pd.DataFrame, by: Any, time: str) -> list[tuple[str, pd.DataF
     ]
 
 
-def _label(axis: Any, title: str, times: pd.Series) -> None:
-    from matplotlib import dates
-
+def _label(axis: Axes, title: str, times: pd.Series) -> None:
     axis.set_title(title, fontsize="small")
     if times.dtype.kind == "M":
-        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
-        axis.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+        date_axis(axis)

@@ -24,10 +24,8 @@ Painter: TypeAlias = Callable[["Axes", np.ndarray, dict[str, Any]], "ScalarMappa
 
 def outlines(boundaries: Shapes, placement: Placement, middle: float) -> list[np.ndarray]:
     """Return lines in the map's coordinates, on the side of the date line that its `middle` is."""
-    shapely, geometry = (
-        need("shapely", "boundaries="),
-        read_shapes(boundaries, "boundaries").geometry,
-    )
+    shapely = need("shapely", "boundaries=")
+    geometry = read_shapes(boundaries, "boundaries").geometry
     crs = crs_of(geometry)
     if not isinstance(boundaries, dict):
         note_unknown(("the boundaries", crs), ("the map", placement.system))
@@ -64,9 +62,8 @@ def polygon_painter(table: pd.DataFrame, placement: Placement) -> tuple[np.ndarr
         raise ValueError("Some polygons have several rows. Aggregate by the polygons alone.")
     crs = crs_of(geometry)
     shapes = [polygon_in(label, one, crs, placement.system) for label, one in geometry.items()]
-    parts, owner = shapely.get_parts(
-        shapely.normalize(shapes), return_index=True
-    )  # Holes turn back.
+    # Normalised holes run the other way round, which makes matplotlib leave them empty.
+    parts, owner = shapely.get_parts(shapely.normalize(shapes), return_index=True)
     ranges = shapely.bounds(parts)[:, ::2].T
     shifts = np.outer(narrowest(*ranges) * placement.lonlat, [1, 0])
     paths = []

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from stgp.data.formula.special import Grouped, Offset, Smooth, main_effect
 from stgp.data.term_values import group_labels, held_lines, smooth_inputs
 from stgp.data.times import wall_clock
-from stgp.plots.layout import BLUE, COLORS, panels
+from stgp.plots.layout import BLUE, COLORS, date_axis, panels
 from stgp.plots.places import frame
 from stgp.results import Fit, scores
 from stgp.results.prediction import rows_of
@@ -30,22 +30,39 @@ _FAR = 0.12  # A surface is left blank this far from any reading, as a share of 
 
 
 def effects(fit: Fit, terms: Sequence[str] | None = None, *, level: float = 0.95) -> Figure:
-    """Draw each term as `Fit.effect` gives it, on the transformed scale.
+    """Plot each of a fit's terms by itself, on the transformed scale.
 
-    A smooth or a linear term is a curve with a band and a rug, groups are points with intervals,
-    and a varying slope is a map, a series, or both. A line is centred.
+    The values are those of `Fit.effect`. A smooth or a linear term is a curve with a band, over a
+    rug of the training values, and a linear term is centred. A smooth of two covariates is a
+    coloured surface. Factors and groups are points with intervals. A varying slope or a process is
+    a map, a time series, or both.
 
     Parameters
     ----------
-    terms
-        Their names. By default, all the formulas' terms but for offsets and interactions.
-    level
-        That of the bands and the intervals.
+    fit : Fit
+        The fit whose terms are plotted.
+    terms : str or sequence of str, optional
+        The terms, named as for `Fit.effect`. The default is the terms of the formula and the
+        smooths and groups of the noise, except offsets, interactions and slopes that another panel
+        includes.
+    level : float, default 0.95
+        The probability of the bands and intervals, between 0 and 1.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        One or more panels for each term.
+
+    Raises
+    ------
+    TypeError
+        If `fit` is not a fit.
+    ValueError
+        If a term is unknown or is an interaction of several columns, if there is no term to plot,
+        if `level` is not between 0 and 1, or if there would be over 48 panels.
     """
-    if not isinstance(fit, Fit):
-        raise TypeError(f"Pass the result of model.fit, not a {type(fit).__name__}.")
-    scores.check_level(level)
     trained = trained_of(fit)
+    scores.check_level(level)
     if terms is None:
         chosen = [term for term in terms_of(trained).values() if _is_usual(trained, term)]
     else:
@@ -143,7 +160,7 @@ class _Drawing:
         )
         if name in training and training[name].dtype.kind not in "iuf":
             x, seen = (wall_clock(table[name]).to_numpy() for table in (self._table, training))
-            _date_axis(axis)
+            date_axis(axis)
         for number, (label, rows) in enumerate(curves := self._split()):
             self._band(axis, x[rows], self._draws[:, rows], COLORS[number % len(COLORS)], label)
         if len(curves) > 1:
@@ -232,7 +249,7 @@ class _Drawing:
         name = str(self._trained.axes.time)
         times, draws = self._averaged([wall_clock(self._table[name])])
         if times.dtype.kind == "M":
-            _date_axis(axis)
+            date_axis(axis)
         self._band(axis, times.to_numpy(), draws, BLUE)
         self._title(axis, name)
         axis.set_ylabel(self._label + ", mean over places" * (len(times) < len(self._table)))
@@ -256,12 +273,5 @@ def _thinned(values: np.ndarray) -> np.ndarray:
 
 def _rug(axis: Axes, values: np.ndarray) -> None:
     marks = _thinned(np.unique(values))
-    style = {"color": "black", "alpha": 0.35, "markersize": 7, "markeredgewidth": 0.6}
-    axis.plot(marks, np.full(len(marks), 0.015), "|", transform=axis.get_xaxis_transform(), **style)  # type: ignore[arg-type]
-
-
-def _date_axis(axis: Axes) -> None:
-    from matplotlib import dates
-
-    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
-    axis.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    (rug,) = axis.plot(marks, np.full(len(marks), 0.015), "|", transform=axis.get_xaxis_transform())
+    rug.set(color="black", alpha=0.35, markersize=7, markeredgewidth=0.6)

@@ -25,11 +25,34 @@ _PIXELS = 40  # Along each side of the view.
 def cube_field(
     *, irregular: bool = False, side: int = 50, times: int = 18, seed: int = 0
 ) -> pd.DataFrame:
-    """Simulate section 4.6 of Liang and Kumar (2013): columns x, y, t, value and holdout (10%).
+    """Simulate the design in section 4.6 of Liang and Kumar (2013), for `stgp.MarkovCube`.
 
-    Each square of 5 by 5 units has an independent product-sum field with random parameters. Their
-    patchwork is smoothed, and trends in space and time are added. The ``side**2`` places are a
-    lattice, or, if `irregular`, uniform at random.
+    Each square of 5 by 5 units has an independent product-sum field with random parameters. The
+    patchwork of those fields is smoothed, and trends in space and time are added. The variograms
+    are taken to be exponential, their ranges to be in lattice units, and the paper's bandwidth to
+    be the standard deviation of the smoothing kernel.
+
+    Parameters
+    ----------
+    irregular : bool, default False
+        Whether the places are uniform at random, instead of a lattice.
+    side : int, default 50
+        The side of the square region, a multiple of 5 up to 100. There are `side**2` places.
+    times : int, default 18
+        The number of times, from 1 to 100.
+    seed : int, default 0
+        The seed of the random numbers. The same seed gives the same result.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each place and time, with the columns `x`, `y`, `t`, the response `value`, and
+        `holdout`, which marks a random tenth of the rows.
+
+    Raises
+    ------
+    ValueError
+        If `side` or `times` is outside those limits.
     """
     if not (side % _REGION == 0 and _REGION <= side <= 100 and 1 <= times <= 100):
         raise ValueError("side must be a multiple of 5 up to 100, and times lie from 1 to 100.")
@@ -45,8 +68,8 @@ def cube_field(
         padded = places[np.resize(own, 16 * -(-len(own) // 16))]
         lags = (clock - 1)[:, None, None]
         by_lag = np.asarray(ProductSum(**drawn)(cdist(padded, padded), lags))
-        blocks = by_lag[np.abs(clock - clock[:, None]).astype(int), : len(own), : len(own)]
-        covariance = blocks.swapaxes(1, 2).reshape(times * len(own), -1)
+        by_times = by_lag[np.abs(clock - clock[:, None]).astype(int), : len(own), : len(own)]
+        covariance = by_times.swapaxes(1, 2).reshape(times * len(own), -1)
         root = np.linalg.cholesky(covariance + 1e-10 * np.eye(len(covariance)))
         values[:, own] = (root @ rng.normal(size=len(root))).reshape(times, -1)
     weights = np.exp(-cdist(places, places, "sqeuclidean") / 2)
@@ -62,12 +85,34 @@ def cube_field(
 def cube_swaths(
     *, points: int = 269_000, days: int = 427, empty: float = 0.41, seed: int = 0
 ) -> pd.DataFrame:
-    """Simulate a satellite's view of a city, with the size and gaps of that paper's data.
+    """Simulate a satellite's record of PM2.5 over a city, for `stgp.MarkovCube`.
 
-    The columns are x_km, y_km, date, humidity, pm25 and holdout, which marks a further 1,000
-    points. A share `empty` of the days has none. On the others, pixels of 2 km lie at a new offset
-    and angle, and clouds hide some. The logarithm is a daily level, a smooth field whose variance
-    changes from day to day, and noise. So the data do not come from the model itself.
+    The record is made up, with the size and the gaps of the data of Liang and Kumar (2013). On each
+    day with data, pixels of 2 km lie at a new offset and angle, and clouds hide some of them. The
+    logarithm of a reading is the sum of a daily intercept, an effect of humidity, smooth fields and
+    noise, and its variance changes from day to day. So the data do not come from the model itself.
+
+    Parameters
+    ----------
+    points : int, default 269000
+        The number of readings to fit. There can be from 1 to about 1,400 for each day with data.
+    days : int, default 427
+        The length of the record in days, from 1 December 2007.
+    empty : float, default 0.41
+        The share of the days that have no data. At least two days must have some.
+    seed : int, default 0
+        The seed of the random numbers. The same seed gives the same result.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `points + 1000` rows, with the columns `x_km`, `y_km`, `date`, `humidity`, the response
+        `pm25`, and `holdout`, which marks a random 1,000 of them.
+
+    Raises
+    ------
+    ValueError
+        If the arguments are outside those limits.
     """
     clear, total = round(days * (1 - empty)), points + 1000
     if not (2 <= clear <= days and clear <= points and total <= 0.9 * clear * _PIXELS**2):
@@ -81,8 +126,8 @@ def cube_swaths(
         return field / field.std()
 
     humidity, rough = smooth(8), np.exp(0.3 * rng.normal(size=(clear, 1)) + 0.2 * smooth(5))
-    level = 0.4 * np.sin(2 * np.pi * seen / 365) + 0.4 * rng.normal(size=clear)
-    logs = 2.3 + 0.1 * humidity + level[:, None] + 0.2 * smooth(4, 1) + 0.25 * smooth(6)
+    daily = 0.4 * np.sin(2 * np.pi * seen / 365) + 0.4 * rng.normal(size=clear)
+    logs = 2.3 + 0.1 * humidity + daily[:, None] + 0.2 * smooth(4, 1) + 0.25 * smooth(6)
     logs += rough * (0.12 * smooth(1) + 0.08 * rng.normal(size=logs.shape))
     cloud = smooth(4) + rng.normal(size=(clear, 1))
     day, pixel = np.divmod(np.sort(np.argsort(cloud, axis=None)[:total]), _PIXELS**2)

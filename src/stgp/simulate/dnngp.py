@@ -16,11 +16,45 @@ _OUTAGE_DAYS = 10
 
 
 def dnngp_cube(design: int, *, side: int = 15, holdout: int = 500, seed: int = 0) -> pd.DataFrame:
-    """Simulate data set 1, 2 or 3 of Datta et al. (2016), section 6, from the exact process.
+    """Simulate a data set of section 6 of Datta et al. (2016), for `stgp.DNNGP`.
 
-    The rows are a grid of ``side**3`` points in the unit cube, then `holdout` random points in it.
-    The columns are x, y, t, the covariate z, the response ``value``, the true ``field`` and
-    ``holdout``. ``table.attrs["truth"]`` holds the parameters.
+    The field is drawn from the exact Gaussian process with a `stgp.kernels.Gneiting` kernel, in the
+    unit cube of two coordinates and time.
+
+    Parameters
+    ----------
+    design : {1, 2, 3}
+        The data set in their Table 1. Its `time_decay`, `space_decay` and `interaction` are 50, 25
+        and 0.75 for the first, 500, 2.5 and 0.5 for the second, and 2000, 2.5 and 0.95 for the
+        third.
+    side : int, default 15
+        The number of grid points along each axis, at least 2.
+    holdout : int, default 500
+        The number of further points, at random in the cube, to hold out.
+    seed : int, default 0
+        The seed of the random numbers. The same seed gives the same result.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The `side**3` rows of the grid, and then the random points. The columns are `x`, `y`, `t`,
+        the covariate `z`, the true `field`, the response `value`, and `holdout`. `attrs["truth"]`
+        holds the parameters, for the formula `"value ~ z"`.
+
+    Raises
+    ------
+    ValueError
+        If `design` is unknown, `side` or `holdout` is too small, or there would be over 10,000
+        rows.
+
+    Examples
+    --------
+    >>> import stgp
+    >>> table = stgp.simulate.dnngp_cube(2, side=4, holdout=10)
+    >>> table.shape
+    (74, 7)
+    >>> table.attrs["truth"]["time_decay"]
+    500.0
     """
     if design not in _CUBES:
         raise ValueError(f"design must be 1, 2 or 3, not {design!r}.")
@@ -44,12 +78,36 @@ def dnngp_cube(design: int, *, side: int = 15, holdout: int = 500, seed: int = 0
 def dnngp_network(
     *, stations: int = 308, days: int = 730, missing: float = 0.19, seed: int = 0
 ) -> pd.DataFrame:
-    """Simulate the application of Datta et al. (2016) from its fit with 25 adaptive neighbours.
+    """Simulate daily PM10 like the application of Datta et al. (2016), for `stgp.DNNGP`.
 
-    The parameters, in ``table.attrs["truth"]``, are those of their Table 2. The stations, the
-    transport model and the outages, of ten days on average, are made up. The columns are station,
-    x_km, y_km, date, sqrt_ctm, the response sqrt_pm10, the true ``field``, and ``holdout``, which
-    marks five days in a row at each station.
+    The parameters are those of the fit with 25 adaptive neighbours in their Table 2, and the field
+    is drawn from a Vecchia approximation. The stations, the transport model's output and the
+    outages are made up.
+
+    Parameters
+    ----------
+    stations : int, default 308
+        The number of stations.
+    days : int, default 730
+        The number of days from 1 January 2008, at least 6.
+    missing : float, default 0.19
+        The expected share of missing readings, from 0 to under 0.9. They come in outages of ten
+        days on average.
+    seed : int, default 0
+        The seed of the random numbers. The same seed gives the same result.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each station and day. The columns are `station`, `x_km`, `y_km`, `date`, the
+        covariate `sqrt_ctm`, the true `field`, the response `sqrt_pm10`, and `holdout`, which marks
+        five days in a row at each station. `attrs["truth"]` holds the parameters, for the formula
+        `"sqrt_pm10 ~ sqrt_ctm"`.
+
+    Raises
+    ------
+    ValueError
+        If there is no station, or `days` or `missing` is outside those limits.
     """
     if stations < 1 or days <= _HELD_OUT_DAYS or not 0 <= missing < 0.9:
         raise ValueError("There must be a station and six days, and missing must lie in [0, 0.9).")
@@ -60,8 +118,8 @@ def dnngp_network(
     day, site = np.divmod(np.arange(stations * days), stations)
     table = pd.DataFrame({"station": site + 1, "x_km": sites[site, 0], "y_km": sites[site, 1]})
     table["date"] = pd.Timestamp("2008-01-01") + pd.to_timedelta(day, unit="D")
-    level = rng.normal(3.3, 0.5, stations)[site] + rng.normal(0, 0.5, days)[day]
-    table["sqrt_ctm"] = np.abs(level + rng.normal(0, 0.4, len(day)))
+    usual = rng.normal(3.3, 0.5, stations)[site] + rng.normal(0, 0.5, days)[day]
+    table["sqrt_ctm"] = np.abs(usual + rng.normal(0, 0.4, len(day)))
     plan = adaptive_plan(sites[site], day, kernel=_kernel(truth))
     table["field"] = np.array(Vecchia(_kernel(truth), plan).sample(jax.random.key(seed)))
     out = [rng.random(stations) < missing]

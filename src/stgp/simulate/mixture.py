@@ -26,15 +26,42 @@ def mixture_network(
     missing: float = 0.087,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """Simulate daily ozone from the model of Reich et al. (2011), exactly.
+    """Simulate summer ozone from the model of Reich et al. (2011), for `stgp.CovariateMixture`.
 
-    Each summer has `days` days from June 1, and a random 5% of the rows are held out. The columns
-    are site, x_km, y_km, date, ozone, holdout and nine covariates, standardised on the rows to fit:
-    temp, wind, cloud, elevation, urban, rural, year, east and north. A covariate that would be
-    constant is left out.
+    The simulation is exact. The covariates' effects on the mean are the main effects in their Table
+    2. The region, the covariates, the components and their weights are made up.
 
-    ``table.attrs`` holds the ``"covariates"``, the ``"components"``, their weights' ``"slopes"``,
-    and the ``"truth"`` for the square root, named as by ``fit.summary()``, at 100 km and 2 days.
+    Parameters
+    ----------
+    sites : int, default 89
+        The number of stations, from 3 to 2,000.
+    summers : int, default 9
+        The number of summers, from that of 1997 on.
+    days : int, default 92
+        The number of days in each summer, from 1 June. It can be 1 to 365.
+    components : int, default 5
+        The number of fields in the mixture, from 1 to 5.
+    missing : float, default 0.087
+        The expected share of missing readings, from 0 to under 1.
+    seed : int, default 0
+        The seed of the random numbers. The same seed gives the same result.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each station and day. The columns are `site`, `x_km`, `y_km`, `date`, the
+        covariates, the response `ozone`, and `holdout`, which marks a random 5% of the rows. The
+        covariates are `temp`, `wind`, `cloud`, `elevation`, `urban`, `rural`, `year`, `east` and
+        `north`, standardised on the rows to fit. One that would be constant is left out.
+
+        `attrs` holds the names of the `"covariates"`, the parameters of the `"components"`, and the
+        `"slopes"` of their weights. `attrs["truth"]` holds the parameters for `transform="sqrt"`,
+        named as by `Fit.summary`, with the covariances and their ratios at 100 km and 2 days.
+
+    Raises
+    ------
+    ValueError
+        If an argument is outside those limits.
     """
     sizes = 3 <= sites <= 2000 and summers >= 1 and 1 <= days <= 365 and 0 <= missing < 1
     if not (sizes and 1 <= components <= len(_FIELDS)):

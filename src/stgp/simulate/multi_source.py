@@ -45,17 +45,49 @@ _FOLDS, _PARTITIONS = 4, 2000
 def multi_source_network(
     *, days: int = _DAYS, suburban: float = 0.25, seed: int = 0
 ) -> pd.DataFrame:
-    """Simulate black carbon from the model of Bliznyuk et al. (2014), without linearising.
+    """Simulate black carbon from the model of Bliznyuk et al. (2014), for `stgp.MultiSource`.
 
-    For each 2,700 `days` there are about 6,900 outdoor readings at 100 sites, 318 indoor ones in 45
-    homes, and 93 means over 3 to 14 days in other homes. A longer record visits the same places
-    again. The columns are site, x_km, y_km, date, source, reading, bc, the covariates, the true log
-    `level`, a `fold` from 0 to 3 for nearly half the outdoor sites, and `holdout` for fold 0.
+    The parameters are those of their Tables 1 and 3, and the multi-day readings are not linearised.
+    The city, the covariates, the trends, and the intercepts of the indoor and multi-day readings
+    are made up.
 
-    The homes with multi-day readings lie all over the region, and the daily sites in its city, but
-    for a `suburban` share of those that have a fold. As in the paper, each fold is spread out.
+    For each 2,700 days there are about 6,900 outdoor readings at 100 stations, 318 indoor readings
+    in 45 homes, and 93 means over 3 to 14 days in other homes. A longer record visits the same
+    places again. The homes with multi-day readings lie all over the region, and most of the other
+    places lie in its city.
 
-    ``table.attrs`` holds the ``"formula"`` and the ``"truth"``, named as by ``fit.summary()``.
+    Parameters
+    ----------
+    days : int, default 2700
+        The length of the record in days, from 200 to 100,000.
+    suburban : float, default 0.25
+        The share of the stations with a `fold` that lie all over the region, and not only in the
+        city.
+    seed : int, default 0
+        The seed of the random numbers. The same seed gives the same result.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each day of each reading, with these columns:
+
+        - `site`, `x_km`, `y_km` and `date`.
+        - `source`: `"outdoor"`, `"indoor"` or `"aggregate"`.
+        - `reading`: a label that the rows of one multi-day reading share, and otherwise NaN.
+        - `bc`: the response.
+        - `population`, `traffic`, `land_use`, `central`, `wind` and `boundary`: the covariates.
+        - `level`: the logarithm of the true outdoor concentration.
+        - `fold`: from 0 to 3 for nearly half of the outdoor stations, and otherwise NaN. As in the
+          paper, each fold's stations are spread out.
+        - `holdout`: marks fold 0.
+
+        `attrs["formula"]` is the model's formula, and `attrs["truth"]` holds the parameters, named
+        as by `Fit.summary`.
+
+    Raises
+    ------
+    ValueError
+        If `days` is outside those limits, or `suburban` is not from 0 to 1.
     """
     if not 200 <= days <= 100_000:
         raise ValueError("days must lie from 200 to 100,000.")
@@ -100,14 +132,14 @@ def multi_source_network(
     weather = np.array([[-0.5], [4.5], [6.3]]) + np.array([[0.55], [1.2], [0.4]]) * weather
     x = dict(zip(list(_COEFFICIENTS)[1:7], [*local[:, site], *weather[:, day]], strict=True))
     terms = [np.prod([x.get(f, 1.0) for f in term.split(":")], axis=0) for term in _COEFFICIENTS]
-    level = sum(value * term for value, term in zip(_COEFFICIENTS.values(), terms, strict=True))
-    level += true["variance"] ** 0.5 * field + _ANNUAL * np.sin(2 * np.pi * day / 365.2425)
-    level += _TREND_VARIANCE**0.5 * spatial(_TREND_DECAY, 1)[0, site]
+    true_log = sum(value * term for value, term in zip(_COEFFICIENTS.values(), terms, strict=True))
+    true_log += true["variance"] ** 0.5 * field + _ANNUAL * np.sin(2 * np.pi * day / 365.2425)
+    true_log += _TREND_VARIANCE**0.5 * spatial(_TREND_DECAY, 1)[0, site]
 
-    logs = level + rng.normal(0, true["nugget"] ** 0.5, len(level))
+    logs = true_log + rng.normal(0, true["nugget"] ** 0.5, len(true_log))
     homes = rng.normal(true["indoor_intercept"], true["household_variance"] ** 0.5, len(source))
-    inside = rng.normal(homes[site] + true["indoor_slope"] * level, true["indoor_nugget"] ** 0.5)
-    means = np.log(np.bincount(visit, np.exp(true["aggregate_slope"] * level)) / length)
+    inside = rng.normal(homes[site] + true["indoor_slope"] * true_log, true["indoor_nugget"] ** 0.5)
+    means = np.log(np.bincount(visit, np.exp(true["aggregate_slope"] * true_log)) / length)
     means = rng.normal(true["aggregate_intercept"] + means, true["aggregate_nugget"] ** 0.5)
     logs = np.select(
         [source[site] == "indoor", source[site] == "aggregate"], [inside, means[visit]], logs
@@ -122,7 +154,7 @@ def multi_source_network(
         reading=np.where(source[site] == "aggregate", visit + 1, np.nan),
         bc=np.exp(logs),
         **x,
-        level=level,
+        level=true_log,
         fold=fold[site],
         holdout=fold[site] == 0,
     )
@@ -134,7 +166,7 @@ def multi_source_network(
 
 
 def _spread_folds(places: np.ndarray, readings: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Section 4.2: of many partitions with about equal readings, the one whose sites lie apart."""
+    """Section 4.2: of many partitions with about equal readings, the most spread out."""
     folds = rng.permuted(np.tile(np.arange(len(places)) % _FOLDS, (_PARTITIONS, 1)), axis=1)
     loads = (folds[:, None] == np.arange(_FOLDS)[:, None]) @ readings
     folds = folds[np.argsort(np.ptp(loads, axis=1), kind="stable")[: _PARTITIONS // 4]]

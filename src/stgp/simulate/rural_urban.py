@@ -48,11 +48,37 @@ _CITIES = np.array(
 def rural_urban_network(
     *, sites: int = 114, holdout: int = 10, weeks: int = 52, missing: float = 0.046, seed: int = 0
 ) -> pd.DataFrame:
-    """Simulate weekly PM2.5 from the fit of Sahu, Gelfand and Holland (2006), exactly.
+    """Simulate weekly PM2.5 from the fit of Sahu, Gelfand and Holland (2006).
 
-    There are `sites` to fit and `holdout` more, most of them in cities. The columns are site, x_km,
-    y_km, density, its scaled form ``weight``, urban, date, pm25 and holdout. The parameters are in
-    ``table.attrs["truth"]``, for the square root of ``"pm25 ~ weight * urban + C(date.dt.month)"``.
+    The table suits `stgp.RuralUrban`, and the simulation is exact. The parameters are those of
+    their Table 2 and section 5.1. The region, its cities, the stations and the parameters of the
+    urban indicator are made up. Stations are more likely where the population is dense.
+
+    Parameters
+    ----------
+    sites : int, default 114
+        The number of stations to fit.
+    holdout : int, default 10
+        The number of further stations to hold out. There can be up to 2,000 stations in all.
+    weeks : int, default 52
+        The number of weeks, from 1 January 2001.
+    missing : float, default 0.046
+        The share of missing readings, from 0 to under 1.
+    seed : int, default 0
+        The seed of the random numbers. The same seed gives the same result.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each station and week. The columns are `site`, `x_km`, `y_km`, the population
+        `density`, its scaled form `weight`, the indicator `urban`, `date`, the response `pm25`, and
+        `holdout`. `attrs["truth"]` holds the parameters, for the formula
+        `"pm25 ~ weight * urban + C(date.dt.month)"` with `transform="sqrt"`.
+
+    Raises
+    ------
+    ValueError
+        If there is no week or no station to fit, or an argument is outside those limits.
     """
     if min(sites, weeks) < 1 or holdout < 0 or sites + holdout > 2000 or not 0 <= missing < 1:
         raise ValueError("There must be a week and 1 to 2,000 sites, and missing lie in [0, 1).")
@@ -70,8 +96,8 @@ def rural_urban_network(
             values[week] = kept * values[week - 1] + np.sqrt(1 - kept**2) * values[week]
         return np.sqrt(_TRUTH.get(f"{prefix}variance", 1.0)) * values
 
-    level = _TRUTH["indicator_intercept"] + _TRUTH["indicator_slope"] * weight
-    urban = (level + field("indicator_", 1)[0] >= 0).astype(int)
+    tendency = _TRUTH["indicator_intercept"] + _TRUTH["indicator_slope"] * weight
+    urban = (tendency + field("indicator_", 1)[0] >= 0).astype(int)
     dates = pd.date_range("2001-01-01", periods=weeks, freq="7D")
     root = np.take(_MONTHS, dates.month - 1)[:, None] + _TRUTH["Intercept"]
     root = (
@@ -93,7 +119,14 @@ def rural_urban_network(
 
 
 def rural_urban_grid() -> pd.DataFrame:
-    """Return 3,210 places that cover that region: site, x_km, y_km, density and weight."""
+    """Return a grid of places that covers the region of `stgp.simulate.rural_urban_network`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        3,210 places, 11.3 km apart, with the columns `site`, `x_km`, `y_km`, the population
+        `density` and its scaled form `weight`. Add a column of dates to predict there.
+    """
     axes = [(np.arange(count) + 0.5) * 11.3 for count in (78, 42)]
     points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2).round(2)
     cornered = np.sum((2 * points / points.max(axis=0) - 1) ** 4, axis=1)
