@@ -1,4 +1,4 @@
-"""What a program is given."""
+"""`VariantData`: the rows that a program is given, and the steps that it can take."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -37,27 +37,86 @@ Learned = TypeVar("Learned")
 
 
 class VariantData:
-    """The argument of a `stgp.Variant`'s program: the rows, and the steps that can predict.
+    """The one argument of a program: a table's rows, and the steps that build a model on them.
 
-    A program takes one of the three ``observe`` steps, last. Its own ``numpyro.sample`` sites are
-    parameters, whose shapes must not depend on the number of rows.
+    Users do not create a `VariantData`. A `stgp.Variant` passes one to its program, first for the
+    training rows and later for the rows that are to be predicted. Below, "rows" is the number of
+    rows in whichever table the program is being run for.
+
+    `data["name"]` returns one of the numeric `columns` of the `stgp.Variant`, as an array (rows,)
+    in the column's own units. The methods are the program's steps:
+
+    - `process`, `default_process`, `effects`, `groups` and `formula` return *terms*. A term is a
+      Gaussian part of the model that stgp integrates out.
+    - `kernel` and `positive` sample parameters, and so does `numpyro.sample`.
+    - `regression` and `field` sample values that the program can use in any function.
+    - `learn` and `derive` run NumPy or pandas code on the table, and `scale_priors` chooses the
+      rows that set the default priors.
+    - `reading_sum` and `linearization_point` serve readings that are made of several rows.
+    - `report` adds a quantity to the summary.
+    - `observe_gaussian`, `observe_process` and `observe` give the likelihood. A program ends with
+      exactly one of these three.
 
     Attributes
     ----------
-    design : (rows, p)
-        The formula's columns.
-    coords : (rows, 2)
-        Places in a plane. Degrees are projected to km from the network's centre.
-    times : (rows,)
-        Days, or the time column's units, since the first training row.
-    covariates : (rows, q)
-        The columns of the model's `covariates`, standardised with their training values.
-    covariate_names
-        Their names.
-    scales
-        Sizes in the training data, for priors: the transformed readings' `mean` and `sd`, the
-        `variance` that the formula leaves, the sites' `extent`, the usual `step` in time, and a
-        `memory` of some such steps.
+    design : jax.Array, shape (rows, p)
+        The design matrix of the model's formula, without its smooths and other special terms.
+    coords : jax.Array, shape (rows, 2)
+        Each row's place. Degrees are projected to a plane, in km from the centre of the network,
+        and other coordinates keep their units. A variant made by `as_variant` may instead keep its
+        model's three Cartesian coordinates on the sphere.
+    times : jax.Array, shape (rows,)
+        The time since the earliest training row: in days if the times are dates, and otherwise in
+        the time column's units. All are 0 if the model has no time.
+    covariates : jax.Array, shape (rows, q)
+        The columns of the model's `covariates` formula, standardised with the training rows.
+    covariate_names : tuple of str
+        The names of those q columns.
+    scales : named tuple
+        Typical sizes in the training data, for writing priors that suit any units. Its fields are:
+
+        - `mean` and `sd`, of the transformed readings;
+        - `variance`, the residual variance of the formula's least-squares fit to those readings;
+        - `extent`, the diagonal of a square whose points are as spread out as the places;
+        - `step`, the usual time between a station's readings;
+        - `memory`, a lag between `step` and the length of the whole period, nearer to `step`.
+
+        The `scale` of a `stgp.Variant` replaces the first three.
+
+    Notes
+    -----
+    Terms are symbolic. They can be added to each other, to numbers and to arrays (rows,). They can
+    be multiplied or divided by numbers and by arrays (rows,), which may depend on sampled
+    parameters. Any other operation on a term raises an error that is both a `TypeError` and a
+    `ValueError`: use `field` for a nonlinear function of a process. Every term that a program makes
+    has to reach `observe_gaussian`.
+
+    JAX traces the program, so use `jax.numpy` on these arrays, and `jax.numpy.where` in place of
+    `if`. Treat the rows one by one. A statistic such as `data["x"].mean()` would be another number
+    at prediction, so take it from `learn`. For the same reason, the shape of a `numpyro.sample`
+    site must not depend on the number of rows.
+
+    The name of a term, a field or a parameter is used as it stands in `Fit.summary` and in the
+    model's `priors`. Each name can be used once. It must not start with an underscore, and
+    `"coefficients"` and `"station_level"` are taken. Mistakes in a program raise their errors when
+    the model is fitted, before any sampling.
+
+    Examples
+    --------
+    A spatial process whose standard deviation grows with altitude, plus noise:
+
+    >>> import stgp
+    >>> from stgp.kernels import Exponential
+    >>> def program(data):
+    ...     process = data.process("process", Exponential())
+    ...     data.observe_gaussian((1 + data["altitude"] / 1000) * process)
+    >>> table = stgp.data.example_network(stations=40, days=1)
+    >>> model = stgp.Variant(
+    ...     "pm10 ~ 1", coords=("lon", "lat"), program=program, columns=["altitude"]
+    ... )
+    >>> fit = model.fit(table, sampler="mode", progress=False)
+    >>> sorted(fit.summary().index)
+    ['Intercept', 'nugget', 'space_decay', 'variance']
     """
 
     def __init__(self, context: Context) -> None:
@@ -68,7 +127,25 @@ class VariantData:
         self._formulas = context.setting.program.formulas
 
     def __getitem__(self, name: str) -> jax.Array:
-        """Return one of the model's `columns`, (rows,), in its own units."""
+        """Return a numeric column of the table, as `data["name"]`.
+
+        Parameters
+        ----------
+        name : str
+            One of the `columns` of the `stgp.Variant`.
+
+        Returns
+        -------
+        jax.Array, shape (rows,)
+            The column, in its own units.
+
+        Raises
+        ------
+        KeyError
+            If the model's `columns` do not list it.
+        ValueError
+            If the column does not hold numbers. Read labels with `groups` or `derive`.
+        """
         if name not in self._context.table.columns:
             if self._context.host is not None:
                 self._context.host.explain_column(name)
@@ -78,9 +155,34 @@ class VariantData:
     # Parameters.
 
     def kernel(self, kernel: Kernel, *, prior_scale: Number = 1.0) -> Kernel:
-        """Sample the kernel's parameters that are None, from the default priors or the model's.
+        """Sample the parameters of a kernel that are left at None.
 
-        `prior_scale` multiplies the variances that the defaults expect.
+        Each gets its default prior, unless the model's `priors` gives it another prior or a fixed
+        value. `process` takes this step itself, while `field` and `observe_process` need its
+        result.
+
+        Parameters
+        ----------
+        kernel : stgp.kernels.Kernel
+            The kernel. If a program has several, give all but one a `name`, which prefixes the
+            names of their parameters.
+        prior_scale : float, default 1.0
+            Multiplies the medians of the default priors of the kernel's variances. For a process
+            that is multiplied by a column, one over that column's mean square is a suitable value.
+
+        Returns
+        -------
+        stgp.kernels.Kernel
+            The same kernel, with a value for every parameter.
+
+        Raises
+        ------
+        TypeError
+            If `kernel` is not an instance of a kernel class, such as `Exponential` without
+            brackets.
+        ValueError
+            If a parameter's name is already in use, or it has neither a default prior nor one in
+            `priors`, or the kernel needs a covariate that the model's `covariates` lack.
         """
         self._check_kernel(kernel)
         self._outcome.kernels.append(kernel)
@@ -92,7 +194,39 @@ class VariantData:
         return kernel.with_parameters(self._context.parameters(usual, kernel))
 
     def positive(self, name: str, median: Number, size: int | None = None) -> jax.Array:
-        """Sample a variance or a decay, or `size` of them, by default log-normal about `median`."""
+        """Sample a positive parameter, such as a variance or a decay.
+
+        The default prior is log-normal, with a standard deviation of 1.5 on the log scale. That
+        puts 95% of its mass within a factor of 19 of the median. The model's `priors` can replace
+        the prior or fix the value.
+
+        Parameters
+        ----------
+        name : str
+            The parameter's name in the summary and in `priors`.
+        median : float
+            The median of the default prior, in the parameter's units. Take it from `scales` to make
+            the model independent of the data's units.
+        size : int, optional
+            The number of independent values to sample. By default there is one, as a scalar.
+
+        Returns
+        -------
+        jax.Array, shape () or (size,)
+            The sampled value.
+
+        Raises
+        ------
+        ValueError
+            If the name is not allowed or is already in use, or `priors` gives the parameter a prior
+            that reaches below 0.
+
+        Examples
+        --------
+        ::
+
+            slope_variance = data.positive("slope_variance", data.scales.variance / 10)
+        """
         _check_name(name)
         usual, shape = {name: (around(median), "variance")}, () if size is None else (size,)
         return jnp.asarray(self._context.parameters(usual, shape=shape)[name])
@@ -100,15 +234,70 @@ class VariantData:
     # Terms.
 
     def process(self, name: str, kernel: Kernel, *, prior_scale: Number = 1.0) -> Term:
-        """Return a term: a Gaussian process at the rows, whose kernel goes through `kernel`."""
+        """Make a term that is a Gaussian process, with mean 0.
+
+        The process is integrated out, so only its kernel's parameters are sampled.
+
+        Parameters
+        ----------
+        name : str
+            The term's name, by which `Fit.effect` draws it. It does not prefix the names of the
+            kernel's parameters: the kernel's own `name` does that.
+        kernel : stgp.kernels.Kernel
+            The covariance function. Parameters that are left at None are sampled, as by `kernel`.
+        prior_scale : float, default 1.0
+            Multiplies the medians of the default priors of the kernel's variances. For a process
+            that is multiplied by a column, one over that column's mean square is a suitable value.
+
+        Returns
+        -------
+        Term
+            A symbolic term, to be weighted, added to others and passed to `observe_gaussian`.
+
+        Raises
+        ------
+        TypeError
+            If `kernel` is not an instance of a kernel class.
+        ValueError
+            If the name is not allowed or is already in use, or for the reasons that `kernel` gives.
+
+        Examples
+        --------
+        A background process, and a second one that is weighted by a column::
+
+            background = data.process("background", Exponential() * TemporalExponential())
+            urban = data.process("urban", Exponential(name="urban"))
+            data.observe_gaussian(background + data["density"] * urban)
+        """
         return self._term(name, Process(self.kernel(kernel, prior_scale=prior_scale)))
 
     def default_process(self, name: str, kernel: Kernel | None = None) -> Term:
-        """Return a term: the process that `stgp.DNNGP` chooses for the training rows.
+        """Make a term that is the process which `stgp.DNNGP` chooses for the training rows.
 
-        That is `kernel`, by default ``rows.default_kernel()``, and for some networks a local field.
-        The same rule may give each station its own multiple of a nugget that `observe_gaussian`
-        samples.
+        On a large network of stations, the DNNGP's rule for networks may add a short-range local
+        process to the kernel. The same rule may give each station its own multiple of the nugget,
+        if `observe_gaussian` is left to sample the nugget. The fit prints what the rule chose.
+
+        Parameters
+        ----------
+        name : str
+            The term's name, by which `Fit.effect` draws it.
+        kernel : stgp.kernels.Kernel, optional
+            The main kernel, whose parameters that are left at None are sampled. The default is
+            `rows.default_kernel()`, which `learn` describes, and is learned under the name
+            `"kernel"`.
+
+        Returns
+        -------
+        Term
+            A symbolic term, to be weighted, added to others and passed to `observe_gaussian`.
+
+        Raises
+        ------
+        TypeError
+            If `kernel` is not an instance of a kernel class.
+        ValueError
+            If the name is not allowed or is already in use, or for the reasons that `kernel` gives.
         """
         kernel = self.kernel(kernel or self.learn("kernel", lambda rows: rows.default_kernel()))
         if self._formulas.examines_networks:
@@ -128,17 +317,52 @@ class VariantData:
         mean: ArrayLike = 0.0,
         modes: Array | None = None,
     ) -> Term:
-        """Return a term: ``basis @ a``, with independent normal effects a.
+        """Make a term `basis @ a`, where the k effects `a` are independent and normal.
+
+        Penalised splines and low-rank fields have this form. The effects are integrated out while
+        the parameters are sampled, and are then drawn and kept in `Fit.idata`.
 
         Parameters
         ----------
-        basis : (rows, k)
-            Or (rows,) for a single effect, which the summary lists and `priors` can replace.
-        variance, mean
-            One number, or one for each effect. With None the variance is sampled, as
-            ``{name}_variance``, from a prior that suits columns of a size near 1.
-        modes : (..., k), optional
-            Orthogonal columns. The fit then holds ``modes @ a``, such as a spline at its knots.
+        name : str
+            The name of the term, and of its effects in `Fit.idata`.
+        basis : array, shape (rows, k) or (rows,)
+            The columns that the effects multiply. A basis (rows,) gives a single effect, which the
+            summary lists, and whose prior the model's `priors` can replace.
+        variance : float or array of shape (k,), optional
+            The prior variance of the effects. By default one variance is sampled, under the name
+            `{name}_variance`, as by `positive` with the median `scales.variance / 10`. That suits
+            a basis whose values are about 1 in size.
+        mean : float or array of shape (k,), default 0.0
+            The prior mean of the effects.
+        modes : numpy.ndarray, shape (..., k), optional
+            A matrix with orthogonal columns. If it is given, the fit keeps `modes @ a` in place of
+            `a`: for example, a spline's values at its knots.
+
+        Returns
+        -------
+        Term
+            A symbolic term, to be weighted, added to others and passed to `observe_gaussian`.
+
+        Raises
+        ------
+        TermError
+            If `basis` is a term. This error is both a `TypeError` and a `ValueError`.
+        TypeError
+            If `variance` is a distribution. Give that in the model's `priors` instead.
+        ValueError
+            If the name is not allowed or is already in use, an argument has the wrong shape, a
+            variance is negative, or the columns of `modes` are not orthogonal.
+
+        Examples
+        --------
+        A penalised spline over the week::
+
+            spline = stgp.data.CyclicSpline(5, period=7)
+            modes, roughness = spline.modes()
+            basis = data.derive("week", lambda rows: spline.basis(rows.times) @ modes)
+            variance = data.positive("week_variance", 0.01) * roughness[0] / roughness
+            weekly = data.effects("weekly", basis, variance)
         """
         if isinstance(basis, Term):
             raise TermError(f"The basis of {name!r} cannot be {basis!r}. {REMEDY}")
@@ -164,10 +388,42 @@ class VariantData:
         return self._term(name, Effects(jnp.asarray(basis, float), mean, sd, modes))
 
     def groups(self, name: str, column: str | OfRows, variance: Number | None = None) -> Term:
-        """Return a term: one normal effect for each label. A new label gets a new draw.
+        """Make a term of random intercepts: one normal effect, with mean 0, for each label.
 
-        `column` names a column, or is a function like that of `derive`, whose missing labels get no
-        effect. With None, the `variance` is sampled, as ``{name}_variance``.
+        Multiply the term by a column for random slopes. At prediction, a label that the fit has
+        not seen gets a new draw from the effects' distribution.
+
+        Parameters
+        ----------
+        name : str
+            The name of the term, and of its effects in `Fit.idata`.
+        column : str or callable
+            The name of a column of labels, which the model's `columns` need not list. Or a function
+            of `rows`, as for `derive`, that returns one label for each row. A row for which the
+            function gives a missing value gets no effect.
+        variance : float, optional
+            The variance of the effects. By default it is sampled, under the name `{name}_variance`,
+            as by `positive` with the median `scales.variance / 10`.
+
+        Returns
+        -------
+        Term
+            A symbolic term, to be weighted, added to others and passed to `observe_gaussian`.
+
+        Raises
+        ------
+        TypeError
+            If `column` is neither a name nor a function, or `variance` is a distribution.
+        ValueError
+            If the name is not allowed or is already in use, the named column is absent or has
+            missing values, the function does not give one label for each row, or `variance` is
+            negative or is not a single number.
+
+        Examples
+        --------
+        ::
+
+            by_network = data.groups("network_effect", "network")
         """
         if not (isinstance(column, str) or callable(column)):
             raise TypeError(
@@ -182,7 +438,21 @@ class VariantData:
         return term
 
     def formula(self) -> Term:
-        """Return the formula as a term, to weight it. The last step does not add it again."""
+        """Make a term of the model's formula, with any smooths, groups and other special terms.
+
+        A program needs this step only to give the formula a weight. `observe_gaussian` adds the
+        formula by itself if the program has used neither this step nor `regression`.
+
+        Returns
+        -------
+        Term
+            A symbolic term, whose coefficients are integrated out.
+
+        Raises
+        ------
+        ValueError
+            If the program has already used `formula` or `regression`.
+        """
         self._context.claim(COEFFICIENTS)
         self._outcome.parts.append(COEFFICIENTS)
         fixed, special = Term(self._rows, {COEFFICIENTS: Formula()}), self._formulas.mean_terms
@@ -191,16 +461,61 @@ class VariantData:
     # Values that are sampled, for any function of them.
 
     def regression(self) -> jax.Array:
-        """Sample the formula's coefficients and any smooths or groups, and return their sum."""
+        """Sample the formula's coefficients and any special terms, and return the formula's value.
+
+        A program that ends with `observe` has to use this step. With normal readings, leave the
+        formula to `observe_gaussian`, which integrates it out.
+
+        Returns
+        -------
+        jax.Array, shape (rows,)
+            The formula's part of the linear predictor, which can go into any function.
+
+        Raises
+        ------
+        ValueError
+            If the program has already used `formula` or `regression`.
+        """
         self._context.claim(COEFFICIENTS)
         fixed = jnp.asarray(self.design) @ self._context.coefficients()
         special = self._formulas.mean_terms
         return fixed + FormulaTerms(self, self._context).sampled(special) if special else fixed
 
     def field(self, name: str, kernel: Kernel) -> jax.Array:
-        """Sample a latent Gaussian process, and return it at the rows.
+        """Sample the values of a Gaussian process, with mean 0, and return them at the rows.
 
-        It adds a parameter for each site, or if it changes with time, for each site and time.
+        Unlike a term, the result can go into any function, such as a link function or the nugget.
+        It can be added to a term, but it cannot weight a process. The cost is one more parameter
+        for each place or, if the kernel changes with time, for each distinct place and time.
+
+        The field's prior is a Vecchia approximation, with the model's `neighbors`. At new rows, the
+        field is drawn jointly by kriging.
+
+        Parameters
+        ----------
+        name : str
+            The field's name in `Fit.idata` and for `Fit.effect`.
+        kernel : stgp.kernels.Kernel
+            A stationary kernel with a value for every parameter, such as a result of `kernel`.
+
+        Returns
+        -------
+        jax.Array, shape (rows,)
+            The field's value in each row.
+
+        Raises
+        ------
+        TypeError
+            If `kernel` is not an instance of a kernel class, or depends on covariates.
+        ValueError
+            If the name is not allowed or is already in use, or a parameter of the kernel is None.
+
+        Examples
+        --------
+        Counts with a spatial field in their log mean::
+
+            spatial = data.field("spatial", data.kernel(Exponential()))
+            data.observe(dist.Poisson(jnp.exp(data.regression() + spatial)))
         """
         self._check_kernel(kernel, complete=True)
         _check_name(name)
@@ -209,17 +524,106 @@ class VariantData:
     # Steps that need the table itself.
 
     def learn(self, name: str, function: Callable[[TableRows], Learned]) -> Learned:
-        """Return ``function(rows)`` for the training rows, such as knots or a column's mean.
+        """Compute something from the training rows once, and keep it with the fit.
 
-        `rows` has a `table`, `coords` and `times`. The result is saved with the fit, so it has to
-        be made of numbers, text, NumPy arrays, lists or kernels.
+        Use this for whatever has to stay the same at prediction, such as a column's mean, a
+        spline's knots or a list of names.
+
+        Parameters
+        ----------
+        name : str
+            The name under which the fit keeps the result.
+        function : callable
+            A function of one argument, `rows`, which the notes describe. It may use NumPy and
+            pandas. For the fit to be saved, its result has to be made of numbers, text, NumPy
+            arrays, lists and kernels.
+
+        Returns
+        -------
+        object
+            What `function` returned for the training rows, whichever rows the program is run for.
+
+        Raises
+        ------
+        ValueError
+            If the program learns the same name twice, or the function reads a column that the model
+            does not have. List that column in the model's `columns`.
+
+        Notes
+        -----
+        The functions that are given to `learn`, `derive`, `groups`, `scale_priors` and
+        `linearization_point` all take an object `rows`, which offers the following.
+
+        `rows.table`
+            A `pandas.DataFrame` with the columns that the model reads. In every table, a column has
+            the type that it had in training: floats, dates in the fitted time zone, or a
+            categorical. Labels are text, unless the formula reads them as numbers. A categorical's
+            fitted levels come first, and then any new ones.
+        `rows.coords`, `rows.times`
+            NumPy arrays, in the units of the attributes `coords` and `times`.
+        `rows.design()`
+            The formula's design matrix (rows, p). Only for `learn`.
+        `rows.residuals()`
+            The residuals (rows,) of the formula's least-squares fit to the transformed readings.
+            Only for `learn`. Cross-validation then fits each fold anew, so that no held-out reading
+            shapes the model.
+        `rows.default_kernel(station_terms=True)`
+            The default kernel of `stgp.DNNGP` for these rows, without any local process. With
+            `station_terms=False`, it also lacks the time-constant terms that a network gets.
+        `rows.grid(counts)`
+            The coords and the times of a regular grid that spans the rows. `counts` gives the
+            number of points along each of the model's two `coords` and, optionally, along time.
+        `rows.knots(most)`
+            Knots for a thin-plate spline: up to `most` well-spread places, and at most two thirds
+            of all the places. It is None if there would be fewer than four, or they lie on a line.
+        `rows.pollutants()`
+            In a variant of `stgp.MultiPollutant`, the pollutants' names and each row's position
+            among them. In any other model it raises a `ValueError`.
+
+        Examples
+        --------
+        Centre a column on its training mean::
+
+            mean = data.learn("altitude", lambda rows: rows.table["altitude"].mean())
+            centred = data["altitude"] - mean
         """
         if self._context.host is not None:
             return cast(Learned, self._context.host.learn(name, function))
         return cast(Learned, self._context.setting.program.learned[name])
 
     def derive(self, name: str, function: OfRows) -> jax.Array:
-        """Return ``function(rows)``, (rows, ...), made with NumPy or pandas for each table."""
+        """Compute an array from each table, with NumPy or pandas.
+
+        The function is called for the training table, and again for each table that is predicted.
+        A row's values must not depend on the other rows: take any statistic or knots from `learn`.
+
+        Parameters
+        ----------
+        name : str
+            A name for the array, which error messages use.
+        function : callable
+            A function of one argument, `rows`, which `learn` describes. It returns finite numbers
+            or booleans, with one entry along the first axis for each row.
+
+        Returns
+        -------
+        jax.Array, shape (rows, ...)
+            What `function` returns for the rows that the program is being run for.
+
+        Raises
+        ------
+        ValueError
+            If the program derives the same name twice, or the function reads a column that the
+            model does not have, gives anything but finite numbers for each row, or gives another
+            number of columns for new rows, as dummy variables do for a new label.
+
+        Examples
+        --------
+        A weight and a basis from a column of labels, which the model's `columns` list::
+
+            is_urban = data.derive("is_urban", lambda rows: rows.table["land_use"] == "urban")
+            dummies = data.derive("dummies", lambda rows: pd.get_dummies(rows.table["land_use"]))
+        """
         if name in self._outcome.recipes:
             raise ValueError(f"The program derives {name!r} twice. Choose another name.")
         self._outcome.recipes[name] = function
@@ -229,11 +633,48 @@ class VariantData:
         return jnp.asarray(self._context.table.derived[name])
 
     def scale_priors(self, where: OfRows) -> None:
-        """Take the readings' `scales` only from the training rows in which `where` is true."""
+        """Scale the default priors to only some of the training readings.
+
+        Use this if the table mixes kinds of reading that differ greatly in size. It sets the
+        `mean`, `sd` and `variance` of `scales`, and the default prior of the coefficients. It has
+        no effect if the `stgp.Variant` has a `scale`.
+
+        Parameters
+        ----------
+        where : callable
+            A function of `rows`, as for `derive`, that is true in the rows that are to count.
+
+        Raises
+        ------
+        ValueError
+            If those readings are all equal, or number fewer than the formula's columns plus three.
+        """
         self._outcome.subsets["scale_priors"] = where
 
     def reading_sum(self, values: PerRow) -> jax.Array:
-        """Give each row the sum of `values` over the rows of its reading."""
+        """Sum values over the rows of each reading, and give every row its reading's sum.
+
+        With the `reading` argument of `stgp.Variant`, the rows that share a label are one reading.
+        This step helps to weight them if the reading is not their plain mean. Otherwise, and in
+        `Fit.predict`, each row is a reading by itself.
+
+        Parameters
+        ----------
+        values : float or array of shape (rows,)
+            What to add up. `reading_sum(1.0)` counts each reading's rows.
+
+        Returns
+        -------
+        jax.Array, shape (rows,)
+            In each row, the sum of `values` over its reading.
+
+        Raises
+        ------
+        TypeError
+            If `values` is a term, or is neither a number nor an array.
+        ValueError
+            If `values` has another shape.
+        """
         values = jnp.full(self._rows, per_row(values, self._rows, "reading_sum's argument"))
         reading = self._context.table.reading
         if reading is None:
@@ -241,9 +682,31 @@ class VariantData:
         return jax.ops.segment_sum(values, reading, self._rows)[reading]
 
     def linearization_point(self, term: Term, where: OfRows) -> jax.Array:
-        """Return the term's posterior mean in the readings `where` marks, given all the others.
+        """Estimate a term in some rows, as the point at which to linearise a function of it.
 
-        It comes from a first fit, without those readings. It is 0 in other rows, and in new ones.
+        A reading may be a nonlinear function of a term, such as the logarithm of a mean over
+        several days. A first-order expansion of that function keeps the model Gaussian. The point
+        of the expansion comes from a first fit, which leaves those readings out.
+
+        Parameters
+        ----------
+        term : Term
+            The term to estimate.
+        where : callable
+            A function of `rows`, as for `derive`, that is true in the rows of the nonlinear
+            readings.
+
+        Returns
+        -------
+        jax.Array, shape (rows,)
+            In those training rows, the term's posterior mean given all the other readings, with the
+            parameters at the first fit's mode. It is 0 in other rows, and in new or held-out ones.
+
+        Raises
+        ------
+        ValueError
+            If `term` is not a term, the program takes this step twice, `where` marks every reading,
+            or the solver is Vecchia. Use the dense, state-space or banded solver.
         """
         if not isinstance(term, Term) or self._outcome.marked is not None:
             raise ValueError("linearization_point takes a term, and can be used once.")
@@ -252,10 +715,32 @@ class VariantData:
         return jnp.zeros(self._rows) if point is None else jnp.asarray(point)
 
     def report(self, name: str, value: ArrayLike, **labels: Sequence[str]) -> None:
-        """Put a function of the parameters in the summary. A keyword labels each of its axes.
+        """Add a function of the parameters to the fit's summary.
 
-        The program's other arrays are then left out of the summary, and need not converge. That
-        suits a mixture, whose components can swap their labels.
+        Once a program reports anything, its other array-valued sites are left out of the summary,
+        and need not converge. That suits a mixture, whose components can switch their labels.
+
+        Parameters
+        ----------
+        name : str
+            The quantity's name in the summary and in `Fit.idata`.
+        value : float or array
+            The quantity. Its shape must not depend on the number of rows.
+        **labels : sequence of str
+            One keyword for each axis of `value`, in order. The keyword names the axis, and its
+            value labels the entries along it.
+
+        Raises
+        ------
+        ValueError
+            If the name is not allowed, or the labels do not match the shape of `value`.
+
+        Examples
+        --------
+        ::
+
+            variances = data.positive("variances", 1.0, size=2)
+            data.report("share", variances / variances.sum(), part=["rural", "urban"])
         """
         _check_name(name)
         if jnp.shape(value) != tuple(map(len, labels.values())):
@@ -272,19 +757,39 @@ class VariantData:
     def observe_gaussian(
         self, term: Term | PerRow, nugget: PerRow | None = None, *, microscale: PerRow | None = None
     ) -> None:
-        """Make the transformed readings the formula, plus `term`, plus noise.
+        """End the program: the transformed readings are the formula plus a term plus normal noise.
 
-        All that is Gaussian is integrated out. A reading with several rows is their mean, plus
-        noise whose variance is the mean of their `nugget`.
+        The coefficients, effects and processes are all integrated out. The formula is not added
+        again if the program has used `formula` or `regression`. A reading of several rows is the
+        mean of those rows, plus noise whose variance is the mean of their `nugget`.
 
         Parameters
         ----------
-        nugget
-            The noise's variance: a number, or one for each row. With None it is sampled. The
-            model's `noise` multiplies it, and its `error` adds to it.
-        microscale
-            The variance of a part of the field that is independent from point to point. It is
-            fitted like noise, but ``kind="latent"`` includes it.
+        term : Term, float or array of shape (rows,)
+            The sum of the program's terms, with their weights.
+        nugget : float or array of shape (rows,), optional
+            The variance of the noise, in the squared units of the transformed readings. By default
+            it is sampled under the name `nugget`, as by `positive` with the median
+            `scales.variance / 10`. The model's `noise` multiplies it, and its `error` adds to it.
+        microscale : float or array of shape (rows,), optional
+            The variance of a part of the true concentration that is independent from point to
+            point. It is fitted like noise, but predictions with `kind="latent"` include it. By
+            default there is none.
+
+        Raises
+        ------
+        TypeError
+            If `nugget` or `microscale` is a term, or an argument is neither a number nor an array.
+        ValueError
+            If the program has already observed the readings, an array has the wrong shape, or a
+            term that the program made is not part of `term`.
+
+        Examples
+        --------
+        Noise that is smaller in readings that are means of more values::
+
+            nugget = data.positive("nugget", data.scales.variance / 10)
+            data.observe_gaussian(process, nugget=nugget / data["count"])
         """
         self._context.claim("_y")
         total = Term(self._rows, {}) + term
@@ -305,10 +810,30 @@ class VariantData:
         mean: PerRow = 0.0,
         varying: Mapping[str, tuple[Column, Kernel]] | None = None,
     ) -> None:
-        """Like `observe_gaussian`, for `mean` plus one process, by default under Vecchia.
+        """End the program with one Gaussian process, whose kernel already has its values.
 
-        `varying` maps names to a covariate (rows,) and a spatial kernel. Each adds the covariate
-        times a coefficient that varies over space. All the kernels need their values already.
+        This is `observe_gaussian` for `mean` plus that process. The solver is Vecchia, unless the
+        model's `solver` names another or some readings have several rows.
+
+        Parameters
+        ----------
+        kernel : stgp.kernels.Kernel
+            A stationary kernel with a value for every parameter, such as a result of `kernel`.
+        nugget : float or array of shape (rows,), optional
+            The variance of the noise, as in `observe_gaussian`. By default it is sampled.
+        mean : float or array of shape (rows,), default 0.0
+            What is added to the formula, on the transformed scale. It may depend on parameters.
+        varying : dict, optional
+            Coefficients that vary over space, at up to 1,000 places. It maps the name of each to a
+            pair: a covariate (rows,), and a time-constant kernel with all its values.
+
+        Raises
+        ------
+        TypeError
+            If a kernel is not an instance of a kernel class, or depends on covariates.
+        ValueError
+            If a parameter of a kernel is None, a kernel in `varying` changes with time, `varying`
+            is used with too many places, or for the reasons that `observe_gaussian` gives.
         """
         self._check_kernel(kernel, complete=True)
         self._outcome.by_vecchia = True
@@ -321,7 +846,35 @@ class VariantData:
         self.observe_gaussian(total, nugget)
 
     def observe(self, distribution: dist.Distribution) -> None:
-        """Give the transformed readings a distribution, under which they are independent."""
+        """End the program with any distribution of independent transformed readings.
+
+        Nothing is integrated out, so build the distribution from `regression` and `field`, and not
+        from terms. Predictions with `kind="latent"` are of its mean, transformed back. With a link
+        function, give the `stgp.Variant` a `scale`, so that the default priors suit it.
+
+        `Fit.criteria`, `Fit.idata_for_loo` and held-out residuals need normal readings, and are
+        not available after this step.
+
+        Parameters
+        ----------
+        distribution : numpyro.distributions.Distribution
+            A distribution of one value for each row: its batch shape is (rows,) or (), and its
+            event shape is ().
+
+        Raises
+        ------
+        ValueError
+            If the program has not used `regression`, has already observed the readings, or the
+            distribution has another shape. Also if a reading lies outside its support, or the model
+            has `noise`, `error` or readings of several rows.
+
+        Examples
+        --------
+        Readings with heavy tails::
+
+            sd = data.positive("sd", data.scales.sd)
+            data.observe(dist.StudentT(4.0, data.regression(), sd))
+        """
         self._context.claim("_y")
         if COEFFICIENTS not in self._outcome.names:
             raise ValueError("The program ignores the formula. Use data.regression() in its mean.")
