@@ -130,3 +130,8 @@ def test_thinned_entries_are_evenly_spaced_and_bounded(monkeypatch):
 def test_mistakes_in_blocks_are_named(block, error, message):
     with pytest.raises(error, match=message):
         sample([block])
+
+
+def test_a_state_with_nothing_to_judge_is_refused():
+    with pytest.raises(ValueError, match="Keep at least one"):
+        sample([ConjugateBlock(draw_mean)], {"mean": 0.0, "_y": 0.0}, thinned=["mean"])

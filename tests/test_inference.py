@@ -59,7 +59,7 @@ def test_matches_a_conjugate_posterior(sampler):
 @pytest.mark.slow
 def test_seeds_reproduce_whatever_the_chunks(monkeypatch):
     first = sample(conjugate, Y, seed=3).draws["mean"]
-    monkeypatch.setattr(runner, "_CHUNK_SECONDS", 0.0)
+    monkeypatch.setattr(runner, "_BATCH_SECONDS", 0.0)
     np.testing.assert_array_equal(sample(conjugate, Y, seed=3).draws["mean"], first)
     assert not np.array_equal(first[0], first[1])
     assert sample(conjugate, Y, seed=4).draws["mean"][0, 0] != first[0, 0]

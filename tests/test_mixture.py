@@ -164,9 +164,11 @@ def test_a_rival_mode_is_reported_unless_it_only_swaps_labels():
     mode = {name: array[0, 0] for name, array in draws.items() if name != "coefficients"}
     swapped = mode | {name: mode[name][::-1] for name in ("variance", "slopes")}
     form, modes = fit._trained.form, [(mode, 1.0), (swapped, 1.0)]
-    assert reporting.describe_rivals(form, modes, draws) is None
+    assert reporting.describe_second_mode(form, modes, draws) is None
     modes.append((mode | {"variance_ratio": mode["variance_ratio"] + [30, 0]}, 0.4))
-    assert "40% of the first one's mass" in (doubt := reporting.describe_rivals(form, modes, draws))
+    assert "40% of the first one's mass" in (
+        doubt := reporting.describe_second_mode(form, modes, draws)
+    )
     assert "variance_ratio[wind]" in doubt
 
 

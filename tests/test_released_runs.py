@@ -30,12 +30,12 @@ def moments(fit):
     "name", [pytest.param(k, marks=() if k in QUICK else pytest.mark.slow) for k in NAMES]
 )
 def test_a_killed_run_and_a_finished_fit_go_on_with_the_same_density(name, tmp_path, monkeypatch):
-    heights, height = {}, journal._height
+    heights, height = {}, journal._log_density
 
     def noting(target, position):
         return heights.setdefault(position.tobytes(), height(target, position))
 
-    monkeypatch.setattr(journal, "_height", noting)
+    monkeypatch.setattr(journal, "_log_density", noting)
     path = shutil.copy(FOLDER / f"{name}_killed.nc", tmp_path)
     kept = arrays_of(storage.read(path)[0], "posterior")
     resumed = model(name).fit(table(name), **OPTIONS, checkpoint=path)

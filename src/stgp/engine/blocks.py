@@ -15,12 +15,12 @@ EVERY_ROW = slice(None)
 
 
 class Block(NamedTuple):
-    """Some standard normal effects: their columns, and what turns them into a fit's values."""
+    """A matrix block of the effects' design: the columns of one term's standard normals."""
 
     size: int
     columns: Callable[[Array | slice], jax.Array]  # At some of the rows.
-    stored: Callable[[jax.Array], jax.Array]
-    log_prior: Callable[[Array], jax.Array]  # Of the stored values, but for a constant.
+    stored: Callable[[jax.Array], jax.Array]  # From standard normal values to those a fit holds.
+    log_prior: Callable[[Array], jax.Array]  # Of the stored values, up to a constant.
     indexed: Indexed | None = None  # It serves in place of the columns, if each row has one effect.
 
     @classmethod
@@ -59,6 +59,7 @@ class Block(NamedTuple):
 
 
 def weigh(columns: Array, weight: PerRow, rows: Array | slice = EVERY_ROW) -> jax.Array:
+    """Multiply each row of the columns by its weight."""
     own = jnp.asarray(weight)[rows] if jnp.ndim(weight) else weight
     return jnp.asarray(columns) * jnp.reshape(own, (-1, 1))
 

@@ -15,7 +15,7 @@ from stgp.data.encoder import Encoder, Rows, least_squares_residuals
 from stgp.data.formula.special import SPACE_TIME, TIME
 from stgp.data.transforms import BoxCox, ByRow, error_variance
 from stgp.engine.checks import check_planar, check_radius
-from stgp.engine.choice import BANDED, INDEPENDENT, Network, Wish
+from stgp.engine.choice import BANDED, INDEPENDENT, Network, Request
 from stgp.engine.coefficients import Coefficients, coefficient_prior
 from stgp.engine.context import Latent
 from stgp.engine.defaults import LEARNED, Findings
@@ -45,27 +45,29 @@ from stgp.solvers.vecchia.plan import vecchia_plan
 
 MAX_DESIGN = 10**8  # Rows times effects: one such matrix takes 0.8 GB.
 
-_LAYERED_SHARE = 0.64
+_LAYERED_SHARE = 0.64  # Of the neighbours that were asked for, which layered sets hold.
 _LEARNED_BEFORE = ("kernel", "knots", "annual_knots", "distance", "lag")  # By formats 1 to 4.
 
 
 class Bound:
-    """What the training rows decide. `saved` holds the choices of an earlier fit or run.
+    """A program together with all that its training rows decide.
+
+    `saved` holds the choices of an earlier fit or checkpoint, which are then not made again.
 
     Attributes
     ----------
     setting, table
         The program and its training rows, as compiled code takes them.
     structure, dependence
-        What it is made of.
+        What the program is made of, and what each of its results depends on.
     places
         The distinct training places of each kind at which a fit holds a field.
     labels
-        Those of each of its groups.
+        The labels of each `groups` term.
     subsets
-        The rows that its steps have marked.
+        The rows that `scale_priors` and `linearization_point` have marked.
     learns_readings
-        Whether it has just found terms from the readings, so that each fold needs its own.
+        Whether a `learn` step has just read the readings, so that each fold needs its own fit.
     """
 
     setting: Setting
@@ -113,7 +115,7 @@ class Bound:
         self.setting = Setting(program, self.setting.priors, self.scales()[0])
 
     def retrace(self) -> None:
-        """File any further compiled code under what the program computes now."""
+        """Trace the program again, and key its compiled code by what it computes now."""
         key = trace(self.setting, self.table, self.structure).key
         if key != self.setting.program.key:
             program = dataclasses.replace(self.setting.program, key=key)
@@ -154,7 +156,7 @@ class Bound:
 
     @property
     def findings(self) -> Findings | None:
-        """Those by which a network's default process was chosen."""
+        """The findings by which a network's default process was chosen, if any were."""
         return Findings.of(self.setting.program.learned.get(LEARNED))
 
     def scales(self, seen: np.ndarray | bool = True) -> tuple[Scales, Coefficients]:
@@ -204,7 +206,7 @@ class Bound:
 
     @property
     def neighbors(self) -> int:
-        """Layered sets get fewer, which pays for the local field's further parameters."""
+        """A conditioning set's size. Layered sets are smaller, to pay for the local field."""
         asked = self.settings.neighbors
         is_fewer = self.turns_to_layers and asked < self.network.rows - 1
         return math.ceil(_LAYERED_SHARE * asked) if is_fewer else asked
@@ -215,17 +217,17 @@ class Bound:
         has_local = self.findings is not None and self.findings.has_local
         return has_local and self.settings.neighbor_sets == "auto"
 
-    def expand_about(self, levels: np.ndarray) -> None:
+    def expand_about(self, values: np.ndarray) -> None:
         """Set the point of linearisation, from the marked term's values in all the rows."""
         marked = self.subsets["linearization_point"]
-        self.choices["point"] = levels[marked]
-        self.table = self.table._replace(point=np.where(marked, levels, 0.0))
+        self.choices["point"] = values[marked]
+        self.table = self.table._replace(point=np.where(marked, values, 0.0))
         self.inputs = self.inputs._replace(table=self.table)
 
     def read(self, table: pd.DataFrame, *, noisy: bool, needs_noise: bool = True) -> Rows:
-        """Check a new table. A column that only sets the noise is needed only if that is.
+        """Check a new table. It needs the columns that only set the noise if it is `noisy`.
 
-        Unless it `needs_noise`, it may lack those of the model's `noise` and `error` even so.
+        Even then, it may lack those of the model's `noise` and `error`, unless it `needs_noise`.
         """
         rows, columns = self.encoder.new_rows(table), {}
         needed = self.dependence.linear | (self.dependence.noise if noisy else frozenset())
@@ -256,6 +258,7 @@ class Bound:
         return TableRows(table, *points, self.encoder, self.settings.priors, is_noisy)
 
     def _nested(self) -> frozenset[str]:
+        """Name the groups and smooths that are constant at each station."""
         codes, derived = self.table.codes, self.table.derived
         if SITE not in codes or not self.structure.choice.levels:
             return frozenset()
@@ -300,10 +303,14 @@ class Bound:
         earlier = saved.get("learned", {k: saved[k] for k in _LEARNED_BEFORE if k in saved})
         given = self.table_rows(encoder.table, self.points)
         surveyor = Surveyor(encoder, given, settings.priors, cast(dict[str, object], earlier))
-        # Formats 1 to 4 name no solver: it was the model's first.
+        # Files of formats 1 to 4 name no solver. They used the model's first.
         solver = (saved.get("solver") or settings.solvers[0]) if saved else None
-        wish = Wish(settings.solvers, cast(str | None, solver), cast(bool, saved.get("levels")))
-        return surveyor, surveyor.survey(self.setting, self.as_table(self.rows), self.network, wish)
+        request = Request(
+            settings.solvers, cast(str | None, solver), cast(bool, saved.get("levels"))
+        )
+        return surveyor, surveyor.survey(
+            self.setting, self.as_table(self.rows), self.network, request
+        )
 
     def _formulas(self) -> Formulas:
         encoder, taper = self.encoder, self.settings.taper
@@ -370,8 +377,8 @@ class Bound:
             return
         known = [*structure.known, *settings.other_priors]
         refuse_unknown(settings.priors, encoder.design.names, known)
-        is_old_program = structure.by_vecchia or structure.latent
-        if encoder.clock is None and structure.temporal and not is_old_program:
+        may_lack_time = structure.by_vecchia or structure.latent
+        if encoder.clock is None and structure.temporal and not may_lack_time:
             raise ValueError(
                 f"The kernel has {structure.temporal}, but the model has no time. Name the time "
                 "column with time=, or use a spatial kernel such as Exponential()."

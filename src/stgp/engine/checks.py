@@ -47,6 +47,7 @@ def check_coincident(encoder: Encoder, coords: np.ndarray, times: np.ndarray) ->
 
 
 def check_copies(encoder: Encoder, rows: Rows) -> None:
+    """Refuse duplicated readings, or warn if they are few."""
     # Rounded readings from two monitors tie now and then. Copies tie nearly always.
     points = [rows.coords, rows.times] + ([] if rows.pollutant is None else [rows.pollutant])
     copies = _repeats(np.column_stack([*points, encoder.y]))

@@ -22,17 +22,16 @@ from stgp.solvers.network.separable import is_separable, separate
 from stgp.solvers.points import Points, distinct_rows
 from stgp.solvers.vecchia.effects import MAX_LEVELS
 
-SOLVERS = DENSE, STATE_SPACE, KRONECKER, BANDED, VECCHIA = (
-    *("dense", "state_space", "kronecker", "banded", "vecchia"),
-)
+SOLVERS = "dense", "state_space", "kronecker", "banded", "vecchia"
+DENSE, STATE_SPACE, KRONECKER, BANDED, VECCHIA = SOLVERS
 NETWORK = STATE_SPACE, KRONECKER, BANDED
 INDEPENDENT = "independent"
 MAX_DENSE_ROWS = 10_000  # One matrix then takes 0.8 GB, and a gradient about ten of them.
 
-# Where each exact solver stops being the choice. Readings of several rows have no other.
+# The sizes up to which each exact solver is chosen. Readings of several rows always need one.
 _FEW_ROWS = 300
-_SMALL_STATE = 400  # Fields times sites.
-_SMALL_GRID, _FEW_MISSING = 500, 20  # Times or sites, and cells.
+_SMALL_STATE = 400  # Fields times places.
+_SMALL_GRID, _FEW_MISSING = 500, 20  # Times or places, and cells.
 _NARROW_BAND = 1500  # Rows within a taper's reach.
 
 
@@ -50,7 +49,7 @@ class Network(NamedTuple):
     rows: int
     sites: int
     times: int
-    cells: int  # Distinct pairs of a site and a time.
+    cells: int  # Distinct pairs of a place and a time.
     duration: float
     whole_times: bool
     repeated: bool  # Whether most rows are return visits.
@@ -65,7 +64,7 @@ class Network(NamedTuple):
 
 
 class Finite(NamedTuple):
-    """A process that is integrated out as one effect at each site, or at each time."""
+    """A process that is integrated out as one effect at each station, or at each time."""
 
     kernel: Kernel
     weight: PerRow
@@ -78,19 +77,20 @@ class Arrangement(NamedTuple):
 
 
 def arrange(term: Term, choice: Choice) -> Arrangement:
+    """Divide a term's processes between the solver and the finite effects."""
     inside, finite = [], dict[str, Finite]()
     for name, part in term.parts.items():
         if not isinstance(part, Process):
             continue
-        weight, (changing, lasting) = term.weights[name], split_by_time(part.kernel)
+        weight, (changing, constant) = term.weights[name], split_by_time(part.kernel)
         rest: Kernel | None = part.kernel
         if name in choice.series and changing is not None:
-            finite[name], rest = Finite(changing, weight, TIME), lasting
-        if lasting is not None and (choice.levels or part.finite):
+            finite[name], rest = Finite(changing, weight, TIME), constant
+        if constant is not None and (choice.levels or part.finite):
             own = name if changing is None else f"{name}_level"
             own = LEVELS if name in choice.plain else own
-            total = finite[own].kernel + lasting if own in finite else lasting
-            finite[own], rest = Finite(total, weight, SITE), None if rest is lasting else changing
+            total = finite[own].kernel + constant if own in finite else constant
+            finite[own], rest = Finite(total, weight, SITE), None if rest is constant else changing
         inside += [] if rest is None else [(rest, weight)]
     levels = {LEVELS: finite.pop(LEVELS)} if LEVELS in finite else {}
     return Arrangement(inside, finite | levels)
@@ -99,7 +99,11 @@ def arrange(term: Term, choice: Choice) -> Arrangement:
 def stationary(
     inside: Sequence[tuple[Kernel, PerRow]], program: Program, covariates: Matrix, apart: bool
 ) -> list[tuple[Kernel, PerRow]]:
-    """Expand the kernels that depend on covariates. Take sums `apart`, or add the unweighted."""
+    """Write the processes as stationary kernels with weights, by expanding any mixtures.
+
+    With `apart`, each summand of a kernel is listed by itself. Otherwise the unweighted kernels are
+    added into one.
+    """
     found: list[tuple[Kernel, PerRow]] = []
     for kernel, weight in inside:
         if names := covariates_of(kernel):
@@ -117,23 +121,23 @@ def stationary(
     return [*merged, *(pair for pair in found if not is_unit(pair[1]))]
 
 
-class Wish(NamedTuple):
+class Request(NamedTuple):
     """What the model, or a saved fit, asks of the choice."""
 
-    solvers: tuple[str, ...] = SOLVERS  # In order of preference. A single one is an order.
+    solvers: tuple[str, ...] = SOLVERS  # In order of preference. A single one is forced.
     preferred: str | None = None  # It comes first, and is taken at any size.
-    levels: bool | None = None
+    levels: bool | None = None  # Whether time-constant processes become station intercepts.
 
 
 def choose(
-    outcome: Outcome, program: Program, covariates: Matrix, network: Network, wish: Wish
+    outcome: Outcome, program: Program, covariates: Matrix, network: Network, request: Request
 ) -> Choice:
     """Return the first solver that suits and is not too slow, or else the last that suits."""
     assert outcome.term is not None
-    is_order, suitable, reasons = len(wish.solvers) == 1, [], []
-    first = [wish.preferred] if wish.preferred in wish.solvers else []
-    for solver in dict.fromkeys([*first, *wish.solvers]):
-        choice = leave_to_effects(outcome.term, solver, network, is_order, wish.levels)
+    is_forced, suitable, reasons = len(request.solvers) == 1, [], []
+    first = [request.preferred] if request.preferred in request.solvers else []
+    for solver in dict.fromkeys([*first, *request.solvers]):
+        choice = leave_to_effects(outcome.term, solver, network, is_forced, request.levels)
         inside = arrange(outcome.term, choice).inside
         if not (fields := stationary(inside, program, covariates, apart=True)):
             return choice._replace(solver=INDEPENDENT)
@@ -142,47 +146,47 @@ def choose(
         kernels = [kernel for kernel, _ in fields]
         if reason := _why_not(solver, kernels, is_plain, network):
             reasons.append(f"{solver!r} {reason}")
-        elif is_order or solver in first or _is_quick(solver, kernels, network):
+        elif is_forced or solver in first or _is_quick(solver, kernels, network):
             return choice
         else:
             suitable.append(choice)
     if suitable:
         return suitable[-1]
     others = "." if network.joins_rows else ", or use stgp.DNNGP."
-    remedy = f"Leave solver= out{others}" if is_order else "Change the kernels."
+    remedy = f"Leave solver= out{others}" if is_forced else "Change the kernels."
     raise ValueError(f"The solver {'; '.join(reasons)}. {remedy}")
 
 
 def state_space(
     outcome: Outcome, program: Program, covariates: Matrix, network: Network
 ) -> Choice | None:
-    """Return the choice of that solver, if it suits."""
+    """Return the choice that forces the state-space solver, if that solver suits."""
     try:
-        return choose(outcome, program, covariates, network, Wish((STATE_SPACE,)))
+        return choose(outcome, program, covariates, network, Request((STATE_SPACE,)))
     except ValueError:
         return None
 
 
 def leave_to_effects(
-    term: Term, solver: str, network: Network, is_order: bool, levels: bool | None
+    term: Term, solver: str, network: Network, is_forced: bool, levels: bool | None
 ) -> Choice:
-    """Decide which processes become finite effects. A solver that is ordered keeps at least one."""
+    """Decide which processes become finite effects. A forced solver keeps at least one."""
     parts = {k: p for k, p in term.parts.items() if isinstance(p, Process)}
     plain = frozenset(
         name for name in parts if is_unit(term.weights[name]) and not parts[name].finite
     )
-    if solver == DENSE and is_order:
+    if solver == DENSE and is_forced:
         return Choice(solver, False, plain, frozenset())
     changing = {name: own for name, p in parts.items() if (own := split_by_time(p.kernel)[0])}
     series = frozenset(name for name, kernel in changing.items() if kernel.constant_in_space)
-    if network.times > MAX_LEVELS or (is_order and series == changing.keys()):
+    if network.times > MAX_LEVELS or (is_forced and series == changing.keys()):
         series = frozenset()
     if levels is None:
         helps = network.repeated or (solver in NETWORK and bool(changing))
         levels = helps and network.sites <= MAX_LEVELS
-        levels &= bool(changing) or not is_order
-    # The state-space solver holds a lasting field like any other.
-    is_in_state = solver == STATE_SPACE and (is_order or series != changing.keys())
+        levels &= bool(changing) or not is_forced
+    # The state-space solver holds a time-constant field like any other.
+    is_in_state = solver == STATE_SPACE and (is_forced or series != changing.keys())
     return Choice(solver, levels and not is_in_state, plain, series)
 
 

@@ -22,7 +22,7 @@ Inputs = TypeVar("Inputs")
 
 
 class Coefficients(eqx.Module):
-    """``beta = center + root @ a``, with a standard normal.
+    """`beta = center + root @ a`, with a standard normal.
 
     A coefficient with a prior that is not normal has no column in `root`. It is sampled with the
     covariance parameters, and takes its place in `center`.
@@ -91,11 +91,11 @@ def coefficient_prior(
     """
     names = encoder.design.names
     default = np.array([name not in chosen for name in names], bool)
-    has_level = "Intercept" in names and "Intercept" not in chosen
-    spread = _WIDTH * (y.std() if has_level else np.sqrt(np.mean(y**2)))
+    has_intercept = "Intercept" in names and "Intercept" not in chosen
+    spread = _WIDTH * (y.std() if has_intercept else np.sqrt(np.mean(y**2)))
     shift, scale = (_standardize if encoder.legacy else _orthonormalize)(names, design, default)
     center, scale = np.zeros(len(names)), spread * scale
-    if has_level:
+    if has_intercept:
         center[names.index("Intercept")] = y.mean()
     sampled = {}
     for index, name in enumerate(names):

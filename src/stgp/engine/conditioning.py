@@ -38,7 +38,7 @@ from stgp.solvers.points import Points, distinct_rows
 # On a large map, up to _REPEATS draws share one posterior draw, and so its factorisations, as long
 # as _DISTINCT posterior draws are used.
 _REPEATS, _DISTINCT = 5, 100
-_MAX_LASTING = 1000  # Places at which the time-constant terms are drawn apart from the others.
+_MAX_CONSTANT = 1000  # Places at which the time-constant terms are drawn apart from the others.
 
 Given = Callable[[Values], tuple[NetworkCovariance, jax.Array]]
 """A pytree that gives the solver, and what a draw's effects leave of the readings."""
@@ -59,13 +59,13 @@ class ProcessDraws(abc.ABC):
 
 
 def is_exactly_dense(model: Planned) -> bool:
-    """If the engine chose the dense solver for a small table, a large map needs a quicker way."""
-    is_order = model.settings.solvers == (DENSE,)
-    return model.solver == DENSE and (is_order or model.grouping.joins_rows)
+    """Whether predictions use the dense solver too. If it was only the quickest, they need not."""
+    is_forced = model.settings.solvers == (DENSE,)
+    return model.solver == DENSE and (is_forced or model.grouping.joins_rows)
 
 
 class Kriged(ProcessDraws):
-    """Any kernels. It is exact for few points, and has the exact mean for many."""
+    """Kriging under any kernels. It is exact for few points, and has the exact mean for many."""
 
     def __init__(self, kriging: Kriging, new: NewRows, draws: Draws) -> None:
         self._kriging, self._new, self._draws = kriging, new, draws
@@ -85,8 +85,8 @@ class Kriged(ProcessDraws):
         if self._field is None:
             rows = None if kriging.rows is None else self._new.table
             self._field = FieldDraws(kriging._replace(rows=rows), self._draws)
-        lasts = kriging.guide is None or kriging.guide.constant_in_time
-        key = derive(keys.lasting, 1) if lasts else keys.field
+        is_constant = kriging.guide is None or kriging.guide.constant_in_time
+        key = derive(keys.lasting, 1) if is_constant else keys.field
         return self._field.draw(draws, key, tick, anchors)
 
     def anchors(self, keys: Keys) -> Anchors | None:
@@ -104,7 +104,7 @@ def weigh_processes(setting: Setting, values: Values, table: Table) -> Weighted:
 
 
 class OnNetwork(ProcessDraws):
-    """Separable kernels, exactly. Each device is at work on a posterior draw of its own."""
+    """Exact draws under separable kernels. Each device works on a posterior draw of its own."""
 
     def __init__(self, model: Planned, given: Given, plan: NetworkPlan, new: NewRows) -> None:
         self._model, self._given, self._plan, self._new = model, given, plan, new
@@ -117,7 +117,7 @@ class OnNetwork(ProcessDraws):
         return cls(model, Partial(given_readings, inputs), network, new)
 
     def repeats(self, count: int) -> int:
-        """Stored fields and groups rule it out, as chunks share each draw's own values of those."""
+        """Repeat none if the fit holds fields or groups, whose values in each draw chunks share."""
         is_large = len(self._new.places(SITE)[0].times) > MAX_DENSE_SITES
         if not is_large or self._model.structure.fields or self._model.labels:
             return 1
@@ -170,15 +170,15 @@ def _draw_run(
 
     def draw(number: jax.Array) -> jax.Array:
         own = keys.fold_in(number)
-        lasting = {index: jax.random.fold_in(own.lasting, index) for index in constant}
-        drawn = condition(solver, targets.with_keys(lasting), residuals[:, None], own.field)
+        constant_keys = {index: jax.random.fold_in(own.lasting, index) for index in constant}
+        drawn = condition(solver, targets.with_keys(constant_keys), residuals[:, None], own.field)
         return jnp.sum(drawn[..., 0] * weights, axis=1)
 
     return jax.vmap(draw)(numbers)
 
 
 class Exact(ProcessDraws):
-    """Any kernels, exactly, by dense algebra. Draws with equal parameters share the work."""
+    """Exact draws under any kernels, by dense algebra. Equal parameters share the work."""
 
     def __init__(self, model: Planned, new: NewRows) -> None:
         self._model, self._new = model, new
@@ -194,14 +194,14 @@ class Exact(ProcessDraws):
                 f"{len(first):,}. Predict them in parts, or use stgp.DNNGP."
             )
         table = jax.tree.map(lambda array: array[first], new.table)
-        places = sites if len(sites.times) <= _MAX_LASTING else None
+        places = sites if len(sites.times) <= _MAX_CONSTANT else None
         shared = on_device((model.planned(), table, places, keys))
         result = np.empty((len(draws["coefficients"]), len(point)))
         sites_used = sites_in(model.dependence.solver)
         for numbers, batch in batches(draws, sites_used, model.network.rows, tick):
             drawn = np.asarray(_draw_exactly(shared, batch, np.array(numbers[0])))
-            lasting = drawn[:, site] if drawn.shape[1] > len(first) else 0.0
-            result[numbers] = drawn[:, -len(first) :][:, point] + lasting
+            constant = drawn[:, site] if drawn.shape[1] > len(first) else 0.0
+            result[numbers] = drawn[:, -len(first) :][:, point] + constant
         return result
 
 
@@ -209,7 +209,7 @@ class Exact(ProcessDraws):
 def _draw_exactly(
     shared: tuple[Inputs, Table, Points | None, Keys], batch: Draws, number: np.ndarray
 ) -> jax.Array:
-    """Draw (batch, targets): any lasting terms at the `places`, then the others at the rows."""
+    """Draw (batch, targets): time-constant terms at any `places`, then the rest at the rows."""
     inputs, table, places, keys = shared
     setting, plan, keys = inputs.setting, inputs.plan, keys.fold_in(jnp.asarray(number))
     assert isinstance(plan, DensePlan)
@@ -224,14 +224,14 @@ def _draw_exactly(
     noise, reading = jnp.full(len(inputs.y), readings.noise), inputs.table.reading
     weights = weights_of(known, readings.rows)
     solver = Dense([kernel for kernel, _ in known], plan.points, weights, noise, reading)
-    lasting = [i for i, (k, weight) in enumerate(new) if k.constant_in_time and is_unit(weight)]
-    lasting = [] if places is None or len(lasting) == len(new) else lasting
-    others = [index for index in range(len(new)) if index not in lasting]
+    constant = [i for i, (k, weight) in enumerate(new) if k.constant_in_time and is_unit(weight)]
+    constant = [] if places is None or len(constant) == len(new) else constant
+    others = [index for index in range(len(new)) if index not in constant]
     weights = weights_of([new[index] for index in others], len(table.times))
     terms = [Term(others, Points(table.coords, table.times), weights)]  # type: ignore[arg-type]
-    if lasting and places is not None:
-        ones = jnp.ones((len(places.times), len(lasting)))
-        terms.insert(0, Term(lasting, places, ones, keys.lasting))
+    if constant and places is not None:
+        ones = jnp.ones((len(places.times), len(constant)))
+        terms.insert(0, Term(constant, places, ones, keys.lasting))
 
     columns = jax.vmap(lambda own: Readings.at(inputs, own).residuals(own), out_axes=1)(batch)
     return condition(DenseTerms(solver), terms, columns, keys.field)[:, 0].T

@@ -29,7 +29,7 @@ _OWN_NAME = "stgp_name"
 
 
 class Latent(NamedTuple):
-    """What sampling `regression` and `field` takes."""
+    """What is needed to sample the steps `regression` and `field`."""
 
     coefficients: Coefficients
     plans: dict[str, VecchiaPlan]  # By the kind of place.
@@ -79,14 +79,16 @@ class Outcome:
     sampled: dict[str, tuple[Array, Array]] = dataclasses.field(default_factory=dict)
     sizes: dict[str, float] = dataclasses.field(default_factory=dict)  # Of the terms' multipliers.
     power: Number | None = None  # Of a Box-Cox transform.
-    findings: Findings | None = None  # Those behind a network's default process.
+    findings: Findings | None = None  # What chose a network's default process.
 
 
 @dataclasses.dataclass
 class Context:
-    """One run. It samples if it has `latent`, but for any `values`. Else all comes from those.
+    """The state of one run of a program.
 
-    A parameter that has no value there is 1/2, and a field or a coefficient is 0.
+    With `values`, the run is a replay that reads its parameters from them, and otherwise it samples
+    them. With `latent`, it also samples the coefficients and the fields, which it otherwise reads
+    from `values`. A parameter that `values` lacks is 1/2, and a field or a coefficient is 0.
     """
 
     setting: Setting
@@ -101,6 +103,7 @@ class Context:
         return {**self.setting.program.fixed, **self.setting.priors}
 
     def claim(self, *names: str) -> None:
+        """Reserve some names, and refuse any that the program has already used."""
         if taken := sorted(self.outcome.names & set(names)):
             step = {"_y": "observes", COEFFICIENTS: "takes the regression"}.get(taken[0])
             raise ValueError(
@@ -116,7 +119,7 @@ class Context:
         kernel: Kernel | None = None,
         shape: tuple[int, ...] = (),
     ) -> dict[str, Number]:
-        """Give each name a value. It comes with its default prior, and its field in a kernel."""
+        """Give each name a value. `defaults` has its default prior and its kernel attribute."""
         self.claim(*defaults)
         sampled, found = {}, dict[str, Number]()
         for name, (default, field) in defaults.items():
@@ -173,7 +176,7 @@ class Context:
         return known[name] if self.host is None else self.host.group_sizes(name)
 
     def group_codes(self, name: str) -> Array:
-        return self.table.codes.get(name, np.zeros(len(self.table.times), int))  # Or in a survey.
+        return self.table.codes.get(name, np.zeros(len(self.table.times), int))  # 0s in a survey.
 
     def new_labels(self, name: str) -> Array:
         return (self.values or {}).get(f"_{name}", jnp.zeros(0))
@@ -234,7 +237,7 @@ class OwnNames(Messenger):
 
 
 class Overrule(Messenger):
-    """Gives a program's own sites the model's priors. One that is fixed vanishes from it."""
+    """Gives a program's own sites the model's priors, and hides the sites that those fix."""
 
     def __init__(self, context: Context) -> None:
         super().__init__()

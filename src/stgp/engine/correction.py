@@ -22,7 +22,7 @@ from stgp.solvers import network_plan
 
 _MAX_BYTES = 3e9  # Of the exact solver's gradient.
 _TOLERANCE, _STEPS = 1.0, 8
-_LINEAR_SDS = 12.0  # The term levels off this far away, so that the posterior stays proper.
+_LINEAR_SDS = 12.0  # The term flattens out this far away, so that the posterior stays proper.
 
 
 def correct(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpyro.distributions import Distribution
 
-from stgp.engine.local_variance import FEWEST, Neighborhoods, anomalies, lasting_share
+from stgp.engine.local_variance import FEWEST, Neighborhoods, anomalies, persistent_share
 from stgp.engine.priors import around
 from stgp.engine.records import Number, PerRow, Scales
 from stgp.engine.rows import TableRows, encoder_of, priors_of
@@ -20,11 +20,11 @@ LEARNED = "_network"
 
 _LOCAL = "local_variance", "drift_variance", "local_space_decay", "local_time_decay"
 
-_READINGS, _EACH = 3000, 40  # The fewest that decide anything: in all, and at the median station.
+_READINGS, _EACH = 3000, 40  # The fewest readings for the rule: in all, and at the median station.
 _STATIONS = 20  # Among fewer, a station that lies apart cannot be told from a noisy one.
-_LASTING = 0.08  # The share of the variance among neighbours from which a local field is added.
-_LEAST_DECAY = 12.0  # Over the extent. The local field's range is then at most a quarter of that.
-_SPREAD = 3.0  # The ratio of the ninth decile of the stations' noise to the first, likewise.
+_PERSISTENT = 0.08  # A local field is added from this share of the variance among neighbours.
+_LEAST_DECAY = 12.0  # Divided by the extent, so that the local range is at most a quarter of that.
+_SPREAD = 3.0  # Stations get their own noise if its ninth decile is so many times its first.
 
 
 class Findings(NamedTuple):
@@ -32,8 +32,8 @@ class Findings(NamedTuple):
 
     has_local: bool
     spacing: float  # The usual distance to the nearest station.
-    lasting: float | None = None  # None if the readings are too few.
-    spread: float | None = None  # Likewise, or if the model itself describes the noise.
+    persistent: float | None = None  # The local, persistent share. None for too few readings.
+    spread: float | None = None  # Of the stations' noise. Also None if the model describes that.
     places: np.ndarray | None = None
     ratios: np.ndarray | None = None  # Of the stations' nuggets to their mean, if they differ.
 
@@ -56,8 +56,8 @@ def examine(rows: TableRows) -> list[object]:
     values = anomalies(station, moment, rows.residuals())
     if (neighborhoods := Neighborhoods.of(rows.coords, station, moment, values)) is None:
         return list(found)
-    lasting = lasting_share(points, station, values)
-    found = found._replace(has_local=is_asked or lasting >= _LASTING, lasting=lasting)
+    persistent = persistent_share(points, station, values)
+    found = found._replace(has_local=is_asked or persistent >= _PERSISTENT, persistent=persistent)
     is_given = encoder.noise.error or encoder.noise.formula or priors_of(rows).get("nugget") == 0
     if is_given or len(first) < _STATIONS:
         return list(found)
@@ -71,7 +71,10 @@ def examine(rows: TableRows) -> list[object]:
 
 
 def local_priors(scales: Scales, spacing: float) -> dict[str, tuple[Distribution | Number, str]]:
-    """Its range is fixed. Were it free, the two fields could swap, and each way would be a mode."""
+    """Return the local field's priors.
+
+    Its range is fixed. Otherwise it could swap with the main field, which would make a second mode.
+    """
     variance = around(scales.variance / 30), "variance"
     in_space = jnp.maximum(_LEAST_DECAY / scales.extent, 0.5 / spacing), "space_decay"
     in_time = around(0.3 / scales.memory), "time_decay"
@@ -79,7 +82,7 @@ def local_priors(scales: Scales, spacing: float) -> dict[str, tuple[Distribution
 
 
 def local_kernel(values: Mapping[str, Number]) -> Kernel:
-    """One part is shared by near neighbours, and the other is a station's own drift."""
+    """Return the local field's kernel: what near neighbours share, plus each station's drift."""
     shared, own, space_decay, time_decay = (values[name] for name in _LOCAL)
     local = Exponential(shared, space_decay, name="local")
     in_time = TemporalExponential(1.0, time_decay, name="local")
@@ -87,7 +90,7 @@ def local_kernel(values: Mapping[str, Number]) -> Kernel:
 
 
 def noise_ratios(found: Findings, rows: TableRows) -> PerRow:
-    """A place without readings gets 1. So does a station that a fold has hidden."""
+    """Return each row's multiple of the nugget: 1 at new places, and at stations a fold hides."""
     assert found.places is not None
     assert found.ratios is not None
     encoder = encoder_of(rows)
@@ -104,14 +107,14 @@ def _as_index(places: np.ndarray) -> pd.Index:
 def describe(found: Findings, *, by_station: bool) -> str:
     """State the choices, with their figures and their limits."""
     field = "a local field" if found.has_local else "no local field"
-    if found.lasting is None:
+    if found.persistent is None:
         return (
             f"Default: {field}, and one nugget. Any other choice needs {_READINGS:,} readings, "
             f"with {_EACH} at a station and {FEWEST} at a time"
         )
     text = (
-        f"Default: {field}, as {max(found.lasting, 0):.0%} of the variance among neighbours is "
-        f"local and persistent (limit {_LASTING:.0%})"
+        f"Default: {field}, as {max(found.persistent, 0):.0%} of the variance among neighbours is "
+        f"local and persistent (limit {_PERSISTENT:.0%})"
     )
     if found.spread is None or not by_station:
         return text

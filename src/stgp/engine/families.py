@@ -33,7 +33,7 @@ class Family(eqx.Module):
     """The family of some rows' readings, with their offsets and numbers of trials.
 
     Its methods take the linear predictor without the offset, and a mapping that holds the
-    ``nugget`` and the ``degrees_of_freedom`` if the family has them.
+    `nugget` and the `degrees_of_freedom` if the family has them.
     """
 
     name: str = eqx.field(static=True)
@@ -84,7 +84,7 @@ class Family(eqx.Module):
         return scale * np.where(degrees > 1, mean, -np.inf)
 
     def count_kernel(self, linear: Array, y: Column) -> jax.Array:
-        """Return each count's log probability, but for a constant."""
+        """Return each count's log probability, up to a constant."""
         linear = linear + self.offset
         if self.name == "poisson":
             return y * linear - jnp.exp(linear)
@@ -98,9 +98,9 @@ def normal_below(key: jax.Array, bound: jax.Array) -> jax.Array:
 
 def quantile_below(log_share: Array, bound: Array) -> jax.Array:
     """Return the value below which lies that share of a standard normal's mass below `bound`."""
-    level = log_ndtr(bound) + log_share
+    log_below = log_ndtr(bound) + log_share
     # Where the probability underflows, Newton's method on its logarithm inverts it.
-    far = -jnp.sqrt(-2 * jnp.minimum(level, -600.0))
+    far = -jnp.sqrt(-2 * jnp.minimum(log_below, -600.0))
     for _ in range(3):
-        far -= (jnp.minimum(level, -600.0) - log_ndtr(far)) / (far + 1 / far)
-    return jnp.minimum(jnp.where(level > -600, ndtri(jnp.exp(level)), far), bound)
+        far -= (jnp.minimum(log_below, -600.0) - log_ndtr(far)) / (far + 1 / far)
+    return jnp.minimum(jnp.where(log_below > -600, ndtri(jnp.exp(log_below)), far), bound)

@@ -42,7 +42,7 @@ from stgp.solvers.native import library
 
 _SETS = {"auto": "neighbours", "pointwise": "neighbours", "blocks": "neighbours in Vecchia blocks"}
 _MOST_BY_HMC = 1000  # Parameters. Its tuning takes the cube of their number.
-_FEW_LEVELS = 1000  # Beyond so many stations, factorising their levels repays BLAS's threads.
+_FEW_INTERCEPTS = 1000  # Factorising more intercepts than this repays BLAS's threads.
 
 
 class ProgramForm(Planned):
@@ -62,10 +62,10 @@ class ProgramForm(Planned):
 
     @property
     def blas_threads(self) -> int | None:
-        """With more than one, BLAS's idle threads spin, and take cores from the solver."""
-        has_many_levels = self.structure.choice.levels and self.network.sites > _FEW_LEVELS
-        has_many_levels |= any(len(labels) > _FEW_LEVELS for labels in self.labels.values())
-        is_native = self.solver == VECCHIA and library.in_use() and not has_many_levels
+        """The limit on BLAS's threads, if any. Idle ones spin, and take cores from the solver."""
+        has_many = self.structure.choice.levels and self.network.sites > _FEW_INTERCEPTS
+        has_many |= any(len(labels) > _FEW_INTERCEPTS for labels in self.labels.values())
+        is_native = self.solver == VECCHIA and library.in_use() and not has_many
         return 1 if is_native or self.solver in NETWORK or self.spreads else None
 
     def describe(self) -> str:
@@ -117,7 +117,7 @@ class ProgramForm(Planned):
         if adaptive is not None:  # It starts from the mode under fixed sets, where gradients apply.
             target = target.with_arguments(target.arguments[0]._replace(plan=adaptive))
         target = dataclasses.replace(target, spread=self.spreads)
-        doubt = functools.partial(reporting.describe_rivals, self, modes) if modes else None
+        doubt = functools.partial(reporting.describe_second_mode, self, modes) if modes else None
         # The noise's effects are many, and nearly normal.
         has_effects = bool(self.setting.program.formulas.noise_terms)
         hamiltonian = self.is_mixture or self.settings.hamiltonian or target.conditional
@@ -210,7 +210,7 @@ class ProgramForm(Planned):
         )
 
     def typical_values(self, draws: Draws, medians: Values) -> Values:
-        """Medians would mix up a mixture's labels, so the pilot's mode stands for its draws."""
+        """Return the medians, or for a mixture, whose labels can switch, the pilot's mode."""
         pilot = cast(Values, self.choices.get("guide", {})) if self.is_mixture else {}
         values = {**one_draw({k: draws[k] for k in self.sites}, 0), **medians, **pilot}
         return {name: np.asarray(value, float) for name, value in values.items()}

@@ -34,7 +34,7 @@ _INFORMATION = 0.15
 
 
 class Steps(Protocol):
-    """Those of `VariantData` that are needed here."""
+    """The steps of `VariantData` that are needed here."""
 
     def learn(self, name: str, function: OfRows) -> object: ...
 
@@ -108,7 +108,7 @@ class FormulaTerms(NamedTuple):
         return float(np.asarray(self.data.learn(f"{self._name(term)} {what}", function)))
 
     def _size(self, term: Special) -> float:
-        """Return the mean square of what multiplies it, which its priors are divided by."""
+        """Return the mean square of the term's multiplier, which divides its prior variances."""
 
         def measure(rows: TableRows) -> float:
             design, table, _ = self._read(rows)
@@ -130,7 +130,7 @@ class FormulaTerms(NamedTuple):
         self._size(term)
         if isinstance(term, Offset) or self.context.outcome.sizes[self._name(term)]:
             weight: PerRow = self.data.derive(f"{self._name(term)} multiplier", values)
-        else:  # As an array, it keeps a varying level apart from the program's own processes.
+        else:  # As an array, it keeps a varying intercept apart from the program's own processes.
             weight = jnp.ones(()) if isinstance(term, Varying) else 1.0
         if isinstance(term, Offset):
             self.context.outcome.named[self._name(term)] = jnp.asarray(weight)
@@ -190,7 +190,7 @@ def _count(rows: TableRows) -> int:
 
 
 def sample_power(context: Context) -> None:
-    """Give a Box-Cox transform its power. Those below 0 would make readings of no bound."""
+    """Give a Box-Cox transform its power. Powers below 0 would give infinite readings."""
     if isinstance(context.setting.program.formulas.transform, BoxCox):
         prior = dist.Uniform(0.0, 2.0)
         context.outcome.power = context.parameters({POWER: (prior, "")})[POWER]

@@ -8,9 +8,7 @@ import numpyro.distributions as dist
 
 from stgp.engine.context import Context, Outcome
 from stgp.engine.readings import Inputs, Readings
-from stgp.engine.records import (
-    COEFFICIENTS,
-)
+from stgp.engine.records import COEFFICIENTS
 from stgp.engine.running import replay, run
 from stgp.engine.runs import Values
 from stgp.inference import COMPOSED
@@ -22,7 +20,7 @@ from stgp.solvers.native import library
 from stgp.solvers.vecchia.solver import VecchiaCovariance
 
 FEW_READINGS = 33_000
-"""Up to so many, compiling takes much of a fit under Vecchia."""
+"""With up to so many readings, compiling takes much of a Vecchia fit's time."""
 
 
 def sample_program(inputs: Inputs) -> Outcome:

@@ -13,10 +13,10 @@ _IGNORED_BITS = 16  # Of a float's 52. The last ones can depend on BLAS, or on a
 
 
 class Keys(NamedTuple):
-    """The keys of a prediction. Two calls share one only if they draw the very same thing with it.
+    """A prediction's random keys. Two calls share one only if they draw the same thing with it.
 
-    So a loop over days keeps each place's lasting level, two scenarios at the same points keep
-    their field, and no two tables share their measurement errors.
+    So a loop over days keeps each place's time-constant terms, two scenarios at the same points
+    keep their field, and no two tables share their measurement errors.
     """
 
     lasting: jax.Array  # For terms that are constant in time.
@@ -31,7 +31,7 @@ class Keys(NamedTuple):
     def for_rows(cls, key: jax.Array, encoder: Encoder, rows: Rows) -> Self:
         """Mix the rows into a seed's key, and the readings too: a user may fit each day apart."""
         lasting, field, noise = (derive(_mix(key, encoder.y), number) for number in range(3))
-        of_kernel = [rows.covariates] if encoder.weighting else []
+        of_kernel = [rows.covariates] if encoder.weighting and rows.covariates is not None else []
         return cls(
             _mix(lasting, rows.coords[distinct_rows(rows.coords)[0]]),
             _mix(field, rows.coords, rows.times, *of_kernel),

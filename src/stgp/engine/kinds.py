@@ -11,7 +11,7 @@ from stgp.engine.expectation import expected_reading
 from stgp.engine.keys import generator
 
 READINGS = "readings"
-"""The kind that cross-validation takes: ``"response"``, with the rows of a reading joined."""
+"""The kind that cross-validation takes: `"response"`, with the rows of a reading joined."""
 
 
 def is_noisy(kind: str, transform: Transform) -> bool:
@@ -20,7 +20,7 @@ def is_noisy(kind: str, transform: Transform) -> bool:
 
 
 def of_draw(transform: Transform, index: int) -> Transform:
-    """Take one draw's from a transform that may have a power for each."""
+    """Return one draw's transform. A Box-Cox transform may have a power for each draw."""
     if isinstance(transform, BoxCox) and np.ndim(transform.power):
         return at_power(transform, np.asarray(transform.power)[index, 0])
     return transform
@@ -29,7 +29,7 @@ def of_draw(transform: Transform, index: int) -> Transform:
 def with_known_errors(
     variances: np.ndarray, errors: np.ndarray | None, linear: np.ndarray, transform: Transform
 ) -> np.ndarray:
-    """Add to the noise that of errors whose sds (rows,) are in the data's units."""
+    """Add the variances of known errors, whose sds (rows,) are in the data's units."""
     if errors is None or not errors.any():
         return variances
     return variances + error_variance(errors, transform_back(linear.copy(), transform), transform)

@@ -30,14 +30,14 @@ Rest = TypeVar("Rest")
 
 
 class LeavingOut:
-    """Hiding readings changes no shape, so all the folds of a comparison share their code."""
+    """Leaves readings out by hiding them. No shape changes, so all folds share compiled code."""
 
     def __init__(self, model: Planned) -> None:
         self._model = model
         self._plan: Plan | None = None
 
     def each(self, draws: Draws, typical: Values, tick: Tick) -> tuple[np.ndarray, np.ndarray]:
-        """Return each one's error and variance (draws, readings), predicted from the others."""
+        """Return each reading's error and variance (draws, readings), given all the others."""
         model, dependence = self._model, self._model.dependence
         (inputs,) = on_device((model.planned({**one_draw(draws, 0), **typical}),))
         # A low-rank field is left out like any other field, and not held like an effect.
@@ -88,7 +88,7 @@ class LeavingOut:
         return rest, {name: effects.get(name, array) for name, array in posterior.items()}
 
     def _has_plain_mean(self) -> bool:
-        """Whether effects are all that the mean has. Its parameters have seen every reading."""
+        """Whether the mean has no sampled parameters, which would have seen the hidden readings."""
         model = self._model
         sampled = model.inputs.latent.coefficients.sampled or model.structure.latent
         return not (sampled or sites_in(model.dependence.mean))

@@ -53,7 +53,7 @@ class Neighborhoods(NamedTuple):
 
     @property
     def variance(self) -> float:
-        """That of the readings within a neighbourhood."""
+        """The variance of the readings within a neighbourhood."""
         size = self.stations.shape[1]
         return float(np.einsum("sii", self.squares).sum() / self.counts.sum() / (size - 1))
 
@@ -82,16 +82,16 @@ class Neighborhoods(NamedTuple):
 
 
 def anomalies(station: np.ndarray, moment: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Take each station's level away. Records of different periods need the times' levels too."""
-    levels = np.zeros(station.max() + 1)
+    """Subtract station intercepts, fitted with a common trend since records differ in period."""
+    intercepts = np.zeros(station.max() + 1)
     for _ in range(10):
-        shared = np.bincount(moment, values - levels[station]) / np.bincount(moment)
-        levels = np.bincount(station, values - shared[moment]) / np.bincount(station)
-    return values - levels[station]
+        shared = np.bincount(moment, values - intercepts[station]) / np.bincount(moment)
+        intercepts = np.bincount(station, values - shared[moment]) / np.bincount(station)
+    return values - intercepts[station]
 
 
-def lasting_share(points: Points, station: np.ndarray, values: np.ndarray) -> float:
-    """Return the share of the variance among neighbours that is local and lasts one reading on.
+def persistent_share(points: Points, station: np.ndarray, values: np.ndarray) -> float:
+    """Return the share of the variance among neighbours that is local and persistent.
 
     The local variances of the sum and of the difference of two readings in a row differ by four
     times their local covariance. Noise that is independent from time to time adds nothing to that.

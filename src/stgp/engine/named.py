@@ -17,7 +17,7 @@ from stgp.engine.keys import Keys, derive
 from stgp.engine.new_rows import NewRows
 from stgp.engine.readings import explain
 from stgp.engine.records import LEVELS, SITE, Focus, Setting, Table
-from stgp.engine.running import replay
+from stgp.engine.running import dry_run, replay
 from stgp.engine.runs import Draws, Tick, Values, batches
 from stgp.engine.stored import Stored
 from stgp.engine.terms import Process, Term
@@ -28,9 +28,7 @@ from stgp.solvers.compiling import quick_jit
 
 def outline(form: ProgramForm) -> Outcome:
     """Return what the program makes, without any values."""
-    found: list[Outcome] = []
-    jax.eval_shape(lambda table: found.append(replay(form.setting, table, {})), form.table)
-    return found[0]
+    return dry_run(form.setting, form.table)
 
 
 def draw_named(
@@ -42,7 +40,7 @@ def draw_named(
     keys: Keys,
     tick: Tick,
 ) -> np.ndarray:
-    """Return (draws, rows)."""
+    """Draw the term or field of that name at the new rows, as (draws, rows)."""
     outcome, choice = outline(form), form.structure.choice
     term, typical = outcome.named[name], form.typical_values(draws, typical)
     inside, finite = arrange(term, choice) if isinstance(term, Term) else ([], {})
@@ -55,12 +53,12 @@ def draw_named(
         assert processes is not None
         result += processes.draw(draws, keys, tick, None)
     wanted = {*finite, name, f"_{name}"} & stored.places.keys()
-    is_shared = LEVELS in wanted and len(_with_levels(outcome, form.setting)) > 1
+    is_shared = LEVELS in wanted and len(_in_intercepts(outcome, form.setting)) > 1
     values = form.readable(draws) | stored.draw(
         draws, keys, list(wanted - {LEVELS} if is_shared else wanted)
     )
     if is_shared:
-        values[LEVELS] = _own_levels(form, name, new, form.readable(draws), keys)
+        values[LEVELS] = _own_intercepts(form, name, new, form.readable(draws), keys)
     for other in form.structure.latent:  # The program looks each field up at the rows.
         values.setdefault(other, np.zeros((len(result), 1)))
     common = tuple(sites_in(form.dependence.bases))
@@ -82,16 +80,18 @@ def _alone(setting: Setting, table: Table, name: str, batch: Draws) -> jax.Array
     return jax.lax.map(one, batch)
 
 
-def _with_levels(outcome: Outcome, setting: Setting) -> list[str]:
-    """Name the processes whose lasting parts a fit holds only as their sum."""
+def _in_intercepts(outcome: Outcome, setting: Setting) -> list[str]:
+    """Name the processes whose time-constant parts a fit holds only as their sum."""
     parts = {} if outcome.term is None else outcome.term.parts
     plain = setting.program.choice.plain
     processes = {k: p for k, p in parts.items() if k in plain and isinstance(p, Process)}
     return [name for name, part in processes.items() if split_by_time(part.kernel)[1]]
 
 
-def _own_levels(form: ProgramForm, name: str, new: NewRows, draws: Draws, keys: Keys) -> np.ndarray:
-    """Draw one process's lasting part at the new sites, given that sum at the stations."""
+def _own_intercepts(
+    form: ProgramForm, name: str, new: NewRows, draws: Draws, keys: Keys
+) -> np.ndarray:
+    """Draw one process's time-constant part at new places, given the station intercepts."""
     row, known, sites = (
         jax.tree.map(lambda a: a[:1], form.table),
         form.places[SITE],
@@ -111,17 +111,17 @@ def _own_levels(form: ProgramForm, name: str, new: NewRows, draws: Draws, keys: 
 def _own_and_others(
     setting: Setting, row: Table, name: str, values: Values, weights: Table | None
 ) -> Weighted:
-    """The design of `weights` holds them."""
+    """Return one process's time-constant kernel and the others' sum, weighted by the `design`."""
     outcome = replay(setting, row, values)
     assert outcome.term is not None
-    lasting = {}
-    for other in _with_levels(outcome, setting):
+    constant = {}
+    for other in _in_intercepts(outcome, setting):
         part = outcome.term.parts[other]
         assert isinstance(part, Process)
-        lasting[other] = split_by_time(part.kernel)[1]
-    own = lasting.pop(name)
+        constant[other] = split_by_time(part.kernel)[1]
+    own = constant.pop(name)
     assert own is not None
-    kernels = [own, functools.reduce(operator.add, filter(None, lasting.values()))]
+    kernels = [own, functools.reduce(operator.add, filter(None, constant.values()))]
     return kernels, jnp.ones((1, 2)) if weights is None else jnp.asarray(weights.design)
 
 

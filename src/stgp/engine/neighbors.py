@@ -24,7 +24,7 @@ from stgp.solvers.vecchia.plan import choose_sets, lay_out
 PILOT_NEIGHBORS = 8
 LAYERED = "layered"
 
-_BLOCKS_FROM = 10_000  # Places. Fewer are fitted quickly without.
+_BLOCKS_FROM = 10_000  # Places. Fewer are fitted quickly without Vecchia blocks.
 
 
 def guide(bound: Bound, values: Values, setting: Setting | None = None) -> Kernel:
@@ -46,7 +46,10 @@ def _guide(setting: Setting, table: Table, values: Values) -> Kernel:
 
 
 def neighbor_sets(bound: Bound) -> str:
-    """Return the kind of sets. Many places without time get blocks, and a local field layers."""
+    """Return the kind of conditioning sets.
+
+    By default, many places without time get Vecchia blocks, and a local field gets layered sets.
+    """
     structure, asked = bound.structure, bound.settings.neighbor_sets
     if "blocks" not in bound.choices:
         is_plain = not (structure.is_weighted or structure.fields or structure.by_vecchia)
@@ -75,7 +78,7 @@ def fixed_plan(
     shared: bool = True,
     devices: int | None = None,
 ) -> VecchiaPlan | BlockPlan:
-    """Choose sets under a `typical` kernel. Rows with equal matrices have one, if `shared`."""
+    """Choose conditioning sets under a `typical` kernel. If `shared`, equal matrices are merged."""
     kind = neighbor_sets(bound)
     if kind == "blocks" and shared:
         return block_plan(bound.points.coords, neighbors=neighbors)

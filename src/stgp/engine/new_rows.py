@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -13,7 +12,7 @@ from stgp.engine.bound import Bound
 from stgp.engine.context import Outcome
 from stgp.engine.records import Focus, Table
 from stgp.engine.rows import Grouping, TableRows, places_of
-from stgp.engine.running import replay
+from stgp.engine.running import dry_run
 from stgp.engine.survey import derive, labels_of
 from stgp.solvers.points import Points
 
@@ -88,7 +87,4 @@ class NewRows:
     @functools.cached_property
     def _steps(self) -> Outcome:
         """The program's functions of a table, which are found by tracing it."""
-        found: list[Outcome] = []
-        setting = self._bound.setting
-        jax.eval_shape(lambda table: found.append(replay(setting, table, {})), self._bound.table)
-        return found[0]
+        return dry_run(self._bound.setting, self._bound.table)

@@ -18,7 +18,7 @@ def sample_parameters(
     """Give each prior a site of its name. `step` is the usual lag between a station's readings.
 
     Data pin down the correlation one step apart, which confines a Gneiting kernel's
-    ``interaction`` and ``time_decay`` to a thin, curved ridge. So ``time_decay`` is reached
+    `interaction` and `time_decay` to a thin, curved ridge. So `time_decay` is reached
     through that correlation. This is a change of variables, and leaves its prior as it was.
     """
     places = {} if kernel is None else slots(kernel)
@@ -58,7 +58,7 @@ def sample_parameters(
 
 
 class _BoundedRidge(Distribution):
-    """Bounded priors of ``interaction`` and ``time_decay``, as a point in the unit square.
+    """Bounded priors of `interaction` and `time_decay`, as a point in the unit square.
 
     Its first coordinate sets the correlation one step apart, and its second the place along the
     part of that ridge that the bounds allow.

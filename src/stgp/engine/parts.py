@@ -28,7 +28,7 @@ _STEPS = np.linspace(-14.0, 14.0, 561)  # Logarithms of distances and lags, over
 
 
 class Part(NamedTuple):
-    """Draws of some of the quantities above. `VARIANCE` is its share of that of the readings."""
+    """Draws of one part's sds and ranges, and of what it adds to the readings' `VARIANCE`."""
 
     name: str
     quantities: dict[str, Array]
@@ -118,7 +118,7 @@ def _of_process(
         if not all(one.constant_in_space for one in summands(own)):
             distances = setting.scales.extent * np.exp(_STEPS)
             quantities[SPACE_RANGE] = _range(own(distances) / variance, distances)
-        is_cycle = all(isinstance(k, TemporalPeriodic) or _lasts(k) for k in leaves(own))
+        is_cycle = all(isinstance(k, TemporalPeriodic) or _is_time_constant(k) for k in leaves(own))
         if not (own.constant_in_time or is_cycle):
             lags = setting.scales.step * np.exp(_STEPS)
             quantities[TIME_RANGE] = _range(own(0.0, lags) / variance, lags)
@@ -127,12 +127,12 @@ def _of_process(
     return found
 
 
-def _lasts(leaf: object) -> bool:
+def _is_time_constant(leaf: object) -> bool:
     return not isinstance(leaf, Kernel) or leaf.constant_in_time
 
 
 def _range(correlations: jax.Array, steps: Array) -> jax.Array:
-    """Return the step beyond which they stay negligible. That may be 0, or infinite."""
+    """Return the step beyond which the correlations stay negligible. It may be 0 or inf."""
     envelope = jax.lax.cummax(jnp.abs(correlations), reverse=True)
     after = jnp.sum(envelope > _NEGLIGIBLE)
     at = jnp.clip(after, 1, len(steps) - 1)

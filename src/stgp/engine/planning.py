@@ -24,10 +24,10 @@ from stgp.solvers.vecchia.padding import pad_plan, pad_rows, padded_rows
 class Planned(Bound):
     """A bound program that can lay its readings out."""
 
-    may_pad = True  # Whether more rows leave the others' values alone, and only a density is used.
+    may_pad = True  # Whether dummy rows may be added, since only the log density is used.
 
     def planned(self, typical: Values | None = None) -> Inputs:
-        """Return the data as they were fitted. `typical` serves a fit that noted no guide."""
+        """Return the data as they were fitted. `typical` serves a fit that saved no guide."""
         if self.solver != VECCHIA:
             return self.inputs._replace(latent=self.latent(), plan=self.exact_plan)
         plan = self.adaptive_plan() or self.vecchia_plan(self.neighbors, self.guide(typical))
@@ -37,7 +37,7 @@ class Planned(Bound):
         return fixed_plan(self, neighbors, typical)
 
     def padded(self, inputs: Inputs) -> Inputs:
-        """Give a small network's data a standard shape, which the pilot's then have too."""
+        """Pad a small network's data to a standard shape, so that fits share compiled code."""
         plan, rows = inputs.plan, self.network.rows
         suits = self.may_pad and self.network.repeated and neighbor_sets(self) != "adaptive"
         if not suits or rows > FEW_READINGS or not library.in_use():
@@ -75,6 +75,7 @@ class Planned(Bound):
         return None if values is None else guide(self, values)
 
     def note_guide(self, target: Target, position: np.ndarray) -> None:
+        """Save the parameters at a position, as those under which neighbours are chosen."""
         values = target.values(position, [k for k in self.sites if k not in self.structure.reports])
         self.choices["guide"] = {name: value.tolist() for name, value in values.items()}
 

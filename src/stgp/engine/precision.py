@@ -17,9 +17,9 @@ _MAX_CELLS, _MAX_WIDTH = 5_000_000, 64  # Of the columns that are solved at once
 
 
 class Precision:
-    """With P that matrix, `scores` is P times the readings less their prior `mean`.
+    """The precision matrix P. Its `scores` are P times the readings less their prior `mean`.
 
-    Divided by P's `diagonal`, it is each reading's error when all the others predict it.
+    Divided by P's `diagonal`, they are each reading's error when all the others predict it.
     """
 
     def __init__(self, inputs: Inputs, values: Values) -> None:
@@ -29,7 +29,7 @@ class Precision:
         self.scores = self.solve((self.y - self.mean)[:, None])[:, 0]
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
-        """Return ``P @ columns``, (n, k)."""
+        """Return `P @ columns`, (n, k)."""
         found = np.empty_like(columns, float)
         for start in range(0, columns.shape[1], self.width):
             part = columns[:, start : start + self.width]
@@ -47,7 +47,7 @@ class Precision:
 
 
 def _collapsed(inputs: Inputs, values: Values) -> tuple[LinearGaussian, jax.Array]:
-    """A coefficient whose prior is not normal is held at the draw's value."""
+    """Integrate the effects out, but hold any coefficient whose prior is not normal."""
     readings, prior = Readings.at(inputs, values), inputs.latent.coefficients
     center = prior.center
     for index in prior.sampled:

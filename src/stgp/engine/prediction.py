@@ -26,7 +26,7 @@ from stgp.inference.target import on_device
 from stgp.solvers.compiling import quick_jit
 from stgp.solvers.iterative.blocks import padded
 
-_FEW_PLACES = 5000  # One device draws their levels in the time that a process takes to compile.
+_FEW_PLACES = 5000  # One device draws their intercepts in the time that a process takes to compile.
 
 Extra = Callable[[Draws, Keys, np.ndarray], None]
 """Adds a model's own part to the linear predictor (draws, rows)."""
@@ -127,7 +127,7 @@ class ProgramPredictor:
     def _linear(
         self, draws: Draws, keys: Keys, tick: Tick, shared: Common | None
     ) -> tuple[np.ndarray, Iterator[Moments]]:
-        """Return an array that is the linear predictor once its parts have all been taken."""
+        """Return an array, and an iterator that makes it the linear predictor, batch by batch."""
         count = len(draws["coefficients"])
         if self._processes is not None and (repeats := self._processes.repeats(count)) > 1:
             draws = some_draws(draws, np.arange(count) // repeats * repeats)
@@ -179,7 +179,7 @@ class ProgramPredictor:
 def _moments(
     setting: Setting, table: Table, batch: Draws, common: tuple[str, ...]
 ) -> tuple[jax.Array, ...]:
-    """The draws of a batch have the `common` sites in common."""
+    """Return the mean and the two variances for a batch of draws that share the `common` sites."""
 
     def one(values: Values) -> tuple[jax.Array, ...]:
         values = {**values, **{name: batch[name][0] for name in common}}

@@ -70,12 +70,13 @@ def sampled_priors(priors: Mapping[str, Prior]) -> dict[str, Distribution]:
 
 
 def around(median: Number, spread: float = _SPREAD) -> Distribution:
+    """Return a log-normal prior with this median, and this sd on the log scale."""
     location = math.log(median) if isinstance(median, numbers.Real) else jnp.log(median)
     return dist.LogNormal(location, spread)
 
 
 def default_prior(slot: Slot, scales: Scales, multiple: Number = 1.0) -> Distribution | None:
-    """Return that of a kernel's parameter, if it has one. `multiple` scales its variances."""
+    """Return a kernel parameter's default prior, if it has one. `multiple` scales variances."""
     variance = multiple * scales.variance
     match slot.field:
         case "variance":  # A named term is an addition to the main field.

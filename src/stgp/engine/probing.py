@@ -125,6 +125,7 @@ def _probe(
 
 
 def _inside(site: dict) -> jax.Array | None:
+    """Give a sample site a fixed value inside its support."""
     if site["type"] != "sample" or site["fn"].support.is_discrete:
         return None
     transform = biject_to(site["fn"].support)

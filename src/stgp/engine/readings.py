@@ -36,8 +36,8 @@ from stgp.solvers.points import Points
 from stgp.solvers.vecchia import marginal
 from stgp.solvers.vecchia.effects import Levels
 
-DROWNED = 1e12
-"""The noise of a reading that is to have no effect under Vecchia, over the readings' variance."""
+_HIDING_NOISE = 1e12
+"""Under Vecchia, a reading is hidden by giving it this multiple of the variance as its noise."""
 
 _FEW_EFFECTS = 32  # Vecchia whitens so many columns faster than it looks up their entries.
 _FEW_CELLS = 10_000_000  # Likewise for the other solvers, in rows times effects.
@@ -66,7 +66,7 @@ class Inputs(NamedTuple):
     pilot: Pilot | None = None
 
     def readings_at(self, power: Number | None) -> jax.Array:
-        """Return the transformed readings, at any Box-Cox power of a draw's."""
+        """Return the transformed readings, at a draw's Box-Cox power if it has one."""
         if self.pilot is None or power is None:
             return jnp.asarray(self.y)
         logs = jnp.log1p(self.pilot.power * self.y) / self.pilot.power
@@ -89,7 +89,7 @@ class Readings:
         if inputs.noise_scales is not None:
             noise = noise * inputs.noise_scales
         if (seen := inputs.seen) is not None and isinstance(inputs.plan, VecchiaPlan):
-            noise = jnp.where(seen > 0, noise, DROWNED * inputs.setting.scales.variance)
+            noise = jnp.where(seen > 0, noise, _HIDING_NOISE * inputs.setting.scales.variance)
         elif seen is not None:
             term = term * (seen if table.reading is None else seen[table.reading])
             noise, self.y = jnp.where(seen > 0, noise, 1.0), self.y * seen
@@ -100,7 +100,7 @@ class Readings:
 
     @classmethod
     def at(cls, inputs: Inputs, values: Values) -> "Readings":
-        """Return them at a draw's values."""
+        """Return the readings at a draw's values."""
         return cls(inputs, replay(inputs.setting, inputs.table, values))
 
     def total(self, values: PerRow) -> jax.Array:
@@ -127,7 +127,7 @@ class Readings:
         return covariance_root(kernel, coords, times if kind == TIME else None)
 
     def blocks(self) -> dict[str, Block]:
-        """Describe all the effects but the coefficients. Any station levels come last."""
+        """Describe all the effects but the coefficients. Any station intercepts come last."""
         found, codes, weights = {}, self.inputs.table.codes, self.term.weights
         for name, part in self.term.parts.items():
             if isinstance(part, Groups):
@@ -159,7 +159,7 @@ class Readings:
         return self.total(loc)
 
     def matrix(self, blocks: dict[str, Block]) -> tuple[marginal.Effects, dict[str, Block]]:
-        """Return what multiplies the coefficients and the blocks, and those in its order."""
+        """Return the design of the coefficients and effects, and its matrix blocks in order."""
         inputs, term, program = self.inputs, self.term, self.inputs.setting.program
         on_sets = program.choice.solver == VECCHIA and not isinstance(inputs.plan, BlockPlan)
         most = _FEW_EFFECTS if on_sets else _FEW_CELLS // self.rows
@@ -192,7 +192,7 @@ class Readings:
     def collapse(
         self, center: jax.Array, absorbed: str | None = None
     ) -> tuple[LinearGaussian, dict[str, Block]]:
-        """Return the readings' distribution, and its effects but for any `absorbed` groups."""
+        """Return the readings' distribution, and its effects except any `absorbed` groups."""
         blocks, solver = self.blocks(), self.solver()
         if absorbed is not None and (groups := blocks.pop(absorbed).indexed) is not None:
             solver = OneWay(jnp.full(len(self.y), self.noise), groups)
@@ -213,7 +213,7 @@ def explain(term: Term, setting: Setting, table: Table, values: Values) -> Colum
     """Return a term at some rows, without the solver's processes.
 
     `values` holds all the coefficients, each finite process at the places that `table` numbers, and
-    under ``_{name}`` standard normal values for any new labels.
+    under `_{name}` standard normal values for any new labels.
     """
     total = jnp.full(len(table.times), term.known, float)
     for name, part in term.parts.items():

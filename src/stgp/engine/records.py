@@ -21,13 +21,14 @@ PerRow: TypeAlias = Column | float
 Index: TypeAlias = Int[Array, " rows"]
 Matrix: TypeAlias = Float[Array, "rows columns"]
 
-SITE, TIME, POINT = KINDS = "_site", "_time", "_point"
+SITE, TIME, POINT = "_site", "_time", "_point"
 """The kinds of place at which a stored field has its values."""
 
 SERIES = "_series"
 """The codes of a long table's pairs of a station and a pollutant."""
 
 COEFFICIENTS, LEVELS = "coefficients", "station_level"
+"""The names under which a fit holds the coefficients and the station intercepts."""
 
 ERROR, READING = "_error", "_reading"
 """The columns of known errors and of readings, in the data's units. Both are 0 in new rows."""
@@ -39,7 +40,7 @@ class Scales(NamedTuple):
     mean: Number  # Of the transformed readings.
     sd: Number
     variance: Number  # What the formula leaves of them.
-    extent: Number  # The diagonal of a square as spread out as the sites.
+    extent: Number  # The diagonal of a square as spread out as the places.
     step: Number  # The usual lag between a station's readings.
     memory: Number  # A lag between that step and the whole period, nearer to the step.
 
@@ -83,8 +84,8 @@ class Choice(NamedTuple):
     """The solver, and which processes it leaves to finite effects."""
 
     solver: str
-    levels: bool  # Whether those that are constant in time become effects at the stations.
-    plain: frozenset[str]  # The processes without weights. Their levels are added up.
+    levels: bool  # Whether the time-constant processes become station intercepts.
+    plain: frozenset[str]  # The processes without weights. Their intercepts are added up.
     series: frozenset[str]  # Those that are constant in space, and become effects at the times.
 
 

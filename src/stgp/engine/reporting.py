@@ -7,11 +7,11 @@ import numpy as np
 from stgp.engine.bound import Bound
 from stgp.engine.records import LEVELS, SITE
 from stgp.engine.runs import Draws
-from stgp.engine.search import Rival
+from stgp.engine.search import LocalMode
 from stgp.engine.settings import Labels
 from stgp.engine.tracing import sites_in
 from stgp.inference.diagnostics import flatten
-from stgp.inference.search import RIVAL_DISTANCE
+from stgp.inference.search import SECOND_MODE_SDS
 
 _ROUNDING = 1e-9
 _MIRRORED = 0.6  # The least mass of a mode that may only have swapped the best one's labels.
@@ -47,7 +47,7 @@ def _elements(bound: Bound, draws: Draws) -> tuple[list[str], np.ndarray]:
     return names, values
 
 
-def describe_rivals(bound: Bound, modes: Sequence[Rival], draws: Draws) -> str | None:
+def describe_second_mode(bound: Bound, modes: Sequence[LocalMode], draws: Draws) -> str | None:
     """Describe a mode that differs from the best in the summary, and that no chain has seen."""
     scalars = [name for name in bound.structure.parameters if name in bound.sites]
 
@@ -56,21 +56,21 @@ def describe_rivals(bound: Bound, modes: Sequence[Rival], draws: Draws) -> str |
         return scalars + names, np.dstack([*(values[name] for name in scalars), found])
 
     names, found = columns(draws)
-    best, *rivals = (
+    best, *others = (
         columns({k: np.asarray(v)[None, None] for k, v in {"coefficients": 0, **mode}.items()})[1]
         for mode, _ in modes
     )
     spread = found.std(axis=(0, 1))
     spread = np.where(spread > _ROUNDING * np.abs(best), spread, np.inf)
-    for rival, (_, mass) in zip(rivals, modes[1:], strict=True):
+    for other, (_, mass) in zip(others, modes[1:], strict=True):
         if not names or (mass > _MIRRORED and not bound.structure.reports):
             continue
-        unseen = (rival < found.min(axis=(0, 1))) | (rival > found.max(axis=(0, 1)))
-        if (gaps := unseen * np.abs(rival - best) / spread).max() > RIVAL_DISTANCE:
+        unseen = (other < found.min(axis=(0, 1))) | (other > found.max(axis=(0, 1)))
+        if (gaps := unseen * np.abs(other - best) / spread).max() > SECOND_MODE_SDS:
             at = gaps.argmax()
             return (
                 f"The posterior has a second mode, with about {mass:.0%} of the first one's mass, "
-                f"which the chains missed: {names[at]} is {rival.flat[at]:.3g} there, not "
+                f"which the chains missed: {names[at]} is {other.flat[at]:.3g} there, not "
                 f"{best.flat[at]:.3g}. It is not just label switching. Try fewer components."
             )
     return None

@@ -22,14 +22,9 @@ from stgp.solvers.vecchia.ordering import maxmin_order
 
 @dataclasses.dataclass(frozen=True)
 class TableRows:
-    """What `VariantData.learn` and `derive` give their functions.
+    """The `rows` that `VariantData.learn` and `derive` give their functions.
 
-    Attributes
-    ----------
-    table
-        A DataFrame with the columns that the model reads.
-    coords, times
-        NumPy arrays, in the units of `VariantData`.
+    The docstring of `VariantData.learn` describes them for users.
     """
 
     table: pd.DataFrame
@@ -41,17 +36,17 @@ class TableRows:
     _on_reading: Callable[[], object] = bool  # It is told when a function asks for the readings.
 
     def design(self) -> np.ndarray:
-        """Return the formula's columns (rows, p), in a function of `learn`."""
+        """Return the formula's columns (rows, p), for the training rows only."""
         return self._training().design.matrix.copy()
 
     def residuals(self) -> np.ndarray:
-        """Return what least squares leaves of the transformed readings, in one of `learn`."""
+        """Return the transformed readings' least-squares residuals, for the training rows only."""
         encoder = self._training()
         self._on_reading()
         return least_squares_residuals(encoder.design.matrix, encoder.y - encoder.offset)
 
     def pollutants(self) -> tuple[list[str], np.ndarray]:
-        """Return the names of a `stgp.MultiPollutant`'s, and each row's position among them."""
+        """Return the pollutants' names, and each row's position among them."""
         if (known := self._encoder.pollutants) is None:
             raise ValueError("The model has one pollutant. Use stgp.MultiPollutant's as_variant.")
         return list(known.names), known.codes(self.table)
@@ -66,7 +61,7 @@ class TableRows:
         return with_priors(kernel, self._priors)
 
     def knots(self, most: int) -> np.ndarray | None:
-        """Spread knots over at most two thirds of the sites, if those allow a thin-plate spline."""
+        """Spread knots over at most two thirds of the places, if they allow a thin-plate spline."""
         sites = distinct_sites(self.coords)[0]
         knots = sites[maxmin_order(sites)[: min(most, 2 * len(sites) // 3)]]
         return knots if len(knots) >= 4 and not on_a_line(knots) else None
@@ -122,7 +117,7 @@ def noise_design(rows: TableRows) -> NoiseDesign:
 
 
 def noise_columns(rows: TableRows) -> np.ndarray:
-    """Where the noise is not asked for, these are the training rows' means."""
+    """Return the noise formula's columns, or their training means if no noise is asked for."""
     _, table, is_needed = FormulaRows.of(rows, in_noise=True)
     own = noise_design(rows)
     return own.for_rows(table) if is_needed else np.tile(own.typical, (len(table), 1))
@@ -137,7 +132,7 @@ def radii(encoder: Encoder) -> np.ndarray:
 
 
 def places_of(points: Points, kind: str) -> tuple[Points, np.ndarray]:
-    """Return the distinct sites, times or points, as they first appear, and each row's."""
+    """Return the distinct places, times or points, as they first appear, and each row's."""
     coords = points.coords if kind in (SITE, POINT) else np.zeros_like(points.coords)
     times = np.zeros_like(points.times) if kind == SITE else points.times
     first, index = distinct_rows(coords if kind == SITE else np.column_stack([coords, times]))

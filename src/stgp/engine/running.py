@@ -13,7 +13,7 @@ from stgp.engine.runs import Values
 
 
 def run(context: Context) -> Outcome:
-    """Run it under the caller's handlers."""
+    """Run a program under the caller's handlers."""
     with Overrule(context):
         context.setting.program.function(VariantData(context))
     if "_y" not in context.outcome.names:
@@ -26,7 +26,7 @@ def run(context: Context) -> Outcome:
 
 
 def run_alone(context: Context, key: jax.Array | int = 0) -> tuple[Outcome, Mapping[str, dict]]:
-    """Run it unseen by any other handler, and return its own sites too.
+    """Run a program unseen by any other handler, and return its own sites too.
 
     Those that have no value in the context are drawn from their priors.
     """
@@ -42,4 +42,12 @@ def run_alone(context: Context, key: jax.Array | int = 0) -> tuple[Outcome, Mapp
 
 
 def replay(setting: Setting, table: Table, values: Values) -> Outcome:
+    """Run a program with one draw's values."""
     return run_alone(Context(setting, table, values))[0]
+
+
+def dry_run(setting: Setting, table: Table) -> Outcome:
+    """Trace a program to see its terms and steps. The arrays in the result have no values."""
+    found: list[Outcome] = []
+    jax.eval_shape(lambda table: found.append(replay(setting, table, {})), table)
+    return found[0]

@@ -16,7 +16,7 @@ Tick = Callable[..., object]
 """Moves a progress bar on by some draws, or by one."""
 
 _MAX_CELLS = 5_000_000  # Readings times the draws in a batch.
-_SMALL_SITE = 30  # Larger ones are effects, and no parameters.
+_SMALL_SITE = 30  # A site with more values holds effects, and not parameters.
 
 
 def one_draw(draws: Draws, index: int) -> dict[str, np.ndarray]:
@@ -24,7 +24,7 @@ def one_draw(draws: Draws, index: int) -> dict[str, np.ndarray]:
 
 
 def some_draws(draws: Draws, numbers: np.ndarray) -> dict[str, np.ndarray]:
-    """Large sites are lists of views, which stay so."""
+    """Select some draws. A large site is a list of views, and stays one."""
     return {
         name: [site[number] for number in numbers] if isinstance(site, list) else site[numbers]
         for name, site in draws.items()

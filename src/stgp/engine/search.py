@@ -29,7 +29,9 @@ _MIXTURE_STARTS, _MIXTURE_NEIGHBORS = 4, 6
 _READINGS_PER_EFFECT = 100
 
 
-class Rival(NamedTuple):
+class LocalMode(NamedTuple):
+    """One of a posterior's modes."""
+
     values: Values
     mass: float  # Relative to the best mode's.
 
@@ -37,7 +39,7 @@ class Rival(NamedTuple):
 class Found(NamedTuple):
     target: Target
     laplace: Laplace
-    modes: tuple[Rival, ...] = ()  # Those of a mixture, the best first.
+    modes: tuple[LocalMode, ...] = ()  # Those of a mixture, the best first.
 
 
 def find_posterior(model: Planned, sampler: str, progress: Progress) -> Found:
@@ -74,6 +76,7 @@ def find_posterior(model: Planned, sampler: str, progress: Progress) -> Found:
 def climb(
     inputs: Inputs, start: Laplace | None, progress: Progress, stage: Stage = FINAL
 ) -> tuple[Target, Laplace]:
+    """Make one optimisation run, from an earlier mode or else from the priors' medians."""
     target, medians = posterior_of(inputs)
     position, root = start or (medians, None)
     return target, approximate(target, position, root, progress, stage)
@@ -110,7 +113,10 @@ def _decays(model: Planned, target: Target, ending: str) -> np.ndarray:
 
 
 def _starts(model: Planned, target: Target, median: np.ndarray) -> list[np.ndarray]:
-    """Any one of several processes can take up lasting differences, and each way is a mode."""
+    """Start at the medians, and again with each time decay made small.
+
+    Any one of several processes can take up the time-constant differences, and each way is a mode.
+    """
     if model.structure.changing < 2 or len(median) > MAX_DENSE:
         return [median]
     moves = np.eye(len(median))[_decays(model, target, "time_decay")]
@@ -118,7 +124,7 @@ def _starts(model: Planned, target: Target, median: np.ndarray) -> list[np.ndarr
 
 
 def _of_mixture(model: Planned, sampler: str, progress: Progress) -> Found:
-    """A pilot under Vecchia finds the modes, whatever the solver."""
+    """Find a mixture's modes with a pilot fit under Vecchia, whatever its own solver is."""
     structure, inputs = model.structure, model.inputs._replace(latent=model.latent())
     pilot = _as_pilot(model, inputs)
     plan = model.vecchia_plan(min(model.neighbors, _MIXTURE_NEIGHBORS), None)
@@ -138,14 +144,16 @@ def _of_mixture(model: Planned, sampler: str, progress: Progress) -> Found:
     stage = Stage("Pilot fit", 0.1, checked=not alternates)
     starts = (_mixed_starts if model.is_mixture else _starts)(model, target, start)
     modes = find_modes(held(target, start), starts, progress, stage)
-    rivals = tuple(Rival(target.values(mode.position, model.sites), mass) for mode, mass in modes)
+    found = tuple(
+        LocalMode(target.values(mode.position, model.sites), mass) for mode, mass in modes
+    )
     start, root = modes[0][0]
     model.note_guide(target, start)
     final = target.with_arguments(model.planned()._replace(reverse_only=True))
     laplace = approximate(held(final, start), start, root, progress)
     if model.is_mixture:
         final, laplace = correct(model, final, laplace, progress)
-    return Found(dataclasses.replace(final, conditional=alternates), laplace, rivals)
+    return Found(dataclasses.replace(final, conditional=alternates), laplace, found)
 
 
 def _as_pilot(model: Planned, inputs: Inputs) -> Inputs:
@@ -161,6 +169,7 @@ def _as_pilot(model: Planned, inputs: Inputs) -> Inputs:
 
 
 def _alternates(model: Planned, sampler: str) -> bool:
+    """Whether to draw the effects and move the parameters in turn, and not integrate them out."""
     structure, coefficients = model.structure, model.inputs.latent.coefficients
     count = len(coefficients.free) + sum(map(math.prod, structure.effects.values()))
     count += sum(len(model.places[kind].times) for kind in structure.fields.values())

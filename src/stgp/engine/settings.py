@@ -29,7 +29,7 @@ class Settings(NamedTuple):
     function: Callable[..., object]
     priors: Mapping[str, Prior]
     columns: tuple[str, ...] = ()
-    solvers: tuple[str, ...] = SOLVERS  # In order of preference. A single one is an order.
+    solvers: tuple[str, ...] = SOLVERS  # In order of preference. A single one is forced.
     neighbors: int = 25
     neighbor_sets: str = "auto"
     reading: str | None = None
@@ -48,7 +48,9 @@ class Labels(NamedTuple):
 
     dims: Mapping[str, tuple[str, ...]]
     coords: Mapping[str, np.ndarray]
-    constants: xr.Dataset | None = None  # It describes the sites. ArviZ then gets thinned ones too.
+    constants: xr.Dataset | None = (
+        None  # Describes the sites. With it, ArviZ gets thinned sites too.
+    )
 
 
 class Problem(NamedTuple):
@@ -59,4 +61,4 @@ class Problem(NamedTuple):
     labels: Labels
     hamiltonian: bool = False  # Whether "auto" takes Hamiltonian Monte Carlo, and not NUTS.
     submodel: Gibbs | None = None  # An independent posterior that prediction needs too.
-    doubt: Callable[[Draws], str | None] | None = None  # Of convergence, which R-hat cannot see.
+    doubt: Callable[[Draws], str | None] | None = None  # Finds a fault that R-hat cannot see.

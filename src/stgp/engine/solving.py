@@ -76,7 +76,7 @@ def build_solver(
     *,
     reverse_only: bool = False,
 ) -> Likelihood:
-    """The weights belong to the `rows`, and the noise to the `readings`."""
+    """Build a solver, whose weights belong to the `rows` and whose noise to the `readings`."""
     kernels, each = [kernel for kernel, _ in fields], jnp.full(readings, noise, float)
     if plan is None:
         return Independent(each)

@@ -19,7 +19,7 @@ from stgp.engine.choice import (
     SOLVERS,
     VECCHIA,
     Network,
-    Wish,
+    Request,
     arrange,
     choose,
     leave_to_effects,
@@ -43,27 +43,25 @@ class Structure(NamedTuple):
     """What a program is made of."""
 
     parameters: list[str]  # The estimated scalars.
-    arrays: Shapes  # Its other sites, but for the effects and the fields.
+    arrays: Shapes  # Its other sites, except the effects and the fields.
     reports: dict[str, dict[str, np.ndarray]]  # The labels of those that it wants summarised.
-    effects: Shapes  # Those of `effects` and `groups`.
+    effects: Shapes  # The sites of the steps `effects` and `groups`.
     fields: dict[str, str]  # The kind of place of each process that a fit holds.
-    latent: list[str]  # Those among them that are sampled.
+    latent: list[str]  # The fields that are sampled, and not integrated out.
     known: list[str]  # All that a prior can be given for.
     recalled: frozenset[str]  # The sites that a replay takes from a draw.
     hidden: list[str]  # Its own sites that a fit does not keep.
     choice: Choice
     pilot: Choice  # For a quick fit under Vecchia.
     exact: Choice | None = None  # The state-space solver, if it suits.
-    processes: int = 0  # In the solver.
+    processes: int = 0  # The number in the solver.
     changing: int = 0  # How many of them the program gave, that change with time.
     is_weighted: bool = False
-    has_several: bool = (
-        False  # Whether the program gave more than one, though they may be added up.
-    )
-    is_separable: bool = False  # Whether each of those is, and nothing else is left of them.
+    has_several: bool = False  # Whether it gave the solver several, though they may be added up.
+    is_separable: bool = False  # Whether all its processes are separable, and in the solver.
     reach: float = 0.0  # The longest lag at which the solver's processes are correlated.
     support: constraints.Constraint | None = None  # Of readings that are not Gaussian.
-    by_vecchia: bool = False
+    by_vecchia: bool = False  # Whether it ends with `observe_process`.
     has_microscale: bool = False
     dimension: float = 0.0  # The highest in which all its kernels are valid, or 0 without any.
     temporal: str | None = None  # A kernel's parameter that needs times.
@@ -123,12 +121,14 @@ class Surveyor:
                     f"{error} If it holds labels, read it with data.groups or data.derive."
                 ) from None
 
-    def survey(self, setting: Setting, table: Table, network: Network, wish: Wish) -> Structure:
+    def survey(
+        self, setting: Setting, table: Table, network: Network, request: Request
+    ) -> Structure:
         found = []
 
         def run(table: Table) -> None:
             outcome, sites = run_alone(Context(setting, table, {}, host=self))
-            found.append(_structure(outcome, sites, setting, table, network, wish))
+            found.append(_structure(outcome, sites, setting, table, network, request))
             for step, where in outcome.subsets.items():
                 self.subsets[step] = derive(step, where, self.rows).astype(bool)
 
@@ -213,7 +213,7 @@ def _structure(
     setting: Setting,
     table: Table,
     network: Network,
-    wish: Wish,
+    request: Request,
 ) -> Structure:
     _check(outcome, sites)
     parts = {} if outcome.term is None else outcome.term.parts
@@ -246,9 +246,9 @@ def _structure(
                 "Readings of several rows need data.observe_gaussian as the last step."
             )
         return found._replace(support=_support(outcome.distribution.support))
-    if outcome.by_vecchia and wish.solvers == SOLVERS and not network.joins_rows:
-        wish = wish._replace(solvers=(VECCHIA,))
-    choice = choose(outcome, setting.program, table.covariates, network, wish)
+    if outcome.by_vecchia and request.solvers == SOLVERS and not network.joins_rows:
+        request = request._replace(solvers=(VECCHIA,))
+    choice = choose(outcome, setting.program, table.covariates, network, request)
     chosen = setting._replace(program=dataclasses.replace(setting.program, choice=choice))
     inside, (given, finite) = processes(outcome, chosen, table), arrange(outcome.term, choice)
     return found._replace(
@@ -289,7 +289,7 @@ def _check(outcome: Outcome, sites: Mapping[str, dict]) -> None:
 
 
 def _support(support: constraints.Constraint) -> constraints.Constraint:
-    """Widen it to hold the possible readings, whatever the parameters are."""
+    """Widen a support that depends on parameters, so that it holds all possible readings."""
     if not any(isinstance(bound, jax.core.Tracer) for bound in jax.tree.leaves(support)):
         return support
     return constraints.integer_greater_than(-jnp.inf) if support.is_discrete else constraints.real

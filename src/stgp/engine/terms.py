@@ -27,11 +27,11 @@ class Formula(NamedTuple):
 
 class Process(NamedTuple):
     kernel: Kernel
-    finite: bool = False  # Whether it has to be an effect at each site, and not in the solver.
+    finite: bool = False  # Whether it has to be an effect at each station, and not in the solver.
 
 
 class Effects(NamedTuple):
-    """``basis @ a``, with independent normal a. A fit holds a, or else ``modes @ a``."""
+    """`basis @ a`, with independent normal a. A fit holds a, or else `modes @ a`."""
 
     basis: Matrix
     mean: Float[Array, " columns"]
@@ -70,7 +70,7 @@ Part: TypeAlias = Formula | Process | Effects | Groups
 
 
 class Term:
-    """``known + sum(weights[name] * parts[name])``, at so many rows."""
+    """`known + sum(weights[name] * parts[name])`, at so many rows."""
 
     def __init__(
         self,
@@ -115,7 +115,7 @@ class Term:
     __radd__, __rmul__ = __add__, __mul__
 
     def focused(self, focus: Focus) -> "Term":
-        """As arrays, even weights of 1 keep the processes from being added up."""
+        """Make the weights arrays. Even those of 1 then keep the processes from being added up."""
         weights = {
             name: jnp.asarray(float(name == focus.name) if focus.alone else weight)
             for name, weight in self.weights.items()

@@ -75,7 +75,7 @@ def results(outcome: Outcome, setting: Setting, table: Table) -> dict[str, objec
 
 
 def trace(setting: Setting, table: Table, structure: Structure) -> Dependence:
-    """Trace it for another number of rows, and refuse what could not be predicted."""
+    """Trace a program for another number of rows, and refuse what could not be predicted."""
     rows = 13 if len(table.times) == 11 else 11
     few = jax.tree.map(lambda array: np.zeros((rows, *array.shape[1:]), array.dtype), table)
     shapes = dict.fromkeys(structure.parameters, ()) | structure.arrays

@@ -6,7 +6,7 @@ import math
 import signal
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from stgp.inference.progress import Progress
 from stgp.inference.rescue import keeping
 from stgp.inference.runner import Chains, Record, join, length
 
-_SETTLED = 400  # Trajectories after which chains that are still apart will not meet.
+_SETTLED = 400  # HMC chains that are still in different modes after so many draws are stopped.
 
 Reporter = Callable[[Mapping[str, np.ndarray]], tuple[list[str], np.ndarray]]
 """From draws of all sites to the names and draws (chain, draw, parameter) that must converge."""
@@ -26,10 +26,32 @@ Reporter = Callable[[Mapping[str, np.ndarray]], tuple[list[str], np.ndarray]]
 
 @dataclasses.dataclass(frozen=True)
 class Samples:
-    """Posterior draws by site, shaped (chain, draw, ...), with the sampler's statistics.
+    """Posterior draws, with the sampler's statistics and its verdict on convergence.
 
-    Entries that a Gibbs sampler thinned are in `thinned`, at the draws numbered `thinned_draws`.
-    `complete` is False if Ctrl-C ended the run.
+    Users do not create `Samples`. `sample_posterior` and `sample_gibbs` return them.
+
+    Attributes
+    ----------
+    draws : dict of str to numpy.ndarray
+        The draws of each site, or of each entry of a Gibbs sampler's state, with the shape
+        (chain, draw, ...).
+    stats : dict of str to numpy.ndarray
+        The sampler's statistics, with the shape (chain, draw). Independence Metropolis gives the
+        log density `lp`, and `accepted`. NUTS gives `lp`, `acceptance_rate`, `diverging`, `energy`,
+        `n_steps` and `step_size`. A Gibbs sampler gives `acceptance_rate_{label}` for each
+        `MetropolisBlock` or `NutsBlock`, and `diverging` if it has a `NutsBlock`.
+    sampler : str
+        The sampler that made the draws: `"metropolis"`, `"nuts"` or `"gibbs"`.
+    converged : bool
+        Whether every value in `draws` that varies has R-hat <= 1.01 and bulk ESS >= `target_ess`,
+        and at most 1% of any NUTS trajectories diverged.
+    thinned : dict of str to numpy.ndarray
+        The entries that `sample_gibbs` was asked to thin, with the shape (chain, kept draw, ...).
+    thinned_draws : numpy.ndarray or None
+        The positions along the draw axis, from 0, at which those entries were kept. It is None
+        unless the sampler is Gibbs.
+    complete : bool
+        False if Ctrl-C ended the run.
     """
 
     draws: dict[str, np.ndarray]
@@ -57,13 +79,22 @@ class Attempt(NamedTuple):
     sampler: str
     chains: Chains | GibbsChains
     cap: int
-    learn: Callable[[Record], Any] = lambda record: None
+    learn: Callable[[Record], object] = lambda record: None  # Gets draws that did not converge.
     earlier: Record | None = None  # Draws to go on from.
 
     def samples(self, record: Record, *, converged: bool, complete: bool) -> Samples:
-        thinned = self.chains.thinned() if isinstance(self.chains, GibbsChains) else ({}, None)
-        found: Any = record.values, record.stats, self.sampler, converged, *thinned
-        return Samples(*found, complete=complete, _bookmark=self.chains.bookmark())  # type: ignore[misc]
+        chains = self.chains
+        thinned, numbers = chains.thinned() if isinstance(chains, GibbsChains) else ({}, None)
+        return Samples(
+            draws=record.values,
+            stats=record.stats,
+            sampler=self.sampler,
+            converged=converged,
+            thinned=thinned,
+            thinned_draws=numbers,
+            complete=complete,
+            _bookmark=chains.bookmark(),
+        )
 
 
 def collect(
@@ -114,13 +145,13 @@ def collect(
 
 @contextlib.contextmanager
 def _deferring_interrupts(journal: Journal) -> Iterator[None]:
-    """Let Ctrl-C wait for the end of a chunk. A second one does not wait."""
+    """Let Ctrl-C wait until the steps under way have ended. A second Ctrl-C does not wait."""
     usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
     if not usual or threading.current_thread() is not threading.main_thread():
         yield
         return
 
-    def note(*_: Any) -> None:
+    def note(*_: object) -> None:
         journal.interrupted = True
         signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -23,7 +23,13 @@ _CELLS = 2**18  # Draws that are diagnosed together. Each takes a dozen numbers 
 
 
 class ConvergenceWarning(UserWarning):
-    """The draws may not represent the posterior."""
+    """A warning that the draws may not represent the posterior.
+
+    It is given if R-hat stays above 1.01 or the bulk effective sample size stays below its target,
+    if over 1% of the Hamiltonian trajectories diverge, if the posterior has a second mode that the
+    chains may miss, or if a run is interrupted. The message names the cause, and the result's
+    `converged` is False. Cross-validation gives it for folds that do not converge.
+    """
 
 
 def warn_of_convergence(message: str) -> None:
@@ -91,7 +97,7 @@ def _of_bulk(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     halves = mixing.split(draws)
     scores = mixing.normal_scores(halves)
     size = mixing.effective_size(scores)
-    if draws.shape[1] == 1:  # A lone chain's halves stand for two chains, and are split again.
+    if draws.shape[1] == 1:  # A single chain's halves count as two chains, and are split again.
         halves = mixing.split(draws[..., draws.shape[2] % 2 :].reshape(len(draws), 2, -1))
         scores = mixing.normal_scores(halves)
     return mixing.rank_r_hat(halves, scores), size

@@ -18,21 +18,22 @@ from stgp.solvers.compiling import by_effort
 _BY_LANE = PartitionSpec(None, "lanes")
 
 Packed = dict[str, jax.Array]
-"""One evaluation's results, end to end by their type. Each array would compile its own copying."""
+"""One evaluation's results, joined into one array for each dtype, which is quicker to compile."""
 
 
 class Evaluator:
-    """Lays positions out in rows. The rows take turns, and a row's lanes run side by side.
+    """Evaluates a target at a grid of positions: row after row, with a row's "lanes" in parallel.
 
-    A core has one lane, to stay in its cache, and a GPU has one for each chain. An evaluation may
-    share its work among the devices. If the target is `spread`, they get their own lanes instead.
+    A CPU core has one lane, to stay in its cache, and a GPU has one for each chain. One evaluation
+    may share its work among the devices. If the target is `spread`, each device gets its own lanes
+    instead.
     """
 
     def __init__(self, target: Target, chains: int, steps: int) -> None:
         """Prepare for at most `steps` positions in each chain."""
         self._flat, self._mesh = Flat.of(target), None
-        size = sum(math.prod(shape) for _, shape in target.layout)
-        self.shapes = jax.eval_shape(evaluate, self._flat, np.zeros(size), np.zeros(2, np.uint32))
+        position, words = np.zeros(target.size), np.zeros(2, np.uint32)
+        self.shapes = jax.eval_shape(evaluate, self._flat, position, words)
         devices = solver_devices() if target.spread else solver_devices()[:1]
         if len(devices) > 1:
             self._mesh = Mesh(np.array(devices), ("lanes",))
@@ -43,7 +44,7 @@ class Evaluator:
     def __call__(self, positions: np.ndarray, words: np.ndarray) -> tuple[np.ndarray, Sites]:
         """Return the log density and the sites at positions (chain, step, dimension).
 
-        `words` (chain, step, 2) are the keys that draw the composed sites.
+        `words` (chain, step, 2) are the raw data of the keys that draw the composed sites.
         """
         batch = positions.shape[:2]
         count = math.prod(batch)

@@ -18,7 +18,7 @@ from stgp.solvers.compiling import Effort, by_effort
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Flat:
-    """A target's leaves. Flattening its modules anew can take longer than to evaluate it."""
+    """A target's pytree leaves. Flattening it for each call can take longer than the call."""
 
     arrays: list[jax.Array | None]
     others: tuple[Hashable, ...] = dataclasses.field(metadata={"static": True})
@@ -41,7 +41,7 @@ class Flat:
 
 @jax.jit
 def evaluate(flat: Flat, position: ArrayLike, words: ArrayLike) -> tuple[jax.Array, Sites]:
-    """`Target.evaluate`, with a key's two words. The programs that call it share one trace."""
+    """`Target.evaluate`, with a key's raw data. The programs that call it share one trace."""
     key = jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
     return flat.target().evaluate(jnp.asarray(position), key)
 

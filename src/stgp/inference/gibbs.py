@@ -1,12 +1,13 @@
-"""Compose blocks into a Gibbs sampler, tune them, and keep large entries thinned."""
+"""Compose Gibbs blocks into a Gibbs sampler, tune them, and keep large entries thinned."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from stgp._runtime import release_memory, to_host
 from stgp._threads import TRACING
@@ -25,14 +26,16 @@ class Gibbs(eqx.Module):
     """Blocks that are applied in turn, their data, and where the chains start."""
 
     blocks: tuple[Block, ...]
-    data: Any
+    data: PyTree
     start: State
     thinned: tuple[str, ...] = eqx.field(static=True, default=())
-    patience: int = eqx.field(static=True, default=1)  # Multiplies the cap, if sweeps are cheap.
+    patience: int = eqx.field(static=True, default=1)  # Multiplies the cap on the draws.
     effort: Effort = eqx.field(static=True, default=Effort.FULL)
 
 
-def sweep(gibbs: Gibbs, tunings: Any, key: jax.Array, state: State) -> tuple[State, Record]:
+def sweep(
+    gibbs: Gibbs, tunings: Sequence[PyTree], key: jax.Array, state: State
+) -> tuple[State, Record]:
     """Apply every block once."""
     moves, stats = [], {}
     keys = jax.random.split(key, len(gibbs.blocks))
@@ -49,7 +52,7 @@ def sweep(gibbs: Gibbs, tunings: Any, key: jax.Array, state: State) -> tuple[Sta
     return state, Record(values, stats, moves)
 
 
-def _checked(index: int, name: str, value: Any, state: State) -> Any:
+def _checked(index: int, name: str, value: PyTree, state: State) -> PyTree:
     """Give a block's new value the types of the entry that it replaces."""
     new, old = (jax.tree.map(jnp.shape, entry) for entry in (value, state.get(name)))
     if name not in state or new != old:
@@ -59,7 +62,7 @@ def _checked(index: int, name: str, value: Any, state: State) -> Any:
             "Give every entry a starting value of its own shape."
         )
 
-    def cast(array: Any, like: jax.Array) -> jax.Array:
+    def cast(array: ArrayLike, like: jax.Array) -> jax.Array:
         if not np.can_cast(jnp.result_type(array), like.dtype, "same_kind"):
             raise ValueError(f"Block {index} gives floats for {name!r}. Start it with floats too.")
         return jnp.asarray(array, like.dtype)
@@ -83,8 +86,8 @@ class GibbsChains:
         self._stride, self._done = 1, 0
         self._kept: dict[int, State] = {}
 
-    def warm_up(self, tick: Callable[[int], Any]) -> None:
-        """Tune the blocks until all are content, within limits."""
+    def warm_up(self, tick: Callable[[int], object]) -> None:
+        """Tune the blocks until adaptation has finished in all of them, or the limit is reached."""
         history: list[Record] = []
         for window in range(1, _MAX_WINDOWS + 1):
             latest = self._step(_WINDOW, tick)
@@ -97,7 +100,7 @@ class GibbsChains:
                 )
             ]
             self._chains.settings = [tuning for tuning, _ in results]
-            if window >= _MIN_WINDOWS and all(content for _, content in results):
+            if window >= _MIN_WINDOWS and all(finished for _, finished in results):
                 break
         for block, moves in zip(self._blocks, pooled, strict=True):
             if moves.acceptance is not None and not (moves.acceptance > 0).any(axis=1).all():
@@ -110,7 +113,9 @@ class GibbsChains:
     def due(self) -> bool:
         return self._chains.due
 
-    def advance(self, steps: int, tick: Callable[[int], Any], *, pausing: bool = False) -> Record:
+    def advance(
+        self, steps: int, tick: Callable[[int], object], *, pausing: bool = False
+    ) -> Record:
         """Take steps that are kept."""
         parts, stop = [], self._done + steps
         while self._done < stop:
@@ -147,7 +152,7 @@ class GibbsChains:
             self._stride *= 2
             self._kept = {k: v for k, v in self._kept.items() if k % self._stride == 0}
 
-    def _step(self, steps: int, tick: Callable[[int], Any], pausing: bool = False) -> Record:
+    def _step(self, steps: int, tick: Callable[[int], object], pausing: bool = False) -> Record:
         record = self._chains.advance(steps, tick, pausing=pausing)
         for name, value in self._chains.states.items():
             if name[0] != "_" and np.isnan(to_host(value)).any():

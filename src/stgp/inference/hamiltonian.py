@@ -7,14 +7,14 @@ draw in any dimension. Metropolis's rule makes the chain exact.
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from stgp.inference.blocks import adapt_step_size
+from stgp.inference.blocks import acceptance_probability, adapt_step_size
 from stgp.inference.journal import Journal
 from stgp.inference.mode import Laplace
 from stgp.inference.runner import CompiledChains, Record, join
@@ -29,20 +29,24 @@ _MIN_LARGE_WINDOWS = 6  # For a conditional target, whose many readings make it 
 
 
 class Settings(NamedTuple):
-    center: Any
-    root: Any
-    whitener: Any  # Its inverse.
-    steps: Any  # The same for all chains, so that none waits for another.
+    """The normal approximation, and the number of steps in a trajectory."""
+
+    center: np.ndarray
+    root: np.ndarray  # Of the covariance.
+    whitener: np.ndarray  # The inverse of `root`.
+    steps: np.ndarray  # The same for all chains, so that none waits for another.
 
 
 class _Point(NamedTuple):
-    white: Any
-    momentum: Any
-    log_density: Any
-    gradient: Any  # In the whitened coordinates.
+    white: jax.Array  # The position, in the whitened coordinates.
+    momentum: jax.Array
+    log_density: jax.Array
+    gradient: jax.Array  # In the whitened coordinates.
 
 
-def step(target: Target, settings: Settings, key: jax.Array, position: Any) -> tuple[Any, Record]:
+def step(
+    target: Target, settings: Settings, key: jax.Array, position: jax.Array
+) -> tuple[jax.Array, Record]:
     """Draw the composed sites and report the position, then follow one trajectory from it."""
     center, root, whitener, steps = settings
     site_key, size_key, momentum_key, accept_key = jax.random.split(key, 4)
@@ -52,7 +56,7 @@ def step(target: Target, settings: Settings, key: jax.Array, position: Any) -> t
     angle = _ANGLE / steps * jax.random.uniform(size_key, minval=0.7, maxval=1.3)
 
     # Step 0 has no length. It evaluates the start, without the gradient being compiled twice.
-    def leap(index: Any, points: tuple[_Point, _Point]) -> tuple[_Point, _Point]:
+    def leap(index: jax.Array, points: tuple[_Point, _Point]) -> tuple[_Point, _Point]:
         (first, (white, momentum, _, gradient)), size = points, angle * (index > 0)
         momentum += size / 2 * (gradient + white)
         cos, sin = jnp.cos(size), jnp.sin(size)
@@ -66,7 +70,7 @@ def step(target: Target, settings: Settings, key: jax.Array, position: Any) -> t
     first, last = lax.fori_loop(0, steps + 1, leap, (point, point))
     gain = last.log_density - first.log_density
     gain += (momentum @ momentum - last.momentum @ last.momentum) / 2
-    probability = jnp.where(jnp.isnan(gain), 0.0, jnp.exp(jnp.minimum(gain, 0.0)))
+    probability = acceptance_probability(gain)
     accepted = jax.random.uniform(accept_key) < probability
     position = jnp.where(accepted, center + root @ last.white, position)
     gradient = _either(accepted, last, first).gradient @ whitener
@@ -74,7 +78,7 @@ def step(target: Target, settings: Settings, key: jax.Array, position: Any) -> t
     return position, Record(values, stats | {"diverging": ~(gain > -1000)}, (position, gradient))
 
 
-def _either(condition: Any, one: _Point, other: _Point) -> _Point:
+def _either(condition: jax.Array, one: _Point, other: _Point) -> _Point:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
 
 
@@ -92,7 +96,7 @@ def start(
     return CompiledChains(step, target, settings, starts, run_key, journal, spread=spread)
 
 
-def warm_up(chains: CompiledChains, laplace: Laplace, tick: Callable[[int], Any]) -> None:
+def warm_up(chains: CompiledChains, laplace: Laplace, tick: Callable[[int], object]) -> None:
     """Tune the approximation and the step, for longer the further the posterior is from normal."""
     size, fitted, history = _FIRST_SIZE, laplace, []
     least = _MIN_LARGE_WINDOWS if chains.target.conditional else _MIN_WINDOWS
@@ -115,10 +119,10 @@ def warm_up(chains: CompiledChains, laplace: Laplace, tick: Callable[[int], Any]
 
 
 def enough_steps(steps: int, stats: Mapping[str, np.ndarray]) -> int:
-    """Add a step if so few were often refused.
+    """Add one step if trajectories of this many steps were often rejected.
 
-    The tuning meets its aim on average, by swinging between two numbers. With the lower one alone,
-    a chain can stick for long where the posterior is narrow.
+    Warm-up meets the target acceptance rate on average, by swinging between two numbers of steps.
+    With the lower one alone, a chain can stick for long where the posterior is narrow.
     """
     accepted = stats["acceptance_rate"][stats["n_steps"] == steps]
     is_short = accepted.size > 0 and accepted.mean() < _LEAST_ACCEPTANCE
@@ -128,7 +132,7 @@ def enough_steps(steps: int, stats: Mapping[str, np.ndarray]) -> int:
 def refit(laplace: Laplace, positions: np.ndarray, gradients: np.ndarray) -> Laplace:
     """Return the normal distribution whose gradients best match those at the positions.
 
-    Its covariance S solves ``S Cov(gradients) S = Cov(positions)``, which few draws determine. The
+    Its covariance S solves `S Cov(gradients) S = Cov(positions)`, which few draws determine. The
     Laplace approximation counts as a few more.
     """
     size = len(laplace.position)

@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from stgp._runtime import agreed
 from stgp.inference.mode import Laplace, value_and_gradient
-from stgp.inference.target import Target
+from stgp.inference.target import Sites, Target
 
 SAVE_SECONDS = 10.0  # The least time between checkpoints.
 WORK_PER_SAVE = 20  # The same, as a multiple of the time that the last one took.
@@ -47,14 +48,14 @@ class Mode(NamedTuple):
 
 @dataclasses.dataclass
 class Tape:
-    """The leaves of some chains' records (chain, step, ...), and of their latest states."""
+    """One set of chains so far: the leaves of its records (chain, step, ...) and latest states."""
 
     parts: list[list[np.ndarray]] = dataclasses.field(default_factory=list)
-    states: list[Any] = dataclasses.field(default_factory=list)
+    states: list[np.ndarray] = dataclasses.field(default_factory=list)
     steps: int = 0
-    thinned: dict[int, Any] = dataclasses.field(default_factory=dict)  # To replay, by draw.
+    thinned: dict[int, Sites] = dataclasses.field(default_factory=dict)  # To replay, by draw.
 
-    def append(self, record: Any, states: Any) -> None:
+    def append(self, record: PyTree, states: PyTree) -> None:
         self.parts.append(leaves(record))
         self.states = jax.tree.leaves(states)
         self.steps += self.parts[-1][0].shape[1]
@@ -69,7 +70,7 @@ class Tape:
 class Journal:
     """A run's modes and tapes, in the order in which it made them.
 
-    ``write(samples)`` saves a checkpoint, with the draws that are kept so far or with None.
+    `write(samples)` saves a checkpoint, with the draws that are kept so far or with None.
     Without it, no tapes are recorded.
     """
 
@@ -87,7 +88,7 @@ class Journal:
 
     @property
     def due(self) -> bool:
-        """Whether to pause. A later tape means that the run has not caught up."""
+        """Whether to pause now. A run that has tapes left to replay never pauses."""
         late = self.recording and agreed(time.monotonic() >= self._deadline)
         return (late or self.interrupted) and self._tapes_used == len(self.tapes)
 
@@ -95,25 +96,25 @@ class Journal:
         if self.recording:
             self._deadline = time.monotonic() + max(SAVE_SECONDS, WORK_PER_SAVE * cost)
 
-    def save(self, samples: Any) -> None:
+    def save(self, samples: object) -> None:
         if self.write is not None:
             started = time.monotonic()
             self.write(samples)
             self.start_clock(time.monotonic() - started)
 
     def mode(self, target: Target, search: Callable[[], Laplace], checked: bool = True) -> Mode:
-        """Recall the next mode, or else search for it. Its height is `checked` if recalled."""
+        """Recall the next mode, or else search for it. If `checked`, verify a recalled density."""
         self._modes_used += 1
         if self._modes_used > len(self.modes):
             found = search()
-            self.modes.append(Mode(*found, _height(target, found.position)))
+            self.modes.append(Mode(*found, _log_density(target, found.position)))
             if self.due:
                 self.save(None)
             return self.modes[-1]
-        position, _, height = mode = self.modes[self._modes_used - 1]
-        if len(position) != sum(math.prod(shape) for _, shape in target.layout):
+        position, _, saved = mode = self.modes[self._modes_used - 1]
+        if len(position) != target.size:
             raise ValueError(_CHANGED.format("number of parameters"))
-        if checked and not np.isclose(_height(target, position), height, rtol=1e-9, atol=1e-4):
+        if checked and not np.isclose(_log_density(target, position), saved, rtol=1e-9, atol=1e-4):
             raise ValueError(_CHANGED.format("log density"))
         return mode
 
@@ -124,11 +125,11 @@ class Journal:
         return self.tapes[self._tapes_used - 1]
 
 
-def leaves(tree: Any) -> list[np.ndarray]:
+def leaves(tree: PyTree) -> list[np.ndarray]:
     return [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
 
 
-def refill(like: Any, arrays: list[np.ndarray], axis: int = 0) -> Any:
+def refill(like: PyTree, arrays: list[np.ndarray], axis: int = 0) -> PyTree:
     """Give saved leaves the structure of a tree whose shapes they match, from `axis` on."""
     old, structure = jax.tree.flatten(like)
     if [np.shape(leaf)[axis:] for leaf in old] != [array.shape[axis:] for array in arrays]:
@@ -136,5 +137,5 @@ def refill(like: Any, arrays: list[np.ndarray], axis: int = 0) -> Any:
     return jax.tree.unflatten(structure, arrays)
 
 
-def _height(target: Target, position: np.ndarray) -> np.ndarray:
+def _log_density(target: Target, position: np.ndarray) -> np.ndarray:
     return np.asarray(value_and_gradient(target, position)[0])

@@ -3,14 +3,15 @@
 Proposals do not depend on the state. So they are drawn and accepted in NumPy, and all that is
 compiled is the target's evaluation.
 
-A turn weighs ten proposals together. They and the state are arcs of a circle, as long as their
-importance weights. A uniform point of the state's arc is then uniform on the circle, and stays so
-if it is moved by any share of that (Calderhead 2014; Suwa and Todo 2010). The turn's draws are
-the arcs at evenly spaced points, which repeat far less than if each were accepted by itself.
+Ten proposals are weighed together, in a "turn" of ten steps. Picture them and the current state as
+arcs of a circle, whose lengths are their importance weights. A uniform point of the state's arc is
+then uniform on the circle, and stays so if it is moved by any fixed share of the circle (Calderhead
+2014; Suwa and Todo 2010). The turn's draws are the arcs under evenly spaced points. They repeat far
+less often than if each proposal were accepted or rejected by itself.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -25,7 +26,8 @@ from stgp.inference.target import Sites, Target
 
 _ROUNDS = (160, 160, 320, 640, 1280)  # Draws in each round of warm-up, over all chains.
 _ENOUGH = (0.85, 0.75, 0.25, 0.2, 0.0)  # The importance ESS per draw that ends warm-up after each.
-# Iterations whose proposals are made together. Even their rounding then ignores where chunks end.
+# Proposals are made for so many iterations at once, so that not even their rounding depends on
+# where the runner pauses.
 _BATCH = 64
 _TURN = 10
 
@@ -37,7 +39,7 @@ class State(NamedTuple):
 
 
 class _Candidates(NamedTuple):
-    """All that is random in some steps."""
+    """The proposals of some steps, with the other random numbers that those steps use."""
 
     position: np.ndarray
     log_proposal: np.ndarray
@@ -55,7 +57,7 @@ class IndependentChains(Chains):
         self, target: Target, proposal: Proposal, chains: int, seed: int, journal: Journal
     ) -> None:
         self._seed = seed
-        self._evaluate = Evaluator(target, chains, self.longest_chunk + 2 * _TURN)
+        self._evaluate = Evaluator(target, chains, self.longest_batch + 2 * _TURN)
         shapes = self._evaluate.shapes[1]
         values = {name: np.zeros((chains, *s.shape), s.dtype) for name, s in shapes.items()}
         # With no density yet, a chain's start has no weight.
@@ -101,7 +103,7 @@ class IndependentChains(Chains):
         return found
 
     def _candidates(self, iteration: int, size: int) -> _Candidates:
-        """Return those of some steps, shaped (chain, step, ...)."""
+        """Return the candidates of `size` steps from an iteration on, shaped (chain, step, ...)."""
         first, skipped = divmod(iteration, _BATCH)
         numbers = range(first, first + (skipped + max(size - 1, 0)) // _BATCH + 1)
         batches = [self._batch(chain, number) for chain in range(self.count) for number in numbers]
@@ -120,7 +122,7 @@ class IndependentChains(Chains):
 
 
 def _follow(current: np.ndarray, log_weight: np.ndarray, uniform: np.ndarray) -> np.ndarray:
-    """Number the candidate that each chain holds at first, which is 0, and after each step."""
+    """Return which candidate each chain holds after each step. Its first state is number 0."""
     # The points go out from the state on both sides in turn. So a heavy state is seldom kept again,
     # and correlations fall steadily with the lag, as estimates of the ESS assume.
     outwards = np.arange(1, _TURN // 2 + 1) / (_TURN + 1)
@@ -159,7 +161,7 @@ class Metropolis:
         proposal = laplace_proposal(laplace, stray=min(0.3, 2 / self._size))
         self.chains = IndependentChains(target, proposal, chains, seed, journal)
 
-    def warm_up(self, tick: Callable[[int], Any]) -> float:
+    def warm_up(self, tick: Callable[[int], object]) -> float:
         """Refit the proposal in rounds. Return the last round's acceptance rate."""
         for draws, enough in zip(_ROUNDS, _ENOUGH, strict=True):
             record = self.chains.advance(-(-draws // self.chains.count), tick)
@@ -180,5 +182,6 @@ class Metropolis:
 
 
 def _efficiency(log_weight: np.ndarray) -> float:
+    """Return the importance-sampling ESS per draw."""
     finite = log_weight[np.isfinite(log_weight)]
     return float(1 / np.sum(normalize(finite)[0] ** 2) / len(log_weight)) if finite.size else 0.0

@@ -1,7 +1,7 @@
-"""A Metropolis block whose proposal ranges from a random walk to an independent draw."""
+"""A Metropolis Gibbs block, whose proposal ranges from a random walk to an independent draw."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import PyTree
 from numpyro.distributions.constraints import Constraint
 
 from stgp.inference.blocks import (
@@ -18,50 +19,70 @@ from stgp.inference.blocks import (
     Unconstrained,
     accept,
     adapt_step_size,
+    label_of,
     starting_position,
 )
 
 WEIGHT = "_weight"
+"""The entry of the state that holds a Metropolis block's log density."""
 
-_DEGREES = 6  # Of the Student t.
+_DEGREES = 6  # The Student t's degrees of freedom.
 _ACCEPTANCE = 0.17
 _MAX_ANGLE = 4.0  # So far past a quarter turn that nearly every proposal takes one.
 _SEARCH_WIDTH, _SEARCH_WINDOWS = 2.2, 2
 
 
 class Tuning(NamedTuple):
-    center: Any
-    root: Any  # Lower triangular.
-    angle: Any
-    guess: Any  # The first root.
+    """The Student t that proposals turn towards, and how far they turn."""
+
+    center: np.ndarray
+    root: np.ndarray  # Of its scale matrix. Lower triangular.
+    angle: np.ndarray
+    guess: np.ndarray  # The root that warm-up began with.
 
 
 class MetropolisBlock(Block):
-    """A Metropolis step for a few continuous entries. It needs no gradient.
+    """A Gibbs block that moves a few continuous entries by Metropolis-Hastings, without gradients.
 
-    Warm-up fits a Student t to the entries' unconstrained values. A proposal turns the current
-    value towards a fresh draw from it, as far as keeps about a sixth accepted.
+    Warm-up fits a multivariate Student t to the entries' unconstrained values. A proposal rotates
+    the current value towards a fresh draw from that distribution (preconditioned Crank-Nicolson). A
+    small angle gives a random walk, and a right angle an independent proposal. Warm-up widens the
+    angle for as long as about a sixth of the proposals are accepted.
 
     Parameters
     ----------
-    supports
-        The entries to move, each with its NumPyro constraint, such as ``constraints.positive``.
-    log_density
-        ``log_density(state, data)``, up to terms that do not depend on those entries.
-    covariance
-        A first guess at the posterior covariance of the unconstrained values, sorted by name.
-    repeats
-        How many proposals to make in each sweep.
+    supports : dict of str to numpyro.distributions.constraints.Constraint
+        The entries of the state to move, each with its support, such as `constraints.positive`.
+        The block moves them on the unconstrained scale, and adds the Jacobian itself.
+    log_density : callable
+        `log_density(state, data)` returns the log posterior density, up to terms that do not depend
+        on those entries. It has to be a pure JAX function. For a NumPyro program, return
+        `numpyro.infer.util.log_density(program, (data,), {}, state)[0]`.
+    covariance : array_like of shape (d, d), optional
+        A first guess at the posterior covariance of the d unconstrained values, with the entries
+        sorted by name. The default is the identity matrix.
+    repeats : int, default 1
+        The number of proposals in each sweep.
+
+    Attributes
+    ----------
+    label : str
+        The entries' names, joined by underscores. `Samples.stats` holds the block's acceptance rate
+        as `acceptance_rate_{label}`.
+
+    See Also
+    --------
+    sample_gibbs : Runs the blocks, and has an example of this one.
     """
 
     supports: Mapping[str, Constraint]
-    log_density: Callable[[State, Any], Any] = eqx.field(static=True)
-    covariance: Any = eqx.field(default=None, kw_only=True)
+    log_density: Callable[[State, PyTree], PyTree] = eqx.field(static=True)
+    covariance: np.ndarray | jax.Array | None = eqx.field(default=None, kw_only=True)
     repeats: int = eqx.field(static=True, default=1, kw_only=True)
 
     @property
     def label(self) -> str:
-        return "_".join(name.strip("_") for name in self.supports)
+        return label_of(self.supports)
 
     def start(self, state: State) -> Tuning:
         center = starting_position(self.supports, state)
@@ -69,7 +90,7 @@ class MetropolisBlock(Block):
         root = np.linalg.cholesky(guess)
         return Tuning(center, root, np.array(0.3 if self.covariance is None else 1.0), root)
 
-    def step(self, key: jax.Array, state: State, data: Any, tuning: Tuning) -> Move:
+    def step(self, key: jax.Array, state: State, data: PyTree, tuning: Tuning) -> Move:
         entries = Unconstrained(self.supports, state)
 
         def attempt(state: State, key: jax.Array) -> tuple[State, jax.Array]:
@@ -107,29 +128,29 @@ class MetropolisBlock(Block):
         tuning = tuning._replace(center=center, root=np.linalg.cholesky(root @ root.T))
         return tuning, worth.min() >= 4 * size + 10
 
-    def _evaluate(self, state: State, data: Any) -> State:
+    def _evaluate(self, state: State, data: PyTree) -> State:
         return {WEIGHT: self.log_density(state, data)}
 
-    def _begin(self, state: State, data: Any) -> State:
+    def _begin(self, state: State, data: PyTree) -> State:
         return state | self._evaluate(state, data)
 
 
 class CachingBlock(MetropolisBlock):
-    """For a costly density, whose value and by-products the state holds.
+    """A Metropolis block for a costly density, whose value and by-products the state holds.
 
     Its `log_density` returns a dict: the value under `WEIGHT`, and the other entries that change
     with the move. Blocks that alter the density must keep `WEIGHT` up to date.
     """
 
-    def _evaluate(self, state: State, data: Any) -> State:
+    def _evaluate(self, state: State, data: PyTree) -> State:
         return self.log_density(state, data)
 
-    def _begin(self, state: State, data: Any) -> State:
+    def _begin(self, state: State, data: PyTree) -> State:
         return state
 
 
 class SearchingBlock(CachingBlock):
-    """For a density that jumps, and so may be highest far from where its gradient leads.
+    """A caching block for a density that jumps, and may be highest far from the starting mode.
 
     Warm-up begins with independent proposals that are much wider than the guess.
     """

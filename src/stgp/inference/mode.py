@@ -6,7 +6,7 @@ Hessian by differences. A compiled line search would compile the likelihood seve
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -24,13 +24,13 @@ _ROUNDS = 16
 _STEPS = 25
 _MAX_MOVE = 2.0  # Per step, along any axis whose posterior is not known to be wider.
 # After this many steps at that limit, the curvature is measured again. A stale one can lead far
-# down a flat ridge, to where rounding error drowns the gradient.
+# down a flat ridge, to where rounding error swamps the gradient.
 _MAX_STRIDES = 3
-_CLOSE = 1.5  # In a mode's standard deviations.
+_CLOSE = 1.5  # A point within so many standard deviations of a known mode belongs to it.
 
 
 class Laplace(NamedTuple):
-    """A normal approximation: its centre, and a root of its covariance, ``root @ root.T``.
+    """A normal approximation: its centre, and a root of its covariance, `root @ root.T`.
 
     Above `MAX_DENSE` dimensions, `root` is only a diagonal.
     """
@@ -49,14 +49,14 @@ def locate_mode(
     root: np.ndarray | None = None,
     *,
     tolerance: float = 0.01,
-    tick: Callable[[], Any] = lambda: None,
+    tick: Callable[[], object] = lambda: None,
     known: Sequence[Laplace] = (),
 ) -> Laplace:
-    """Climb with L-BFGS, preconditioned by the curvature, which is measured again each round.
+    """Maximise by L-BFGS, preconditioned by the curvature, which is measured again each round.
 
     It stops when a Newton step promises less than `tolerance` in log density. `root` is a first
-    guess at the covariance's root, and `tick` is called at every evaluation. A climb that comes
-    close to a `known` mode ends as that one.
+    guess at the covariance's root, and `tick` is called at every evaluation. An optimisation run
+    that comes close to a `known` mode stops, and returns that one.
     """
     if len(start) == 0:
         return Laplace(start, np.zeros((0, 0)))
@@ -65,7 +65,7 @@ def locate_mode(
     point = Point(start, *objective(start))
     if not np.isfinite(point.value):
         refuse_start(target)
-    point, root = _climb(objective, point, root, tolerance, known)
+    point, root = _optimize(objective, point, root, tolerance, known)
     if (same := _close_mode(point, known)) is not None:
         return same
     refuse_noisy(target, lambda position: objective(position)[0], point.position, point.value)
@@ -75,14 +75,14 @@ def locate_mode(
 def refine(
     target: Target, near: Laplace, tolerance: float, steps: int, tick: Callable[[], object]
 ) -> Laplace:
-    """Climb a few steps from a similar posterior's mode, and keep that one's curvature."""
+    """Take a few L-BFGS steps from a similar posterior's mode, and keep that mode's curvature."""
     objective = functools.partial(_objective, Flat.of(target), tick)
     point = Point(near.position, *objective(near.position))
     return Laplace(_descend(objective, point, near.root, tolerance, steps).position, near.root)
 
 
 def with_curvature(target: Target, near: Laplace, tick: Callable[[], object]) -> Laplace:
-    """Replace a diagonal root by a whole one. Each axis costs a gradient."""
+    """Replace a diagonal root by a dense one. Each axis costs a gradient."""
     objective = functools.partial(_objective, Flat.of(target), tick)
     point = Point(near.position, *objective(near.position))
     return Laplace(near.position, _curvature(objective, point, np.diag(near.root) * 0.1))
@@ -103,7 +103,7 @@ def _close_mode(point: Point, known: Sequence[Laplace]) -> Laplace | None:
     return None
 
 
-def _climb(
+def _optimize(
     objective: Objective,
     point: Point,
     root: np.ndarray | None,

@@ -1,12 +1,12 @@
 """BlackJAX's NUTS, started from the Laplace approximation so that warm-up can be short."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.adaptation.step_size import dual_averaging_adaptation
+from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
 from blackjax.mcmc import hmc, nuts
 
 from stgp.inference.journal import Journal
@@ -22,13 +22,13 @@ _DIAGONAL_WINDOWS = (75, 50, 100, 225, 50)
 
 
 class Settings(NamedTuple):
-    inverse_mass: Any
-    adapting: Any
+    inverse_mass: np.ndarray
+    adapting: np.ndarray  # Whether the step size is still being tuned.
 
 
 class State(NamedTuple):
-    hamiltonian: Any
-    step_size: Any  # The state of dual averaging.
+    hamiltonian: hmc.HMCState
+    step_size: DualAveragingAdaptationState
 
 
 def step(target: Target, settings: Settings, key: jax.Array, state: State) -> tuple[State, Record]:
@@ -69,7 +69,7 @@ def start(target: Target, laplace: Laplace, count: int, key: jax.Array, journal:
     return CompiledChains(step, target, Settings(metric, np.array(True)), states, run_key, journal)
 
 
-def warm_up(chains: Chains, laplace: Laplace, tick: Callable[[int], Any]) -> None:
+def warm_up(chains: Chains, laplace: Laplace, tick: Callable[[int], object]) -> None:
     """Adapt each chain's step size, and one metric to the draws of all chains."""
     metric, dense = chains.settings.inverse_mass, laplace.root.ndim == 2
     *windows, last = _DENSE_WINDOWS if dense else _DIAGONAL_WINDOWS
@@ -85,11 +85,11 @@ def warm_up(chains: Chains, laplace: Laplace, tick: Callable[[int], Any]) -> Non
     chains.settings = Settings(metric, np.array(False))
 
 
-def _restart(step_sizes: np.ndarray) -> Any:
+def _restart(step_sizes: np.ndarray) -> DualAveragingAdaptationState:
     return jax.device_get(jax.vmap(_start_step_size)(step_sizes))
 
 
-def _start(target: Target, laplace: Laplace, offset: np.ndarray) -> Any:
+def _start(target: Target, laplace: Laplace, offset: np.ndarray) -> hmc.HMCState:
     """Start at an offset from the mode, or closer if the density is not finite there."""
     for share in (1.0, 0.1, 0.0):
         position = laplace.position + share * np.clip(offset, -2, 2)

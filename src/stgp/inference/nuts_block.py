@@ -1,11 +1,12 @@
 """BlackJAX's NUTS as one block of a Gibbs sampler."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 from numpyro.distributions.constraints import Constraint
 
 from stgp.inference.blocks import (
@@ -14,40 +15,56 @@ from stgp.inference.blocks import (
     State,
     Unconstrained,
     adapt_step_size,
+    label_of,
     starting_position,
 )
 
 _ACCEPTANCE = 0.85
-_ENOUGH = 200  # Draws behind the metric.
+_ENOUGH = 200  # The fewest draws from which the final mass matrix is estimated.
 
 
 class _Tuning(NamedTuple):
-    step_size: Any
-    inverse_mass: Any
+    step_size: np.ndarray
+    inverse_mass: np.ndarray
 
 
 class NutsBlock(Block):
-    """A NUTS step for any number of continuous entries, with a diagonal metric.
+    """A Gibbs block that moves any number of continuous entries by one step of NUTS.
+
+    It uses BlackJAX's No-U-Turn sampler. Warm-up adapts a diagonal mass matrix, and a step size for
+    an acceptance rate of 0.85.
 
     Parameters
     ----------
-    supports
-        The entries to move, each with its NumPyro constraint, such as ``constraints.real``.
-    log_density
-        ``log_density(state, data)``, differentiable in those entries.
+    supports : dict of str to numpyro.distributions.constraints.Constraint
+        The entries of the state to move, each with its support, such as `constraints.real`.
+        The block moves them on the unconstrained scale, and adds the Jacobian itself.
+    log_density : callable
+        `log_density(state, data)` returns the log posterior density, up to terms that do not depend
+        on those entries. It has to be a pure JAX function that is differentiable in them.
+
+    Attributes
+    ----------
+    label : str
+        The entries' names, joined by underscores. `Samples.stats` holds the block's acceptance rate
+        as `acceptance_rate_{label}`.
+
+    See Also
+    --------
+    sample_gibbs : Runs the blocks, and has an example.
     """
 
     supports: Mapping[str, Constraint]
-    log_density: Callable[[State, Any], Any] = eqx.field(static=True)
+    log_density: Callable[[State, PyTree], jax.Array] = eqx.field(static=True)
 
     @property
     def label(self) -> str:
-        return "_".join(name.strip("_") for name in self.supports)
+        return label_of(self.supports)
 
     def start(self, state: State) -> _Tuning:
         return _Tuning(np.array(0.1), np.ones(len(starting_position(self.supports, state))))
 
-    def step(self, key: jax.Array, state: State, data: Any, tuning: _Tuning) -> Move:
+    def step(self, key: jax.Array, state: State, data: PyTree, tuning: _Tuning) -> Move:
         from blackjax.mcmc import nuts  # Importing BlackJAX is slow, and starts JAX's backend.
 
         entries = Unconstrained(self.supports, state)

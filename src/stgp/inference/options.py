@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import numbers
-from typing import Any
 
 SAMPLERS = ("auto", "metropolis", "nuts")
 
@@ -17,7 +16,7 @@ class Options:
     target_ess: float
     sampler: str
     seed: int
-    samplers: tuple[str, ...] = SAMPLERS  # Those that the model has.
+    samplers: tuple[str, ...] = SAMPLERS  # The samplers that the model offers.
 
     def __post_init__(self) -> None:
         check_whole("chains", self.chains, 1)
@@ -29,7 +28,7 @@ class Options:
         if self.sampler not in self.samplers:
             raise ValueError(f"sampler must be one of {self.samplers}, not {self.sampler!r}.")
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, object]:
         whole = {"chains": self.chains, "draws": self.draws, "seed": self.seed}
         whole = {name: value and int(value) for name, value in whole.items()}
         return {**whole, "target_ess": float(self.target_ess), "sampler": self.sampler}
@@ -39,6 +38,6 @@ class Options:
         return math.ceil(per_effective_draw * max(self.target_ess, 400) / self.chains)
 
 
-def check_whole(name: str, value: Any, least: int) -> None:
+def check_whole(name: str, value: object, least: int) -> None:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")

@@ -3,7 +3,6 @@
 import contextlib
 import sys
 from collections.abc import Iterator
-from typing import Any
 
 from tqdm.auto import tqdm
 
@@ -28,7 +27,7 @@ class Progress:
             print(message, flush=True)
 
     @contextlib.contextmanager
-    def bar(self, label: str, total: int | None = None, unit: str = "draws") -> Iterator[Any]:
+    def bar(self, label: str, total: int | None = None, unit: str = "draws") -> Iterator[tqdm]:
         """Show a tqdm bar while a stage runs."""
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         with tqdm(

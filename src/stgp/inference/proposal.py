@@ -96,7 +96,7 @@ class Density:
         self._shares, self.log = normalize(each)
 
     def gradient(self, multiples: np.ndarray) -> Components:
-        """Differentiate ``multiples @ log`` with respect to the components."""
+        """Differentiate `multiples @ log` with respect to the components."""
         parts, axes = self._parts, np.arange(len(self._angles))
         by_draw = (self._shares * multiples.astype(self._angles.dtype))[:, None]
         totals = by_draw.sum(axis=2)

@@ -47,7 +47,7 @@ def refit(history: list[Evidence]) -> Proposal:
 
 
 class Divergence:
-    """The importance-sampled ``p log(p / q) - p + q`` between unnormalised densities.
+    """The importance-sampled `p log(p / q) - p + q` between unnormalised densities.
 
     Like maximum likelihood it makes q cover p. Unlike it, every term vanishes where q = p, so a
     few hundred points are enough. `log_source` is the density that gave the angles, and `weight`

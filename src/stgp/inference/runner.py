@@ -1,9 +1,9 @@
-"""The one chain runner: chains side by side, advanced in chunks."""
+"""Advance chains side by side, in batches of steps that each take about a second."""
 
 import abc
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,15 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from stgp._runtime import on_cpu, release_memory, solver_devices, to_host
 from stgp.inference.journal import Bookmark, Journal, leaves, refill
 from stgp.inference.target import Sites
 from stgp.solvers.compiling import Effort, by_effort
 
-_BUFFER = 64  # The most steps in a chunk.
-_CHUNK_SECONDS = 1.0
-_SHARED = 8  # The steps in a chunk that several processes share.
+_BUFFER = 64  # The most steps in a batch.
+_BATCH_SECONDS = 1.0
+_SHARED = 8  # The steps in a batch, if several processes run the chains together.
 _BY_CHAIN = PartitionSpec("chains")
 
 
@@ -27,31 +28,31 @@ class Record(NamedTuple):
     """What one step reports."""
 
     values: Sites
-    stats: dict[str, Any]  # Kept for ArviZ's sample_stats.
-    tuning: Any  # For the sampler's own adaptation.
+    stats: Sites  # Kept for ArviZ's sample_stats.
+    tuning: PyTree  # For the sampler's own adaptation.
 
 
-Step = Callable[[Any, Any, jax.Array, Any], tuple[Any, Record]]
-"""One chain's transition: ``(target, settings, key, state) -> (state, record)``."""
+Step = Callable[[PyTree, PyTree, jax.Array, PyTree], tuple[PyTree, Record]]
+"""One chain's transition: `(target, settings, key, state) -> (state, record)`."""
 
 
 class Chains(abc.ABC):
     """Chains that share a transition and its `settings`. Their `states` are stacked by chain.
 
     A step's random numbers depend only on the chain and the iteration. So draws do not depend on
-    where chunks end, and chunks can be sized by the clock.
+    where batches end, and batches can be sized by the clock.
     """
 
-    def __init__(self, settings: Any, states: Any, journal: Journal) -> None:
+    def __init__(self, settings: PyTree, states: PyTree, journal: Journal) -> None:
         self.settings, self.states = settings, states
         self.count = len(jax.tree.leaves(states)[0])
         self._journal, self.tape = journal, journal.next_tape()
         self._iteration = self._first = 0
-        self._chunk = 1
+        self._batch_size = 1
         self._blank: Record | None = None
 
     @property
-    def longest_chunk(self) -> int:
+    def longest_batch(self) -> int:
         return _BUFFER
 
     @property
@@ -64,7 +65,9 @@ class Chains(abc.ABC):
         """Whether to pause now, for a checkpoint or for Ctrl-C."""
         return not self.behind and self._journal.due
 
-    def advance(self, steps: int, tick: Callable[[int], Any], *, pausing: bool = False) -> Record:
+    def advance(
+        self, steps: int, tick: Callable[[int], object], *, pausing: bool = False
+    ) -> Record:
         """Take `steps` steps in every chain; return NumPy records shaped (chain, step, ...).
 
         With `pausing`, it returns early when a pause is `due`, and leaves that to the caller.
@@ -90,11 +93,13 @@ class Chains(abc.ABC):
         self._set_states(bookmark.states)
 
     def _run(self, most: int) -> Record:
-        size, started = min(self._chunk, most), time.perf_counter()
+        size, started = min(self._batch_size, most), time.perf_counter()
         self.states, record = self._call(size)
-        fitting = size * _CHUNK_SECONDS / (time.perf_counter() - started)
-        # Processes have to agree on their chunks, so they cannot go by their clocks.
-        self._chunk = int(np.clip(fitting, 1, _BUFFER)) if jax.process_count() == 1 else _SHARED
+        fitting = size * _BATCH_SECONDS / (time.perf_counter() - started)
+        # Processes have to agree on their batches, so they cannot go by their clocks.
+        self._batch_size = (
+            int(np.clip(fitting, 1, _BUFFER)) if jax.process_count() == 1 else _SHARED
+        )
         if fitting < 0.5:  # Only steps on large data are this slow.
             release_memory()
         if self._journal.recording:
@@ -127,7 +132,7 @@ class CompiledChains(Chains):
     def __init__(
         self,
         step: Step,
-        target: Any,
+        target: PyTree,
         settings: object,
         states: object,
         key: jax.Array,
@@ -146,7 +151,7 @@ class CompiledChains(Chains):
     def _call(self, size: int) -> tuple[object, Record]:
         # Host arrays keep the compiled function's input layout the same from call to call.
         settings, span = jax.device_get(self.settings), np.array([self._iteration, size])
-        states, records = _run_chunk(max(self.target.effort, Effort.SOME))(
+        states, records = _run_batch(max(self.target.effort, Effort.SOME))(
             self.step, self.target, settings, self.states, self._keys, span, self._mesh
         )
         states = states if self._mesh else jax.device_get(states)
@@ -178,30 +183,30 @@ def join(parts: list[Record]) -> Record:
 
 
 @by_effort
-def _run_chunk(
+def _run_batch(
     step: Step,
-    target: Any,
-    settings: Any,
-    states: Any,
+    target: PyTree,
+    settings: PyTree,
+    states: PyTree,
     keys: jax.Array,
-    span: Any,
+    span: np.ndarray,
     mesh: Mesh | None,
-) -> tuple[Any, Record]:
+) -> tuple[PyTree, Record]:
     arrays, rest = eqx.partition((target, settings, span), eqx.is_array)
 
-    def run(arrays: Any, keys: jax.Array, states: Any) -> tuple[Any, Record]:
+    def run(arrays: PyTree, keys: jax.Array, states: PyTree) -> tuple[PyTree, Record]:
         target, settings, span = eqx.combine(arrays, rest)
 
         @jax.jit  # Traced once, although it is used twice.
-        def step_all(iteration: jax.Array, states: Any) -> tuple[Any, Record]:
-            def one(chain: tuple[jax.Array, Any]) -> tuple[Any, Record]:
+        def step_all(iteration: jax.Array, states: PyTree) -> tuple[PyTree, Record]:
+            def one(chain: tuple[jax.Array, PyTree]) -> tuple[PyTree, Record]:
                 return step(target, settings, jax.random.fold_in(chain[0], iteration), chain[1])
 
             # A core's chains take turns, to stay in its cache. A GPU wants them all at once.
             in_turn = mesh is not None and on_cpu()
             return lax.map(one, (keys, states)) if in_turn else jax.vmap(one)((keys, states))
 
-        def body(index: jax.Array, carry: tuple[Any, Record]) -> tuple[Any, Record]:
+        def body(index: jax.Array, carry: tuple[PyTree, Record]) -> tuple[PyTree, Record]:
             states, record = step_all(span[0] + index, carry[0])
             return states, jax.tree.map(lambda kept, new: kept.at[index].set(new), carry[1], record)
 

@@ -20,7 +20,7 @@ from stgp.inference.runner import Chains, Record, length
 from stgp.inference.target import Target
 
 _MAX_PILOT_DIMENSION = 20  # Beyond this, "auto" does not try independence Metropolis.
-_MAX_PILOT_BESIDE_HMC = 8
+_MAX_PILOT_BESIDE_HMC = 8  # The same, for a model that offers Hamiltonian Monte Carlo.
 _MIN_ACCEPTANCE = 0.15  # Below this, the proposal does not describe the posterior.
 _CAP = 50  # Draws over all chains, per effective draw that is asked for.
 _FIRST_CAP = 10  # The same, before a proposal that is doing badly is fitted again.
@@ -33,7 +33,7 @@ def run(
     if options.sampler == "mode":
         return _at_mode(target, laplace, options, progress)
     may_need_nuts = options.sampler == "auto" and "nuts" in options.samplers
-    if may_need_nuts and importlib.util.find_spec("blackjax") is None:  # Now, it costs no draws.
+    if may_need_nuts and importlib.util.find_spec("blackjax") is None:  # Fail before drawing.
         raise ModuleNotFoundError(
             "sampler='auto' may need NUTS, from BlackJAX. Install that with 'pip install "
             "blackjax', or use sampler='metropolis'.",
@@ -159,6 +159,7 @@ def _metropolis(
 
 
 def _suited(sampler: str, target: Target, laplace: Laplace, progress: Progress) -> Laplace:
+    """Give Hamiltonian Monte Carlo a dense approximation, if the search left a diagonal one."""
     if sampler != "hmc" or laplace.root.ndim == 2:
         return laplace
     with progress.bar("Measuring the curvature", unit="gradients") as bar:

@@ -10,7 +10,8 @@ from stgp.inference.mode import Laplace, locate_mode
 from stgp.inference.progress import Progress
 from stgp.inference.target import Target
 
-_RIVAL_MASS, RIVAL_DISTANCE = 0.05, 6.0  # Relative to the best mode, and in its deviations.
+_LEAST_MASS = 0.05  # Of a second mode that matters, relative to the best mode.
+SECOND_MODE_SDS = 6.0  # How many posterior sds from the best mode a distinct one lies.
 
 
 class Stage(NamedTuple):
@@ -57,7 +58,7 @@ def _mode(
 def find_modes(
     target: Target, starts: list[np.ndarray], progress: Progress, stage: Stage = FINAL
 ) -> list[tuple[Laplace, float]]:
-    """Climb from each start. Return the mode of most mass, then any others that rival it.
+    """Optimise from each start. Return the mode of most mass, then any others that matter.
 
     Each comes with its mass relative to the first. The same mode may be listed several times.
     """
@@ -68,17 +69,17 @@ def find_modes(
         modes.append(_mode(target, start, None, progress, stage, [mode.laplace for mode in modes]))
     masses = np.array([mode.log_density + np.linalg.slogdet(mode.root)[1] for mode in modes])
     ratios = np.exp(masses - masses.max())
-    return [(modes[i].laplace, ratios[i]) for i in np.argsort(-ratios) if ratios[i] > _RIVAL_MASS]
+    return [(modes[i].laplace, ratios[i]) for i in np.argsort(-ratios) if ratios[i] > _LEAST_MASS]
 
 
 def approximate_best(
     target: Target, starts: list[np.ndarray], progress: Progress, stage: Stage = FINAL
 ) -> Laplace:
-    """Climb from each start, and keep the mode of most mass. Warn if a distant one rivals it."""
-    (best, _), *rivals = find_modes(target, starts, progress, stage)
-    for mode, ratio in rivals:
+    """Optimise from each start, and keep the mode of most mass. Warn of a second mode."""
+    (best, _), *others = find_modes(target, starts, progress, stage)
+    for mode, ratio in others:
         distance = np.linalg.norm(np.linalg.solve(best.root, mode.position - best.position))
-        if distance > RIVAL_DISTANCE:
+        if distance > SECOND_MODE_SDS:
             progress.doubt(
                 f"The posterior has a second mode, with about {ratio:.0%} of the first one's mass, "
                 "which the chains may miss whatever R-hat says. Fix a decay, or tighten its prior."

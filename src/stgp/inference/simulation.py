@@ -1,7 +1,7 @@
 """Run a NumPyro program forwards, with its observed sites drawn like any other."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -17,16 +17,16 @@ _PRIOR_DRAWS = 4000
 
 
 def simulate(
-    program: Callable[[Any], None],
-    argument: Any,
+    program: Callable[..., None],
+    argument: object,
     count: int,
     key: jax.Array,
     given: Mapping[str, np.ndarray],
-    tick: Callable[[], Any],
+    tick: Callable[[], object],
 ) -> dict[str, np.ndarray]:
     """Return `count` draws of the sites, with the `given` ones (count, ...) held.
 
-    Of the names that start with an underscore, only ``_y`` is kept.
+    Of the names that start with an underscore, only `_y` is kept.
     """
     (argument,), found = on_device((argument,)), []
     for index in range(count):
@@ -37,7 +37,13 @@ def simulate(
 
 
 @eqx.filter_jit
-def _run(program: Any, argument: Any, values: Any, key: jax.Array, index: Any) -> dict[str, Any]:
+def _run(
+    program: Callable[..., None],
+    argument: object,
+    values: Mapping[str, np.ndarray],
+    key: jax.Array,
+    index: np.ndarray,
+) -> dict[str, jax.Array]:
     free = handlers.substitute(handlers.uncondition(program), values)
     trace = trace_program(free, (argument,), jax.random.fold_in(key, index))
     kept = [name for name, site in trace.items() if site["type"] in ("sample", "deterministic")]
@@ -47,7 +53,7 @@ def _run(program: Any, argument: Any, values: Any, key: jax.Array, index: Any) -
 def draw_priors(
     program: Callable[[Argument], object], argument: Argument, names: tuple[str, ...]
 ) -> dict[str, np.ndarray]:
-    """Return many draws of those sites that it has. Nothing is computed that they do not need."""
+    """Return many prior draws of those named sites that the program has, and compute no more."""
     return jax.device_get(_draw_priors(program, on_device((argument,)), names))
 
 

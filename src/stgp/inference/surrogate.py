@@ -32,7 +32,7 @@ class Evidence(NamedTuple):
 
 
 class Surrogate(NamedTuple):
-    """The fitted function. Outside the box from `low` to `high`, it is level."""
+    """The fitted function. Outside the box from `low` to `high`, it is flat."""
 
     center: np.ndarray
     scale: np.ndarray

@@ -1,4 +1,4 @@
-"""A Metropolis block for a costly density with jumps, whose mass lies in thin, separate pieces.
+"""A Gibbs block for a costly density with jumps, whose mass lies in thin, separate pieces.
 
 A proposal is the end of a long chain on a surrogate, and the true density then accepts it or not
 (Liu 2001, section 9.4.3). That chain steps by differences between earlier proposals, which carry it
@@ -31,7 +31,7 @@ class Tuning(NamedTuple):
     surrogate: Surrogate
     archive: np.ndarray  # Earlier proposals.
     power: np.ndarray  # To which the likelihood is raised.
-    seen: np.ndarray
+    seen: np.ndarray  # The likelihoods that warm-up has evaluated so far.
 
 
 class _Place(NamedTuple):
@@ -44,8 +44,8 @@ class _Place(NamedTuple):
 class SurrogateBlock(Block):
     """Moves the state's `POSITION`, and keeps its log likelihood under `WEIGHT`.
 
-    Both functions take a position and the data. `survey` has to be cheap, and returns the log prior
-    and the switches. No other block may change the likelihood.
+    `log_likelihood` and `survey` take a position and the data. `survey` has to be cheap, and
+    returns the log prior and the switches. No other block may change the likelihood.
     """
 
     log_likelihood: Callable[..., jax.Array] = eqx.field(static=True)

@@ -1,6 +1,7 @@
 """A NumPyro program and its data, seen as a log density over one unconstrained vector."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.primitives import Messenger
 
 from stgp.inference.start import near_median
-from stgp.inference.tracing import HashedKeys, trace_under, trace_until
+from stgp.inference.tracing import HashedKeys, Message, Trace, trace_under, trace_until
 from stgp.solvers.compiling import Effort, quick_jit
 
 Sites = dict[str, Any]  # JAX arrays inside compiled code, and NumPy arrays outside it.
@@ -26,12 +28,12 @@ Layout = tuple[tuple[str, tuple[int, ...]], ...]
 """The names and shapes of the sites in a position, in order."""
 
 COMPOSED = {"composed": True}
-"""``infer=COMPOSED`` marks a sample site whose distribution is already its exact posterior given
+"""`infer=COMPOSED` marks a sample site whose distribution is already its exact posterior given
 the earlier sites. Samplers leave it out of their state and draw it afterwards."""
 
 LAST = {"last": True}
-"""``infer=LAST`` marks a site after which only composed ones are sampled. Finding the start then
-ends there, which spares tracing the likelihood that their posteriors take."""
+"""`infer=LAST` marks a site after which only composed ones are sampled. The search for starting
+values stops there, and so need not trace the likelihood that their posteriors use."""
 
 _JACOBIAN = "_<log Jacobian>"  # In the names of the sites that carry one out of a loop.
 
@@ -43,29 +45,35 @@ class Tilt(NamedTuple):
     slope: jax.Array
     most: jax.Array
 
-    def __call__(self, position: jax.Array) -> jax.Array:
+    def __call__(self, position: Position) -> jax.Array:
         return self.most * jnp.tanh(self.slope @ (position - self.center) / self.most)
 
 
 class Target(eqx.Module):
-    """The posterior of ``program(*arguments)``. The arguments' arrays are its pytree leaves.
+    """The posterior of `program(*arguments)`. The arguments' arrays are its pytree leaves.
 
     If it is `conditional`, the program also takes a last argument: the sites' values, of which it
-    holds the composed ones fixed. That density's gradient is cheaper, so a sampler may alternate.
+    holds the composed ones fixed. That density's gradient is cheaper, so a sampler may alternate
+    between drawing the composed sites and moving the others given them.
     """
 
-    program: Callable[..., Any] = eqx.field(static=True)
-    arguments: tuple[Any, ...]
+    program: Callable[..., object] = eqx.field(static=True)
+    arguments: tuple[PyTree, ...]
     layout: Layout = eqx.field(static=True)
     conditional: bool = eqx.field(static=True, default=False)
     spread: bool = eqx.field(static=True, default=False)  # Whether to deal chains to the devices.
     tilt: Tilt | None = None
     effort: Effort = eqx.field(static=True, default=Effort.FULL)
 
+    @property
+    def size(self) -> int:
+        """The length of a position."""
+        return sum(math.prod(shape) for _, shape in self.layout)
+
     def log_density(self, position: jax.Array) -> jax.Array:
         return self.evaluate(position, jax.random.key(0))[0]
 
-    def evaluate(self, position: jax.Array, key: jax.Array) -> tuple[jax.Array, Sites]:
+    def evaluate(self, position: Position, key: jax.Array) -> tuple[jax.Array, Sites]:
         """Return the log density, and the value of every unobserved and deterministic site.
 
         Names that start with an underscore are left out.
@@ -92,7 +100,7 @@ class Target(eqx.Module):
             pieces[name], start = position[start : start + size].reshape(shape), start + size
         return _Constrain(pieces)
 
-    def values(self, position: np.ndarray, names: Sequence[str] | None = None) -> dict[str, Any]:
+    def values(self, position: np.ndarray, names: Sequence[str] | None = None) -> Sites:
         """Return sites' values at a position. If they are named, the program ends with them."""
         return jax.device_get(_values(self, position, None if names is None else tuple(names)))
 
@@ -100,11 +108,11 @@ class Target(eqx.Module):
         """Evaluate one position with keys (chain, draw). What they share is computed once."""
         return jax.device_get(_compose(self, position, keys))
 
-    def with_arguments(self, *arguments: Any) -> "Target":
+    def with_arguments(self, *arguments: object) -> "Target":
         """Give the program other data, which leave its sites as they are."""
         return dataclasses.replace(self, arguments=on_device(arguments))
 
-    def given(self, values: Any) -> "Target":
+    def given(self, values: PyTree) -> "Target":
         """Return the posterior given the values that the program takes last."""
         arguments = *self.arguments, values
         return Target(self.program, arguments, self.layout, tilt=self.tilt, effort=self.effort)
@@ -122,7 +130,7 @@ class _Constrain(Messenger):
         self._pieces, self._used = pieces, set[str]()
         self.log_jacobians: list[jax.Array] = []
 
-    def process_message(self, msg: Sites) -> None:
+    def process_message(self, msg: Message) -> None:
         if msg["type"] == "control_flow":  # NumPyro's scan or cond.
             msg["kwargs"]["substitute_stack"].append(("substitute", self._inside))
         elif msg["type"] == "sample" and msg["name"] in self._pieces:
@@ -135,7 +143,7 @@ class _Constrain(Messenger):
                     "cannot be given values. Move the scope into the function that it is in."
                 )
 
-    def _inside(self, site: Sites) -> jax.Array | None:
+    def _inside(self, site: Message) -> jax.Array | None:
         """Nothing but a site can leave a loop's body, so the Jacobian becomes one."""
         if site["name"] not in self._pieces or site.get("_control_flow_done"):
             return None
@@ -143,7 +151,7 @@ class _Constrain(Messenger):
         numpyro.deterministic(_JACOBIAN + site["name"], log_jacobian)
         return value
 
-    def _constrain(self, site: Sites) -> tuple[jax.Array, jax.Array]:
+    def _constrain(self, site: Message) -> tuple[jax.Array, jax.Array]:
         self._used.add(site["name"])
         transform, free = biject_to(site["fn"].support), self._pieces[site["name"]]
         if (step := site["infer"].get("_scan_current_index")) is not None:
@@ -154,7 +162,7 @@ class _Constrain(Messenger):
 
 @quick_jit
 def _values(target: Target, position: Position, names: tuple[str, ...] | None) -> Sites:
-    def enough(sites: Sites) -> bool:
+    def enough(sites: Trace) -> bool:
         return names is not None and all(name in sites for name in names)
 
     # A saved mode can depend on the composed sites that were drawn here, and so on these keys.
@@ -165,12 +173,12 @@ def _values(target: Target, position: Position, names: tuple[str, ...] | None) -
 
 
 @eqx.filter_jit
-def _compose(target: Target, position: Any, keys: jax.Array) -> tuple[jax.Array, Sites]:
+def _compose(target: Target, position: Position, keys: jax.Array) -> tuple[jax.Array, Sites]:
     return jax.vmap(jax.vmap(lambda key: target.evaluate(position, key)))(keys)
 
 
 def make_target(
-    program: Callable[..., Any], *arguments: Any, effort: Effort = Effort.FULL
+    program: Callable[..., object], *arguments: object, effort: Effort = Effort.FULL
 ) -> tuple[Target, np.ndarray]:
     """Wrap a program, and return the position of its priors' medians with it."""
     arguments = on_device(arguments)
@@ -184,7 +192,7 @@ def _prior_medians(
 ) -> tuple[Layout, jax.Array]:
     rng = np.random.default_rng(0)
 
-    def initialize(site: Sites) -> ArrayLike | None:
+    def initialize(site: Message) -> ArrayLike | None:
         if not _is_sampled(site) or _is_composed(site):
             return None
         if site["fn"].support.is_discrete:
@@ -205,7 +213,7 @@ def _prior_medians(
     return layout, jnp.concatenate([np.zeros(0), *(value.ravel() for value in free.values())])
 
 
-def on_device(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+def on_device(arguments: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
     """Move NumPy arrays to the device now, and not again at every call."""
     return jax.tree.map(lambda a: jax.device_put(a) if _is_numpy(a) else a, arguments)
 
@@ -219,12 +227,12 @@ def trace_program(
     arguments: tuple[object, ...],
     key: jax.Array,
     supply: Messenger | None = None,
-) -> Sites:
+) -> Trace:
     """Run a program and return its sites. Those that `supply` gives no value are drawn."""
     return trace_under(program, arguments, supply or Messenger(), handlers.seed(rng_seed=key))
 
 
-def _kept(sites: Sites) -> Sites:
+def _kept(sites: Trace) -> Sites:
     return {
         name: jnp.asarray(site["value"])
         for name, site in sites.items()
@@ -234,14 +242,14 @@ def _kept(sites: Sites) -> Sites:
     }
 
 
-def _is_sampled(site: dict[str, Any]) -> bool:
+def _is_sampled(site: Message) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
-def _has_last(sites: Sites) -> bool:
+def _has_last(sites: Trace) -> bool:
     site = next(reversed(sites.values()))
     return site["type"] == "sample" and bool(site["infer"].get("last"))
 
 
-def _is_composed(site: dict[str, Any]) -> bool:
+def _is_composed(site: Message) -> bool:
     return bool(site["infer"].get("composed"))

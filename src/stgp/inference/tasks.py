@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from stgp._runtime import entry_point, run_alone
 
@@ -12,7 +12,7 @@ _IN_FLIGHT = 64
 Result = TypeVar("Result")
 
 
-def check_executor(executor: Any) -> None:
+def check_executor(executor: object) -> None:
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
             f"executor must be a concurrent.futures.Executor, not a {type(executor).__name__}. "
@@ -26,14 +26,14 @@ def check_executor(executor: Any) -> None:
 
 
 def run_tasks(
-    function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]], executor: Executor | None
-) -> Iterator[Any]:
-    """Yield ``function(*task)`` for each task, in the order in which they end."""
+    function: Callable[..., Result], tasks: Iterable[tuple[object, ...]], executor: Executor | None
+) -> Iterator[Result]:
+    """Yield `function(*task)` for each task, in the order in which they end."""
     if executor is None:
         yield from itertools.starmap(function, tasks)
         return
     futures = (executor.submit(_run_task, function, *task) for task in tasks)
-    pending: set[Future[Any]] = set()
+    pending: set[Future[Result]] = set()
     try:
         while pending := pending | set(itertools.islice(futures, _IN_FLIGHT - len(pending))):
             done, pending = wait(pending, return_when=FIRST_COMPLETED)

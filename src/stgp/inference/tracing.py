@@ -10,18 +10,21 @@ from numpyro.primitives import Messenger
 from stgp._threads import TRACING
 from stgp.solvers.white_noise import subkey
 
-Trace = dict[str, dict]
+Message = dict
+"""NumPyro's description of one site."""
+
+Trace = dict[str, Message]
 """NumPyro's message for each site, in the program's order."""
 
 
 class HashedKeys(Messenger):
-    """Like NumPyro's ``seed``, whose chain of splits compiles to a loop for every earlier site."""
+    """Like NumPyro's `seed`, whose chain of splits compiles to a loop for every earlier site."""
 
     def __init__(self, key: jax.Array) -> None:
         super().__init__()
         self._key, self._count = key, 0
 
-    def process_message(self, msg: dict) -> None:
+    def process_message(self, msg: Message) -> None:
         is_random = msg["type"] in ("sample", "prng_key", "plate", "control_flow")
         if is_random and msg["value"] is None and msg["kwargs"]["rng_key"] is None:
             msg["kwargs"]["rng_key"] = subkey(self._key, self._count)
@@ -40,7 +43,7 @@ class _Until(Messenger):
         self._enough = enough
         self.sites: Trace = {}
 
-    def postprocess_message(self, msg: dict) -> None:
+    def postprocess_message(self, msg: Message) -> None:
         if msg["type"] in ("sample", "deterministic"):
             self.sites[msg["name"]] = msg
             if self._enough(self.sites):

@@ -108,7 +108,7 @@ class OnFrame:
             return Anchors(self.frame, values, exact_mean())
 
     def exact_mean(self) -> Mean | None:
-        """Give none if that would take too long, or if the dense solver gives the means."""
+        """Solve for the exact mean, unless that takes too long or the dense solver gives it."""
         (source, known, new, *_), support = self._kriging, self.support
         solved = isinstance(support, Support)
         if source.blank:

@@ -28,7 +28,7 @@ from stgp.solvers.iterative.support import Support
 
 
 class Large:
-    """It keeps its plans and its correction, for the further parts of the draws."""
+    """Draws by the iterative solver. Its plans and its correction serve later batches too."""
 
     def __init__(self, kriging: Kriging, center: Center) -> None:
         self._kriging, self._center = kriging, center

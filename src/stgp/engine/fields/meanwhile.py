@@ -1,4 +1,4 @@
-"""Give a core work while the caller traces and compiles, which leaves it idle."""
+"""Run a task on a second thread, on a core that would be idle while the caller compiles."""
 
 import contextlib
 from collections.abc import Callable, Iterator

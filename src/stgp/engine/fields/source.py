@@ -25,7 +25,10 @@ Weighted = tuple[list[Kernel], jax.Array]
 
 
 class Source(NamedTuple):
-    """Its functions are pytrees. With `weigh`, the field is a weighted sum of processes."""
+    """How a draw gives a field's kernel, noise and known values, by functions that are pytrees.
+
+    With `weigh`, the field is a weighted sum of processes.
+    """
 
     given: Callable[[Values], Known]
     weigh: Callable[[Values, Table], Weighted] | None = None
