@@ -160,6 +160,13 @@ def test_trends_are_found_through_the_gaps(seed, missing):
     assert not found.at(far)[1].any()
 
 
+def test_trends_take_a_table_s_columns():
+    table = seasonal(days=80)[0]
+    found, days = Trends.find(table[["x", "y"]], table["day"], table["v"], 2), table["day"] + 40
+    np.testing.assert_array_equal(found.at(days), found.at(days.to_numpy()))
+    np.testing.assert_array_equal(found.unknown(days), found.unknown(days.to_numpy()))
+
+
 def test_too_little_for_trends_is_refused():
     model = stgp.TrendBasis("v ~ 1", **PLACES)
     with pytest.raises(ValueError, match=r"2 such stations and 30 times\. Use fewer trends"):

@@ -1,4 +1,9 @@
-"""From tables to arrays."""
+"""Prepare the tables that models are fitted to, and the places that they predict at.
+
+The public functions reshape and join tables, add covariates from rasters and shapes, make grids,
+and build spline bases. The other modules turn a checked table into the arrays that a model reads:
+start at `encoder.py`.
+"""
 
 from stgp.data.example import example_network
 from stgp.data.geo.distances import distance_to

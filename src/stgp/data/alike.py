@@ -16,7 +16,11 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 def like_training(table: pd.DataFrame, encoder: Encoder) -> pd.DataFrame:
-    """A user's function of a table then reads equal values alike, whatever the other rows hold."""
+    """Convert a new table's columns to the types of the training table.
+
+    A function of the table in a user's program then treats equal values alike, whatever the other
+    rows hold.
+    """
     known, alike = encoder.table, pd.DataFrame(table).copy(deep=False)
     time = None if encoder.clock is None else encoder.clock.column
     for name in known.columns.intersection(table.columns).drop(encoder.response, errors="ignore"):
@@ -40,7 +44,7 @@ def _dates(column: pd.Series, known: pd.Series) -> pd.Series:
 
 
 def _labels(column: pd.Series, known: pd.CategoricalDtype) -> pd.Categorical:
-    """The fitted levels keep their order, and any others follow."""
+    """Make a categorical in which the fitted levels keep their order, and any new ones follow."""
     codes, given = pd.factorize(column)
     if known.categories.dtype.kind not in "iuf":
         given = _respelled(list(as_labels(pd.Series(given))), known.categories)
@@ -51,7 +55,7 @@ def _labels(column: pd.Series, known: pd.CategoricalDtype) -> pd.Categorical:
 
 
 def _respelled(labels: list[str], known: pd.Index) -> pd.Index:
-    """Give a label the fitted spelling of the same flag, whole number or time, if just one has."""
+    """Spell each new label like the one fitted label, if any, that has the same `_meaning`."""
     fresh = set(labels).difference(known)
     spellings = collections.defaultdict(list)
     for label in known if fresh else ():
@@ -61,6 +65,7 @@ def _respelled(labels: list[str], known: pd.Index) -> pd.Index:
 
 
 def _meaning(label: str) -> object:
+    """Return the time or whole number that a label stands for. "true" stands for 1."""
     with contextlib.suppress(ValueError):
         if _ISO_DATE.match(label):
             return pd.Timestamp(label)

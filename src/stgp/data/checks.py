@@ -2,15 +2,18 @@
 
 import difflib
 from collections.abc import Iterable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+
+Given = TypeVar("Given")
 
 _SHOWN = 5
 
 
-def describe_rows(index: pd.Index, bad: np.ndarray) -> str:
+def describe_rows(index: pd.Index, bad: ArrayLike) -> str:
     """Name the first few rows where `bad` holds, by their index labels."""
     labels = index[np.asarray(bad)]
     shown = ", ".join(str(label) for label in labels[:_SHOWN])
@@ -20,34 +23,34 @@ def describe_rows(index: pd.Index, bad: np.ndarray) -> str:
 
 
 def describe_labels(index: pd.Index, bad: np.ndarray) -> str:
-    """Like `describe_rows`, where rows may share a label, as a cohort's days do their address's."""
+    """Like `describe_rows`, but name each index label once. A cohort's days share their labels."""
     labels = index[bad].unique()
     return describe_rows(labels, np.ones(len(labels), bool))
 
 
-def refuse_rows(column: pd.Series, bad: Any, problem: str, remedy: str) -> None:
+def refuse_rows(column: pd.Series, bad: ArrayLike, problem: str, remedy: str) -> None:
     """Raise a ValueError if `bad` holds anywhere in the column."""
     if np.any(bad):
         rows = describe_rows(column.index, bad)
         raise ValueError(f"Column {column.name!r} {problem} in {rows}. {remedy}")
 
 
-def as_table(data: Any) -> Any:
+def as_table(data: Given) -> pd.DataFrame | Given:
     """Return a polars, Arrow or GeoPandas table as a plain pandas one, and all else as it is."""
     if isinstance(data, pd.DataFrame):
         return data if type(data) is pd.DataFrame else pd.DataFrame(data)
     if type(data).__module__.startswith("polars") and hasattr(data, "collect"):
         data = data.collect()
-    foreign = hasattr(data, "to_pandas") and hasattr(data, "columns")
-    return data.to_pandas() if foreign else data
+    return data.to_pandas() if hasattr(data, "to_pandas") and hasattr(data, "columns") else data
 
 
-def require_result(table: Any, maker: str) -> None:
+def require_result(table: object, maker: str) -> None:
+    """Check that an argument is a table, which should have come from the function `maker`."""
     if not isinstance(table, pd.DataFrame):
         raise TypeError(f"Pass the table that {maker} returns, not a {type(table).__name__}.")
 
 
-def require_columns(table: Any, names: Iterable[str]) -> None:
+def require_columns(table: object, names: Iterable[str]) -> None:
     """Check that `table` is a DataFrame with rows, and has each column exactly once."""
     if not isinstance(table, pd.DataFrame):
         raise TypeError(
@@ -84,5 +87,5 @@ def numbers(column: pd.Series, *, allow_missing: bool = False) -> np.ndarray:
     return values
 
 
-def refuse_missing(column: pd.Series, missing: Any) -> None:
+def refuse_missing(column: pd.Series, missing: ArrayLike) -> None:
     refuse_rows(column, missing, "is missing (NaN)", "Fill in those values or drop the rows.")

@@ -1,4 +1,4 @@
-"""The training rows' own time: an axis of elapsed days, and the local calendar."""
+"""The time of the training rows: an axis of elapsed days, and their local calendar."""
 
 import datetime
 
@@ -69,7 +69,7 @@ class Calendar:
         )
 
     def times(self, wall: pd.Series) -> pd.Series:
-        """Undo `wall`. Among several zones, it takes the commonest."""
+        """Undo `wall`. If the rows lie in several zones, use the commonest."""
         if not len(self._offsets):
             return localize(wall, self.zone)
         usual, counts = np.unique(self._offsets, return_counts=True)

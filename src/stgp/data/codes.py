@@ -14,7 +14,10 @@ _FILL = 1e19  # NetCDF's and GDAL's fill values lie beyond this.
 
 
 def find_codes(values: np.ndarray, usual_values: np.ndarray) -> np.ndarray:
-    """Mark the values that are a usual code, and far from those of `usual_values` that are none."""
+    """Mark the values that are a common code for "missing", and lie far from the real values.
+
+    The real values are those of `usual_values` that are not such a code.
+    """
     if not (coded := _is_code(values)).any():
         return coded
     others = usual_values[~_is_code(usual_values) & np.isfinite(usual_values)]
@@ -24,7 +27,7 @@ def find_codes(values: np.ndarray, usual_values: np.ndarray) -> np.ndarray:
 
 
 def describe_codes(table: pd.DataFrame, remedy: str) -> list[str]:
-    """Describe each column that holds a usual code, far from its other values."""
+    """Describe each column that holds a common code for "missing", far from its other values."""
     notes = []
     for name, column in table.items():
         if column.dtype.kind not in "iuf":

@@ -137,7 +137,7 @@ class Design:
         return found
 
     def doubts(self) -> list[str]:
-        """Describe the terms that may not be what their writer meant."""
+        """Describe the terms that may not mean what the user intended."""
         numeric = self._evaluators.keys() - self._levels().keys()
         return [note for evaluator in self._evaluators.values() for note in evaluator.notes] + [
             f"In a formula, {one}/{other} is no ratio, and means {one} + {one}:{other}. Write "
@@ -147,7 +147,7 @@ class Design:
         ]
 
     def refuse_dependent_rows(self) -> None:
-        """Check that rows get the same columns apart from the rest, as they will in prediction."""
+        """Check that a row's values do not depend on the other rows, which differ in prediction."""
         count, size = len(self.matrix), np.abs(self.matrix).max(axis=0)
         extremes = np.unique([*self.matrix.argmin(axis=0), *self.matrix.argmax(axis=0), 0])
         for rows in ([count - 1], extremes[: count // 2], np.arange(count)[::-2][:100]):
@@ -165,7 +165,7 @@ class Design:
                 )
 
     def is_read_alike(self, formula: Formula) -> bool:
-        """Whether another reading of its text gives the same training matrix."""
+        """Whether `formula`, the same text parsed by other rules, gives the same matrix."""
         try:
             other = Design(formula, self._training).matrix
         except ValueError:
@@ -194,7 +194,7 @@ class Design:
             )
 
     def _blame_range(self, table: pd.DataFrame, error: EvaluationError) -> None:
-        """Raise a ValueError that names the new rows that a spline could not take."""
+        """Raise a ValueError that names any new rows outside a spline's fitted range."""
         text = error.expression.text
         for name in error.expression.columns:
             known, new = self._training[name], table[name]

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -57,7 +57,7 @@ class Rows(NamedTuple):
     design: np.ndarray
     offset: np.ndarray
     trials: np.ndarray
-    covariates: Any = None  # (n, q): those of the covariance, standardised, if it has any.
+    covariates: np.ndarray | None = None  # (n, q): the covariance's covariates, standardised.
     columns: dict[str, np.ndarray] | None = None  # Any others that a model reads.
     errors: np.ndarray | None = None  # Known sds, or 0. None if the noise is not asked for.
     pollutant: np.ndarray | None = None  # Each row's number, in a long table.
@@ -71,10 +71,20 @@ def least_squares_residuals(design: np.ndarray, y: np.ndarray) -> np.ndarray:
 class Encoder:
     """A checked training table, with the units and factor levels that it sets.
 
-    `own` names further numeric columns to keep, which the model reads itself, and `labels` columns
-    of names, which may be missing. `watched` are those of `own` that act as covariates.
-    `weighting` is the formula of any covariates of the covariance. `power` fixes that of a Box-Cox
-    transform. `long` describes a table of several pollutants, and takes the place of `transform`.
+    Parameters
+    ----------
+    own
+        Further numeric columns to keep, which the model reads itself.
+    weighting
+        The formula of the covariates that the covariance depends on, if it has any.
+    labels
+        Further columns of labels to keep, which may have missing values.
+    watched
+        The columns of `own` that act as covariates, and so are in `measured`.
+    power
+        A fixed power for a Box-Cox transform.
+    long
+        The description of a table of several pollutants. It takes the place of `transform`.
 
     Attributes
     ----------
@@ -89,9 +99,9 @@ class Encoder:
     left_out
         How many rows had no response.
     notes
-        What a user should be told before a fit.
+        Warnings to give before a fit.
     measured
-        The numeric covariates, besides place and time, whose range the fit is good for.
+        The numeric covariates, besides place and time, whose range new rows are checked against.
     """
 
     def __init__(
@@ -226,13 +236,16 @@ class Encoder:
         return float(np.sum(residuals**2) / (len(self.y) - len(self.design.names)))
 
     def additions(self) -> list[str]:
-        """Name all that a sampler has to take besides a design, one nugget and fixed readings."""
+        """Name what the model has beyond a design matrix, one nugget and a fixed transform.
+
+        A sampler that cannot take these lists them in its error.
+        """
         found = [f"the term {term.name}" for term in self.design.formula.special]
         found += ["noise="] * bool(self.noise.formula) + ["error="] * bool(self.noise.error)
         return found + ["transform='boxcox'"] * isinstance(self.transform, BoxCox)
 
     def read_columns(self) -> tuple[list[str], list[str]]:
-        """Name what new rows need besides a place and a time, and what else they may."""
+        """Name the required and the optional columns of new rows, besides their place and time."""
         placing = [*self.coords, self.clock and self.clock.column]
         placing += [self.pollutants and self.pollutants.column]
         inputs = dict.fromkeys([*self._inputs, *self.design.formula.labels])
@@ -241,19 +254,21 @@ class Encoder:
         return required, [str(name) for name in self.table if name not in others]
 
     def keep_labels(self, name: str) -> None:
-        """Add a column of labels to `table`, until `forget_given` is called."""
+        """Copy a column of labels from the user's table into `table`, if that is still held."""
         if name not in self.table and self._given is not None:
             table, observed = self._given
             require_columns(table, [name])
             self.table[name] = as_labels(table[name][observed]).array
 
     def forget_given(self) -> None:
+        """Let go of the user's table, after which `keep_labels` does nothing."""
         self._given = None
 
     def training_rows(self) -> Rows:
         rows = self._rows(self.table, self._times(self.table), self.design.matrix)
-        covariates, no_errors = self.weighting and self.weighting.matrix, np.zeros(len(self.y))
-        return rows._replace(covariates=covariates, errors=no_errors)  # Its noise holds them.
+        covariates = None if self.weighting is None else self.weighting.matrix
+        no_errors = np.zeros(len(self.y))  # The training rows' errors are part of their noise.
+        return rows._replace(covariates=covariates, errors=no_errors)
 
     def new_rows(self, table: pd.DataFrame) -> Rows:
         require_term_columns(self.design.formula, table, is_new=True)
@@ -267,7 +282,8 @@ class Encoder:
         if self.space.lonlat and self.space.columns[0] in self._covariates:
             table[list(self.space.columns)] = self.space.like(table, self.table)
         rows = self._rows(table, times, self.design.for_rows(table))
-        return rows._replace(covariates=self.weighting and self.weighting.for_rows(table))
+        covariates = None if self.weighting is None else self.weighting.for_rows(table)
+        return rows._replace(covariates=covariates)
 
     def transform_at(self, rows: Rows) -> Transform:
         if self.pollutants is None or rows.pollutant is None:
@@ -289,7 +305,10 @@ class Encoder:
         return StationMeans(*self.placed(self.table, name))
 
     def with_means(self, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-        """Add the columns of ``between(x)`` that it lacks. Each needs all of a place's rows."""
+        """Add the columns of `between(x)` that a table lacks, and return any warnings.
+
+        The table has to hold all the rows of each of its places.
+        """
         notes = []
         for name, means in self._means.items():
             if (column := means_column(name)) in table:
@@ -301,12 +320,16 @@ class Encoder:
         return table, notes
 
     def placed(self, table: pd.DataFrame, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return a column's values, with their places and times, as `StationMeans` takes them."""
         times = self._times(table)
         times = np.zeros(len(table)) if times is None else times
         return numbers(table[name]), self.space.like(table, self.table), times
 
     def at_stations(self, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-        """Give checked rows the coordinates of any fitted station that they are a rounding of."""
+        """Move rows to a fitted station whose coordinates differ from theirs only by rounding.
+
+        Also add the columns of `with_means`, and return any warnings.
+        """
         places, notes = match_stations(self.space, self.table, table, self._times(table))
         table, rough = self.with_means(self.space.moved(table, places))
         return table, notes + rough
@@ -356,7 +379,10 @@ class Encoder:
 
 
 def _legacy_times(column: pd.Series) -> pd.Series:
-    """Only NumPy's dtypes kept their zones, and a checkpoint's table has to come out the same."""
+    """Store times as formats 1 to 3 did, so that the table of an old checkpoint still matches.
+
+    In those formats, a named time zone is kept only if the column has pandas' own zoned dtype.
+    """
     times = as_times(column)
     native = isinstance(column.dtype, pd.DatetimeTZDtype) or times.dtype.kind != "M"
     return times if native else as_times(column.astype(str))

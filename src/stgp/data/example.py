@@ -32,10 +32,46 @@ def altitude(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
 
 
 def example_network(*, stations: int = 40, days: int = 60, seed: int = 0) -> pd.DataFrame:
-    """Simulate daily PM10 exactly from the default DNNGP covariance, without any approximation.
+    """Simulate daily PM10 at a network of stations, for trying stgp without a download.
 
-    Returns a table with the columns station, lon, lat, altitude, date, pm10 and holdout. One
-    reading in twenty is missing, and `holdout` is True for every fifth station.
+    The square root of PM10 is a linear function of altitude, plus a space-time process with
+    Gneiting's covariance, a time-constant spatial process, station intercepts and noise. It is
+    drawn exactly, without Vecchia's approximation.
+
+    Parameters
+    ----------
+    stations : int, default 40
+        The number of stations. They are scattered between 7° and 14° east, and 48° and 53° north.
+    days : int, default 60
+        The number of days, from 1 January 2025.
+    seed : int, default 0
+        The seed of the random numbers.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each station and day, with these columns:
+
+        - `station`: a code such as `"S01"`.
+        - `lon`, `lat`: the longitude and latitude, in degrees.
+        - `altitude`: the altitude, in metres.
+        - `date`: the day.
+        - `pm10`: the reading, in µg/m³. About one in twenty is missing.
+        - `holdout`: True for every fifth station, to set test data aside.
+
+    Raises
+    ------
+    ValueError
+        If `stations` or `days` is below 1, or their product is over 8,000.
+
+    Examples
+    --------
+    >>> import stgp
+    >>> table = stgp.data.example_network(stations=10, days=5)
+    >>> table.shape
+    (50, 7)
+    >>> list(table)
+    ['station', 'lon', 'lat', 'altitude', 'date', 'pm10', 'holdout']
     """
     if min(stations, days) < 1 or stations * days > _MAX_CELLS:
         raise ValueError(f"stations * days must lie between 1 and {_MAX_CELLS:,}.")
@@ -43,26 +79,26 @@ def example_network(*, stations: int = 40, days: int = 60, seed: int = 0) -> pd.
     lon, lat = (rng.uniform(*limits, stations).round(3) for limits in (LONGITUDES, LATITUDES))
     points = lonlat_to_km(np.column_stack([lon, lat]), dimension=2)
     distance = cdist(points, points)
-    static = TRUTH["static_variance"] * np.exp(-TRUTH["static_space_decay"] * distance)
-    static += TRUTH["station_variance"] * np.eye(stations)
+    time_constant = TRUTH["static_variance"] * np.exp(-TRUTH["static_space_decay"] * distance)
+    time_constant += TRUTH["station_variance"] * np.eye(stations)
     psi = (1 + TRUTH["time_decay"] * np.arange(days)[:, None, None] ** 2) ** TRUTH["interaction"]
     by_lag = TRUTH["variance"] / psi * np.exp(-TRUTH["space_decay"] * distance / np.sqrt(psi))
 
-    day, site = np.divmod(np.arange(stations * days), stations)
-    covariance = (by_lag + static)[np.abs(day[:, None] - day), site[:, None], site]
+    day, station = np.divmod(np.arange(stations * days), stations)
+    covariance = (by_lag + time_constant)[np.abs(day[:, None] - day), station[:, None], station]
     covariance[np.diag_indices(len(day))] += TRUTH["nugget"]
-    height = altitude(lon, lat)[site]
+    height = altitude(lon, lat)[station]
     root = TRUTH["Intercept"] + TRUTH["altitude"] * height
     root += np.linalg.cholesky(covariance) @ rng.normal(size=len(day))
     pm10 = np.where(rng.random(len(day)) < 0.05, np.nan, np.maximum(root, 0) ** 2)
     return pd.DataFrame(
         {
-            "station": [f"S{index + 1:02d}" for index in site],
-            "lon": lon[site],
-            "lat": lat[site],
+            "station": [f"S{index + 1:02d}" for index in station],
+            "lon": lon[station],
+            "lat": lat[station],
             "altitude": height,
             "date": pd.Timestamp("2025-01-01") + pd.to_timedelta(day, unit="D"),
             "pm10": pm10.round(2),
-            "holdout": site % 5 == 4,
+            "holdout": station % 5 == 4,
         }
     )

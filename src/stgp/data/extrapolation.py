@@ -10,11 +10,21 @@ from stgp.data.times import wall_clock
 
 
 class ExtrapolationWarning(UserWarning):
-    """Rows to predict lie far outside the area, the period or the covariates' fitted range."""
+    """Warns that the rows to predict lie far outside the data that the model was fitted to.
+
+    The prediction is still made. The warning names the columns and the rows, and its usual cause is
+    a mistake of units. It is given when:
+
+    - a place, a time or a covariate lies beyond its fitted range by more than that range's width;
+    - a covariate holds a code for a missing value, such as -9999;
+    - planar coordinates look like km, where the fit had metres;
+    - a covariate changes mostly in time, and its usual value at a new place is far from that at
+      every station.
+    """
 
 
 def describe_extrapolation(encoder: Encoder, index: pd.Index, new: Rows) -> list[str]:
-    """Far is more than the training data's own extent beyond their range."""
+    """Describe places and times that lie beyond the fitted range by more than its own extent."""
     known, space, found = encoder.training_rows(), encoder.space, []
     extent = float(np.linalg.norm(np.ptp(known.coords, axis=0)))
     if extent and (far := _beyond(known.coords, new.coords) > extent).any():
@@ -25,8 +35,9 @@ def describe_extrapolation(encoder: Encoder, index: pd.Index, new: Rows) -> list
         )
     elif not space.lonlat and _in_thousands(known.coords, new.coords, extent):
         found.append(
-            f"Columns {space.columns} put all the rows in a speck of the fitted area, but would "
-            "cover it if multiplied by 1,000. Check that they are not km where the fit had metres."
+            f"Columns {space.columns} put all the rows in a tiny part of the fitted area, but "
+            "would cover it if multiplied by 1,000. Check that they are not km where the fit had "
+            "metres."
         )
     duration = np.ptp(known.times)
     late = _beyond(known.times[:, None], new.times[:, None]) > duration
@@ -40,7 +51,7 @@ def describe_extrapolation(encoder: Encoder, index: pd.Index, new: Rows) -> list
 
 
 def describe_covariates(encoder: Encoder, table: pd.DataFrame) -> list[str]:
-    """Describe covariates that hold a nodata code, or lie over their range's width beyond it."""
+    """Describe covariates that hold a missing-value code, or lie far beyond their fitted range."""
     found = []
     for name in encoder.measured:
         if name not in table:
@@ -70,7 +81,8 @@ def describe_covariates(encoder: Encoder, table: pd.DataFrame) -> list[str]:
 def describe_unusual_places(encoder: Encoder, table: pd.DataFrame) -> list[str]:
     """Describe places whose usual value of a covariate lies far from every station's.
 
-    If the covariate changes mostly in time, so that its slope comes from there, that is a guess.
+    This matters if the covariate changes mostly in time. Its slope is then learned from those
+    changes, and may not hold between places.
     """
     found, formula = [], encoder.design.formula
     for name in encoder.measured if encoder.clock is not None else ():
@@ -99,5 +111,6 @@ def _beyond(known: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 
 def _in_thousands(known: np.ndarray, new: np.ndarray, extent: float) -> bool:
+    """Whether the new places would cover the fitted area if they were multiplied by 1,000."""
     spread = 1000 * np.linalg.norm(np.ptp(new, axis=0))
     return bool(spread > extent / 10 and _beyond(known, 1000 * new).max() < extent / 2)

@@ -23,7 +23,7 @@ def validity_flags(table: pd.DataFrame) -> list[str]:
 
 
 def without_invalid(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """Blank the readings that a column of validity flags, if it is clear which column has them."""
+    """Set the readings that are flagged as not valid to missing, if their column is clear."""
     sure, blanked = set(validity_flags(table)), {}
     measured = {name for name in table if table[name].dtype.kind in "iuf"} - sure
     usual = [name for name in measured if words_of(name) & _READINGS and not _is_flag(name)]
@@ -83,7 +83,7 @@ def _is_flag(name: object) -> bool:
 
 
 def _is_general(flag: str) -> bool:
-    """Whether its name ties it to no other column."""
+    """Whether a flag's name is generic, like "status", and so refers to no particular column."""
     return words_of(flag) <= _GENERAL and not any(map(str.isdigit, flag))
 
 

@@ -32,14 +32,70 @@ def grid(
     margin: float = 0.0,
     lonlat: bool | None = None,
 ) -> pd.DataFrame:
-    """Return the centres of square cells that cover the range of a table's places.
+    """Make a grid of square cells that covers a table's places, to predict at.
 
-    `spacing` and `margin` are in km if the coordinates are degrees, and otherwise in their units.
-    The result has `coords` and each cell's ``area``. For times, cross it with a table of them.
-    A GeoDataFrame of any shapes needs no `coords`, and gives a GeoDataFrame in its CRS.
+    Parameters
+    ----------
+    around : DataFrame or GeoDataFrame
+        The table whose range of places is to be covered, usually the readings. It may be a
+        pandas, polars or Arrow table, or a GeoDataFrame of any shapes.
+    coords : pair of str, optional
+        The columns of the coordinates, such as `("lon", "lat")`. A GeoDataFrame needs none.
+    spacing : float
+        The side of a cell. It is in km if the coordinates are degrees, and otherwise in their own
+        units.
+    margin : float, default 0
+        How far the grid reaches beyond the places on each side, in the units of `spacing`.
+    lonlat : bool, optional
+        Whether the coordinates are longitude and latitude, in degrees. By default the columns'
+        names decide, or else the coordinate reference system (CRS) of a GeoDataFrame.
 
+    Returns
+    -------
+    pandas.DataFrame or geopandas.GeoDataFrame
+        One row for each cell, with its centre in the columns `coords`, and its `area`. The area is
+        in km² for degrees, and otherwise in the coordinates' units squared. Without `coords`, the
+        result is a GeoDataFrame of points in the CRS of `around`, with the columns `lon` and
+        `lat`, or `x` and `y`.
+
+    Raises
+    ------
+    ValueError
+        If the coordinates are absent, missing or out of range, if `spacing` is not positive or
+        `margin` is negative, or if there would be over 20 million cells.
+    TypeError
+        If `around` is not a table.
+
+    Warns
+    -----
+    UserWarning
+        If the grid has a single cell, which suggests that `spacing` is in the wrong units.
+
+    See Also
+    --------
+    points_in_polygons : Make only the cells that lie in some polygons.
+    sample_raster : Give the cells their covariates.
+
+    Notes
+    -----
+    In degrees, the cells are square at the middle latitude, and `area` is exact on the sphere.
     Cells end at the poles, and meet if they go round the globe. Across the date line, longitudes
     go on beyond 180.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import stgp
+    >>> stations = pd.DataFrame({"x": [0, 30], "y": [0, 20]})
+    >>> cells = stgp.data.grid(stations, ("x", "y"), spacing=10)
+    >>> list(cells), len(cells)
+    (['x', 'y', 'area'], 6)
+
+    To predict at several times, cross the cells with those times:
+
+    >>> days = pd.DataFrame({"date": pd.date_range("2025-01-01", periods=7)})
+    >>> len(cells.merge(days, how="cross"))
+    42
     """
     geometry, around = geometry_of(around), as_table(around)
     if geometry is not None and (coords is None or not around.columns.isin(coords).any()):
@@ -66,12 +122,60 @@ def points_in_polygons(
     spacing: float,
     lonlat: bool | None = None,
 ) -> pd.DataFrame:
-    """Return the cells of one grid that lie in each polygon, with its label in ``polygon``.
+    """Make the cells of a grid that lie in each of some polygons, to predict at.
 
-    `polygons` maps labels to shapes, as a dict or a GeoSeries does, or is a GeoDataFrame or its
-    file, whose index has the labels. A shape is an array of vertices (x or longitude first), a
-    GeoJSON Polygon or MultiPolygon, or a shapely geometry. The other arguments are those of `grid`.
-    A polygon that holds no centre gets a finer grid.
+    All polygons share one grid, and a cell lies in a polygon if its centre does. A polygon that is
+    too small to hold a centre gets a finer grid of its own, so weight by `area` when you average
+    across polygons.
+
+    Parameters
+    ----------
+    polygons : dict, GeoSeries, GeoDataFrame or path
+        The shapes and their labels: a dict's keys, or else the index. In a dict, a shape is an
+        array of vertices (n, 2) with x or the longitude first, a GeoJSON Polygon or MultiPolygon,
+        or a shapely geometry. Holes and islands are allowed. A path is read by `stgp.read_table`.
+    coords : pair of str, optional
+        The names to give the coordinates' columns, such as `("lon", "lat")`. They are needed with
+        a dict. If they are named like degrees, shapes that have a coordinate reference system
+        (CRS) are converted to degrees.
+    spacing : float
+        The side of a cell. It is in km if the coordinates are degrees, and otherwise in their own
+        units.
+    lonlat : bool, optional
+        Whether the coordinates are longitude and latitude, in degrees. By default the names in
+        `coords` decide, or else the polygons' CRS.
+
+    Returns
+    -------
+    pandas.DataFrame or geopandas.GeoDataFrame
+        One row for each cell of each polygon, with its centre in the columns `coords`, its `area`
+        as in `grid`, and the label in `polygon`. Without `coords`, the result is a GeoDataFrame of
+        points in the polygons' CRS.
+
+    Raises
+    ------
+    ValueError
+        If a shape is not a polygon or has no area, if `coords` is needed and not given, if
+        `spacing` is not positive, or if a polygon would need over 20 million cells.
+    TypeError
+        If `polygons` is empty, or does not map labels to shapes.
+    FileNotFoundError
+        If there is no file at the path.
+    ImportError
+        If a GIS file is given, and the extra `geo` is not installed.
+
+    Warns
+    -----
+    UserWarning
+        If an edge in degrees is so long that it could go either way round the globe.
+
+    Examples
+    --------
+    >>> import stgp
+    >>> towns = {"West": [(0, 0), (4, 0), (4, 2), (0, 2)], "East": [(4, 0), (6, 0), (6, 2), (4, 2)]}
+    >>> cells = stgp.data.points_in_polygons(towns, ("x", "y"), spacing=1)
+    >>> cells.groupby("polygon")["area"].sum().to_dict()
+    {'East': 4.0, 'West': 8.0}
     """
     if isinstance(polygons, str | os.PathLike | pd.DataFrame):
         polygons = read_shapes(polygons, "polygons").geometry
@@ -211,6 +315,7 @@ class _Lattice:
 
 
 def _finer(shared: _Lattice, outline: np.ndarray) -> Iterator[_Lattice]:
+    """Yield the shared lattice, and then ever finer ones for a polygon that is too small for it."""
     yield shared
     size = np.ptp(outline, axis=0).max() * (KM_PER_DEGREE if shared.space.lonlat else 1)
     for across in (3, 30, 1000) if size else ():
@@ -218,7 +323,10 @@ def _finer(shared: _Lattice, outline: np.ndarray) -> Iterator[_Lattice]:
 
 
 def _inside(parts: list[list[np.ndarray]], points: np.ndarray) -> np.ndarray:
-    """Count the edges to the right of each point. One on a shared border lies in one polygon."""
+    """Mark the points inside a polygon, which have an odd number of its edges to their right.
+
+    A point on a border that two polygons share lies in just one of them.
+    """
     order, crossings = np.argsort(points[:, 1], kind="stable"), np.zeros(len(points), bool)
     x, y = points[order].T
     for ring in (ring for rings in parts for ring in rings):
@@ -234,7 +342,7 @@ def _inside(parts: list[list[np.ndarray]], points: np.ndarray) -> np.ndarray:
 
 
 def _axis(low: float, high: float, step: float, most: float = math.inf) -> tuple[float, ...]:
-    """Return the middle, the step and the count of cells that cover a range, and at `most` that."""
+    """Return the middle, step and count of cells that cover a range, and span at most `most`."""
     count = max(math.ceil((high - low) / step - 1e-9), 1)
     if count * step > most:
         count = max(round(most / step), 1)
@@ -243,7 +351,7 @@ def _axis(low: float, high: float, step: float, most: float = math.inf) -> tuple
 
 
 def _on_the_globe(ends: np.ndarray, step: float, margin: float) -> list[tuple[float, ...]]:
-    """Take the corners, and the step and margin in degrees of latitude."""
+    """Return the `_axis` of longitude and of latitude. `step` and `margin` are in degrees north."""
     (west, south), (east, north) = ends
     south, north = max(south - margin, -90), min(north + margin, 90)
     middle, height, rows = _axis(south, north, step, 180)

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,18 +15,54 @@ _SHOWN = 20
 
 
 def join_stations(
-    readings: Any,
-    stations: Any,
+    readings: pd.DataFrame,
+    stations: pd.DataFrame,
     *,
     on: str | Sequence[str] = "station",
     stations_on: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
-    """Add the columns of a station list to the readings, whose rows and index stay as they are.
+    """Add the columns of a station list, such as the coordinates, to a table of readings.
 
-    `on` names the column of codes, or several that make a code together, and `stations_on` those of
-    the list, if they differ. Codes match whatever their letter case and surrounding spaces, and
-    take the list's spelling. ``1.0`` matches ``1``. A station that is not in the list, or that is
-    in it twice, is an error. A list with a geometry gives a GeoDataFrame.
+    Codes match whatever their letter case and surrounding spaces, and `1.0` matches `1`. Unlike
+    `pandas.merge`, this never drops or repeats a reading: it refuses a station that the list
+    lacks, or for which the list has differing rows.
+
+    Parameters
+    ----------
+    readings : DataFrame
+        The readings, with each one's station code, as a pandas, polars or Arrow table.
+    stations : DataFrame or GeoDataFrame
+        The station list, with one row for each station. Exact copies of a row are ignored.
+    on : str or sequence of str, default "station"
+        The readings' column of codes, or several columns that make a code together.
+    stations_on : str or sequence of str, optional
+        The same columns in the station list, if they have other names there.
+
+    Returns
+    -------
+    pandas.DataFrame or geopandas.GeoDataFrame
+        A copy of the readings, with the same rows and index, and with the list's columns added.
+        The codes take the list's spelling. A list that has a geometry gives a GeoDataFrame.
+
+    Raises
+    ------
+    ValueError
+        If a station is not in the list or has differing rows in it, if a code or its column is
+        missing, or if the two tables share a column other than the codes.
+    TypeError
+        If `readings` or `stations` is not a table.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import stgp
+    >>> readings = pd.DataFrame({"station": ["a1", "B2 ", "a1"], "pm10": [12.5, 20.0, 14.0]})
+    >>> stations = pd.DataFrame({"station": ["A1", "B2"], "lon": [9.1, 10.4], "lat": [50.2, 51.0]})
+    >>> stgp.data.join_stations(readings, stations)
+      station  pm10   lon   lat
+    0      A1  12.5   9.1  50.2
+    1      B2  20.0  10.4  51.0
+    2      A1  14.0   9.1  50.2
     """
     readings, stations = as_table(readings), as_table(stations)
     keys, theirs = ([k] if isinstance(k, str) else list(k) for k in (on, stations_on or on))
@@ -78,7 +113,7 @@ def _codes(table: pd.DataFrame, keys: list[str], which: str, argument: str) -> p
 
 
 def _whole(codes: pd.Series) -> pd.Series:
-    """A column with a gap is saved as 1.0, 2.0 and so on."""
+    """Write the code 1.0 as 1. Whole numbers are often saved so if their column has a gap."""
     return codes.str.replace(r"(?<![^/])(\d+)\.0(?![^/])", r"\1", regex=True)
 
 

@@ -68,7 +68,7 @@ def _choose(groups: dict[str, xr.Dataset], group: str | None, notes: list[str]) 
 
 
 def _with_parents(groups: dict[str, xr.Dataset], path: str) -> xr.Dataset:
-    """A group has the coordinates of those above it."""
+    """Return a group, with the coordinates that it inherits from the groups above it."""
     dataset = groups[path].copy()
     while path != "/":
         path = path.rpartition("/")[0] or "/"
@@ -113,7 +113,7 @@ class NoSuchDate(ValueError):
 
 
 def real_dates(values: np.ndarray) -> np.ndarray:
-    """Turn the dates of a model's calendar, such as ``noleap``, into the real ones so named."""
+    """Turn dates in a model's calendar, such as `noleap`, into real dates that read the same."""
     if values.dtype.kind != "O" or not hasattr(values.flat[0], "calendar"):
         return values
     dates = []

@@ -58,7 +58,7 @@ class NoiseModel(NamedTuple):
 
 
 class NoiseDesign:
-    """The noise formula's columns. Those of 0 and 1 stay so, and the others are centred."""
+    """The noise formula's columns, without the intercept. All but 0-or-1 columns are centred."""
 
     def __init__(self, formula: Formula, training: pd.DataFrame, dates: Collection[str]) -> None:
         self.design = Design(formula, training, dates)

@@ -14,7 +14,7 @@ _HOW_TO_FLAG = "Use True or 1 below the detection limit, and False or 0 elsewher
 
 
 def read_flags(column: pd.Series, excused: np.ndarray) -> np.ndarray:
-    """Return which rows a column marks as detection limits. `excused` rows need no clear mark."""
+    """Return which rows a column marks as detection limits. `excused` rows may hold any number."""
     flags = numbers(column, allow_missing=True)
     unclear = ~np.isin(flags, (0, 1)) & ~excused
     refuse_rows(column, unclear, "is neither true nor false", _HOW_TO_FLAG)

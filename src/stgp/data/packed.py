@@ -1,4 +1,4 @@
-"""Point out dates that are packed into numbers: 20050131 and 20050201 are 70 apart."""
+"""Detect dates that are written as numbers, which give wrong lags: 20050201 - 20050131 is 70."""
 
 import re
 
@@ -23,16 +23,16 @@ def describe_packed(times: pd.Series) -> list[str]:
         return []
     values = np.sort(times.unique())
     hundredths = np.round(100 * values, 6)  # As in 2005.01 to 2005.12.
-    readings = [(layout, np.unique(np.floor(values))) for layout in _LAYOUTS]
+    candidates = [(layout, np.unique(np.floor(values))) for layout in _LAYOUTS]
     if (hundredths % 1 == 0).all() and np.ptp(values) > 0.5 and (values % 1).any():
-        readings.append(("%Y.%m", hundredths))
-    for layout, whole in readings:
+        candidates.append(("%Y.%m", hundredths))
+    for layout, whole in candidates:
         days = _days(whole, layout)
         if days is None or not _is_likely(whole, days, layout):
             continue
         message = (
             f"Column {times.name!r} holds dates written as numbers, such as {values[0]:.15g}, in "
-            f"all rows, whose differences are no lags. Convert it with pandas.to_datetime(..., "
+            f"all rows, whose differences are not lags. Convert it with pandas.to_datetime(..., "
             f"format={layout!r}), or, if they are plain numbers, subtract the smallest."
         )
         if layout in _CERTAIN and (values % 1 == 0).all():
@@ -60,7 +60,7 @@ def _days(values: np.ndarray, layout: str) -> np.ndarray | None:
 
 
 def _is_likely(values: np.ndarray, days: np.ndarray, layout: str) -> bool:
-    """Without a full year, a short run of a counter can pass for dates."""
+    """Whether the numbers are dates. Without a four-digit year, they may be a counter."""
     if "Y" in layout:
         return True
     steps, lags = np.diff(values), np.diff(days)

@@ -32,7 +32,7 @@ class LongTable(NamedTuple):
 
 
 class Pollutants(NamedTuple):
-    """Those of a training table, in the order of their names."""
+    """The pollutants of a training table, in the order of their names."""
 
     column: str
     names: list[str]
@@ -40,7 +40,7 @@ class Pollutants(NamedTuple):
 
     @classmethod
     def learn(cls, table: pd.DataFrame, response: str, long: LongTable) -> "Pollutants":
-        """Take the rows that have a reading."""
+        """Find the pollutants and their scales, from a table in which every row has a reading."""
         labels, given = _labels(table, long.column), long.transform
         names = sorted(labels.unique())
         if len(names) < 2:

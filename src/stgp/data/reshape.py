@@ -3,7 +3,6 @@
 import collections
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ import pandas as pd
 from stgp._warnings import warn
 from stgp.data.checks import as_table, numbers, require_columns
 from stgp.data.reading.dates import is_date, to_dates
-from stgp.data.reading.hours import HOUR, repeats_a_part, time_of_day
+from stgp.data.reading.hours import HOUR, read_time_of_day, repeats_a_part
 from stgp.data.space import degree_columns
 from stgp.data.times import as_times
 from stgp.data.words import words_of
@@ -20,7 +19,7 @@ _NUMBERED = re.compile(r"([^\W\d_]*)[ _.]?(\d\d?)(:00(?::00)?|h)?(?:\s*//.*)?")
 
 
 def wide_to_long(
-    table: Any,
+    table: pd.DataFrame,
     *,
     value: str,
     station: str = "station",
@@ -28,16 +27,64 @@ def wide_to_long(
     dayfirst: bool | None = None,
     keep: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """Turn a table of stations by dates, or of dates by stations, into a row for each cell.
+    """Turn a wide table, with many readings in each row, into one with a row for each reading.
 
-    If the table has the column `station`, the columns named like dates hold the readings, and any
-    others are repeated. If it has the column `time`, every other column is a station. The readings
-    go to the column `value`, and empty cells stay as missing ones. The marks that `stgp.read_table`
-    gives to censored readings go to ``value + "_censored"``. `dayfirst` is as there, and `keep`
-    names further columns to repeat.
+    Three layouts are recognised:
 
-    A table with a row for each day, and 24 columns such as ``H01`` to ``H24``, gives a row for each
-    hour. Its number is added to the date, so ``H24`` is the next midnight.
+    - **A row for each station.** The table has the column `station`. The columns that are named
+      like dates hold the readings, and any others are repeated.
+    - **A row for each time.** The table has the column `time`. Every other column is a station,
+      unless it is in `keep` or holds a part of the time.
+    - **A row for each day, and a column for each hour**, such as `H01` to `H24`. The hour's number
+      is added to the date, so `H24` is the next midnight. Flags such as `V01` to `V24` become one
+      column beside the readings.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The wide table, as a pandas, polars or Arrow table. `station` or `time` may be its index.
+    value : str
+        The name of the new column of readings.
+    station : str, default "station"
+        The column of stations: in the wide table if it has one, and otherwise in the result.
+    time : str, default "date"
+        The column of times: in the wide table if it has one, and otherwise in the result.
+    dayfirst : bool, optional
+        Whether a column named 01/02/2024 is in February. It is needed only if the names do not
+        show the order, as in `stgp.read_table`.
+    keep : sequence of str, default ()
+        Further columns that hold no readings, and are to be repeated.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each cell of the wide table. An empty cell gives a missing reading. If
+        `stgp.read_table` marked any cells as below a detection limit, the marks are in the column
+        `value + "_censored"`.
+
+    Raises
+    ------
+    ValueError
+        If the table has none of those layouts, if a cell is not a number, if the order of day and
+        month is unclear, if coordinates would be taken for stations, or if the name `value` is
+        taken.
+
+    Warns
+    -----
+    UserWarning
+        If 24 columns are taken for hours, and nothing else in the table rules out stations.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import stgp
+    >>> wide = pd.DataFrame({"station": ["A", "B"], "2025-01-01": [12, 20], "2025-01-02": [14, 9]})
+    >>> stgp.data.wide_to_long(wide, value="pm10")
+      station       date  pm10
+    0       A 2025-01-01  12.0
+    1       A 2025-01-02  14.0
+    2       B 2025-01-01  20.0
+    3       B 2025-01-02   9.0
     """
     table = as_table(table)
     if labels := [name for name in table.index.names if name in (station, time)]:
@@ -87,7 +134,7 @@ def _stations(table: pd.DataFrame, cells: list[str]) -> list[str]:
     dated = [column for _, column in table.items() if column.dtype.kind == "M"]
 
     def is_time(column: pd.Series) -> bool:
-        is_clock = column.dtype.kind == "O" and time_of_day(column) is not None
+        is_clock = column.dtype.kind == "O" and read_time_of_day(column) is not None
         is_part = any(repeats_a_part(column, times) for times in dated)
         return column.dtype.kind == "M" or is_clock or is_part
 
@@ -95,7 +142,7 @@ def _stations(table: pd.DataFrame, cells: list[str]) -> list[str]:
 
 
 def _hour_columns(names: list[str], has_station: bool) -> dict[str, dict[int, str]]:
-    """Return the columns of each hour, by their prefix. The readings come first, then any flags."""
+    """Return each hour's column, by the columns' prefix: first the readings, then any flags."""
     runs: dict[str, dict[int, str]] = collections.defaultdict(dict)
     for name in names:
         if match := _NUMBERED.fullmatch(name.lower()):

@@ -13,16 +13,19 @@ _INSTEAD = "Predict at the readings' own times, and aggregate those."
 
 
 class Schedule:
-    """The `fitted` times, beside the column of people's `windows`, which may show their zone.
+    """The times of the fitted readings, as a cohort needs them.
+
+    `fitted` is the training table's column of times. `windows` is the cohort's column of dates,
+    whose time zone may show which local clock the readings follow.
 
     Attributes
     ----------
     calendar
         The local clock, or None if the times are numbers.
     period
-        ``"months"``, ``"quarters"`` or ``"years"`` if a reading stands for one of those.
+        `"months"`, `"quarters"` or `"years"` if a reading stands for one of those.
     notes
-        What the times leave in doubt.
+        Warnings about what the times leave unclear.
     """
 
     def __init__(self, fitted: pd.Series, windows: pd.Series) -> None:
@@ -32,7 +35,7 @@ class Schedule:
         self._early = _MIDNIGHT  # How long before its day a reading may be dated.
         self._name, fitted = fitted.name, fitted.drop_duplicates()
         if (times := as_times(fitted)).dtype.kind != "M":
-            self._doubt_steps(times.to_numpy(), "units")
+            self._note_steps(times.to_numpy(), "units")
             return
         self.calendar = _local_calendar(fitted, windows)
         wall = self.calendar.wall(fitted).drop_duplicates().sort_values(ignore_index=True)
@@ -41,7 +44,7 @@ class Schedule:
         self._find_period()
         if self.period is None:
             self._check_hours(in_utc=is_zoned(times) and times.dt.tz_convert(None).isin(wall).all())
-            self._doubt_steps(((self._days - self._days.min()) / _DAY).to_numpy(), "days")
+            self._note_steps(((self._days - self._days.min()) / _DAY).to_numpy(), "days")
         if self.calendar.several:
             self.notes.append(
                 f"Column {self._name!r} was fitted in several zones, and all addresses are put on "
@@ -78,7 +81,7 @@ class Schedule:
         return read_days(column, self.calendar)
 
     def _find_period(self) -> None:
-        """Means over calendar periods are dated at their start, their end or a month's middle."""
+        """Detect monthly, quarterly or yearly means, dated at their start, end or mid-month."""
         for code, name in _PERIODS.items():
             periods = self._days.dt.to_period(code)
             steps = np.diff(periods.array.asi8)
@@ -92,7 +95,10 @@ class Schedule:
                     return
 
     def _check_hours(self, *, in_utc: bool) -> None:
-        """Two times of day, an hour apart, are what a clock change makes of one in UTC."""
+        """Refuse readings at several times of day.
+
+        Two times an hour apart are allowed, since summer time turns one time in UTC into those.
+        """
         gap = self._hours.max() - self._hours.min()
         if gap == _DAY - _HOUR:
             self._early = _HOUR
@@ -114,7 +120,8 @@ class Schedule:
                 "next: give the readings or the windows their local zone."
             )
 
-    def _doubt_steps(self, times: np.ndarray, unit: str) -> None:
+    def _note_steps(self, times: np.ndarray, unit: str) -> None:
+        """Add a note if the readings are not about one day, or one unit of time, apart."""
         steps = np.diff(np.unique(times))
         if not len(steps):
             return
@@ -137,7 +144,7 @@ def _edge(periods: pd.Series, edge: str) -> pd.Series:
 
 
 def _local_calendar(fitted: pd.Series, windows: pd.Series) -> Calendar:
-    """It is the readings' own, unless they are midnights only in the zone of the windows."""
+    """Return the readings' calendar, or the windows' if the readings are midnights only in that."""
     own = Calendar(fitted)
     if not (is_zoned(as_times(fitted)) and is_zoned(as_times(windows))):
         return own

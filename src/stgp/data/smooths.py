@@ -1,4 +1,4 @@
-"""The basis of a formula's smooth: a penalised spline that levels off beyond the training range."""
+"""The basis of a formula's smooth: a penalised spline that flattens beyond the training range."""
 
 from typing import NamedTuple
 
@@ -15,17 +15,19 @@ from stgp.data.splines import (
 
 _KNOTS = {1: 10, 2: 30}  # By the number of covariates.
 _FEWEST = {1: 4, 2: 6}  # Distinct values.
-_EVEN = 0.1  # Knots are drawn this far from the quantiles towards even steps, so that none collide.
-_RUN_ON = 0.1  # Beyond the range, a curve moves as far as its last slope would over this share.
-# The sd out there rises to twice the curve's own. That covers a line that goes on for a range.
-_DOUBT, _DOUBT_RATE = 2.0, 1.5
+_EVEN = 0.1  # Knots move this share of the way from quantiles to even steps, so that none collide.
+# Beyond the range, a curve moves at most as far as its last slope would over this share of it.
+_RUN_ON = 0.1
+# There, an extra sd rises to twice the curve's own, which covers a line that goes on for a range.
+_EXTRA_SD, _EXTRA_SD_RATE = 2.0, 1.5
 
 
 class SmoothBasis(NamedTuple):
-    """What the training rows decide. There is one curve for each level of a factor, or just one.
+    """A smooth's basis, as learned from the training rows.
 
-    A curve's columns have means of 0 in its training rows, and a mean square near 1. The last
-    column of all is 0 in the training range, and grows beyond it.
+    There is one curve, or one for each level of a factor. A curve's columns have means of 0 in its
+    training rows, and a mean square near 1. One last column is 0 within the training range and
+    grows beyond it, so that the smooth is less certain there.
     """
 
     origin: np.ndarray  # With `unit`, it takes each covariate's range to [0, 1].
@@ -45,10 +47,11 @@ class SmoothBasis(NamedTuple):
         count: int | None,
         is_held: np.ndarray,
     ) -> "SmoothBasis":
-        """Place knots among x (rows, 1 or 2).
+        """Place knots among x (rows, 1 or 2). `curve` is the number of each row's curve.
 
-        `is_held` marks the covariates whose line another term has. One curve then goes without it.
-        For several curves it is a departure from that line, and is shrunk like their broadest bend.
+        `is_held` marks the covariates whose linear effect is already in another term. A single
+        curve then has no linear part. With several curves, each one's linear part is a departure
+        from that effect, and is shrunk as much as their smoothest penalised mode.
         """
         dimension = x.shape[1]
         distinct = np.unique(x if period is None else x % period, axis=0)
@@ -83,8 +86,8 @@ class SmoothBasis(NamedTuple):
         (own, beyond), curves = self._uncentered(x), len(self.means)
         by_curve = np.zeros((len(x), *self.means.shape))
         by_curve[np.arange(len(x)), curve] = own - self.means[curve]
-        doubt = -_DOUBT * np.expm1(-_DOUBT_RATE * beyond) / np.sqrt(curves)
-        return np.column_stack([by_curve.reshape(len(x), -1), doubt])
+        extra = -_EXTRA_SD * np.expm1(-_EXTRA_SD_RATE * beyond) / np.sqrt(curves)
+        return np.column_stack([by_curve.reshape(len(x), -1), extra])
 
     def _uncentered(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return one curve's columns, and how far each row lies beyond the range."""

@@ -3,10 +3,11 @@
 import contextlib
 import dataclasses
 import re
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from stgp.data.checks import numbers, refuse_rows
 from stgp.data.geo.crs import WGS84, is_degrees, name_of, parsed, reprojected
@@ -18,7 +19,7 @@ KM_PER_DEGREE = EARTH_RADIUS * np.pi / 180
 PLANAR_RADIUS = 3400.0
 """How far, in km, the planar projection reaches before it stretches distances by 5%."""
 
-_BEYOND = 15  # Degrees. A zone is often used for a whole country.
+_BEYOND = 15  # Degrees allowed outside a CRS's area, since a UTM zone often serves a whole country.
 _WORDS = {"lon": {"lon", "long", "lng", "longitude"}, "lat": {"lat", "latitude"}}
 # These count only if the values can be degrees.
 _OTHER_NAMES = {
@@ -34,14 +35,44 @@ _OTHER_NAMES = {
 }
 
 
-def lonlat_to_km(lonlat: Any, *, dimension: int = 3, center: Any = None) -> np.ndarray:
-    """Turn longitudes and latitudes (n, 2), in degrees, into Cartesian coordinates in km.
+def lonlat_to_km(
+    lonlat: ArrayLike, *, dimension: int = 3, center: Sequence[float] | np.ndarray | None = None
+) -> np.ndarray:
+    """Turn longitudes and latitudes into Cartesian coordinates in km.
 
-    With ``dimension=3`` the points lie on the sphere, so distances are chords: 0.1% shorter than
-    the great circle at 1,000 km. With ``dimension=2`` they lie in the azimuthal equidistant
-    projection about `center` (longitude, latitude; by default, the points' own), which stretches
-    distances by at most 0.4% within 1,000 km of it. Use that for kernels that need a plane, and
-    keep one `center` for all points.
+    The models do this themselves. It is needed only to use the kernels and solvers directly.
+
+    Parameters
+    ----------
+    lonlat : array_like, shape (n, 2)
+        The longitudes and then the latitudes, in degrees.
+    dimension : {3, 2}, default 3
+        With 3, the points lie on the sphere, so distances are chords. At 1,000 km, a chord is 0.1%
+        shorter than the great circle. With 2, the points lie in the azimuthal equidistant
+        projection about `center`, which stretches distances by at most about 0.4% within 1,000 km
+        of it. Use 2 for kernels that are valid only in a plane, such as `stgp.kernels.Gneiting`.
+    center : pair of float, optional
+        The longitude and latitude of the projection's centre, for `dimension=2`. By default it is
+        the centre of the distinct points. Pass the same one in all calls whose results are to be
+        used together.
+
+    Returns
+    -------
+    numpy.ndarray, shape (n, dimension)
+        The coordinates, in km, rounded to a millimetre.
+
+    Raises
+    ------
+    ValueError
+        If `lonlat` has another shape, a latitude is beyond 90°, or `dimension` is not 2 or 3.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stgp
+    >>> south, north = stgp.data.lonlat_to_km([[10, 50], [10, 51]], dimension=2)
+    >>> round(float(np.linalg.norm(north - south)))
+    111
     """
     lonlat = np.asarray(lonlat, float)
     if lonlat.ndim != 2 or lonlat.shape[1] != 2 or np.any(np.abs(lonlat[:, 1]) > 90):
@@ -153,7 +184,7 @@ class Space:
         """Return a copy with these coordinates, or the table itself if it has them already."""
         if np.array_equal(places, self.read(table)):
             return table
-        return table.assign(**dict(zip(self.columns, places.T, strict=True)))
+        return with_places(table, self.columns, places)
 
     def like(self, table: pd.DataFrame, fitted: pd.DataFrame) -> np.ndarray:
         """Like `read`, with longitudes from -180 or from 0, whichever is nearer to the fitted."""
@@ -177,6 +208,11 @@ class Space:
             if self.crs and parsed(self.crs).axis_info[0].unit_name == "metre":
                 return "m"
         return f"the units of {' and '.join(self.columns)}"
+
+
+def with_places(table: pd.DataFrame, columns: tuple[str, str], places: np.ndarray) -> pd.DataFrame:
+    """Return a copy of the table, with the places (n, 2) in those columns."""
+    return table.assign(**dict(zip(columns, places.T, strict=True)))
 
 
 def role_of(name: str) -> str | None:

@@ -3,29 +3,40 @@
 import abc
 import math
 import numbers
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import null_space
 from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
 
 class Spline(abc.ABC):
-    """With values v at its `knots`, it is ``basis(x) @ v``, of roughness ``v @ penalty @ v``."""
+    """A spline whose coefficients v are its values at its `knots`.
+
+    Its values at x are `basis(x) @ v`, and its roughness is `v @ penalty @ v`.
+    """
 
     knots: np.ndarray
     penalty: np.ndarray
 
     @abc.abstractmethod
-    def basis(self, x: Any) -> np.ndarray:
+    def basis(self, x: ArrayLike) -> np.ndarray:
         """Return the matrix (n, knots) that interpolates from the knots to n points."""
 
     def modes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Diagonalise the penalty among values that sum to zero.
+        """Diagonalise the penalty, among the splines whose values at the knots sum to zero.
 
-        Returns columns (knots, knots - 1) with a mean square of 1, and their roughnesses, rising.
-        Under the penalty as a prior, their multiples are independent.
+        If the penalty is used as a prior's precision, the coefficients of these modes are
+        independent normals, each with a precision in proportion to its roughness.
+
+        Returns
+        -------
+        vectors : numpy.ndarray, shape (k, k - 1)
+            Each column is a mode's values at the k knots, and has a mean square of 1. So
+            `basis(x) @ vectors` gives the modes at x.
+        roughness : numpy.ndarray, shape (k - 1,)
+            The roughness of each mode, in rising order.
         """
         centred = null_space(np.ones((1, len(self.knots)))) * math.sqrt(len(self.knots))
         roughness, vectors = np.linalg.eigh(centred.T @ self.penalty @ centred)
@@ -33,13 +44,42 @@ class Spline(abc.ABC):
 
 
 class ThinPlateSpline(Spline):
-    """The thin-plate spline in the plane, on `knots` (k, 2): four or more, and not on one line.
+    r"""A thin-plate spline in the plane, whose coefficients are its values at the knots.
 
-    Its roughness is the integral of the squared second derivatives. The first two modes are planes,
-    which have none.
+    With coefficients v, the spline's values are `basis(x) @ v`, and its roughness is
+    `v @ penalty @ v`, which equals
+
+    .. math:: \iint \left( f_{xx}^2 + 2 f_{xy}^2 + f_{yy}^2 \right) \, dx \, dy.
+
+    Use it to build a smooth surface in a program of your own. In a formula, write `s(x, y)`.
+
+    Parameters
+    ----------
+    knots : array_like, shape (k, 2)
+        Four or more distinct places, in planar coordinates, that do not lie on one line.
+
+    Attributes
+    ----------
+    knots : numpy.ndarray, shape (k, 2)
+        The knots.
+    penalty : numpy.ndarray, shape (k, k)
+        The matrix of the roughness.
+
+    Raises
+    ------
+    ValueError
+        If the knots have another shape, are not finite, are too few, repeat, or lie on one line.
+
+    Examples
+    --------
+    >>> import stgp
+    >>> spline = stgp.data.ThinPlateSpline([[0, 0], [1, 0], [0, 1], [1, 1]])
+    >>> values = [0, 1, 1, 2]  # The plane x + y, at the knots.
+    >>> (spline.basis([[0.25, 0.5]]) @ values).round(6).tolist()
+    [0.75]
     """
 
-    def __init__(self, knots: Any) -> None:
+    def __init__(self, knots: ArrayLike) -> None:
         self.knots = _finite(knots, "knots", (2,))
         count = len(np.unique(self.knots, axis=0))
         if count < max(len(self.knots), 4) or on_a_line(self.knots):
@@ -50,10 +90,41 @@ class ThinPlateSpline(Spline):
         self._weights = np.linalg.inv(system)[:, :count]
         self.penalty = (self._weights[:count] + self._weights[:count].T) / 2 / self._unit**2
 
-    def basis(self, x: Any) -> np.ndarray:
+    def basis(self, x: ArrayLike) -> np.ndarray:
+        """Evaluate the basis at some places.
+
+        Parameters
+        ----------
+        x : array_like, shape (n, 2)
+            The places, in the coordinates of the knots.
+
+        Returns
+        -------
+        numpy.ndarray, shape (n, k)
+            The matrix that interpolates from values at the k knots to values at the places.
+
+        Raises
+        ------
+        ValueError
+            If `x` has another shape, or is not finite.
+        """
         return self._terms(_finite(x, "x", (2,))) @ self._weights
 
     def modes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Diagonalise the penalty, among the surfaces whose values at the knots sum to zero.
+
+        If the penalty is used as a prior's precision, the coefficients of these modes are
+        independent normals, each with a precision in proportion to its roughness.
+
+        Returns
+        -------
+        vectors : numpy.ndarray, shape (k, k - 1)
+            Each column is a mode's values at the k knots, and has a mean square of 1. So
+            `basis(x) @ vectors` gives the modes at x.
+        roughness : numpy.ndarray, shape (k - 1,)
+            The roughness of each mode, in rising order. The first two modes are planes, whose
+            roughness is 0, so they need a prior of their own.
+        """
         vectors, roughness = super().modes()
         return vectors, np.append([0.0, 0.0], roughness[2:])
 
@@ -76,7 +147,8 @@ class NaturalSpline(Spline):
         self._spline: CubicSpline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
         self.penalty = _cubic_penalty(knots, self._spline(knots, 2))
 
-    def basis(self, x: np.ndarray) -> np.ndarray:
+    def basis(self, x: ArrayLike) -> np.ndarray:
+        x = np.asarray(x)
         inside = np.clip(x, self.knots[0], self.knots[-1])
         return self._spline(inside) + (x - inside)[:, None] * self._spline(inside, 1)
 
@@ -86,9 +158,44 @@ class NaturalSpline(Spline):
 
 
 class CyclicSpline(Spline):
-    """The periodic cubic spline on `count` evenly spaced knots, the first at time 0.
+    r"""A periodic cubic spline, whose coefficients are its values at evenly spaced knots.
 
-    It has two continuous derivatives. Its roughness is the integral of the second one's square.
+    It has two continuous derivatives. With coefficients v, its values are `basis(x) @ v`, and its
+    roughness is `v @ penalty @ v`, which equals
+
+    .. math:: \int_0^{\text{period}} f''(t)^2 \, dt.
+
+    Use it to build a seasonal curve in a program of your own. In a formula, write
+    `s(x, cyclic=period)`.
+
+    Parameters
+    ----------
+    count : int, default 7
+        The number of knots, which is 3 or more. The first lies at time 0.
+    period : float, default 365.2425
+        The length of one cycle, in the units of time. The default is a year, in days.
+
+    Attributes
+    ----------
+    knots : numpy.ndarray, shape (count,)
+        The times of the knots.
+    penalty : numpy.ndarray, shape (count, count)
+        The matrix of the roughness.
+
+    Raises
+    ------
+    ValueError
+        If `count` is not a whole number of 3 or more, or `period` is not positive.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stgp
+    >>> spline = stgp.data.CyclicSpline(count=6, period=24)
+    >>> spline.basis(np.arange(48)).shape
+    (48, 6)
+    >>> bool(np.allclose(spline.basis([1]), spline.basis([25])))
+    True
     """
 
     def __init__(self, count: int = 7, period: float = 365.2425) -> None:
@@ -104,16 +211,58 @@ class CyclicSpline(Spline):
         self._spline: CubicSpline = CubicSpline(ends, values, bc_type="periodic")
         self.penalty = _cubic_penalty(ends, self._spline(ends, 2))
 
-    def basis(self, x: Any) -> np.ndarray:
+    def basis(self, x: ArrayLike) -> np.ndarray:
+        """Evaluate the basis at some times.
+
+        Parameters
+        ----------
+        x : array_like, shape (n,)
+            The times, as numbers in the units of `period`. They may lie in any cycle.
+
+        Returns
+        -------
+        numpy.ndarray, shape (n, count)
+            The matrix that interpolates from values at the knots to values at the times.
+
+        Raises
+        ------
+        ValueError
+            If `x` has another shape, or does not hold finite numbers.
+        """
         return self._spline(_finite(x, "x", ()))
 
 
-def tensor_basis(first: Any, second: Any) -> np.ndarray:
-    """Multiply each column of one basis (n, k) by each of another (n, l), giving (n, k * l).
+def tensor_basis(first: ArrayLike, second: ArrayLike) -> np.ndarray:
+    """Build the basis of an interaction, by multiplying each column of a basis by each of another.
 
-    Its penalties are ``kron(first_penalty, eye(l))`` and ``kron(eye(k), second_penalty)``.
+    If the two bases have the penalties `A` and `B`, the interaction has the two penalties
+    `np.kron(A, np.eye(m))` and `np.kron(np.eye(k), B)`.
+
+    Parameters
+    ----------
+    first : array_like, shape (n, k)
+        One basis, evaluated at n rows.
+    second : array_like, shape (n, m)
+        The other basis, at the same rows.
+
+    Returns
+    -------
+    numpy.ndarray, shape (n, k * m)
+        The products. Column `i * m + j` is `first[:, i] * second[:, j]`.
+
+    Raises
+    ------
+    ValueError
+        If the bases are not matrices whose numbers of rows agree.
+
+    Examples
+    --------
+    >>> import stgp
+    >>> stgp.data.tensor_basis([[1, 2]], [[1, 10, 100]]).tolist()
+    [[1, 10, 100, 2, 20, 200]]
     """
-    return np.einsum("nk,nl->nkl", first, second).reshape(len(first), -1)
+    products = np.einsum("nk,nl->nkl", np.asarray(first), np.asarray(second))
+    return products.reshape(len(products), -1)
 
 
 def on_a_line(points: np.ndarray) -> bool:
@@ -127,7 +276,7 @@ def _cubic_penalty(ends: np.ndarray, bends: np.ndarray) -> np.ndarray:
     return middle.T * widths @ middle + change.T * widths @ change / 12
 
 
-def _finite(values: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+def _finite(values: ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
     array = np.asarray(values)
     if array.ndim != 1 + len(shape) or array.shape[1:] != shape or array.dtype.kind not in "iuf":
         raise ValueError(f"{name} must be numbers of shape {('n', *shape)}, not {array.shape}.")

@@ -1,4 +1,7 @@
-"""Part a covariate into each place's usual value, and the departures from that."""
+"""Split a covariate into each place's usual value and the departures from it.
+
+These are `between(x)` and `within(x)` in a formula.
+"""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +9,7 @@ import pandas as pd
 from stgp.data.checks import describe_rows
 
 _SWEEPS = 20
-_ROUGH = 0.5  # The error of a new place's mean, over the sd of the stations' means.
+_ROUGH = 0.5  # The largest error of a new place's mean that passes, in sds of the stations' means.
 
 
 class StationMeans:
@@ -37,11 +40,11 @@ class StationMeans:
         own = _mean_by(place, values - np.where(moment < 0, 0.0, self._departures[moment]))
         variances = np.where(moment < 0, self.within_sd, self._local_sd) ** 2
         errors = np.sqrt(_mean_by(place, variances) / np.bincount(place))
-        return np.where(station < 0, own, self.means[station])[place], (errors * (station < 0))[
-            place
-        ]
+        is_new = station < 0
+        return np.where(is_new, own, self.means[station])[place], (errors * is_new)[place]
 
     def describe_rough(self, name: str, index: pd.Index, errors: np.ndarray) -> list[str]:
+        """Describe the new places whose means are too uncertain, given the `errors` from `of`."""
         if not (rough := errors > _ROUGH * self.means.std()).any():
             return []
         return [

@@ -1,8 +1,9 @@
 """Find the places that are one station, because their coordinates differ only by rounding.
 
-A place is another one rounded if it has fewer decimals and lies within that rounding of it, or is
-it in 32 bits. Two things keep places apart all the same: readings at the same times, and so many
-other places nearby that one would fit by chance, as on a grid or along a vehicle's track.
+Two places match if one has fewer decimals and is the other rounded or cut off to those, or if they
+are equal as 32-bit floats. Rounded places still stay apart if they have readings at the same times.
+Any places stay apart if they lie so densely that as many would match by chance, as on a grid or
+along a vehicle's track.
 """
 
 import itertools
@@ -19,9 +20,9 @@ from stgp.data.space import Space, distinct
 
 _MAX_STATIONS = 50_000  # More places are pixels or tracks.
 _FINEST = 9  # Decimals.
-_NOISE = 1e-13  # Relative. What arithmetic leaves is not worth a word.
-_NEIGHBORS = 5  # That measure how dense the places are.
-_CHANCE = 0.01
+_NOISE = 1e-13  # The relative error of floating-point arithmetic, which gets no warning.
+_NEIGHBORS = 5  # The neighbours from which the density of places is estimated.
+_CHANCE = 0.01  # Matches that are likelier than this by chance are not merged.
 _OVERLAP = 0.2  # The share of its times that a station may have in both of two archives.
 
 
@@ -36,7 +37,7 @@ class _Places(NamedTuple):
 
 
 class _Records:
-    """When the places in some pairs have rows."""
+    """The times at which each place in some pairs has rows."""
 
     def __init__(self, pairs: np.ndarray, place: np.ndarray, times: np.ndarray | None) -> None:
         self.rows, self._times = np.bincount(place), None
@@ -45,7 +46,7 @@ class _Records:
             self._times = {key: set(at) for key, at in pd.Series(times[own]).groupby(place[own])}
 
     def take_turns(self, one: int, other: int) -> bool:
-        """Whether two do not report side by side. Without times, one has to be revisited."""
+        """Whether two places seldom report at the same time. Without times, one needs two rows."""
         if self._times is None:
             return bool(max(self.rows[one], self.rows[other]) > 1)
         first, second = (self._times.get(place, set()) for place in (one, other))
@@ -55,7 +56,7 @@ class _Records:
 def merge_stations(
     space: Space, table: pd.DataFrame, times: np.ndarray | None
 ) -> tuple[np.ndarray, list[str]]:
-    """Return the rows' coordinates, with each station's finest for all its rows, and any note."""
+    """Give all of a station's rows its most precise coordinates. Return those, and any warning."""
     values = space.read(table)
     written, place = distinct(values)
     if len(written) == len(values) or len(written) > _MAX_STATIONS:
@@ -75,7 +76,7 @@ def merge_stations(
 def match_stations(
     space: Space, fitted: pd.DataFrame, table: pd.DataFrame, times: np.ndarray | None
 ) -> tuple[np.ndarray, list[str]]:
-    """Return new rows' coordinates, with a fitted station's where they are that, and any note."""
+    """Give new rows the coordinates of any fitted station that they match. Add any warning."""
     values, known = space.read(table), distinct(space.read(fitted))[0]
     if len(known) > _MAX_STATIONS:
         return values, []
@@ -185,7 +186,7 @@ def _density(tree: KDTree, at: np.ndarray) -> float:
 
 
 def _join(same: np.ndarray, pairs: np.ndarray, records: _Records) -> np.ndarray:
-    """Number each place's station. It gets no two places that report side by side."""
+    """Number each place's station. Two places that report at the same times are not joined."""
     stations = DisjointSet(range(len(records.rows)))
     for one, other in same:
         stations.merge(one, other)

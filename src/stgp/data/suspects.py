@@ -1,11 +1,11 @@
-"""Point out what a table's other columns say against taking its readings as they are."""
+"""Warn when a table's other columns show that it mixes pollutants or units, or has unused hours."""
 
 from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 
-from stgp.data.reading.hours import time_of_day
+from stgp.data.reading.hours import read_time_of_day
 from stgp.data.times import wall_clock
 from stgp.data.words import concentration_unit, is_pollutant, words_of
 
@@ -62,7 +62,7 @@ def describe_lost_hours(readings: pd.DataFrame, time: str, coords: Collection[st
     for name, column in sorted(readings.items(), key=lambda item: item[1].dtype.kind != "M"):
         if column.dtype.kind == "M":
             since, remedy = column.dt.tz_localize(None) - days, f"pass time={name!r}"
-        elif (clock := time_of_day(column)) is not None:
+        elif (clock := read_time_of_day(column)) is not None:
             since, remedy = clock, f"add {name!r} to it"
         else:
             continue

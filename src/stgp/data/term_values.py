@@ -10,11 +10,11 @@ from stgp.data.formula.expression import Expression
 from stgp.data.formula.special import SPACE, Grouped, Offset, Smooth, Special, Varying, naming
 from stgp.data.smooths import SmoothBasis
 
-_OFF_CENTER = 10.0  # A covariate's mean over its sd, beyond which its slope acts as a level.
+_OFF_CENTER = 10.0  # A covariate's mean over its sd, beyond which its slope acts as an intercept.
 
 
 def require_term_columns(formula: Formula, table: pd.DataFrame, *, is_new: bool = False) -> None:
-    """Check that the special terms' columns are there, and in a new table, that they are whole."""
+    """Check that the special terms' columns exist, and have no gaps in the rows that are used."""
     require_columns(table, [] if is_new or not formula.special else [formula.response])
     needed = np.full(len(table), True)
     if formula.special and not is_new:
@@ -94,10 +94,10 @@ def smooth_inputs(
 
 
 def held_lines(design: Design, term: Smooth, table: pd.DataFrame) -> np.ndarray:
-    """Mark each covariate of a smooth whose line another term has."""
+    """Mark each covariate of a smooth whose linear effect is already in another term."""
     x = smooth_inputs(design, term, table, [])[0]
     others, special = [design.matrix], design.formula.special
-    for other in special:  # Of two smooths of one covariate, the plainer or the first has its line.
+    for other in special:  # Of two smooths, the plainer or else the first has the linear part.
         is_first = special.index(other) < special.index(term)
         if isinstance(other, Smooth) and not (other.by or other.period) and (is_first or term.by):
             others.append(smooth_inputs(design, other, table, [])[0])
@@ -146,7 +146,7 @@ def check_terms(design: Design, training: pd.DataFrame, time: str | None) -> lis
         if is_slope and values is not None and abs(values.mean()) > _OFF_CENTER * values.std():
             notes.append(
                 f"The covariate of {term.name} is far from 0 in all rows, so its slope mostly "
-                "shifts the level. Write center(x) for x."
+                "acts as an intercept. Write center(x) for x."
             )
     return notes
 

@@ -95,7 +95,7 @@ def label_periods(starts: pd.Series, like: pd.Series) -> pd.Series:
 
 
 def localize(wall: pd.Series, zone: datetime.tzinfo | None) -> pd.Series:
-    """A time that a clock change repeats is the first, and one that it skips moves forward."""
+    """Give local times a zone. A repeated time is the first, and a skipped one moves forward."""
     return wall.dt.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
 
 

@@ -35,10 +35,10 @@ class BoxCox(NamedTuple):
         power: float | None,
         offset: np.ndarray | float = 0.0,
     ) -> "BoxCox":
-        """Unless it is given, take the power that suits least squares best.
+        """Choose the shift, the centre and, unless it is given, the power with the best linear fit.
 
-        Zeros need a shift. It is half the value below which lie as many positive readings as there
-        are zeros, so that their density is about that of their neighbours.
+        Readings of 0 need a shift. With z of them, it is half the z-th smallest positive reading,
+        so that the zeros have about the density of the readings next to them.
         """
         positive, zeros = np.sort(values[values > 0]), np.sum(values == 0)
         shift = positive[min(zeros, len(positive)) - 1] / 2 if 0 < zeros < len(values) else 0.0
@@ -130,10 +130,10 @@ def log_jacobian(values: np.ndarray, transform: Transform) -> np.ndarray:
 
 
 def error_variance(errors: np.ndarray, values: np.ndarray, transform: Transform) -> np.ndarray:
-    """Take errors of these sds, at these values, to the transformed scale. JAX's arrays serve too.
+    """Return the variance, on the transformed scale, of errors with these sds at these values.
 
     This is the delta method, with the slope taken a little above the value. It then matches a
-    log-normal's variance to second order, and is finite at 0.
+    log-normal's variance to second order, and is finite at 0. The arrays may be JAX's.
     """
     if transform is None:
         return errors**2

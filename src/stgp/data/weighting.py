@@ -25,7 +25,7 @@ class Weighting:
         return (self.design.for_rows(table)[:, 1:] - self.mean) / self.sd
 
     def check(self) -> list[str]:
-        """Check it as a new design, and describe any doubts."""
+        """Run the checks that a new training table needs, and return any warnings."""
         self.design.refuse_dependent_rows()
         notes, alike = self.design.doubts(), self.matrix.T @ self.matrix / len(self.matrix)
         for one, other in np.argwhere(np.abs(np.triu(alike, 1)) > _ALIKE)[:1]:

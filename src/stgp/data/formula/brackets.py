@@ -21,7 +21,7 @@ def closing(text: str, start: int) -> int:
 
 
 def split(text: str, signs: str) -> list[tuple[str, str]]:
-    """Cut at any of the `signs`. Each piece comes with the one before it, which the first lacks."""
+    """Cut at any of the `signs`. Return each piece with the sign before it, or "" for the first."""
     pieces, depth, sign, start = [], 0, "", 0
     for match in _PIECE.finditer(text):
         depth += bool(match[1]) - bool(match[2])

@@ -76,7 +76,7 @@ class Evaluator:
     Attributes
     ----------
     notes
-        What may not be as its writer meant.
+        Warnings about what the user may not have intended.
     """
 
     def __init__(self, expression: Expression, *, legacy: bool) -> None:
@@ -189,7 +189,7 @@ class EvaluationError(ValueError):
 
 
 def cycle_of(node: ast.expr) -> float | None:
-    """Return the length of a date part's cycle, if it is one that has any."""
+    """Return the length of the cycle if the node is a cyclic date part, and otherwise None."""
     part = DATE_PARTS.get(node.attr) if isinstance(node, ast.Attribute) else None
     return _CYCLES[part][1] if part in _CYCLES else None
 
@@ -201,7 +201,10 @@ def _look_up(name: str) -> Function:
 
 
 def _elementwise(name: str, arguments: list[Value], keywords: dict[str, Value]) -> Value:
-    """NumPy would write its result into an argument too many, and take conditions in 16 bits."""
+    """Call a NumPy function, guarding against two of its habits.
+
+    It would write its result into a surplus argument, and compute on booleans in 16-bit floats.
+    """
     function = functools.partial(np.power, 10.0) if name == "exp10" else _look_up(name)
     count = 1 if name == "exp10" else getattr(function, "nin", 3)
     limits = {"a_min", "a_max", "min", "max"} if name == "np.clip" else set()
@@ -217,7 +220,10 @@ def _elementwise(name: str, arguments: list[Value], keywords: dict[str, Value]) 
 
 
 def _in_floats(function: Function, *values: Value, whole: bool) -> Value:
-    """Compute without overflow, and count conditions. Whole results stay integers, for labels."""
+    """Compute in floats, so that integers do not overflow and conditions count as 0 or 1.
+
+    With `whole`, an exact whole result becomes an integer again, which makes a tidier label.
+    """
     result = function(*map(_as_floats, values))
     if whole and all(_kind(value) in "biu" for value in values):
         array = np.asarray(result)

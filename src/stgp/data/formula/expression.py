@@ -10,6 +10,7 @@ CONTRASTS = frozenset(
     "Treatment Sum Helmert Diff Poly "  # noqa: SIM905
     "contr.treatment contr.sum contr.helmert contr.diff contr.poly".split()
 )
+# These learn something from the training table, such as a mean or knots.
 LEARNING = frozenset({"bs", "cc", "cr", "cs", "center", "scale", "standardize", "poly"})
 ELEMENTWISE = frozenset(
     "log log2 log10 exp exp2 exp10 np.abs np.sqrt np.square np.power np.exp np.log "  # noqa: SIM905
@@ -110,7 +111,7 @@ class Expression:
         return [n for n in nodes if isinstance(n, ast.BinOp) and isinstance(n.op, ast.BitXor)]
 
     def _read_carets_as_powers(self, source: str) -> None:
-        """As in R. It has to be parsed again, since a power binds more tightly than Python's ^."""
+        """Read ^ as a power, as R does. That needs a new parse, since ** binds more tightly."""
         if any(map(_is_logical, self._carets())):
             raise ValueError(
                 f"The term {self.text!r} uses ^ both for a power and between conditions. Write the "

@@ -1,4 +1,4 @@
-"""The operators between terms, refused where their writer took them for arithmetic."""
+"""The operators between terms, with errors for uses that were probably meant as arithmetic."""
 
 from collections.abc import Callable, Collection
 

@@ -16,7 +16,7 @@ def with_term(text: str, term: str) -> str:
 
 
 def by_level(text: str, column: str) -> str:
-    """Give each level of a column its own copy of each term, unless the formula reads that."""
+    """Give each level of a column its own copy of each term, unless the formula uses the column."""
     formula, factor = Formula(text), f"C({quoted(column)})"
     if column in (*formula.covariates, *formula.labels):
         return text

@@ -49,7 +49,7 @@ class Grouped:
 
 @dataclasses.dataclass(frozen=True)
 class Varying:
-    """``vary(slope, over=...)``. Without a `slope`, it is a level."""
+    """`vary(slope, over=...)`. Without a `slope`, it is an intercept that varies."""
 
     name: str
     slope: Expression | None
@@ -121,7 +121,7 @@ def naming(term: str) -> Iterator[None]:
 
 
 def main_effect(term: Special) -> Expression | None:
-    """Return the ordinary term that it brings along: a slope's mean, or the levels of ``by=``."""
+    """Return the ordinary term that a special one implies: a mean slope, or a smooth's `by=`."""
     if isinstance(term, Smooth):
         return term.by
     return term.slope if isinstance(term, Varying) else None
@@ -154,7 +154,7 @@ def _expression(text: str) -> Expression:
 
 
 def _as_term(text: str) -> Expression:
-    """Spell it as the same factor would be in the rest of the formula."""
+    """Parse an argument, and spell it as it would be spelled as a term of the formula."""
     expression = _expression(text)
     is_term = expression.is_column or _is_call(expression.text)
     return expression if is_term else _expression(f"I({text})")

@@ -40,10 +40,12 @@ class Formula:
         What those compute from the covariates.
     covariates, labels
         The columns that it reads: as values, and as the names of groups.
+    dated, parted
+        The columns of which it takes a date part, and those in `between(x)` or `within(x)`.
     nested
         The pairs of factors that ``/`` joined.
     refusal
-        Why it cannot be fitted, if only the legacy reading takes it. A file may hold it even so.
+        Why it cannot be fitted, if only the legacy rules accept it. An old file may still hold it.
     """
 
     def __init__(self, text: str, *, legacy: bool = False) -> None:
@@ -150,7 +152,7 @@ def _renamed(factor: Factor, named: Callable[[str], str]) -> Factor:
 
 
 def _outline(text: str, factors: dict[str, Expression], legacy: bool) -> Iterator[str]:
-    """Yield the signs and numbers, and a made-up name for each factor, which joins `factors`."""
+    """Yield the signs and numbers, and a placeholder for each factor, which is put in `factors`."""
     at = 0
     while at < len(text):
         word = _WORD.match(text, at)

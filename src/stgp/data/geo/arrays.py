@@ -41,7 +41,7 @@ def raster_of(dataset: xr.Dataset, key: str, name: str | None) -> Raster:
     others = [dim for dim in array.dims if dim not in (*dims, time)]
     if longer := [str(dim) for dim in others if array.sizes[dim] > 1]:
         raise ValueError(
-            f"The variable {key!r} has the further dimension {longer[0]!r}. Choose one level, as "
+            f"The variable {key!r} has the further dimension {longer[0]!r}. Choose one slice, as "
             f"with xarray.open_dataset(path).isel({longer[0]}=0), or give it dates."
         )
     # Some readers, such as rioxarray, leave the fill value and the packing to their user.
@@ -62,7 +62,7 @@ def raster_of(dataset: xr.Dataset, key: str, name: str | None) -> Raster:
 
 
 def _in_one_piece(dataset: xr.Dataset) -> xr.Dataset:
-    """Europe, cut from longitudes of 0 to 360, has its west after its east."""
+    """Reorder the longitudes of a region that the seam splits, as 0 to 360 splits Europe."""
     for name in dataset.dims:
         if name in dataset.coords and _degrees(dataset[name]) == 0:
             lon = dataset[name].values.astype(float)
@@ -97,6 +97,7 @@ def _placed(dataset: xr.Dataset, array: xr.DataArray) -> tuple[Frame, tuple[str,
 
 
 def _planar(variable: xr.DataArray) -> int | None:
+    """Return 0 if the variable is a planar x, 1 if it is a y, and otherwise None."""
     attrs = variable.attrs
     for axis, letter in enumerate("xy"):
         stated = str(attrs.get("axis")).lower() == letter and _degrees(variable) is None
@@ -109,6 +110,7 @@ def _planar(variable: xr.DataArray) -> int | None:
 
 
 def _degrees(variable: xr.DataArray) -> int | None:
+    """Return 0 if the variable is a longitude, 1 if it is a latitude, and otherwise None."""
     units = str(variable.attrs.get("units", "degrees")).lower()
     for axis, role in enumerate(("lon", "lat")):
         is_named = role_of(str(variable.name)) == role and units.startswith("deg")
@@ -158,9 +160,8 @@ def _steps(
             if variable.dims != (dim,):
                 continue
             times = netcdf.real_dates(variable.values)
-            if times.dtype.kind in "SU" and len(times[0]) >= len(
-                "2005-01-31"
-            ):  # As WRF writes them.
+            # WRF writes its times as text.
+            if times.dtype.kind in "SU" and len(times[0]) >= len("2005-01-31"):
                 texts = np.char.replace(times.astype(str), "_", "T")
                 dates = pd.to_datetime(texts, format="ISO8601", errors="coerce")
                 times = times if dates.isna().any() else dates.to_numpy()

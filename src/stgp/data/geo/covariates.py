@@ -19,7 +19,7 @@ from stgp.data.geo.raster import Raster
 from stgp.data.geo.sampling import sampled
 from stgp.data.geo.sources import Layers, RasterSource, opened
 from stgp.data.geo.windows import values_at
-from stgp.data.space import KM_PER_DEGREE, Space
+from stgp.data.space import KM_PER_DEGREE, Space, with_places
 
 _MAX_ROWS = 30_000_000  # Cells times times.
 _STRIP = 1_000_000  # Cells
@@ -34,7 +34,10 @@ class Cells(NamedTuple):
 
 
 def raster_cells(source: RasterSource, encoder: Encoder, times: ArrayLike | None) -> Cells:
-    """The first layer that the fit reads sets the grid. If it reads none, the first is a mask."""
+    """Make a row to predict at for each cell with data, and each time.
+
+    The first layer that the fit reads sets the grid. If it reads none, the first layer is a mask.
+    """
     space, clock = encoder.space, encoder.clock
     if clock is None and times is not None:
         raise ValueError("This fit has no time, so it takes no times=.")
@@ -52,11 +55,13 @@ def raster_cells(source: RasterSource, encoder: Encoder, times: ArrayLike | None
         if clock is not None:
             candidates = *timed.values(), *rasters.values(), grid
             moments = moments_of(clock, encoder.table[clock.column], candidates, times)
-        lasting = {name: raster for name, raster in rasters.items() if name not in timed}
+        time_constant = {name: raster for name, raster in rasters.items() if name not in timed}
         mask = grid if not rasters else None
-        table, places = _with_data(grid, lasting, mask, 1 if moments is None else len(moments))
+        table, places = _with_data(
+            grid, time_constant, mask, 1 if moments is None else len(moments)
+        )
         own = reprojected(places, grid.crs, space.system)
-        table = table.assign(**dict(zip(space.columns, own.T, strict=True)))
+        table = with_places(table, space.columns, own)
         table, shown = beside(table, space, places, grid.crs)
         table = table[np.isfinite(own).all(axis=1)]
         if moments is not None:
@@ -139,7 +144,7 @@ def _with_data(
 
 
 def _areas(grid: Raster, pixels: np.ndarray) -> np.ndarray:
-    """They are in km2 for degrees, as those of `stgp.data.grid` are."""
+    """Return the cells' areas. They are in km2 for degrees, as those of `stgp.data.grid` are."""
     place = grid.frame.place
     sides = np.stack([place(pixels + way) - place(pixels - way) for way in np.eye(2) / 4], axis=1)
     if not is_degrees(grid.crs):

@@ -29,18 +29,63 @@ def distance_to(
     coords: Sequence[str] | None = None,
     crs: object = None,
 ) -> pd.Series:
-    """Return each row's distance to the nearest feature, which is 0 inside a polygon.
+    """Measure each row's distance to the nearest road, coast or other feature.
 
-    It is in km over the ground, whatever the CRS of either, so that stations and a grid get the
-    same covariate. If neither has a CRS, it is in the coordinates' units.
+    The distance is in km over the ground, whatever the coordinate reference system (CRS) of the
+    table or the features, so stations and a grid get the same covariate. If neither has a CRS, it
+    is in the coordinates' own units. This function needs the extra `geo`.
 
     Parameters
     ----------
-    features
-        Points, lines or polygons: a GeoDataFrame, a GeoSeries, or a file that `stgp.read_table`
-        reads. For the distance to a polygon's edge from inside it, pass ``features.boundary``.
-    coords, crs
-        As in `sample_raster`.
+    table : DataFrame or GeoDataFrame
+        A GeoDataFrame of points, or a pandas, polars or Arrow table with coordinates.
+    features : GeoDataFrame, GeoSeries, dict, shapely geometry or path
+        The points, lines or polygons. A path is read by `stgp.read_table`. Inside a polygon the
+        distance is 0, so for the distance to its edge, pass `features.boundary`.
+    coords : pair of str, optional
+        The columns of the coordinates. They are not needed if the table has a geometry, columns
+        named like longitude and latitude, or `x` and `y`.
+    crs : str, int or pyproj.CRS, optional
+        The CRS of the coordinates, such as `"EPSG:25832"`. By default it is the geometry's, or
+        WGS 84 for degrees.
+
+    Returns
+    -------
+    pandas.Series
+        The distances, with the table's index.
+
+    Raises
+    ------
+    ValueError
+        If the coordinates cannot be found, are missing or do not lie on the Earth, if the CRS is
+        unknown, or if a feature is empty.
+    TypeError
+        If `table` is not a table, or `features` holds no shapes.
+    FileNotFoundError
+        If there is no file at the path.
+    ImportError
+        If the extra `geo` is not installed.
+
+    Warns
+    -----
+    UserWarning
+        If only one of the table and the features has a CRS. The other is taken to share it.
+
+    Notes
+    -----
+    The nearest feature is chosen on a sphere, and the distance to it is measured on the WGS 84
+    ellipsoid. So of two features that are almost equally near, the further one may be chosen.
+
+    Examples
+    --------
+    >>> import geopandas
+    >>> import pandas as pd
+    >>> import shapely
+    >>> import stgp
+    >>> road = geopandas.GeoSeries([shapely.LineString([(9, 50), (11, 50)])], crs="EPSG:4326")
+    >>> homes = pd.DataFrame({"lon": [10.0, 10.0], "lat": [50.0, 50.1]})
+    >>> stgp.data.distance_to(homes, road).round(1).tolist()
+    [0.0, 11.1]
     """
     shapely = need("shapely", "distance_to")
     places, own = places_of(table, coords, crs)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from stgp.data.clock import Clock
 from stgp.data.geo.raster import Raster
 from stgp.data.geo.steps import Steps
+from stgp.data.periods import time_of_day
 from stgp.data.times import as_times, is_zoned, wall_clock
 
 
@@ -28,10 +29,10 @@ def moments_of(
     if clock.calendar is None or times.dtype.kind != "M" or is_zoned(times):
         return times
     wall = wall_clock(fitted)
-    of_day = (wall - wall.dt.normalize()).unique()
+    of_day = time_of_day(wall).unique()
     if steps is not None and is_zoned(as_times(fitted)) and not steps.is_hourly:
         local = clock.calendar.wall(instants := times.dt.tz_localize("UTC"))
-        if (local - local.dt.normalize()).isin(of_day).all():  # As in a map that a fit wrote.
+        if time_of_day(local).isin(of_day).all():  # As in a map that a fit wrote.
             return instants
     if steps is not None and steps.is_hourly:
         if len(of_day) == 1:
@@ -46,7 +47,10 @@ def moments_of(
 
 
 def _is_near(steps: Steps | None, fitted: pd.Series) -> bool:
-    """A single stamp far from the readings only says when a lasting layer was made."""
+    """Whether a layer's single time lies near the readings' period.
+
+    If not, it only says when a time-constant layer was made.
+    """
     if steps is None or not steps.are_dates or (wall := wall_clock(fitted)).dtype.kind != "M":
         return False
     reach = max(wall.max() - wall.min(), pd.Timedelta(days=7))

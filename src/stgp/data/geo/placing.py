@@ -14,7 +14,7 @@ from stgp._warnings import warn
 from stgp.data.checks import as_table, describe_rows, require_columns
 from stgp.data.geo.crs import WGS84, crs_text, is_degrees, name_of, reprojected
 from stgp.data.geo.geometry import crs_of, geometry_of, point_places
-from stgp.data.space import Space, degree_columns, in_order, names_degrees
+from stgp.data.space import Space, degree_columns, in_order, names_degrees, with_places
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries
@@ -39,7 +39,7 @@ def with_coordinates(
 ) -> tuple[pd.DataFrame, Pair, str | None]:
     """Return a plain table that has coordinates' columns, their names, and their CRS if known.
 
-    Columns that are named are used. A geometry that they repeat lends them its CRS.
+    If `coords` are in the table, they are used. They take the CRS of a geometry that equals them.
     """
     geometry, table = geometry_of(data), as_table(data)
     if geometry is None:
@@ -54,7 +54,7 @@ def with_coordinates(
         require_columns(table, coords)
         if crs is not None:
             return in_space(data, Space.of(coords, lonlat, crs))[0], coords, crs
-        return table, coords, _lent_crs(table, coords, lonlat, geometry)
+        return table, coords, _shared_crs(table, coords, lonlat, geometry)
     own = crs_of(geometry)
     if crs is None:
         wants_degrees = lonlat or (lonlat is None and coords and names_degrees(coords))
@@ -64,21 +64,22 @@ def with_coordinates(
     in_degrees = bool(lonlat) or is_degrees(crs)
     coords = coords or free_names(table, places, in_degrees)
     columns = in_order(coords) if in_degrees or names_degrees(coords) else coords
-    return _assigned(table, columns, places), coords, crs
+    return with_places(table, columns, places), coords, crs
 
 
-def _lent_crs(
+def _shared_crs(
     table: pd.DataFrame, coords: Pair, lonlat: bool | None, geometry: GeoSeries
 ) -> str | None:
-    own, places = _sound_points(geometry)
+    """Return the geometry's CRS, if its points are the same as the columns `coords`."""
+    own, places = _points_if_any(geometry)
     in_degrees = names_degrees(coords) or is_degrees(own) if lonlat is None else lonlat
     columns = in_order(coords) if in_degrees else coords
-    is_same = places is not None and _repeat(table, columns, places)
+    is_same = places is not None and _columns_hold(table, columns, places)
     return own if is_same and in_degrees == is_degrees(own) else None
 
 
-def _sound_points(geometry: GeoSeries | None) -> tuple[str | None, np.ndarray | None]:
-    """A geometry beside the columns that are used may hold anything."""
+def _points_if_any(geometry: GeoSeries | None) -> tuple[str | None, np.ndarray | None]:
+    """Return a geometry's CRS and points, or two Nones if it holds anything but points."""
     with contextlib.suppress(ValueError):
         if geometry is not None:
             return crs_of(geometry), point_places(geometry)
@@ -100,18 +101,18 @@ def in_space(
             reach = _ROUND_TRIP[space.lonlat]
             gap, nearest = KDTree(known).query(found, distance_upper_bound=reach)
             found[gap < reach] = known[nearest[gap < reach]]
-        return _assigned(table, space.columns, found)
+        return with_places(table, space.columns, found)
 
     geometry, table = geometry_of(data), as_table(data)
     if not isinstance(table, pd.DataFrame):
         return table, space
     if table.columns.isin(space.columns).any():
         has_both = table.columns.isin(space.columns).sum() == 2
-        own, places = _sound_points(geometry if has_both and space.crs else None)
+        own, places = _points_if_any(geometry if has_both and space.crs else None)
         if places is None:
             return table, space
-        if own is None or not _repeat(table, space.columns, places):
-            _compare(table, space, reprojected(places, own, space.crs))
+        if own is None or not _columns_hold(table, space.columns, places):
+            _warn_if_apart(table, space, reprojected(places, own, space.crs))
             return table, space
     elif geometry is not None:
         places, own = point_places(geometry), crs_of(geometry)
@@ -137,19 +138,22 @@ def in_space(
 def beside(
     table: pd.DataFrame, space: Space, places: np.ndarray, crs: str | None
 ) -> tuple[pd.DataFrame, Space]:
-    """Add rows' places in a CRS of their own, unless those are the columns of `space`."""
+    """Add columns for the rows' places in their own CRS, if that differs from the CRS of `space`.
+
+    Also return the space in which to map the rows.
+    """
     if crs is None or crs == space.system:
         return table, space
     if space.system is None:
         return table, Space(space.columns, is_degrees(crs), crs=crs)
     columns = free_names(table, places, is_degrees(crs))
-    return _assigned(table, columns, places), Space(columns, is_degrees(crs), crs=crs)
+    return with_places(table, columns, places), Space(columns, is_degrees(crs), crs=crs)
 
 
 def places_of(
     data: pd.DataFrame, coords: Sequence[str] | None, crs: object
 ) -> tuple[np.ndarray, str | None]:
-    """Return a table's places (n, 2) and their CRS, finding its coordinates if they are plain."""
+    """Return a table's places (n, 2) and their CRS. Without `coords`, look for the usual names."""
     text, table = None if crs is None else crs_text(crs), as_table(data)
     require_columns(table, [])
     pair = None if coords is None else check_coords(coords)
@@ -166,16 +170,12 @@ def places_of(
 def free_names(table: pd.DataFrame, places: np.ndarray, in_degrees: bool) -> Pair:
     """Name columns for these places that the table lacks, or that hold them already."""
     for pair in _DEGREES if in_degrees else _PLANAR:
-        if not table.columns.isin(pair).any() or _repeat(table, pair, places):
+        if not table.columns.isin(pair).any() or _columns_hold(table, pair, places):
             return pair
     raise ValueError(f"The columns {pair} are needed for the geometry's coordinates. Rename them.")
 
 
-def _assigned(table: pd.DataFrame, columns: Pair, places: np.ndarray) -> pd.DataFrame:
-    return table.assign(**dict(zip(columns, places.T, strict=True)))
-
-
-def _repeat(table: pd.DataFrame, columns: Pair, places: np.ndarray) -> bool:
+def _columns_hold(table: pd.DataFrame, columns: Pair, places: np.ndarray) -> bool:
     if not all(name in table and table[name].dtype.kind in "iuf" for name in columns):
         return False
     values = table[list(columns)].to_numpy(float, na_value=np.nan)
@@ -195,7 +195,8 @@ def _converted(
     return found
 
 
-def _compare(table: pd.DataFrame, space: Space, places: np.ndarray) -> None:
+def _warn_if_apart(table: pd.DataFrame, space: Space, places: np.ndarray) -> None:
+    """Warn if the coordinates' columns disagree with the geometry's `places`."""
     gaps = np.abs(space.read(table) - places)
     gaps = np.minimum(gaps, np.abs(gaps - 360)) if space.lonlat else gaps
     if (apart := ~(gaps <= _ROUNDING[space.lonlat]).all(axis=1)).any():

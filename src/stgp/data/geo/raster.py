@@ -13,7 +13,7 @@ from stgp.data.geo.steps import Steps
 
 @dataclasses.dataclass(frozen=True)
 class Raster:
-    """`read` takes slices of the steps, rows and columns, and gives floats with NaN for nodata."""
+    """One layer. `read` takes slices of steps, rows and columns, and gives NaN for nodata."""
 
     name: str | None
     crs: str | None

@@ -33,34 +33,97 @@ def sample_raster(
     crs: object = None,
     time: str | None = None,
 ) -> pd.DataFrame:
-    """Return a copy of the table with a raster's values at each row's place and time.
+    """Add a raster's values, at each row's place and time, to a table.
 
-    Only the windows that hold rows are read. A row beyond the raster, or on nodata, gets NaN, and
-    a warning names it. A file's scale and offset are applied.
+    Only the windows of the raster that hold rows are read, so it may be larger than memory. The
+    file's scale, offset and valid range are applied. GeoTIFFs and projections need the extra
+    `geo`, but a grid in degrees from NetCDF or xarray does not.
 
     Parameters
     ----------
-    table
-        A GeoDataFrame of points, or a table with coordinates.
-    source
-        A GeoTIFF or NetCDF file, an xarray DataArray or Dataset, or an open rasterio dataset, in
-        any CRS. A dict from names to those gives a column for each.
-    name
-        The new column. With None, each layer gives a column of its own name.
-    layer
-        A variable's or band's name, or a band's number from 1. It is needed if there are several,
-        and none is called `name`.
-    method
-        ``"nearest"``, the cell that holds the place; ``"bilinear"``; or ``"mean"``, of the cells
-        with data whose centres lie within `radius`. The default is the first, or with a radius the
-        last.
-    radius
-        In km if the table's coordinates are degrees, and otherwise in their units.
-    coords, crs
-        The coordinates' columns and their CRS. A geometry, columns named like longitude and
-        latitude, or ``x`` and ``y``, are found without them.
-    time
-        The column of times, for a raster that has some. By default, the only column of dates.
+    table : DataFrame or GeoDataFrame
+        A GeoDataFrame of points, or a pandas, polars or Arrow table with coordinates.
+    source : path, xarray.DataArray, xarray.Dataset, rasterio dataset or dict
+        The raster, in any coordinate reference system (CRS). A path names a GeoTIFF or a NetCDF
+        file. A dict from names to rasters gives a column for each. A NetCDF or xarray variable
+        needs longitudes and latitudes, which may differ in every cell, or x and y with a CF grid
+        mapping.
+    name : str, optional
+        The name of the new column. By default each layer gives a column of its own name.
+    layer : str or int, optional
+        The name of the variable or band to read, or a band's number from 1. It is needed with
+        `name` if there are several layers and none is called `name`.
+    method : {"nearest", "bilinear", "mean"}, optional
+        `"nearest"` takes the cell that holds the place. `"bilinear"` interpolates, and passes over
+        neighbours without data. `"mean"` averages the cells with data whose centres lie within
+        `radius`, and takes the place's own cell if there are none. The default is `"mean"` if
+        `radius` is given, and otherwise `"nearest"`.
+    radius : float, optional
+        The radius for `"mean"`. It is in km if the table's coordinates are degrees, and otherwise
+        in their units. The circle is drawn in the plane that touches the place, and may be up to
+        3,000 cells wide.
+    coords : pair of str, optional
+        The columns of the coordinates. They are not needed if the table has a geometry, columns
+        named like longitude and latitude, or `x` and `y`.
+    crs : str, int or pyproj.CRS, optional
+        The CRS of the coordinates, such as `"EPSG:25832"`. By default it is the geometry's, or
+        WGS 84 for degrees.
+    time : str, optional
+        The column of times, for a raster that has times. By default it is the table's only column
+        of dates.
+
+    Returns
+    -------
+    pandas.DataFrame or geopandas.GeoDataFrame
+        A copy of the table, with the new columns. A row gets NaN if it lies outside the raster's
+        area or period, or on a cell without data.
+
+    Raises
+    ------
+    ValueError
+        If the coordinates, the layer or the column of times cannot be found, if the new column's
+        name is taken, if `method` and `radius` disagree or the radius is too large, or if the
+        source is not a grid with coordinates.
+    TypeError
+        If `table` is not a table, or `source` is of another type.
+    FileNotFoundError
+        If there is no file at the path.
+    ImportError
+        If the extra `geo` is needed, and is not installed.
+
+    Warns
+    -----
+    UserWarning
+        If some rows get NaN, if the values look like a code for missing data, or if only one of
+        the table and the raster has a CRS, which the other is then taken to share. Also if the
+        rows are whole days and the raster is hourly, since they get midnight's value and not the
+        day's mean.
+
+    Notes
+    -----
+    Each row gets one of the raster's time steps:
+
+    - If the steps have CF bounds, it gets the step that holds its time.
+    - If they are a day, a month or a year apart, it gets the step of its own calendar day, month
+      or year, by its local clock.
+    - Otherwise it gets the nearest step, within half a step. If the rows have a time zone, the
+      raster's hours are taken to be in UTC.
+
+    A layer with a single time is taken to be time-constant, unless `time` is given and some row
+    has that time.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import xarray as xr
+    >>> import stgp
+    >>> axes = {"lat": [50.0, 51.0], "lon": [9.0, 10.0]}
+    >>> heights = xr.DataArray([[100, 200], [300, 400]], axes, ("lat", "lon"))
+    >>> table = pd.DataFrame({"lon": [9.1, 9.8], "lat": [50.2, 51.0]})
+    >>> stgp.data.sample_raster(table, heights, name="altitude")
+       lon   lat  altitude
+    0  9.1  50.2     100.0
+    1  9.8  51.0     400.0
     """
     method = method or ("nearest" if radius is None else "mean")
     if method not in METHODS or (method == "mean") != (radius is not None):

@@ -139,7 +139,7 @@ def _for_xarray(message: str) -> str:
 
 
 def _of_array(array: xr.DataArray) -> Layers:
-    """The bands of rioxarray's arrays are layers."""
+    """Make a layer of an array, or of each band if it has rioxarray's dimension `band`."""
     parts, names = [array], [array.name]
     if "band" in array.dims:
         parts = [array.isel(band=index) for index in range(array.sizes["band"])]

@@ -10,7 +10,7 @@ from stgp.data.space import KM_PER_DEGREE
 
 _SIDE, _CELLS = 1024, 2**21  # Of a window, without its margin.
 _LARGEST_CIRCLE = 3000**2  # The cells of the square around it.
-_BATCH = 2_000_000  # Places
+_CHUNK = 2_000_000  # Places
 
 
 class Found(NamedTuple):
@@ -26,17 +26,17 @@ def values_at(
     method: str = "nearest",
     radius: float | None = None,
 ) -> Found:
-    """Return NaN for a place beyond the raster, on nodata, or with the step -1."""
+    """Look up each place. One outside the raster, on nodata or with the step -1 gets NaN."""
     values, is_inside = np.full(len(places), np.nan), np.zeros(len(places), bool)
     steps = np.zeros(len(places), int) if steps is None else steps
-    for start in range(0, len(places), _BATCH):
-        own = raster.own(places[start : start + _BATCH], crs)
+    for start in range(0, len(places), _CHUNK):
+        own = raster.own(places[start : start + _CHUNK], crs)
         pixels = raster.frame.locate(own)
         if raster.is_global:  # Rounding may leave a gap at the seam.
             pixels[:, 0] %= raster.shape[1]
         inside = ((pixels >= 0) & (pixels < raster.shape[::-1])).all(axis=1)
-        is_inside[start : start + _BATCH] = inside
-        if not len(used := np.flatnonzero(inside & (steps[start : start + _BATCH] >= 0))):
+        is_inside[start : start + _CHUNK] = inside
+        if not len(used := np.flatnonzero(inside & (steps[start : start + _CHUNK] >= 0))):
             continue
         rows, axes = start + used, None
         if radius is not None:
@@ -86,37 +86,37 @@ def _by_window(
     for own in np.split(order, np.flatnonzero(np.diff(window[order])) + 1):
         low, high = (cells[own] - margins[own]).min(axis=0), (cells[own] + margins[own]).max(axis=0)
         moments = slice(steps[own].min(), steps[own].max() + 1)
-        block = raster.window(moments, range(low[1], high[1] + 1), range(low[0], high[0] + 1))
+        cutout = raster.window(moments, range(low[1], high[1] + 1), range(low[0], high[0] + 1))
         step, (column, row), local = steps[own] - moments.start, (cells[own] - low).T, pixels[own]
-        found = block[step, row, column]
+        found = cutout[step, row, column]
         if method == "bilinear":
-            found = _bilinear(block, step, local - low, found)
+            found = _bilinear(cutout, step, local - low, found)
         elif axes is not None:
-            found = _means(block, step, local - low, axes[own], found)
+            found = _means(cutout, step, local - low, axes[own], found)
         values[own] = found
     return values
 
 
 def _bilinear(
-    block: np.ndarray, step: np.ndarray, pixels: np.ndarray, nearest: np.ndarray
+    cutout: np.ndarray, step: np.ndarray, pixels: np.ndarray, nearest: np.ndarray
 ) -> np.ndarray:
-    """Like GDAL, share out the weight of neighbours without data, if the cell itself has some."""
+    """Interpolate. As in GDAL, neighbours without data are skipped if the cell itself has data."""
     corner, fraction = np.divmod(pixels - 0.5, 1)
     total, weights = np.zeros((2, len(pixels)))
     for shift in np.ndindex(2, 2):
         column, row = (corner.astype(int) + shift).T
-        value, weight = block[step, row, column], np.where(shift, fraction, 1 - fraction).prod(1)
+        value, weight = cutout[step, row, column], np.where(shift, fraction, 1 - fraction).prod(1)
         total += weight * np.nan_to_num(value)
         weights += weight * ~np.isnan(value)
     return np.divide(total, weights, out=nearest.copy(), where=~np.isnan(nearest))
 
 
 def _means(
-    block: np.ndarray, step: np.ndarray, pixels: np.ndarray, axes: np.ndarray, nearest: np.ndarray
+    cutout: np.ndarray, step: np.ndarray, pixels: np.ndarray, axes: np.ndarray, nearest: np.ndarray
 ) -> np.ndarray:
     """Average the cells whose centres lie in each ellipse, from running sums along the rows."""
-    running = np.zeros((2, *block.shape[:2], block.shape[2] + 1))
-    for sums, values in zip(running, (np.nan_to_num(block), ~np.isnan(block)), strict=True):
+    running = np.zeros((2, *cutout.shape[:2], cutout.shape[2] + 1))
+    for sums, values in zip(running, (np.nan_to_num(cutout), ~np.isnan(cutout)), strict=True):
         np.cumsum(values, axis=2, out=sums[..., 1:])
     height = np.linalg.norm(axes[:, 1], axis=1)
     slant = np.sum(axes[:, 0] * axes[:, 1], axis=1) / height**2

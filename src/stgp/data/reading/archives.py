@@ -31,7 +31,7 @@ class Unpacker:
         self.beside: dict[str, dict[str, bytes]] = {}
 
     def files(self, data: bytes) -> Iterator[tuple[str, bytes]]:
-        """Yield names and contents. What is no archive, or is a workbook, comes as it is."""
+        """Yield names and contents. A workbook, or any file but an archive, comes as it is."""
         try:
             yield from self._files("", data, 0)
         except _DAMAGE as error:
@@ -107,6 +107,6 @@ class Unpacker:
 
 
 def _read(archive: zipfile.ZipFile, name: str) -> bytes:
-    """Read in pieces, so that a false statement of size fails before it takes any memory."""
+    """Read in pieces, so that a file that is larger than it claims fails before it fills memory."""
     with archive.open(name) as stream:
         return b"".join(iter(lambda: stream.read(_PIECE), b""))

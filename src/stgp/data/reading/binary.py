@@ -7,7 +7,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 import xarray as xr
@@ -16,6 +16,9 @@ from stgp.data import netcdf
 from stgp.data.checks import describe_rows
 from stgp.data.reading.delimited import Rows
 from stgp.data.reading.numerals import EXACT_POINT
+
+if TYPE_CHECKING:
+    from openpyxl.cell.read_only import ReadOnlyCell
 
 _MAX_ROWS = 100_000_000  # That a NetCDF file's dimensions may unfold to.
 
@@ -99,7 +102,7 @@ def read_workbook(data: bytes, sheet: str | None) -> Rows | None:
     return sheets[sheet]
 
 
-def _text(cell: Any) -> str:
+def _text(cell: "ReadOnlyCell") -> str:
     value = cell.value
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()

@@ -14,7 +14,7 @@ _SAMPLE = 600  # Rows
 
 
 def below_header(rows: Rows, header: int | None, notes: list[str]) -> pd.DataFrame:
-    """Return the cells as text, indexed by their line numbers. With False, no line has names."""
+    """Return the cells as text, indexed by line number. `header` is False if there are no names."""
     if not rows:
         raise ValueError("It is empty.")
     is_given = header is not None
@@ -83,7 +83,7 @@ def _stack(
 ) -> dict[int, str] | None:
     """Take any further tables' names out of the body, and return all the titles by line."""
     names = [cell.strip() for cell in _trimmed(rows[header])]
-    key = next(iter(layout.valued), 0)
+    key = next(iter(layout.value_columns), 0)
     worded = {cell for row in body.values() for cell in row[key : key + 1]}
     worded = {cell for cell in worded if cell.lstrip()[:1].isalpha() and not is_blank(cell.strip())}
     lines = [line for line, row in body.items() if key < len(row) and row[key] in worded]
@@ -130,7 +130,7 @@ def _drop_footer(body: Rows, layout: Layout, notes: list[str]) -> None:
 
     def is_below(line: int) -> bool:
         return layout.is_remark(body[line]) or bool(
-            layout.valued and not layout.is_data(body[line])
+            layout.value_columns and not layout.is_data(body[line])
         )
 
     tail = list(itertools.islice(itertools.takewhile(is_below, reversed(body)), _SAMPLE))[::-1]

@@ -2,10 +2,11 @@
 
 import re
 import unicodedata
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from stgp.data.checks import describe_rows
 from stgp.data.reading import numerals
@@ -19,21 +20,21 @@ _BLANK_VALUE |= {"---", "----", "k.a.", "#value!", "#div/0!"}
 _SPACES = str.maketrans("\u00a0\u202f\u2007\u2009", "    ", "\u200b\u2060\ufeff")
 _PREFIX = "(?<![a-z])(start|end|begin|obs|sample|valid|local|utc)?"
 _SERIAL = re.compile(f"{_PREFIX}date(time)?(?![a-z])|datum|fecha|timestamp|日期")
-# In a column with such a name 2005013123 is an hour, and in one like the last 20050131 is a day.
+# 2005013123 is an hour in a column named like _TIMED, and 20050131 is a day in one like _DATED.
 _TIMED = re.compile(
     f"{_SERIAL.pattern}|{_PREFIX}time(?![a-z])|^date|^day$|zeit|yyyymm|[时時][间間]|日時|일시"
 )
 _DATED = re.compile(f"{_TIMED.pattern}|dat|day|time")
 _TRUTH = {"true": True, "false": False}
 _CODE = re.compile(r"0\d+|\d{19,}")
-_LABEL = re.compile(r"(station|site|monitor)?[ _.]?(id|code)?")  # There, 1.1 and 1.10 differ.
+_LABEL = re.compile(r"(station|site|monitor)?[ _.]?(id|code)?")  # In these, 1.1 is not 1.10.
 _MOST = 0.8  # A column with this share of dates was meant to hold nothing else.
 
 
 class Conventions(NamedTuple):
     """How a file writes its values."""
 
-    missing: list[Any]
+    missing: list[str | float]
     dayfirst: bool | None
     decimal: str | None
     usual_decimal: str | None
@@ -47,7 +48,7 @@ def convert(
     if _SERIAL.search(str(column.name).lower()) and (dates := from_serial(values)) is not None:
         notes.append(
             f"Column {column.name!r} is read as a spreadsheet's serial numbers of dates, so "
-            f"{values.min():g} is {dates.min():%Y-%m-%d}. If they are none, list it in text=."
+            f"{values.min():g} is {dates.min():%Y-%m-%d}. If they are not, list it in text=."
         )
         return dates, censored
     return values, censored
@@ -70,7 +71,10 @@ def tidy(text: str) -> str:
 
 
 def _may_be_packed(column: pd.Series) -> bool:
-    """Whether its name lets its numbers be dates. With an hour, it has to say so more plainly."""
+    """Whether a column's name allows its numbers to be dates, such as 20050131.
+
+    Numbers that include an hour need a name that says so more plainly.
+    """
     if not _DATED.search(name := str(column.name).lower()):
         return False
     first = str(next(iter(column.dropna()), ""))
@@ -103,9 +107,9 @@ def _convert(
     blank = set(map(str, conventions.missing))
     blank |= {""} if keep_text else BLANK
 
-    def spread(values: Any, present: np.ndarray, fill: Any, dtype: Any) -> pd.Series:
+    def spread(values: ArrayLike, present: np.ndarray, fill: object, dtype: type) -> pd.Series:
         """Give each row the value of its text, if that is `present`."""
-        by_text = np.full(len(texts) + 1, fill, dtype)
+        by_text: np.ndarray = np.full(len(texts) + 1, fill, dtype)
         by_text[np.flatnonzero(present)] = values
         return pd.Series(by_text[codes], column.index, name=column.name)
 
@@ -149,7 +153,7 @@ def _convert(
     return _without_codes(numbers, conventions.missing), censored
 
 
-def _without_codes(column: pd.Series, missing: list[Any]) -> pd.Series:
+def _without_codes(column: pd.Series, missing: list[str | float]) -> pd.Series:
     codes = pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").dropna()
     values = column.to_numpy(float, na_value=np.nan)
     # Codes in single precision, such as -999.9, are not exact.

@@ -70,7 +70,7 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
 
 
 def _without_padding(content: str) -> str:
-    """Exports of fixed width fill up their text with NULs. In a number, one may hide a digit."""
+    """Remove the NULs that pad fixed-width text. Refuse one in a number, which may hide a digit."""
     if re.search("[\1-\10\16-\31]", content[:10_000]):
         raise ValueError(f"It is not a table in {_FORMATS}.")
 
@@ -102,7 +102,7 @@ def find_separator(content: str) -> str:
 
 
 def _spaced(lines: list[str]) -> int:
-    """Count the lines that are one number of cells between spaces, some of them numbers."""
+    """Count the lines that spaces split into the usual number of cells, some of them numbers."""
     rows = [line.split() for line in lines if not NUMERAL.fullmatch(line.strip())]
     values = [sum(map(is_value, row)) for row in rows]
     widths = collections.Counter(
@@ -114,7 +114,7 @@ def _spaced(lines: list[str]) -> int:
 
 
 def _lines(content: str) -> Iterator[str]:
-    """Unlike a StringIO, this makes no copy of four bytes a character."""
+    """Yield the lines. Unlike a StringIO, this makes no copy of four bytes a character."""
     return (f"{match[1]}\n" for match in _LINE.finditer(content))
 
 

@@ -63,7 +63,7 @@ def find_header(rows: Rows, notes: list[str]) -> int:
 
 
 def is_translation(one: list[str], other: list[str], layout: Layout) -> bool:
-    """Names in two languages have a word or so in common, such as Latitude or Date."""
+    """Whether two rows are the names in two languages. Those share a word, such as Latitude."""
     pairs = zip(one, other, strict=False)
     shared = any(a.strip() and a.strip().lower() == b.strip().lower() for a, b in pairs)
     return shared and layout.is_names(one) and layout.is_names(other)

@@ -42,7 +42,7 @@ def with_datetimes(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         days = {"date": whole}
     if not days:
         return table
-    clocks = {name: since for name in names if (since := time_of_day(table[name])) is not None}
+    clocks = {name: since for name in names if (since := read_time_of_day(table[name])) is not None}
     pairs = _pairs(table, days, clocks)
     if len(days) < len(dated):  # A time of day may repeat that of a column which has it.
         pairs = [pair for pair in pairs if words_of(pair[1]) - HOUR or len(clocks) > 1]
@@ -86,7 +86,7 @@ def _pairs(
 
 
 def _completed(table: pd.DataFrame, clock: str, since: pd.Series) -> pd.Series:
-    """Add what further columns say: the minutes, and AM or PM."""
+    """Add the minutes, and AM or PM, from any further columns that hold them."""
     following = table.iloc[:, list(table).index(clock) + 1 :].iloc[:, :1]  # "min" may be a minimum.
     if words_of(clock) & HOUR and (minutes := _named(following, "minute")) is not None:
         are_whole = not (since.dt.total_seconds() % 3600).any()
@@ -102,7 +102,7 @@ def _is_half(value: object) -> bool:
     return isinstance(value, str) and value.lower() in ("am", "pm")
 
 
-def time_of_day(column: pd.Series) -> pd.Series | None:
+def read_time_of_day(column: pd.Series) -> pd.Series | None:
     """Return the time since midnight, if that is what the column holds. 24:00 ends a day."""
     words = words_of(column.name)
     if column.dtype.kind not in "iufO" or column.dtype.name == "geometry":

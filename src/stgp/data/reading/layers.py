@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from stgp.data.geo.crs import WGS84
 from stgp.data.geo.libraries import need
 
 _SHAPEFILE, _GEOPACKAGE = b"\0\0\x27\x0a", b"SQLite format 3\0"
@@ -61,12 +62,12 @@ def _from_json(data: bytes) -> pd.DataFrame:
     try:
         features = content["features"] if kind == "FeatureCollection" else [content]
         features = [one if "geometry" in one else {"geometry": one} for one in features]
-        crs = content["crs"]["properties"]["name"] if content.get("crs") else "EPSG:4326"
+        crs = content["crs"]["properties"]["name"] if content.get("crs") else WGS84
         shapes = [one["geometry"] and shapely.geometry.shape(one["geometry"]) for one in features]
         table = pd.DataFrame([one.get("properties") or {} for one in features])
         if "id" not in table and any("id" in one for one in features):
             table.insert(0, "id", [one.get("id") for one in features])
-        crs = "EPSG:4326" if crs.endswith("CRS84") else crs
+        crs = WGS84 if crs.endswith("CRS84") else crs
         return geopandas.GeoDataFrame(table, geometry=shapes, crs=crs)
     except Exception as error:  # Any part may be absent, or of the wrong type.
         raise ValueError(f"It is damaged GeoJSON: {error!r}") from None

@@ -34,7 +34,10 @@ def marks_shown(texts: Iterable[str]) -> dict[str, str]:
 
 
 def usual_decimal(table: pd.DataFrame, separator: str | None) -> str | None:
-    """Return the mark for columns that prove none, if the rest of the file settles it."""
+    """Return the decimal mark for columns that do not show one, if the rest of the file does.
+
+    The result "points" means that a point is decimal, but that a comma would still be ambiguous.
+    """
     marks: set[str] = set()
     for _, column in table.head(1000).items():
         texts = [value.strip() for value in column if isinstance(value, str)]

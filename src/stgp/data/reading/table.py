@@ -4,7 +4,7 @@ import numbers
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ def read_table(
     *,
     names: Sequence[str] = (),
     text: Sequence[str] = (),
-    missing: Any = (),
+    missing: str | float | Sequence[str | float] = (),
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -43,39 +43,112 @@ def read_table(
     max_gigabytes: float = 1.0,
     numbered: bool = False,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet or NetCDF file, zipped or not, whatever its suffix.
+    r"""Read a table from a CSV, TSV, Excel, Parquet, NetCDF or GIS file, zipped or not.
 
-    A GeoPackage, GeoJSON or shapefile gives a GeoDataFrame, and needs the ``geo`` extra.
-
-    Column names are trimmed and put in lower case. Numbers, dates and true or false are converted,
-    and codes with leading zeros stay text. A column ``x`` with values like ``<0.5`` holds those
-    limits, and gains ``x_censored``. A date and a time of day in two columns add ``datetime``.
-    What a file leaves ambiguous is refused.
+    The format is told from the content, whatever the suffix. Column names are trimmed and **put in
+    lower case**. Numbers, dates, and true or false are converted. Where a file is ambiguous, the
+    error names the argument that settles it.
 
     Parameters
     ----------
-    names
-        Spellings to use instead of lower case, for the columns that match them but for case.
-    text
+    path : str or path-like
+        The file, which may be in a zip or gzip archive. Excel files have to be .xlsx. A
+        GeoPackage, GeoJSON file or shapefile needs the extra `geo`.
+    names : sequence of str, default ()
+        Spellings to keep in place of lower case. With `["PM10"]`, a column of that name in any
+        letter case is called `PM10`.
+    text : sequence of str, default ()
         Columns to keep as text.
-    missing
-        Further values that mean "missing", such as ``[-999, "n.d."]``.
-    dayfirst
-        Whether 01/02/2024 is in February. It is needed if no day in the column is past the 12th.
-    decimal, encoding, separator
-        ``"."`` or ``","``, a code page such as ``"cp1250"``, and the character between cells.
-    header
-        The line that holds the column names, counted from 1, or False if none does.
-    sheet, group, layer
-        The part of a workbook, a NetCDF file or a GeoPackage that has several. In a NetCDF file,
-        `layer` names the variable whose cells are the rows, which is otherwise the largest.
-    member
-        The file in a zip that has several. A pattern such as ``"*.csv"`` stacks all that match,
-        and adds the column ``file``.
-    max_gigabytes
-        The most that a zip, a workbook or a gzip file may unpack to.
-    numbered
-        Whether to index the rows by their lines in the file, which later errors then name.
+    missing : number, str or sequence of those, default ()
+        Further values that mean "missing", such as `[-999, "n.d."]`. Empty cells, `NA`, `NaN` and
+        `NULL` always do. Among numbers, so do `-`, `None`, `No data` and the like.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is in February. By default the order is shown by a day past the 12th,
+        by a column name like `Date(dd:mm:yyyy)`, or by dots, with which the day comes first.
+    decimal : {".", ","}, optional
+        The decimal mark. By default it is detected, and `1,234` is refused if nothing else in the
+        file shows the mark.
+    encoding : str, optional
+        The code page of a text file, such as `"cp1250"`. By default UTF-8, UTF-16 and UTF-32 are
+        detected, and other text is read as cp1252 with a warning.
+    separator : str, optional
+        The character between cells, or `"tab"`. By default commas, semicolons, tabs, bars and
+        spaces are detected.
+    header : int or False, optional
+        The line that holds the column names, counted from 1. By default it is found below any
+        titles. False says that there are no names, and gives `column_1` and so on.
+    sheet : str, optional
+        The sheet to read, if a workbook has several with data.
+    member : str, optional
+        The file to read, if a zip has several with data. A pattern such as `"*.csv"` stacks all
+        the files that match, and if there are several, adds their names in the column `file`.
+    group : str, optional
+        The group to read from a NetCDF file. By default it is the uppermost one that has
+        variables, if there is just one.
+    layer : str, optional
+        The layer to read, if a GeoPackage has several. In a NetCDF file, it names the variable
+        whose cells become the rows, which by default is the largest.
+    max_gigabytes : float, default 1.0
+        The most that a zip, a gzip file or a workbook may unpack to, in GB.
+    numbered : bool, default False
+        Whether to index the rows of a text file or a workbook by their lines in it, so that later
+        errors name those lines. By default the rows are numbered from 0.
+
+    Returns
+    -------
+    pandas.DataFrame or geopandas.GeoDataFrame
+        The table. A GIS layer gives a GeoDataFrame.
+
+    Raises
+    ------
+    FileNotFoundError
+        If there is no file at the path.
+    ValueError
+        If an argument is invalid, or the file is damaged, is not a table, unpacks to more than
+        `max_gigabytes`, or has a line with too few or too many cells. Also if it leaves unclear
+        the line of names, the decimal mark, the order of day and month, or which part to read.
+    MemoryError
+        If the table does not fit in memory.
+    ImportError
+        If the file is a GIS layer, and the extra `geo` is not installed.
+
+    Warns
+    -----
+    UserWarning
+        If lines of units, footnotes or totals are left out, if a column seems to hold a code for
+        missing values such as -999, if a few words keep a column of numbers as text, if readings
+        are flagged as not valid, or if anything else had to be guessed. Rows are named by their
+        lines in the file.
+
+    See Also
+    --------
+    stgp.data.wide_to_long : Give each reading a row of its own.
+    stgp.data.join_stations : Add the stations' coordinates.
+
+    Notes
+    -----
+    - Codes with leading zeros, such as `007`, stay text.
+    - If a column `x` has values like `<0.5`, it holds those detection limits, and a new column
+      `x_censored` marks them. Give that column to the `censored=` of `stgp.DNNGP`.
+    - A date beside a time of day adds the column `datetime`. Columns of years, months and days add
+      `date`, or `datetime` if there are hours too. The original columns stay.
+    - Two-digit years run from 1969 to 2068, and the names of months have to be English.
+    - If a column named like "valid" flags a reading, and it is clear which column it applies to,
+      the reading becomes missing.
+    - A NetCDF file gives a row for each cell of one variable, with the variables and coordinates
+      that share its dimensions.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import stgp
+    >>> lines = ["Station;Date;PM10", "007;13.01.2024;12,5", "007;14.01.2024;<0,5"]
+    >>> _ = Path("export.csv").write_text("\n".join([*lines, "012;13.01.2024;-999"]))
+    >>> stgp.read_table("export.csv", missing=[-999])
+      station       date  pm10  pm10_censored
+    0     007 2024-01-13  12.5          False
+    1     007 2024-01-14   0.5           True
+    2     012 2024-01-13   NaN          False
     """
     if decimal not in (None, ".", ",") or dayfirst not in (None, True, False):
         raise ValueError("decimal must be '.', ',' or None, and dayfirst True, False or None.")
@@ -90,7 +163,8 @@ def read_table(
         table, separator = _stacked(path, Unpacker(max_gigabytes, member), choices, notes)
         usual = decimal or usual_decimal(table, separator)
         dayfirst = stated_order(table) if dayfirst is None else dayfirst
-        conventions = Conventions(_listed(missing), dayfirst, decimal, usual)
+        codes = [missing] if isinstance(missing, str | float | int | np.number) else list(missing)
+        conventions = Conventions(codes, dayfirst, decimal, usual)
         table = with_datetimes(_converted(table, _listed(text), conventions, notes), notes)
         table = without_invalid(table, notes)
     except ValueError as error:
@@ -181,5 +255,5 @@ def _converted(
     return pd.DataFrame(columns)
 
 
-def _listed(values: Any) -> list[Any]:
-    return [values] if np.isscalar(values) else list(values)
+def _listed(names: Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
