@@ -1,8 +1,9 @@
 """Keep compiled programs on disk, so that a later process need not compile them.
 
 JAX makes the keys, which cover the program, its own version, XLA's flags and the processor's
-features, and packs the entries. Only its store is replaced. That one needs `filelock` to be
-bounded, writes in place, never mends a truncated entry, and warns of each that it cannot write.
+features, and it packs the entries. Only JAX's store of files is replaced, because that store needs
+`filelock` to limit its size, writes in place, never repairs a truncated entry, and warns of each
+entry that it cannot write.
 
 `_startup.py` imports this module, which therefore must not import JAX before it is needed.
 """
@@ -17,7 +18,7 @@ import zlib
 from pathlib import Path
 
 _LIMIT = 500_000_000  # Bytes.
-_LEAST_SIZE = 50_000  # What an entry counts as, so that there are never too many to list quickly.
+_LEAST_SIZE = 50_000  # Bytes that an entry counts for, which also limits how many there are.
 _ENTRY, _SCRATCH = ".stgp-code", ".stgp-part"
 _CHECKSUM_BYTES = 4
 _OFF, _ON = ("0", "off", "false", "no"), ("", "1", "on", "true", "yes")
@@ -95,7 +96,7 @@ class Store:
                 Path(scratch).unlink(missing_ok=True)
 
     def _path_of(self, key: str) -> Path:
-        """A key is a function's name, which may be too long for a file's, and then a hash."""
+        """Keep the end of the key, which is its hash. The name before that may be too long."""
         return self.folder / f"{key[-120:]}{_ENTRY}"
 
     def _make_room(self, size: int) -> None:
@@ -105,7 +106,7 @@ class Store:
         self._allowance -= size
 
     def _shrink_to(self, room: int) -> None:
-        """Remove the entries that were used longest ago, and no file of anyone else's making."""
+        """Remove the least recently used entries until the rest fit. Other files are left alone."""
         entries = []
         for path in self.folder.iterdir():
             if path.suffix in (_ENTRY, _SCRATCH):
@@ -151,7 +152,7 @@ def _private_folder() -> Path | None:
         folder = (named_folder() or _usual_folder()) / "compiled"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         return folder.resolve() if _is_private(folder.stat()) else None
-    except (OSError, RuntimeError):  # The second means that there is no home.
+    except (OSError, RuntimeError):  # A RuntimeError means that there is no home folder.
         return None
 
 

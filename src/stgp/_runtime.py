@@ -8,11 +8,11 @@ import gc
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jaxtyping import PyTree
 
 from stgp._startup import has_threads_for
 from stgp._startup import usable_cores as usable_cores
@@ -58,7 +58,7 @@ def solver_devices(*, local: bool = False) -> list[jax.Device]:
 
 
 def is_alone() -> bool:
-    """Whether this is a task, or a thread that others may run beside, and keeps to one device."""
+    """Whether to keep to one device, as a task does, or a thread other than the main one."""
     beside = threading.current_thread() is not threading.main_thread()
     return _alone.get() or (beside and jax.process_count() == 1)
 
@@ -67,7 +67,7 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def run_alone(function: Callable[..., Any], *arguments: Any) -> Any:
+def run_alone(function: Callable[..., Result], *arguments: object) -> Result:
     """Call a function on one device. Programs that share several can deadlock side by side."""
     token = _alone.set(True)
     try:
@@ -76,10 +76,10 @@ def run_alone(function: Callable[..., Any], *arguments: Any) -> Any:
         _alone.reset(token)
 
 
-def to_host(tree: Any) -> Any:
+def to_host(tree: PyTree) -> PyTree:
     """Fetch a tree's arrays, with any parts that other processes hold."""
 
-    def fetch(array: Any) -> Any:
+    def fetch(array: object) -> np.ndarray:
         if isinstance(array, jax.Array) and not array.is_fully_addressable:
             return multihost_utils.process_allgather(array, tiled=True)
         return np.asarray(array)
@@ -98,7 +98,7 @@ def agreed(flag: bool) -> bool:
 
 
 def release_memory() -> None:
-    """Return freed memory to the system. glibc keeps it for each of XLA's threads, by the GB."""
+    """Return freed memory to the system. glibc can keep gigabytes of it for XLA's threads."""
     with contextlib.suppress(AttributeError, OSError, TypeError):  # Not glibc.
         ctypes.CDLL(None).malloc_trim(0)
 

@@ -1,4 +1,4 @@
-"""Keep calls from several threads from spoiling the state that libraries hold for the process."""
+"""Protect the state that libraries hold for the whole process, when several threads call stgp."""
 
 import functools
 import threading
@@ -66,9 +66,10 @@ _calls = _Calls()
 
 
 def guarded(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Mark a function that may run on several threads at once, and swaps the process's settings.
+    """Mark a function that changes the process's settings for a while, and may run on many threads.
 
-    Two threads that do so can each put back the other's, so the last to leave repairs that.
+    Overlapping calls can each restore the other's temporary settings. So the last call to end
+    restores the settings from before the first one began.
     """
 
     @functools.wraps(function)

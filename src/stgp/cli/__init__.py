@@ -4,15 +4,15 @@ import re
 import sys
 import traceback
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from stgp.cli.arguments import parse
 
 _EXPECTED = (ValueError, TypeError, OSError, FloatingPointError, MemoryError, ImportError)
 _NAMES = "missing|text|decimal|encoding|separator|header|sheet|checkpoint|time"
 _NAMES += "|member|group|layer|crs|times|on"
-_FLAGS: dict[str, Any] = {  # The library's messages name its arguments.
+# The library's messages name Python arguments. These patterns turn them into the command's flags.
+_FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"dayfirst=True or dayfirst=False": "--dayfirst or --monthfirst",
     r"header=False": "--no-header",
     r"\b(stations_on|max_gigabytes)=": lambda found: "--" + found[1].replace("_", "-"),
@@ -54,7 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 3
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     text = " ".join(str(message).split())
     for argument, flag in _FLAGS.items():
         text = re.sub(argument, flag, text)

@@ -1,9 +1,10 @@
 """The commands' arguments, and their help."""
 
 import argparse
+import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from stgp._version import __version__
 from stgp.cli.choices import FIGURES, KINDS, LAYERS, MODELS, RASTERS, describe_settings
@@ -15,7 +16,7 @@ _CODES = """exit codes:
   130  stopped by Ctrl-C"""
 _DATA = 'pm10.csv --formula "pm10 ~ altitude" --coords lon lat --time date'
 _TABLE = "a CSV, Excel, Parquet or NetCDF table, or a GIS layer of points, zipped or not"
-_RASTERS: dict[str, Any] = {"action": "append", "default": [], "metavar": "[NAME=]FILE"}
+_NAMED_FILE = "[NAME=]FILE"
 _SUMMARIES = {
     "fit": "fit a model to a table of readings, and save it",
     "predict": "predict at a raster's cells, or at a table's rows and score any readings in it",
@@ -70,18 +71,25 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    layout: Any = {"formatter_class": argparse.RawDescriptionHelpFormatter}
+    layout = argparse.RawDescriptionHelpFormatter
     parser = _Parser(
-        "stgp", description="Bayesian space-time exposure models", epilog=_CODES, **layout
+        "stgp",
+        description="Bayesian space-time exposure models",
+        epilog=_CODES,
+        formatter_class=layout,
     )
     parser.add_argument("--version", action="version", version=f"stgp {__version__}")
     choices = parser.add_subparsers(dest="command", required=True)
 
-    def command(name: str, *groups: Callable[[Any], None]) -> Any:
+    def command(
+        name: str, *groups: Callable[[argparse.ArgumentParser], None]
+    ) -> argparse.ArgumentParser:
         summary = _SUMMARIES[name]
         settings = [describe_settings()] * (_model in groups)
         epilog = "\n\n".join([*settings, f"examples:\n  {_EXAMPLES[name]}", _CODES])
-        own = choices.add_parser(name, help=summary, description=summary, epilog=epilog, **layout)
+        own = choices.add_parser(
+            name, help=summary, description=summary, epilog=epilog, formatter_class=layout
+        )
         own.add_argument("--traceback", action="store_true", help="show where an error arose")
         for add in groups:
             add(own)
@@ -95,86 +103,104 @@ def build_parser() -> argparse.ArgumentParser:
     command("cohort", _saved, _people, _reading, _running)
 
     cv = command("cv", _data, _reading, _model, _running)
-    schemes = "stations, rows, blocks, days, outages, forecast, or a column"
+    schemes = (
+        "what each fold holds out: stations (default), rows, blocks (spatial blocks), days, "
+        "outages, forecast, or the groups of a column"
+    )
     cv.add_argument("--by", default="stations", help=schemes)
-    cv.add_argument("--run", type=int, default=7, help="times in a run (default: %(default)s)")
-    cv.add_argument("--folds", type=int, default=5, help="(default: %(default)s)")
+    run = "consecutive times held out by days, outages and forecast (default: %(default)s)"
+    cv.add_argument("--run", type=int, default=7, help=run)
+    cv.add_argument("--folds", type=int, default=5, help="how many folds (default: %(default)s)")
     cv.add_argument("--no-refit", action="store_true", help="estimate the covariance only once")
     cv.add_argument("--output", "-o", type=_output(".csv", ".parquet"), help="each row's scores")
 
     summary = command("summary", _saved)
-    summary.add_argument("--output", "-o", type=_output(".csv", ".parquet"), help="the same table")
+    summary.add_argument("--output", "-o", type=_output(".csv", ".parquet"), help="the estimates")
 
     check = command("check", _running)
     check.add_argument("fit", type=Path, help="a file that stgp fit wrote")
     check.add_argument("--output", "-o", type=_output(".csv", ".parquet"), help="the findings")
 
     effects = command("effects", _saved)
-    effects.add_argument("--term", action="append", help="repeat for more (default: the formula's)")
+    term = "a term to show; repeat for more (default: the formula's terms)"
+    effects.add_argument("--term", action="append", help=term)
     either = _output(*FIGURES, ".csv", ".parquet")
     effects.add_argument("--output", "-o", type=either, required=True, help="a figure or a table")
 
     command("doctor")
 
     demo = command("demo")
-    figure = {"type": _output(*FIGURES), "default": "stgp-demo.png"}
-    demo.add_argument("--output", **figure, help="the map (default: %(default)s)")
+    demo.add_argument(
+        "--output",
+        type=_output(*FIGURES),
+        default="stgp-demo.png",
+        help="the map (default: %(default)s)",
+    )
     demo.add_argument("--seed", type=_seed, default=0, help="for the simulation and the sampler")
     return parser
 
 
-def _saved(parser: Any) -> None:
+def _saved(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("fit", type=Path, help="a file that stgp fit wrote")
-    parser.add_argument("--level", type=float, default=0.95, help="of intervals (default: 0.95)")
+    probability = "the probability of intervals (default: %(default)s)"
+    parser.add_argument("--level", type=float, default=0.95, help=probability)
 
 
-def _data(parser: Any) -> None:
+def _data(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", type=Path, help=_TABLE)
 
 
 def _predicting(parser: argparse.ArgumentParser, draws: int, kind: str) -> None:
     add, suffixes = parser.add_argument, (".csv", ".parquet", ".nc", *RASTERS, *LAYERS)
     add("--output", "-o", type=_output(*suffixes), required=True, help=", ".join(suffixes))
-    add("--draws", type=int, default=draws, help="(default: %(default)s)")
+    add("--draws", type=int, default=draws, help="how many predictive draws (default: %(default)s)")
     kinds = "a new reading, its mean, or the field, which is lower under a transform"
     add("--kind", choices=KINDS, default=kind, help=f"{kinds} (default: %(default)s)")
     add("--threshold", type=float, help="add the probability of exceeding this")
-    add("--units", help="to state in a map, like 'ug m-3'")
+    add("--units", help="the units to state in a map, like 'ug m-3'")
 
 
 def _places(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", type=Path, nargs="?", help=_TABLE)
-    add("--grid", **_RASTERS, help="a raster of covariates, in place of a table; repeat for more")
-    add("--times", nargs="+", metavar="TIME", help="for --grid (default: its own, or the fitted)")
-    add("--by", nargs="+", metavar="COLUMN", help="average over groups, such as a grid's: cell")
-    add("--polygons", type=Path, metavar="FILE", help="average over these, and any --by")
-    add("--label", metavar="COLUMN", help="the polygons' names")
-    add("--weights", metavar="COLUMN|FILE", help="for those averages, such as a population raster")
+    repeated = functools.partial(add, action="append", default=[])
+    repeated(
+        "--grid",
+        metavar=_NAMED_FILE,
+        help="a raster of covariates, in place of a table; repeat for more",
+    )
+    times = "when to predict --grid (default: the raster's times, or else the fitted ones)"
+    add("--times", nargs="+", metavar="TIME", help=times)
+    add("--by", nargs="+", metavar="COLUMN", help="average within groups, such as a grid's cell")
+    add("--polygons", type=Path, metavar="FILE", help="average within these, and any --by")
+    add("--label", metavar="COLUMN", help="the column of the polygons' names")
+    add("--weights", metavar="COLUMN|FILE", help="the averages' weights, such as a population")
     _predicting(parser, 500, "response")
 
 
 def _people(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", type=Path, help="a table with a row for each address and period")
-    add("--by", nargs="+", default=["person"], metavar="COLUMN", help="(default: person)")
+    person = "the person's column, and any others to group by (default: person)"
+    add("--by", nargs="+", default=["person"], metavar="COLUMN", help=person)
     add("--start", default="start", metavar="COLUMN", help="the first day (default: start)")
     add("--end", default="end", metavar="COLUMN", help="the last day (default: end)")
-    add("--lags", type=int, nargs="+", metavar="DAYS", help="move each day back")
+    add("--lags", type=int, nargs="+", metavar="DAYS", help="move each day back by this many")
     add("--weights", metavar="COLUMN", help="shares a day among several addresses")
-    add("--covariates", **_RASTERS, help="a table of those that change, or rasters")
+    changing = "a table of the covariates that change with time, or rasters"
+    add("--covariates", action="append", default=[], metavar=_NAMED_FILE, help=changing)
     statistics = "mean (default), sum, max, kth_highest with --k, or count_above with --limit"
     add("--statistic", default="mean", help=statistics)
-    add("--k", type=int)
-    add("--limit", type=float)
+    add("--k", type=int, help="the rank for kth_highest")
+    add("--limit", type=float, help="the concentration for count_above")
     _predicting(parser, 200, "latent")
 
 
 def _reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("covariates to add to the table").add_argument
-    add("--raster", **_RASTERS, help="a raster's value at each row; repeat for more")
-    nearest = "km to the nearest feature; repeat for more"
-    add("--distance", action="append", default=[], metavar="NAME=FILE", help=nearest)
+    repeated = functools.partial(add, action="append", default=[])
+    repeated("--raster", metavar=_NAMED_FILE, help="a raster's value at each row; repeat for more")
+    repeated("--distance", metavar="NAME=FILE", help="km to the nearest feature; repeat for more")
     add = parser.add_argument_group("reading tables").add_argument
     add("--stations", type=Path, metavar="FILE", help="a station list to join")
     add("--on", default="station", metavar="COLUMN", help="the stations' codes (default: station)")
@@ -184,31 +210,36 @@ def _reading(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="CODE",
-        help="like --missing=-999; repeat for more",
+        help="a code for missing values, like --missing=-999; repeat for more",
     )
     add("--text", nargs="+", default=[], metavar="COLUMN", help="columns to keep as text")
     add("--dayfirst", action="store_true", default=None, help="01/02/2024 is in February")
     add(
-        "--monthfirst", action="store_false", dest="dayfirst", default=None, help="it is in January"
+        "--monthfirst",
+        action="store_false",
+        dest="dayfirst",
+        default=None,
+        help="01/02/2024 is in January",
     )
-    add("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="a code page, such as cp1250")
     add("--separator", help="the character between cells")
     add("--header", type=int, metavar="LINE", help="the line of column names")
-    add("--no-header", action="store_false", dest="header", default=None, help="there is none")
+    add("--no-header", action="store_false", dest="header", default=None, help="no line has names")
     add("--sheet", help="a workbook's sheet")
     add("--member", help="a zip's file, or a pattern like '*.csv' to stack several")
     add("--group", help="a NetCDF file's group")
     add("--layer", help="a GeoPackage's layer, or the NetCDF variable that sets the rows")
-    add("--max-gigabytes", type=float, default=1, metavar="GB", help="once unpacked (default: 1)")
+    largest = "the most that an archive may unpack to (default: %(default)s)"
+    add("--max-gigabytes", type=float, default=1, metavar="GB", help=largest)
 
 
-def _model(parser: Any) -> None:
+def _model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the model").add_argument
     add("--formula", required=True, help='like "pm10 ~ altitude + s(wind) + (1 | network)"')
-    add("--coords", nargs=2, metavar=("X", "Y"), help="their columns, unless it is a GIS layer")
-    add("--crs", help="of the coordinates, like EPSG:25832")
-    add("--time", metavar="COLUMN", help="leave it out for a spatial model")
+    add("--coords", nargs=2, metavar=("X", "Y"), help="coordinate columns; a GIS layer needs none")
+    add("--crs", help="the coordinate reference system, like EPSG:25832")
+    add("--time", metavar="COLUMN", help="the times; leave it out for a spatial model")
     add(
         "--model",
         choices=MODELS,
@@ -220,18 +251,21 @@ def _model(parser: Any) -> None:
     add("--transform", type=_transform, help=each)
     add("--noise", metavar="FORMULA", help='for the log of the nugget, like "~ instrument"')
     add("--error", metavar="COLUMN", help="each reading's known sd, in the data's units")
-    pairs = {"action": "append", "default": [], "metavar": "NAME=VALUE"}
-    add("--set", **pairs, help="another of the model's arguments: see below")
-    add("--prior", **pairs, help="a number, or a NumPyro distribution")
+    add_pairs = functools.partial(add, action="append", default=[], metavar="NAME=VALUE")
+    add_pairs("--set", help="another of the model's arguments: see below")
+    add_pairs("--prior", help="a parameter's NumPyro distribution, or a number that fixes it")
     add = parser.add_argument_group("sampling").add_argument
-    add("--chains", type=int, default=4, help="(default: %(default)s)")
+    add("--chains", type=int, default=4, help="how many chains (default: %(default)s)")
     add("--draws", type=int, help="per chain (default: until they have converged)")
-    add("--target-ess", type=float, default=400, metavar="ESS", help="(default: %(default)s)")
+    ess = "the effective sample size to reach (default: %(default)s)"
+    add("--target-ess", type=float, default=400, metavar="ESS", help=ess)
     add("--sampler", default="auto", help="auto, metropolis, nuts, gibbs, hmc or mode")
 
 
-def _running(parser: Any) -> None:
-    parser.add_argument("--seed", type=_seed, default=0, help="(default: %(default)s)")
+def _running(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--seed", type=_seed, default=0, help="the random seed (default: %(default)s)"
+    )
     parser.add_argument("--quiet", "-q", action="store_true", help="show no progress")
 
 

@@ -1,4 +1,7 @@
-"""The commands. Each returns whether its fits converged. `arguments.py` has their help."""
+"""The commands. Each returns whether it succeeded, which for most means that the fit converged.
+
+Their arguments and help are in `arguments.py`.
+"""
 
 import sys
 from argparse import Namespace
@@ -9,11 +12,11 @@ import pandas as pd
 import stgp.models
 from stgp.cli.choices import FIGURES
 from stgp.cli.files import (
-    beside,
     rasters,
     read_covariates,
     read_data,
     refuse_overwriting,
+    with_results,
     write_table,
 )
 from stgp.cli.maps import read_polygons, require_writer, write_prediction
@@ -30,7 +33,7 @@ from stgp.workflow.model import Model, column_names
 from stgp.workflow.trained import trained_of
 
 
-def fit(options: Any) -> bool:
+def fit(options: Namespace) -> bool:
     model, table = _model_and_table(options)
     running = {"seed": options.seed, "progress": not options.quiet}
     result = model.fit(table, **_sampling(options), **running, checkpoint=options.checkpoint)
@@ -38,7 +41,7 @@ def fit(options: Any) -> bool:
     print(f"{_formatted(result.summary())}\nSaved the fit to {options.output}.")
     if not result.complete:
         raise KeyboardInterrupt
-    return _is_sound(result)
+    return _has_converged(result)
 
 
 def predict(options: Namespace) -> bool:
@@ -80,6 +83,7 @@ def cohort(options: Namespace) -> bool:
 
 
 def _fit_to_predict(options: Namespace) -> Fit:
+    """Check the options that need no work, and then open the saved fit."""
     refuse_overwriting(options)
     try_writing(options.output)
     require_writer(options.output)
@@ -97,30 +101,30 @@ def _times(texts: list[str] | None) -> pd.Series | None:
 
 def _finish(result: Fit, prediction: Prediction, options: Namespace) -> bool:
     write_prediction(prediction, options)
-    if not _is_sound(result):
+    if not _has_converged(result):
         print(f"stgp: warning: The fit in {options.fit} has not converged.", file=sys.stderr)
-    return _is_sound(result)
+    return _has_converged(result)
 
 
-def cv(options: Any) -> bool:
+def cv(options: Namespace) -> bool:
     model, table = _model_and_table(options, options.by)
     own = {"by": options.by, "folds": options.folds, "refit": not options.no_refit}
     own["run"] = options.run
     running = {"seed": options.seed, "progress": not options.quiet}
     rows = cross_validate(model, table, **own, fit_options=_sampling(options), **running)
     if options.output:
-        write_table(beside(table.loc[rows.index], rows), options.output)
+        write_table(with_results(table.loc[rows.index], rows), options.output)
     print(compare({options.model: rows}).to_string(float_format="{:.3g}".format))
     return bool(rows["converged"].all()) or options.sampler == "mode"
 
 
-def summary(options: Any) -> bool:
+def summary(options: Namespace) -> bool:
     result = stgp.models.load(options.fit)
     table = result.summary(options.level)
     print(f"{result!r}\n\n{result.describe(options.level)!r}\n\n{_formatted(table)}")
     if options.output:
         write_table(table.reset_index(), options.output)
-    return _is_sound(result)
+    return _has_converged(result)
 
 
 def check(options: Namespace) -> bool:
@@ -143,25 +147,27 @@ def effects(options: Namespace) -> bool:
         draw(result, options.term, level=options.level).savefig(options.output, dpi=150)
     elif len(options.term or ()) == 1:
         effect = result.effect(options.term[0], progress=False)
-        write_table(beside(rows_of(effect).table, effect.summary(options.level)), options.output)
+        write_table(
+            with_results(rows_of(effect).table, effect.summary(options.level)), options.output
+        )
     else:
         raise ValueError("A table holds one term. Give --term once, or write a figure.")
     print(f"Wrote {options.output}.")
-    return _is_sound(result)
+    return _has_converged(result)
 
 
 def doctor(options: Namespace) -> bool:
     return run_doctor()
 
 
-def demo(options: Any) -> bool:
+def demo(options: Namespace) -> bool:
     from stgp.demo import run_demo  # Matplotlib is slow to import.
 
     try_writing(options.output)
     return run_demo(options.output, options.seed)
 
 
-def _model_and_table(options: Any, *others: str) -> tuple[Model, pd.DataFrame]:
+def _model_and_table(options: Namespace, *others: str) -> tuple[Model, pd.DataFrame]:
     refuse_overwriting(options)
     try_writing(options.output)
     model = build_model(options)
@@ -184,16 +190,15 @@ def _print_scores(prediction: Prediction, response: str, level: float) -> None:
             print(scores.to_string(float_format="{:.4g}".format))
 
 
-def _sampling(options: Any) -> dict[str, Any]:
+def _sampling(options: Namespace) -> dict[str, Any]:
     return {name: getattr(options, name) for name in ("chains", "draws", "target_ess", "sampler")}
 
 
-def _is_sound(result: Fit) -> bool:
+def _has_converged(result: Fit) -> bool:
+    """Whether the fit converged. A fit at the mode has no chains, and so always counts."""
     return result.converged or result.sampler == "mode"
 
 
 def _formatted(table: pd.DataFrame) -> str:
-    formats: Any = {"r_hat": "{:.3f}".format} | dict.fromkeys(
-        ["ess_bulk", "ess_tail"], "{:.0f}".format
-    )
+    formats = {"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format}
     return table.to_string(float_format="{:.3g}".format, formatters=formats, index_names=False)

@@ -3,7 +3,6 @@
 import contextlib
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -25,7 +24,10 @@ _FOR_THE_DATA = ("separator", "header", "sheet", "member", "group", "layer")
 def read_data(
     options: Namespace, model: Model, *others: str, clock: Clock | None = None
 ) -> pd.DataFrame:
-    """Read the table, any station list and any layers. Columns take the model's spelling."""
+    """Read the table, and add any station list, rasters and distances.
+
+    Columns take the spelling that they have in the model, or in `others`. `clock` is a saved fit's.
+    """
     theirs = options.stations_on or options.on
     names = [*column_names(model), options.on, theirs, *others]
     codes = [options.on] * (options.stations is not None)
@@ -35,7 +37,7 @@ def read_data(
     table = read_table(options.data, names=names, text=codes + options.text, **shared, **own)
     counted = clock.column if clock is not None and clock.calendar is None else ""
     if counted in table and table[counted].dtype.kind == "M":
-        with collected():  # The fit has a spreadsheet's serial numbers for its times.
+        with collected():  # The fit's times are numbers, which here were read as serial dates.
             plain = read_table(options.data, names=names, text=[counted], **shared, **own)
         with contextlib.suppress(ValueError):
             table[counted] = pd.to_numeric(plain[counted]).array
@@ -61,7 +63,7 @@ def read_data(
 
 
 def read_covariates(options: Namespace, model: Model) -> "pd.DataFrame | RasterSource | None":
-    """Take a GeoTIFF or a NetCDF grid for rasters, and any other single file for a table."""
+    """Read --covariates. A GeoTIFF or a NetCDF grid is a raster, and any other file is a table."""
     if not options.covariates:
         return None
     if isinstance(source := rasters(options.covariates), dict) or holds_a_raster(source):
@@ -71,6 +73,7 @@ def read_covariates(options: Namespace, model: Model) -> "pd.DataFrame | RasterS
 
 
 def rasters(items: list[str]) -> Path | dict[str, Path]:
+    """Read a repeated [NAME=]FILE flag, as one unnamed file or as a dict of named ones."""
     named = list(map(named_file, items))
     if len(named) == 1 and named[0][0] is None:
         return named[0][1]
@@ -80,6 +83,7 @@ def rasters(items: list[str]) -> Path | dict[str, Path]:
 
 
 def named_file(item: str) -> tuple[str | None, Path]:
+    """Split [NAME=]FILE. An existing file whose own name holds "=" is not split."""
     name, equals, rest = item.partition("=")
     is_named = equals and not Path(item).expanduser().exists()
     return (name, Path(rest).expanduser()) if is_named else (None, Path(item).expanduser())
@@ -95,8 +99,8 @@ def refuse_overwriting(options: Namespace) -> None:
         raise ValueError(f"--output would replace the input {options.output}. Name another file.")
 
 
-def beside(table: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
-    """Join by position. A column of the input that has a result's name gets a prefix."""
+def with_results(table: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
+    """Put results beside their input rows. An input column with a result's name gets a prefix."""
     shapes = [name for name, dtype in table.dtypes.items() if dtype.name == "geometry"]
     table = table.drop(columns=shapes).rename(columns={name: f"input_{name}" for name in results})
     return pd.concat([part.reset_index(drop=True) for part in (table, results)], axis=1)
@@ -110,10 +114,11 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
         table = table.rename(columns=_harmless)
         for name in table.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"]):
             table[name] = table[name].astype(object).map(_harmless)
-        table.to_csv(scratch, index=False, lineterminator="\r\n")  # So that either is quoted.
+        # With this ending, a cell that holds either of its two characters is quoted.
+        table.to_csv(scratch, index=False, lineterminator="\r\n")
 
 
-def _harmless(value: Any) -> Any:
+def _harmless(value: object) -> object:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     risky = isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS)
     return f"'{value}" if risky else value

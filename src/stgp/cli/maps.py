@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from stgp.cli.choices import LAYERS, RASTERS
-from stgp.cli.files import beside, write_table
+from stgp.cli.files import with_results, write_table
 from stgp.data.checks import require_columns
 from stgp.data.geo.crs import WGS84
 from stgp.data.geo.libraries import need
@@ -19,7 +19,7 @@ from stgp.results.storage import replacing
 
 
 def require_writer(path: Path) -> None:
-    """Say what is to be installed before any work is done."""
+    """Raise an ImportError now, before any work, if the output needs a missing library."""
     if (suffix := path.suffix.lower()) in (*RASTERS, *LAYERS):
         need("rasterio" if suffix in RASTERS else "geopandas", f"A {suffix} file")
 
@@ -30,7 +30,9 @@ def read_polygons(options: Namespace) -> pd.DataFrame | None:
             raise ValueError("--label names a column of --polygons, which is not given.")
         return None
     if options.output.suffix.lower() in (*RASTERS, ".nc"):
-        raise ValueError("Polygons are no grid. Write them as .gpkg, .geojson, .csv or .parquet.")
+        raise ValueError(
+            "Polygons are not a grid. Write them as .gpkg, .geojson, .csv or .parquet."
+        )
     labels = [options.label] if options.label else []
     polygons = read_shapes(read_table(options.polygons, names=labels), "--polygons")
     require_columns(polygons, labels)
@@ -47,7 +49,7 @@ def write_prediction(prediction: Prediction, options: Namespace) -> None:
     elif suffix in LAYERS:
         _write_layer(prediction.to_geopandas(**shown), path)
     else:
-        write_table(beside(rows, prediction.summary(**shown)), path)
+        write_table(with_results(rows, prediction.summary(**shown)), path)
     print(f"Wrote {len(rows):,} predictions to {path}.")
 
 

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+from argparse import Namespace
 from typing import Any
 
 import stgp.models
@@ -16,8 +17,10 @@ _CLASSES = NUMPYRO | {name: kind for name, kind in KERNELS.items() if isinstance
 _WORDS = {"true": True, "false": False, "none": None}
 
 
-def build_model(options: Any, **defaults: Any) -> Model:
-    settings, known = defaults | _pairs("--set", options.set), settings_of(options.model)
+def build_model(options: Namespace, **defaults: str) -> Model:
+    settings, known = _pairs("--set", options.set), settings_of(options.model)
+    for name, value in defaults.items():
+        settings.setdefault(name, value)
     if unknown := sorted(set(settings) - set(known)):
         raise ValueError(f"{options.model} has no setting {unknown[0]!r}. It has {list(known)}.")
     if absent := [name for name, needed in known.items() if needed and name not in settings]:

@@ -1,4 +1,4 @@
-"""Make sure that a command's work is not lost for want of a place to write it."""
+"""Check an output before the work starts, and keep a fit that cannot be saved there after all."""
 
 import contextlib
 from pathlib import Path
