@@ -1,26 +1,20 @@
-"""Simulation-based calibration: python benchmarks/calibration.py OUTPUT [CASE ...]
+"""Simulation-based calibration of every model and sampler.
 
 Each replicate draws parameters from the prior, simulates readings, and calls ``model.fit``. If the
-posterior is right, the truth's rank among its draws is uniform. A case whose
-ranks are already in OUTPUT is not run again. The exit code is 1 if a sound case fails, or if the
-planted error passes.
+posterior is right, the truth's rank among its draws is uniform. The exit code is 1 if a sound case
+fails, or if the planted error passes.
 """
 
-import argparse
-import json
-import os
-import subprocess
 import sys
-import time
 import warnings
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from functools import partial
 
 import jax
 import numpy as np
-from calibration_cases import CASES, PLANTED, observe
-from common import print_table
+import tables
+from calibration_cases import CASES, observe
 from matplotlib.figure import Figure
+from runner import ROOT, Case, measure
 from scipy.stats import binom
 
 import stgp
@@ -29,121 +23,73 @@ from stgp.inference import gibbs
 from stgp.results.arviz import arrays_of
 
 KEPT = 49  # Draws among which the truth is ranked, spread evenly over all chains.
-LEVEL = 0.05  # The chance that any sound parameter fails, by Bonferroni's correction.
-LEVELS = np.arange(1, KEPT + 1) / (KEPT + 1)
+REPLICATES = 200
+SHARES = np.arange(1, KEPT + 1) / (KEPT + 1)
 
 
-def run_case(name, replicates, truths_seed):
+def run_case(name):
     warnings.simplefilter("ignore", stgp.ConvergenceWarning)  # Counted below.
     gibbs._MAX_THINNED_DRAWS = 4  # Keeping fields takes most of a small fit's time.
     model, table, options = CASES[name]()
     generating = options.get("generating", model)
     options = {key: value for key, value in options.items() if key != "generating"}
-    trained, started = generating._train(generating._encode(table, None)), time.perf_counter()
-    sites, y = trained.simulate(replicates, jax.random.key(truths_seed), {}, lambda: None)
-    names, truths = trained.report({site: values[None] for site, values in sites.items()})
+    trained = generating._train(generating._encode(table, None))
+    sites, y = trained.simulate(REPLICATES, jax.random.key(1), {}, lambda: None)
+    _, truths = trained.report({site: values[None] for site, values in sites.items()})
     y = transform_back(y, trained.encoder.transform)[:, trained.form.grouping.reading]
-    ranks, samplers, converged = [], [], 0
+    ranks, samplers, converged = [], set(), 0
     for seed, (truth, readings) in enumerate(zip(truths[0], y, strict=True)):
         fit = model.fit(observe(table, readings), seed=seed, progress=False, **options)
         posterior, chosen = arrays_of(fit._tree, "posterior"), np.arange(KEPT) + 0.5
         draws = np.concatenate(list(trained.report(posterior)[1]))
         ranks.append((draws[(chosen * len(draws) / KEPT).astype(int)] < truth).sum(axis=0).tolist())
-        samplers.append(fit.sampler)
+        samplers.add(fit.sampler)
         converged += fit.converged
-        print(name, seed, f"{time.perf_counter() - started:.1f} s", file=sys.stderr)
-    found = {"names": names, "ranks": ranks, "samplers": samplers, "converged": converged}
-    return found | {"seconds": time.perf_counter() - started}
+    counts, null = cumulative(ranks), null_extremities()
+    p = (np.searchsorted(null, extremity(counts), "right") + 1) / (len(null) + 1)
+    row = {"Sampler": ", ".join(sorted(samplers)), "Parameters": len(p), "Smallest p": p.min()}
+    row |= {"Converged": f"{converged} of {REPLICATES}" if "draws" not in options else ""}
+    return row | {"_p": p.tolist(), "_counts": counts.tolist()}
 
 
 def cumulative(ranks):
-    """Count the ranks (replicates, parameters) up to each level: (parameters, levels)."""
+    """Count the ranks (replicates, parameters) up to each share: (parameters, shares)."""
     return (np.array(ranks).T[..., None] < np.arange(1, KEPT + 1)).sum(axis=1)
 
 
-def extremity(counts, total):
+def extremity(counts):
     """Return the smallest tail probability along each curve."""
-    possible = np.arange(total + 1)[:, None]
-    tails = np.minimum(binom.cdf(possible, total, LEVELS), binom.sf(possible - 1, total, LEVELS))
+    possible, null = np.arange(REPLICATES + 1)[:, None], binom(REPLICATES, SHARES)
+    tails = np.minimum(null.cdf(possible), null.sf(possible - 1))
     return tails[counts, np.arange(KEPT)].min(axis=-1)
 
 
-def null_extremities(total, count=200_000):
-    bins = np.random.default_rng(0).multinomial(total, np.full(KEPT + 1, 1 / (KEPT + 1)), count)
-    return np.sort(extremity(bins.cumsum(axis=1)[:, :-1], total))
+def null_extremities(count=200_000):
+    uniform = np.full(KEPT + 1, 1 / (KEPT + 1))
+    bins = np.random.default_rng(0).multinomial(REPLICATES, uniform, count)
+    return np.sort(extremity(bins.cumsum(axis=1)[:, :-1]))
 
 
-def report(results, output):
-    """Print the table and draw the ranks. Return whether all is as it should be."""
-    tests = sum(len(found["names"]) for name, found in results.items() if name != PLANTED) or 1
-    lines = -(-len(results) // 4)
-    figure, rows, sound = Figure((13, 2.7 * lines), layout="constrained"), [], True
-    for number, (name, found) in enumerate(results.items(), start=1):
-        total, counts = len(found["ranks"]), cumulative(found["ranks"])
-        null = null_extremities(total)
-        p = (np.searchsorted(null, extremity(counts, total), "right") + 1) / (len(null) + 1)
-        failed = p < LEVEL / tests
-        sound &= failed.any() == (name == PLANTED)
-        rows.append(
-            {
-                "Case": name,
-                "Samplers": ", ".join(
-                    f"{sampler} {count}"
-                    for sampler, count in zip(
-                        *np.unique(found["samplers"], return_counts=True), strict=True
-                    )
-                ),
-                "Converged": found["converged"],
-                "Parameters": len(p),
-                "Smallest p": f"{p.min():.2g} (`{found['names'][p.argmin()]}`)",
-                "Failing": failed.sum(),
-                "Time, s": f"{found['seconds']:.0f}",
-            }
-        )
-        axes, tail = figure.add_subplot(lines, 4, number), np.quantile(null, LEVEL / tests)
-        band = (binom.ppf(q, total, LEVELS) / total - LEVELS for q in (tail, 1 - tail))
-        axes.fill_between(LEVELS, *band, color="0.88", linewidth=0)
-        for curve, bad in zip(counts / total - LEVELS, failed, strict=True):
-            axes.plot(LEVELS, curve, color="C3" if bad else "C0", linewidth=0.9)
-        axes.set(title=name, xlim=(0, 1), ylim=(-0.2, 0.2))
+def draw(rows):
+    lines, tail = -(-len(rows) // 5), np.quantile(null_extremities(), rows[0]["_limit"])
+    figure = Figure((10, 0.5 + 1.45 * lines), layout="constrained")
+    panels = figure.subplots(lines, 5, sharex=True, sharey=True).ravel()
+    band = [binom.ppf(q, REPLICATES, SHARES) / REPLICATES - SHARES for q in (tail, 1 - tail)]
+    for axes, row in zip(panels, rows, strict=False):
+        axes.fill_between(SHARES, *band, color="0.88", linewidth=0)
+        for counts, p in zip(row["_counts"], row["_p"], strict=True):
+            color = "C3" if p < row["_limit"] else "C0"
+            axes.plot(SHARES, np.divide(counts, REPLICATES) - SHARES, color=color, linewidth=0.7)
+        axes.set(xlim=(0, 1), ylim=(-0.2, 0.2))
+        axes.set_title(row["Case"], fontsize=10)
+    for axes in panels[len(rows) :]:
+        axes.set_visible(False)
     figure.supxlabel("The truth's rank among the draws, as a share")
     figure.supylabel("Share of ranks below that, less the uniform's")
-    figure.savefig(output / "calibration.png", dpi=80)
-    print_table(rows)
-    print(f"A parameter fails below p = {LEVEL} / {tests} = {LEVEL / tests:.2g}.")
-    return sound
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("output", type=Path, help="a folder for the ranks and the figure")
-    parser.add_argument("names", nargs="*", default=list(CASES), metavar="case")
-    parser.add_argument("--replicates", type=int, default=200)
-    parser.add_argument("--seed", type=int, default=1, help="of the truths and the readings")
-    parser.add_argument("--jobs", type=int, default=os.cpu_count())
-    parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if unknown := set(options.names) - set(CASES):
-        parser.error(f"{min(unknown)} is not one of {list(CASES)}")
-    options.output.mkdir(parents=True, exist_ok=True)
-    ending = f"{options.replicates}-{options.seed}.json"
-    files = {name: options.output / f"{name}-{ending}" for name in options.names}
-    if options.child:
-        ((name, file),) = files.items()
-        file.write_text(json.dumps(run_case(name, options.replicates, options.seed)))
-        return 0
-
-    def run(name):
-        command = [__file__, options.output, name, "--child", f"--seed={options.seed}"]
-        command.append(f"--replicates={options.replicates}")
-        one_core = {"JAX_NUM_CPU_DEVICES": "1", "OPENBLAS_NUM_THREADS": "1"}
-        if not files[name].exists():
-            subprocess.run([sys.executable, *command], check=True, env=os.environ | one_core)
-        return name, json.loads(files[name].read_text())
-
-    with ThreadPoolExecutor(options.jobs) as pool:
-        return int(not report(dict(pool.map(run, files)), options.output))
+    figure.savefig(ROOT / "docs" / "images" / "calibration.png", dpi=80)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    measure(calibration=[Case({"Case": n}, partial(run_case, n), timed=False) for n in CASES])
+    draw(rows := tables.calibration())
+    sys.exit(any(bool(row["Failing"]) != (row["Case"] == tables.PLANTED) for row in rows))

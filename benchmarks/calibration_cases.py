@@ -11,6 +11,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
+from tables import PLANTED
 
 import stgp
 from stgp.data.transforms import BoxCox
@@ -27,7 +28,6 @@ from stgp.kernels import (
     TemporalTaper,
 )
 
-PLANTED = "planted-error"
 SHARED = {"formula": "y ~ z", "coords": ("east", "north"), "time": "day"}
 STOPPING = {"chains": 2, "target_ess": 100}
 FIXED = {"chains": 1, "draws": 400}
@@ -210,7 +210,7 @@ def terms(name, options=None, kind=stgp.DNNGP, **own):
     return kind(**SHARED | {"formula": formula}, priors=chosen, **own), table, options or STOPPING
 
 
-def levels():
+def station_priors():
     return priors(static_variance=0.2, static_space_decay=3, station_variance=0.2, nugget=0.2)
 
 
@@ -223,7 +223,7 @@ def local():
 
 def downscaler(alternating=False):
     table = network(5, 6).assign(x=np.random.default_rng(3).normal(size=29))
-    chosen = levels() | priors(variance=0.6, space_decay=3, time_decay=1)
+    chosen = station_priors() | priors(variance=0.6, space_decay=3, time_decay=1)
     chosen |= priors(slope_variance=0.2, slope_space_decay=3, slope_time_decay=0.5)
     chosen |= priors(slope_static_variance=0.2, slope_static_space_decay=3)
     chosen |= {"interaction": dist.Beta(3, 3), "x": dist.Normal(1.0, 0.3)}
@@ -238,7 +238,7 @@ def trend_basis():
     """The trends are given, since those that a fit finds follow the readings."""
     fix_scales()
     table = network(5, 6).assign(f=lambda t: np.sin(t["day"]), g=lambda t: np.cos(t["day"] / 2))
-    chosen = levels() | priors(variance=0.3, space_decay=3, time_decay=1)
+    chosen = station_priors() | priors(variance=0.3, space_decay=3, time_decay=1)
     chosen |= priors(loading_1_variance=0.3, loading_2_variance=0.3)
     own = {"trends": ["f", "g"], "loadings": "~ weight"}
     return stgp.TrendBasis(**SHARED, priors=chosen, **own), table, STOPPING

@@ -1,15 +1,15 @@
-"""How often fit.check() is right: python benchmarks/checks.py [--right N] [--faulty N]
+"""How often fit.check() is right.
 
 Each table is simulated anew, and fitted by the default DNNGP. Right models take turns among three
 sizes of network. A fault counts as named if its own check is among those that fail.
 """
 
-import argparse
 import collections
 import warnings
+from functools import partial
 
 import numpy as np
-from common import print_table
+from runner import Case, measure
 from simulated import PLACED, network
 
 import stgp
@@ -57,38 +57,32 @@ def pressure(rng, number):
     return table.assign(y=table["mean"] + 0.05 * table["weather"] + table["error"])
 
 
-FAULTS = {
-    heavy_tails: "tails",
-    noisy_station: "stations",
-    daily_cycle: "cycles",
-    pressure: "slopes",
+FAULTS = {  # The table, and the check that should fail.
+    "None": (right, None),
+    "Student t errors with 3 degrees of freedom": (heavy_tails, "tails"),
+    "A station with three times the noise's sd": (noisy_station, "stations"),
+    "A daily cycle as large as the field's sd": (daily_cycle, "cycles"),
+    "Pressure matters through the weather, and not through altitude": (pressure, "slopes"),
 }
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--right", type=int, default=60)
-    parser.add_argument("--faulty", type=int, default=10)
-    parser.add_argument("--seed", type=int, default=0)
-    options, rows = parser.parse_args(), []
+def verdicts(kind, simulate, wanted):
     warnings.simplefilter("ignore", stgp.ConvergenceWarning)  # The check counts it.
     model = stgp.DNNGP("y ~ wind + pressure", **PLACED)
-    for kind, (case, wanted) in enumerate({right: None, **FAULTS}.items()):
-        count, hits, failures = (
-            options.faulty if wanted else options.right,
-            0,
-            collections.Counter(),
-        )
-        for number in range(count):
-            table = case(np.random.default_rng([options.seed, kind, number]), number)
-            check = model.fit(table, progress=False).check(progress=False)
-            hits += wanted in check.failed if wanted else check.passed
-            failures.update(check.failed)
-        listed = ", ".join(f"{name} {times}" for name, times in failures.most_common())
-        own = {"Right verdicts": f"{hits} of {count}", "Checks that failed": listed}
-        rows.append({"Case": case.__name__.replace("_", " "), **own})
-    print_table(rows)
+    count, hits, others = 10 if wanted else 60, 0, collections.Counter()
+    for number in range(count):
+        table = simulate(np.random.default_rng([0, kind, number]), number)
+        check = model.fit(table, progress=False).check(progress=False)
+        hits += wanted in check.failed if wanted else check.passed
+        others.update(name for name in check.failed if name != wanted)
+    listed = ", ".join(f"`{name}` in {times}" for name, times in others.most_common())
+    return {"Right verdicts": f"{hits} of {count}", "Other checks that failed": listed}
 
 
 if __name__ == "__main__":
-    main()
+    measure(
+        checks=[
+            Case({"Fault": name}, partial(verdicts, kind, *fault), timed=False)
+            for kind, (name, fault) in enumerate(FAULTS.items())
+        ]
+    )

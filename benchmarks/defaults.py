@@ -1,19 +1,20 @@
-"""Candidates for the default, on training rows alone: python benchmarks/defaults.py FOLDER
+"""Candidates for the default, on training rows alone.
 
 Each is fitted at its mode. Each training station is then predicted from the others by dense
-algebra, in stretches of about 2,000 rows that share their levels. Scores are of square roots.
+algebra, in stretches of about 2,000 rows that share their station intercepts. Scores are of
+square roots.
 """
 
-import sys
 import warnings
-from pathlib import Path
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
-from common import print_table
+from common import WEATHER, read
+from runner import Case, measure
 from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
@@ -25,9 +26,9 @@ from stgp.results.arviz import arrays_of
 from stgp.workflow.trained import trained_of, tree_of
 
 DATA_SETS = {
-    "de_pm10_2005.csv": ("pm10 ~ 1", ("x_m", "y_m"), "date"),
-    "ny_ozone.csv": ("ozone ~ max_temp + wind + humidity", ("lon", "lat"), "date"),
-    "beijing_hourly.csv.gz": ("pm25 ~ 1", ("lon", "lat"), "time"),
+    "Germany 2005": ("de_pm10_2005.csv", "pm10 ~ 1", ("x_m", "y_m"), "date"),
+    "New York": ("ny_ozone.csv", f"ozone ~ {WEATHER}", ("lon", "lat"), "date"),
+    "Beijing, hourly": ("beijing_hourly.csv.gz", "pm25 ~ 1", ("lon", "lat"), "time"),
 }
 PLAIN = Gneiting() + Exponential(name="static") + StationEffect()
 STRETCH = 2000
@@ -39,9 +40,9 @@ def scaled_by(columns):
     def program(data):
         slopes = numpyro.sample("slopes", dist.Normal(0, 0.5).expand([len(columns)]).to_event())
         size = jnp.exp(slopes @ jnp.stack([data[name] for name in columns]))
-        levels = data.process("levels", Exponential(name="static") + StationEffect())
+        static = data.process("static", Exponential(name="static") + StationEffect())
         nugget = data.positive("nugget", data.scales.variance / 10)
-        data.observe_gaussian(size * data.process("field", Gneiting()) + levels, nugget * size**2)
+        data.observe_gaussian(size * data.process("field", Gneiting()) + static, nugget * size**2)
 
     return {"program": program, "columns": columns, "solver": "vecchia"}
 
@@ -49,16 +50,20 @@ def scaled_by(columns):
 CANDIDATES = {
     "The plain kernel": {"kernel": PLAIN},
     "The default": {},
-    "With the local field forced": {"priors": {"local_variance": dist.LogNormal(-3.5, 2.0)}},
-    "A level that all places share": {"kernel": PLAIN + TemporalExponential(name="shared")},
-    "A daily cycle": {"kernel": PLAIN + Exponential(name="cycle") * TemporalPeriodic(1.0)},
-    "Variance by day": scaled_by(["spread"]),
-    "Variance by region": scaled_by(["east", "north"]),
+    "The default, with the local field forced": {
+        "priors": {"local_variance": dist.LogNormal(-3.5, 2.0)}
+    },
+    "With a trend that all places share": {"kernel": PLAIN + TemporalExponential(name="shared")},
+    "With a daily cycle at each place": {
+        "kernel": PLAIN + Exponential(name="cycle") * TemporalPeriodic(1.0)
+    },
+    "With variance by day": scaled_by(["spread"]),
+    "With variance by region": scaled_by(["east", "north"]),
 }
 
 
 def held_out(fit):
-    """Return each reading's error from the other stations, and its variance without the noise."""
+    """Return each reading's error from the other stations."""
     form, posterior = trained_of(fit).form, arrays_of(tree_of(fit), "posterior")
     readings = Readings.at(form.inputs, {name: array[0, 0] for name, array in posterior.items()})
     (coords, times), y, count = form.points, np.asarray(readings.y), readings.rows
@@ -83,18 +88,16 @@ def held_out(fit):
             own[one].append((rows[here], precision[np.ix_(here, here)]))
     middle = np.linalg.inv(np.eye(effects.shape[1]) + effects.T @ solved[:, 1:])
     scores, errors = solved[:, 0] - solved[:, 1:] @ middle @ (effects.T @ solved[:, 0]), 0 * y
-    variances = -np.full(count, readings.noise)
     for parts in own:
         rows, blocks = np.concatenate([r for r, _ in parts]), [block for _, block in parts]
         precision = block_diag(*blocks) - solved[rows, 1:] @ middle @ solved[rows, 1:].T
         errors[rows] = np.linalg.solve(precision, scores[rows])
-        variances[rows] += np.diag(np.linalg.inv(precision))
-    return errors, variances
+    return errors
 
 
-def training_rows(path, response, coords, time):
+def training_rows(file, response, coords, time):
     """`spread` is the log sd of each time's readings about their stations' means."""
-    table = pd.read_csv(path).query("holdout == 0").dropna(subset=response)
+    table = read(file).query("holdout == 0").dropna(subset=response)
     root = np.sqrt(table[response])
     anomalies = root - root.groupby(table["station"]).transform("mean")
     sd = anomalies.groupby(table[time]).transform("std")
@@ -102,20 +105,24 @@ def training_rows(path, response, coords, time):
     return table.assign(spread=np.log(sd / sd.median()).fillna(0.0), east=east, north=north)
 
 
-def main(folder):
+def score(own):
     warnings.simplefilter("ignore", stgp.ConvergenceWarning)  # Of second modes.
-    rows = {name: {"Candidate": name} for name in CANDIDATES}
-    for file, (formula, coords, time) in DATA_SETS.items():
-        table = training_rows(Path(folder, file), formula.split()[0], coords, time)
-        for name, own in CANDIDATES.items():
-            if name == "A daily cycle" and time == "date":
-                continue
-            kind = stgp.Variant if "program" in own else stgp.DNNGP
-            model = kind(formula, coords=coords, time=time, transform="sqrt", **own)
-            fit = model.fit(table, sampler="mode", chains=1, draws=2, progress=False)
-            rows[name][file] = f"{np.sqrt(np.mean(held_out(fit)[0] ** 2)):.4f}"
-    print_table(list(rows.values()))
+    row = {}
+    for name, (file, formula, coords, time) in DATA_SETS.items():
+        if own is CANDIDATES["With a daily cycle at each place"] and time == "date":
+            continue
+        table = training_rows(file, formula.split()[0], coords, time)
+        kind = stgp.Variant if "program" in own else stgp.DNNGP
+        model = kind(formula, coords=coords, time=time, transform="sqrt", **own)
+        fit = model.fit(table, sampler="mode", chains=1, draws=2, progress=False)
+        row[name] = f"{np.sqrt(np.mean(held_out(fit) ** 2)):.4f}"
+    return row
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    measure(
+        defaults=[
+            Case({"Candidate": name}, partial(score, own), timed=False)
+            for name, own in CANDIDATES.items()
+        ]
+    )

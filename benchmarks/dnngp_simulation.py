@@ -1,46 +1,27 @@
-"""Rebuild Table 1 of Datta et al. (2016): three simulated data sets, each fitted by five models.
+"""Rebuild Table 1 of Datta et al. (2016), with its designs and priors on new random data."""
 
-Usage: python benchmarks/dnngp_simulation.py [DATA_SET ...]
-"""
+from functools import partial
 
-import json
-import sys
-import tempfile
-import time
-from pathlib import Path
+import numpyro.distributions as dist
+from common import split
+from runner import Case, measure
 
-from common import print_table, run_cold
+import stgp
 
 # The paper's uniform priors on time_decay and space_decay.
 BOUNDS = {1: ((1, 100), (0, 50)), 2: ((300, 700), (0, 10)), 3: ((1000, 3000), (0, 10))}
-# Its RMSPE and coverage, on its own random data.
+# Its RMSE and coverage, on its own random data.
 PUBLISHED = {
-    "Exact GP, at its mode": {1: (0.84, 95.6), 2: (0.53, 96.4), 3: (0.78, 92.8)},
-    "Simple DNNGP": {1: (0.84, 96.0), 2: (0.53, 93.8), 3: (0.77, 95.6)},
-    "Adaptive DNNGP": {1: (0.84, 92.6), 2: (0.53, 94.0), 3: (0.77, 95.6)},
-    "Predictive process": {1: (0.95, 94.6), 2: (0.71, 93.0), 3: (0.92, 91.4)},
-    "Regression": {},
-}
-SYMBOLS = {
-    "Intercept": "beta_0",
-    "z": "beta_1",
-    "time_decay": "a",
-    "space_decay": "c",
-    "interaction": "kappa",
-    "variance": "sigma^2",
-    "nugget": "tau^2",
+    "Exact GP, at its mode": {1: (0.84, 0.956), 2: (0.53, 0.964), 3: (0.78, 0.928)},
+    "Simple DNNGP": {1: (0.84, 0.960), 2: (0.53, 0.938), 3: (0.77, 0.956)},
+    "Adaptive DNNGP": {1: (0.84, 0.926), 2: (0.53, 0.940), 3: (0.77, 0.956)},
+    "Predictive process, at its mode": {1: (0.95, 0.946), 2: (0.71, 0.930), 3: (0.92, 0.914)},
 }
 
 
 def build(method, design):
     """Return the model, and the options of its fit."""
-    import numpyro.distributions as dist
-
-    import stgp
-
     shared = {"formula": "value ~ z", "coords": ("x", "y"), "time": "t"}
-    if method == "Regression":
-        return stgp.Regression(**shared), {}
     shared["kernel"] = stgp.kernels.Gneiting()
     shared["priors"] = {
         "variance": dist.InverseGamma(2, 1),
@@ -50,71 +31,31 @@ def build(method, design):
     }
     if method.startswith("Exact"):
         return stgp.ExactGP(**shared), {"sampler": "mode"}
-    if method == "Predictive process":
-        return stgp.PredictiveProcess(**shared, knots=(8, 8, 8)), {"draws": 100}
+    if method.startswith("Predictive"):
+        return stgp.PredictiveProcess(**shared, knots=(8, 8, 8)), {"sampler": "mode"}
     return stgp.DNNGP(**shared, latent=True, neighbor_sets=method.split()[0].lower()), {}
 
 
-def measure(method, design, path):
-    started = time.perf_counter()
-    import pandas as pd
-
-    table = pd.read_csv(path)
-    model, options = build(method, int(design))
-    fit = model.fit(table[~table["holdout"]], **options)
-    seconds, test = time.perf_counter() - started, table[table["holdout"]]
-    summary = fit.summary()
-    scores = fit.predict(test, draws=400).score(test["value"])
-    result = {**scores, **fit.criteria(draws=100), "seconds": seconds}
-    result |= {"r_hat": summary["r_hat"].max(), "ess": summary["ess_bulk"].min()}
-    return result | {"summary": summary.to_dict("index")}
-
-
-def rows(design, method, found, exact):
-    """Return a row of the table of scores, and one of the table of estimates."""
-    label, sampled = {"Set": design, "Model": method}, not method.startswith("Exact")
-    rmspe, coverage = PUBLISHED[method].get(design, (None, None))
-    scores = {
-        "RMSPE": f"{found['rmse']:.3f}",
-        "Over the GP's": f"{found['rmse'] / exact['rmse']:.3f}",
-        "Published": rmspe or "",
-        "Coverage, %": f"{100 * found['coverage']:.1f}",
-        "Published, %": coverage or "",
-        **{name: f"{found[name.lower()]:,.0f}" for name in ("p_D", "DIC", "G", "P", "D")},
-        "R-hat": f"{found['r_hat']:.3f}" if sampled else "",
-        "ESS": f"{found['ess']:.0f}" if sampled else "",
-        "Fit, s": f"{found['seconds']:.0f}",
-    }
-    estimates = dict.fromkeys(SYMBOLS.values(), "")
-    for name, row in found["summary"].items():
-        mean, lower, upper = (f"{float(f'{row[k]:.3g}'):g}" for k in ("mean", "lower", "upper"))
-        estimates[SYMBOLS[name]] = mean if lower == upper else f"{mean} ({lower}, {upper})"
-    return label | scores, label | estimates
-
-
-def main(designs):
-    import stgp
-
-    scores, estimates = [], []
-    with tempfile.TemporaryDirectory() as folder:
-        for design in designs:
-            table, path, exact = stgp.simulate.dnngp_cube(design), Path(folder, "cube.csv"), None
-            table.to_csv(path, index=False)
-            truth = {symbol: f"{table.attrs['truth'][name]:g}" for name, symbol in SYMBOLS.items()}
-            estimates.append({"Set": design, "Model": "Truth", **truth})
-            for method in PUBLISHED:
-                found = run_cold(__file__, "--one", method, design, path)
-                exact = exact or found
-                score, estimate = rows(design, method, found, exact)
-                print(*score.values(), *estimate.values(), sep=" | ", flush=True)
-                scores.append(score)
-                estimates.append(estimate)
-    print_table(scores)
-    print_table(estimates)
+def score(method, design):
+    table, (model, options) = stgp.simulate.dnngp_cube(design), build(method, design)
+    train, test = split(table, "value")
+    fit = model.fit(train, **options, progress=False)
+    scores = fit.predict(test, draws=400, progress=False).score(test["value"])
+    rmse, coverage = PUBLISHED[method][design]
+    row = {"RMSE": scores["rmse"], "The paper's RMSE": f"{rmse:.2f}"}
+    row |= {"Coverage": scores["coverage"], "The paper's coverage": coverage}
+    if options:
+        return row
+    summary, truth = fit.summary(), table.attrs["truth"]
+    inside = sum(own["lower"] <= truth[name] <= own["upper"] for name, own in summary.iterrows())
+    return row | {"True values covered": f"{inside} of {len(summary)}", "Converged": fit.converged}
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--one"]:
-        print(json.dumps(measure(*sys.argv[2:])))
-    else:
-        main([int(design) for design in sys.argv[1:]] or BOUNDS)
+    measure(
+        dnngp_simulation=[
+            Case({"Set": design, "Model": method}, partial(score, method, design), timed=False)
+            for design in BOUNDS
+            for method in PUBLISHED
+        ]
+    )

@@ -1,11 +1,10 @@
-"""The coverage of exposure estimates: python benchmarks/exposure.py"""
+"""The coverage of exposure estimates."""
 
-import sys
 import warnings
 
 import numpy as np
 import pandas as pd
-from common import print_table
+from runner import Case, measure
 
 import stgp
 from stgp.kernels import Exponential, Gneiting, StationEffect
@@ -44,12 +43,11 @@ def coverage():
             truth = new.groupby(by)["truth"].mean()
             shares = [p.aggregate(by).score(truth)["coverage"] for p in (joint, apart)]
             found.append((name, *shares))
-        print(seed, fit.summary()["r_hat"].max(), file=sys.stderr, flush=True)
     found = pd.DataFrame(found, columns=["Mean over", "Joint draws", "Independent draws"])
     groups = found.groupby("Mean over", sort=False)
     cells = groups.mean().map("{:.3f}".format) + groups.sem().map(" ({:.3f})".format)
-    print_table(cells.reset_index().to_dict("records"))
+    return cells.reset_index().to_dict("records")
 
 
 if __name__ == "__main__":
-    coverage()
+    measure(exposure=[Case({"_case": "all"}, coverage, timed=False)])

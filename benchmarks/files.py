@@ -1,26 +1,32 @@
 """Time the sampling of a large raster, and the reading of ever longer files.
 
-    python benchmarks/files.py
-
-Each case runs in a new process, whose peak memory includes Python and the imports.
+Another process writes each file, so that the peak memory is that of Python and the call alone.
 """
 
-import json
-import sys
+import multiprocessing
 import tempfile
 import time
 import zipfile
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import peak_gigabytes, print_table, run_cold
+from common import memory
+from runner import Case, measure
+
+import stgp
 
 SIDE, CELL, POINTS = 25_000, 30, 1_000_000
-SAMPLINGS = {"nearest": {}, "bilinear": {"method": "bilinear"}, "300 m": {"radius": 0.3}}
+SAMPLINGS = {
+    "nearest": {},
+    "bilinear": {"method": "bilinear"},
+    "a radius of 300 m": {"radius": 0.3},
+}
 
 
-def write_raster(path, tiled):
+def write_raster(path, layout):
     """2.5 GB of 32-bit heights once unpacked, in UTM zone 32."""
     import rasterio
 
@@ -29,7 +35,7 @@ def write_raster(path, tiled):
         "height": SIDE,
         "count": 1,
         "dtype": "float32",
-        "tiled": tiled == "tiled",
+        "tiled": layout == "Tiled",
     }
     placing = {"crs": 25832, "transform": rasterio.Affine(CELL, 0, 2e5, 0, -CELL, 6.1e6)}
     with rasterio.open(
@@ -43,20 +49,16 @@ def write_raster(path, tiled):
 
 
 def sample(path, how):
-    import stgp
-
     rng = np.random.default_rng(0)
-    table = pd.DataFrame(
-        {"lon": rng.uniform(5.5, 14, POINTS), "lat": rng.uniform(48.5, 54.7, POINTS)}
-    )
-    call, started = stgp.data.sample_raster, time.perf_counter()
+    places = {"lon": rng.uniform(5.5, 14, POINTS), "lat": rng.uniform(48.5, 54.7, POINTS)}
+    call, table, started = stgp.data.sample_raster, pd.DataFrame(places), time.perf_counter()
     assert call(table, path, "height", **SAMPLINGS[how])["height"].notna().all()
-    return {"seconds": time.perf_counter() - started, "GB": peak_gigabytes()}
+    return time.perf_counter() - started
 
 
 def write_readings(path, count):
     """A year's hours at each station, with a title, codes, and the date and the hour apart."""
-    rng, row = np.random.default_rng(0), np.arange(int(count))
+    rng, row = np.random.default_rng(0), np.arange(count)
     station, hour = np.divmod(row, 8760)
     days = pd.date_range("2021-01-01", periods=365).strftime("%d/%m/%Y")
     table = pd.DataFrame(
@@ -69,40 +71,35 @@ def write_readings(path, count):
     text = "Hourly readings\n" + table.to_csv(index=False)
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("hourly.csv", text)
-    return {"MB": len(text) / 1e6}
+    return {"Unpacked, MB": len(text) / 1e6}
 
 
 def read(path):
-    import stgp
-
     call, started = stgp.read_table, time.perf_counter()
     assert call(path)["value"].dtype == float
-    return {"seconds": time.perf_counter() - started, "GB": peak_gigabytes()}
+    return time.perf_counter() - started
 
 
-def shown(found):
-    return {"Time, s": f"{found['seconds']:.2f}", "Peak memory, GB": f"{found['GB']:.2f}"}
-
-
-def main():
+def timed(write, kind, use):
     with tempfile.TemporaryDirectory() as folder:
-        path, rows = Path(folder, "file"), []
-        for layout in ("tiled", "in strips"):
-            run_cold(__file__, "write_raster", path, layout)
-            for how in SAMPLINGS:
-                found = run_cold(__file__, "sample", path, how)
-                rows.append({"GeoTIFF": layout, "Method": how} | shown(found))
-        print_table(rows)
-        rows = []
-        for count in (40_000, 400_000, 4_000_000):
-            size = run_cold(__file__, "write_readings", path, count)["MB"]
-            found = run_cold(__file__, "read", path)
-            rows.append({"Rows": f"{count:,}", "Unpacked, MB": f"{size:.0f}"} | shown(found))
-        print_table(rows)
+        path = Path(folder, "file")
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as other:
+            facts = other.submit(write, path, kind).result()
+        return facts | {"Time, s": use(path), **memory()}
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
-        print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
-    else:
-        main()
+    measure(
+        rasters=[
+            Case(
+                {"GeoTIFF": layout, "Method": how},
+                partial(timed, write_raster, layout, partial(sample, how=how)),
+            )
+            for layout in ("Tiled", "In strips")
+            for how in SAMPLINGS
+        ],
+        reading=[
+            Case({"Rows": count}, partial(timed, write_readings, count, read))
+            for count in (40_000, 400_000, 4_000_000)
+        ],
+    )

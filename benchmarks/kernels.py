@@ -1,10 +1,11 @@
-"""Time the Vecchia log likelihood by kernel and layout: python benchmarks/kernels.py"""
+"""Time the Vecchia log likelihood by kernel and layout."""
 
 from functools import partial
 
 import jax
 import numpy as np
-from common import print_table, seconds
+from common import seconds
+from runner import Case, measure
 
 from stgp.distributions import Vecchia
 from stgp.kernels import Exponential, Gneiting, Matern
@@ -14,9 +15,9 @@ SIZE = 10_000
 KERNELS = {
     "Exponential": Exponential(1.0, 10.0),
     "Matern 3/2": Matern(1.0, 10.0, 1.5),
-    "Gneiting (6.1)": Gneiting(1.0, 10.0, 1.0, 0.5),
+    "Gneiting": Gneiting(1.0, 10.0, 1.0, 0.5),
     "Matern 0.8": Matern(1.0, 10.0, 0.8),
-    "Matern 0.8, differentiable in it": Matern(1.0, 10.0, np.array(0.8)),
+    "Matern 0.8, differentiable in the smoothness": Matern(1.0, 10.0, np.array(0.8)),
 }
 
 
@@ -25,7 +26,7 @@ def log_prob(kernel, plan, y):
     return Vecchia(kernel, plan, nugget=0.1).log_prob(y)
 
 
-def main():
+def timed():
     rng = np.random.default_rng(1)
     day, station = np.divmod(rng.choice(50 * 210, SIZE, replace=False), 50)
     plans = {
@@ -37,9 +38,9 @@ def main():
         rows.append({"Kernel": name})
         for layout, plan in plans.items():
             times = [seconds(partial(log_prob, kernel, plan, y)) for _ in range(8)]
-            rows[-1][layout] = f"{1000 * np.median(times[1:]):.0f}"
-    print_table(rows)
+            rows[-1][layout] = 1000 * np.median(times[1:])
+    return rows
 
 
 if __name__ == "__main__":
-    main()
+    measure(kernels=[Case({"_case": "all"}, timed)])

@@ -1,4 +1,4 @@
-"""Compare predictions with dense kriging: python benchmarks/kriging.py READINGS [LAYOUT ...]
+"""Compare predictions with dense kriging.
 
 The parameters are fixed, so the exact answer is Gaussian. The targets are series at six new places
 and at three monitors, and a grid of 100 places on four days, or without time a grid that reaches
@@ -6,14 +6,13 @@ into a hole. `predict` is kept from its dense solver. The figures are root mean 
 Monte Carlo error.
 """
 
-import sys
-import time
 import warnings
+from functools import partial
 from unittest import mock
 
 import numpy as np
 import pandas as pd
-from common import print_table
+from runner import Case, measure
 from scipy import linalg
 
 import stgp
@@ -25,14 +24,21 @@ KERNELS = {
     "long memory": (Gneiting(1.0, 1.2, 3.0, 0.15), None),
     "short": (Gneiting(1.0, 10.0, 1.0, 0.9), Exponential(1.0, 20.0)),
 }
-NUGGETS = 0.01, 1.0
-MANY, ONE_NUGGET = 5000, {"long": 1.0, "long memory": 0.01, "short": 0.1}  # To save time.
-LAYOUTS = "regular", "clustered", "gappy", "irregular", "moving", "hole", "many stations"
+READINGS, NUGGETS = 2000, (0.01, 1.0)
+LAYOUTS = {
+    "regular": "25 stations, daily",
+    "clustered": "25 stations in clusters",
+    "gappy": "25 stations with outages of ten days",
+    "many stations": "100 stations",
+    "irregular": "Irregular times",
+    "moving": "Four vehicles",
+    "hole": "No time, and a large hole",
+}
 
 
 def readings(layout, count, rng):
     """Return places in the unit square, and times."""
-    stations = {"many stations": count // 20}.get(layout, 25 if count < MANY else 80)
+    stations = {"many stations": count // 20}.get(layout, 25)
     days = count // stations
     if layout == "hole":
         places = rng.random((3 * count, 2))
@@ -86,7 +92,8 @@ def fitted(kernel, nugget, known, y):
     return model.fit(table, draws=4, chains=1, sampler="mode", progress=False)
 
 
-def compare(layout, count, name, nugget):
+def compare(layout, name, nugget, count=READINGS):
+    """Return the mean's error, and the ratio of sds, for each kind of target."""
     rng = np.random.default_rng(0)
     known, kernel = readings(layout, count, rng), KERNELS[name][layout == "hole"]
     new = targets(round(known[:, 2].max()), known[[0, count // 2, -1], :2], rng)
@@ -98,11 +105,10 @@ def compare(layout, count, name, nugget):
     innovations = rng.normal(size=count)
     mean, errors = innovations @ white, covariance(kernel, points, points) - white.T @ white
 
-    fit, started = fitted(kernel, nugget, known, root @ innovations), time.perf_counter()
+    fit = fitted(kernel, nugget, known, root @ innovations)
     with mock.patch("stgp.engine.fields.small.MAX_POINTS", 0):
         draws = fit.predict(new, draws=DRAWS, kind="latent", progress=False).draws.to_numpy()
-    row = {"Layout": layout, "Range": name, "Nugget": nugget}
-    averages = {"Rows": np.eye(len(new))}
+    averages, found = {"Rows": np.eye(len(new))}, []
     for kind, rows in new.groupby("kind"):
         members = 1.0 * (new["group"].to_numpy()[:, None] == rows["group"].unique())
         averages[kind] = members / members.sum(axis=0)
@@ -110,21 +116,24 @@ def compare(layout, count, name, nugget):
         sd = np.sqrt(np.sum(weights * (errors @ weights), axis=0))
         error = np.sqrt(np.mean(((draws.mean(axis=0) - mean) @ weights / sd) ** 2))
         ratio = np.sqrt(np.mean((draws @ weights).var(axis=0, ddof=1) / sd**2))
-        row |= {f"{kind}: error": f"{error:.3f}", f"{kind}: sd": f"{ratio:.3f}"}
-    return row | {"Time, s": f"{time.perf_counter() - started:.0f}"}
+        found.append({"kind": kind, "error": error, "ratio": ratio})
+    return found
 
 
-def main(count, *layouts):
+def extremes(layout):
     warnings.simplefilter("ignore", stgp.ConvergenceWarning)
-    rows = []
-    for layout in layouts or LAYOUTS:
-        for name, kernels in KERNELS.items():
-            nuggets = NUGGETS if int(count) < MANY else [ONE_NUGGET[name]]
-            for nugget in nuggets if kernels[layout == "hole"] else ():
-                rows.append(compare(layout, int(count), name, nugget))
-                print(*rows[-1].values(), file=sys.stderr, flush=True)
-    print_table(rows)
+    names = [name for name, kernels in KERNELS.items() if kernels[layout == "hole"]]
+    runs = [compare(layout, name, nugget) for name in names for nugget in NUGGETS]
+    found = pd.DataFrame([row for run in runs for row in run])
+    ratios = found.groupby("kind", sort=False)["ratio"]
+    spans = {kind: f"{own.min():.3f} to {own.max():.3f}" for kind, own in ratios}
+    return {"The mean's error": found["error"].max()} | spans
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:]) if len(sys.argv) > 1 else sys.exit(__doc__)
+    measure(
+        kriging=[
+            Case({"Layout": label}, partial(extremes, layout), timed=False)
+            for layout, label in LAYOUTS.items()
+        ]
+    )

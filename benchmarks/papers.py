@@ -1,123 +1,79 @@
-"""Time each paper's model at its paper's size: python benchmarks/papers.py FOLDER [CASE ...]
+"""Time each paper's model on simulated data of its paper's size, by the default stopping rule."""
 
-Every fit has a new process and an empty cache, and its time includes the imports. With --beside, an
-earlier commit takes its turn after each fit.
-"""
-
-import argparse
-import json
 import signal
-import tempfile
-import time
-from pathlib import Path
+from functools import partial
 
-from common import checked_out, describe_fit, peak_gigabytes, print_table, run_cold
+import dnngp_simulation
+import multi_source
+from common import convergence, memory
+from runner import Case, elapsed, measure
 
-STARTED = time.perf_counter()
+import stgp
 
-
-def default_germany(folder, **own):
-    import pandas as pd
-
-    import stgp
-
-    table = pd.read_csv(folder / "de_pm10_2005.csv")
-    places = {"coords": ("x_m", "y_m"), "time": "date", "transform": "sqrt"}
-    return stgp.DNNGP("pm10 ~ 1", **places, **own), table[table["holdout"] == 0], {}
+LIMIT = 600  # Seconds, after which Ctrl-C ends a fit with the draws that it has.
+PLANE = {"coords": ("x_km", "y_km"), "time": "date"}
 
 
-def latent_germany(folder):
-    own = {"latent": True, "neighbor_sets": "adaptive", "neighbors": 16}
-    return *default_germany(folder, **own)[:2], {"target_ess": 100}
+def training(table):
+    return table[~table["holdout"]]
 
 
-def latent_simulation(_):
-    import dnngp_simulation
-
-    import stgp
-
-    table = stgp.simulate.dnngp_cube(1)
-    return dnngp_simulation.build("Adaptive DNNGP", 1)[0], table[~table["holdout"]], {}
+def dnngp():
+    return dnngp_simulation.build("Adaptive DNNGP", 1)[0], training(stgp.simulate.dnngp_cube(1))
 
 
-def rural_urban(_):
-    import rural_urban
-
-    return rural_urban.build(indicator="urban"), rural_urban.simulate()[0], {}
-
-
-def multi_source(_):
-    import multi_source
-
-    return *multi_source.simulate(linearize=False), {}
+def dnngp_application():
+    model = stgp.DNNGP("sqrt_pm10 ~ sqrt_ctm", **PLANE, kernel=stgp.kernels.Gneiting())
+    return model, training(stgp.simulate.dnngp_network())
 
 
-def cube(_):
-    import stgp
-
-    table = stgp.simulate.cube_swaths(points=53_000, days=84)
-    places = {"coords": ("x_km", "y_km"), "time": "date", "transform": "log"}
-    return stgp.MarkovCube("pm25 ~ humidity", **places), table[~table["holdout"]], {}
+def rural_urban():
+    own = {"transform": "sqrt", "weight": "weight", "indicator": "urban"}
+    model = stgp.RuralUrban("pm25 ~ weight * urban + C(date.dt.month)", **PLANE, **own)
+    return model, training(stgp.simulate.rural_urban_network())
 
 
-def mixture(_):
-    import mixture
-
-    return *mixture.simulate(5)[:2], {}
-
-
-_GERMAN = default_germany, latent_germany
-CASES = {
-    case.__name__: case
-    for case in (*_GERMAN, latent_simulation, rural_urban, multi_source, cube, mixture)
-}
+def cube(points):
+    table = stgp.simulate.cube_swaths(points=points, days=round(427 * points / 269_000))
+    return stgp.MarkovCube("pm25 ~ humidity", **PLANE, transform="log"), training(table)
 
 
-def measure(folder, case, seed, limit):
-    """At the limit, Ctrl-C ends the fit with the draws that it has."""
-    model, table, options = CASES[case](folder)
+def mixture():
+    table = stgp.simulate.mixture_network()
+    terms = " + ".join(table.attrs["covariates"])
+    own = {"transform": "sqrt", "covariance": f"~ {terms}", "components": 5}
+    return stgp.CovariateMixture(f"ozone ~ {terms}", **PLANE, **own), training(table)
+
+
+def timed(build, seed):
+    model, table = build()
     signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.signal(signal.SIGALRM, lambda *_: signal.raise_signal(signal.SIGINT))
-    signal.setitimer(signal.ITIMER_REAL, max(1.0, limit - (time.perf_counter() - STARTED)))
+    signal.setitimer(signal.ITIMER_REAL, max(1.0, LIMIT - elapsed()))
     try:
-        fit = model.fit(table, **options, seed=seed, progress=False)
+        fit = model.fit(table, seed=seed, progress=False)
     except KeyboardInterrupt:
-        return {"Fit, s": f"No draws after {limit:.0f}"}
+        return {"Rows": len(table), "Fit, s": f"No draws in {LIMIT}", "Converged": False}
     signal.setitimer(signal.ITIMER_REAL, 0)
-    row = describe_fit(fit, time.perf_counter() - STARTED)
-    return row | {"Converged": fit.converged, "Peak GB": f"{peak_gigabytes():.1f}"}
+    row = {"Rows": len(table), "Fit, s": elapsed(), "Converged": fit.converged}
+    return row | convergence(fit) | memory()
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="holds de_pm10_2005.csv")
-    parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
-    parser.add_argument("--beside", metavar="COMMIT")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
-    parser.add_argument("--limit", type=float, default=1800, help="seconds for each fit")
-    parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.child:
-        (case,), (seed,) = options.cases, options.seeds
-        return print(json.dumps(measure(options.folder, case, seed, options.limit)))
-
-    def row(case, seed, env):
-        arguments = options.folder, case, "--child", "--seeds", seed, "--limit", options.limit
-        return run_cold(__file__, *arguments, env=env)
-
-    with tempfile.TemporaryDirectory() as output:
-        sources = {"Now": None}
-        if options.beside:
-            sources[options.beside] = checked_out(options.beside, output)
-        print_table(
-            [
-                {"Case": case, "Seed": seed, "Source": name} | row(case, seed, env)
-                for case in options.cases
-                for seed in options.seeds
-                for name, env in sources.items()
-            ]
-        )
-
+DESIGNS = [
+    ("`DNNGP`", "The first simulation: latent, with adaptive neighbours", dnngp),
+    ("`DNNGP`", "308 stations by 730 days, in the response form", dnngp_application),
+    ("`RuralUrban`", "114 stations by 52 weeks, with the urban indicator", rural_urban),
+    ("`MarkovCube`", "Swaths on 84 days", partial(cube, 53_000)),
+    ("`MarkovCube`", "Swaths on 427 days", partial(cube, 269_000)),
+    ("`MultiSource`", "2,700 days, linearised", multi_source.simulate),
+    ("`MultiSource`", "2,700 days, exact", partial(multi_source.simulate, linearize=False)),
+    ("`CovariateMixture`", "89 stations by 828 days, with five components", mixture),
+]
 
 if __name__ == "__main__":
-    main()
+    measure(
+        papers=[
+            Case({"Model": model, "Design": design}, partial(timed, build), seeds=1)
+            for model, design, build in DESIGNS
+        ]
+    )

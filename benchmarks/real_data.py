@@ -1,85 +1,72 @@
-"""Fit and score real data beside GPBoost: python benchmarks/real_data.py FOLDER [DATA_SET ...]
+"""Fit and score real data beside GPBoost.
 
-Every fit has a new process, and default settings but for the satellite's kernel.
-Its time runs from that process's start,
-before any import, to the finished fit. Both methods model the square root of a concentration.
-The methods take turns, and the table gives medians over the seeds. "stgp" has an empty cache of
-compiled code, and "stgp-again" the one which that left.
+A fit has default settings, but for the satellite's kernel. Its time runs from the start of its
+process to the finished fit. Both methods model the square root of a concentration.
 """
 
-import argparse
-import contextlib
-import functools
-import json
-import statistics
-import subprocess
-import tempfile
-import time
-from pathlib import Path
+from functools import partial
+from typing import NamedTuple
 
-from common import peak_gigabytes, print_table, run_cold
+import numpy as np
+import pandas as pd
+from common import convergence, memory, read, split, titled
+from runner import Case, elapsed, measure
 
-STARTED = time.perf_counter()
+
+class DataSet(NamedTuple):
+    file: str
+    response: str
+    units: str
+    covariates: list
+    coords: tuple
+    seeds: int
+
 
 DATA_SETS = {
-    "ny_ozone.csv": ("ozone", ["max_temp", "wind", "humidity"], ("lon", "lat")),
-    "de_pm10_2005.csv": ("pm10", [], ("x_m", "y_m")),
-    "de_pm10.csv.gz": ("pm10", [], ("lon", "lat")),
-    "satellite_temps.csv.gz": ("temp", ["x", "y"], ("x", "y")),
+    "New York ozone": DataSet(
+        "ny_ozone.csv", "ozone", "ppb", ["max_temp", "wind", "humidity"], ("lon", "lat"), 3
+    ),
+    "German PM10, 2005": DataSet("de_pm10_2005.csv", "pm10", "µg/m³", [], ("x_m", "y_m"), 3),
+    "German PM10, 1998 to 2009": DataSet("de_pm10.csv.gz", "pm10", "µg/m³", [], ("lon", "lat"), 1),
+    "Satellite temperatures": DataSet(
+        "satellite_temps.csv.gz", "temp", "°C", ["x", "y"], ("x", "y"), 1
+    ),
 }
-FORMATS = {
-    **dict.fromkeys(("RMSE", "CRPS", "Coverage", "Largest R-hat"), ".3f"),
-    "Interval score": ".2f",
-    "Smallest ESS": ".0f",
-    **dict.fromkeys(("Fit, s", "Predict, s", "Peak GB"), ".1f"),
-}
+STATIONS = "GPBoost with station effects"
 
 
-def default_model(train, response, covariates, coords):
-    import stgp
+def with_stgp(data, train, test, seed):
+    import stgp  # Each method pays for its own imports alone.
 
-    formula = f"{response} ~ {' + '.join(covariates) or 1}"
     settings = {"time": "date", "transform": "sqrt"}
     if "date" not in train:  # As satellite.py chooses from the training rows.
         from satellite import TWO_RANGES
 
         settings = TWO_RANGES
-    return stgp.DNNGP(formula, coords=coords, **settings)
+    formula = f"{data.response} ~ {' + '.join(data.covariates) or 1}"
+    fit = stgp.DNNGP(formula, coords=data.coords, **settings).fit(train, seed=seed)
+    return elapsed(), fit.predict(test, seed=seed).draws.to_numpy(), convergence(fit)
 
 
-def with_stgp(train, test, seed, *columns):
-    fit = default_model(train, *columns).fit(train, seed=seed)
-    fitted = time.perf_counter()
-    summary = fit.summary()
-    checks = {"Largest R-hat": summary["r_hat"].max(), "Smallest ESS": summary["ess_bulk"].min()}
-    return fitted, fit.predict(test, seed=seed).draws.to_numpy(), checks
-
-
-def with_gpboost(train, test, seed, response, covariates, coords, *, stations=False):
+def with_gpboost(data, train, test, seed, *, stations=False):
     import gpboost
-    import numpy as np
-    import pandas as pd
 
-    dated = "date" in train
+    dated, coords = "date" in train, list(data.coords)
 
     def arrays(table):
-        design = np.column_stack([np.ones(len(table)), table[covariates]])
+        design = np.column_stack([np.ones(len(table)), table[data.covariates]])
         if not dated:  # With a constant mean.
-            return table[list(coords)].to_numpy(), design[:, :1]
+            return table[coords].to_numpy(), design[:, :1]
         days = (pd.to_datetime(table["date"]) - pd.Timestamp("2000-01-01")).dt.days
-        scale = [1e-3, 1e-3]
-        if coords == ("lon", "lat"):
-            scale = [111.2 * np.cos(np.radians(train["lat"].mean())), 111.2]
-        return np.column_stack([days, table[list(coords)] * scale]), design
+        to_km = [1e-3, 1e-3]
+        if "lon" in coords:
+            to_km = [111.2 * np.cos(np.radians(train["lat"].mean())), 111.2]
+        return np.column_stack([days, table[coords] * to_km]), design
 
     def labels(table):
-        return (
-            table[list(coords)].astype(str).agg(" ".join, axis=1).to_numpy(str)
-            if stations
-            else None
-        )
+        return table["station"].to_numpy(str) if stations else None
 
-    train = train.dropna(subset=response)
+    train = train.dropna(subset=data.response)
     points, design = arrays(train)
     model = gpboost.GPModel(
         group_data=labels(train),
@@ -89,104 +76,37 @@ def with_gpboost(train, test, seed, response, covariates, coords, *, stations=Fa
         gp_approx="vecchia",
         num_neighbors=25,
     )
-    model.fit(y=train[response].to_numpy() ** (0.5 if dated else 1), X=design)
-    fitted = time.perf_counter()
-    points, design = arrays(test)
+    model.fit(y=train[data.response].to_numpy() ** (0.5 if dated else 1), X=design)
+    fitted, (points, design) = elapsed(), arrays(test)
     moments = model.predict(
         group_data_pred=labels(test), gp_coords_pred=points, X_pred=design, predict_var=True
     )
-    draws = np.random.default_rng(seed).normal(
-        moments["mu"], moments["var"] ** 0.5, (500, len(test))
-    )
+    rng = np.random.default_rng(seed)
+    draws = rng.normal(moments["mu"], moments["var"] ** 0.5, (500, len(test)))
     return fitted, np.maximum(draws, 0) ** 2 if dated else draws, {}
 
 
-METHODS = {
-    "stgp": with_stgp,
-    "stgp-again": with_stgp,
-    "GPBoost": with_gpboost,
-    "GPBoost-stations": functools.partial(with_gpboost, stations=True),
-}
-
-
-def split(folder, name):
-    import pandas as pd
-
-    table = pd.read_csv(folder / name)
-    test = table[table["holdout"] == 1].dropna(subset=DATA_SETS[name][0])
-    return table[table["holdout"] == 0], test
-
-
-def measure(folder, name, method, seed):
-    (train, test), response = split(folder, name), DATA_SETS[name][0]
-    fitted, draws, checks = METHODS[method](train, test, seed, *DATA_SETS[name])
-    predicted = time.perf_counter()
-    memory = peak_gigabytes()
+def score(method, data, seed):
+    train, test = split(read(data.file), data.response)
+    fitted, draws, checks = method(data, train, test, seed)
+    cost = {"Fit, s": fitted, "Predict, s": elapsed() - fitted, **memory()}
 
     from stgp import Prediction
 
-    scores = Prediction(draws, test, response).score(test[response])
-    return checks | {
-        "RMSE": scores["rmse"],
-        "CRPS": scores["crps"],
-        "Interval score": scores["interval_score"],
-        "Coverage": scores["coverage"],
-        "Fit, s": fitted - STARTED,
-        "Predict, s": predicted - fitted,
-        "Peak GB": memory,
-    }
+    scores = Prediction(draws, test, data.response).score(test[data.response])
+    facts = {"_readings": train[data.response].count(), "_units": data.units}
+    return titled(scores) | cost | checks | facts
 
 
-def take_turns(name, methods, options):
-    """Return each method's results, one for each seed with which it finished."""
-    runs = {method: [] for method in methods}
-    for seed in options.seeds:
-        with tempfile.TemporaryDirectory() as cache:
-            for method in methods:
-                arguments = options.folder, name, "--child", "--methods", method, "--seeds", seed
-                with contextlib.suppress(subprocess.TimeoutExpired):
-                    found = run_cold(__file__, *arguments, limit=options.limit, cache=cache)
-                    runs[method].append(found)
-    return runs
-
-
-def row(name, method, runs, options):
-    def median(method, column):
-        return statistics.median(run[column] for run in runs[method])
-
-    finished = [method for method in runs if len(runs[method]) == len(options.seeds)]
-    label = {"Data": name, "Method": method}
-    if method not in finished:
-        return label | {"Fit, s": f"Stopped at {options.limit:.0f}"}
-    label |= {k: format(median(method, k), FORMATS[k]) for k in FORMATS if k in runs[method][0]}
-    if "GPBoost" in finished:
-        label["Over GPBoost's"] = f"{median(method, 'Fit, s') / median('GPBoost', 'Fit, s'):.3f}"
-    return label
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="holds the files that docs/benchmarks.md lists")
-    parser.add_argument("names", nargs="*", default=list(DATA_SETS), metavar="data_set")
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--limit", type=float, default=1200, help="seconds for each fit")
-    parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    for name in options.names:
-        if name not in DATA_SETS or not (options.folder / name).is_file():
-            parser.error(f"{name} must be one of {list(DATA_SETS)}, and lie in {options.folder}")
-    if options.child:
-        case = options.folder, options.names[0], options.methods[0], options.seeds[0]
-        return print(json.dumps(measure(*case)))
-    rows = []
-    for name in options.names:
-        has_stations = not name.startswith("satellite")
-        methods = [m for m in options.methods if has_stations or m != "GPBoost-stations"]
-        runs = take_turns(name, methods, options)
-        rows += [row(name, method, runs, options) for method in methods]
-    print_table(rows)
+def cases():
+    for name, data in DATA_SETS.items():
+        methods = {"stgp": (with_stgp, None), "GPBoost": (with_gpboost, None)}
+        if data.seeds > 1:  # It is far too slow for the long record, and pixels have no stations.
+            methods[STATIONS] = partial(with_gpboost, stations=True), 300
+        for label, (method, limit) in methods.items():
+            labels = {"Data": name, "Method": label}
+            yield Case(labels, partial(score, method, data), data.seeds, limit)
 
 
 if __name__ == "__main__":
-    main()
+    measure(real_data=list(cases()))

@@ -1,16 +1,16 @@
-"""Choose the satellite's model from its training rows alone: python benchmarks/satellite.py FOLDER
+"""Choose the satellite's model from its training rows alone.
 
 Each candidate is fitted at its mode. The clouds' own shapes are then moved to two other places,
 and the training pixels that each hides are predicted from the rest.
 """
 
-import sys
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-from common import print_table
+from common import read
+from runner import Case, measure
 
 import stgp
 from stgp.kernels import Anisotropic, Exponential, Matern
@@ -20,35 +20,34 @@ TWO_RANGES = {
     "priors": {"short_space_decay": dist.LogNormal(np.log(100), 1.0)},
 }
 CANDIDATES = [
-    ("temp ~ 1", {"kernel": Exponential()}),
-    ("temp ~ x + y", {"kernel": Exponential()}),
-    ("temp ~ x + y", {"kernel": Anisotropic(Exponential())}),
-    ("temp ~ x + y", TWO_RANGES),
+    ("1", "Exponential", {"kernel": Exponential()}),
+    ("x + y", "Exponential", {"kernel": Exponential()}),
+    ("x + y", "Anisotropic exponential", {"kernel": Anisotropic(Exponential())}),
+    ("x + y", "Anisotropic, with a short Matern 3/2 added", TWO_RANGES),
 ]
 SHIFTS = (130, 250), (190, 100)
 
 
-def main(folder):
-    table = pd.read_csv(Path(folder, "satellite_temps.csv.gz"))
+def score(terms, settings):
+    table = read("satellite_temps.csv.gz")
     clouds = (table["holdout"] == 1).to_numpy().reshape(300, 500)
     masks = [np.roll(clouds, shift, (0, 1)).ravel() for shift in SHIFTS]
     table = table[table["holdout"] == 0].dropna(subset="temp")
-    rows = []
-    for formula, settings in CANDIDATES:
-        model, kernel = stgp.DNNGP(formula, coords=("x", "y"), **settings), settings["kernel"]
-        fit = model.fit(table, sampler="mode", progress=False)
-        fixed = fit.summary()["mean"].to_dict()
-        model, scores = stgp.DNNGP(formula, coords=("x", "y"), kernel=kernel, priors=fixed), []
-        for hidden in (mask[table.index] for mask in masks):
-            rest = model.fit(table[~hidden], sampler="mode", draws=4, chains=1, progress=False)
-            prediction = rest.predict(table[hidden], draws=100, progress=False)
-            scores.append(prediction.score(table["temp"][hidden]))
-        density = f"{float(fit.idata['sample_stats']['lp'].mean()):,.0f}"
-        found = pd.DataFrame(scores).mean()[["rmse", "crps", "interval_score"]].round(3).to_dict()
-        rows.append({"Mean": formula, "Kernel": kernel, "Log density": density} | found)
-        print(rows[-1], file=sys.stderr, flush=True)
-    print_table(rows)
+    model = partial(stgp.DNNGP, f"temp ~ {terms}", coords=("x", "y"), **settings)
+    fit, scores = model().fit(table, sampler="mode", progress=False), []
+    fixed = model(priors=fit.summary()["mean"].to_dict())
+    for hidden in (mask[table.index] for mask in masks):
+        rest = fixed.fit(table[~hidden], sampler="mode", draws=4, chains=1, progress=False)
+        prediction = rest.predict(table[hidden], draws=100, progress=False)
+        scores.append(prediction.score(table["temp"][hidden]))
+    found, density = pd.DataFrame(scores).mean(), float(fit.idata["sample_stats"]["lp"].mean())
+    return {"Log density": density, "RMSE": found["rmse"], "CRPS": found["crps"]}
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:]) if len(sys.argv) == 2 else sys.exit(__doc__)
+    measure(
+        satellite=[
+            Case({"Mean": f"`{terms}`", "Kernel": name}, partial(score, terms, own), timed=False)
+            for terms, name, own in CANDIDATES
+        ]
+    )

@@ -1,16 +1,14 @@
-"""Compare the satellite's gaps with exact kriging: python benchmarks/satellite_mean.py FOLDER
+"""Compare the satellite's gaps with exact kriging.
 
 Its pixels lie on a grid, where a product with the exact covariance is a convolution, which SciPy
 computes here. The parameters are those of the posterior's mode.
 """
 
-import sys
-from pathlib import Path
-
 import equinox as eqx
 import numpy as np
 import pandas as pd
-from common import print_table
+from common import read
+from runner import Case, measure
 from satellite import TWO_RANGES
 from scipy import signal
 from scipy.sparse import linalg
@@ -52,8 +50,8 @@ def exact_mean(table, known, kernel, nugget, residuals):
     return smear(weights)
 
 
-def main(folder):
-    table = pd.read_csv(Path(folder, "satellite_temps.csv.gz"))
+def errors_by_square():
+    table = read("satellite_temps.csv.gz")
     known = ((table["holdout"] == 0) & table["temp"].notna()).to_numpy()
     settings = {"formula": "temp ~ x + y", "coords": ("x", "y"), **TWO_RANGES}
     mode = stgp.DNNGP(**settings).fit(table[known], sampler="mode").summary()["mean"].to_dict()
@@ -68,10 +66,10 @@ def main(folder):
     for side in SIDES:
         means = pd.DataFrame(errors.T).groupby([axis // side for axis in pixels]).mean()
         square = (means.mean(axis=1) ** 2 / means.var(axis=1)).mean()
-        figures = {"Error, in sds": square, "Less Monte Carlo error": max(square - 1 / DRAWS, 0)}
-        rows.append({"Side": side} | {name: f"{v**0.5:.3f}" for name, v in figures.items()})
-    print_table(rows)
+        figures = {"Error, in sds": square, "Less Monte Carlo error": max(square - 1 / DRAWS, 0.0)}
+        rows.append({"Side, in pixels": side} | {name: v**0.5 for name, v in figures.items()})
+    return rows
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:]) if len(sys.argv) == 2 else sys.exit(__doc__)
+    measure(satellite_mean=[Case({"_case": "all"}, errors_by_square, timed=False)])

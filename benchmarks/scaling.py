@@ -1,22 +1,18 @@
-"""Fit ever more scattered points: python benchmarks/scaling.py [POINTS ...]
+"""Fit ever more scattered points, with default settings.
 
-Each fit has default settings and a new process. The field is exponential, with noise, and the area
-grows with the points. Set-up runs from the call to the first step of the chains. It runs on a GPU
-if JAX finds one.
+The field is exponential, with noise, and the area grows with the points. The time is that of the
+call to `fit`, and the peak memory includes the simulation.
 """
 
-import json
-import sys
-import tempfile
 import time
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import describe_fit, peak_gigabytes, print_table, run_cold
+from common import convergence, memory
+from runner import Case, measure
 
 import stgp
-from stgp.inference.runner import Chains
 
 TRUTH = {"Intercept": 3.0, "z": 0.5, "variance": 1.0, "space_decay": 0.1, "nugget": 0.1}
 
@@ -34,36 +30,15 @@ def simulate(count):
     return pd.DataFrame({"east": column / 3, "north": row / 3, "z": z, "y": y})
 
 
-def measure(path):
-    table, advance, moments, steps = pd.read_parquet(path), Chains.advance, [], []
-
-    def counted(chains, *arguments, **options):
-        moments.append(time.perf_counter())
-        steps[:] = [chains]
-        return advance(chains, *arguments, **options)
-
-    Chains.advance, started = counted, time.perf_counter()
-    fit = stgp.DNNGP("y ~ z", coords=("east", "north")).fit(table)
-    ended, summary, truth = time.perf_counter(), fit.summary(), pd.Series(TRUTH)
-    return {
-        "Points": f"{len(table):,}",
-        "Set-up, s": f"{moments[0] - started:.0f}",
-        "Sampling, s": f"{ended - moments[0]:.0f}",
-        "Likelihoods": steps[0]._iteration * steps[0].count,
-        **describe_fit(fit, ended - started),
-        "Peak GB": f"{peak_gigabytes():.1f}",
-        "Largest error, in sds": f"{((summary['mean'] - truth) / summary['sd']).abs().max():.1f}",
-    }
+def timed(count):
+    table, model = simulate(count), stgp.DNNGP("y ~ z", coords=("east", "north"))
+    started = time.perf_counter()
+    fit = model.fit(table, progress=False)
+    seconds, summary = time.perf_counter() - started, fit.summary()
+    errors = (summary["mean"] - pd.Series(TRUTH)).abs() / summary["sd"]
+    row = {"Fit, s": seconds, **convergence(fit), **memory()}
+    return row | {"Largest error, in posterior sds": f"{errors.max():.1f}"}
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--child"]:
-        print(json.dumps(measure(sys.argv[2])))
-        sys.exit()
-    rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        for count in map(int, sys.argv[1:] or [10_000, 100_000, 1_000_000]):
-            simulate(count).to_parquet(path := Path(folder, "points.parquet"))
-            rows.append(run_cold(__file__, "--child", path))
-            print(rows[-1], file=sys.stderr, flush=True)
-    print_table(rows)
+    measure(scaling=[Case({"Points": 10**k}, partial(timed, 10**k)) for k in (4, 5, 6)])

@@ -1,18 +1,18 @@
-"""What sharing kernels among draws does to intervals: python benchmarks/sharing.py FOLDER
+"""What sharing kernels among draws does to intervals.
 
 The default DNNGP is fitted to the first two weeks of New York's ozone, which leave its parameters
 uncertain. Its intervals from the fewest kernels that draws ever share are compared with those in
 which every draw has its own, by the dense solver. A simulated network then has just too many
-stations for each draw to krige its levels under its own kernel.
+stations for each draw to krige its station intercepts under its own kernel.
 """
 
-import sys
-from pathlib import Path
+from functools import partial
 from unittest import mock
 
 import numpy as np
 import pandas as pd
-from common import print_table
+from common import read
+from runner import Case, measure
 
 import stgp
 from stgp.engine.fields import sharing, small
@@ -28,7 +28,7 @@ def widths(fit, new, seed):
     return np.array([group.summary().eval("upper - lower").mean() for group in groups])
 
 
-def levels():
+def many_stations():
     """The new places reach beyond the stations, where the intercept matters most."""
     rng, stations = np.random.default_rng(0), small._OWN_MEANS + 20
     days = pd.Series(range(4), name="date")
@@ -50,22 +50,31 @@ def levels():
             return shared / np.mean([widths(fit, new, seed) for seed in range(3)], axis=0)
 
 
-def main(folder):
-    table = pd.read_csv(Path(folder, "ny_ozone.csv"))
+def new_york(dense):
+    table = read("ny_ozone.csv")
     table = table[table["date"] < "2006-07-15"]
     model = stgp.DNNGP("ozone ~ max_temp", coords=("lon", "lat"), time="date", transform="sqrt")
     fit, new = model.fit(table[table["holdout"] == 0]), table[table["holdout"] == 1]
     with mock.patch.object(sharing, "_KERNELS", (DRAWS + 2,) * 2):
-        own, rows = np.mean([widths(fit, new, seed) for seed in range(2)], axis=0), []
-    for solver, most in (("Dense", small.MAX_POINTS), ("Iterative", 0)):
-        with (
-            mock.patch.object(sharing, "_KERNELS", (sharing._KERNELS[0],) * 2),
-            mock.patch.object(small, "MAX_POINTS", most),
-        ):
-            ratios = np.mean([widths(fit, new, seed) for seed in range(SEEDS)], axis=0) / own
-        rows.append({"Solver": solver} | dict(zip(NAMES, ratios.round(3), strict=True)))
-    print_table([*rows, {"Solver": "Levels"} | dict(zip(NAMES, levels().round(3), strict=True))])
+        own = np.mean([widths(fit, new, seed) for seed in range(2)], axis=0)
+    with (
+        mock.patch.object(sharing, "_KERNELS", (sharing._KERNELS[0],) * 2),
+        mock.patch.object(small, "MAX_POINTS", small.MAX_POINTS if dense else 0),
+    ):
+        return np.mean([widths(fit, new, seed) for seed in range(SEEDS)], axis=0) / own
 
+
+def row(ratios):
+    return dict(zip(NAMES, ratios(), strict=True))
+
+
+DESIGNS = {
+    "New York, by the dense solver": partial(new_york, dense=True),
+    "New York, by the iterative solver": partial(new_york, dense=False),
+    "The intercepts of 420 simulated stations": many_stations,
+}
 
 if __name__ == "__main__":
-    main(*sys.argv[1:]) if len(sys.argv) == 2 else sys.exit(__doc__)
+    measure(
+        sharing=[Case({"Case": k}, partial(row, run), timed=False) for k, run in DESIGNS.items()]
+    )

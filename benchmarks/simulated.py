@@ -11,7 +11,7 @@ def network(rng, stations, steps, freq="D"):
     """Return a row for each station and time, with the `field` there, on a square of 300 km.
 
     The field is exponential in space and autoregressive in time, with a variance of 1 and a range
-    of 450 km, plus a lasting part of variance 0.3 and range 300 km, plus 0.1 at each station.
+    of 450 km, plus a time-constant part of variance 0.3 and range 300 km, plus 0.1 at each station.
     """
     places = rng.uniform(0, 300, (stations, 2))
     distance = cdist(places, places)
