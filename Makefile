@@ -4,10 +4,13 @@ FILES ?= tests
 BIN = $(VENV)/bin
 CORE = $(wildcard $(addprefix src/stgp/solvers/native/,*.cc *.h))
 
-.PHONY: demo test test-slow test-notebooks test-lower-bounds lint benchmark-env
+.PHONY: demo docs test test-slow test-notebooks test-lower-bounds lint benchmark-env
 
 demo: $(VENV)/.installed
 	$(BIN)/stgp demo
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs --doctree-dir site/.doctrees . site
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not notebook" $(FILES)

@@ -1,11 +1,12 @@
 """Run the examples of pages, and renew what they print and draw: python docs/run.py PAGE ...
 
 A page's `python` blocks run in order, in one namespace and an empty folder. So do its `sh` blocks
-that start with `stgp`. A `text` block straight after an example holds what it prints, and an image
-straight after either is the last figure that it draws.
+that start with `stgp`. A `text` block straight after an example holds what its own `print` calls
+print, and an image straight after either is the last figure that it draws.
 """
 
 import contextlib
+import functools
 import io
 import linecache
 import os
@@ -18,7 +19,6 @@ from pathlib import Path
 import matplotlib
 import pandas as pd
 from matplotlib import pyplot
-from PIL import Image
 
 EXAMPLE = re.compile(
     r"^```(?P<language>python|sh(?=\nstgp ))\n(?P<code>(?s:.*?))^```\n"
@@ -31,7 +31,8 @@ _TABLES = ("display.width", 90, "display.max_columns", 12, "display.precision", 
 
 def run_python(code, label, names):
     linecache.cache[label] = len(code), None, code.splitlines(keepends=True), label  # Tracebacks.
-    with contextlib.redirect_stdout(io.StringIO()) as printed, pd.option_context(*_TABLES):
+    names["print"] = functools.partial(print, file=(printed := io.StringIO()))
+    with pd.option_context(*_TABLES):
         exec(compile(code, label, "exec"), names)
     return printed.getvalue()
 
@@ -40,13 +41,6 @@ def run_shell(code):
     env = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     command = ["sh", "-e", "-c", code]
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=env).stdout
-
-
-def save_figure(path):
-    """Save the current figure with a palette, which takes a third of the space."""
-    whole = io.BytesIO()
-    pyplot.gcf().savefig(whole, format="png", dpi=100, bbox_inches="tight")
-    Image.open(whole).convert("RGB").quantize(dither=Image.Dither.NONE).save(path, optimize=True)
 
 
 def run(page, *, renew=False):
@@ -65,7 +59,7 @@ def run(page, *, renew=False):
             if example["image"] and not pyplot.get_fignums():
                 raise ValueError(f"{label} draws nothing, but is followed by its figure.")
             if example["image"] and renew:
-                save_figure(page.parent / example["image"])
+                pyplot.savefig(page.parent / example["image"], dpi=100, bbox_inches="tight")
             outputs[example] = "".join(f"{row.rstrip()}\n" for row in printed.splitlines())
             pyplot.close("all")
     if renew:

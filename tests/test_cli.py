@@ -84,7 +84,7 @@ def test_every_model_can_be_named(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", zoo.OWN)
 def test_every_model_predicts(name):
-    fit = min(FIXTURES.glob(f"{name}_format_[2-9].nc"))
+    fit = min([*FIXTURES.glob(f"{name}_format_[2-9].nc")] or FIXTURES.glob(f"{name}_format_*.nc"))
     expected = json.loads(fit.with_suffix(".json").read_text())
     pd.DataFrame(expected["new"]).rename(columns=str.upper).to_csv("new.csv", index=False)
     assert main(["predict", str(fit), "new.csv", "-q", "-o", "found.csv", "--draws", "20"]) == 0

@@ -1,55 +1,68 @@
-"""The manual's examples run, its links lead somewhere, and its reference is whole."""
+"""The manual's examples run, and its reference and its tables are whole. `make docs` checks links."""
 
 import re
+import runpy
 from pathlib import Path
 
 import pytest
-from marks import slow
-from matplotlib import pyplot
-
-import stgp
+from public import public_names
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RUNNER = runpy.run_path(str(ROOT / "docs" / "run.py"))
+SOURCE = ROOT.parent / "shared" / "data" / "source"
+PAGES = {
+    path.relative_to(ROOT).as_posix(): path.read_text(encoding="utf-8")
+    for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
+}
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "api",
-        "architecture",
-        "tables",
-        "long-runs",
-        *map(slow, ("exposure", "gis", "priors", "variants", "terms")),
-        *map(slow, ("downscaler", "trend-basis", "multi-pollutant")),
-    ],
-)
-def test_examples_run(name, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    text, names = (ROOT / "docs" / f"{name}.md").read_text(encoding="utf-8"), {}
-    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(code, names)
-    pyplot.close("all")
-    assert names["model"]._repr_html_()
+@pytest.mark.slow
+@pytest.mark.optimized
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("page", [name for name, text in PAGES.items() if "```python" in text])
+def test_every_example_runs(page, monkeypatch):
+    text = PAGES[page]
+    if re.search(r"datasets\.\w+\(", text) and not SOURCE.is_dir():
+        pytest.skip("the real monitoring data, in ../shared/data, are not part of the repository")
+    monkeypatch.setenv("STGP_DATA", str(SOURCE))
+    assert RUNNER["run"](ROOT / page) == text.count("```python") + text.count("```sh\nstgp ")
+
+
+def test_renewing_a_page_stores_what_it_prints_and_draws(tmp_path):
+    code = "from matplotlib import pyplot\npyplot.plot([0, 1])\nprint(6 * 7)\n"
+    text = f"```python\n{code}```\n\n```text\nstale\n```\n\n![A line](line.png)\n"
+    (page := tmp_path / "page.md").write_text(text)
+    RUNNER["run"](page, renew=True)
+    assert page.read_text() == text.replace("stale", "42")
+    assert (tmp_path / "line.png").exists()
+    page.write_text(text.replace("pyplot.plot([0, 1])\n", ""))
+    with pytest.raises(ValueError, match="draws nothing"):
+        RUNNER["run"](page)
 
 
 def test_the_reference_has_every_public_name():
-    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    members = {name: getattr(stgp, name) for name in stgp.__all__}
-    names = [n for name, member in members.items() for n in getattr(member, "__all__", [name])]
-    names += [name for kind in (stgp.Fit, stgp.Prediction) for name in vars(kind) if name[0] != "_"]
-    assert not [name for name in names if f"`{name}`" not in text]
-    steps = (ROOT / "docs" / "variants.md").read_text(encoding="utf-8")
-    assert not [
-        name for name in vars(stgp.VariantData) if name[0] != "_" and f"`{name}(" not in steps
-    ]
+    listed = set()
+    for path in (ROOT / "docs" / "api").glob("*.rst"):
+        for part in path.read_text(encoding="utf-8").split(".. currentmodule:: ")[1:]:
+            names = re.findall(r"^\.\. (?:auto\w+|py:data):: (\w+)", part, re.MULTILINE)
+            listed |= {f"{part.split()[0]}.{name}" for name in names}
+    assert set(public_names()) - listed == {"stgp.__version__", "stgp.inference.ConvergenceWarning"}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
-def test_links_lead_somewhere(page):
-    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-        target = page.parent / file if file else page
-        assert target.exists()
-        if anchor:
-            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+def test_the_page_on_programs_names_every_step():
+    steps = [name for name in vars(public_names()["stgp.VariantData"]) if name[0] != "_"]
+    assert not [name for name in steps if f"`{name}(" not in PAGES["docs/variants.md"]]
+
+
+def test_every_image_is_shown():
+    shown = {name for text in PAGES.values() for name in re.findall(r"images/([\w.-]+)\)", text)}
+    assert shown == {path.name for path in (ROOT / "docs" / "images").iterdir()}
+
+
+def test_the_tables_are_those_of_the_benchmarks_results(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    tables = runpy.run_path(str(ROOT / "benchmarks" / "tables.py"))
+    for page in tables["PAGES"]:
+        assert tables["rewritten"](page) == page.read_text(encoding="utf-8")
+    shown = set(re.findall(r"<!-- table: (\w+)", PAGES["docs/benchmarks.md"])) - {"machines"}
+    assert shown == {path.stem for path in (ROOT / "benchmarks" / "results").iterdir()}

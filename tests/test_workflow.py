@@ -33,7 +33,7 @@ def test_the_readme_example_recovers_the_truth(tmp_path, monkeypatch, capsys):
     assert summary["r_hat"].max() <= 1.01
     assert summary["ess_bulk"].min() >= 400
     assert (abs(summary["mean"] - pd.Series(TRUTH)) < 3.5 * summary["sd"]).all()
-    assert 0.9 < names["pred"].score(names["test"]["pm10"])["coverage"] < 0.99
+    assert 0.9 < names["prediction"].score(names["test"]["pm10"])["coverage"] < 0.99
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
