@@ -1,5 +1,7 @@
 """The covariate-weighted kernel, and the solvers' paths for it, against dense algebra."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -15,7 +17,7 @@ from scipy.special import expit
 
 from stgp.distributions import StateSpace, Vecchia, VecchiaRegression
 from stgp.kernels import Exponential, Gneiting, Mixture, TemporalExponential
-from stgp.kernels.mixture import effects
+from stgp.kernels.mixture import covariance_between, ratios_of
 from stgp.solvers import adaptive_plan, covariance_matrix, network_plan, vecchia_plan
 from stgp.workflow.serialization import from_json, to_json
 
@@ -128,7 +130,8 @@ def test_effects_follow_the_formula_whatever_the_labels(order):
     )
     expected = np.transpose(raised / base)
     expected[1:] /= expected[0]
-    found = effects(mixture(FIELDS[order], SLOPES[order]), 0.3, 2.0)
+    between = functools.partial(covariance_between, mixture(FIELDS[order], SLOPES[order]))
+    found = ratios_of(between, 2, 0.3, 2.0)
     np.testing.assert_allclose(found, expected, rtol=1e-10)
 
 

@@ -110,7 +110,9 @@ def test_released_names_stay_public(package):
 
 
 def test_docstring_example():
-    assert doctest.testmod(stgp.kernels.base) == (0, 2)
+    failed, attempted = doctest.testmod(stgp.kernels.base)
+    assert attempted
+    assert not failed
 
 
 # Two likelihoods, one of them in a loop, beside a batched LAPACK call, with many calls in flight:

@@ -1,4 +1,4 @@
-"""Covariance functions of distance and time lag, as pytrees that compose with ``+`` and ``*``."""
+"""Covariance functions of distance and time lag, as pytrees that compose with `+` and `*`."""
 
 from stgp.kernels.anisotropic import Anisotropic
 from stgp.kernels.base import Kernel, Parameter, Product, Sum

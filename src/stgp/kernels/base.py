@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from stgp._runtime import require_float64
 
+# A union with None would make a type checker refuse the arithmetic in every kernel's `evaluate`.
 Parameter: TypeAlias = Any
 """A kernel's parameter: a number, a JAX scalar, or None for a model to estimate it."""
 
@@ -55,36 +56,100 @@ class Slot(NamedTuple):
 
 
 class Slope(eqx.Module):
-    """One coefficient of a mixture's weights, under its full name."""
+    """A compound's own parameter, under its full name: a mixture's slope, a stretch or a shear."""
 
     slope: Parameter
     name: str = eqx.field(static=True)
 
 
 class Kernel(eqx.Module):
-    """A covariance function of spatial distance and time lag.
+    """The base class of covariance functions of a distance :math:`h` and a time lag :math:`u`.
 
-    A subclass declares its parameters as fields and defines `evaluate`. A model estimates the
-    parameters left at None and holds the others fixed. ``name`` prefixes the parameters' names,
-    which tells the terms of a sum apart.
+    **A model estimates the parameters left at None**, and holds numbers fixed. In a model,
+    distances are in km if the coordinates are degrees, and lags are in days if the times are dates.
+    Otherwise each is in its column's own units. Variances are in the squared units of the
+    transformed response.
+
+    **Calling a kernel evaluates it.** `kernel(distance, lag=0.0)` returns the covariances at
+    distances and lags that broadcast together. The sign of a lag is ignored. It raises a
+    `ValueError` if any parameter is still None.
+
+    **Kernels add and multiply.** `a + b` is a `Sum`, the covariance of two independent processes
+    added together. `a * b` is a `Product`, so that `Exponential() * TemporalExponential()` is
+    separable. Data identify only the product of two variances, so if both are None, `*` sets the
+    second to 1. If you fix the first variance, fix the second too.
+
+    **A kernel of your own** is a subclass that declares its parameters as fields, and defines
+    `evaluate`. It runs on the same code as the built-in kernels. It should be positive definite,
+    and fall with distance and with lag. A field with a name that the built-in kernels use, such as
+    `variance`, `space_decay` or `time_decay`, gets their default prior, and any other needs an
+    entry in the model's `priors`. Override the properties below where their defaults do not hold.
+
+    Parameters
+    ----------
+    name : str, default ""
+        A prefix for the parameters' names, which tells the terms of a sum apart. With
+        `name="local"`, the variance is `local_variance`. It is given by keyword.
+
+    Attributes
+    ----------
+    constant_in_time : bool
+        Whether the kernel ignores the lag. The default is False.
+    constant_in_space : bool
+        Whether the kernel ignores the distance. The default is False.
+    max_dimension : float
+        The highest spatial dimension in which the kernel is positive definite. The default is
+        infinite, and a kernel that is valid only in the plane has 2.
+
+    Raises
+    ------
+    ValueError
+        If a parameter with one of the usual names lies outside its range.
+    TypeError
+        If a parameter is a distribution. Give priors to the model, through `priors=`.
 
     Examples
     --------
+    >>> from stgp.kernels import Kernel, Parameter, StationEffect
     >>> class Cauchy(Kernel):
     ...     variance: Parameter = None
     ...     space_decay: Parameter = None
+    ...     time_decay: Parameter = None
     ...
     ...     def evaluate(self, distance, lag):
-    ...         return self.variance / (1 + (self.space_decay * distance) ** 2)
-    >>> float(Cauchy(2.0, 0.5)(2.0))
-    1.0
+    ...         squared = (self.space_decay * distance) ** 2 + (self.time_decay * lag) ** 2
+    ...         return self.variance / (1 + squared)
+    >>> Cauchy(variance=2.0, space_decay=0.5, time_decay=1.0)([0.0, 2.0]).tolist()
+    [2.0, 1.0]
+
+    With its parameters left at None, it is ready to be a model's `kernel`:
+
+    >>> kernel = Cauchy() + StationEffect()
+    >>> list(kernel.parameters())
+    ['variance', 'space_decay', 'time_decay', 'station_variance']
     """
 
     name: str = eqx.field(static=True, default="", kw_only=True)
 
     @abc.abstractmethod
     def evaluate(self, distance: jax.Array, lag: jax.Array) -> jax.Array:
-        """Return the covariance, element by element, at non-negative distances and lags."""
+        """Compute the covariance, element by element.
+
+        A subclass defines this method, with `jax.numpy`. To use a kernel, call the kernel itself,
+        which checks its parameters and broadcasts the arguments first.
+
+        Parameters
+        ----------
+        distance : jax.Array
+            Distances, none of them negative.
+        lag : jax.Array
+            Time lags of the same shape, none of them negative.
+
+        Returns
+        -------
+        jax.Array
+            The covariances, in an array that broadcasts to that shape.
+        """
 
     @property
     def constant_in_time(self) -> bool:
@@ -127,11 +192,42 @@ class Kernel(eqx.Module):
         return Product(self, other)
 
     def parameters(self) -> dict[str, Parameter]:
-        """Map each parameter's name to its value. Repeated names get ``_2``, ``_3`` and so on."""
+        """List the parameters by the names that a fit's summary and `priors` use.
+
+        Returns
+        -------
+        dict
+            Each parameter's value, or None if it is to be estimated. Where names would clash, the
+            later ones end in `_2`, `_3` and so on.
+
+        Examples
+        --------
+        >>> from stgp.kernels import Exponential
+        >>> (Exponential() + Exponential(space_decay=0.1)).parameters()
+        {'variance': None, 'space_decay': None, 'variance_2': None, 'space_decay_2': 0.1}
+        """
         return {name: getattr(slot.term, slot.field) for name, slot in slots(self).items()}
 
     def with_parameters(self, values: Mapping[str, Parameter]) -> Kernel:
-        """Return a copy in which the named parameters have new values."""
+        """Return a copy in which some parameters have new values.
+
+        Parameters
+        ----------
+        values : mapping
+            The new values, by the names that `parameters` gives. None leaves one to be estimated.
+
+        Returns
+        -------
+        Kernel
+            The copy. This kernel is unchanged.
+
+        Raises
+        ------
+        ValueError
+            If a name is unknown, or a value lies outside its parameter's range.
+        TypeError
+            If a value is a distribution.
+        """
         known = slots(self)
         if unknown := sorted(set(values) - set(known)):
             raise ValueError(f"Unknown parameters {unknown}. This kernel has {list(known)}.")
@@ -180,15 +276,18 @@ class Share(Kernel):
 
 
 class Compound(Kernel):
-    """A kernel whose parameters all belong to its parts."""
+    """A kernel whose parameters all belong to its parts: other kernels, and then any slopes."""
 
     @abc.abstractmethod
-    def _parts(self) -> list[Any]:
-        """List the kernels and slopes that it is made of."""
+    def _kernels(self) -> list[Kernel]:
+        """List the kernels that it is made of."""
+
+    def _slopes(self) -> list[Slope]:
+        return []
 
     @abc.abstractmethod
-    def _with_parts(self, parts: list[Any]) -> Kernel:
-        """Return a copy that is made of others."""
+    def _with_parts(self, kernels: list[Kernel], slopes: list[Slope]) -> Kernel:
+        """Return a copy that is made of other parts."""
 
 
 class Pair(Compound):
@@ -197,11 +296,12 @@ class Pair(Compound):
     left: Kernel
     right: Kernel
 
-    def _parts(self) -> list[Any]:
+    def _kernels(self) -> list[Kernel]:
         return [self.left, self.right]
 
-    def _with_parts(self, parts: list[Any]) -> Kernel:
-        return type(self)(*parts)
+    def _with_parts(self, kernels: list[Kernel], slopes: list[Slope]) -> Kernel:
+        left, right = kernels
+        return type(self)(left, right)
 
     @property
     def constant_in_time(self) -> bool:
@@ -217,7 +317,17 @@ class Pair(Compound):
 
 
 class Sum(Pair):
-    """``left + right``: the covariance of the sum of two independent fields."""
+    """The covariance of the sum of two independent processes, which `left + right` gives.
+
+    .. math:: C(h, u) = C_1(h, u) + C_2(h, u)
+
+    Parameters
+    ----------
+    left, right : Kernel
+        The two kernels, :math:`C_1` and :math:`C_2`.
+    name : str, default ""
+        It has no effect. Name the two kernels instead.
+    """
 
     def evaluate(self, distance: jax.Array, lag: jax.Array) -> jax.Array:
         return self.left.evaluate(distance, lag) + self.right.evaluate(distance, lag)
@@ -227,7 +337,20 @@ class Sum(Pair):
 
 
 class Product(Pair):
-    """``left * right``. A spatial kernel times a temporal one is a separable covariance."""
+    r"""The product of two kernels, which `left * right` gives.
+
+    .. math:: C(h, u) = C_1(h, u) \, C_2(h, u)
+
+    A spatial kernel times a temporal one is a separable covariance. Prefer the operator to this
+    class: if both variances are left at None, the operator sets one of them to 1.
+
+    Parameters
+    ----------
+    left, right : Kernel
+        The two kernels, :math:`C_1` and :math:`C_2`.
+    name : str, default ""
+        It has no effect. Name the two kernels instead.
+    """
 
     def evaluate(self, distance: jax.Array, lag: jax.Array) -> jax.Array:
         return self.left.evaluate(distance, lag) * self.right.evaluate(distance, lag)
@@ -247,7 +370,7 @@ def parameter_fields(kernel: Kernel | Slope) -> list[str]:
 def leaves(kernel: Kernel) -> list[Any]:
     """List the simple kernels and the slopes inside a compound, from left to right."""
     if isinstance(kernel, Compound):
-        return [leaf for part in kernel._parts() for leaf in leaves(part)]
+        return [leaf for part in kernel._kernels() for leaf in leaves(part)] + kernel._slopes()
     return [kernel]
 
 
@@ -270,11 +393,11 @@ def split_by_time(kernel: Kernel) -> tuple[Kernel | None, Kernel | None]:
     """Split a sum into the terms that change with time and those that do not."""
     if not isinstance(kernel, Sum):
         return (None, kernel) if kernel.constant_in_time else (kernel, None)
-    dynamic, static = (
+    changing, constant = (
         (right if left is None else left if right is None else left + right)
         for left, right in zip(split_by_time(kernel.left), split_by_time(kernel.right), strict=True)
     )
-    return dynamic, static
+    return changing, constant
 
 
 def with_prefix(kernel: Kernel, prefix: str) -> Kernel:
@@ -297,6 +420,9 @@ def _replace(kernel: Kernel, changes: Mapping[str, Parameter]) -> Kernel:
 
 
 def _rebuild(kernel: Kernel, changes: Iterator[dict[str, Parameter]]) -> Kernel:
+    """Return a copy in which each of the `leaves` in turn has had some of its fields replaced."""
     if isinstance(kernel, Compound):
-        return kernel._with_parts([_rebuild(part, changes) for part in kernel._parts()])
+        kernels = [_rebuild(part, changes) for part in kernel._kernels()]
+        slopes = [dataclasses.replace(slope, **next(changes)) for slope in kernel._slopes()]
+        return kernel._with_parts(kernels, slopes)
     return _replace(kernel, next(changes))

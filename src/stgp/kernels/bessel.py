@@ -20,9 +20,28 @@ _DEPTH = 36.0  # The integrand is cut off where it is exp(-_DEPTH) of its peak.
 
 
 def bessel_k(order: ArrayLike, x: ArrayLike) -> jax.Array:
-    """Evaluate :math:`K_\\nu(x)` for real orders and positive `x`, which broadcast together.
+    r"""Evaluate :math:`K_\nu(x)`, the modified Bessel function of the second kind.
 
-    The relative error is below 1e-10 for orders up to 50 and `x` from 1e-10 to 600.
+    It uses a quadrature with 144 points, and JAX can differentiate it with respect to both
+    arguments. The relative error is below 1e-10 for orders up to 50, and `x` from 1e-10 to 600.
+
+    Parameters
+    ----------
+    order : float or array_like
+        The order :math:`\nu`, which may be any real number.
+    x : float or array_like
+        Positive values, which broadcast with `order`.
+
+    Returns
+    -------
+    jax.Array
+        The function's values. At 0 it is infinite.
+
+    Examples
+    --------
+    >>> from stgp.kernels import bessel_k
+    >>> round(float(bessel_k(0.5, 1.0)), 6)
+    0.461069
     """
     require_float64()
     order, x = jnp.broadcast_arrays(jnp.asarray(order, float), jnp.asarray(x, float))

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -68,7 +67,9 @@ def _table(order: float) -> np.ndarray:
     return np.stack([cubic, rise - start - cubic, start, logs[:-1]])
 
 
-def _interpolate(x: jax.Array, table: Any, grid: tuple[float, float, int]) -> jax.Array:
+def _interpolate(
+    x: jax.Array, table: jax.Array | np.ndarray, grid: tuple[float, float, int]
+) -> jax.Array:
     apart, (low, step, pieces) = x > 0, grid
     position = jnp.clip((jnp.log(jnp.where(apart, x, 1.0)) - low) / step, 0, pieces - 1)
     piece, logs = position.astype(int), jnp.zeros(())
@@ -78,11 +79,35 @@ def _interpolate(x: jax.Array, table: Any, grid: tuple[float, float, int]) -> ja
 
 
 class Exponential(Kernel):
-    """An exponential kernel in space, constant in time.
+    r"""An exponential kernel in space, constant in time.
 
-    Parameterization
-    ----------------
-    ``variance * exp(-space_decay * distance)``. The correlation is 0.05 at ``3 / space_decay``.
+    .. math:: C(h, u) = \sigma^2 \exp(-\phi_s h)
+
+    The correlation falls to 0.05 at a distance of about :math:`3 / \phi_s`. A model estimates the
+    parameters left at None.
+
+    Parameters
+    ----------
+    variance : float or None, default None
+        The variance :math:`\sigma^2`, which is at least 0.
+    space_decay : float or None, default None
+        The decay :math:`\phi_s` per unit of distance, which is at least 0.
+    name : str, default ""
+        A prefix for the parameters' names.
+
+    Raises
+    ------
+    ValueError
+        If a parameter lies outside its range.
+    TypeError
+        If a parameter is a distribution. Give priors to the model, through `priors=`.
+
+    Examples
+    --------
+    >>> from stgp.kernels import Exponential
+    >>> kernel = Exponential(variance=1.0, space_decay=0.01)
+    >>> round(float(kernel(300.0)), 2)
+    0.05
     """
 
     variance: Parameter = None
@@ -97,14 +122,44 @@ class Exponential(Kernel):
 
 
 class Matern(Kernel):
-    """A Matern kernel in space, constant in time.
+    r"""A Matern kernel in space, constant in time.
 
-    Parameterization
-    ----------------
-    ``variance * 2**(1 - v) / gamma(v) * x**v * K_v(x)`` with ``x = space_decay * distance`` and
-    ``v = smoothness``; there is no factor ``sqrt(2 v)`` in ``x``. A smoothness given as the Python
-    number 0.5, 1.5 or 2.5 uses the closed form, and most others a table. Pass a JAX scalar to
-    differentiate in it.
+    .. math::
+
+        C(h, u) = \sigma^2 M_\nu(\phi_s h), \qquad
+        M_\nu(x) = \frac{2^{1 - \nu}}{\Gamma(\nu)} x^\nu K_\nu(x)
+
+    Here :math:`K_\nu` is `bessel_k`. Unlike in some other libraries, the distance is not multiplied
+    by :math:`\sqrt{2 \nu}`. A model estimates the parameters left at None, so `Matern()` estimates
+    its smoothness.
+
+    Parameters
+    ----------
+    variance : float or None, default None
+        The variance :math:`\sigma^2`, which is at least 0.
+    space_decay : float or None, default None
+        The decay :math:`\phi_s` per unit of distance, which is at least 0.
+    smoothness : float or None, default None
+        The smoothness :math:`\nu`, which is positive. With 0.5 the kernel is exponential.
+    name : str, default ""
+        A prefix for the parameters' names.
+
+    Raises
+    ------
+    ValueError
+        If a parameter lies outside its range.
+    TypeError
+        If a parameter is a distribution. Give priors to the model, through `priors=`.
+
+    Notes
+    -----
+    A smoothness of 0.5, 1.5 or 2.5, given as a Python number, uses the closed form. Any other
+    Python number from 0.25 to 15 uses a table that is good to nine digits.
+
+    To differentiate with respect to the smoothness, pass it as a JAX scalar. That, like an
+    estimated smoothness, uses the quadrature of `bessel_k`, which is much slower. For 8,000 values
+    or more at once, the quadrature runs at about 950 knots, which are interpolated. The gradient of
+    a Vecchia density on scattered points does not gain from that, and stays slow.
     """
 
     variance: Parameter = None
@@ -120,11 +175,28 @@ class Matern(Kernel):
 
 
 class TemporalExponential(Kernel):
-    """An exponential kernel in time, constant in space.
+    r"""An exponential kernel in time, constant in space.
 
-    Parameterization
-    ----------------
-    ``variance * exp(-time_decay * lag)``.
+    .. math:: C(h, u) = \sigma^2 \exp(-\phi_t u)
+
+    At evenly spaced times, this is the covariance of a first-order autoregression. A model
+    estimates the parameters left at None.
+
+    Parameters
+    ----------
+    variance : float or None, default None
+        The variance :math:`\sigma^2`, which is at least 0.
+    time_decay : float or None, default None
+        The decay :math:`\phi_t` per unit of time, which is at least 0.
+    name : str, default ""
+        A prefix for the parameters' names.
+
+    Raises
+    ------
+    ValueError
+        If a parameter lies outside its range.
+    TypeError
+        If a parameter is a distribution. Give priors to the model, through `priors=`.
     """
 
     variance: Parameter = None
@@ -139,11 +211,30 @@ class TemporalExponential(Kernel):
 
 
 class TemporalMatern(Kernel):
-    """A Matern kernel in time, constant in space.
+    r"""A Matern kernel in time, constant in space.
 
-    Parameterization
-    ----------------
-    As `Matern`, with ``x = time_decay * lag``.
+    .. math:: C(h, u) = \sigma^2 M_\nu(\phi_t u)
+
+    `Matern` defines the correlation :math:`M_\nu`, and says how it is computed. A model estimates
+    the parameters left at None.
+
+    Parameters
+    ----------
+    variance : float or None, default None
+        The variance :math:`\sigma^2`, which is at least 0.
+    time_decay : float or None, default None
+        The decay :math:`\phi_t` per unit of time, which is at least 0.
+    smoothness : float or None, default None
+        The smoothness :math:`\nu`, which is positive. With 0.5 the kernel is exponential.
+    name : str, default ""
+        A prefix for the parameters' names.
+
+    Raises
+    ------
+    ValueError
+        If a parameter lies outside its range.
+    TypeError
+        If a parameter is a distribution. Give priors to the model, through `priors=`.
     """
 
     variance: Parameter = None

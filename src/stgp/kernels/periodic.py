@@ -11,15 +11,34 @@ from stgp.kernels.base import Kernel, Parameter
 
 
 class TemporalPeriodic(Kernel):
-    """A periodic kernel in time, constant in space.
+    r"""A periodic kernel in time, constant in space.
 
-    Times a spatial kernel, it gives each place a cycle of its own. Times a `TemporalExponential`,
-    the cycle drifts.
+    .. math:: C(h, u) = \sigma^2 \exp\left(-2 \phi_c \sin^2(\pi u / p)\right)
 
-    Parameterization
-    ----------------
-    ``variance * exp(-2 * cycle_decay * sin(pi * lag / period)**2)``. The `period` is a fixed number
-    of days, or of the time column's units. A larger ``cycle_decay`` allows more detail in a cycle.
+    Multiplied by a spatial kernel, it gives each place a cycle of its own. Multiplied by a
+    `TemporalExponential`, it gives a cycle that drifts. A model estimates the parameters left at
+    None.
+
+    Parameters
+    ----------
+    period : float
+        The length :math:`p` of a cycle, in days or in the time column's own units. It is positive,
+        and never estimated.
+    variance : float or None, default None
+        The variance :math:`\sigma^2`, which is at least 0.
+    cycle_decay : float or None, default None
+        The decay :math:`\phi_c`, which is at least 0. A larger one allows more detail in a cycle.
+        Its default prior is log-normal, with a median of 1 and a standard deviation of 1 on the log
+        scale.
+    name : str, default ""
+        A prefix for the parameters' names.
+
+    Raises
+    ------
+    ValueError
+        If a parameter lies outside its range.
+    TypeError
+        If a parameter is a distribution. Give priors to the model, through `priors=`.
     """
 
     period: float = eqx.field(static=True)

@@ -7,13 +7,46 @@ from stgp.kernels.base import Kernel, Parameter
 
 
 class ProductSum(Kernel):
-    """The covariance whose variogram is ``g_s + g_t - kappa * g_s * g_t``.
+    r"""The product-sum kernel, which joins a variogram in space to one in time.
 
-    Parameterization
-    ----------------
-    ``g_s = space_nugget + space_variance * (1 - exp(-space_decay * distance))`` at a positive
-    distance, and ``g_t`` is the same in time. ``kappa`` is ``interaction`` over the larger of their
-    sills, so ``interaction`` from 0 to 1 spans the valid kernels.
+    .. math::
+
+        \gamma(h, u) &= \gamma_s(h) + \gamma_t(u) - \kappa \, \gamma_s(h) \, \gamma_t(u) \\
+        \gamma_s(h) &= \tau_s^2 + \sigma_s^2 \left(1 - \exp(-\phi_s h)\right), \quad h > 0 \\
+        \gamma_t(u) &= \tau_t^2 + \sigma_t^2 \left(1 - \exp(-\phi_t u)\right), \quad u > 0
+
+    Both marginal variograms are 0 at 0, and the covariance is
+    :math:`C(h, u) = \gamma(\infty, \infty) - \gamma(h, u)`. A model estimates the parameters left
+    at None.
+
+    Parameters
+    ----------
+    space_variance : float or None, default None
+        The partial sill :math:`\sigma_s^2` in space, which is positive. It has the default prior of
+        other kernels' `variance`.
+    space_decay : float or None, default None
+        The decay :math:`\phi_s` per unit of distance, which is at least 0.
+    time_variance : float or None, default None
+        The partial sill :math:`\sigma_t^2` in time, which is positive and has the same default
+        prior.
+    time_decay : float or None, default None
+        The decay :math:`\phi_t` per unit of time, which is at least 0.
+    interaction : float or None, default None
+        The product of :math:`\kappa` and the larger of the two sills, :math:`\tau_s^2 + \sigma_s^2`
+        and :math:`\tau_t^2 + \sigma_t^2`. Its range, from 0 to 1, spans the valid kernels.
+    space_nugget : float or None, default 0.0
+        The jump :math:`\tau_s^2` of the variogram in space at 0, which is at least 0.
+    time_nugget : float or None, default 0.0
+        The jump :math:`\tau_t^2` of the variogram in time at 0, which is at least 0.
+    name : str, default ""
+        A prefix for the parameters' names.
+
+    Raises
+    ------
+    ValueError
+        If a parameter lies outside its range.
+    TypeError
+        If a parameter is a distribution. Give priors to the model, through `priors=`.
     """
 
     space_variance: Parameter = None

@@ -1,4 +1,4 @@
-"""A level of its own for each station."""
+"""The kernel of independent station intercepts."""
 
 import equinox as eqx
 import jax
@@ -8,11 +8,23 @@ from stgp.kernels.base import Kernel, Parameter
 
 
 class StationEffect(Kernel):
-    """An effect shared by all readings at exactly the same coordinates, at any time.
+    r"""Independent station intercepts, each shared by all readings at exactly the same coordinates.
 
-    Parameterization
-    ----------------
-    ``variance`` at distance zero and 0 elsewhere. Fits report it as ``station_variance``.
+    .. math:: C(h, u) = \begin{cases} \sigma^2 & h = 0 \\ 0 & h > 0 \end{cases}
+
+    Parameters
+    ----------
+    variance : float or None, default None
+        The variance :math:`\sigma^2`, which is at least 0. If it is None, a model estimates it.
+    name : str, default "station"
+        A prefix for the parameter's name, which by default is `station_variance`.
+
+    Raises
+    ------
+    ValueError
+        If a parameter lies outside its range.
+    TypeError
+        If a parameter is a distribution. Give priors to the model, through `priors=`.
     """
 
     variance: Parameter = None

@@ -1,4 +1,4 @@
-"""A correlation in time that ends, which makes a covariance matrix banded."""
+"""A correlation in time with compact support, which makes a covariance matrix banded."""
 
 import math
 import numbers
@@ -11,12 +11,25 @@ from stgp.kernels.base import Kernel
 
 
 class TemporalTaper(Kernel):
-    """The spherical correlation in time, constant in space. Multiply a kernel by it.
+    r"""The spherical correlation in time, which is exactly 0 beyond a given lag.
 
-    Parameterization
-    ----------------
-    ``(1 - x)**2 * (1 + x / 2)`` with ``x = lag / reach``, and 0 from ``reach`` on. That is a fixed
-    number, and never estimated.
+    .. math:: C(h, u) = (1 - x)^2 (1 + x / 2), \qquad x = \min(u / r, 1)
+
+    It is constant in space and has no variance of its own, so multiply another kernel by it. The
+    covariance matrix is then banded, as `stgp.distributions.Banded` needs it to be.
+
+    Parameters
+    ----------
+    reach : float
+        The lag :math:`r` from which the correlation is 0, in days or in the time column's own
+        units. It is never estimated.
+    name : str, default ""
+        It has no effect, since the taper has no parameter to estimate.
+
+    Raises
+    ------
+    ValueError
+        If `reach` is not a positive, finite number.
     """
 
     reach: float = eqx.field(static=True)
