@@ -362,7 +362,7 @@ def test_no_two_running_sums_share_a_place(cells):
     reading = pd.factorize(labels)[0]
     plan = averaged_plan(stgp.solvers.network_plan(np.zeros((len(times), 1)), times), reading)
     moment, busy = np.asarray(plan.network.moment), np.zeros(plan.ending.shape)
-    for number, place in enumerate(np.asarray(plan.place)):
+    for number, place in enumerate(np.asarray(plan.register)):
         busy[moment[reading == number].min() : moment[reading == number].max() + 1, place] += 1
     assert busy.max() == 1
     assert busy.all(axis=1).any()  # No fewer places would do.

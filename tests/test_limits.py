@@ -53,7 +53,7 @@ REMEDIES = {
     "dense": "stgp.DNNGP",
     "knots": "knots",
     "sites": "Use stgp.DNNGP",
-    "plan": "50,000 distinct sites",
+    "plan": "50,000 distinct places",
     "states": "Average over longer periods",
     "mixture": "Give stgp.DNNGP",
     "band": "taper",

@@ -26,7 +26,7 @@ from stgp.kernels import Exponential, StationEffect
 from stgp.solvers import BlockPlan, block_plan, vecchia_plan
 from stgp.solvers.native import build, library
 from stgp.solvers.points import Points
-from stgp.solvers.vecchia import by_levels, by_rows
+from stgp.solvers.vecchia import by_rows, by_wavefronts
 from stgp.solvers.vecchia.cholesky import triangle
 from stgp.solvers.vecchia.native import tables, triangular
 from stgp.solvers.vecchia.neighbors import earlier_neighbors
@@ -172,12 +172,12 @@ def test_places_that_nearly_coincide_stay_distinct(core):
     assert errors.log_prob(np.zeros(3)) == pytest.approx(-np.log(3 * 2 * (2 * np.pi) ** 3) / 2)
 
 
-@pytest.mark.parametrize("routines", [triangular, by_rows, by_levels])
+@pytest.mark.parametrize("routines", [triangular, by_rows, by_wavefronts])
 @pytest.mark.parametrize("make_plan", [vecchia_plan, block_plan])
 def test_triangular_products_and_solves(routines, make_plan, monkeypatch, request):
     if routines is triangular:
         request.getfixturevalue("with_core")
-    monkeypatch.setattr(by_levels, "WINDOW", 64)
+    monkeypatch.setattr(by_wavefronts, "WINDOW", 64)
     plan, y = make_plan(native_cases.CLUSTERS[:150], neighbors=5), native_cases.values(150)
     matrix = Vecchia(Exponential(1.0, 2.0), plan, nugget=0.1)._solver().whitener()
     dense = np.zeros((150, 150))

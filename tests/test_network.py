@@ -167,7 +167,7 @@ LINE = np.arange(2001.0)
         (lambda: StateSpace([FIELD], network_plan(LINE[1:], LINE[1:])), "GB. Average"),
         (lambda: Kronecker(FIELD, PLAN), "some cells have several"),
         (lambda: Kronecker(FIELD, network_plan(LINE[:99], LINE[:99])), "missing cells"),
-        (lambda: network_plan(LINE, LINE), "2,001 distinct sites"),
+        (lambda: network_plan(LINE, LINE), "2,001 distinct places"),
     ],
 )
 def test_refusals(call, message):

@@ -1,8 +1,8 @@
 """The exact distribution of readings that may each span several days."""
 
-from typing import Any
-
 import numpy as np
+import numpy.typing as npt
+from jax.typing import ArrayLike
 
 from stgp.distributions.network import NetworkNormal, NetworkRegression, broadcast
 from stgp.kernels import Kernel
@@ -11,23 +11,47 @@ from stgp.solvers.network.kriging import Targets
 
 
 class Banded(NetworkNormal):
-    """``loc + sum(weights * field) + noise``, summed over each reading's rows.
+    r"""The exact distribution of readings that may each span several days.
 
-    Time grows linearly with the number of days, and with the square of the number of readings that
-    a reading is correlated with.
+    Each of the n readings is a weighted sum, over its rows, of one separable process:
+
+    .. math::
+
+        y_k = \mu_k + \sum_{i \in k} w_i f(s_i, t_i) + \varepsilon_k, \qquad
+        \varepsilon_k \sim N(0, \tau_k^2).
+
+    The kernel is tapered in time, so the covariance matrix is banded. The cost is linear in the
+    number of days, and grows with the square of the number of readings that one is correlated with.
 
     Parameters
     ----------
-    kernel
-        A spatial kernel, times any temporal ones, times a `TemporalTaper`.
-    plan
-        From `stgp.solvers.banded_plan`.
-    weights
-        A scalar, or one for each row.
-    nugget
-        The positive variance of the noise: a scalar, or one for each reading.
-    loc
-        The mean: a scalar, or one for each reading.
+    kernel : Kernel
+        A spatial kernel, times any temporal ones, times a `stgp.kernels.TemporalTaper`, with values
+        for all their parameters.
+    plan : BandedPlan
+        The rows, and the readings that they add to, from `stgp.solvers.banded_plan`.
+    weights : float or array of shape (rows,), default 1.0
+        The weight :math:`w_i` of each row. For a reading that is a mean, it is one over the
+        reading's number of rows.
+    nugget : float or array of shape (n,)
+        The variance :math:`\tau^2` of each reading's noise, which must be positive.
+    loc : float or array of shape (n,), default 0.0
+        The mean :math:`\mu`.
+    validate_args : bool, default None
+        Whether to check the arguments, as in NumPyro. None follows NumPyro's own setting.
+
+    Attributes
+    ----------
+    mean : jax.Array of shape (n,)
+        The mean of each reading.
+
+    Raises
+    ------
+    TypeError
+        If `kernel` is not a kernel, or `plan` is not from `stgp.solvers.banded_plan`.
+    ValueError
+        If the kernel is not separable, is anisotropic, or reaches further than the plan does. Also
+        if an array has the wrong shape, or the nugget is not positive.
     """
 
     _matrix: BandedSum
@@ -37,9 +61,9 @@ class Banded(NetworkNormal):
         kernel: Kernel,
         plan: BandedPlan,
         *,
-        weights: Any = 1.0,
-        nugget: Any,
-        loc: Any = 0.0,
+        weights: ArrayLike = 1.0,
+        nugget: ArrayLike,
+        loc: ArrayLike = 0.0,
         validate_args: bool | None = None,
     ) -> None:
         if not isinstance(plan, BandedPlan):
@@ -51,15 +75,38 @@ class Banded(NetworkNormal):
         matrix = BandedSum((tapered(kernel, plan),), plan.network, weights, noise, plan)
         super().__init__(matrix, loc, validate_args)
 
-    def _targets(self, coords: Any, times: Any) -> Targets:
+    def _targets(self, coords: npt.ArrayLike, times: npt.ArrayLike) -> Targets:
         targets = super()._targets(coords, times)
         whole_times(times)
         return targets
 
 
 class BandedRegression(NetworkRegression):
-    """The marginal distribution of ``design @ a + errors``, for `Banded` errors.
+    r"""A regression with `Banded` errors, whose coefficients are integrated out exactly.
 
-    The effects a are standard normal, so scale the columns of `design` (readings, p) to set their
-    priors. `posterior` brings them back.
+    It is the marginal distribution of the n readings
+
+    .. math:: y = X a + e, \qquad a \sim N(0, I).
+
+    `posterior` gives the distribution of :math:`a`, given the readings.
+
+    Parameters
+    ----------
+    errors : Banded
+        The distribution of :math:`e`, with any known part of the mean as its `loc`.
+    design : array of shape (n, p)
+        The matrix :math:`X`. To give a coefficient a prior standard deviation other than 1,
+        multiply its column by that number.
+    validate_args : bool, default None
+        Whether to check the arguments, as in NumPyro. None follows NumPyro's own setting.
+
+    Attributes
+    ----------
+    mean : jax.Array of shape (n,)
+        The mean of each value, which is that of `errors`.
+
+    Raises
+    ------
+    ValueError
+        If `design` has the wrong shape.
     """

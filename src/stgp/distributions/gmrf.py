@@ -2,10 +2,10 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from numpyro.distributions import biject_to, constraints, transforms
 
@@ -14,7 +14,7 @@ from stgp.distributions.stacking import Stackable
 from stgp.solvers.gmrf.structure import Structure, random_walk_structure
 
 
-def _along_axes(matrices: list[Any], array: Any) -> jax.Array:
+def _along_axes(matrices: list[np.ndarray], array: jax.Array) -> jax.Array:
     """Multiply each of the array's last axes by one of the matrices."""
     if matrices[0].ndim > 2:  # Stacked by a scan, like the array.
         return jax.vmap(_along_axes)(matrices, array)
@@ -26,47 +26,49 @@ def _along_axes(matrices: list[Any], array: Any) -> jax.Array:
 class _Spanned:
     """Holds a basis for each axis, as a pytree."""
 
-    def __init__(self, bases: list[Any]) -> None:
+    def __init__(self, bases: list[np.ndarray]) -> None:
         self.bases = bases
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[tuple[list[np.ndarray]], object]:
         return (self.bases,), (("bases",), {})
 
 
 class _Span(_Spanned, constraints.Constraint):
-    """The arrays that those bases span."""
+    """The constraint that an array lies in the span of the bases."""
 
     @property
     def event_dim(self) -> int:
         return len(self.bases)
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: jax.Array) -> jax.Array:
         embed, axes = _Embed(self.bases), tuple(range(-self.event_dim, 0))
         error = jnp.abs(embed(embed.inv(value)) - value).max(axis=axes)
         return error <= 1e-8 * jnp.abs(value).max(axis=axes)
 
-    def feasible_like(self, prototype: Any) -> Any:
+    def feasible_like(self, prototype: jax.Array) -> jax.Array:
         return jnp.zeros_like(prototype)
 
 
 class _Embed(_Spanned, transforms.Transform):
-    """From coordinates in those bases, which are orthonormal, to arrays."""
+    """The map from coordinates in the bases, which are orthonormal, to arrays."""
 
     @property
-    def domain(self) -> Any:
+    def domain(self) -> constraints.Constraint:
         return constraints.independent(constraints.real, len(self.bases))
 
     @property
-    def codomain(self) -> Any:
+    def codomain(self) -> constraints.Constraint:
         return _Span(self.bases)
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: jax.Array) -> jax.Array:
         return _along_axes([basis.mT for basis in self.bases], x)
 
-    def _inverse(self, y: Any) -> Any:
+    def _inverse(self, y: jax.Array) -> jax.Array:
         return _along_axes(self.bases, y)
 
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Any:
+    def log_abs_det_jacobian(
+        self, x: jax.Array, y: jax.Array, intermediates: object = None
+    ) -> jax.Array:
         return jnp.zeros(x.shape[: -len(self.bases)])
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -85,7 +87,7 @@ class _Intrinsic(Stackable):
     pytree_data_fields = ("structures", "_variance")
     has_rsample = True
 
-    def __init__(self, structures: list[Structure], variance: Any) -> None:
+    def __init__(self, structures: list[Structure], variance: ArrayLike) -> None:
         require_float64()
         if not all(isinstance(structure, Structure) for structure in structures):
             raise TypeError("A structure must come from stgp.solvers.car_structure.")
@@ -93,10 +95,10 @@ class _Intrinsic(Stackable):
         super().__init__(jnp.shape(variance), tuple(len(one.vectors) for one in structures))
 
     @property
-    def support(self) -> Any:
+    def support(self) -> constraints.Constraint:
         return _Span([structure.vectors for structure in self.structures])
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         variances = self._mode_variances()
         white = jax.random.normal(key, sample_shape + variances.shape)
         return biject_to(self.support)(jnp.sqrt(variances) * white)
@@ -115,29 +117,90 @@ class _Intrinsic(Stackable):
 
 
 class IntrinsicCAR(_Intrinsic):
-    """The intrinsic CAR on a graph: its precision is the structure matrix over `variance`.
+    r"""The intrinsic conditional autoregression (CAR) on a graph, with one value for each node.
 
-    It sums to zero over each connected component, so an isolated node is 0. `log_prob` is the
-    normalised density on that subspace, and samplers move inside it.
+    .. math:: p(x) \propto \exp\left(-\frac{1}{2 \sigma^2} \sum_{i < j} a_{ij} (x_i - x_j)^2\right)
+
+    Here :math:`a_{ij}` is the graph's adjacency matrix. The values sum to zero over each connected
+    component of the graph, so an isolated node is 0. `log_prob` is the normalised density on that
+    subspace, and samplers move inside it.
+
+    Parameters
+    ----------
+    structure : Structure
+        The graph, from `stgp.solvers.car_structure`.
+    variance : float or array, default 1.0
+        The variance :math:`\sigma^2`, by which the structure matrix is divided to give the
+        precision. An array gives a batch of distributions.
+
+    Raises
+    ------
+    TypeError
+        If a structure is not a `stgp.solvers.Structure`.
+
+    Examples
+    --------
+    >>> import jax
+    >>> from stgp.distributions import IntrinsicCAR
+    >>> from stgp.solvers import car_structure
+    >>> regions = car_structure([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
+    >>> x = IntrinsicCAR(regions, 0.5).sample(jax.random.key(0))
+    >>> x.shape, bool(abs(x.sum()) < 1e-12)
+    ((3,), True)
     """
 
-    def __init__(self, structure: Structure, variance: Any = 1.0) -> None:
+    def __init__(self, structure: Structure, variance: ArrayLike = 1.0) -> None:
         super().__init__([structure], variance)
 
 
 class RandomWalk(_Intrinsic):
-    """A first-order random walk of `length` values that sum to zero. Its steps have `variance`."""
+    r"""A first-order random walk whose values sum to zero.
 
-    def __init__(self, length: int, variance: Any = 1.0) -> None:
+    .. math:: p(x) \propto \exp\left(-\frac{1}{2 \sigma^2} \sum_t (x_{t + 1} - x_t)^2\right)
+
+    `log_prob` is the normalised density on the subspace where the sum is zero, and samplers move
+    inside it.
+
+    Parameters
+    ----------
+    length : int
+        The number of evenly spaced values.
+    variance : float or array, default 1.0
+        The variance :math:`\sigma^2` of a step. An array gives a batch of distributions.
+
+    Raises
+    ------
+    ValueError
+        If `length` is not a whole number from 1 to 5,000.
+    """
+
+    def __init__(self, length: int, variance: ArrayLike = 1.0) -> None:
         super().__init__([random_walk_structure(length)], variance)
 
 
 class KroneckerInteraction(_Intrinsic):
-    """A matrix whose precision is the Kronecker product of two structures, over `variance`.
+    r"""The interaction of two intrinsic fields, such as months by regions, as a matrix of values.
 
-    It meets the constraints of `rows` down each column, and those of `columns` along each row. Its
-    rank is the product of their ranks.
+    Its precision is :math:`(R_1 \otimes R_2) / \sigma^2`, for two structure matrices, and its rank
+    is the product of their ranks. Each column meets the sum-to-zero constraints of `rows`, and each
+    row those of `columns`. `log_prob` is the normalised density on that subspace, and samplers move
+    inside it.
+
+    Parameters
+    ----------
+    rows : Structure
+        The structure :math:`R_1` along the first axis, from `stgp.solvers.random_walk_structure` or
+        `stgp.solvers.car_structure`.
+    columns : Structure
+        The structure :math:`R_2` along the second axis.
+    variance : float or array, default 1.0
+        The variance :math:`\sigma^2`. An array gives a batch of distributions.
+
+    Raises
+    ------
+    TypeError
+        If a structure is not a `stgp.solvers.Structure`.
     """
 
-    def __init__(self, rows: Structure, columns: Structure, variance: Any = 1.0) -> None:
+    def __init__(self, rows: Structure, columns: Structure, variance: ArrayLike = 1.0) -> None:
         super().__init__([rows, columns], variance)

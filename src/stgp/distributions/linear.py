@@ -34,8 +34,7 @@ class LinearGaussian(Collapsed):
     def design(self) -> jax.Array:  # type: ignore[override]
         return self.effects.design
 
-    def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> jax.Array:
-        assert key is not None
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         error_key, effect_key = jax.random.split(key)
         count = math.prod(sample_shape)
         effects = self.effects.multiply(jax.random.normal(effect_key, (self.effects.size, count)))
@@ -46,13 +45,16 @@ class LinearGaussian(Collapsed):
         return self._integrate(value)
 
     def solve(self, value: ArrayLike, columns: jax.Array) -> jax.Array:
-        """Multiply columns (n, k) by the precision. Any `value` serves that has been integrated."""
+        """Multiply columns (n, k) by the precision.
+
+        The result does not depend on `value`, which only lets it reuse the density's factor.
+        """
         products = self.effects.multiply_transposed(self.solver.solve(columns))
         explained = cho_solve((self._integrate(value).factor, True), products)
         return self.solver.solve(columns - self.effects.multiply(explained))
 
     def precision_diagonal(self, value: ArrayLike) -> jax.Array:
-        """Return that of the values, (n,).
+        """Return the diagonal (n,) of the values' precision, with the effects integrated out.
 
         With Q the errors' precision, and R a root of the effects' posterior covariance, the values'
         precision is ``Q - (QAR)(QAR)'``.
@@ -67,7 +69,7 @@ class LinearGaussian(Collapsed):
         return lax.scan(subtract, self.solver.precision_diagonal(), self._in_parts(root.T))[0]
 
     def held_out_errors(self, value: ArrayLike) -> jax.Array:
-        """Return the error of each value (n,) when the others predict it, and its effects too."""
+        """Return each value's leave-one-out error (n,), with the effects estimated without it."""
         solved = self.solve(value, self._errors(value)[1][:, None])[:, 0]
         return solved / self.precision_diagonal(value)
 
@@ -101,6 +103,6 @@ class LinearGaussian(Collapsed):
             return jnp.vstack([centered @ solved, effects.multiply_transposed(solved)]).T
 
         chosen = jnp.eye(effects.size)[self.design.shape[1] :]
-        forgetting: Callable[[jax.Array], jax.Array] = jax.checkpoint(of_part)
-        found = lax.map(forgetting, self._in_parts(chosen))
+        checkpointed: Callable[[jax.Array], jax.Array] = jax.checkpoint(of_part)
+        found = lax.map(checkpointed, self._in_parts(chosen))
         return found.reshape(-1, 1 + effects.size)[: len(chosen)]

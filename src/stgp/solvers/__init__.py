@@ -1,4 +1,8 @@
-"""Structured linear algebra for Gaussian fields."""
+"""Structured linear algebra for Gaussian processes and Markov random fields.
+
+A plan holds everything about a set of points that does not depend on the parameters. Build it once,
+and give it to a distribution of `stgp.distributions`.
+"""
 
 from stgp.solvers.dense import covariance_matrix
 from stgp.solvers.gmrf.structure import Structure, car_structure, random_walk_structure

@@ -28,13 +28,45 @@ def covariance_matrix(
     covariates: ArrayLike | None = None,
     others: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> jax.Array:
-    """Return the covariance (n, n) at Cartesian coordinates (n, dimension) and times (n,).
+    """Compute the full covariance matrix of some points, with themselves or with others.
 
-    It is differentiable in the kernel and in the coordinates, even where points coincide. A
-    `stgp.kernels.Mixture` needs the points' `covariates` (n, q).
+    Without `others`, it is differentiable in the kernel's parameters and in the coordinates, even
+    where points coincide. With `others`, it is differentiable only in the parameters.
 
-    With the coordinates and times of m `others`, it is the covariance (n, m) with those, under a
-    stationary kernel, and is differentiable only in that.
+    Parameters
+    ----------
+    kernel : Kernel
+        The covariance function, with values for all its parameters.
+    coords : array_like of shape (n, dimension)
+        Cartesian coordinates. `stgp.data.lonlat_to_km` makes them from degrees.
+    times : array_like of shape (n,), default None
+        The points' times, as numbers. By default they are all 0.
+    covariates : array_like of shape (n, q), default None
+        The values of the covariates that a `stgp.kernels.Mixture` names, in that order. They are
+        not standardised.
+    others : tuple of two arrays, default None
+        The coordinates (m, dimension) and times (m,) of other points. The kernel must then be
+        stationary.
+
+    Returns
+    -------
+    jax.Array
+        The covariances, of shape (n, n), or (n, m) with `others`. They include no nugget.
+
+    Raises
+    ------
+    ValueError
+        If a parameter is None, or an anisotropic kernel does not have two coordinates. For a
+        mixture, also if `covariates` is missing or has the wrong shape, `others` is given, or a
+        component is anisotropic.
+
+    Examples
+    --------
+    >>> from stgp.kernels import Exponential
+    >>> from stgp.solvers import covariance_matrix
+    >>> print(covariance_matrix(Exponential(2.0, 0.1), [[0.0, 0.0], [3.0, 4.0]]).round(2))
+    [[2.   1.21]
+     [1.21 2.  ]]
     """
     coords = jnp.asarray(coords, float)
     coords = coords.reshape(len(coords), -1)

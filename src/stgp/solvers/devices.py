@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -11,14 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from stgp._runtime import solver_devices
+from stgp._threads import Result
 from stgp.solvers.compiling import quick_jit
 
 _AXIS = "shares"
 _MIN_ITEMS_PER_DEVICE = 256  # With fewer, waiting for the other devices costs what they save.
 
 Plan = TypeVar("Plan")
+Shared = TypeVar("Shared")  # What every device gets whole.
+Split = TypeVar("Split")  # What each device gets a slice of.
 
 
 def device_count(items: int) -> int:
@@ -48,27 +52,31 @@ def unplaced(plan: Plan) -> Plan:
     return plan if traced else jax.tree.map(free, plan)
 
 
-def sum_over_devices(function: Callable[..., Any], devices: int, shared: Any, split: Any) -> Any:
+def sum_over_devices(
+    function: Callable[[Shared, Split], Result], devices: int, shared: Shared, split: Split
+) -> Result:
     """Add up ``function(shared, slice of split)`` over the devices."""
     return _run(function, lambda parts: parts.sum(axis=0), devices, shared, split)
 
 
-def join_over_devices(function: Callable[..., Any], devices: int, shared: Any, split: Any) -> Any:
+def join_over_devices(
+    function: Callable[[Shared, Split], Result], devices: int, shared: Shared, split: Split
+) -> Result:
     """Concatenate ``function(shared, slice of split)`` over the devices."""
     return _run(function, lambda parts: lax.collapse(parts, 0, 2), devices, shared, split)
 
 
 def map_over_devices(
-    function: Callable[..., Any],
-    shared: Any,
-    items: Callable[[np.ndarray], Any],
+    function: Callable[..., jax.Array],
+    shared: PyTree,
+    items: Callable[[np.ndarray], PyTree],
     count: int,
     together: int = 1,
 ) -> Iterator[np.ndarray]:
     """Yield ``function(shared, item)`` for `count` items, with each of our devices on its own.
 
-    ``items(numbers)`` stacks those items. The devices never meet. They stay one round ahead, so
-    that they need not wait for the caller. In a round each takes up to `together` items in turn,
+    ``items(numbers)`` stacks those items. The devices exchange no data. They stay one round ahead,
+    so that they need not wait for the caller. In a round each takes up to `together` items in turn,
     which then reuse one working memory: on a CPU, touching new memory can be a third of the time.
     """
     mesh = Mesh(np.array(solver_devices(local=True)), (_AXIS,))
@@ -88,10 +96,12 @@ def map_over_devices(
 
 
 @quick_jit
-def _map_once(function: Callable[..., Any], shared: Any, each: Any, mesh: Mesh) -> jax.Array:
+def _map_once(
+    function: Callable[..., jax.Array], shared: PyTree, each: PyTree, mesh: Mesh
+) -> jax.Array:
     arrays, rest = eqx.partition(shared, eqx.is_array)
 
-    def run(arrays: Any, items: Any) -> jax.Array:
+    def run(arrays: PyTree, items: PyTree) -> jax.Array:
         own = functools.partial(function, eqx.combine(arrays, rest))
         if len(jax.tree.leaves(items)[0]) > 1:
             return lax.map(own, items)
@@ -103,8 +113,14 @@ def _map_once(function: Callable[..., Any], shared: Any, each: Any, mesh: Mesh) 
     return mapped(arrays, each)
 
 
-def _run(function: Callable[..., Any], combine: Any, devices: int, shared: Any, split: Any) -> Any:
-    """Devices meet once, at the end, and every one of them gets the whole result.
+def _run(
+    function: Callable[[Shared, Split], Result],
+    combine: Callable[[jax.Array], jax.Array],
+    devices: int,
+    shared: Shared,
+    split: Split,
+) -> Result:
+    """Run each share on its device. They exchange data once, and all get the whole result.
 
     Inputs and outputs all carry a device axis, so that neither the function nor its gradient
     holds a ``psum``. All of those share one channel, and jaxlib 0.10 mixes up two that run at the
@@ -116,7 +132,7 @@ def _run(function: Callable[..., Any], combine: Any, devices: int, shared: Any, 
         shares = jax.tree.map(lambda array: array.reshape(devices, -1, *array.shape[1:]), split)
         return jax.tree.map(combine, lax.map(lambda share: function(shared, share), shares))
 
-    def run_share(copies: Any, split: Any) -> Any:
+    def run_share(copies: Shared, split: Split) -> Result:
         result = function(jax.tree.map(lambda copy: copy[0], copies), split)
         return jax.tree.map(lambda part: part[None], result)
 

@@ -1,8 +1,10 @@
 """Places and times as NumPy arrays, and the scales that they span."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from stgp._runtime import require_float64
@@ -14,14 +16,14 @@ class Points(NamedTuple):
     coords: np.ndarray
     times: np.ndarray
 
-    def take(self, rows: Any) -> "Points":
+    def take(self, rows: np.ndarray | jax.Array | slice | list[int]) -> "Points":
         return Points(self.coords[rows], self.times[rows])
 
     def join(self, other: "Points") -> "Points":
         return Points(np.vstack([self.coords, other.coords]), np.append(self.times, other.times))
 
 
-def as_points(coords: Any, times: Any = None) -> Points:
+def as_points(coords: ArrayLike, times: ArrayLike | None = None) -> Points:
     """Check and convert a caller's coordinates and times."""
     require_float64()
     coords = np.asarray(coords, float)
@@ -39,7 +41,7 @@ def as_points(coords: Any, times: Any = None) -> Points:
     return Points(coords, times)
 
 
-def as_covariates(covariates: Any, size: int) -> np.ndarray | None:
+def as_covariates(covariates: ArrayLike | None, size: int) -> np.ndarray | None:
     """Check and convert a caller's covariates (size, q), if there are any."""
     if covariates is None:
         return None
@@ -72,7 +74,10 @@ def ranks_in_groups(group: np.ndarray, *by: np.ndarray) -> np.ndarray:
 
 
 def distinct_sites(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct coordinates, sorted, and the site of each row."""
+    """Return the distinct places, sorted, and each row's position among them.
+
+    Throughout the solvers, `sites` names an array of distinct places, and `site` such positions.
+    """
     first, site = distinct_rows(coords)
     order = np.lexsort(coords[first].T[::-1])
     return coords[first[order]], np.argsort(order)[site]
@@ -85,7 +90,7 @@ class Scales(NamedTuple):
     extent: float
     step: float
     duration: float
-    repeated: bool  # Whether most readings come from sites that were visited at several times.
+    repeated: bool  # Whether most readings come from places that were visited at several times.
 
 
 def measure(points: Points) -> Scales:

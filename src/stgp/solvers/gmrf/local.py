@@ -7,7 +7,7 @@ variances are. So readings are rotated once, and fitting never sees a graph agai
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,6 +21,8 @@ from stgp.solvers.gmrf.voronoi import voronoi_edges
 _WIDTH = 4  # Contrasts that share a lookup of their variances, and one logarithm.
 _BATCH_POINTS = 50_000
 _BATCH_ENTRIES = 4_000_000
+
+Values = np.ndarray | jax.Array  # The pilot works in NumPy, and the sampler in JAX.
 
 
 class Nodes:
@@ -80,16 +82,16 @@ class Contrasts(eqx.Module):
     They are packed into short runs of one group each, so groups of any sizes share one array.
     """
 
-    group: Any  # (runs,), sorted.
-    gains: Any  # (width, runs)
-    used: Any  # (width, runs): false in the padding, where values are 0.
-    values: Any  # (columns, width, runs)
+    group: np.ndarray  # (runs,), sorted.
+    gains: np.ndarray  # (width, runs)
+    used: np.ndarray  # (width, runs): false in the padding, where values are 0.
+    values: np.ndarray  # (columns, width, runs)
 
-    def variances(self, local: Any, noise: Any) -> Any:
+    def variances(self, local: Values, noise: Values) -> Values:
         """Return each contrast's variance, given each group's two."""
         return self.used * (self.gains * local[self.group] + noise[self.group]) + ~self.used
 
-    def deviance(self, squares: Any, local: Any, noise: Any) -> jax.Array:
+    def deviance(self, squares: jax.Array, local: Values, noise: Values) -> jax.Array:
         """Return minus twice each run's log density, but for a constant."""
         variances = self.variances(local, noise)
         return sum(squares / variances) + jnp.log(jnp.prod(variances, axis=0))

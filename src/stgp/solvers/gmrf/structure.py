@@ -1,9 +1,8 @@
 """The structure matrices of intrinsic Markov random fields, diagonalised."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -12,20 +11,23 @@ MAX_NODES = 5000
 
 
 class Structure(eqx.Module):
-    """A graph's structure matrix, ``vectors @ diag(values) @ vectors.T``, without its null space.
+    """The structure matrix of an intrinsic Markov random field, diagonalised.
 
-    `car_structure` and `random_walk_structure` make one.
+    Users do not create one directly: `car_structure` and `random_walk_structure` return it. The
+    matrix is `vectors @ diag(values) @ vectors.T`, and its null space is left out.
 
     Attributes
     ----------
-    vectors
-        (nodes, rank), orthonormal. Each column sums to zero over each connected component.
-    values
-        (rank,), positive.
+    vectors : numpy.ndarray of shape (nodes, rank)
+        Orthonormal eigenvectors. Each sums to zero over each connected component of the graph.
+    values : numpy.ndarray of shape (rank,)
+        Their eigenvalues, which are positive.
+    rank : int
+        The number of nodes, less the number of connected components.
     """
 
-    vectors: Any
-    values: Any
+    vectors: np.ndarray
+    values: np.ndarray
 
     @property
     def rank(self) -> int:
@@ -33,16 +35,41 @@ class Structure(eqx.Module):
         return len(self.values)
 
 
-def car_structure(adjacency: Any) -> Structure:
-    """Diagonalise the structure of an intrinsic CAR: the degrees, less the `adjacency`.
+def car_structure(adjacency: ArrayLike | sparse.sparray | sparse.spmatrix) -> Structure:
+    """Diagonalise the structure matrix of an intrinsic conditional autoregression (CAR).
 
-    `adjacency` is a symmetric matrix of weights, dense or from scipy.sparse, that is positive for
-    neighbours and 0 elsewhere. The graph may have several components, and isolated nodes.
+    That matrix has the sum of each node's weights on its diagonal, less the adjacency matrix.
+
+    Parameters
+    ----------
+    adjacency : array_like or SciPy sparse matrix of shape (nodes, nodes)
+        Symmetric weights, which are positive for neighbours and 0 elsewhere. The graph may have
+        several connected components, and isolated nodes.
+
+    Returns
+    -------
+    Structure
+        The structure, for `stgp.distributions.IntrinsicCAR` or
+        `stgp.distributions.KroneckerInteraction`.
+
+    Raises
+    ------
+    ValueError
+        If `adjacency` is not square with 1 to 5,000 rows, is not symmetric, or has an entry that is
+        negative or not finite.
+
+    Examples
+    --------
+    >>> from stgp.solvers import car_structure
+    >>> car_structure([[0, 1, 0], [1, 0, 1], [0, 1, 0]]).rank
+    2
     """
     shape = np.shape(adjacency)
     if len(shape) != 2 or not 0 < shape[0] == shape[1] <= MAX_NODES:
         raise ValueError(f"adjacency must be square, with 1 to {MAX_NODES:,} rows, not {shape}.")
-    weights = np.array(adjacency.toarray() if sparse.issparse(adjacency) else adjacency, float)
+    weights = np.array(
+        sparse.csr_array(adjacency).toarray() if sparse.issparse(adjacency) else adjacency, float
+    )
     bad = ~(np.isfinite(weights) & (weights >= 0) & np.isclose(weights, weights.T, atol=0))
     if bad.any():
         raise ValueError(
@@ -61,7 +88,23 @@ def car_structure(adjacency: Any) -> Structure:
 
 
 def random_walk_structure(length: int) -> Structure:
-    """Return the structure of a first-order random walk with `length` evenly spaced values."""
+    """Diagonalise the structure matrix of a first-order random walk.
+
+    Parameters
+    ----------
+    length : int
+        The number of evenly spaced values.
+
+    Returns
+    -------
+    Structure
+        The structure, for `stgp.distributions.KroneckerInteraction`.
+
+    Raises
+    ------
+    ValueError
+        If `length` is not a whole number from 1 to 5,000.
+    """
     if not isinstance(length, int | np.integer) or not 1 <= length <= MAX_NODES:
         raise ValueError(f"length must be a whole number from 1 to {MAX_NODES:,}, not {length!r}.")
     angles = np.pi * np.arange(1, length) / length

@@ -5,13 +5,15 @@ average over time. So the posterior precision is block tridiagonal with a dense 
 costs time linear in the intervals. Intervals without data are integrated out, and filled in later.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
 from stgp.solvers.gmrf.structure import Structure
 from stgp.solvers.native import library
@@ -21,21 +23,23 @@ from stgp.solvers.network.tridiagonal import inverse_root
 class Variances(NamedTuple):
     """The inverse precisions of the three effects."""
 
-    regional: Any
-    temporal: Any
-    interaction: Any
+    regional: float | np.ndarray | jax.Array
+    temporal: float | np.ndarray | jax.Array
+    interaction: float | np.ndarray | jax.Array
 
 
 class Walks(eqx.Module):
     """A connected graph of regions, and the intervals with data, among them the first and last."""
 
     regions: Structure
-    observed: Any  # (m,)
-    gaps: Any  # (m - 1,)
-    before: Any  # (intervals,): the position in `observed` at or before each interval.
-    share: Any  # (intervals,): how far it lies towards the next.
-    weights: Any  # (m,): the average of the interpolated series, as a weighted sum.
-    bridge: Any  # (intervals,): the covariance of a walk's error of interpolation with its average.
+    observed: np.ndarray  # (m,)
+    gaps: np.ndarray  # (m - 1,)
+    before: np.ndarray  # (intervals,): the position in `observed` at or before each interval.
+    share: np.ndarray  # (intervals,): how far it lies towards the next.
+    weights: np.ndarray  # (m,): the average of the interpolated series, as a weighted sum.
+    bridge: (
+        np.ndarray
+    )  # (intervals,): the covariance of a walk's error of interpolation with its average.
 
     def loadings(self, variances: Variances) -> jax.Array:
         """Return the map (regions, modes) from walks with unit steps to the effects' sum."""
@@ -61,7 +65,7 @@ class Walks(eqx.Module):
         averages = (self.weights @ modes) ** 2
         return jnp.array([steps[0], steps[1:].sum(), averages[0], averages[1:].sum()])
 
-    def log_density(self, statistics: jax.Array, variances: Variances) -> Any:
+    def log_density(self, statistics: jax.Array, variances: Variances) -> jax.Array:
         """Return the prior density of the sum in the observed intervals, but for a constant."""
         (regional, temporal, interaction), slack = variances, self.bridge.mean()
         steps = len(self.gaps)
@@ -70,11 +74,12 @@ class Walks(eqx.Module):
         terms = [(0, steps, temporal), (1, steps * rank, interaction)]
         terms += [(3, rank, regional + slack * interaction)]
         terms += [] if gapless else [(2, 1, slack * temporal)]
-        return -sum(statistics[i] / value + count * jnp.log(value) for i, count, value in terms) / 2
+        deviance = sum(statistics[i] / value + count * jnp.log(value) for i, count, value in terms)
+        return -jnp.asarray(deviance) / 2
 
 
 def plan_walks(regions: Structure, observed: np.ndarray) -> Walks:
-    """`observed` lists the intervals with data, in order from 0."""
+    """Lay out the walks. `observed` lists the intervals with data, in order from 0."""
     every, gaps = np.arange(observed[-1] + 1), np.diff(observed)
     before = np.searchsorted(observed, every, side="right") - 1
     since, gap = every - observed[before], np.append(gaps, 1)[before]
@@ -85,7 +90,12 @@ def plan_walks(regions: Structure, observed: np.ndarray) -> Walks:
 
 
 def draw_sums(
-    key: jax.Array, walks: Walks, variances: Variances, precision: Any, columns: Any, gram: Any
+    key: jax.Array,
+    walks: Walks,
+    variances: Variances,
+    precision: jax.Array,
+    columns: jax.Array,
+    gram: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """Draw the effects' sum (m, regions), and coefficients (p,) with a standard normal prior.
 
@@ -120,7 +130,7 @@ def draw_sums(
 
 
 def _solve(
-    walks: Walks, loadings: jax.Array, precision: Any, border: jax.Array, corner: jax.Array
+    walks: Walks, loadings: jax.Array, precision: jax.Array, border: jax.Array, corner: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Eliminate the intervals in turn, solve for the last with the border, and substitute back.
 
@@ -129,12 +139,16 @@ def _solve(
     size, ties, modes = len(loadings), jnp.pad(1 / walks.gaps, 1), loadings.T
     identity = jnp.eye(size)
 
-    def reduce(inverse: Any, solved: Any, interval: Any) -> tuple[jax.Array, jax.Array]:
+    def reduce(
+        inverse: jax.Array, solved: jax.Array, interval: Sequence[jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
         seen, own, weight, earlier, later = interval
         block = (modes * seen) @ modes.T + (earlier + later) * identity
         return block - earlier**2 * inverse, jnp.vstack([own, weight * identity]) + earlier * solved
 
-    def eliminate(carry: Any, interval: Any) -> Any:
+    def eliminate(
+        carry: tuple[jax.Array, jax.Array, jax.Array], interval: PyTree
+    ) -> tuple[tuple[jax.Array, jax.Array, jax.Array], tuple[jax.Array, jax.Array]]:
         block, rows = reduce(carry[0], carry[1], interval)
         root = inverse_root(block)
         inverse = root @ root.T
@@ -148,7 +162,7 @@ def _solve(
     matrix = jnp.block([[block, rows[1:].T], [rows[1:], corner[1:, 1:]]])
     last, rest = jnp.split(jnp.linalg.solve(matrix, jnp.append(rows[0], corner[1:, 0])), [size])
 
-    def substitute(later: jax.Array, interval: Any) -> tuple[jax.Array, jax.Array]:
+    def substitute(later: jax.Array, interval: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
         inverse, own, tie = interval
         return (jnp.append(1, -rest) @ own + tie * (inverse @ later),) * 2
 

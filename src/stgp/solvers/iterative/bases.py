@@ -70,12 +70,12 @@ class Spectrum(NamedTuple):
 
 
 class Basis(eqx.Module):
-    """Series are (places, times, k)."""
+    """A transform between series (places, times, k) and coefficients (strips, places, columns)."""
 
     @property
     @abc.abstractmethod
     def band(self) -> np.ndarray:
-        """Of each strip."""
+        """The band of each strip."""
 
     @property
     @abc.abstractmethod
@@ -131,7 +131,7 @@ def covariance_among(kernel: Kernel, points: Points, slots: jax.Array) -> jax.Ar
 
 
 class Eigenvectors(Basis):
-    """Those of one place's covariance in time: for few or sparse times, or a very slow kernel."""
+    """The eigenvectors of a place's covariance in time: for few or sparse times, or slow decay."""
 
     reach: np.ndarray
     lags: np.ndarray
@@ -217,7 +217,7 @@ def circle_length(guide: Kernel, ticks: int, step: float, most: int) -> int:
 
 
 def short_circle(guide: Kernel, span: int, step: float) -> int | None:
-    """Find one under twice the span, round which the two ends hardly feel each other."""
+    """Find a circle's length below twice the span, if wrapping hardly changes the covariances."""
     lags = np.arange(span)
     covariance = evaluate_kernel(guide, np.zeros(span), step * lags)
     pairs, length = (span - lags) * (1 + (lags > 0)), rounded_up(span + 2 * MARGIN)
@@ -360,7 +360,7 @@ def coefficient_count(ticks: np.ndarray) -> int:
 def choose_basis(
     ticks: np.ndarray, step: float, reach: np.ndarray, guide: Kernel
 ) -> tuple[Basis, np.ndarray]:
-    """Choose for rising whole numbers of steps. Also return the basis's own, without padding."""
+    """Choose a basis for rising whole numbers of steps. Also return its ticks, without padding."""
     if len(ticks) == 1:
         return Single(), ticks
     if not is_sparse(ticks):
@@ -375,7 +375,7 @@ def choose_basis(
 def filter_basis(
     ticks: np.ndarray, step: float, reach: np.ndarray, guide: Kernel, places: int
 ) -> tuple[Filtered, np.ndarray] | None:
-    """Like `choose_basis`, with the circle's ticks. Give none where it would not pay."""
+    """Like `choose_basis`, with the circle's ticks. Return None if it would save nothing."""
     span = int(np.ptp(ticks)) + 1
     half = max(span, span // 2 + MARGIN)
     length = circle_length(guide, half, step, 4)

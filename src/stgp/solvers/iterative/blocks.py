@@ -1,4 +1,4 @@
-"""Order points from coarse to fine, in compact blocks that each have one conditioning set."""
+"""Order points from coarse to fine, in compact Vecchia blocks with one conditioning set each."""
 
 import math
 
@@ -10,11 +10,12 @@ from stgp.solvers.vecchia.grouping import compact_cells, thin_out
 from stgp.solvers.vecchia.neighbors import search_before
 
 _SIZE, _THINNING = 32, 8
-_OWN_PAST = 0.35  # Times the speed. A place's other times say more than their correlation suggests.
+# Shrinks distances in time, since a place's other times say more than their correlation suggests.
+_OWN_PAST = 0.35
 _SINGLE = 200  # So few points are one block, which is exact.
-_NEAREST, _COARSER = 20, 8  # Candidates for each point: of all earlier ones, and of coarser levels.
-_LEAST = 10  # Of its nearest, that a new point among denser known ones has to get.
-_BATCH = 2048  # Blocks
+_NEAREST, _COARSER = 20, 8  # Candidates for each point: of all earlier ones, and of coarser tiers.
+_LEAST = 10  # A new point among denser known ones has to get so many of its nearest in its set.
+_BATCH = 2048  # Blocks whose sets are chosen at once.
 
 
 class Blocks(eqx.Module):
@@ -48,9 +49,9 @@ def plan_blocks(points: Points, speed: float, neighbors: int, known: int = 0) ->
     if np.ptp(points.times):
         places = np.column_stack([places, _OWN_PAST * speed * (points.times - points.times[0])])
     order, own, sets = np.arange(known), [], []
-    for level in thin_out(places, np.arange(known, count), _SIZE, _THINNING):
+    for tier in thin_out(places, np.arange(known, count), _SIZE, _THINNING):
         for size in (_SIZE, _SIZE // 2, _SIZE // 4):
-            cells = compact_cells(places, level, size)
+            cells = compact_cells(places, tier, size)
             found, served = _choose_sets(places, order, cells, neighbors)
             if not known or served >= _LEAST:
                 break
@@ -83,7 +84,10 @@ def padded(array: np.ndarray) -> np.ndarray:
 def _choose_sets(
     places: np.ndarray, coarser: np.ndarray, cells: np.ndarray, neighbors: int
 ) -> tuple[np.ndarray, float]:
-    """Let a block's points pick in turns. Also return how many picks nine blocks in ten allow."""
+    """Fill each block's set with its points' nearest candidates, then their second, and so on.
+
+    Also return how many such rounds the sets have room for, in nine blocks out of ten.
+    """
     present, members = cells >= 0, cells[cells >= 0]
     order, counts = np.append(coarser, members), present.sum(axis=1)
     pool, targets = (Points(places[rows], np.zeros(len(rows))) for rows in (order, members))

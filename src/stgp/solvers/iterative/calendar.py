@@ -22,7 +22,7 @@ class Calendar(NamedTuple):
 
 
 def find_calendar(times: np.ndarray) -> Calendar | None:
-    """The hour by which a clock change moves days is ignored."""
+    """Find even steps that the times lie on, if any. Daylight saving may move days by an hour."""
     if not np.ptp(times):
         return None
     origin, times = times.min(), np.unique(times) - times.min()

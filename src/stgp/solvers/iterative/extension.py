@@ -13,12 +13,12 @@ from stgp.solvers.iterative.blocks import Blocks, padded, plan_blocks
 from stgp.solvers.iterative.factors import extend
 from stgp.solvers.iterative.frame import Frame
 from stgp.solvers.iterative.processes import NEIGHBORS
-from stgp.solvers.iterative.tables import reach_of
+from stgp.solvers.iterative.tables import diameter_of
 from stgp.solvers.points import Points
 from stgp.solvers.vecchia.chunks import gather
 from stgp.solvers.white_noise import subkey
 
-_MANY, _FEWER = 20_000, 64  # Among so many places, blocks have fewer neighbours.
+_MANY, _FEWER = 20_000, 64  # Among so many places, Vecchia blocks have fewer neighbours.
 
 
 class Extension(eqx.Module):
@@ -84,7 +84,7 @@ def _choose(
 ) -> tuple[Basis, np.ndarray, np.ndarray]:
     """Return a basis, where the wanted ticks lie among its times, and the ticks that it takes."""
     if frame.calendar is not None and guide is not None and not is_sparse(frame.ticks):
-        reach, places = reach_of(nodes.coords), len(nodes.times)
+        reach, places = diameter_of(nodes.coords), len(nodes.times)
         if found := filter_basis(wanted, frame.calendar.step, reach, guide, places):
             return found[0], np.arange(len(wanted)), found[1]
     basis, ticks = frame.basis(wanted, nodes, guide)

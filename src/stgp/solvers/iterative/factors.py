@@ -1,11 +1,11 @@
-"""Vecchia factors by blocks, which act on many columns at once through matrix products.
+"""Factors made of Vecchia blocks, which act on many columns at once through matrix products.
 
 A block's values are ``weights @ (the values of its set) + lower @ innovations``. Arrays of values
 are (strips, slots, columns), and each strip has the spatial covariance of one band of frequencies.
 """
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,11 +15,11 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from stgp._runtime import on_cpu
+from stgp._threads import Result
 from stgp.solvers.iterative.blocks import Blocks
 from stgp.solvers.vecchia.chunks import gather, scatter_add
 from stgp.solvers.white_noise import standard_normal, subkey
 
-Result = TypeVar("Result")
 Matrices = Callable[[jax.Array], jax.Array]
 """Maps some slots (size,) to their covariance matrices (bands, size, size)."""
 
@@ -142,7 +142,8 @@ class Whitening(eqx.Module):
     rows: jax.Array  # (blocks, size, neighbours + size): they turn those into innovations.
     transposed: jax.Array  # Transposing a block takes longer than multiplying by it.
     diagonal: jax.Array
-    misses_level: ClassVar[bool] = True
+    # Whether it is poor at a constant that all readings share, which a solve then takes first.
+    misses_intercept: ClassVar[bool] = True
 
     def __init__(self, blocks: Blocks, matrices: Matrices, count: int) -> None:
         def whitening(block: jax.Array) -> tuple[jax.Array, jax.Array]:

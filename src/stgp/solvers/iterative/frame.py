@@ -14,7 +14,7 @@ from stgp.solvers.iterative.bases import (
     is_sparse,
 )
 from stgp.solvers.iterative.calendar import Calendar
-from stgp.solvers.iterative.tables import reach_of
+from stgp.solvers.iterative.tables import diameter_of
 from stgp.solvers.points import Points, distinct_rows
 from stgp.solvers.vecchia.neighbors import evaluate_kernel, speed_of
 
@@ -60,7 +60,7 @@ class Frame(NamedTuple):
     ) -> tuple[Basis, np.ndarray]:
         if self.calendar is None or guide is None:
             return Single(), ticks
-        return choose_basis(ticks, self.calendar.step, reach_of(nodes.coords), guide)
+        return choose_basis(ticks, self.calendar.step, diameter_of(nodes.coords), guide)
 
     def nearest(self, ticks: np.ndarray) -> np.ndarray:
         """Return the moments that are nearest to any ticks."""
@@ -68,7 +68,7 @@ class Frame(NamedTuple):
 
 
 def relevant_readings(known: Points, new: Points, guide: Kernel | None) -> np.ndarray:
-    """List those near enough in time to narrow the errors. The mean uses all the readings."""
+    """List the readings near enough in time to narrow the errors. The mean uses all of them."""
     times, (start, stop) = np.unique(known.times), (new.times.min(), new.times.max())
     if guide is None or len(times) <= 2 * _MARGIN:
         return np.arange(len(known.times))

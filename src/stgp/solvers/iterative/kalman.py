@@ -1,6 +1,6 @@
 """Precondition a network's readings by the Kalman smoother of a Markov model like their kernel.
 
-Unlike a conditioning set, its state keeps what lasts for long at one station.
+Unlike a conditioning set, its state keeps a station's correlation over long lags.
 """
 
 from typing import ClassVar
@@ -23,7 +23,10 @@ _MAX_STATIONS = 400  # Divided by the share of the cells that have a reading.
 
 
 class Smoother(eqx.Module):
-    """It works in single precision, which slows a solve a little and does not change its result."""
+    """A preconditioner: the inverse of the Markov model's covariance.
+
+    It works in single precision, which slows a solve a little and does not change its result.
+    """
 
     whitening: np.ndarray  # (times, slots, stations): turns forecast errors into innovations.
     gain: np.ndarray  # (times, slots, terms * stations)
@@ -32,7 +35,7 @@ class Smoother(eqx.Module):
     cell: np.ndarray  # Of each reading.
     variance: np.ndarray  # The unit of the others.
     diagonal: np.ndarray
-    misses_level: ClassVar[bool] = False
+    misses_intercept: ClassVar[bool] = False
 
     def solve(self, columns: jax.Array) -> jax.Array:
         count, sd = columns.shape[1], jnp.sqrt(self.variance)
@@ -62,7 +65,7 @@ def _dot(matrix: jax.Array, columns: jax.Array, axis: int) -> jax.Array:
 def plan_smoother(
     kernel: Kernel, noise: np.ndarray, known: Points, calendar: Calendar
 ) -> Smoother | None:
-    """Give none for a large or sparse network, or a kernel that is unlike any such model."""
+    """Return a smoother, or None if the network is large or sparse, or no Markov model fits."""
     ticks, moment = np.unique(calendar.ticks(known.times), return_inverse=True)
     first, station = _stations(known.coords, moment)
     span, count = int(np.ptp(ticks)) + 1, len(first)

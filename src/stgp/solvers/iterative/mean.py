@@ -14,7 +14,7 @@ from stgp.solvers.iterative.calendar import Calendar
 from stgp.solvers.iterative.products import Convolution, Direct, OnGrid
 from stgp.solvers.iterative.raster import Lattice, Raster, find_lattice
 from stgp.solvers.iterative.solver import Iterative, Preconditioner, Product, Readings
-from stgp.solvers.iterative.tables import reach_of
+from stgp.solvers.iterative.tables import diameter_of
 from stgp.solvers.points import Points, distinct_rows
 
 _TOLERANCE = 0.05
@@ -32,7 +32,7 @@ class OnCalendar(NamedTuple):
 
 
 class OnLattice(NamedTuple):
-    """Those of a `Raster`."""
+    """The arguments of a `Raster`, after its kernel."""
 
     lattice: Lattice
     points: Points
@@ -50,7 +50,7 @@ def plan_mean(known: Points, new: Points, calendar: Calendar | None) -> Layout |
         if places <= MAX_STATIONS and places * length <= _MAX_CELLS:
             lags = calendar.step * np.arange(length + 1)
             if places**2 * (1 + length / 50) <= len(known.times) ** 2 / 10:
-                return OnCalendar(readings, reach_of(both.coords), lags)
+                return OnCalendar(readings, diameter_of(both.coords), lags)
     count = len(known.times)
     if count * (count + len(new.times) / 8) <= _MAX_PAIRS:
         return known

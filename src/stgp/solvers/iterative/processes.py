@@ -12,12 +12,12 @@ from stgp.kernels import Kernel
 from stgp.solvers.iterative.bases import Basis, Circle, band_edges, circle_length
 from stgp.solvers.iterative.blocks import Blocks, plan_blocks
 from stgp.solvers.iterative.factors import Root, extend
-from stgp.solvers.iterative.tables import reach_of, transformed
+from stgp.solvers.iterative.tables import diameter_of, transformed
 from stgp.solvers.points import Points, distinct_rows
 from stgp.solvers.vecchia.chunks import gather, scatter_add
 from stgp.solvers.white_noise import standard_normal
 
-NEIGHBORS = 96  # Of a block of a noiseless field.
+NEIGHBORS = 96  # Of a Vecchia block of a noiseless field.
 WAVES = 4  # Random frequencies in each band.
 _TICKS = 1024, 8192  # The least and the most, over the span of irregular times.
 
@@ -91,14 +91,14 @@ class WavesPlan(eqx.Module):
         coarse = circle_length(guide, _TICKS[0], self.times[-1] / _TICKS[0], 64) / (2 * _TICKS[0])
         length = min(2 * ticks * int(coarse), 4 * _TICKS[1])
         step = 2 * coarse * self.times[-1] / length
-        self.circle = Circle(reach_of(points.coords), np.asarray(step), length)
+        self.circle = Circle(diameter_of(points.coords), np.asarray(step), length)
 
 
 class Waves(eqx.Module):
     """Spatial fields times sines and cosines, whose frequencies are drawn from the spectrum.
 
     Every draw has new frequencies, so the draws have the kernel's covariance at every lag. A
-    conditioning set in space and time would lose what lasts for long at one place.
+    conditioning set in space and time would lose a place's correlation over long lags.
     """
 
     kernel: Kernel

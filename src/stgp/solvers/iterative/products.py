@@ -105,7 +105,7 @@ class Convolution(eqx.Module):
         length, (station, moment) = 2 * self.spectra[0].shape[1] - 2, jnp.divmod(cell, len(ticks))
         series = jnp.zeros((len(stations), count, length))
         waves = jnp.fft.rfft(series.at[station, :, jnp.asarray(ticks)[moment]].add(columns))
-        smeared = [
+        convolved = [
             jax.lax.map(lambda s: jnp.fft.irfft(waves * s, length)[..., targets.ticks], spectra)
             for spectra in self.spectra
         ]
@@ -114,7 +114,7 @@ class Convolution(eqx.Module):
             places = jnp.asarray(targets.places)[rows]
             first, *rest = (
                 jnp.einsum("psr,rskt->ptk", table.between(places, jnp.asarray(stations)), own)
-                for table, own in zip(self.tables, smeared, strict=True)
+                for table, own in zip(self.tables, convolved, strict=True)
             )
             return sum(rest, first)
 

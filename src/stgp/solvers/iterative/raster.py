@@ -18,7 +18,7 @@ _ROUNDING = 2e-3  # Of a step. Files give coordinates to a few decimals.
 
 
 class Lattice(NamedTuple):
-    """Its axes are those of the coordinates, and then time."""
+    """A regular grid, whose axes are those of the coordinates and then time."""
 
     origin: np.ndarray
     step: np.ndarray
@@ -29,7 +29,7 @@ class Lattice(NamedTuple):
 
 
 def find_lattice(points: Points) -> Lattice | None:
-    """Find one of moderate size on which all the points lie. It may have gaps."""
+    """Find a lattice of moderate size on which all the points lie. It may have gaps."""
     axes = [np.unique(axis) for axis in np.column_stack(points).T]
     steps, counts = [], []
     for values in axes:
@@ -70,8 +70,8 @@ class Raster(eqx.Module):
 
         def product(column: jax.Array) -> jax.Array:
             grid = jnp.zeros(lattice.circles).at[lattice.cells(self.points)].add(column)
-            smeared = jnp.fft.irfftn(self.spectrum * self._transform(grid), self._shape)
-            return smeared.reshape(lattice.circles)[lattice.cells(targets)]
+            convolved = jnp.fft.irfftn(self.spectrum * self._transform(grid), self._shape)
+            return convolved.reshape(lattice.circles)[lattice.cells(targets)]
 
         return jax.lax.map(product, columns.T).T
 

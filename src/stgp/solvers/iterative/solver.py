@@ -75,7 +75,7 @@ class _State(NamedTuple):
     residual: jax.Array
     direction: jax.Array
     size: jax.Array
-    level: jax.Array  # Its product with a direction is the part of it that is a shared level.
+    intercept: jax.Array  # Its product with a direction is that direction's constant part.
 
 
 class Iterative(eqx.Module, Generic[Targets_contra]):
@@ -94,37 +94,37 @@ class Iterative(eqx.Module, Generic[Targets_contra]):
     def solve(self, columns: jax.Array) -> jax.Array:
         unit = jnp.maximum(self.readings.floored_noise, 0.1 / self.preconditioner.diagonal)[:, None]
 
-        def is_short(residual: jax.Array) -> jax.Array:
+        def is_unsolved(residual: jax.Array) -> jax.Array:
             return jnp.sum(residual**2 / unit, axis=0) > self.tolerance**2
 
         def improve(state: _State) -> _State:
-            # Vecchia is worst for a level that all readings share. So the first step solves for
-            # that, and later ones are kept from undoing it.
-            first = self.preconditioner.misses_level and state.steps == 0
+            # Vecchia is worst for an intercept that all readings share. So the first step solves
+            # for that, and later ones are kept from undoing it.
+            first = self.preconditioner.misses_intercept and state.steps == 0
             guess = self.preconditioner.solve(state.residual)
             size = jnp.sum(guess * state.residual, axis=0) + 1e-200
             direction = guess + size / state.size * state.direction
-            direction = jnp.where(first, 1.0, direction - state.level @ direction)
+            direction = jnp.where(first, 1.0, direction - state.intercept @ direction)
             image = self._multiply(direction)
             curvature = jnp.sum(direction * image, axis=0) + 1e-200
             length = jnp.sum(direction * state.residual, axis=0) / curvature
-            length *= is_short(state.residual)  # So no column depends on the others.
+            length *= is_unsolved(state.residual)  # So no column depends on the others.
             return _State(
                 state.steps + 1,
                 state.solution + length * direction,
                 state.residual - length * image,
                 direction,
                 jnp.where(first, jnp.inf, size),
-                jnp.where(first, image[:, 0] / curvature[0], state.level),
+                jnp.where(first, image[:, 0] / curvature[0], state.intercept),
             )
 
         zeros, ones = jnp.zeros_like(columns), jnp.ones(columns.shape[1])
         state = jax.lax.while_loop(
-            lambda state: is_short(state.residual).any() & (state.steps < _MAX_STEPS),
+            lambda state: is_unsolved(state.residual).any() & (state.steps < _MAX_STEPS),
             improve,
             _State(jnp.zeros((), int), zeros, columns, zeros, ones, zeros[:, 0]),
         )
-        return jnp.where(is_short(state.residual), jnp.nan, state.solution)
+        return jnp.where(is_unsolved(state.residual), jnp.nan, state.solution)
 
     def cross(self, targets: Targets_contra, columns: jax.Array) -> jax.Array:
         pairs = zip(self.products, self.readings.weights.T, strict=True)

@@ -27,12 +27,13 @@ from stgp.solvers.iterative.tables import isotropic_terms
 from stgp.solvers.points import Points, distinct_rows, measure
 from stgp.solvers.vecchia.neighbors import speed_of
 
-_READING_NEIGHBORS = 64  # Of a block of the preconditioner.
+_READING_NEIGHBORS = 64  # Of a Vecchia block of the preconditioner.
 _RESIDUAL = 0.03  # That a draw's solve leaves, in the noise's sds: a root mean square.
 _BROAD_RESIDUAL = 0.5  # Its norm, if it lies in a few broad patterns and widens areas' intervals.
-_MAX_WAVES = 60_000  # Places
+_MAX_WAVES = 60_000  # The most places that `Waves` is used for.
 _HELD_BYTES = 750e6  # On each device. Vecchia in its place widens the intervals of long means.
-_SINGLE_PRECISION = 1e-4  # Noise that dwarfs its rounding. Its products take a quarter of the time.
+# With this share of noise, single precision is accurate enough, and takes a quarter of the time.
+_SINGLE_PRECISION = 1e-4
 
 
 class Support(eqx.Module):
@@ -72,7 +73,7 @@ class Support(eqx.Module):
         """
         products, priors = self._processes(readings.kernels)
         tolerance = _RESIDUAL * len(self.cell) ** 0.5
-        if preconditioner.misses_level:  # Then broad patterns are the last that it solves for.
+        if preconditioner.misses_intercept:  # Then broad patterns are the last that it solves for.
             tolerance = min(tolerance, _BROAD_RESIDUAL)
         solver = Iterative(products, readings, preconditioner, tolerance)
         sampling = Sampling(solver, priors, jnp.asarray(self.cell), jnp.append(0.0, spread))

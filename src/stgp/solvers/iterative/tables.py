@@ -82,6 +82,6 @@ def transformed(table: Table, function: Callable[[jax.Array], jax.Array]) -> Tab
     return Table(table.warps, table.least, function(table.values))
 
 
-def reach_of(coords: np.ndarray) -> np.ndarray:
+def diameter_of(coords: np.ndarray) -> np.ndarray:
     """Return a bound on the distances between places."""
     return np.asarray(np.linalg.norm(np.ptp(coords, axis=0)) or 1.0)

@@ -1,7 +1,7 @@
-"""The Kalman filter for readings that are sums of several rows, at any sites and times.
+"""The Kalman filter for readings that are sums of several rows, at any places and times.
 
-Beside the fields, the state holds the running sum of each reading that has begun. At a reading's
-last time its sum is observed, and its place in the state is cleared for another.
+Beside the fields, the state has registers, which hold the running sum of each reading that has
+begun. At a reading's last time its sum is observed, and its register is cleared for another.
 """
 
 import heapq
@@ -24,9 +24,9 @@ class AveragedPlan(NamedTuple):
 
     network: NetworkPlan
     reading: jax.Array  # Of each row.
-    place: jax.Array  # Of each reading, among the running sums.
+    register: jax.Array  # Of each reading.
     last: jax.Array  # Each reading's last time, in the calendar.
-    ending: jax.Array  # (times, places): 1 where a reading ends.
+    ending: jax.Array  # (times, registers): 1 where a reading ends.
 
 
 def averaged_plan(network: NetworkPlan, reading: np.ndarray) -> AveragedPlan:
@@ -35,28 +35,31 @@ def averaged_plan(network: NetworkPlan, reading: np.ndarray) -> AveragedPlan:
     first, last = np.full(count, moment.max()), np.zeros(count, int)
     np.minimum.at(first, reading, moment)
     np.maximum.at(last, reading, moment)
-    place, busy = np.empty(count, int), list[tuple[int, int]]()
+    register, busy = np.empty(count, int), list[tuple[int, int]]()
     for number in np.argsort(first, kind="stable"):
         is_free = bool(busy) and busy[0][0] < first[number]
-        place[number] = heapq.heappop(busy)[1] if is_free else len(busy)
-        heapq.heappush(busy, (last[number], place[number]))
+        register[number] = heapq.heappop(busy)[1] if is_free else len(busy)
+        heapq.heappush(busy, (last[number], register[number]))
     ending = np.zeros((len(network.calendar), len(busy)))
-    ending[last, place] = 1.0
-    return AveragedPlan(network, *map(jnp.asarray, (reading, place, last, ending)))
+    ending[last, register] = 1.0
+    return AveragedPlan(network, *map(jnp.asarray, (reading, register, last, ending)))
 
 
 class _Moment(NamedTuple):
-    kept: jax.Array  # (fields x sites,): the decay since the time before.
-    places: jax.Array  # (slots,): the sum that each of this time's rows adds to.
+    kept: jax.Array  # (fields x places,): the decay since the time before.
+    registers: jax.Array  # (slots,): the sum that each of this time's rows adds to.
     entries: jax.Array  # (slots, fields): where in the state it looks.
     weights: jax.Array
-    ending: jax.Array  # (places,)
-    noise: jax.Array  # (places,): 1 where no reading ends.
-    values: jax.Array  # (places, k)
+    ending: jax.Array  # (registers,)
+    noise: jax.Array  # (registers,): 1 where no reading ends.
+    values: jax.Array  # (registers, k)
 
 
 class AveragedSum(NetworkCovariance):
-    """Its weights belong to the rows, and its noise to the readings."""
+    """The covariance of readings that sum several rows, of fields that are Markov in time.
+
+    Its weights belong to the rows, and its noise to the readings.
+    """
 
     sums: AveragedPlan
 
@@ -77,17 +80,21 @@ class AveragedSum(NetworkCovariance):
     def _whiten(self, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Divide by the covariance's Cholesky factor. Return its log determinant too."""
         prior = block_diag(*(covariance_matrix(f.space, self.plan.sites) for f in self.fields))
-        size, places = len(prior), self.sums.ending.shape[1]
+        size, registers = len(prior), self.sums.ending.shape[1]
 
         @jax.checkpoint
         def step(
             state: tuple[jax.Array, jax.Array], now: _Moment
         ) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]:
             covariance, mean = state
-            kept = jnp.append(now.kept, jnp.ones(places))
-            fresh = jnp.pad((1 - jnp.outer(now.kept, now.kept)) * prior, (0, places))
+            kept = jnp.append(now.kept, jnp.ones(registers))
+            fresh = jnp.pad((1 - jnp.outer(now.kept, now.kept)) * prior, (0, registers))
             covariance, mean = jnp.outer(kept, kept) * covariance + fresh, kept[:, None] * mean
-            adding = jnp.zeros((places, size)).at[now.places[:, None], now.entries].add(now.weights)
+            adding = (
+                jnp.zeros((registers, size))
+                .at[now.registers[:, None], now.entries]
+                .add(now.weights)
+            )
 
             def add(array: jax.Array) -> jax.Array:
                 return array.at[size:].add(adding @ array[:size])
@@ -103,7 +110,7 @@ class AveragedSum(NetworkCovariance):
             mean = going[:, None] * (mean + gain.T @ white)
             return (covariance, mean), (white, jnp.log(jnp.diag(root)).sum())
 
-        start = jnp.zeros((size + places,) * 2), jnp.zeros((size + places, columns.shape[1]))
+        start = jnp.zeros((size + registers,) * 2), jnp.zeros((size + registers, columns.shape[1]))
         white, log_roots = lax.scan(step, start, self._moments(columns))[1]
         return white.reshape(-1, columns.shape[1]), log_roots.sum()
 
@@ -112,12 +119,12 @@ class AveragedSum(NetworkCovariance):
         kept = jnp.stack([field.persistence(plan.calendar) for field in self.fields], axis=1)
         return _Moment(
             jnp.repeat(kept, count, axis=1),
-            plan.to_slots(sums.place[sums.reading]),
+            plan.to_slots(sums.register[sums.reading]),
             plan.to_slots(plan.site[:, None] + count * jnp.arange(len(self.fields))),
             plan.to_slots(self.weights),
             sums.ending,
-            jnp.ones(sums.ending.shape).at[sums.last, sums.place].set(self.noise),
+            jnp.ones(sums.ending.shape).at[sums.last, sums.register].set(self.noise),
             jnp.zeros((*sums.ending.shape, columns.shape[1]))
-            .at[sums.last, sums.place]
+            .at[sums.last, sums.register]
             .set(columns),
         )

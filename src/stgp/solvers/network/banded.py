@@ -7,15 +7,16 @@ covariance is block tridiagonal, with blocks as wide as the longest readings mak
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stgp.kernels import Kernel, Product, TemporalTaper
-from stgp.solvers.dense import JITTER
+from stgp.solvers.dense import JITTER, sum_rows
 from stgp.solvers.network.covariance import NetworkCovariance
 from stgp.solvers.network.native import apply_band, factor_band, unless_differentiated
 from stgp.solvers.network.plan import NetworkPlan, network_plan
@@ -29,14 +30,22 @@ _BYTES_PER_PAIR, _BYTES_PER_ENTRY = 120, 200  # Roughly, in a gradient.
 
 
 class BandedPlan(eqx.Module):
-    """Which rows make up each reading, and where their covariances go. `banded_plan` builds one."""
+    """Which rows make up each reading, and where their covariances lie in a banded matrix.
+
+    Users do not create one directly: `banded_plan` returns it. It is a pytree of arrays, so pass it
+    to compiled functions as an argument.
+
+    Attributes
+    ----------
+    blocks : int
+        The number of matrix blocks along the diagonal of the block-tridiagonal covariance.
+    """
 
     network: NetworkPlan
     reading: jax.Array  # Of each row.
     position: jax.Array  # Of each reading, in the band.
-    pairs: (
-        jax.Array
-    )  # (4, pairs): two rows, their entry in the table, and their cell in the blocks.
+    # (4, pairs): two rows, their entry in the table, and their cell in the matrix blocks.
+    pairs: jax.Array
     distances: jax.Array  # The table is these by the lags 0, 1, and so on.
     lags: int = eqx.field(static=True)
     width: int = eqx.field(static=True)
@@ -46,25 +55,73 @@ class BandedPlan(eqx.Module):
         return -(-len(self.position) // self.width)
 
     def to_blocks(self, columns: jax.Array) -> jax.Array:
-        """Arrange columns (readings, q) as (blocks, q, width), padded with zeros."""
+        """Sort the readings' values into the band's order, and cut them up by matrix block.
+
+        Parameters
+        ----------
+        columns : jax.Array of shape (readings, q)
+            Columns with a value for each reading.
+
+        Returns
+        -------
+        jax.Array of shape (blocks, q, width)
+            The same values, padded with zeros to fill the last block.
+        """
         padded = jnp.zeros((self.blocks * self.width, columns.shape[1]))
         return padded.at[self.position].set(columns).reshape(self.blocks, self.width, -1).mT
 
     def from_blocks(self, vectors: jax.Array) -> jax.Array:
+        """Undo `to_blocks`.
+
+        Parameters
+        ----------
+        vectors : jax.Array of shape (blocks, q, width)
+            Values in the band's order.
+
+        Returns
+        -------
+        jax.Array of shape (readings, q)
+            The same values in the readings' order, without the padding.
+        """
         return vectors.mT.reshape(-1, vectors.shape[1])[self.position]
 
 
-def whole_times(times: Any) -> np.ndarray:
+def whole_times(times: ArrayLike) -> np.ndarray:
     if (bad := np.flatnonzero(np.asarray(times) % 1)).size:
         raise ValueError(f"times must be whole numbers, but are not in rows {bad[:8].tolist()}.")
     return np.asarray(times).astype(int)
 
 
-def banded_plan(coords: Any, times: Any, reach: float, *, reading: Any = None) -> BandedPlan:
-    """Lay out rows at Cartesian coordinates (n, dimension) and whole-numbered times (n,).
+def banded_plan(
+    coords: ArrayLike, times: ArrayLike, reach: float, *, reading: ArrayLike | None = None
+) -> BandedPlan:
+    """Lay out readings that may each span several days, for an exact banded distribution.
 
-    `reach` is that of the kernel's `TemporalTaper`. `reading` (n,) numbers the reading that each
-    row adds to, from 0 and without gaps. By default, each row is one.
+    A reading has one row for each place and time that it covers. Long readings widen the band.
+
+    Parameters
+    ----------
+    coords : array_like of shape (rows, dimension)
+        Each row's Cartesian coordinates. `stgp.data.lonlat_to_km` makes them from degrees.
+    times : array_like of shape (rows,)
+        Each row's time, as a whole number.
+    reach : float
+        The `reach` of the kernel's `stgp.kernels.TemporalTaper`, in the units of `times`.
+    reading : array_like of int of shape (rows,), default None
+        The number of the reading that each row adds to, from 0 and without gaps. By default each
+        row is a reading.
+
+    Returns
+    -------
+    BandedPlan
+        The plan, for `stgp.distributions.Banded`.
+
+    Raises
+    ------
+    ValueError
+        If an array has the wrong shape, a value is not finite, a time is not a whole number,
+        `reach` is not positive, or `reading` has gaps. Also if there are more than 2,000 places, or
+        a gradient would need over 8 GB.
     """
     network, lags = network_plan(coords, times), math.ceil(TemporalTaper(reach).reach)
     times, site = whole_times(times), np.asarray(network.site, np.int64)
@@ -104,10 +161,15 @@ def banded_plan(coords: Any, times: Any, reach: float, *, reading: Any = None) -
     keys, entry = np.unique(low * len(network.sites) + high, return_inverse=True)
     ends = np.asarray(network.sites)[np.array(np.divmod(keys, len(network.sites)))]
     pairs = np.array([one, other, entry * lags + times[other] - times[one], cell], np.int32)
-    arrays: Any = map(
-        jnp.asarray, (reading, position, pairs, np.linalg.norm(ends[0] - ends[1], axis=1))
+    return BandedPlan(
+        network=network,
+        reading=jnp.asarray(reading),
+        position=jnp.asarray(position),
+        pairs=jnp.asarray(pairs),
+        distances=jnp.asarray(np.linalg.norm(ends[0] - ends[1], axis=1)),
+        lags=lags,
+        width=width,
     )
-    return BandedPlan(network, *arrays, lags=lags, width=width)  # type: ignore[misc]
 
 
 def _refuse_large(needed: float) -> None:
@@ -127,7 +189,7 @@ class Tapered(Separable):
         factor, vectors = self._band(calendar).factor(), self._to_blocks(white)
         return factor.color(vectors).mT.reshape(-1, white.shape[1])[: len(white)]
 
-    def smear(self, values: jax.Array, calendar: jax.Array) -> jax.Array:
+    def correlate(self, values: jax.Array, calendar: jax.Array) -> jax.Array:
         product = self._band(calendar, 0.0).multiply(self._to_blocks(values))
         return product.mT.reshape(-1, values.shape[1])[: len(values)]
 
@@ -161,7 +223,9 @@ def reach_of(kernel: Kernel) -> float:
 
 
 class BandedSum(NetworkCovariance):
-    """Its weights belong to the rows, and its noise to the readings.
+    """The covariance of readings that sum several rows, under a taper in time.
+
+    Its weights belong to the rows, and its noise to the readings.
 
     If a program takes the `gram` of some columns too, name them as `beside`. The compiler then
     finds that a solve repeats that factorisation, and drops it.
@@ -174,7 +238,7 @@ class BandedSum(NetworkCovariance):
         return values[self.band.reading]
 
     def to_readings(self, values: jax.Array) -> jax.Array:
-        return jax.ops.segment_sum(values, self.band.reading, len(self.noise))
+        return sum_rows(values, self.band.reading, len(self.noise))
 
     def gram(self, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
         log_root, gram = unless_differentiated(_Band.native_gram, _Band.gram, self._band(), columns)

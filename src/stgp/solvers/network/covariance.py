@@ -1,4 +1,4 @@
-"""The operations of `stgp.solvers.interface` that the three network solvers share."""
+"""The operations of `stgp.solvers.interface` that the network solvers share."""
 
 import abc
 
@@ -52,14 +52,14 @@ class NetworkCovariance(eqx.Module):
         for field, weight in zip(self.fields, self.weights.T, strict=True):
             weighted = weight[:, None] * self.to_rows(columns)
             grids = self.plan.to_grid(weighted, len(calendar), targets.known)
-            grids = jax.vmap(field.smear, (2, None))(grids, calendar)
+            grids = jax.vmap(field.correlate, (2, None))(grids, calendar)
             products.append(grids[:, targets.wanted] @ targets.sites.covariance(field.space))
         return targets.pick(products)
 
     def sample_with(
         self, targets: Targets, key: jax.Array, count: int
     ) -> tuple[jax.Array, jax.Array]:
-        """A separable field at a new site is kriged from that time, with a separable error."""
+        """A separable field at a new place is kriged from that time, with a separable error."""
         prior_key, *error_keys = jax.random.split(key, 1 + len(self.fields))
         readings, series = self._simulate(prior_key, count, targets.calendar, targets.known)
         times, grids = targets.calendar[targets.wanted], []
@@ -82,7 +82,7 @@ class NetworkCovariance(eqx.Module):
     ) -> tuple[jax.Array, jax.Array]:
         """Draw readings, and the fields behind them on a `calendar` that holds the plan's `at`.
 
-        The fields (count, fields, times, sites) are returned still white in space.
+        The fields (count, fields, times, places) are returned still white in space.
         """
         (field_key, noise_key), plan = jax.random.split(key), self.plan
         shape = count, len(self.fields), len(calendar), len(plan.sites)

@@ -1,4 +1,4 @@
-"""The new sites and times to which a network's separable fields are kriged."""
+"""The new places and times to which a network's separable fields are kriged."""
 
 import equinox as eqx
 import jax
@@ -20,11 +20,11 @@ _MAX_CELLS = 30_000_000
 
 
 class NewSites(eqx.Module):
-    """Distinct sites to which a spatial field is kriged from known ones."""
+    """Distinct places to which a spatial field is kriged from known ones."""
 
     known: jax.Array
     sites: jax.Array
-    # Blocks for the errors, and each site's slot, if there are too many sites for dense algebra.
+    # Vecchia blocks for the errors, and each place's slot, if there are too many for dense algebra.
     vecchia: tuple[Blocks, np.ndarray] | None
 
     def __init__(self, known: np.ndarray, sites: np.ndarray) -> None:
@@ -35,12 +35,12 @@ class NewSites(eqx.Module):
             self.vecchia = blocks, blocks.slots()[site[len(known) :]]
 
     def covariance(self, kernel: Kernel) -> jax.Array:
-        """Return the covariance (known, sites)."""
+        """Return the covariance (known, places)."""
         both = (Points(x, jnp.zeros(len(x))) for x in (self.known, self.sites))  # type: ignore[arg-type]
         return cross_covariance(kernel, *both)
 
     def errors(self, key: jax.Array, kernel: Kernel, count: int) -> jax.Array:
-        """Draw independent kriging errors (count, sites)."""
+        """Draw independent kriging errors (count, places)."""
         if self.vecchia is not None:
             (blocks, slot), basis = self.vecchia, Single()
             scale, matrices, _ = basis.spectrum(kernel)
@@ -54,14 +54,14 @@ class NewSites(eqx.Module):
 
 
 class Targets(eqx.Module):
-    """New points, on the grid of their distinct times and sites."""
+    """New points, on the grid of their distinct times and places."""
 
     sites: NewSites
     site: jax.Array  # Of each point.
     moment: jax.Array
     calendar: jax.Array  # The network's times and the new ones.
-    known: jax.Array  # Where each kind lies in that calendar.
-    wanted: jax.Array
+    known: jax.Array  # Where the network's times lie in that calendar.
+    wanted: jax.Array  # Where the new ones do.
     own_keys: dict[int, jax.Array]
 
     def __init__(self, plan: NetworkPlan, new: Points) -> None:
@@ -69,7 +69,7 @@ class Targets(eqx.Module):
         times, moment = np.unique(new.times, return_inverse=True)
         if len(times) * max(len(first), len(plan.sites)) > _MAX_CELLS:
             raise ValueError(
-                f"The new rows have {len(first):,} distinct sites and {len(times):,} distinct "
+                f"The new rows have {len(first):,} distinct places and {len(times):,} distinct "
                 f"times, and the fields are drawn on a grid of at most {_MAX_CELLS:,} cells. "
                 "Round the times, or predict the rows in parts."
             )
@@ -81,9 +81,9 @@ class Targets(eqx.Module):
         self.own_keys = {}
 
     def with_keys(self, keys: dict[int, jax.Array]) -> "Targets":
-        """Give some fields, by their number, a key of their own for their errors at new sites."""
+        """Give some fields, by their number, a key of their own for their errors at new places."""
         return eqx.tree_at(lambda old: old.own_keys, self, keys)
 
     def pick(self, grids: list[jax.Array]) -> jax.Array:
-        """Turn each field's values (k, times, sites) into (points, fields, k)."""
+        """Turn each field's values (k, times, places) into (points, fields, k)."""
         return jnp.stack([grid[:, self.moment, self.site].T for grid in grids], axis=1)

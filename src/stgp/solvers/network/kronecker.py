@@ -1,4 +1,4 @@
-"""One separable field plus noise on a grid of times and sites, by diagonalising both factors.
+"""One separable field plus noise on a grid of times and places, by diagonalising both factors.
 
 The covariance of a grid X is the map ``X -> T X S + nugget X``, and the product of T and S is never
 formed. Missing cells are exact too. If Q is the full grid's precision, and m those cells, then the
@@ -24,18 +24,18 @@ MAX_TIMES = 2000
 MAX_MISSING = 5000
 
 Precision = Callable[[jax.Array], jax.Array]
-"""Multiplies grids (..., times, sites) by Q."""
+"""Multiplies grids (..., times, places) by Q."""
 
 
 class Spectrum(NamedTuple):
-    """The eigenvectors of T and of S, and the eigenvalues (times, sites) of their product."""
+    """The eigenvectors of T and of S, and the eigenvalues (times, places) of their product."""
 
     time_axes: jax.Array
     space_axes: jax.Array
     values: jax.Array
 
     def rotate(self, grid: jax.Array) -> jax.Array:
-        """Take grids (..., times, sites) to the basis in which the field is independent."""
+        """Take grids (..., times, places) to the basis in which the field is independent."""
         return self.time_axes.T @ (grid @ self.space_axes)
 
     def rotate_back(self, grid: jax.Array) -> jax.Array:
@@ -43,7 +43,7 @@ class Spectrum(NamedTuple):
 
 
 def factors(field: Separable, plan: NetworkPlan, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return T and S, for a field that is scaled by a weight (sites,)."""
+    """Return T and S, for a field that is scaled by a weight (places,)."""
     space = covariance_matrix(field.space, plan.sites) * weight[:, None] * weight
     return field.correlation(plan.calendar), space
 
@@ -51,7 +51,7 @@ def factors(field: Separable, plan: NetworkPlan, weight: jax.Array) -> tuple[jax
 def diagonalize(time: jax.Array, space: jax.Array) -> Spectrum:
     """Find the spectrum. Only its values carry gradients, which is all that a determinant needs.
 
-    The eigenvectors have none where eigenvalues repeat, as they do if two sites have weight 0.
+    The eigenvectors have none where eigenvalues repeat, as they do if two places have weight 0.
     """
     axes = [jnp.linalg.eigh(lax.stop_gradient(matrix))[1] for matrix in (time, space)]
     values = [
@@ -62,9 +62,9 @@ def diagonalize(time: jax.Array, space: jax.Array) -> Spectrum:
 
 
 class KroneckerProduct(NetworkCovariance):
-    """The covariance of one field, with one weight per site and one noise variance."""
+    """The covariance of one field, with one weight per place and one noise variance."""
 
-    weight: jax.Array  # (sites,)
+    weight: jax.Array  # (places,)
 
     def gram(self, columns: jax.Array) -> tuple[jax.Array, jax.Array]:
         solved, log_determinant = self._solve(columns)

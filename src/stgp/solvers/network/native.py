@@ -1,14 +1,12 @@
 """The network solvers' factorisations in the native core."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 import jax
 from jax.custom_batching import custom_vmap
 
+from stgp._threads import Result
 from stgp.solvers.native import library
-
-Result = TypeVar("Result")
 
 
 def unless_differentiated(

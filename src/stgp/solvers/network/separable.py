@@ -2,7 +2,6 @@
 
 import functools
 import operator
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -23,7 +22,7 @@ class Separable(eqx.Module):
 
     space: Kernel
     time: Kernel | None
-    decay: Any
+    decay: float | jax.Array | None  # None if there is a kernel in `time`.
 
     def root(self, sites: jax.Array) -> jax.Array:
         return covariance_root(self.space, sites)
@@ -31,22 +30,26 @@ class Separable(eqx.Module):
     def correlation(self, calendar: jax.Array) -> jax.Array:
         """Return the correlation matrix in time."""
         lag = jnp.abs(calendar[:, None] - calendar)
-        return jnp.exp(-self.decay * lag) if self.time is None else self.time(0.0, lag)
+        if self.time is not None:
+            return self.time(0.0, lag)
+        assert self.decay is not None
+        return jnp.exp(-self.decay * lag)
 
     def persistence(self, calendar: jax.Array) -> jax.Array:
         """Return each time's correlation with the one before, and 0 for the first."""
+        assert self.decay is not None
         return jnp.append(0.0, jnp.exp(-self.decay * jnp.diff(calendar)))
 
     def color(self, white: jax.Array, calendar: jax.Array) -> jax.Array:
-        """Give standard normal values (times, sites) their correlation in time."""
+        """Give standard normal values (times, places) their correlation in time."""
         if self.time is not None:
             matrix = self.correlation(calendar) + JITTER * jnp.eye(len(calendar))
             return jnp.linalg.cholesky(matrix) @ white
         kept = self.persistence(calendar)
         return _recur(kept, jnp.sqrt(1 - kept**2)[:, None] * white)
 
-    def smear(self, values: jax.Array, calendar: jax.Array) -> jax.Array:
-        """Multiply values (times, sites) by the correlation matrix in time."""
+    def correlate(self, values: jax.Array, calendar: jax.Array) -> jax.Array:
+        """Multiply values (times, places) by the correlation matrix in time."""
         if self.time is not None:
             return self.correlation(calendar) @ values
         kept = self.persistence(calendar)
@@ -54,7 +57,7 @@ class Separable(eqx.Module):
 
 
 def _recur(kept: jax.Array, values: jax.Array, reverse: bool = False) -> jax.Array:
-    def step(last: jax.Array, now: Any) -> tuple[jax.Array, jax.Array]:
+    def step(last: jax.Array, now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         return (now[0] * last + now[1],) * 2
 
     return lax.scan(step, jnp.zeros_like(values[0]), (kept, values), reverse=reverse)[1]

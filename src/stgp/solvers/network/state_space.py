@@ -1,13 +1,13 @@
 """The Kalman filter, for weighted sums of separable fields that are Markov in time.
 
-The state holds every field at every site. The filter is a Cholesky factorisation of the readings'
-covariance by blocks of time: with H the weights of a time's readings, P the state's covariance
-given earlier ones, and F the decay from time s to time t, the factor has ``L = chol(HPH' + noise)``
-on its diagonal, and ``H_t F G_s'`` below, where ``G = inv(L) H P``.
+The state holds every field at every place. The filter is a Cholesky factorisation of the readings'
+covariance, with a matrix block for each time. Let H be the weights of a time's readings, P the
+state's covariance given earlier ones, and F the decay from time s to time t. The factor has
+``L = chol(HPH' + noise)`` on its diagonal, and ``H_t F G_s'`` below, where ``G = inv(L) H P``.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,6 +23,9 @@ from stgp.solvers.network.plan import NetworkPlan
 from stgp.solvers.network.smoother import smoothed_gram
 
 _MAX_BYTES = 8e9  # For a gradient, which holds the state's covariance at every time.
+
+_Pair = tuple[jax.Array, jax.Array]
+_Factors = tuple[_Pair, jax.Array, jax.Array]
 
 
 class _Moment(NamedTuple):
@@ -55,7 +58,9 @@ class MarkovSum(NetworkCovariance):
         return -(log_root + len(columns) * math.log(math.tau) / 2), gram
 
     def solve(self, columns: jax.Array) -> jax.Array:
-        def step(later: jax.Array, now: Any) -> tuple[jax.Array, jax.Array]:
+        def step(
+            later: jax.Array, now: tuple[_Moment, jax.Array, jax.Array, jax.Array]
+        ) -> tuple[jax.Array, jax.Array]:
             moment, root, gain, white = now
             solved = solve_triangular(root, white - gain @ later, lower=True, trans="T")
             later = later.at[moment.entries].add(moment.weights[..., None] * solved[:, None])
@@ -88,14 +93,12 @@ def _gram(prior: jax.Array, moments: _Moment, values: jax.Array) -> tuple[jax.Ar
     return log_roots.sum(), white.T @ white
 
 
-def _filter(
-    prior: jax.Array, moments: _Moment, values: jax.Array
-) -> tuple[tuple[jax.Array, jax.Array], jax.Array, jax.Array]:
+def _filter(prior: jax.Array, moments: _Moment, values: jax.Array) -> _Factors:
     """Return each time's L with its log determinant, G, and innovations."""
     size = len(prior)
 
     @jax.checkpoint
-    def step(state: Any, now: Any) -> tuple[Any, Any]:
+    def step(state: _Pair, now: tuple[_Moment, jax.Array]) -> tuple[_Pair, _Factors]:
         # `explained` is the prior covariance less P. Unlike P, it only decays between times.
         (explained, mean), (moment, values) = state, now
         explained *= moment.kept[:, None] * moment.kept
@@ -117,7 +120,7 @@ def refuse_large(plan: NetworkPlan, fields: int, running: int = 0) -> None:
     needed = 8 * times * (fields * sites + plan.slots + running) ** 2
     if needed > _MAX_BYTES:
         raise ValueError(
-            f"A state-space solver for {fields} fields at {sites:,} sites and {times:,} times "
+            f"A state-space solver for {fields} fields at {sites:,} stations and {times:,} times "
             f"needs about {needed / 1e9:,.0f} GB. Average over longer periods, as "
             "stgp.data.weekly_means does, or use stgp.DNNGP or a Vecchia distribution."
         )

@@ -4,7 +4,7 @@ Vectors are held as the rows of an array (blocks, vectors, size), since XLA is s
 first factor of a product.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ def _earlier(blocks: jax.Array) -> jax.Array:
 
 
 class Factor(NamedTuple):
-    """The Cholesky factor, by blocks."""
+    """The Cholesky factor, as matrix blocks."""
 
     schur: jax.Array  # What is left of each diagonal block.
     roots: jax.Array  # Its `inverse_root`.
@@ -49,7 +49,7 @@ class Factor(NamedTuple):
     def whiten(self, vectors: jax.Array) -> jax.Array:
         """Multiply by its inverse."""
 
-        def step(last: jax.Array, block: Any) -> tuple[jax.Array, jax.Array]:
+        def step(last: jax.Array, block: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
             own, root, below = block
             return ((own - last @ below.T) @ root,) * 2
 
@@ -58,7 +58,7 @@ class Factor(NamedTuple):
     def solve(self, vectors: jax.Array) -> jax.Array:
         """Multiply by the inverse of the matrix."""
 
-        def step(later: jax.Array, block: Any) -> tuple[jax.Array, jax.Array]:
+        def step(later: jax.Array, block: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
             own, root, below = block
             solved = (own - later) @ root.T
             return solved @ below, solved

@@ -1,12 +1,13 @@
 """Conditioning sets that follow the parameters: Algorithm 1 of Datta et al. (2016)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
 from stgp.kernels import Kernel
@@ -23,7 +24,9 @@ from stgp.solvers.vecchia.plan import (
     EMPTY,
     NOISY,
     Layout,
+    Positions,
     Share,
+    Table,
     VecchiaPlan,
     check_neighbors,
     deal_rows,
@@ -35,17 +38,19 @@ _MAX_AXIS = 2048  # Sites, or times, whose separations are tabulated pair by pai
 class _Table(NamedTuple):
     """Every distinct distance with every distinct lag."""
 
-    site: Any  # Of each point.
-    moment: Any
-    by_sites: Any  # (sites, sites): this plus `by_moments` is a pair's entry in `separations`.
-    by_moments: Any
-    separations: tuple[Any, Any]
+    site: jax.Array  # Of each point.
+    moment: jax.Array
+    # (places, places): this plus `by_moments` is a pair's entry in `separations`.
+    by_sites: jax.Array
+    by_moments: jax.Array
+    separations: Table
 
 
 class AdaptivePlan(eqx.Module):
-    """Eligible sets, from which a kernel picks conditioning sets. `adaptive_plan` builds one.
+    """Each point's eligible set: the candidates from which a kernel picks its conditioning set.
 
-    Like a `VecchiaPlan`, it is a pytree of arrays. `select` is public, and its fields are not.
+    Users do not create one directly: `adaptive_plan` returns it. It is a pytree of arrays, so pass
+    it to compiled functions as an argument. `select` is public, and its attributes are not.
     """
 
     points: Points
@@ -63,7 +68,25 @@ class AdaptivePlan(eqx.Module):
     repeats: bool = eqx.field(static=True)
 
     def select(self, kernel: Kernel) -> VecchiaPlan:
-        """Give each point its most correlated earlier points. This works under ``jit``."""
+        """Give each point the earlier points that are most correlated with it.
+
+        This works under `jit`. `stgp.distributions.Vecchia` calls it for you.
+
+        Parameters
+        ----------
+        kernel : Kernel
+            A kernel of the form that the plan was built for, with values for all its parameters.
+
+        Returns
+        -------
+        VecchiaPlan
+            The conditioning sets under that kernel.
+
+        Raises
+        ------
+        ValueError
+            If a parameter is None.
+        """
         # Single precision makes the ranking fast. It keeps the order, and only widens the ties.
         correlation = lax.stop_gradient(kernel(*self.separations) / kernel(0.0)).astype("float32")
         choose = selection.most_correlated if library.in_use() else _most_correlated
@@ -85,7 +108,7 @@ class AdaptivePlan(eqx.Module):
         sizes = self.points.coords.shape[1], len(patterns), self.repeats
         return VecchiaPlan(sets, self.pattern, share, table, *sizes)
 
-    def _geometry(self, members: jax.Array) -> Any:
+    def _geometry(self, members: jax.Array) -> jax.Array | Positions:
         if self.table is None:
             coords, times = jax.tree.map(jnp.asarray, self.points)
             return tuple(gather(axis, members) for axis in coords.T), gather(times, members)
@@ -95,7 +118,7 @@ class AdaptivePlan(eqx.Module):
 
 
 def usual_candidates(plan: AdaptivePlan) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the distances and lags (sites, candidates) in each site's most common eligible set.
+    """Return the distances and lags (places, candidates) in each place's most common eligible set.
 
     The last array is False in padding.
     """
@@ -125,12 +148,39 @@ def _pair_entries(
     return look_up(sites, by_sites) + look_up(moments, by_moments)
 
 
-def adaptive_plan(coords: Any, times: Any, *, kernel: Kernel, neighbors: int = 25) -> AdaptivePlan:
-    """Prepare conditioning sets that are chosen anew for each value of a kernel's parameters.
+def adaptive_plan(
+    coords: ArrayLike, times: ArrayLike | None, *, kernel: Kernel, neighbors: int = 25
+) -> AdaptivePlan:
+    """Plan conditioning sets that are chosen anew for each value of a kernel's parameters.
 
-    The arguments are as for `vecchia_plan`, but only the form of `kernel` matters, and its values
-    may be None. A `Vecchia` density over this plan jumps where a set changes, so sample it without
-    gradients. Without stations that report repeatedly, building it takes time quadratic in n.
+    These are the adaptive neighbours of Datta et al. (2016). The Vecchia density then jumps
+    wherever a set changes, so sample it without gradients, as with `sampler="metropolis"`. Unless
+    the points are stations that report repeatedly, the cost of planning is quadratic in n.
+
+    Parameters
+    ----------
+    coords : array_like of shape (n, dimension)
+        Cartesian coordinates. `stgp.data.lonlat_to_km` makes them from degrees.
+    times : array_like of shape (n,)
+        The points' times, as numbers.
+    kernel : Kernel
+        The kernel that the plan will be used with. Only its form matters, so its parameters may be
+        None. Each of its terms must be a `stgp.kernels.Gneiting`, or else fall with distance and
+        with lag and never be negative.
+    neighbors : int, default 25
+        The size of a conditioning set.
+
+    Returns
+    -------
+    AdaptivePlan
+        The plan, for `stgp.distributions.Vecchia`.
+
+    Raises
+    ------
+    ValueError
+        If an array has the wrong shape, a value is not finite, the times are not numbers, or
+        `neighbors` is not a positive whole number. Also if the kernel is anisotropic, is a mixture
+        or has a term that rises, or the eligible sets would need too much memory.
     """
     check_neighbors(neighbors)
     return unplaced(lay_out_adaptive(as_points(coords, times), neighbors, kernel))
@@ -182,7 +232,8 @@ def _tabulate(points: Points, budget: int) -> _Table | None:
     if len(values[0]) * len(values[1]) > budget:
         return None
     distance, lag = (grid.ravel() for grid in np.meshgrid(*values, indexing="ij"))
-    return _Table(labels[0], labels[1], entries[0] * len(values[1]), entries[1], ((distance,), lag))
+    arrays = *labels, entries[0] * len(values[1]), entries[1], ((distance,), lag)
+    return _Table(*jax.device_put(arrays))
 
 
 def _chunked(array: jax.Array) -> jax.Array:

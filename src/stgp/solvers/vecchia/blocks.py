@@ -1,4 +1,4 @@
-r"""The block form of the Vecchia approximation, in which nearby points share a factorisation.
+r"""Vecchia blocks: groups of nearby points that share a conditioning set and a factorisation.
 
 Let C be the covariance of a block's set followed by its own points, ``C = L L'``, and U the columns
 of ``inv(L')`` that belong to those points. Columns Y of values give the innovations ``W = U'Y``.
@@ -8,12 +8,13 @@ With ``A = inv(C) Y``, cotangents g on the log normaliser and G on ``W'W`` pull 
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
@@ -66,9 +67,10 @@ class Slots(NamedTuple):
 
 
 class BlockPlan(eqx.Module):
-    """Blocks of points and their conditioning sets. Build one with `block_plan`.
+    """Vecchia blocks: groups of nearby points, each group with one conditioning set.
 
-    It is a pytree of arrays, whose fields are not public.
+    Users do not create one directly: `block_plan` returns it. It is a pytree of arrays, so pass it
+    to compiled functions as an argument. None of its attributes is public.
     """
 
     slots: Slots
@@ -78,11 +80,31 @@ class BlockPlan(eqx.Module):
     devices: int = eqx.field(static=True)
 
 
-def block_plan(coords: Any, *, neighbors: int = 25) -> BlockPlan:
-    """Plan a faster Vecchia approximation for many places, at Cartesian coordinates (n, dimension).
+def block_plan(coords: npt.ArrayLike, *, neighbors: int = 25) -> BlockPlan:
+    """Plan a faster Vecchia approximation for many places, without times.
 
-    Blocks of 16 points share a set of ``1.6 * neighbors``, which is about as accurate as
-    `vecchia_plan` with `neighbors`. There is no time, and the kernel cannot be a mixture.
+    Nearby points form Vecchia blocks of 16, and each block shares one conditioning set and one
+    factorisation. That is about as accurate as `vecchia_plan` with the same `neighbors`. The plan
+    takes neither a `stgp.kernels.Mixture` nor the station intercepts of a regression.
+
+    Parameters
+    ----------
+    coords : array_like of shape (n, dimension)
+        Cartesian coordinates. `stgp.data.lonlat_to_km` makes them from degrees.
+    neighbors : int, default 25
+        The size of conditioning set whose accuracy is to be matched. A block's own set has 1.6
+        times as many points, rounded up to a multiple of 8.
+
+    Returns
+    -------
+    BlockPlan
+        The plan, for `stgp.distributions.Vecchia`.
+
+    Raises
+    ------
+    ValueError
+        If `coords` has the wrong shape or is not finite, or `neighbors` is not a positive whole
+        number or would need over 32 GB.
     """
     check_neighbors(neighbors)
     coords = (points := as_points(coords)).coords
@@ -101,7 +123,7 @@ def block_plan(coords: Any, *, neighbors: int = 25) -> BlockPlan:
 
 @jax.jit
 def block_gram(
-    kernel: Kernel | Weighted, nugget: Any, plan: BlockPlan, columns: jax.Array
+    kernel: Kernel | Weighted, nugget: ArrayLike, plan: BlockPlan, columns: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Return the log density at zero, and the Gram matrix of the whitened columns (n, k)."""
 
@@ -131,7 +153,7 @@ def block_density(
 
 
 @jax.jit
-def block_whitener(kernel: Kernel | Weighted, nugget: Any, plan: BlockPlan) -> Triangular:
+def block_whitener(kernel: Kernel | Weighted, nugget: ArrayLike, plan: BlockPlan) -> Triangular:
     """Return the matrix that turns values into innovations, with a row for each point."""
 
     def rows(source: Source, slots: Slots) -> tuple[jax.Array, jax.Array]:
@@ -140,7 +162,10 @@ def block_whitener(kernel: Kernel | Weighted, nugget: Any, plan: BlockPlan) -> T
                 factorize(*covariance(source, layout)), _own_units(layout)
             )
 
-        weights, size = sweep(step, slots.layout)[1].transpose(0, 3, 2, 1), slots.members.shape[1]
+        weights, size = (
+            sweep(step, slots.layout, None)[1].transpose(0, 3, 2, 1),
+            slots.members.shape[1],
+        )
         own = np.eye(size, dtype=bool)[-BLOCK:]  # Each row's own entry moves to its end.
         weights = jnp.where(own, 0, weights).at[..., -1].set((weights * own).sum(axis=-1))
         members = slots.members.swapaxes(1, 2)
@@ -154,11 +179,13 @@ def block_whitener(kernel: Kernel | Weighted, nugget: Any, plan: BlockPlan) -> T
 
 
 def _bind(kernel: Kernel | Weighted, nugget: ArrayLike, plan: BlockPlan) -> tuple[Source, Slots]:
-    if any(map(covariates_of, kernel.fields if isinstance(kernel, Weighted) else [kernel])):
-        raise ValueError("A block plan takes no covariates. Use stgp.solvers.vecchia_plan.")
+    if any(map(covariates_of, kernel.kernels if isinstance(kernel, Weighted) else [kernel])):
+        raise ValueError(
+            "A plan from block_plan takes no covariates. Use stgp.solvers.vecchia_plan."
+        )
     layout, members = plan.slots
     source = make_source(kernel, nugget, plan.dimension)
-    source = source._replace(kernel=on_table(source.kernel, plan.table))
+    source = source._replace(kernel=on_table(source, plan.table))
     return source, Slots(layout._replace(members=members if source.by_point else None), members)
 
 
@@ -188,20 +215,22 @@ def _inverse_deviations(panels: list[Panel]) -> jax.Array:
 def _forward_pass(source: Source, columns: jax.Array, slots: Slots) -> tuple[jax.Array, jax.Array]:
     width = _WIDTH if slots.members.shape[1] <= _LARGEST_NARROW else None
 
-    def step(_: None, chunk: Any) -> tuple[None, Any]:
+    def step(_: None, chunk: tuple[Layout, jax.Array]) -> tuple[None, tuple[jax.Array, jax.Array]]:
         panels = factorize(*covariance(source, chunk[0]), width=width)
         return None, (_inverse_deviations(panels), solve(panels, chunk[1])[-BLOCK:])
 
-    inverse, white = sweep(step, (slots.layout, _values(columns, slots.members)))[1]
+    inverse, white = sweep(step, (slots.layout, _values(columns, slots.members)), None)[1]
     terms = (slots.layout.kinds[:, -BLOCK:] != EMPTY) * (jnp.log(inverse) - math.log(math.tau) / 2)
     return terms.sum(), jnp.einsum("cskb,cslb->kl", white, white)
 
 
 @sequential_vmap
-def _backward_pass(source: Source, columns: jax.Array, slots: Slots, g: Any, by_gram: Any) -> Any:
+def _backward_pass(
+    source: Source, columns: jax.Array, slots: Slots, g: jax.Array, by_gram: jax.Array
+) -> tuple[Source, jax.Array]:
     count = columns.shape[1]
 
-    def step(totals: Source, chunk: Any) -> tuple[Source, jax.Array]:
+    def step(totals: Source, chunk: tuple[Layout, jax.Array]) -> tuple[Source, jax.Array]:
         packed, noise, add = covariance_with_pullback(source, chunk[0])
         panels = factorize(packed, noise)
         white = solve(panels, chunk[1])

@@ -5,7 +5,7 @@ jaxlib 0.10 would interpret a loop over whole rows, a hundred times more slowly.
 more than five slots are unrolled.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -17,19 +17,21 @@ from stgp.solvers.vecchia.chunks import SparseRows, gather
 _UNROLL = 5
 
 
-def _get(array: jax.Array, *index: Any) -> jax.Array:
+def _get(array: jax.Array, *index: int | jax.Array) -> jax.Array:
     start = [jnp.asarray(value).astype("uint32") for value in index]
     return lax.dynamic_slice(array, start, (1,) * len(index)).reshape(())
 
 
-def _set(array: jax.Array, index: Any, value: jax.Array) -> jax.Array:
+def _set(array: jax.Array, index: jax.Array, value: jax.Array) -> jax.Array:
     return lax.dynamic_update_slice(array, value[None], (index,), allow_negative_indices=False)
 
 
-def _loop(count: int, body: Any, start: Any, unroll: int = 1) -> Any:
+def _loop(
+    count: int, body: Callable[[jax.Array, jax.Array], jax.Array], start: jax.Array, unroll: int = 1
+) -> jax.Array:
     """Run ``value = body(index, value)`` for each index below `count`."""
 
-    def advance(state: tuple[Any, Any]) -> tuple[Any, Any]:
+    def advance(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         index, value = state
         for _ in range(unroll):
             index, value = index + 1, body(index, value)
@@ -42,7 +44,7 @@ def _loop(count: int, body: Any, start: Any, unroll: int = 1) -> Any:
     return _loop(count - whole, lambda index, value: body(whole + index, value), value)
 
 
-def _row_product(matrix: SparseRows, row: Any, slots: int, values: jax.Array) -> jax.Array:
+def _row_product(matrix: SparseRows, row: jax.Array, slots: int, values: jax.Array) -> jax.Array:
     """Multiply a row's first entries by `values`."""
     sets, patterns, weights = matrix
     pattern = _get(patterns, row)
@@ -77,7 +79,9 @@ def substitute(matrix: SparseRows, innovations: jax.Array) -> jax.Array:
     return _loop(len(innovations), solve, jnp.zeros_like(innovations))
 
 
-def _add_row(matrix: SparseRows, row: Any, times: jax.Array, slots: int, total: Any) -> jax.Array:
+def _add_row(
+    matrix: SparseRows, row: jax.Array, times: jax.Array, slots: int, total: jax.Array
+) -> jax.Array:
     """Add a multiple of a row's first entries to `total`."""
     sets, patterns, weights = matrix
     pattern = _get(patterns, row)

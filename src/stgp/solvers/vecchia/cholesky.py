@@ -1,12 +1,12 @@
 """Cholesky factors of many small matrices at once, with the batch on the last axis.
 
 Every operation is elementwise along the batch, so it vectorises. Columns are factorised in
-narrow panels. Each panel keeps the inverse of its diagonal block, which turns the triangular
-solves into products.
+narrow panels. Each panel keeps the inverse of its diagonal matrix block, which turns the
+triangular solves into products.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -143,7 +143,9 @@ def _invert_factor(block: jax.Array) -> jax.Array:
     width = len(block)
     square, row = block[:, :width], np.arange(width)[:, None, None]
 
-    def eliminate(pivot: Any, both: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def eliminate(
+        pivot: int | jax.Array, both: tuple[jax.Array, jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
         """Eliminate one column of the block, and do the same to the identity."""
         square, inverse = both
         scale = lax.rsqrt(square[pivot, pivot])

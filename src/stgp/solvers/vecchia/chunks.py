@@ -1,7 +1,7 @@
 """Work through many small problems in cache-sized chunks."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +9,23 @@ import numpy as np
 from jax import lax
 
 from stgp._runtime import on_cpu
+from stgp._threads import Result
 from stgp.solvers.devices import device_count
 from stgp.solvers.native import library
 
 Array = TypeVar("Array", np.ndarray, jax.Array)
+Total = TypeVar("Total")
+Chunk = TypeVar("Chunk")
 
 SparseRows = tuple[jax.Array, jax.Array, jax.Array]
 """The sets, the patterns and the weights of a `stgp.solvers.vecchia.triangular.Triangular`."""
 
 
 def batch_size() -> int:
-    """On a CPU, so many sets and their factors take 512 kB at m = 25. A GPU wants many lanes."""
+    """Return how many conditioning sets JAX factorises at once.
+
+    On a CPU, they and their factors take 512 kB with 25 neighbours. A GPU needs far more at once.
+    """
     return 64 if on_cpu() else 4096
 
 
@@ -56,15 +62,17 @@ def unchunked(array: jax.Array) -> jax.Array:
     return array.swapaxes(1, 2).reshape(-1, array.shape[1])
 
 
-def sweep(step: Callable[[Any, Any], tuple[Any, Any]], chunks: Any, total: Any = None) -> Any:
+def sweep(
+    step: Callable[[Total, Chunk], tuple[Total, Result]], chunks: Chunk, total: Total
+) -> tuple[Total, Result]:
     """Scan ``total, output = step(total, chunk)``; return the total and the stacked outputs."""
 
-    def load(index: Any) -> Any:
+    def load(index: int | jax.Array) -> Chunk:
         return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 0, False), chunks)
 
     # Each step loads the next step's chunk. A load in the step that uses it is fused into the
     # arithmetic, which jaxlib 0.10 then fails to vectorise.
-    def advance(carry: tuple[Any, Any], index: jax.Array) -> tuple[tuple[Any, Any], Any]:
+    def advance(carry: tuple[Total, Chunk], index: jax.Array) -> tuple[tuple[Total, Chunk], Result]:
         total, output = step(*carry)
         return (total, load(index + 1)), output
 
@@ -83,7 +91,7 @@ def scatter_add(array: jax.Array, index: jax.Array, values: jax.Array) -> jax.Ar
     return array.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def apart(function: Callable[..., Any], *arrays: jax.Array) -> Any:
+def apart(function: Callable[..., Result], *arrays: jax.Array) -> Result:
     """Call a function with its inputs and outputs held in memory. NaN in gives NaN out.
 
     Left alone, XLA fuses neighbouring steps, which can repeat work and give scalar code. It drops
@@ -91,7 +99,7 @@ def apart(function: Callable[..., Any], *arrays: jax.Array) -> Any:
     """
     shapes = jax.eval_shape(function, *arrays)
 
-    def failed(*_: jax.Array) -> Any:
+    def failed(*_: jax.Array) -> Result:
         return jax.tree.map(lambda s: jnp.full(s.shape, jnp.nan).astype(s.dtype), shapes)
 
     return lax.cond(jnp.isnan(arrays[0][(0,) * arrays[0].ndim]), failed, function, *arrays)

@@ -1,7 +1,7 @@
 """The covariance matrices of one chunk of conditioning sets, and gradients through them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ _EMPTY_VARIANCE = 1e150
 class Source(NamedTuple):
     """All that the covariance matrices are differentiable in."""
 
-    kernel: Any  # A kernel, its values on the plan's table of separations, or a `Weighted`.
+    kernel: Kernel | Weighted | jax.Array  # An array holds its values on the plan's table.
     nugget: jax.Array  # One number, or one for each point.
     jitter: jax.Array  # Stands in for the nugget on exact values.
 
@@ -48,20 +48,22 @@ def bind(
 ) -> tuple[Source, VecchiaPlan]:
     """Return the source of a plan's matrices, and the plan in the form that this source needs."""
     source = make_source(kernel, nugget, plan.dimension, plan.covariates, jitter)
-    form = on_table(source.kernel, plan.table)
+    form = on_table(source, plan.table)
     if isinstance(form, Weighted):
         form = Weighted(form.fields, by_label(form.weights, plan))
     source = Source(form, by_label(source.nugget, plan), source.jitter)
     return source, with_members(plan) if source.by_point else plan
 
 
-def on_table(kernel: Kernel | Weighted, table: Table | None) -> Kernel | Weighted | jax.Array:
+def on_table(source: Source, table: Table | None) -> Kernel | Weighted | jax.Array:
     """Evaluate a source's kernels on a plan's table, if it has one."""
+    kernel = source.kernel
     if table is None:
         return kernel
     if isinstance(kernel, Weighted):
-        values = [at_offsets(field, *table) for field in kernel.fields]
+        values = [at_offsets(field, *table) for field in kernel.kernels]
         return Weighted(jnp.stack(values, axis=1), kernel.weights)
+    assert isinstance(kernel, Kernel)
     return at_offsets(kernel, *table)
 
 
@@ -74,9 +76,9 @@ def make_source(
 ) -> Source:
     """Check the kernels, and take any mixtures apart into stationary fields."""
     if isinstance(kernel, Weighted):
-        parts = [_stationary(field, dimension, covariates) for field in kernel.fields]
+        parts = [_stationary(field, dimension, covariates) for field in kernel.kernels]
         columns = (kernel.weights[:, i, None] * part.weights for i, part in enumerate(parts))
-        kernel = Weighted([k for part in parts for k in part.fields], jnp.hstack([*columns]))
+        kernel = Weighted([k for part in parts for k in part.kernels], jnp.hstack([*columns]))
     elif covariates_of(kernel):
         kernel = _stationary(kernel, dimension, covariates)
     else:
@@ -98,7 +100,7 @@ def covariance(source: Source, layout: Layout) -> tuple[jax.Array, jax.Array]:
         return _weighted(source.kernel, layout)[0], _noise(source, layout)
     if isinstance(source.kernel, Kernel):
         return at_offsets(source.kernel, *separations(layout)), _noise(source, layout)
-    return gather(source.kernel, layout.geometry), _noise(source, layout)
+    return gather(source.kernel, layout.entries), _noise(source, layout)
 
 
 def covariance_with_pullback(
@@ -108,11 +110,10 @@ def covariance_with_pullback(
 
     Both are (size, batch), or (size, rank, batch).
     """
-    tabulated = not isinstance(source.kernel, Kernel)
     if isinstance(source.kernel, Weighted):
         packed, add_weighted = _weighted(source.kernel, layout)
-    elif tabulated:
-        packed = gather(source.kernel, layout.geometry)
+    elif not isinstance(source.kernel, Kernel):
+        packed = gather(source.kernel, layout.entries)
     else:
         offsets, lag = separations(layout)
         copies = jax.tree.map(lambda p: jnp.broadcast_to(p, lag.shape + p.shape), source.kernel)
@@ -120,11 +121,11 @@ def covariance_with_pullback(
         packed, pullback = jax.vjp(lambda kernels: evaluate(kernels, offsets, lag), copies)
 
     def add(totals: Source, u: jax.Array, v: jax.Array) -> Source:
-        kernel: Any
-        if isinstance(source.kernel, Weighted):
+        kernel: Kernel | Weighted | jax.Array
+        if isinstance(totals.kernel, Weighted):
             kernel = add_weighted(totals.kernel, apart(_symmetric_outer, u, v))
-        elif tabulated:
-            kernel = scatter_add(totals.kernel, layout.geometry, apart(_symmetric_outer, u, v))
+        elif not isinstance(totals.kernel, Kernel):
+            kernel = scatter_add(totals.kernel, layout.entries, apart(_symmetric_outer, u, v))
         else:
             kernel = jax.tree.map(jnp.add, totals.kernel, pullback(_symmetric_outer(u, v))[0])
         diagonal = u * v if u.ndim == 2 else (u * v).sum(axis=1)
@@ -156,10 +157,11 @@ def sum_totals(totals: Source, source: Source) -> Source:
 
 def _weighted(kernel: Weighted, layout: Layout) -> tuple[jax.Array, Callable[..., Weighted]]:
     """Return packed covariances, and ``add(totals, cotangent)``."""
-    members: Any = layout.members
-    weights, tabulated = weighted.load(kernel.weights, members), not isinstance(kernel.fields, list)
-    if tabulated:
-        values = weighted.load(kernel.fields, layout.geometry)
+    members = layout.members
+    assert members is not None
+    weights = weighted.load(kernel.weights, members)
+    if not isinstance(kernel.fields, list):
+        values = weighted.load(kernel.fields, layout.entries)
     else:
         between = separations(layout)
         values, pullback = jax.vjp(
@@ -168,8 +170,8 @@ def _weighted(kernel: Weighted, layout: Layout) -> tuple[jax.Array, Callable[...
 
     def add(totals: Weighted, cotangent: jax.Array) -> Weighted:
         by_value, by_weight = weighted.pull_back(values, weights, cotangent)
-        if tabulated:
-            fields = weighted.store(totals.fields, layout.geometry, by_value)
+        if not isinstance(totals.fields, list):
+            fields = weighted.store(totals.fields, layout.entries, by_value)
         else:
             fields = jax.tree.map(jnp.add, totals.fields, pullback(by_value)[0])
         return Weighted(fields, weighted.store(totals.weights, members, by_weight))
@@ -204,6 +206,7 @@ def _noise(source: Source, layout: Layout) -> jax.Array:
 
 def separations(layout: Layout) -> tuple[list[jax.Array], jax.Array]:
     """Return a chunk's packed offsets, by axis, and lags."""
+    assert isinstance(layout.geometry, tuple)
     axes, times = layout.geometry
     rows, columns = triangle(len(layout.kinds))
     offsets = [gather(axis, rows) - gather(axis, columns) for axis in axes]

@@ -1,11 +1,11 @@
 """The Vecchia log density. `stgp.solvers.vecchia.weights` derives its gradient."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
+from jax.typing import ArrayLike
 
 from stgp.kernels import Kernel
 from stgp.solvers.devices import sum_over_devices
@@ -25,10 +25,12 @@ from stgp.solvers.vecchia.plan import Layout, Share, VecchiaPlan
 from stgp.solvers.vecchia.weighted import Weighted
 from stgp.solvers.vecchia.weights import log_normalizer, share_weights, whiten
 
+_Chunk = tuple[Layout, jax.Array, jax.Array]  # With the sets' values, and their patterns' counts.
+
 
 @jax.jit
 def log_density(
-    kernel: Kernel | Weighted, nugget: Any, plan: VecchiaPlan, values: jax.Array
+    kernel: Kernel | Weighted, nugget: ArrayLike, plan: VecchiaPlan, values: jax.Array
 ) -> jax.Array:
     """Return the zero-mean Vecchia log density of values (n,)."""
     source, plan = bind(kernel, nugget, plan)
@@ -55,18 +57,18 @@ def _log_conditionals(panels: list[Panel]) -> jax.Array:
 
 @sequential_vmap
 def _value_pass(source: Source, layout: Layout, values: jax.Array, counts: jax.Array) -> jax.Array:
-    def step(_: None, chunk: Any) -> tuple[None, jax.Array]:
+    def step(_: None, chunk: _Chunk) -> tuple[None, jax.Array]:
         layout, y, counts = chunk
         return None, counts * _log_conditionals(factorize(*covariance(source, layout), y))
 
-    return sweep(step, (layout, values, counts))[1].sum()
+    return sweep(step, (layout, values, counts), None)[1].sum()
 
 
 @sequential_vmap
 def _gradient_pass(
     source: Source, layout: Layout, values: jax.Array, counts: jax.Array
-) -> tuple[jax.Array, Any]:
-    def step(totals: Source, chunk: Any) -> tuple[Source, Any]:
+) -> tuple[jax.Array, tuple[Source, jax.Array]]:
+    def step(totals: Source, chunk: _Chunk) -> tuple[Source, tuple[jax.Array, jax.Array]]:
         layout, y, counts = chunk
         packed, noise, add = covariance_with_pullback(source, layout)
         panels = factorize(packed, noise, y)
@@ -78,7 +80,8 @@ def _gradient_pass(
         return add(totals, u, v), (counts * _log_conditionals(panels), -counts * z[-1] * u)
 
     chunks = layout, values, counts
-    totals, (terms, by_value) = sweep(step, chunks, empty_totals(source, layout))
+    totals, outputs = sweep(step, chunks, empty_totals(source, layout))
+    terms, by_value = outputs
     return terms.sum(), (sum_totals(totals, source), by_value)
 
 

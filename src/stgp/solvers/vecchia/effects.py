@@ -1,11 +1,11 @@
-"""Integrate regression coefficients and station levels out of a Vecchia likelihood.
+"""Integrate regression coefficients and station intercepts out of a Vecchia likelihood.
 
 With ``y = A a + e``, effects ``a ~ N(0, I)`` and errors e of Vecchia precision Q, the effects'
 posterior has precision ``I + A'QA`` and mean ``inv(I + A'QA) A'Q y``. The station columns of A
 are indicators, so their products with Q are sums over patterns, and A is never formed.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,20 +20,20 @@ from stgp.solvers.indexed import Indexed
 from stgp.solvers.native import library
 from stgp.solvers.vecchia.cholesky import triangle
 from stgp.solvers.vecchia.chunks import apart, chunked, gather, scatter_add, sweep, unchunked
-from stgp.solvers.vecchia.covariance import bind
+from stgp.solvers.vecchia.covariance import Source, bind
 from stgp.solvers.vecchia.indexed import indexed_products, insert_indexed, stack_entries
 from stgp.solvers.vecchia.native import products, sets
 from stgp.solvers.vecchia.plan import Share, VecchiaPlan
 from stgp.solvers.vecchia.weighted import Weighted
 from stgp.solvers.vecchia.weights import log_normalizer, share_weights, whiten
 
-MAX_LEVELS = 1000  # Stations whose levels are integrated out, at a cost cubic in their number.
+MAX_LEVELS = 1000  # Station intercepts that are integrated out, at a cost cubic in their number.
 _FEW_COLUMNS = 5  # So many are whitened faster while each set is factorised than afterwards.
 _MOST_SQUARED = 256  # The Gram matrix of more columns would leave a core's cache.
 
 
 class Levels(NamedTuple):
-    """A level per station: each row's station (n,), and a root of the levels' covariance.
+    """Station intercepts: each row's station (n,), and a root of the intercepts' covariance.
 
     The root may have more columns than rows, for the effects of groups of stations.
     """
@@ -62,10 +62,15 @@ def whitened_gram(
     levels: Levels | None = None,
     indexed: tuple[Indexed, ...] = (),
 ) -> tuple[jax.Array, jax.Array]:
-    """Return the log density at zero, and the whitened Gram of [columns, indexed, levels]."""
+    """Return the log density at zero, and the Gram matrix of the whitened effects.
+
+    Those are the `columns`, then any `indexed` effects, and then any station intercepts.
+    """
     source, plan = bind(kernel, nugget, plan)
 
-    def of_share(shared: Any, share: Share) -> tuple[jax.Array, ...]:
+    def of_share(
+        shared: tuple[Source, jax.Array, Levels | None, tuple[Indexed, ...]], share: Share
+    ) -> tuple[jax.Array, ...]:
         source, columns, levels, indexed = shared
         is_plain = levels is None and not (indexed or plan.repeats)
         if is_plain and columns.shape[1] <= _FEW_COLUMNS and library.in_use():
@@ -132,7 +137,7 @@ def station_products(
 
 
 def assemble_gram(gram: jax.Array, cross: jax.Array, half: jax.Array, root: jax.Array) -> jax.Array:
-    """Border a Gram matrix with the levels' columns, from `station_products`."""
+    """Border a Gram matrix with the station intercepts' columns, from `station_products`."""
     return jnp.block([[gram, cross.T @ root], [root.T @ cross, root.T @ (half + half.T) @ root]])
 
 
@@ -144,7 +149,7 @@ def _scatter_pass(start: jax.Array, *chunks: jax.Array) -> jax.Array:
         terms *= np.where(rows == columns, 0.5, 1.0)[:, None]
         return gather(stations * len(start), rows) + gather(stations, columns), terms
 
-    def step(total: jax.Array, chunk: Any) -> tuple[jax.Array, None]:
+    def step(total: jax.Array, chunk: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
         return scatter_add(total, *apart(entries, *chunk)), None
 
     return sweep(step, chunks, start.ravel())[0].reshape(start.shape)
@@ -154,12 +159,12 @@ def _scatter_pass(start: jax.Array, *chunks: jax.Array) -> jax.Array:
 def _gather_pass(cotangent: jax.Array, *chunks: jax.Array) -> jax.Array:
     symmetric = (cotangent + cotangent.T).ravel()
 
-    def step(_: None, chunk: Any) -> tuple[None, jax.Array]:
+    def step(_: None, chunk: tuple[jax.Array, ...]) -> tuple[None, jax.Array]:
         u, stations, counts = chunk
         entries = gather(symmetric, stations[:, None] * len(cotangent) + stations)
         return None, counts / 2 * sum(entries[slot] * u[slot] for slot in range(len(u)))
 
-    return sweep(step, chunks)[1]
+    return sweep(step, chunks, None)[1]
 
 
 @jax.custom_vjp

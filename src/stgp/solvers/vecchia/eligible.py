@@ -17,14 +17,14 @@ import numpy as np
 from stgp.solvers.points import Points, distinct_rows
 from stgp.solvers.vecchia.patterns import ticks
 
-_BLOCK = 96  # Candidates that are compared pair by pair at once.
+_BATCH = 96  # Candidates that are compared pair by pair at once.
 _MAX_ENTRIES = 30_000_000  # Patterns times the largest set; each entry takes about 100 bytes.
 
 
 class Eligible(NamedTuple):
     """The eligible sets of ordered points. Those that differ by a shift in time are one pattern."""
 
-    offsets: np.ndarray  # (patterns, size): how many places earlier each candidate is; 0 pads.
+    offsets: np.ndarray  # (patterns, size): how many rows earlier each candidate is; 0 pads.
     first: np.ndarray  # (patterns,): a point that has the pattern.
     pattern: np.ndarray  # (points,)
 
@@ -90,9 +90,9 @@ def _few_smaller_before(
         stop *= 2
     kept = kept[np.lexsort((distance[kept], lag[kept]))]
     smallest, eligible = np.empty(0), [np.zeros(0, bool)]
-    for start in range(0, len(kept), _BLOCK):
-        block = key[kept[start : start + _BLOCK]]
-        beaten = np.tril(block <= block[:, None], -1).sum(axis=1)
-        eligible.append(beaten + np.searchsorted(smallest, block, side="right") < count)
-        smallest = np.sort(np.append(smallest, block))[:count]
+    for start in range(0, len(kept), _BATCH):
+        batch = key[kept[start : start + _BATCH]]
+        beaten = np.tril(batch <= batch[:, None], -1).sum(axis=1)
+        eligible.append(beaten + np.searchsorted(smallest, batch, side="right") < count)
+        smallest = np.sort(np.append(smallest, batch))[:count]
     return kept[np.concatenate(eligible)]

@@ -42,7 +42,7 @@ def marginal_density(
 
 
 def arithmetic(sets: np.ndarray, columns: int) -> float:
-    """Return roughly the operations of one density, with so many effects."""
+    """Estimate the arithmetic operations of one `marginal_density` with `columns` effects."""
     first = np.argsort(sets[:, -1])[sets].min(axis=1)
     last = np.zeros(len(sets))
     last[first] = np.arange(len(sets))

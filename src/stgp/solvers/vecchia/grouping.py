@@ -1,7 +1,7 @@
-"""Group points into blocks, and choose one conditioning set for each block.
+"""Group points into Vecchia blocks, and choose one conditioning set for each block.
 
-One point in twelve goes to a coarser level, again and again, and the coarsest level comes first.
-Each level is cut into compact blocks. A block's nearest earlier points largely repeat each other,
+One point in twelve goes to a coarser tier, again and again, and the coarsest tier comes first.
+Each tier is cut into compact blocks. A block's nearest earlier points largely repeat each other,
 so its set is chosen from more candidates, one at a time, by what each adds to those already chosen.
 A rough, nearly noiseless field judges that, whatever the kernel is.
 """
@@ -18,13 +18,13 @@ from stgp.solvers.vecchia.neighbors import search_before
 _THINNING = 12
 _CANDIDATES = 3.5  # For each point that is chosen.
 _DECAY, _NUGGET = 1.5, 2e-3  # Of that field, in units of the farthest candidate's distance.
-_BATCH = 128  # Blocks
+_BATCH = 128  # Blocks whose sets are chosen at once.
 
 
 def choose_blocks(coords: np.ndarray, size: int, neighbors: int) -> np.ndarray:
     """Return each block's set and then its own points, (blocks, neighbors + size); -1 is empty."""
-    levels = thin_out(coords, np.arange(len(coords)), size, _THINNING)
-    blocks = np.vstack([compact_cells(coords, level, size) for level in levels])
+    tiers = thin_out(coords, np.arange(len(coords)), size, _THINNING)
+    blocks = np.vstack([compact_cells(coords, tier, size) for tier in tiers])
     order, counts = blocks[blocks >= 0], (blocks >= 0).sum(axis=1)
     centres = np.where(blocks[..., None] < 0, 0, coords[blocks]).sum(axis=1) / counts[:, None]
     pool, targets = (Points(p, np.zeros(len(p))) for p in (coords[order], centres))
@@ -34,16 +34,16 @@ def choose_blocks(coords: np.ndarray, size: int, neighbors: int) -> np.ndarray:
 
 
 def thin_out(coords: np.ndarray, points: np.ndarray, size: int, factor: int) -> list[np.ndarray]:
-    """Cut points into levels, the coarsest first, which has at most two blocks of `size`."""
-    levels = []
+    """Cut points into tiers, the coarsest first, which has at most two blocks of `size`."""
+    tiers = []
     while len(points) > 2 * size:
         cells = compact_cells(coords, points, factor)
         places = coords[cells := np.where(cells < 0, cells[:, :1], cells)]
         central = np.square(places - places.mean(axis=1, keepdims=True)).sum(axis=2).argmin(axis=1)
         coarser = cells[np.arange(len(cells)), central]
-        levels.append(np.setdiff1d(points, coarser, assume_unique=True))
+        tiers.append(np.setdiff1d(points, coarser, assume_unique=True))
         points = coarser
-    return [points, *levels[::-1]]
+    return [points, *tiers[::-1]]
 
 
 def _choose(
@@ -108,7 +108,7 @@ class _Factor:
         self._rows, self._count = np.empty((shape[0], most, shape[1])), 0
 
     def add(self, pivot: np.ndarray, covariances: np.ndarray) -> None:
-        """Covariances of zero add nothing."""
+        """Condition on each factor's `pivot`. A row of `covariances` that is zero adds nothing."""
         each, rows = np.arange(len(pivot)), self._rows[:, : self._count]
         row = covariances - (rows[each, :, pivot][:, None] @ rows)[:, 0]
         row *= ((covariances[:, 0] > 0) / np.sqrt(self.variances[each, pivot]))[:, None]

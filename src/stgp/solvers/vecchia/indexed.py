@@ -62,7 +62,7 @@ def insert_indexed(
     terms: Sequence[Indexed],
     root: jax.Array | None,
 ) -> jax.Array:
-    """Put `indexed_products` into a Gram matrix, after its columns and before any levels."""
+    """Put `indexed_products` into a Gram matrix, between its columns and any stations'."""
     starts, count = _starts(terms), cross.shape[1]
 
     def colored(matrix: jax.Array) -> jax.Array:
@@ -70,12 +70,12 @@ def insert_indexed(
         return jnp.vstack([term.color_transposed(matrix[slice(*at)]) for term, at in pieces])
 
     cross, own = colored(cross), colored(own)
-    levels = own[:, starts[-1] :] if root is None else own[:, starts[-1] :] @ root
+    stations = own[:, starts[-1] :] if root is None else own[:, starts[-1] :] @ root
     return jnp.block(
         [
             [gram[:count, :count], cross.T, gram[:count, count:]],
-            [cross, colored(own[:, : starts[-1]].T), levels],
-            [gram[count:, :count], levels.T, gram[count:, count:]],
+            [cross, colored(own[:, : starts[-1]].T), stations],
+            [gram[count:, :count], stations.T, gram[count:, count:]],
         ]
     )
 

@@ -6,7 +6,7 @@ with y. Then ``G inv(S) y`` is the posterior mean. Products with S take two tria
 Vecchia approximation of y itself is so close to S that it preconditions to a handful of steps.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,9 @@ EXACT = 1e-6
 """A bound on a solution's squared error, in posterior standard deviations, over all of x."""
 
 _MAX_STEPS = 2000
+
+# The steps so far, x, the residual, the direction, and the last residual's preconditioned square.
+_State = tuple[int | jax.Array, jax.Array, jax.Array, jax.Array, jax.Array]
 
 
 class LatentGaussian(NamedTuple):
@@ -56,8 +59,8 @@ class LatentGaussian(NamedTuple):
         """Undo `simulate`."""
         return jnp.concatenate([self.whiten(x), (y - self.observe(x)) / jnp.sqrt(self.noise)])
 
-    def draw(self, key: jax.Array, y: Any) -> jax.Array:
-        """Draw x given y as one block, by moving a draw from the prior (Matheron's rule)."""
+    def draw(self, key: jax.Array, y: float | jax.Array) -> jax.Array:
+        """Draw all of x at once given y, by moving a draw from the prior (Matheron's rule)."""
         size = self.marginal.effects.size + len(self.field.sets) + len(self.cell)
         x, simulated = self.simulate(jax.random.normal(key, (size,)))
         return x + self.regress(y - simulated)
@@ -69,7 +72,7 @@ class LatentGaussian(NamedTuple):
             # With r left over, the error's squared posterior norm is r' (inv(noise) - inv(S)) r.
             return jnp.sum(residual**2 / self.noise)
 
-        def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        def improve(state: _State) -> _State:
             steps, x, residual, direction, before = state
             guess = self.marginal.solve(residual)
             size = guess @ residual
@@ -80,10 +83,11 @@ class LatentGaussian(NamedTuple):
             return steps + 1, x + length * change, residual - length * image, direction, size
 
         zeros = jnp.zeros(self.marginal.effects.size + len(self.field.sets))
+        start: _State = 0, zeros, y, jnp.zeros_like(y), jnp.ones(())
         _, x, residual, *_ = lax.while_loop(
             lambda state: (error(state[2]) > tolerance) & (state[0] < _MAX_STEPS),
             improve,
-            (0, zeros, y, jnp.zeros_like(y), jnp.ones(())),
+            start,
         )
         return jnp.where(error(residual) <= tolerance, x, jnp.nan)
 

@@ -1,7 +1,7 @@
 """Conditioning sets for a network that reach back over several times.
 
 The most correlated readings nearly all share a point's own time. They say little of a second field
-that is weak but lasts, which takes a station's past and its neighbours' at those same times.
+that is weak but persistent. That needs a station's past, and its neighbours' at those same times.
 """
 
 import math

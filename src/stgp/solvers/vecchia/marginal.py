@@ -1,12 +1,13 @@
 """A Vecchia regression's covariance ``A A' + inv(U'U)``, factorised for repeated use."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
+from jax.typing import ArrayLike
 
 from stgp.kernels import Kernel
 from stgp.solvers.indexed import Indexed
@@ -20,7 +21,7 @@ from stgp.solvers.vecchia.weights import share_weights
 
 
 class Effects(NamedTuple):
-    """The matrix A: the columns of a design, then of any indexed effects and station levels."""
+    """The matrix A: the columns of a design, then of any indexed effects and station intercepts."""
 
     design: jax.Array
     levels: Levels | None
@@ -81,7 +82,7 @@ class Marginal(NamedTuple):
 
 
 def factorize_marginal(
-    kernel: Kernel | Weighted, nugget: Any, plan: VecchiaPlan, effects: Effects
+    kernel: Kernel | Weighted, nugget: ArrayLike, plan: VecchiaPlan, effects: Effects
 ) -> Marginal:
     """Factorise over a plan that is on one device."""
     source, plan = bind(kernel, nugget, plan)

@@ -9,9 +9,9 @@ from stgp.solvers.points import Points, distinct_sites
 
 
 def maxmin_order(sites: np.ndarray) -> np.ndarray:
-    """Order distinct sites so that each is the farthest from all those before it.
+    """Order distinct places so that each is the farthest from all those before it.
 
-    The first is the most central. The k-th site can only bring about n / k others closer to the
+    The first is the most central. The k-th place can only bring about n / k others closer to the
     ordered set, and a k-d tree finds them, which makes n log n updates in all.
     """
     tree = KDTree(sites)
@@ -35,7 +35,7 @@ def maxmin_order(sites: np.ndarray) -> np.ndarray:
 
 
 def order_points(points: Points) -> np.ndarray:
-    """Order points by time, and simultaneous ones by the max-min order of their sites."""
+    """Order points by time, and simultaneous ones by the max-min order of their places."""
     if len(np.unique(points.times)) == len(points.times):
         return np.argsort(points.times)
     sites, site = distinct_sites(points.coords)

@@ -31,7 +31,7 @@ def pad_plan(plan: VecchiaPlan, neighbors: int) -> VecchiaPlan:
     """Pad a plan with a table, on one device, to `padded_rows` and sets of so many `neighbors`.
 
     It then serves for densities of values with as many rows, and for nothing else. Without labels,
-    rows that share a pattern have to have one nugget.
+    rows that share a pattern must have the same nugget.
     """
     assert plan.table is not None
     (entries, kinds, *_), counts, members, pattern, sets = jax.tree.map(np.asarray, plan.share)

@@ -8,7 +8,7 @@ from stgp.solvers.points import distinct_rows
 from stgp.solvers.vecchia.cholesky import triangle
 
 _MAX_OFFSETS = 2048  # Distinct time offsets within sets; beyond this, times are not a calendar.
-_MAX_KEYS = 1 << 26  # Possible (site, site, lag) triples.
+_MAX_KEYS = 1 << 26  # Possible (place, place, lag) triples.
 _BATCH = 4096
 
 
@@ -34,7 +34,7 @@ def distinct_patterns(
 
 
 def tabulate_pairs(coords: np.ndarray, sites: np.ndarray, times: np.ndarray) -> PairTable | None:
-    """List the distinct (site, site, lag) triples within sets, if that saves most of the work."""
+    """List the distinct (place, place, lag) triples within sets, if that saves most of the work."""
     if len(coords) ** 2 > _MAX_KEYS:
         return None
     counts, offsets = ticks(times)

@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -28,13 +28,23 @@ NOISY, EXACT, EMPTY = 0, 1, 2
 _MAX_BYTES = 32e9
 
 
+Positions = tuple[tuple[jax.Array, ...], jax.Array | None]
+"""Each slot's coordinates, by axis, and its time if times differ."""
+
+
 class Layout(NamedTuple):
     """What the covariance matrices of conditioning sets are built from."""
 
-    geometry: Any  # The packed triangle's indices into a table, or else (axes, times).
+    geometry: jax.Array | Positions  # The packed triangle's `entries`, if the plan has a table.
     kinds: jax.Array  # For each slot: NOISY, EXACT or EMPTY.
     members: jax.Array | None = None  # Each slot's point, if weights or nuggets vary.
     slabs: Slabs | None = None  # For the native core, if there is no one table.
+
+    @property
+    def entries(self) -> jax.Array:
+        """Each matrix element's index into the plan's table."""
+        assert not isinstance(self.geometry, tuple)
+        return self.geometry
 
 
 Table = tuple[tuple[jax.Array, ...], jax.Array]
@@ -54,10 +64,18 @@ class Share(NamedTuple):
 
 
 class VecchiaPlan(eqx.Module):
-    """Conditioning sets, laid out for the solver. Build one with `vecchia_plan`.
+    """An order of some points, and each point's conditioning set.
 
-    A plan is a pytree of arrays: pass it to compiled functions as an argument. Its `order` and
-    `neighbors` are public, and its fields are not.
+    Users do not create one directly: `vecchia_plan` and `AdaptivePlan.select` return it. It is a
+    pytree of arrays, so pass it to compiled functions as an argument. Only the attributes below are
+    public.
+
+    Attributes
+    ----------
+    order : numpy.ndarray of shape (n,)
+        The rows, in the order in which they are conditioned.
+    neighbors : numpy.ndarray of shape (n, m)
+        The rows on which each row is conditioned. A set with fewer than m is padded with -1.
     """
 
     # (rows, m + 1), in Vecchia order: each row's neighbours, then the row itself. An empty slot
@@ -65,12 +83,13 @@ class VecchiaPlan(eqx.Module):
     sets: jax.Array
     pattern: jax.Array  # (rows,)
     share: Share
-    table: Table | None  # If they are few.
+    table: Table | None  # If the distinct separations are few.
     dimension: int = eqx.field(static=True)
     devices: int = eqx.field(static=True)
     repeats: bool = eqx.field(static=True)  # Whether any two rows have one pattern.
     covariates: jax.Array | None = None  # (points, q)
-    leaders: jax.Array | None = None  # (points,): the first with each one's label, if they matter.
+    # (points,): the first point with each point's label, if rows share patterns.
+    leaders: jax.Array | None = None
 
     @property
     def order(self) -> np.ndarray:
@@ -85,32 +104,65 @@ class VecchiaPlan(eqx.Module):
 
 
 def vecchia_plan(
-    coords: Any,
-    times: Any = None,
+    coords: ArrayLike,
+    times: ArrayLike | None = None,
     *,
     neighbors: int = 25,
     guide: Kernel | None = None,
-    covariates: Any = None,
+    covariates: ArrayLike | None = None,
     labels: ArrayLike | None = None,
 ) -> VecchiaPlan:
-    """Order points and choose their conditioning sets, in about n log n time.
+    r"""Order points and choose their conditioning sets, for a Vecchia approximation.
+
+    Points are ordered by time. Simultaneous points follow the max-min order of their places, in
+    which each place is the farthest from those before it. The cost is about :math:`n \log n`.
 
     Parameters
     ----------
-    coords : (n, dimension)
+    coords : array_like of shape (n, dimension)
         Cartesian coordinates. `stgp.data.lonlat_to_km` makes them from degrees.
-    times : (n,), optional
-        Numbers. Points are ordered by time, and simultaneous ones by max-min distance.
-    neighbors
-        The size of a conditioning set. At n - 1 or more, the approximation is exact.
-    guide
+    times : array_like of shape (n,), default None
+        The points' times, as numbers. By default the points are purely spatial.
+    neighbors : int, default 25
+        The size of a conditioning set. With n - 1 or more, the approximation is exact.
+    guide : Kernel, default None
         A kernel with values for all its parameters. Each point then gets the earlier points that
-        are most correlated with it. Without one, a time step counts as twice the sites' spacing.
-    covariates : (n, q), optional
-        The values of the covariates that a `stgp.kernels.Mixture` names, in that order.
-    labels : (n,), optional
+        are most correlated with it, out of three times as many near candidates. By default it gets
+        the nearest, with a time step counted as twice the usual distance between neighbouring
+        places.
+    covariates : array_like of shape (n, q), default None
+        The values of the covariates that a `stgp.kernels.Mixture` names, in that order. They are
+        not standardised.
+    labels : array_like of shape (n,), default None
         A promise that rows with one label, such as a station's, will have the same nugget and the
-        same weights. A network's rows can then share work, as they do under a single nugget.
+        same weights. See the notes.
+
+    Returns
+    -------
+    VecchiaPlan
+        The plan, for `stgp.distributions.Vecchia`.
+
+    Raises
+    ------
+    ValueError
+        If an array has the wrong shape, a value is not finite, or the times are not numbers. Also
+        if `neighbors` is not a positive whole number or would need over 32 GB, or `guide` has a
+        parameter without a value.
+
+    Notes
+    -----
+    On a network, many rows have the same neighbours at the same lags, and share one factorisation.
+    A nugget or weights that vary by row end that sharing, unless the plan has `labels`. If every
+    row's values differ, `labels=np.arange(n)` saves rearranging the plan in each evaluation.
+
+    Examples
+    --------
+    >>> from stgp.solvers import vecchia_plan
+    >>> plan = vecchia_plan([[0.0, 0.0], [4.0, 0.0], [5.0, 0.0]], neighbors=1)
+    >>> plan.order.tolist()
+    [1, 0, 2]
+    >>> plan.neighbors.tolist()
+    [[1], [-1], [1]]
     """
     check_neighbors(neighbors)
     points = as_points(coords, times)
@@ -148,7 +200,7 @@ def choose_sets(
     return order, np.where(found < 0, -1, order[found])
 
 
-def check_neighbors(neighbors: Any) -> None:
+def check_neighbors(neighbors: object) -> None:
     if not isinstance(neighbors, numbers.Integral) or isinstance(neighbors, bool) or neighbors < 1:
         raise ValueError(f"neighbors must be a whole number of at least 1, not {neighbors!r}.")
 
@@ -177,7 +229,7 @@ def lay_out(
 
     The first `noisy` points (by default, all) carry the nugget; the others are exact values.
     Rows with equal covariance matrices share a pattern, if `shared` and without `covariates`.
-    Points with different `leaders` count as different, even at one site.
+    Points with different `leaders` count as different, even at one place.
     """
     sets = np.column_stack([neighbors, rows]).astype(np.int32)
     kinds = np.where(sets < (len(points.times) if noisy is None else noisy), NOISY, EXACT)
@@ -209,10 +261,16 @@ def lay_out(
     counts = chunks(np.bincount(pattern).astype(float), fill=0)
     placed = place(counts, devices), place(members, devices), *deal_rows(sets, pattern, devices)
     by_point = jax.device_put((covariates, leaders if repeats else None))
-    rest: Any = points.coords.shape[1], devices, repeats, *by_point
-    pattern = pattern.astype(np.int32)
     return VecchiaPlan(
-        jax.device_put(sets), jax.device_put(pattern), Share(layout, *placed), table, *rest
+        sets=jax.device_put(sets),
+        pattern=jax.device_put(pattern.astype(np.int32)),
+        share=Share(layout, *placed),
+        table=table,
+        dimension=points.coords.shape[1],
+        devices=devices,
+        repeats=repeats,
+        covariates=by_point[0],
+        leaders=by_point[1],
     )
 
 

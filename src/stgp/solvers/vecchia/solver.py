@@ -15,7 +15,7 @@ from stgp.solvers.vecchia.weights import whitener
 
 
 class VecchiaCovariance(eqx.Module):
-    """The covariance that conditioning sets imply, point by point or by blocks.
+    """The covariance that conditioning sets imply, point by point or by Vecchia blocks.
 
     `kernel` may be a weighted sum of processes, and `nugget` one number or one for each row.
     """

@@ -9,7 +9,7 @@ from jax import lax
 
 from stgp._runtime import on_cpu
 from stgp.solvers.native import library
-from stgp.solvers.vecchia import by_levels, by_rows
+from stgp.solvers.vecchia import by_rows, by_wavefronts
 from stgp.solvers.vecchia.chunks import gather
 from stgp.solvers.vecchia.native import triangular as natively
 
@@ -57,4 +57,4 @@ class Triangular(NamedTuple):
 def _routines() -> ModuleType:
     if library.in_use():
         return natively
-    return by_rows if on_cpu() else by_levels
+    return by_rows if on_cpu() else by_wavefronts

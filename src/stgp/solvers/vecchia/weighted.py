@@ -4,12 +4,13 @@ An element is ``sum(w[a, j] * w[b, j] * K_j[a, b])``. The fields' kernels K stay
 network's table of separations still serves them.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stgp.kernels import Kernel
 from stgp.solvers.vecchia.cholesky import packed_positions, triangle
 from stgp.solvers.vecchia.chunks import apart, gather, scatter_add
 
@@ -17,8 +18,14 @@ from stgp.solvers.vecchia.chunks import apart, gather, scatter_add
 class Weighted(NamedTuple):
     """A sum of processes, with a weight for each point."""
 
-    fields: Any  # A list of kernels, or their values (separations, fields) on a plan's table.
+    fields: list[Kernel] | jax.Array  # Or their values (separations, fields) on a plan's table.
     weights: jax.Array  # (points, fields)
+
+    @property
+    def kernels(self) -> list[Kernel]:
+        """The fields, before they are evaluated on a table."""
+        assert not isinstance(self.fields, jax.Array)
+        return self.fields
 
 
 def load(table: jax.Array, index: jax.Array) -> jax.Array:

@@ -11,12 +11,12 @@ which has rank two. So a gradient costs triangular solves, not a differentiated 
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
+from jax.typing import ArrayLike
 
 from stgp.kernels import Kernel
 from stgp.solvers.devices import join_over_devices
@@ -41,7 +41,7 @@ _FEW_PATTERNS = 8192  # On one device.
 
 @jax.jit
 def whitener(
-    kernel: Kernel | Weighted, nugget: Any, plan: VecchiaPlan, jitter: Any = 0.0
+    kernel: Kernel | Weighted, nugget: ArrayLike, plan: VecchiaPlan, jitter: ArrayLike = 0.0
 ) -> Triangular:
     """Return the matrix that turns values into innovations."""
     source, plan = bind(kernel, nugget, plan, jitter)
@@ -62,7 +62,7 @@ def whiten(share: Share, weights: jax.Array, values: jax.Array) -> jax.Array:
         return products.whiten(share, weights, values)
     pattern = jnp.maximum(share.pattern[0], 0)
 
-    def add_slot(total: jax.Array, slot: Any) -> tuple[jax.Array, None]:
+    def add_slot(total: jax.Array, slot: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
         weight, members = slot
         return total + gather(weight, pattern)[:, None] * gather(values, members), None
 
@@ -93,14 +93,14 @@ def _forward_pass(source: Source, layout: Layout, width: int | None = None) -> j
             panels = factorize(packed, noise, width=width)
             return None, solve_transposed(panels, last_unit(noise)[:, None])[:, 0]
 
-        return sweep(step, layout)[1]
+        return sweep(step, layout, None)[1]
 
     return run(source, layout)
 
 
 @sequential_vmap
 def _backward_pass(source: Source, layout: Layout, weights: jax.Array, g: jax.Array) -> Source:
-    def step(totals: Source, chunk: Any) -> tuple[Source, None]:
+    def step(totals: Source, chunk: tuple[Layout, jax.Array, jax.Array]) -> tuple[Source, None]:
         part, u, g = chunk
         packed, noise, add = covariance_with_pullback(source, part)
         panels = factorize(packed, noise, g, width=_gradient_width(layout))
@@ -117,7 +117,9 @@ def _chunk_weights(source: Source, layout: Layout) -> jax.Array:
     return _forward_pass(source, layout)
 
 
-def _weights_and_residuals(source: Source, layout: Layout) -> tuple[jax.Array, Any]:
+def _weights_and_residuals(
+    source: Source, layout: Layout
+) -> tuple[jax.Array, tuple[Source, Layout, jax.Array]]:
     weights = _forward_pass(source, layout, _gradient_width(layout))
     return weights, (source, layout, weights)
 

@@ -12,7 +12,7 @@ Saved = tuple[jax.Array, ...]
 
 @jax.custom_jvp
 def log_determinant(weights: jax.Array, counts: jax.Array) -> jax.Array:
-    """Return that of the whitening matrix, whose rows have each pattern so many times."""
+    """Return the whitening matrix's log determinant. `counts` of its rows have each pattern."""
     return call("log_determinant", [()], weights, counts)[0]
 
 

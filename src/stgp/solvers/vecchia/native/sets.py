@@ -25,7 +25,7 @@ Arrays = Sequence[jax.Array]
 
 
 class Blocks(NamedTuple):
-    """Sets whose last `own` slots are whitened, and how often each counts (chunks, lanes)."""
+    """Vecchia blocks, whose last `own` slots are whitened, and their `counts` (chunks, lanes)."""
 
     layout: Layout
     members: jax.Array
@@ -44,14 +44,14 @@ class _Sweep:
     def __init__(self, source: Source, layout: Layout, members: jax.Array | None = None) -> None:
         (chunks, size, lanes), kernel = layout.kinds.shape, source.kernel
         self._source, self._layout, packed = source, layout, size * (size + 1) // 2
-        form = kernel if isinstance(kernel, Weighted) else Weighted(kernel, jnp.zeros((0, 1)))
-        self.fields: Fields = form.fields
-        self._weights = form.weights
+        self.fields: Fields = kernel.fields if isinstance(kernel, Weighted) else kernel
+        self._weights = kernel.weights if isinstance(kernel, Weighted) else jnp.zeros((0, 1))
         members = layout.members if members is None else members
         self._members = np.zeros((0, size, lanes), np.int32) if members is None else members
         self._is_spread = layout.slabs is not None and isinstance(self.fields, Kernel)
+        self._entries: jax.Array | np.ndarray
         if not isinstance(self.fields, Kernel | list):
-            self.slabs, self.chunks, self._entries = 1, chunks, layout.geometry
+            self.slabs, self.chunks, self._entries = 1, chunks, layout.entries
         elif layout.slabs is not None:
             self.slabs, self._entries = len(layout.slabs.offsets[0]), layout.slabs.entries
             self.chunks = PARTS * -(-chunks // (self.slabs * PARTS))

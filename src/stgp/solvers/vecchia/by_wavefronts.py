@@ -1,7 +1,7 @@
 """Sparse triangular products and solves for a GPU, which wants many rows in each step.
 
-A solve takes a window of rows at a time. A level is all of its rows that wait for no other, and
-each step solves one level. Levels are found on the way, since adaptive sets are not known before.
+A solve takes a window of rows at a time. A wavefront is all of its rows that wait for no other, and
+each step solves one. Wavefronts are found on the way, since adaptive sets are not known before.
 """
 
 from collections.abc import Callable
@@ -31,25 +31,25 @@ def multiply_transposed(matrix: SparseRows, innovations: jax.Array) -> jax.Array
 
 
 def substitute(matrix: SparseRows, innovations: jax.Array) -> jax.Array:
-    def solve_level(state: State, own: jax.Array, others: jax.Array, ratios: jax.Array) -> State:
+    def solve_front(state: State, own: jax.Array, others: jax.Array, ratios: jax.Array) -> State:
         values, unsolved = state
         is_ready = unsolved[own] & ~unsolved[others].any(axis=1)
         change = jnp.where(is_ready, (ratios * values[others]).sum(axis=1), 0.0)
         return values.at[own].add(-change), unsolved.at[own].set(unsolved[own] & ~is_ready)
 
     start = jnp.zeros_like(innovations).at[matrix[0][:, -1]].set(innovations / _diagonal(matrix))
-    return _sweep(matrix, start, solve_level, reverse=False)
+    return _sweep(matrix, start, solve_front, reverse=False)
 
 
 def substitute_transposed(matrix: SparseRows, values: jax.Array) -> jax.Array:
-    def solve_level(state: State, own: jax.Array, others: jax.Array, ratios: jax.Array) -> State:
+    def solve_front(state: State, own: jax.Array, others: jax.Array, ratios: jax.Array) -> State:
         rest, unsolved = state
         is_awaited = jnp.zeros_like(unsolved).at[others].max(unsolved[own, None])
         is_ready = unsolved[own] & ~is_awaited[own]
         change = jnp.where(is_ready[:, None], ratios * rest[own, None], 0.0)
         return rest.at[others].add(-change), unsolved.at[own].set(unsolved[own] & ~is_ready)
 
-    rest = _sweep(matrix, values, solve_level, reverse=True)
+    rest = _sweep(matrix, values, solve_front, reverse=True)
     return gather(rest, matrix[0][:, -1]) / _diagonal(matrix)
 
 
@@ -57,7 +57,7 @@ def _diagonal(matrix: SparseRows) -> jax.Array:
     return gather(matrix[2][:, -1], matrix[1])
 
 
-def _sweep(matrix: SparseRows, start: jax.Array, solve_level: Step, *, reverse: bool) -> jax.Array:
+def _sweep(matrix: SparseRows, start: jax.Array, solve_front: Step, *, reverse: bool) -> jax.Array:
     """Solve with the matrix whose rows are divided by their diagonal entries."""
     (sets, pattern, weights), count = matrix, len(start)
     size = min(WINDOW, count)
@@ -78,7 +78,7 @@ def _sweep(matrix: SparseRows, start: jax.Array, solve_level: Step, *, reverse: 
         ratios = jnp.where(others == count, 0.0, rows[:, :-1] / rows[:, -1:])
         return lax.while_loop(
             lambda state: state[1][own].any(),
-            lambda state: solve_level(state, own, others, ratios),
+            lambda state: solve_front(state, own, others, ratios),
             state,
         ), None
 
