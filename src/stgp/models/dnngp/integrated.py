@@ -112,7 +112,7 @@ def _survey(position: jax.Array, data: Integrated) -> tuple[jax.Array, jax.Array
     # With the stations last, and in single precision, the comparisons fill whole vectors.
     scores = jnp.where(is_real, kernel(distance, lag), -jnp.inf).astype("float32")
     beaten = apart(lambda a: sum((other > a).astype("float32") for other in a), scores)
-    return log_prior, (beaten < places).ravel()
+    return log_prior, jnp.ravel(beaten < places)
 
 
 def _log_likelihood(position: jax.Array, data: Integrated) -> jax.Array:

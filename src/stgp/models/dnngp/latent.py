@@ -271,7 +271,7 @@ def _known_field(setting: Setting, row: Table, values: Values) -> Known:
 def _known_sum(inputs: Inputs, values: Values) -> Known:
     kernel = Parts.at(inputs, values).kernel
     assert isinstance(kernel, Weighted)
-    return Known(kernel.fields[0], field_jitter(kernel), values["field"])
+    return Known(kernel.kernels[0], field_jitter(kernel), values["field"])
 
 
 class _Drawing(NamedTuple):
