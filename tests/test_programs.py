@@ -26,6 +26,7 @@ from stgp.inference.target import make_target
 from stgp.kernels import Exponential, Gneiting, TemporalExponential
 from stgp.models import (
     baselines,
+    cube,
     dnngp,
     downscaler,
     mixture,
@@ -246,26 +247,26 @@ PAGES = {
     "dnngp": [dnngp.program.program],
     "rural-urban": [rural_urban.program.program],
     "covariate-mixture": [mixture.program, mixture.report_effects],
+    "markov-cube": [cube.program.between_cubes],
     "multi-source": [
         function for function in vars(multi_source.program).values() if inspect.isfunction(function)
     ],
     "downscaler": [downscaler.program],
-    "trend-basis": [trend_basis.program, trend_basis.land_use, trend_basis.lasting],
+    "trend-basis": [trend_basis.program, trend_basis.land_use, trend_basis.constant_columns],
     "multi-pollutant": [
         multi_pollutant.program,
         multi_pollutant.mixing,
         multi_pollutant.report_correlation,
     ],
-    "comparing": [baselines.regression, baselines.predictive_process],
+    "baselines": [baselines.regression, baselines.predictive_process],
 }
 
 
 @pytest.mark.parametrize("page", PAGES)
 def test_each_page_shows_its_models_program(page):
-    text = (Path(__file__).parents[1] / "docs" / "models" / f"{page}.md").read_text(encoding="utf-8")
-    (block,) = [
-        code for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL) if "\ndef " in code
-    ]
+    path = Path(__file__).parents[1] / "docs" / "models" / f"{page}.md"
+    _, section = re.split(r"\n## (?:Its program|Their programs)\n", path.read_text("utf-8"))
+    (block,) = re.findall(r"```python\n(.*?)```", section.split("\n## ")[0], re.DOTALL)
     exec(block, names := {})
     for module, imported in re.findall(r"^from (stgp\S*) import (.*)", block, re.MULTILINE):
         assert set(imported.split(", ")) <= set(importlib.import_module(module).__all__)
