@@ -78,7 +78,7 @@ def test_eligible_sets_hold_the_true_nearest_neighbors(kind, seed, count, values
         "space only": lambda h, u: np.exp(-c * h),
     }[form]
     with mock.patch(
-        "stgp.solvers.vecchia.eligible._BLOCK", 16
+        "stgp.solvers.vecchia.eligible._BATCH", 16
     ):  # Several blocks, as in a large network.
         assert missed(function, *layout(kind, seed), count, form in ("gneiting", "sum")) == 0
 

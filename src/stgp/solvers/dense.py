@@ -142,6 +142,7 @@ class Dense(Factored):
     points
         Where the readings are. They may coincide with each other, and with targets.
     weights : (rows, processes)
+        What multiplies each process in each row.
     noise : (n,)
         Variances. Any may be 0.
     reading : (rows,), optional
