@@ -10,7 +10,7 @@ demo: $(VENV)/.installed
 	$(BIN)/stgp demo
 
 docs: $(VENV)/.installed-docs
-	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs --doctree-dir site/.doctrees . site
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/site
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not notebook" $(FILES)

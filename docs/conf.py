@@ -21,7 +21,7 @@ extensions = [
     "sphinx_external_toc",
 ]
 include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**", "notebooks/*.ipynb"]
-exclude_patterns = [".*", "site", "src", "tests"]
+exclude_patterns = [".*", "build", "src", "tests"]
 external_toc_path = "docs/toc.yml"
 
 myst_enable_extensions = ["dollarmath"]

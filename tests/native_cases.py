@@ -37,7 +37,7 @@ from stgp.solvers.native import build, library
 from stgp.solvers.network.separable import separate
 from stgp.solvers.network.state_space import MarkovSum
 from stgp.solvers.points import Points
-from stgp.solvers.vecchia.effects import Levels, integrate_gram, whitened_gram
+from stgp.solvers.vecchia.effects import StationIntercepts, integrate_gram, whitened_gram
 from stgp.solvers.vecchia.exact import marginal_density
 from stgp.solvers.vecchia.marginal import Effects
 from stgp.solvers.vecchia.native import sets, tables
@@ -142,7 +142,7 @@ def without_gradient(density):
 
 def exactly_noisy(theta, plan):
     cell = np.random.default_rng(3).integers(0, ROWS, 2000)
-    effects = Effects(values(2000, 2), Levels(STATION[cell], np.eye(STATION.max() + 1)))
+    effects = Effects(values(2000, 2), StationIntercepts(STATION[cell], np.eye(STATION.max() + 1)))
     field, noise = whitener(in_time(theta), 0.01, plan), theta[3] * np.exp(values(2000))
     return marginal_density(field, cell, noise, effects, values(2000))
 
@@ -157,7 +157,7 @@ def walked(theta, plan):
 
 def padded(theta, plan):
     count = len(plan.sets) or plan.share.pattern.shape[1]
-    levels = Levels(np.resize(STATION, count), LEVELS["root"])
+    levels = StationIntercepts(np.resize(STATION, count), LEVELS["root"])
     gram = whitened_gram(in_time(theta), theta[3], plan, values(count, 2), levels)
     return integrate_gram(*gram)[0]
 
@@ -165,7 +165,7 @@ def padded(theta, plan):
 def indexed(theta, plan):
     """Weighted groups and a correlated series, beside levels and many columns."""
     count = len(plan.sets) or plan.share.pattern.shape[1]
-    levels, rows = Levels(np.resize(STATION, count), LEVELS["root"]), np.arange(count)
+    levels, rows = StationIntercepts(np.resize(STATION, count), LEVELS["root"]), np.arange(count)
     groups = Indexed(rows * 7 % 40, 1 + theta[4] * values(count), jnp.full(40, theta[2]))
     series = Indexed(rows // 200 % 9, np.ones(count), theta[1] * np.tri(9))
     given = theta[0] * values(count, 37), levels, (groups, series)

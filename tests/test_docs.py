@@ -1,4 +1,4 @@
-"""The manual's examples run, and its reference and its tables are whole. `make docs` checks links."""
+"""The manual's examples run, and its reference and its tables are whole."""
 
 import re
 import runpy

@@ -31,7 +31,7 @@ from stgp.results import storage
 from stgp.results.arviz import arrays_of
 from stgp.solvers import vecchia_plan
 from stgp.solvers.points import Points
-from stgp.solvers.vecchia.effects import Levels
+from stgp.solvers.vecchia.effects import StationIntercepts
 from stgp.solvers.vecchia.exact import marginal_density
 from stgp.solvers.vecchia.marginal import Effects
 from stgp.solvers.vecchia.ordering import order_points
@@ -47,7 +47,7 @@ def assert_dense_density(stations, days, neighbors, has_levels, nugget, seed):
     station = np.unique(coords, axis=0, return_inverse=True)[1][cell]
     design, root = rng.normal(size=(len(cell), 2)), np.tril(rng.normal(size=(stations, stations)))
     noise, y = nugget * rng.uniform(0.5, 2, len(cell)), rng.normal(size=len(cell))
-    effects = Effects(design, Levels(station, root) if has_levels else None)
+    effects = Effects(design, StationIntercepts(station, root) if has_levels else None)
     found = jax.jit(marginal_density)(whitener(kernel, 0.01, plan), cell, noise, effects, y)
 
     field = covariance(function, coords, times) + 0.01 * np.eye(len(times))

@@ -22,7 +22,7 @@ from stgp.kernels import Gneiting, StationEffect
 from stgp.models.dnngp import blocks, collapsed, latent
 from stgp.models.dnngp.latent_program import Parts, latent_program
 from stgp.solvers import vecchia_plan
-from stgp.solvers.vecchia.effects import Levels
+from stgp.solvers.vecchia.effects import StationIntercepts
 from stgp.solvers.vecchia.latent import LatentGaussian
 from stgp.solvers.vecchia.marginal import Effects, factorize_marginal
 from stgp.solvers.vecchia.weights import whitener
@@ -181,7 +181,7 @@ def test_conjugate_gradients_match_dense_algebra():
 
     @eqx.filter_jit
     def compute(plan, readings):
-        effects = Effects(jnp.array(design), Levels(jnp.array(station), jnp.array(root)))
+        effects = Effects(jnp.array(design), StationIntercepts(jnp.array(station), jnp.array(root)))
         marginal = factorize_marginal(kernel, 0.1 * scales, readings, effects)
         model = LatentGaussian(whitener(kernel, 0.0, plan), jnp.array(cell), 0.1 * scales, marginal)
         inverse = jax.vmap(marginal.solve)(jnp.eye(25))

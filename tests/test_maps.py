@@ -197,7 +197,6 @@ def test_a_cohort_takes_covariates_from_rasters(dem):
         known(time="date").cohort(homes((502_500, 507_500)), covariates=dem, **own)
 
 
-@pytest.mark.filterwarnings("ignore:Passing backend=:DeprecationWarning")  # Users do not see it.
 def test_the_command_line(dem, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     table = gis.readings()

@@ -26,7 +26,7 @@ from stgp.data.geo.placing import in_space
 from stgp.doctor import run_doctor
 from stgp.evaluation import compare, cross_validate
 from stgp.results import Fit, Prediction
-from stgp.results.blocks import check_finite
+from stgp.results.batches import check_finite
 from stgp.results.prediction import rows_of
 from stgp.results.scores import check_level
 from stgp.workflow.model import Model, column_names

@@ -111,7 +111,7 @@ class Design:
         names, table = expression.columns, table.copy(deep=False)
         for name in names:
             table[name] = self._match(table[name], self._training[name])
-        columns, local = self._columns(table, names, expression.parted)
+        columns, local = self._columns(table, names, expression.split_columns)
         if expression.is_column and expression.text in local:
             found: Value = (local[expression.text] - _EPOCH) / pd.Timedelta(days=1)
         else:
@@ -231,14 +231,14 @@ class Design:
         return pd.Series(numbers(column), column.index)
 
     def _factors(self, table: pd.DataFrame) -> dict[str, Value]:
-        columns, local = self._columns(table, self.formula.covariates, self.formula.parted)
+        columns, local = self._columns(table, self.formula.covariates, self.formula.split_columns)
         return {text: evaluate(columns, local) for text, evaluate in self._evaluators.items()}
 
     def _columns(
-        self, table: pd.DataFrame, names: list[str], parted: list[str]
+        self, table: pd.DataFrame, names: list[str], split_columns: list[str]
     ) -> tuple[dict[str, pd.Series], dict[str, pd.Series]]:
         """Return those columns, and the dates among them again by the local clock."""
-        names = [*names, *map(means_column, parted)]
+        names = [*names, *map(means_column, split_columns)]
         columns = {name: table[name].reset_index(drop=True) for name in names}
         calendars = {name: own for name, own in self._calendars.items() if name in names}
         local = {name: calendar.wall(columns[name]) for name, calendar in calendars.items()}

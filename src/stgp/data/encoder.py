@@ -191,8 +191,8 @@ class Encoder:
         for name, reader in formulas.items():
             if name not in dates:
                 table[name] = clean_covariate(table[name], reader)
-        parted = [name for one in [*with_terms, weighting] if one for name in one.parted]
-        self._means = {name: self.station_means(name) for name in parted}
+        split = [name for one in [*with_terms, weighting] if one for name in one.split]
+        self._means = {name: self.station_means(name) for name in split}
         for name, means in self._means.items():
             table[means_column(name)] = means.at_rows
         candidates = dict.fromkeys([*covariates, *watched]).keys() - {*coords, time}

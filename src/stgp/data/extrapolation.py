@@ -86,7 +86,7 @@ def describe_unusual_places(encoder: Encoder, table: pd.DataFrame) -> list[str]:
     """
     found, formula = [], encoder.design.formula
     for name in encoder.measured if encoder.clock is not None else ():
-        if name not in formula.covariates or name in formula.parted or name not in table:
+        if name not in formula.covariates or name in formula.split_columns or name not in table:
             continue
         known, values = numbers(encoder.table[name]), numbers(table[name])
         beyond = np.maximum(known.min() - values, values - known.max())

@@ -93,7 +93,7 @@ def smooth_inputs(
         return x, curve
 
 
-def held_lines(design: Design, term: Smooth, table: pd.DataFrame) -> np.ndarray:
+def has_linear_term(design: Design, term: Smooth, table: pd.DataFrame) -> np.ndarray:
     """Mark each covariate of a smooth whose linear effect is already in another term."""
     x = smooth_inputs(design, term, table, [])[0]
     others, special = [design.matrix], design.formula.special
@@ -111,7 +111,7 @@ def held_lines(design: Design, term: Smooth, table: pd.DataFrame) -> np.ndarray:
 
 def learn_smooth(design: Design, term: Smooth, table: pd.DataFrame) -> SmoothBasis:
     x, curve = smooth_inputs(design, term, table, curve_names(design, term, table))
-    is_held = held_lines(design, term, table)
+    is_held = has_linear_term(design, term, table)
     with naming(term.name):
         return SmoothBasis.learn(x, curve, term.period, term.knots, is_held)
 

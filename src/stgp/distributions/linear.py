@@ -83,12 +83,12 @@ class LinearGaussian(Collapsed):
         return padded.reshape(len(padded) // width, width, rows.shape[1])
 
     def _compute(self, value: ArrayLike) -> Integrated:
-        solver, (design, levels, indexed) = self.solver, self.effects
-        if levels is None and not indexed:
+        solver, (design, intercepts, indexed) = self.solver, self.effects
+        if intercepts is None and not indexed:
             return super()._compute(value)
         columns = jnp.column_stack([self._errors(value)[1], design])
         if isinstance(solver, VecchiaCovariance) and isinstance(solver.plan, VecchiaPlan):
-            parts = solver.kernel, solver.nugget, solver.plan, columns, levels, indexed
+            parts = solver.kernel, solver.nugget, solver.plan, columns, intercepts, indexed
             return integrate_gram(*whitened_gram(*parts))
         at_zero, gram = solver.gram(columns)
         others = self._other_products(columns[:, 0])

@@ -10,7 +10,12 @@ from stgp.distributions.stacking import Stackable
 from stgp.distributions.vecchia import Vecchia, over_batch
 from stgp.solvers.interface import Likelihood
 from stgp.solvers.vecchia.blocks import BlockPlan
-from stgp.solvers.vecchia.effects import Integrated, Levels, integrate_gram, whitened_gram
+from stgp.solvers.vecchia.effects import (
+    Integrated,
+    StationIntercepts,
+    integrate_gram,
+    whitened_gram,
+)
 from stgp.solvers.vecchia.solver import VecchiaCovariance
 
 
@@ -149,7 +154,9 @@ class VecchiaRegression(Collapsed):
                 "A plan from block_plan has no stations. Use stgp.solvers.vecchia_plan."
             )
         self.errors, self.design = errors, self._checked_design(errors, design)
-        self.levels = None if root is None else Levels(jnp.asarray(station), jnp.asarray(root))
+        self.levels = (
+            None if root is None else StationIntercepts(jnp.asarray(station), jnp.asarray(root))
+        )
         super().__init__(event_shape=errors.event_shape, validate_args=validate_args)
 
     @property

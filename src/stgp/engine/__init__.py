@@ -6,6 +6,5 @@ depends on, and a *probe* checks that it treats the rows one by one. Sampling tu
 density, and a *replay* runs it with one posterior draw's values.
 
 Each of its Gaussian processes either goes to a solver, or becomes *finite effects*: one value at
-each station or at each time, which are integrated out like the coefficients. The constant `LEVELS`,
-and other names with "levels", stand for the station intercepts.
+each station or at each time, which are integrated out like the coefficients.
 """

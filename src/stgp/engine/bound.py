@@ -40,7 +40,7 @@ from stgp.engine.settings import OF_A_RELEASE, OF_A_RUN, Choices, Settings
 from stgp.engine.survey import Structure, Surveyor
 from stgp.engine.tracing import sites_in, trace
 from stgp.solvers.points import Points, measure
-from stgp.solvers.vecchia.effects import MAX_LEVELS
+from stgp.solvers.vecchia.effects import MAX_INTERCEPTS
 from stgp.solvers.vecchia.plan import vecchia_plan
 
 MAX_DESIGN = 10**8  # Rows times effects: one such matrix takes 0.8 GB.
@@ -91,7 +91,7 @@ class Bound:
         self.structure, self.labels, self.subsets = structure, surveyor.labels, surveyor.subsets
         self.learns_readings = bool(surveyor.from_readings - {LEARNED})
         self.choices: Choices = {**self._saved, "sphere": may_curve, "learned": surveyor.learned}
-        self.choices |= {"solver": structure.choice.solver, "levels": structure.choice.levels}
+        self.choices |= {"solver": structure.choice.solver, "levels": structure.choice.intercepts}
         self.choices |= methods
         self._check_structure()
         self._lay_out(surveyor)
@@ -260,7 +260,7 @@ class Bound:
     def _nested(self) -> frozenset[str]:
         """Name the groups and smooths that are constant at each station."""
         codes, derived = self.table.codes, self.table.derived
-        if SITE not in codes or not self.structure.choice.levels:
+        if SITE not in codes or not self.structure.choice.intercepts:
             return frozenset()
         leaders = np.unique(codes[SITE], return_index=True)[1][codes[SITE]]
         arrays = {name: codes[name] for name in self.labels}
@@ -318,7 +318,7 @@ class Bound:
         found = Formulas(tuple(encoder.design.formula.special), transform=transform)
         found = found._replace(examines_networks=self._examines and self.may_examine)
         if taper is not None:
-            in_solver = [SPACE_TIME, *[TIME] * (self.network.times > MAX_LEVELS)]
+            in_solver = [SPACE_TIME, *[TIME] * (self.network.times > MAX_INTERCEPTS)]
             found = found._replace(tapers=tuple((over, taper) for over in in_solver))
         if (noise := encoder.noise_design) is None:
             return found
@@ -342,9 +342,9 @@ class Bound:
         )
         sizes = {name: len(self.places[kind].times) for name, kind in structure.fields.items()}
         finite = {name: size for name, size in sizes.items() if name not in structure.latent}
-        if (most := max(finite.values(), default=0)) > MAX_LEVELS:
+        if (most := max(finite.values(), default=0)) > MAX_INTERCEPTS:
             raise ValueError(
-                f"varying= takes at most {MAX_LEVELS:,} places, not {most:,}. Use data.process."
+                f"varying= takes at most {MAX_INTERCEPTS:,} places, not {most:,}. Use data.process."
             )
         effects = {name: math.prod(shape) for name, shape in structure.effects.items()}
         formed = sum(size for name, size in effects.items() if name not in self.labels)

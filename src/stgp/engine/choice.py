@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stgp.engine.context import Outcome
-from stgp.engine.records import LEVELS, SITE, TIME, Choice, Matrix, PerRow, Program
+from stgp.engine.records import INTERCEPTS, SITE, TIME, Choice, Matrix, PerRow, Program
 from stgp.engine.terms import Process, Term, is_unit
 from stgp.kernels import Kernel
 from stgp.kernels.base import split_by_time, summands
@@ -20,7 +20,7 @@ from stgp.solvers.network.kronecker import MAX_MISSING, MAX_TIMES
 from stgp.solvers.network.plan import MAX_SITES
 from stgp.solvers.network.separable import is_separable, separate
 from stgp.solvers.points import Points, distinct_rows
-from stgp.solvers.vecchia.effects import MAX_LEVELS
+from stgp.solvers.vecchia.effects import MAX_INTERCEPTS
 
 SOLVERS = "dense", "state_space", "kronecker", "banded", "vecchia"
 DENSE, STATE_SPACE, KRONECKER, BANDED, VECCHIA = SOLVERS
@@ -86,14 +86,14 @@ def arrange(term: Term, choice: Choice) -> Arrangement:
         rest: Kernel | None = part.kernel
         if name in choice.series and changing is not None:
             finite[name], rest = Finite(changing, weight, TIME), constant
-        if constant is not None and (choice.levels or part.finite):
+        if constant is not None and (choice.intercepts or part.finite):
             own = name if changing is None else f"{name}_level"
-            own = LEVELS if name in choice.plain else own
+            own = INTERCEPTS if name in choice.plain else own
             total = finite[own].kernel + constant if own in finite else constant
             finite[own], rest = Finite(total, weight, SITE), None if rest is constant else changing
         inside += [] if rest is None else [(rest, weight)]
-    levels = {LEVELS: finite.pop(LEVELS)} if LEVELS in finite else {}
-    return Arrangement(inside, finite | levels)
+    intercepts = {INTERCEPTS: finite.pop(INTERCEPTS)} if INTERCEPTS in finite else {}
+    return Arrangement(inside, finite | intercepts)
 
 
 def stationary(
@@ -126,7 +126,7 @@ class Request(NamedTuple):
 
     solvers: tuple[str, ...] = SOLVERS  # In order of preference. A single one is forced.
     preferred: str | None = None  # It comes first, and is taken at any size.
-    levels: bool | None = None  # Whether time-constant processes become station intercepts.
+    intercepts: bool | None = None  # Whether time-constant processes become station intercepts.
 
 
 def choose(
@@ -137,7 +137,7 @@ def choose(
     is_forced, suitable, reasons = len(request.solvers) == 1, [], []
     first = [request.preferred] if request.preferred in request.solvers else []
     for solver in dict.fromkeys([*first, *request.solvers]):
-        choice = leave_to_effects(outcome.term, solver, network, is_forced, request.levels)
+        choice = leave_to_effects(outcome.term, solver, network, is_forced, request.intercepts)
         inside = arrange(outcome.term, choice).inside
         if not (fields := stationary(inside, program, covariates, apart=True)):
             return choice._replace(solver=INDEPENDENT)
@@ -168,7 +168,7 @@ def state_space(
 
 
 def leave_to_effects(
-    term: Term, solver: str, network: Network, is_forced: bool, levels: bool | None
+    term: Term, solver: str, network: Network, is_forced: bool, intercepts: bool | None
 ) -> Choice:
     """Decide which processes become finite effects. A forced solver keeps at least one."""
     parts = {k: p for k, p in term.parts.items() if isinstance(p, Process)}
@@ -179,15 +179,15 @@ def leave_to_effects(
         return Choice(solver, False, plain, frozenset())
     changing = {name: own for name, p in parts.items() if (own := split_by_time(p.kernel)[0])}
     series = frozenset(name for name, kernel in changing.items() if kernel.constant_in_space)
-    if network.times > MAX_LEVELS or (is_forced and series == changing.keys()):
+    if network.times > MAX_INTERCEPTS or (is_forced and series == changing.keys()):
         series = frozenset()
-    if levels is None:
+    if intercepts is None:
         helps = network.repeated or (solver in NETWORK and bool(changing))
-        levels = helps and network.sites <= MAX_LEVELS
-        levels &= bool(changing) or not is_forced
+        intercepts = helps and network.sites <= MAX_INTERCEPTS
+        intercepts &= bool(changing) or not is_forced
     # The state-space solver holds a time-constant field like any other.
     is_in_state = solver == STATE_SPACE and (is_forced or series != changing.keys())
-    return Choice(solver, levels and not is_in_state, plain, series)
+    return Choice(solver, intercepts and not is_in_state, plain, series)
 
 
 def _why_not(solver: str, kernels: list[Kernel], is_plain: bool, network: Network) -> str | None:

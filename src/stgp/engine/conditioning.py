@@ -86,7 +86,7 @@ class Kriged(ProcessDraws):
             rows = None if kriging.rows is None else self._new.table
             self._field = FieldDraws(kriging._replace(rows=rows), self._draws)
         is_constant = kriging.guide is None or kriging.guide.constant_in_time
-        key = derive(keys.lasting, 1) if is_constant else keys.field
+        key = derive(keys.constant, 1) if is_constant else keys.field
         return self._field.draw(draws, key, tick, anchors)
 
     def anchors(self, keys: Keys) -> Anchors | None:
@@ -170,7 +170,7 @@ def _draw_run(
 
     def draw(number: jax.Array) -> jax.Array:
         own = keys.fold_in(number)
-        constant_keys = {index: jax.random.fold_in(own.lasting, index) for index in constant}
+        constant_keys = {index: jax.random.fold_in(own.constant, index) for index in constant}
         drawn = condition(solver, targets.with_keys(constant_keys), residuals[:, None], own.field)
         return jnp.sum(drawn[..., 0] * weights, axis=1)
 
@@ -231,7 +231,7 @@ def _draw_exactly(
     terms = [Term(others, Points(table.coords, table.times), weights)]  # type: ignore[arg-type]
     if constant and places is not None:
         ones = jnp.ones((len(places.times), len(constant)))
-        terms.insert(0, Term(constant, places, ones, keys.lasting))
+        terms.insert(0, Term(constant, places, ones, keys.constant))
 
     columns = jax.vmap(lambda own: Readings.at(inputs, own).residuals(own), out_axes=1)(batch)
     return condition(DenseTerms(solver), terms, columns, keys.field)[:, 0].T

@@ -15,7 +15,16 @@ from stgp.engine import defaults
 from stgp.engine.context import Context, OfRows, OwnNames, kind_of
 from stgp.engine.formula_terms import FormulaTerms, sample_power, with_noise_model
 from stgp.engine.priors import around, default_prior
-from stgp.engine.records import COEFFICIENTS, ERROR, LEVELS, Array, Column, Matrix, Number, PerRow
+from stgp.engine.records import (
+    COEFFICIENTS,
+    ERROR,
+    INTERCEPTS,
+    Array,
+    Column,
+    Matrix,
+    Number,
+    PerRow,
+)
 from stgp.engine.rows import TableRows
 from stgp.engine.terms import (
     REMEDY,
@@ -935,7 +944,7 @@ class VariantData:
 def _check_name(name: object) -> None:
     if not isinstance(name, str) or name[:1] in ("", "_"):
         raise ValueError(f"A name must be text that does not start with an underscore: {name!r}.")
-    if name in (COEFFICIENTS, LEVELS):
+    if name in (COEFFICIENTS, INTERCEPTS):
         raise ValueError(f"Fits use the name {name!r} for a site of their own. Choose another.")
 
 

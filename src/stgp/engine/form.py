@@ -63,7 +63,7 @@ class ProgramForm(Planned):
     @property
     def blas_threads(self) -> int | None:
         """The limit on BLAS's threads, if any. Idle ones spin, and take cores from the solver."""
-        has_many = self.structure.choice.levels and self.network.sites > _FEW_INTERCEPTS
+        has_many = self.structure.choice.intercepts and self.network.sites > _FEW_INTERCEPTS
         has_many |= any(len(labels) > _FEW_INTERCEPTS for labels in self.labels.values())
         is_native = self.solver == VECCHIA and library.in_use() and not has_many
         return 1 if is_native or self.solver in NETWORK or self.spreads else None
@@ -155,7 +155,7 @@ class ProgramForm(Planned):
         return 2000 if is_exactly_dense(self) else 100_000
 
     @property
-    def chunk_sites(self) -> int | None:
+    def chunk_places(self) -> int | None:
         is_exact = self.solver in NETWORK or is_exactly_dense(self)
         return 500 if self.structure.latent or (self.structure.processes and not is_exact) else None
 

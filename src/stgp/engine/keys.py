@@ -19,7 +19,7 @@ class Keys(NamedTuple):
     keep their field, and no two tables share their measurement errors.
     """
 
-    lasting: jax.Array  # For terms that are constant in time.
+    constant: jax.Array  # For terms that are constant in time.
     field: jax.Array
     noise: jax.Array
 
@@ -30,10 +30,10 @@ class Keys(NamedTuple):
     @classmethod
     def for_rows(cls, key: jax.Array, encoder: Encoder, rows: Rows) -> Self:
         """Mix the rows into a seed's key, and the readings too: a user may fit each day apart."""
-        lasting, field, noise = (derive(_mix(key, encoder.y), number) for number in range(3))
+        constant, field, noise = (derive(_mix(key, encoder.y), number) for number in range(3))
         of_kernel = [rows.covariates] if encoder.weighting and rows.covariates is not None else []
         return cls(
-            _mix(lasting, rows.coords[distinct_rows(rows.coords)[0]]),
+            _mix(constant, rows.coords[distinct_rows(rows.coords)[0]]),
             _mix(field, rows.coords, rows.times, *of_kernel),
             _mix(noise, *jax.tree.leaves(rows)),
         )

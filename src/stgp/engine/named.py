@@ -16,7 +16,7 @@ from stgp.engine.form import ProgramForm
 from stgp.engine.keys import Keys, derive
 from stgp.engine.new_rows import NewRows
 from stgp.engine.readings import explain
-from stgp.engine.records import LEVELS, SITE, Focus, Setting, Table
+from stgp.engine.records import INTERCEPTS, SITE, Focus, Setting, Table
 from stgp.engine.running import dry_run, replay
 from stgp.engine.runs import Draws, Tick, Values, batches
 from stgp.engine.stored import Stored
@@ -53,12 +53,12 @@ def draw_named(
         assert processes is not None
         result += processes.draw(draws, keys, tick, None)
     wanted = {*finite, name, f"_{name}"} & stored.places.keys()
-    is_shared = LEVELS in wanted and len(_in_intercepts(outcome, form.setting)) > 1
+    is_shared = INTERCEPTS in wanted and len(_in_intercepts(outcome, form.setting)) > 1
     values = form.readable(draws) | stored.draw(
-        draws, keys, list(wanted - {LEVELS} if is_shared else wanted)
+        draws, keys, list(wanted - {INTERCEPTS} if is_shared else wanted)
     )
     if is_shared:
-        values[LEVELS] = _own_intercepts(form, name, new, form.readable(draws), keys)
+        values[INTERCEPTS] = _own_intercepts(form, name, new, form.readable(draws), keys)
     for other in form.structure.latent:  # The program looks each field up at the rows.
         values.setdefault(other, np.zeros((len(result), 1)))
     common = tuple(sites_in(form.dependence.bases))
@@ -105,7 +105,7 @@ def _own_intercepts(
 
     source = Source(Partial(_known_sum, weigh), weigh, weights(len(known.times), 1.0))
     kriging = Kriging(source, known, sites, None, False, weights(len(sites.times), 0.0))
-    return FieldDraws(kriging, draws).draw(draws, derive(keys.lasting, -1))
+    return FieldDraws(kriging, draws).draw(draws, derive(keys.constant, -1))
 
 
 def _own_and_others(
@@ -127,4 +127,4 @@ def _own_and_others(
 
 def _known_sum(weigh: Partial, values: Values) -> Known:
     own, others = weigh(values, None)[0]
-    return Known(own, 100 * jitter_of(own + others), values[LEVELS])
+    return Known(own, 100 * jitter_of(own + others), values[INTERCEPTS])

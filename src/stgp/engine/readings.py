@@ -13,7 +13,7 @@ from stgp.engine.choice import NETWORK, VECCHIA, arrange, stationary
 from stgp.engine.context import Latent, Outcome
 from stgp.engine.records import (
     COEFFICIENTS,
-    LEVELS,
+    INTERCEPTS,
     SERIES,
     TIME,
     Array,
@@ -34,7 +34,7 @@ from stgp.solvers.indexed import OneWay
 from stgp.solvers.interface import Likelihood
 from stgp.solvers.points import Points
 from stgp.solvers.vecchia import marginal
-from stgp.solvers.vecchia.effects import Levels
+from stgp.solvers.vecchia.effects import StationIntercepts
 
 _HIDING_NOISE = 1e12
 """Under Vecchia, a reading is hidden by giving it this multiple of the variance as its noise."""
@@ -164,17 +164,22 @@ class Readings:
         on_sets = program.choice.solver == VECCHIA and not isinstance(inputs.plan, BlockPlan)
         most = _FEW_EFFECTS if on_sets else _FEW_CELLS // self.rows
         entries = {k: block.indexed for k, block in blocks.items() if block.indexed is not None}
-        levels, of_stations = None, list[str]()
+        intercepts, of_stations = None, list[str]()
         if on_sets and program.series:
             series = jnp.asarray(inputs.table.codes[SERIES])
             first, of_stations = leading_rows(series, program.series), sorted(program.nested)
-            levels = Levels(series, jnp.hstack([blocks[k].columns(first) for k in of_stations]))
-        elif on_sets and LEVELS in entries:
-            stations = entries[LEVELS]
+            intercepts = StationIntercepts(
+                series, jnp.hstack([blocks[k].columns(first) for k in of_stations])
+            )
+        elif on_sets and INTERCEPTS in entries:
+            stations = entries[INTERCEPTS]
             first = leading_rows(stations.codes, len(stations.root))
             of_stations = [k for k in blocks if k in program.nested and is_unit(term.weights[k])]
             root = jnp.hstack([*(blocks[k].columns(first) for k in of_stations), stations.root])
-            levels, of_stations = Levels(stations.codes, root), [*of_stations, LEVELS]
+            intercepts, of_stations = (
+                StationIntercepts(stations.codes, root),
+                [*of_stations, INTERCEPTS],
+            )
         indexed = [k for k in entries if k not in of_stations and blocks[k].size > most]
         formed = [name for name in blocks if name not in (*indexed, *of_stations)]
         columns = [jnp.zeros((self.rows, 0))]
@@ -187,7 +192,7 @@ class Readings:
         reading = None if inputs.table.reading is None else jnp.asarray(inputs.table.reading)
         unformed = tuple(entries[name]._replace(reading=reading) for name in indexed)
         ordered = {name: blocks[name] for name in (*formed, *indexed, *of_stations)}
-        return marginal.Effects(design, levels, unformed), ordered
+        return marginal.Effects(design, intercepts, unformed), ordered
 
     def collapse(
         self, center: jax.Array, absorbed: str | None = None

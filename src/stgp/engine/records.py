@@ -27,7 +27,7 @@ SITE, TIME, POINT = "_site", "_time", "_point"
 SERIES = "_series"
 """The codes of a long table's pairs of a station and a pollutant."""
 
-COEFFICIENTS, LEVELS = "coefficients", "station_level"
+COEFFICIENTS, INTERCEPTS = "coefficients", "station_level"
 """The names under which a fit holds the coefficients and the station intercepts."""
 
 ERROR, READING = "_error", "_reading"
@@ -84,7 +84,7 @@ class Choice(NamedTuple):
     """The solver, and which processes it leaves to finite effects."""
 
     solver: str
-    levels: bool  # Whether the time-constant processes become station intercepts.
+    intercepts: bool  # Whether the time-constant processes become station intercepts.
     plain: frozenset[str]  # The processes without weights. Their intercepts are added up.
     series: frozenset[str]  # Those that are constant in space, and become effects at the times.
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from stgp.engine.bound import Bound
-from stgp.engine.records import LEVELS, SITE
+from stgp.engine.records import INTERCEPTS, SITE
 from stgp.engine.runs import Draws
 from stgp.engine.search import LocalMode
 from stgp.engine.settings import Labels
@@ -86,9 +86,12 @@ def labels(bound: Bound) -> Labels:
         dims[name], coords = tuple(axes), coords | axes
     for name, own in bound.labels.items():
         dims[name], coords[f"{name}_label"] = (f"{name}_label",), np.array(own, str)
-    if LEVELS in dims and not structure.by_vecchia:
+    if INTERCEPTS in dims and not structure.by_vecchia:
         first = np.unique(bound.table.codes[SITE], return_index=True)[1]
         places = bound.encoder.space.read(bound.encoder.table)[first]
         # One label per station: ArviZ 1 cannot summarise a dimension with further coordinates.
-        dims[LEVELS], coords["station"] = ("station",), np.array([f"{x} {y}" for x, y in places])
+        dims[INTERCEPTS], coords["station"] = (
+            ("station",),
+            np.array([f"{x} {y}" for x, y in places]),
+        )
     return Labels(dims, coords)

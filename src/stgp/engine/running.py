@@ -25,7 +25,7 @@ def run(context: Context) -> Outcome:
     return context.outcome
 
 
-def run_alone(context: Context, key: jax.Array | int = 0) -> tuple[Outcome, Mapping[str, dict]]:
+def run_unseen(context: Context, key: jax.Array | int = 0) -> tuple[Outcome, Mapping[str, dict]]:
     """Run a program unseen by any other handler, and return its own sites too.
 
     Those that have no value in the context are drawn from their priors.
@@ -43,7 +43,7 @@ def run_alone(context: Context, key: jax.Array | int = 0) -> tuple[Outcome, Mapp
 
 def replay(setting: Setting, table: Table, values: Values) -> Outcome:
     """Run a program with one draw's values."""
-    return run_alone(Context(setting, table, values))[0]
+    return run_unseen(Context(setting, table, values))[0]
 
 
 def dry_run(setting: Setting, table: Table) -> Outcome:

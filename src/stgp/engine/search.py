@@ -73,7 +73,7 @@ def find_posterior(model: Planned, sampler: str, progress: Progress) -> Found:
     return Found(target, laplace)
 
 
-def climb(
+def optimize(
     inputs: Inputs, start: Laplace | None, progress: Progress, stage: Stage = FINAL
 ) -> tuple[Target, Laplace]:
     """Make one optimisation run, from an earlier mode or else from the priors' medians."""
@@ -91,11 +91,11 @@ def _linearized(model: Planned, marked: np.ndarray, progress: Progress) -> Found
         raise ValueError("linearization_point marks every reading. Leave some for the first fit.")
     model.expand_about(np.zeros(len(marked)))
     inputs, stage = model.planned()._replace(seen=seen), Stage("Fitting the other readings", 0.1)
-    target, laplace = climb(inputs, None, progress, stage)
+    target, laplace = optimize(inputs, None, progress, stage)
     probe = Target(point_program, target.arguments, target.layout)
     model.expand_about(probe.values(laplace.position, ["point"])["point"])
     inputs = inputs._replace(table=model.table, seen=np.ones(len(seen)))
-    return Found(*climb(inputs, laplace, progress))
+    return Found(*optimize(inputs, laplace, progress))
 
 
 def _elements(target: Target, names: list[str]) -> np.ndarray:

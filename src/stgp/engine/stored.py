@@ -69,7 +69,7 @@ class Stored:
     def draw(self, draws: Draws, keys: Keys, names: list[str]) -> dict[str, np.ndarray]:
         found, kinds, draws = {}, self._bound.structure.fields, self._bound.readable(draws)
         for number, (name, place) in enumerate(self.places.items()):
-            key = derive(keys.lasting if kinds.get(name, SITE) == SITE else keys.field, 2 * number)
+            key = derive(keys.constant if kinds.get(name, SITE) == SITE else keys.field, 2 * number)
             if name in names and name in kinds:
                 found[name] = self._field(name).draw(draws, key)
             elif name in names:

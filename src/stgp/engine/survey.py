@@ -30,7 +30,7 @@ from stgp.engine.priors import Prior, within
 from stgp.engine.readings import processes
 from stgp.engine.records import Choice, Setting, Table
 from stgp.engine.rows import TableRows
-from stgp.engine.running import run_alone
+from stgp.engine.running import run_unseen
 from stgp.engine.terms import REMEDY, Effects, Groups, TermError, is_unit
 from stgp.kernels.base import slots
 from stgp.solvers.network.banded import reach_of
@@ -127,7 +127,7 @@ class Surveyor:
         found = []
 
         def run(table: Table) -> None:
-            outcome, sites = run_alone(Context(setting, table, {}, host=self))
+            outcome, sites = run_unseen(Context(setting, table, {}, host=self))
             found.append(_structure(outcome, sites, setting, table, network, request))
             for step, where in outcome.subsets.items():
                 self.subsets[step] = derive(step, where, self.rows).astype(bool)

@@ -14,7 +14,7 @@ from stgp.engine.context import Context, Outcome
 from stgp.engine.digest import Digest, describe_classes, digest
 from stgp.engine.readings import processes
 from stgp.engine.records import COEFFICIENTS, Setting, Table
-from stgp.engine.running import run_alone
+from stgp.engine.running import run_unseen
 from stgp.engine.runs import Values
 from stgp.engine.survey import Shapes, Structure, explained, own_shapes
 from stgp.engine.terms import Effects, Groups
@@ -85,8 +85,8 @@ def trace(setting: Setting, table: Table, structure: Structure) -> Dependence:
 
     def run(table: Table, values: Values, key: jax.Array, setting: Setting) -> dict[str, object]:
         if structure.arrays.keys() & setting.program.recalled:  # Their values would hide a change.
-            _refuse_resized(structure, own_shapes(*run_alone(Context(setting, table, {}))))
-        outcome, sites = run_alone(Context(setting, table, values), key)
+            _refuse_resized(structure, own_shapes(*run_unseen(Context(setting, table, {}))))
+        outcome, sites = run_unseen(Context(setting, table, values), key)
         _refuse_resized(structure, own_shapes(outcome, sites))
         found = results(outcome, setting, table)
         found |= {f"report {name}": sites[name]["value"] for name in outcome.reports}

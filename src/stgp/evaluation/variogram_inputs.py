@@ -7,7 +7,7 @@ from stgp.data.checks import describe_rows
 from stgp.data.encoder import Encoder
 from stgp.data.observation import COUNTS
 from stgp.engine.families import Family
-from stgp.models.dnngp.counts import first_working
+from stgp.models.dnngp.counts import first_pseudo
 
 
 def on_linear_scale(encoder: Encoder, values: np.ndarray) -> np.ndarray:
@@ -15,7 +15,7 @@ def on_linear_scale(encoder: Encoder, values: np.ndarray) -> np.ndarray:
     if (name := encoder.observation.family) not in COUNTS:
         return values
     rows = encoder.training_rows()
-    return first_working(Family(name, rows.offset, rows.trials), values)[0]
+    return first_pseudo(Family(name, rows.offset, rows.trials), values)[0]
 
 
 def warn_of_limits(encoder: Encoder) -> None:

@@ -19,7 +19,7 @@ from stgp.engine.priors import SLOPE_SD
 from stgp.engine.settings import Choices, Labels, Settings
 from stgp.inference.options import check_whole
 from stgp.kernels import Exponential, Kernel, TemporalExponential
-from stgp.solvers.vecchia.effects import MAX_LEVELS
+from stgp.solvers.vecchia.effects import MAX_INTERCEPTS
 from stgp.solvers.vecchia.plan import check_neighbors
 from stgp.workflow.arguments import check_flag, fill_docstring
 from stgp.workflow.variant import Priors, ProgramModel, weighting_formula
@@ -208,10 +208,10 @@ class CovariateMixture(ProgramModel):
     def _form(self, encoder: Encoder, choices: Choices | None = None) -> ProgramForm:
         form = super()._form(encoder, choices)
         network = form.network
-        if form.is_new and not (network.repeated and 1 < network.sites <= MAX_LEVELS):
+        if form.is_new and not (network.repeated and 1 < network.sites <= MAX_INTERCEPTS):
             raise ValueError(
-                f"CovariateMixture needs 2 to {MAX_LEVELS:,} stations that report repeatedly, but "
-                f"columns {encoder.space.columns} hold {network.sites:,} places in "
+                f"CovariateMixture needs 2 to {MAX_INTERCEPTS:,} stations that report repeatedly, "
+                f"but columns {encoder.space.columns} hold {network.sites:,} places in "
                 f"{network.rows:,} rows. Give stgp.DNNGP a stgp.kernels.Mixture."
             )
         return form

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from stgp.data.formula.special import Grouped, Offset, Smooth, main_effect
-from stgp.data.term_values import group_labels, held_lines, smooth_inputs
+from stgp.data.term_values import group_labels, has_linear_term, smooth_inputs
 from stgp.data.times import wall_clock
 from stgp.plots.layout import BLUE, COLORS, date_axis, panels
 from stgp.plots.places import frame
@@ -110,7 +110,7 @@ class _Drawing:
         )
         self._label = "Log ratio of nuggets" if is_noise else "Slope" if has_slope else "Effect"
         if isinstance(smooth := term.special, Smooth) and smooth.period is None:
-            is_held = held_lines(self._design, smooth, self._trained.encoder.table).any()
+            is_held = has_linear_term(self._design, smooth, self._trained.encoder.table).any()
             self._label += ", less another term's line" * bool(is_held)
 
     def panels(self) -> Sequence[Callable[[Axes], None]]:
@@ -195,7 +195,7 @@ class _Drawing:
         name, training = str(self._table.columns[0]), self._trained.encoder.table
         x, seen = self._table[name], training[name]
         factor = self._design.formula.expressions.get(self._name)
-        if factor is not None and (factor.is_factor or factor.parted or factor.dated):
+        if factor is not None and (factor.is_factor or factor.split_columns or factor.dated):
             with contextlib.suppress(ValueError):  # A spline has no one value.
                 x, seen = (self._design.value(factor, table) for table in (self._table, training))
         if x.dtype.kind not in "iufM":

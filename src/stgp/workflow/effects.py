@@ -129,7 +129,7 @@ def usual_rows(joined: Joined, term: Described) -> pd.DataFrame:
         return table.drop(columns=joined.response)
     means = list(dict.fromkeys(map(means_column, _split_columns(joined, term))))
     smooth = term.special if isinstance(term.special, Smooth) else None
-    if smooth is not None and not any(one.parted for one in smooth.expressions):
+    if smooth is not None and not any(one.split_columns for one in smooth.expressions):
         distinct = _grid(joined, smooth, term.columns)
     else:
         distinct = table[term.columns + means].drop_duplicates().sort_values(term.columns)
@@ -210,7 +210,7 @@ def _split_columns(joined: Joined, term: Described) -> list[str]:
         if term.special
         else [v for k, v in factors.items() if k in term.name]
     )
-    return [name for one in own for name in one.parted if name in (term.columns or ())]
+    return [name for one in own for name in one.split_columns if name in (term.columns or ())]
 
 
 def _completed(joined: Joined, new: pd.DataFrame, term: Described) -> pd.DataFrame:

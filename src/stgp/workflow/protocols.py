@@ -61,7 +61,7 @@ class Predictive(Protocol):
         """The most rows in a chunk."""
 
     @property
-    def chunk_sites(self) -> int | None:
+    def chunk_places(self) -> int | None:
         """The most places in a chunk, if their rows are long series."""
 
     def check_rows(self, table: pd.DataFrame, kind: str) -> Rows:

@@ -142,7 +142,7 @@ class Stream:
         if group is None:  # A place's rows stay together as far as they fit.
             piece = ranks_in_groups(place, self._times) // limit
             group = np.unique(piece * len(first) + place, return_inverse=True)[1]
-        places = self._form.chunk_sites if len(place) >= _LONG_SERIES * len(first) else None
+        places = self._form.chunk_places if len(place) >= _LONG_SERIES * len(first) else None
         chunks = _chunks(group, self._coords, self._times, place, limit, places)
         common = self._drawer.predictor(self._table).share(self._keys) if len(chunks) > 1 else None
         for number, rows in enumerate(chunks):

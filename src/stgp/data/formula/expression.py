@@ -44,7 +44,7 @@ class Expression:
         The columns that it reads.
     dated
         Those of which it takes a part, as in ``date.dt.month``.
-    parted
+    split_columns
         Those in ``between(x)`` or ``within(x)``, for which the table gains a column of means.
     """
 
@@ -52,7 +52,7 @@ class Expression:
         self.text = text
         self.columns: list[str] = []
         self.dated: list[str] = []
-        self.parted: list[str] = []
+        self.split_columns: list[str] = []
         self.is_column = is_name
         self._quoted: dict[str, str] = {}
         self.tree: ast.expr = ast.Name(text)
@@ -139,7 +139,7 @@ class Expression:
                 if node.keywords or [type(argument) for argument in node.args] != [ast.Name]:
                     raise ValueError(f"In the term {self.text!r}, {function} takes one column.")
                 self._check(node.args[0])
-                self.parted.append(self.columns[-1])
+                self.split_columns.append(self.columns[-1])
             case ast.Call(func=ast.Name(id="s" | "vary" | "offset" as function)):
                 raise ValueError(
                     f"In the term {self.text!r}, {function}() is not allowed. It has to be a term "

@@ -40,7 +40,7 @@ class Formula:
         What those compute from the covariates.
     covariates, labels
         The columns that it reads: as values, and as the names of groups.
-    dated, parted
+    dated, split_columns
         The columns of which it takes a date part, and those in `between(x)` or `within(x)`.
     nested
         The pairs of factors that ``/`` joined.
@@ -129,7 +129,9 @@ class Formula:
         inputs = (one for term in self.special for one in term.expressions)
         self.inputs = {one.text: one for one in inputs if one not in named_groups}
         items = [*self.expressions.values(), *self.inputs.values()]
-        self.parted = list(dict.fromkeys(name for item in items for name in item.parted))
+        self.split_columns = list(
+            dict.fromkeys(name for item in items for name in item.split_columns)
+        )
         self.covariates = list(dict.fromkeys(name for item in items for name in item.columns))
         self.dated = {name for item in items for name in item.dated}
         if self.response in (*self.covariates, *self.labels):

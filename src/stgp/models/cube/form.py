@@ -64,7 +64,7 @@ class CubeForm:
 
     thinned: tuple[str, ...] = tuple(DIMS)
     blas_threads = 1
-    chunk_rows, chunk_sites = 100_000, None
+    chunk_rows, chunk_places = 100_000, None
     family, leaving_out = Family("gaussian", 0.0, 1.0), None
 
     def __init__(

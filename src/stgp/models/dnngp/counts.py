@@ -21,7 +21,7 @@ _MAX_STEPS = 24
 _ACCEPTANCE = 0.7
 
 
-def first_working(family: Family, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def first_pseudo(family: Family, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return first pseudo-observations: the counts on the scale of the link, with variances."""
     if family.name == "poisson":
         return np.log(y + 0.5) - family.offset, 1 / (y + 0.5)

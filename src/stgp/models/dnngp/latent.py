@@ -188,7 +188,7 @@ class LatentDNNGP(ProgramForm):
         """Return the response form, with normal errors in place of counts or Student t errors."""
         inputs, name = self.planned(values), self.family.name
         if name in COUNTS:
-            y, scales = counts.first_working(self.family, self.encoder.y)
+            y, scales = counts.first_pseudo(self.family, self.encoder.y)
             inputs = inputs._replace(y=y, noise_scales=scales)
         elif name == "student_t":
             inputs = inputs._replace(noise_scales=np.full(len(self.cell), self._inflation(values)))
@@ -240,7 +240,7 @@ class LatentDNNGP(ProgramForm):
         """Fit the pseudo-observations and the parameters to each other, in turns."""
         family, y, inputs = self.family, self.encoder.y, self.inputs
         prior, position = make_target(parameter_program, inputs)
-        (pseudo, scales), root = counts.first_working(family, y), None
+        (pseudo, scales), root = counts.first_pseudo(family, y), None
         plan = self.vecchia_plan(min(self.neighbors, PILOT_NEIGHBORS), None)
         for _ in range(_ROUNDS):
             values = prior.values(position)

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from stgp.data.checks import numbers, refuse_rows, require_columns
 from stgp.data.encoder import Encoder
-from stgp.engine.search import climb
+from stgp.engine.search import optimize
 from stgp.inference.mode import Laplace
 from stgp.inference.options import check_whole
 from stgp.inference.progress import Progress
@@ -24,6 +24,7 @@ from stgp.models.multi_source.columns import Columns
 from stgp.models.multi_source.exact import eta_program
 from stgp.models.multi_source.form import MultiSourceForm
 from stgp.models.multi_source.program import AGGREGATE, OUTDOOR
+from stgp.results.scores import scoring_rule
 from stgp.solvers.points import distinct_sites
 
 _DRAWS = 300  # For the variance of a predicted eta. Its mean is exact.
@@ -99,7 +100,7 @@ def _predict_eta(
     """Return the mode, each row's eta (its mean, and then draws), and the readings' noise."""
     data = form.exact_data()
     data = data._replace(inputs=form.seeing(data.inputs, seen))
-    target, mode = climb(data.inputs, start, Progress(False), Stage(tolerance=0.1))
+    target, mode = optimize(data.inputs, start, Progress(False), Stage(tolerance=0.1))
     whites = np.random.default_rng(seed).normal(size=(1 + _DRAWS, data.whites))
     whites[0] = 0.0
     drawing = Target(eta_program, (data, whites), target.layout)
@@ -108,17 +109,13 @@ def _predict_eta(
 
 
 def _scores(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> dict[str, float]:
-    import scoringrules  # Slow to import.
-
     lower, upper = mean + ndtri(0.025) * sd, mean + ndtri(0.975) * sd
     return {
         "mspe": np.mean((y - mean) ** 2),
         "correlation": np.corrcoef(y, mean)[0, 1],
         "coverage": np.mean((lower <= y) & (y <= upper)),
         "width": np.mean(upper - lower),
-        "interval_score": np.mean(
-            scoringrules.interval_score(y, lower, upper, 0.05, backend="numpy")
-        ),
-        "crps": np.mean(scoringrules.crps_normal(y, mean, sd, backend="numpy")),
+        "interval_score": np.mean(scoring_rule("interval_score", y, lower, upper, 0.05)),
+        "crps": np.mean(scoring_rule("crps_normal", y, mean, sd)),
         "log_score": -np.mean(np.log(2 * np.pi * sd**2) + ((y - mean) / sd) ** 2) / 2,
     }

@@ -114,6 +114,6 @@ def _add_urban(
 ) -> None:
     """`change` (rows, p) is what being urban adds to the design, or 0 where that is known."""
     own = {name: draws[name] for name in (*indicator.PARAMETERS, indicator.FIELD) if name in draws}
-    for number, key in enumerate(jax.random.split(keys.lasting, len(linear))):
+    for number, key in enumerate(jax.random.split(keys.constant, len(linear))):
         urban = np.asarray(_draw_indicator(key, one_draw(own, number), *given))
         linear[number] += urban[site] * (change @ draws["coefficients"][number])

@@ -27,12 +27,12 @@ from stgp.solvers.vecchia.plan import Share, VecchiaPlan
 from stgp.solvers.vecchia.weighted import Weighted
 from stgp.solvers.vecchia.weights import log_normalizer, share_weights, whiten
 
-MAX_LEVELS = 1000  # Station intercepts that are integrated out, at a cost cubic in their number.
+MAX_INTERCEPTS = 1000  # So many stations' are integrated out, at a cost cubic in their number.
 _FEW_COLUMNS = 5  # So many are whitened faster while each set is factorised than afterwards.
 _MOST_SQUARED = 256  # The Gram matrix of more columns would leave a core's cache.
 
 
-class Levels(NamedTuple):
+class StationIntercepts(NamedTuple):
     """Station intercepts: each row's station (n,), and a root of the intercepts' covariance.
 
     The root may have more columns than rows, for the effects of groups of stations.
@@ -59,7 +59,7 @@ def whitened_gram(
     nugget: ArrayLike,
     plan: VecchiaPlan,
     columns: jax.Array,
-    levels: Levels | None = None,
+    intercepts: StationIntercepts | None = None,
     indexed: tuple[Indexed, ...] = (),
 ) -> tuple[jax.Array, jax.Array]:
     """Return the log density at zero, and the Gram matrix of the whitened effects.
@@ -69,31 +69,32 @@ def whitened_gram(
     source, plan = bind(kernel, nugget, plan)
 
     def of_share(
-        shared: tuple[Source, jax.Array, Levels | None, tuple[Indexed, ...]], share: Share
+        shared: tuple[Source, jax.Array, StationIntercepts | None, tuple[Indexed, ...]],
+        share: Share,
     ) -> tuple[jax.Array, ...]:
-        source, columns, levels, indexed = shared
-        is_plain = levels is None and not (indexed or plan.repeats)
+        source, columns, intercepts, indexed = shared
+        is_plain = intercepts is None and not (indexed or plan.repeats)
         if is_plain and columns.shape[1] <= _FEW_COLUMNS and library.in_use():
             return sets.gram(source, columns, sets.single_points(share))
         weights = share_weights(source, share.layout)
         white = whiten(share, weights, columns)
-        found = effect_products(share, weights, white, levels, indexed)
+        found = effect_products(share, weights, white, intercepts, indexed)
         return log_normalizer(share, weights), *found
 
-    shared = source, columns, levels, indexed
+    shared = source, columns, intercepts, indexed
     normalizer, *found = sum_over_devices(of_share, plan.devices, shared, plan.share)
-    return normalizer, whole_gram(found, levels, indexed)
+    return normalizer, whole_gram(found, intercepts, indexed)
 
 
 def effect_products(
     share: Share,
     weights: jax.Array,
     white: jax.Array,
-    levels: Levels | None,
+    intercepts: StationIntercepts | None,
     indexed: tuple[Indexed, ...],
 ) -> list[jax.Array]:
     """Return one device's part of the sums that `whole_gram` takes."""
-    station, count = (None, 0) if levels is None else (levels.station, len(levels.root))
+    station, count = (None, 0) if intercepts is None else (intercepts.station, len(intercepts.root))
     is_native = library.in_use() and white.shape[1] <= _MOST_SQUARED
     found = [products.squares(white) if is_native else white.T @ white]
     if station is not None:
@@ -105,9 +106,9 @@ def effect_products(
 
 
 def whole_gram(
-    sums: list[jax.Array], levels: Levels | None, indexed: tuple[Indexed, ...]
+    sums: list[jax.Array], intercepts: StationIntercepts | None, indexed: tuple[Indexed, ...]
 ) -> jax.Array:
-    gram, root = sums[0], None if levels is None else levels.root
+    gram, root = sums[0], None if intercepts is None else intercepts.root
     if root is not None:
         gram = assemble_gram(gram, sums[1], sums[2], root)
     return insert_indexed(gram, sums[-2], sums[-1], indexed, root) if indexed else gram

@@ -23,20 +23,20 @@ def marginal_density(
     field: Triangular, cell: jax.Array, noise: jax.Array, effects: Effects, y: jax.Array
 ) -> jax.Array:
     """Return the log density of ``y = A a + field[cell] + noise``. It has no gradient."""
-    points, levels = len(field.sets), effects.levels
+    points, intercepts = len(field.sets), effects.intercepts
     columns = jnp.column_stack([y, effects.design])
-    count, stations = columns.shape[1], 0 if levels is None else len(levels.root)
+    count, stations = columns.shape[1], 0 if intercepts is None else len(intercepts.root)
     weighted = columns / noise[:, None]
     added, by_point = (jax.ops.segment_sum(a, cell, points) for a in (1 / noise, weighted))
     station = jnp.zeros(0, "int32")
-    if levels is not None:
-        station = jnp.zeros(points, "int32").at[cell].set(levels.station.astype("int32"))
+    if intercepts is not None:
+        station = jnp.zeros(points, "int32").at[cell].set(intercepts.station.astype("int32"))
     log_root, explained = _factorize(count + stations, field, added, by_point, station)
     gram = columns.T @ weighted - explained[:count, :count]
-    if levels is not None:
+    if intercepts is not None:
         cross = jax.ops.segment_sum(by_point, station, stations) - explained[count:, :count]
         own = jnp.diag(jax.ops.segment_sum(added, station, stations)) - explained[count:, count:]
-        gram = assemble_gram(gram, cross, own / 2, levels.root)
+        gram = assemble_gram(gram, cross, own / 2, intercepts.root)
     normalizer = field.log_determinant() - log_root - jnp.log(2 * jnp.pi * noise).sum() / 2
     return integrate_gram(normalizer, gram).log_density
 

@@ -13,7 +13,7 @@ from stgp.kernels import Kernel
 from stgp.solvers.indexed import Indexed
 from stgp.solvers.vecchia.chunks import gather, scatter_add
 from stgp.solvers.vecchia.covariance import bind
-from stgp.solvers.vecchia.effects import Levels, effect_products, whole_gram
+from stgp.solvers.vecchia.effects import StationIntercepts, effect_products, whole_gram
 from stgp.solvers.vecchia.plan import VecchiaPlan
 from stgp.solvers.vecchia.triangular import Triangular
 from stgp.solvers.vecchia.weighted import Weighted
@@ -24,27 +24,29 @@ class Effects(NamedTuple):
     """The matrix A: the columns of a design, then of any indexed effects and station intercepts."""
 
     design: jax.Array
-    levels: Levels | None
+    intercepts: StationIntercepts | None
     indexed: tuple[Indexed, ...] = ()
 
     @property
     def size(self) -> int:
-        levels = 0 if self.levels is None else self.levels.root.shape[1]
-        return self.design.shape[1] + sum(len(term.root) for term in self.indexed) + levels
+        intercepts = 0 if self.intercepts is None else self.intercepts.root.shape[1]
+        return self.design.shape[1] + sum(len(term.root) for term in self.indexed) + intercepts
 
     def multiply(self, effects: jax.Array) -> jax.Array:
         total = self.design @ effects[: (start := self.design.shape[1])]
         for term in self.indexed:
             total += term.multiply(effects[start : (start := start + len(term.root))], len(total))
-        if self.levels is None:
+        if self.intercepts is None:
             return total
-        return total + gather(self.levels.root @ effects[start:], self.levels.station)
+        return total + gather(self.intercepts.root @ effects[start:], self.intercepts.station)
 
     def multiply_transposed(self, values: jax.Array) -> jax.Array:
         found = [self.design.T @ values, *(t.multiply_transposed(values) for t in self.indexed)]
-        if self.levels is not None:
-            zeros = jnp.zeros((len(self.levels.root), *values.shape[1:]))
-            found.append(self.levels.root.T @ scatter_add(zeros, self.levels.station, values))
+        if self.intercepts is not None:
+            zeros = jnp.zeros((len(self.intercepts.root), *values.shape[1:]))
+            found.append(
+                self.intercepts.root.T @ scatter_add(zeros, self.intercepts.station, values)
+            )
         return jnp.concatenate(found)
 
 
@@ -73,7 +75,7 @@ class Marginal(NamedTuple):
     def _explain(self, values: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the innovations that the effects' posterior mean leaves, and that mean."""
         white = self.errors.whiten(values)
-        if self.effects.levels is None and not self.effects.indexed:
+        if self.effects.intercepts is None and not self.effects.indexed:
             effects = cho_solve((self.factor, True), white @ self.white_design)
             return white - self.white_design @ effects, effects
         products = self.effects.multiply_transposed(self.errors.whiten_transposed(white))
@@ -86,9 +88,11 @@ def factorize_marginal(
 ) -> Marginal:
     """Factorise over a plan that is on one device."""
     source, plan = bind(kernel, nugget, plan)
-    share, (design, levels, indexed) = plan.share, effects
+    share, (design, intercepts, indexed) = plan.share, effects
     weights = share_weights(source, share.layout)
     errors = Triangular(plan.sets, plan.pattern, weights)
     white = lax.map(errors.whiten, design.T).T
-    gram = whole_gram(effect_products(share, weights, white, levels, indexed), levels, indexed)
+    gram = whole_gram(
+        effect_products(share, weights, white, intercepts, indexed), intercepts, indexed
+    )
     return Marginal(errors, effects, white, jnp.linalg.cholesky(jnp.eye(len(gram)) + gram))

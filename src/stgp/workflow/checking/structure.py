@@ -161,7 +161,7 @@ def _covariates(joined: Joined) -> dict[str, np.ndarray]:
     """Return the mean's column for each measured covariate, except in `within` or `between`."""
     encoder, first = joined.encoder, joined.form.grouping.first
     design, found = encoder.design, dict[str, np.ndarray]()
-    measured = set(encoder.measured) - set(design.formula.parted)
+    measured = set(encoder.measured) - set(design.formula.split_columns)
     for own, columns in design.terms().values():
         if len(columns) == 1 and columns[0] in measured:
             is_one = own.stop - own.start == 1
