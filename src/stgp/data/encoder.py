@@ -191,8 +191,8 @@ class Encoder:
         for name, reader in formulas.items():
             if name not in dates:
                 table[name] = clean_covariate(table[name], reader)
-        formulas = filter(None, [*with_terms, weighting])
-        split = [name for one in formulas for name in one.split_columns]
+        present = filter(None, [*with_terms, weighting])
+        split = [name for one in present for name in one.split_columns]
         self._means = {name: self.station_means(name) for name in split}
         for name, means in self._means.items():
             table[means_column(name)] = means.at_rows
