@@ -269,3 +269,15 @@ def test_a_reanalysis_cut_at_greenwich(tmp_path, is_sorted):
         found = predict(known("EPSG:4326", "date"), tmp_path / "a.nc").to_xarray()["mean"]
     assert found["date"].dt.year.to_numpy().tolist() == [2024] * 3
     np.testing.assert_allclose(found[0, 0], found["lon"] + 13, atol=1e-3)
+
+
+@pytest.mark.parametrize("height", [0.5, 1.0, 3.0])
+def test_titles_lie_inside_the_figure_when_it_is_first_saved(height, tmp_path):
+    table = stgp.data.example_network(stations=6, days=5).dropna()
+    table["lat"] = 50 + height * (table["lat"] - 50)
+    model = stgp.Regression("pm10 ~ 1", coords=("lon", "lat"))
+    fit = model.fit(table, sampler="mode", progress=False)
+    cells = stgp.data.grid(table, ("lon", "lat"), spacing=100)
+    figure = stgp.plots.maps(fit.predict(cells, draws=20, progress=False), stations=table)
+    figure.savefig(tmp_path / "map.png")
+    assert figure.axes[0].title.get_window_extent().y1 <= figure.bbox.y1

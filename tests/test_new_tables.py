@@ -43,8 +43,21 @@ def known_mean(function):
 
 def test_a_label_keeps_its_column_whatever_the_other_rows_hold():
     predict = known_mean(lambda rows: pd.get_dummies(rows.table["kind"]).to_numpy(float)[:, 1])
-    for kinds, expected in ((["wet", "wet"], [1, 1]), (["wet", "windy"], [1, 0])):
-        np.testing.assert_allclose(predict(TABLE[:2].assign(kind=kinds)), expected)
+    with warnings.catch_warnings(action="error", category=stgp.ExtrapolationWarning):
+        np.testing.assert_allclose(predict(TABLE[:2].assign(kind="wet")), [1, 1])
+    with pytest.warns(stgp.ExtrapolationWarning, match="'kind' has labels .* such as 'windy'"):
+        np.testing.assert_allclose(predict(TABLE[:2].assign(kind=["wet", "windy"])), [1, 0])
+
+
+def test_a_new_label_that_no_function_reads_gives_no_warning():
+    predict = known_mean(lambda rows: rows.table["wind"])
+    with warnings.catch_warnings(action="error", category=stgp.ExtrapolationWarning):
+        np.testing.assert_allclose(predict(TABLE[:2].assign(kind="windy")), TABLE["wind"][:2])
+
+
+def test_a_program_with_unbound_arguments_is_refused_at_once():
+    with pytest.raises(TypeError, match=r"'proxy'.*functools\.partial"):
+        stgp.Regression("pm10 ~ 1", **PLACES).as_variant(lambda data, proxy: None)
 
 
 def test_a_basis_of_labels_refuses_one_that_the_fit_never_saw():

@@ -17,6 +17,7 @@ class ExtrapolationWarning(UserWarning):
 
     - a place, a time or a covariate lies beyond its fitted range by more than that range's width;
     - a covariate holds a code for a missing value, such as -9999;
+    - a column that a program reads through `VariantData.derive` has a label that the fit never saw;
     - planar coordinates look like km, where the fit had metres;
     - a covariate changes mostly in time, and its usual value at a new place is far from that at
       every station.

@@ -109,8 +109,8 @@ def describe(found: Findings, *, by_station: bool) -> str:
     field = "a local field" if found.has_local else "no local field"
     if found.persistent is None:
         return (
-            f"Default: {field}, and one nugget. Any other choice needs {_READINGS:,} readings, "
-            f"with {_EACH} at a station and {FEWEST} at a time"
+            f"Default: {field}. Testing for one, or for noise by station, takes {_READINGS:,} "
+            f"readings, with {_EACH} at a station and {FEWEST} at a time"
         )
     text = (
         f"Default: {field}, as {max(found.persistent, 0):.0%} of the variance among neighbours is "

@@ -1,13 +1,16 @@
 """The rows at which a program is to predict."""
 
+import dataclasses
 import functools
 
 import numpy as np
 import pandas as pd
 
+from stgp._warnings import warn
 from stgp.data.alike import like_training
-from stgp.data.checks import describe_rows
+from stgp.data.checks import describe_labels, describe_rows
 from stgp.data.encoder import Rows
+from stgp.data.extrapolation import ExtrapolationWarning
 from stgp.engine.bound import Bound
 from stgp.engine.context import Outcome
 from stgp.engine.records import Focus, Table
@@ -65,6 +68,7 @@ class NewRows:
                     "the training rows. Recode any labels that the fit never saw, and fix any "
                     "knots with data.learn."
                 )
+        self._warn_of_new_labels()
         return bound.as_table(self.rows)._replace(
             derived=dict(derived),
             codes={**self.groups, **{kind: self.places(kind)[1] for kind in bound.places}},
@@ -78,6 +82,33 @@ class NewRows:
                 f"The program gives a nugget that is negative, or no number, in "
                 f"{describe_rows(self._frame.index, bad)}. Check the columns that set it."
             )
+
+    def _warn_of_new_labels(self) -> None:
+        """A function like `table["land"] == "urban"` takes a misspelt label for any other."""
+        encoder, table = self._bound.encoder, self._table_rows.table
+        in_formulas = {*encoder.design.formula.covariates, *encoder.noise.columns}
+        for name in table.columns.intersection(list(self._bound.settings.columns)):
+            if name not in encoder.labels or name in in_formulas:
+                continue
+            is_new = (table[name].notna() & ~table[name].isin(encoder.table[name])).to_numpy()
+            if is_new.any() and self._is_derived_from(name):
+                warn(
+                    f"Column {name!r} has labels that the fit never saw, such as "
+                    f"{table[name][is_new].iloc[0]!r}, in {describe_labels(table.index, is_new)}. "
+                    "A function of the program reads that column, so check their spelling.",
+                    ExtrapolationWarning,
+                )
+
+    def _is_derived_from(self, column: str) -> bool:
+        """Whether any function that `data.derive` was given fails without a column."""
+        rows = self._table_rows
+        rows = dataclasses.replace(rows, table=rows.table.drop(columns=column))
+        try:
+            for name in self._bound.table.derived:
+                derive(name, self._steps.recipes[name], rows)
+        except (AttributeError, NameError, ValueError):
+            return True
+        return False
 
     @functools.cached_property
     def _table_rows(self) -> TableRows:

@@ -144,8 +144,8 @@ def _call(function: OfRows, rows: TableRows) -> object:
             return function(rows)
     except KeyError as error:
         raise ValueError(
-            f"A function of the program reads {error}, which the table lacks. Add that column, "
-            "and list it in Variant(columns=[...])."
+            f"A function of the program reads {error}, which is not among its columns. List it in "
+            "Variant(columns=[...]), and check that the table has it."
         ) from error
 
 

@@ -175,6 +175,8 @@ def maps(
         figure.legend(
             *axes[0].get_legend_handles_labels(), loc="outside lower center", frameon=False
         )
+    # Maps keep their shape, and the layout needs a second pass to make room for their titles.
+    figure.draw_without_rendering()
     return figure
 
 
@@ -224,6 +226,6 @@ def frame(axis: Axes, placement: Placement, y: np.ndarray) -> None:
     axis.locator_params(nbins=5)
     if placement.shown.unit == "m":
         # Metres have too many digits to stand side by side.
-        for own, name in zip((axis.xaxis, axis.yaxis), labels, strict=True):
+        for own, name in ((axis.xaxis, "Easting"), (axis.yaxis, "Northing")):
             own.set_major_formatter(lambda metres, _: f"{metres / 1000:.10g}")
             own.set_label_text(f"{name} (km)")

@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import functools
+import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
@@ -128,8 +129,7 @@ class Variant(Reviewed):
             noise=noise,
             error=error,
         )
-        if not callable(program):
-            raise TypeError(f"program must be a function of one argument, not {program!r}.")
+        _check_program(program)
         check_neighbors(neighbors)
         if scale is not None and not (
             np.shape(scale) == (2,) and math.isfinite(scale[0]) and 0 < scale[1] < math.inf
@@ -271,6 +271,20 @@ class ProgramModel(Reviewed):
 
     def _form(self, encoder: Encoder, choices: Choices | None = None) -> ProgramForm:
         return self._form_class(encoder, self._settings_for(with_stand_ins(self._priors)), choices)
+
+
+def _check_program(program: Callable[..., object]) -> None:
+    if not callable(program):
+        raise TypeError(f"program must be a function of one argument, not {program!r}.")
+    try:
+        inspect.signature(program, follow_wrapped=False).bind(None)
+    except ValueError:  # It has no signature to check.
+        return
+    except TypeError as error:
+        raise TypeError(
+            f"A program is called with `data` alone, but this one cannot be: {error}. Bind any "
+            "other arguments first, with functools.partial(program, name=value)."
+        ) from None
 
 
 def weighting_formula(formula: Formula, text: object, argument: str) -> Formula:

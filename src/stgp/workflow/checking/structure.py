@@ -107,12 +107,11 @@ def cycles(joined: Joined, given: Scores, layout: Layout) -> Finding:
             found.append(f"A {name} cycle is missing, of {np.ptp(wave):.2g} from trough to peak.")
             remedies.append(term)
     if not found:
-        return Finding("cycles", PASSED, f"No cycle of length {_listed(periods)} is left.")
+        names = (
+            _CALENDAR[period][0] if clock.calendar else f"{period:g}-unit" for period in periods
+        )
+        return Finding("cycles", PASSED, f"No {' or '.join(names)} cycle is left.")
     return Finding("cycles", FAILED, " ".join(found), f"Add {' + '.join(remedies)} to the formula.")
-
-
-def _listed(periods: list[float]) -> str:
-    return " or ".join(f"{period:g}" for period in periods)
 
 
 def slopes(joined: Joined, given: Scores | None, layout: Layout) -> Finding:
