@@ -1,33 +1,17 @@
-"""Every notebook runs in its quick mode, and is stored with its figures."""
+"""Every notebook runs whole on small data, and is stored fit to be a page of the manual."""
 
 import json
+import os
 import re
 import runpy
 from pathlib import Path
 
 import pytest
+from conftest import OLD_EMITTERS
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
 SOURCE = Path(__file__).parents[2] / "shared" / "data" / "source"
 NAMES = sorted(path.stem for path in FOLDER.glob("*.ipynb"))
-
-# Without the real files, made-up tables with their columns keep the notebooks off the network.
-STAND_INS = """
-import numpy as np, stgp
-
-def network(start):
-    table = stgp.data.example_network(stations=28, days=30)
-    table["date"] += np.datetime64(start) - table["date"].min()
-    table["station"] = table["cell"] = table.groupby("station").ngroup()
-    weather = np.random.default_rng(0).normal([27, 5, 3], 1, (len(table), 3))
-    table[["max_temp", "wind", "humidity"]] = weather
-    table[["x_m", "y_m"]] = 1000 * stgp.data.lonlat_to_km(table[["lon", "lat"]], dimension=2)
-    table = table.assign(x_km=table["x_m"] / 1000 + table.index, y_km=table["y_m"] / 1000)
-    return table.assign(ozone=table["pm10"], sqrt_pm10=table["pm10"] ** 0.5, sqrt_ctm=table["wind"])
-
-stgp.datasets.ny_ozone = stgp.datasets.ny_grid = lambda: network("2006-07-01")
-stgp.datasets.de_pm10_2005 = stgp.datasets.eu_pm10_day = lambda: network("2005-01-01")
-"""
 
 
 def figures(notebook):
@@ -43,12 +27,16 @@ def printed(notebook):
 @pytest.mark.notebook
 @pytest.mark.parametrize("name", NAMES)
 def test_it_runs_and_draws_all_its_figures(name, monkeypatch):
-    monkeypatch.setenv("STGP_QUICK", "1")
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent), prepend=os.pathsep)
     monkeypatch.setenv("STGP_DATA", str(SOURCE))
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    if OLD_EMITTERS:
+        monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false", prepend=" ")
     path, execute = FOLDER / f"{name}.ipynb", runpy.run_path(str(FOLDER / "run.py"))["execute"]
     stored = json.loads(path.read_text(encoding="utf-8"))
-    ran = execute(path, "" if SOURCE.is_dir() else STAND_INS)
+    steps = ["use_stand_ins"] * (not SOURCE.is_dir()) + ["shrink_data", "shorten_runs"]
+    calls = "".join(f"notebook_prelude.{step}()\n" for step in steps)
+    ran = execute(path, f"import notebook_prelude\n{calls}")
     assert figures(ran) >= max(figures(stored), 2)
     if SOURCE.is_dir():  # Real data give no false alarm. ArviZ's own warnings name its files.
         alarms = re.findall(
@@ -63,3 +51,13 @@ def test_it_is_stored_whole_and_small(name):
     assert figures(json.loads(text)) >= 2
     assert len(text) < 700_000
     assert '"stderr"' not in text  # No fit in it fell short of converging.
+    assert "NOT converged" not in text
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_it_has_one_title_and_its_links_lead_to_files(name):
+    cells = json.loads((FOLDER / f"{name}.ipynb").read_text(encoding="utf-8"))["cells"]
+    prose = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "markdown")
+    title, *sections = re.findall(r"^(#+) ", prose, re.MULTILINE)
+    assert (title, set(sections)) == ("#", {"##"})
+    assert not [link for link in re.findall(r"\]\((.*?)\)", prose) if not (FOLDER / link).is_file()]
