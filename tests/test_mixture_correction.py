@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 
 import stgp
@@ -28,9 +29,9 @@ def form(neighbors):
 
 
 def test_the_added_term_is_linear_nearby_and_bounded():
-    tilt = Tilt(jnp.ones(2), jnp.array([3.0, -1.0]), jnp.array(50.0))
+    tilt = Tilt(jnp.ones(2), jnp.array([3.0, -1.0]), jnp.array([50.0, 2.0]))
     assert tilt(jnp.array([1.1, 1.2])) == pytest.approx(0.1, rel=1e-4)
-    assert tilt(jnp.array([1e9, 0.0])) == pytest.approx(50.0)
+    assert tilt(jnp.array([1e9, -1e9])) == pytest.approx(52.0)
 
 
 def _with_effects(y, given=None):
@@ -82,3 +83,15 @@ def test_the_exact_gradient_vanishes_at_the_corrected_mode(monkeypatch):
     monkeypatch.setattr(correction, "_MAX_BYTES", 0)
     with pytest.warns(UserWarning, match="cannot check this mixture"):
         assert correction.correct(rough, target, None, Progress(False))[0] is target
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_it_makes_no_false_mode_at_a_fast_decay(shared_data):
+    """The exact posterior, with neighbors=None, has log decays of 0.5 and 0.2 as its medians."""
+    table, weather = pd.read_csv(shared_data / "ny_ozone.csv"), "max_temp + wind + humidity"
+    places = {"coords": ("lon", "lat"), "time": "date", "transform": "sqrt"}
+    model = stgp.CovariateMixture(f"ozone ~ {weather}", **places, covariance=f"~ {weather}")
+    fit = model.fit(table[table["station"] % 4 != 0], target_ess=200, progress=False)
+    medians = np.median(np.log(fit.idata["posterior"]["time_decay"]), axis=1)  # Of each chain.
+    assert np.abs(medians - 0.35).max() < 1

@@ -22,7 +22,9 @@ from stgp.solvers import network_plan
 
 _MAX_BYTES = 3e9  # Of the exact solver's gradient.
 _TOLERANCE, _STEPS = 1.0, 8
-_LINEAR_SDS = 12.0  # The term flattens out this far away, so that the posterior stays proper.
+# Each parameter's part of the term stops rising this many sds from the mode. If it went on, it
+# would make a false mode where the likelihood is flat, as it is at a very fast decay.
+_LINEAR_SDS = 3.0
 
 
 def correct(
@@ -52,6 +54,6 @@ def correct(
     with threadpool_limits(1, "blas"):
         center, root, _ = progress.journal.mode(exact, search)
         slope = value_and_gradient(exact, center)[1] - value_and_gradient(target, center)[1]
-    most = _LINEAR_SDS * (1 + np.linalg.norm(np.asarray(slope) @ root))
+    most = _LINEAR_SDS * np.abs(slope) * np.linalg.norm(root, axis=1)
     tilt = Tilt(jnp.asarray(center), jnp.asarray(np.asarray(slope)), jnp.asarray(most))
     return dataclasses.replace(target, tilt=tilt), Laplace(center, root)

@@ -39,14 +39,14 @@ _JACOBIAN = "_<log Jacobian>"  # In the names of the sites that carry one out of
 
 
 class Tilt(NamedTuple):
-    """An addition to a log density. It is linear near `center`, and never exceeds `most`."""
+    """An addition to a log density. Each coordinate's part is linear, up to its `most`."""
 
     center: jax.Array
     slope: jax.Array
     most: jax.Array
 
     def __call__(self, position: Position) -> jax.Array:
-        return self.most * jnp.tanh(self.slope @ (position - self.center) / self.most)
+        return jnp.minimum(self.slope * (position - self.center), self.most).sum()
 
 
 class Target(eqx.Module):
