@@ -224,3 +224,11 @@ def test_the_swaths_have_the_size_asked_for():
     assert table["holdout"].value_counts().tolist() == [5000, 1000]
     assert np.ptp(table["date"]).days == 19
     assert table["date"].nunique() <= 12
+
+
+def test_without_time_it_describes_no_temporal_effect():
+    table = stgp.simulate.cube_field(side=10, times=2).query("t == t.min()")
+    model = stgp.MarkovCube("value ~ 1", coords=("x", "y"), regions=(2, 2))
+    with pytest.warns(stgp.ConvergenceWarning):
+        fit = model.fit(table, chains=1, draws=5, progress=False)
+    assert set(fit.describe().index.unique("part")) == {"regional", "local", "noise"}

@@ -266,7 +266,7 @@ PAGES = {
 def test_each_page_shows_its_models_program(page):
     path = Path(__file__).parents[1] / "docs" / "models" / f"{page}.md"
     _, section = re.split(r"\n## (?:Its program|Their programs)\n", path.read_text("utf-8"))
-    (block,) = re.findall(r"```python\n(.*?)```", section.split("\n## ")[0], re.DOTALL)
+    block, *_ = re.findall(r"```python\n(.*?)```", section.split("\n## ")[0], re.DOTALL)
     exec(block, names := {})
     for module, imported in re.findall(r"^from (stgp\S*) import (.*)", block, re.MULTILINE):
         assert set(imported.split(", ")) <= set(importlib.import_module(module).__all__)

@@ -261,8 +261,8 @@ def tensor_basis(first: ArrayLike, second: ArrayLike) -> np.ndarray:
     >>> stgp.data.tensor_basis([[1, 2]], [[1, 10, 100]]).tolist()
     [[1, 10, 100, 2, 20, 200]]
     """
-    products = np.einsum("nk,nl->nkl", np.asarray(first), np.asarray(second))
-    return products.reshape(len(products), -1)
+    first = np.asarray(first)
+    return np.einsum("nk,nl->nkl", first, np.asarray(second)).reshape(len(first), -1)
 
 
 def on_a_line(points: np.ndarray) -> bool:

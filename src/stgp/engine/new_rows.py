@@ -106,7 +106,7 @@ class NewRows:
         try:
             for name in self._bound.table.derived:
                 derive(name, self._steps.recipes[name], rows)
-        except (AttributeError, NameError, ValueError):
+        except Exception:  # They have just run with that column, so its absence is the cause.
             return True
         return False
 

@@ -110,7 +110,8 @@ class CubeForm:
     def describe(self) -> str:
         tiles, counts = self.tiles, np.bincount(self.group)
         return (
-            f"{tiles.regions:,} regions by {tiles.intervals:,} intervals; "
+            f"{tiles.regions:,} regions by {tiles.intervals:,} interval"
+            f"{'s' * (tiles.intervals > 1)}; "
             f"{len(counts):,} cubes have readings, {np.median(counts):,.0f} in the median"
         )
 

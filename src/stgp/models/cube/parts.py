@@ -14,6 +14,7 @@ def cube_parts(cubes: Cubes, interval: np.ndarray, draws: Draws) -> list[Part]:
     variances = {
         name: [np.cov(each[at], fweights=counts, ddof=0) for each in draws[name]]
         for name, at in at_cubes
+        if name == "regional" or len(draws["temporal"][0]) > 1  # With one interval, they are 0.
     }
     # The field's variance, added up over a cube's readings, if its local variance is 1.
     gains = np.bincount(contrasts.group, contrasts.gains.sum(axis=0), len(counts))
