@@ -32,7 +32,7 @@ def rural_urban(**own):
         "`Regression`": stgp.Regression,
         "`RuralUrban`, one field": partial(model, weight=None),
         "`RuralUrban`, two fields": partial(model, weight="weight"),
-        "The same with station effects": partial(model, weight="weight", station_effect=True),
+        "The same with station intercepts": partial(model, weight="weight", station_effect=True),
     }
 
 

@@ -32,7 +32,7 @@ DATA_SETS = {
         "satellite_temps.csv.gz", "temp", "°C", ["x", "y"], ("x", "y"), 1
     ),
 }
-STATIONS = "GPBoost with station effects"
+STATIONS = "GPBoost with station intercepts"
 
 
 def with_stgp(data, train, test, seed):
