@@ -78,7 +78,7 @@ def test_a_run_of_an_earlier_release_goes_on_without_them():
 
 def test_few_readings_decide_nothing_but_a_prior_asks_for_the_field():
     table = uneven_network(8, 12)
-    assert "choice needs 3,000 readings" in form_of(table).describe()
+    assert "takes 3,000 readings" in form_of(table).describe()
     assert "drift_variance" in form_of(table, priors={"local_variance": 0.2}).parameters
 
 

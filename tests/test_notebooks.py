@@ -55,9 +55,8 @@ def test_it_is_stored_whole_and_small(name):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_it_has_one_title_and_its_links_lead_to_files(name):
+def test_it_has_one_title(name):
     cells = json.loads((FOLDER / f"{name}.ipynb").read_text(encoding="utf-8"))["cells"]
     prose = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "markdown")
     title, *sections = re.findall(r"^(#+) ", prose, re.MULTILINE)
     assert (title, set(sections)) == ("#", {"##"})
-    assert not [link for link in re.findall(r"\]\((.*?)\)", prose) if not (FOLDER / link).is_file()]

@@ -82,7 +82,7 @@ def test_evaluations_and_figures_take_a_geometry():
     assert len(stgp.evaluation.split_variogram(model, table, "height"))
     found = stgp.evaluation.local_average(table, table.to_crs(4326), "pm", distance=1)
     np.testing.assert_allclose(found, table["pm"], atol=1e-3)
-    assert stgp.plots.station_map(table, "pm").get_xlabel().startswith("x")
+    assert stgp.plots.station_map(table, "pm").get_xlabel() == "Easting (km)"
     weekly = stgp.data.weekly_means(
         table.assign(station=table["height"]), "pm", by="station", time="date"
     )
