@@ -54,7 +54,7 @@ def markdown(table):
         return _grid(headline())
     results = stored(table).values()
     if not results:
-        raise ValueError(f"benchmarks/results has no table '{table}'. Run its benchmark.")
+        return "*This table has no results yet. The command above it measures them.*\n"
     commits = " and ".join(dict.fromkeys(result["commit"] for result in results))
     rows = calibration() if table == "calibration" else rows_of(table)
     return f"{_grid(rows)}\n*Measured at commit {commits}.*\n"
