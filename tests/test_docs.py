@@ -9,7 +9,6 @@ from public import public_names
 
 ROOT = Path(__file__).parents[1]
 RUNNER = runpy.run_path(str(ROOT / "docs" / "run.py"))
-SOURCE = ROOT.parent / "shared" / "data" / "source"
 PAGES = {
     path.relative_to(ROOT).as_posix(): path.read_text(encoding="utf-8")
     for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
@@ -20,11 +19,10 @@ PAGES = {
 @pytest.mark.optimized
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if "```python" in text])
-def test_every_example_runs(page, monkeypatch):
+def test_every_example_runs(page, monkeypatch, request):
     text = PAGES[page]
-    if re.search(r"datasets\.\w+\(", text) and not SOURCE.is_dir():
-        pytest.skip("the real monitoring data, in ../shared/data, are not part of the repository")
-    monkeypatch.setenv("STGP_DATA", str(SOURCE))
+    if re.search(r"datasets\.\w+\(", text):
+        monkeypatch.setenv("STGP_DATA", str(request.getfixturevalue("shared_data") / "source"))
     assert RUNNER["run"](ROOT / page) == text.count("```python") + text.count("```sh\nstgp ")
 
 
