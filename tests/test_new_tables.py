@@ -49,6 +49,19 @@ def test_a_label_keeps_its_column_whatever_the_other_rows_hold():
         np.testing.assert_allclose(predict(TABLE[:2].assign(kind=["wet", "windy"])), [1, 0])
 
 
+def test_a_new_label_warns_once_for_all_chunks_however_its_column_is_read(monkeypatch):
+    def is_wet(rows):
+        return np.zeros(len(rows.times)) + (rows.table.get("kind", "") == "wet")
+
+    model = variant(lambda data: data.observe_gaussian(data.derive("mean", is_wet), 1.0))
+    fit, new = model.fit(TABLE, **QUICK), TABLE.assign(kind="wett")
+    monkeypatch.setattr("stgp.results.fit._STORED_CELLS", 10)
+    monkeypatch.setattr("stgp.workflow.streaming._BATCH_CELLS", 100)
+    with pytest.warns(stgp.ExtrapolationWarning, match="such as 'wett'") as caught:
+        fit.predict(new, draws=5, progress=False).summary()
+    assert sum("wett" in str(warning.message) for warning in caught) == 1
+
+
 def test_a_new_label_that_no_function_reads_gives_no_warning():
     predict = known_mean(lambda rows: rows.table["wind"])
     with warnings.catch_warnings(action="error", category=stgp.ExtrapolationWarning):
@@ -65,8 +78,9 @@ def test_a_basis_of_labels_refuses_one_that_the_fit_never_saw():
         basis = data.derive("kind", lambda rows: pd.get_dummies(rows.table["kind"]).to_numpy(float))
         data.observe_gaussian(data.effects("level", basis, 1.0), 1.0)
 
-    with pytest.raises(ValueError, match="Recode any labels that the fit never saw"):
-        variant(program).fit(TABLE, **QUICK).predict(TABLE[:2].assign(kind=["wet", "windy"]))
+    fit, new = variant(program).fit(TABLE, **QUICK), TABLE[:2].assign(kind=["wet", "windy"])
+    with pytest.warns(stgp.ExtrapolationWarning), pytest.raises(ValueError, match="Recode any"):
+        fit.predict(new)
 
 
 def test_dates_and_longitudes_are_read_as_they_were_fitted():

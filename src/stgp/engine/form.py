@@ -186,9 +186,9 @@ class ProgramForm(Planned):
         found, formula = dict(rows.columns or {}), self.encoder.design.formula
         if formula.special:
             found |= term_numbers(self.encoder.design, self.encoder.with_means(table)[0])
-        if self.labels:
-            found |= NewRows(self, table, rows).groups
-        return rows._replace(columns=found)
+        new = NewRows(self, table, rows)
+        new.warn_of_new_labels()
+        return rows._replace(columns=found | new.groups)
 
     def new_rows(self, table: pd.DataFrame, kind: str) -> NewRows:
         rows, grouping = self._read_for(table, kind), None

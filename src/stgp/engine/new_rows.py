@@ -1,6 +1,5 @@
 """The rows at which a program is to predict."""
 
-import dataclasses
 import functools
 
 import numpy as np
@@ -68,7 +67,6 @@ class NewRows:
                     "the training rows. Recode any labels that the fit never saw, and fix any "
                     "knots with data.learn."
                 )
-        self._warn_of_new_labels()
         return bound.as_table(self.rows)._replace(
             derived=dict(derived),
             codes={**self.groups, **{kind: self.places(kind)[1] for kind in bound.places}},
@@ -83,32 +81,34 @@ class NewRows:
                 f"{describe_rows(self._frame.index, bad)}. Check the columns that set it."
             )
 
-    def _warn_of_new_labels(self) -> None:
+    def warn_of_new_labels(self) -> None:
         """A function like `table["land"] == "urban"` takes a misspelt label for any other."""
-        encoder, table = self._bound.encoder, self._table_rows.table
+        encoder = self._bound.encoder
         in_formulas = {*encoder.design.formula.covariates, *encoder.noise.columns}
-        for name in table.columns.intersection(list(self._bound.settings.columns)):
+        for name in self._frame.columns.intersection(list(self._bound.settings.columns)):
             if name not in encoder.labels or name in in_formulas:
                 continue
-            is_new = (table[name].notna() & ~table[name].isin(encoder.table[name])).to_numpy()
+            column = self._table_rows.table[name]
+            is_new = (column.notna() & ~column.isin(encoder.table[name])).to_numpy()
             if is_new.any() and self._is_derived_from(name):
                 warn(
                     f"Column {name!r} has labels that the fit never saw, such as "
-                    f"{table[name][is_new].iloc[0]!r}, in {describe_labels(table.index, is_new)}. "
+                    f"{column[is_new].iloc[0]!r}, in {describe_labels(column.index, is_new)}. "
                     "A function of the program reads that column, so check their spelling.",
                     ExtrapolationWarning,
                 )
 
     def _is_derived_from(self, column: str) -> bool:
-        """Whether any function that `data.derive` was given fails without a column."""
-        rows = self._table_rows
-        rows = dataclasses.replace(rows, table=rows.table.drop(columns=column))
+        """Whether what `data.derive` gave for the training rows needs a column."""
+        bound = self._bound
+        rows = bound.table_rows(bound.encoder.table.drop(columns=column), bound.points)
         try:
-            for name in self._bound.table.derived:
-                derive(name, self._steps.recipes[name], rows)
-        except Exception:  # They have just run with that column, so its absence is the cause.
+            return not all(
+                np.allclose(derive(name, self._steps.recipes[name], rows), fitted)
+                for name, fitted in bound.table.derived.items()
+            )
+        except Exception:  # They have run with that column, so its absence is the cause.
             return True
-        return False
 
     @functools.cached_property
     def _table_rows(self) -> TableRows:
