@@ -20,9 +20,13 @@ def read(name):
     return pd.read_csv(DATA / name)
 
 
+def training(table):
+    return table[table["holdout"] == 0]
+
+
 def split(table, response):
     """Return the training rows, and the held-out rows that have a reading."""
-    return table[table["holdout"] == 0], table[table["holdout"] == 1].dropna(subset=response)
+    return training(table), table[table["holdout"] == 1].dropna(subset=response)
 
 
 def seconds(call):
@@ -46,3 +50,9 @@ def convergence(fit):
 
 def titled(scores):
     return {title: scores[name] for name, title in SCORES.items()}
+
+
+def spans(repeats):
+    """Give the mean and the range of each column."""
+    found = repeats.agg(["mean", "min", "max"])
+    return {name: "{:.2f} ({:.2f} to {:.2f})".format(*found[name]) for name in found}

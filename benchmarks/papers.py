@@ -5,17 +5,13 @@ from functools import partial
 
 import dnngp_simulation
 import multi_source
-from common import convergence, memory
+from common import convergence, memory, training
 from runner import Case, elapsed, measure
 
 import stgp
 
 LIMIT = 600  # Seconds, after which Ctrl-C ends a fit with the draws that it has.
 PLANE = {"coords": ("x_km", "y_km"), "time": "date"}
-
-
-def training(table):
-    return table[~table["holdout"]]
 
 
 def dnngp():

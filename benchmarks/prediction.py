@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import memory, read, split
+from common import memory, read, training
 from runner import Case, measure
 
 import stgp
@@ -29,7 +29,7 @@ def cohort(fit, box, count):
 
 
 def timed(task, count, file, coords):
-    train = split(read(file), "pm10")[0]
+    train = training(read(file))
     fit = stgp.DNNGP("pm10 ~ 1", coords=coords, time="date", transform="sqrt").fit(train)
     started = time.perf_counter()
     task(fit, train[list(coords)].agg(["min", "max"]), count).summary()

@@ -18,7 +18,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
@@ -84,8 +84,12 @@ def measure(**tables):
     for timed in (True, False):
         own = [pair for pair in chosen if pair[1].timed == timed]
         with ThreadPoolExecutor(1 if timed else os.cpu_count()) as pool:
-            for table, case, result in pool.map(lambda pair: run(*pair), own):
-                _store(table, tables[table], case, result)
+            try:
+                for done in as_completed([pool.submit(run, *pair) for pair in own]):
+                    table, case, result = done.result()
+                    _store(table, tables[table], case, result)
+            finally:
+                pool.shutdown(cancel_futures=True)
 
 
 def _answer(case, seed):

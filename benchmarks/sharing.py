@@ -2,8 +2,9 @@
 
 The default DNNGP is fitted to the first two weeks of New York's ozone, which leave its parameters
 uncertain. Its intervals from the fewest kernels that draws ever share are compared with those in
-which every draw has its own, by the dense solver. A simulated network then has just too many
-stations for each draw to krige its station intercepts under its own kernel.
+which every draw has its own, by the dense solver. Which kernels are shared depends on the fit's
+draws, and not on the prediction's seed, so each seed makes a new fit. A simulated network then has
+just too many stations for each draw to krige its station intercepts under its own kernel.
 """
 
 from functools import partial
@@ -11,14 +12,14 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
-from common import read
+from common import read, spans
 from runner import Case, measure
 
 import stgp
 from stgp.engine.fields import sharing, small
 from stgp.kernels import Exponential, Gneiting, StationEffect
 
-DRAWS, SEEDS = 2000, 5
+DRAWS, SEEDS = 2000, 12
 NAMES = "Rows", "Daily means", "Places' means"
 
 
@@ -28,7 +29,7 @@ def widths(fit, new, seed):
     return np.array([group.summary().eval("upper - lower").mean() for group in groups])
 
 
-def many_stations():
+def many_stations(seed):
     """The new places reach beyond the stations, where the intercept matters most."""
     rng, stations = np.random.default_rng(0), small._OWN_MEANS + 20
     days = pd.Series(range(4), name="date")
@@ -43,29 +44,29 @@ def many_stations():
         kernel, table[["lon", "lat"]].values, table["date"].values
     )
     table["v"] = np.linalg.cholesky(matrix + 0.1 * np.eye(len(table))) @ rng.normal(size=len(table))
-    fit = stgp.DNNGP("v ~ 1", coords=("lon", "lat"), time="date").fit(table)
+    fit = stgp.DNNGP("v ~ 1", coords=("lon", "lat"), time="date").fit(table, seed=seed)
     with mock.patch.object(sharing, "_KERNELS", (sharing._KERNELS[0],) * 2):
-        shared = np.mean([widths(fit, new, seed) for seed in range(3)], axis=0)
+        shared = widths(fit, new, seed)
         with mock.patch.object(small, "_OWN_MEANS", stations):
-            return shared / np.mean([widths(fit, new, seed) for seed in range(3)], axis=0)
+            return shared / widths(fit, new, seed)
 
 
-def new_york(dense):
+def new_york(seed, dense):
     table = read("ny_ozone.csv")
     table = table[table["date"] < "2006-07-15"]
     model = stgp.DNNGP("ozone ~ max_temp", coords=("lon", "lat"), time="date", transform="sqrt")
-    fit, new = model.fit(table[table["holdout"] == 0]), table[table["holdout"] == 1]
+    fit, new = model.fit(table[table["holdout"] == 0], seed=seed), table[table["holdout"] == 1]
     with mock.patch.object(sharing, "_KERNELS", (DRAWS + 2,) * 2):
-        own = np.mean([widths(fit, new, seed) for seed in range(2)], axis=0)
+        own = widths(fit, new, seed)
     with (
         mock.patch.object(sharing, "_KERNELS", (sharing._KERNELS[0],) * 2),
         mock.patch.object(small, "MAX_POINTS", small.MAX_POINTS if dense else 0),
     ):
-        return np.mean([widths(fit, new, seed) for seed in range(SEEDS)], axis=0) / own
+        return widths(fit, new, seed) / own
 
 
 def row(ratios):
-    return dict(zip(NAMES, ratios(), strict=True))
+    return spans(pd.DataFrame(map(ratios, range(SEEDS)), columns=NAMES))
 
 
 DESIGNS = {

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import SCORES, read, split
+from common import read, spans, titled, training
 from runner import Case, elapsed, measure
 from simulated import PLACED, network
 
@@ -62,7 +62,7 @@ def beside_mgcv():
 
 def timed(terms, seed):
     """`u`, `v`, `w` and `group` are random in each row, and have no effect."""
-    table, rng = split(read("de_pm10_2005.csv"), "pm10")[0], np.random.default_rng(0)
+    table, rng = training(read("de_pm10_2005.csv")), np.random.default_rng(0)
     table = table.assign(**{name: rng.normal(size=len(table)) for name in "uvw"})
     table = table.assign(group=rng.integers(20, size=len(table)))
     model = stgp.DNNGP(f"pm10 ~ {terms}", coords=("x_m", "y_m"), time="date", transform="sqrt")
@@ -82,8 +82,7 @@ def sensors(formula, noise=None, monitors_alone=False):
         known = table[table["station"] < (15 if monitors_alone else 165)]
         fit, test = model.fit(known, seed=seed, progress=False), table[table["station"] >= 165]
         scores.append(fit.predict(test, progress=False).score(test["y"]))
-    spans = pd.DataFrame(scores).agg(["mean", "min", "max"])
-    return {title: "{:.2f} ({:.2f} to {:.2f})".format(*spans[k]) for k, title in SCORES.items()}
+    return spans(pd.DataFrame(map(titled, scores)))
 
 
 FUSIONS = {
