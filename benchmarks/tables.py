@@ -54,8 +54,8 @@ def markdown(table):
         return _grid(headline())
     results = stored(table).values()
     if not results:
-        return "*This table has no results yet. The command above it measures them.*\n"
-    commits = " and ".join(dict.fromkeys(result["commit"] for result in results))
+        raise ValueError(f"The table {table!r} has no results. Run the command above it.")
+    commits = " and at ".join(dict.fromkeys(result["commit"] for result in results))
     rows = calibration() if table == "calibration" else rows_of(table)
     return f"{_grid(rows)}\n*Measured at commit {commits}.*\n"
 
@@ -112,7 +112,7 @@ def _grid(rows):
     columns = [*dict.fromkeys(name for row in longest_first for name in row if name[0] != "_")]
     cells = [[_cell(name, row.get(name, "")) for name in columns] for row in rows]
     for above, line in reversed(list(itertools.pairwise(cells))):
-        line[0] = "" if line[0] == above[0] else line[0]
+        line[0] = "" if line[0] == above[0] and line[0] not in ("Yes", "No") else line[0]
     return "".join(
         f"| {' | '.join(line)} |\n" for line in [columns, ["---"] * len(columns), *cells]
     )

@@ -63,4 +63,4 @@ def test_the_tables_are_those_of_the_benchmarks_results(monkeypatch):
     for page in tables["PAGES"]:
         assert tables["rewritten"](page) == page.read_text(encoding="utf-8")
     shown = set(re.findall(r"<!-- table: (\w+)", PAGES["docs/benchmarks.md"])) - {"machines"}
-    assert shown >= {path.stem for path in (ROOT / "benchmarks" / "results").iterdir()}
+    assert shown == {path.stem for path in (ROOT / "benchmarks" / "results").iterdir()}
