@@ -13,7 +13,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
-from common import WEATHER, read
+from common import WEATHER, read, training
 from runner import Case, measure
 from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
@@ -97,7 +97,7 @@ def held_out(fit):
 
 def training_rows(file, response, coords, time):
     """`spread` is the log sd of each time's readings about their stations' means."""
-    table = read(file).query("holdout == 0").dropna(subset=response)
+    table = training(read(file)).dropna(subset=response)
     root = np.sqrt(table[response])
     anomalies = root - root.groupby(table["station"]).transform("mean")
     sd = anomalies.groupby(table[time]).transform("std")

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-from common import read
+from common import read, training
 from runner import Case, measure
 
 import stgp
@@ -32,7 +32,7 @@ def score(terms, settings):
     table = read("satellite_temps.csv.gz")
     clouds = (table["holdout"] == 1).to_numpy().reshape(300, 500)
     masks = [np.roll(clouds, shift, (0, 1)).ravel() for shift in SHIFTS]
-    table = table[table["holdout"] == 0].dropna(subset="temp")
+    table = training(table).dropna(subset="temp")
     model = partial(stgp.DNNGP, f"temp ~ {terms}", coords=("x", "y"), **settings)
     fit, scores = model().fit(table, sampler="mode", progress=False), []
     fixed = model(priors=fit.summary()["mean"].to_dict())

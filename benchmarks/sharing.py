@@ -12,7 +12,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
-from common import read, spans
+from common import read, spans, training
 from runner import Case, measure
 
 import stgp
@@ -55,7 +55,7 @@ def new_york(seed, dense):
     table = read("ny_ozone.csv")
     table = table[table["date"] < "2006-07-15"]
     model = stgp.DNNGP("ozone ~ max_temp", coords=("lon", "lat"), time="date", transform="sqrt")
-    fit, new = model.fit(table[table["holdout"] == 0], seed=seed), table[table["holdout"] == 1]
+    fit, new = model.fit(training(table), seed=seed), table[table["holdout"] == 1]
     with mock.patch.object(sharing, "_KERNELS", (DRAWS + 2,) * 2):
         own = widths(fit, new, seed)
     with (
